@@ -1,0 +1,61 @@
+"""Adherence-aware Q-learning: the best advice for people who follow it only some of the time."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from aaq_jax.version import __version__
+
+if TYPE_CHECKING:
+    from aaq_jax import plot
+    from aaq_jax.public import *  # noqa: F403
+
+__all__ = [  # noqa: F405
+    "MDP",
+    "NO_ADVICE",
+    "AdherenceEstimate",
+    "Advisor",
+    "ContractionReport",
+    "Environment",
+    "Fit",
+    "InputError",
+    "InputWarning",
+    "Learner",
+    "Plan",
+    "Problem",
+    "Profile",
+    "Simulator",
+    "Situation",
+    "SweepResult",
+    "Task",
+    "Transition",
+    "__version__",
+    "adherence_operator",
+    "check_contraction",
+    "envs",
+    "evaluate",
+    "fit",
+    "from_arrays",
+    "learners",
+    "load_sweep",
+    "plot",
+    "printed_operator",
+    "profile",
+    "read_problem",
+    "simulate",
+    "solve",
+    "state_value",
+    "sweep",
+]
+
+
+def __getattr__(name: str) -> Any:
+    # Loaded on first use, so that `aaq --help` does not wait for JAX, nor `solve` for matplotlib.
+    if name in ("envs", "learners", "plot"):
+        return importlib.import_module(f"aaq_jax.{name}")
+    if name in __all__:
+        return getattr(importlib.import_module("aaq_jax.public"), name)
+    raise AttributeError(f"module 'aaq_jax' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,59 @@
+"""The `aaq` command."""
+
+import json
+import math
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+from aaq_jax.cli.arguments import build_parser
+
+__all__ = ["main"]
+
+
+def _strict(value: Any) -> Any:
+    """JSON has no NaN and no infinity, so they become null."""
+    if isinstance(value, dict):
+        return {key: _strict(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_strict(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _show_warning(message: Any, *_: Any, **__: Any) -> None:
+    print(f"aaq: note: {message}", file=sys.stderr)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run one command and return its exit status: 0, 2 for bad input, or 130 after Ctrl-C."""
+    arguments = build_parser().parse_args(argv)
+    if hasattr(sys.stdout, "reconfigure"):
+        sys.stdout.reconfigure(errors="backslashreplace")  # θ, on a console that has no θ
+    try:
+        return _run(arguments)
+    except KeyboardInterrupt:
+        resumes = "; the same command resumes it" * (arguments.command == "sweep")
+        print(f"\naaq: interrupted{resumes}", file=sys.stderr)
+        return 130
+    except BrokenPipeError:  # the reader, such as `head`, has seen enough
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 0
+
+
+def _run(arguments: Any) -> int:
+    # Imported here, so that `--help` and a mistyped flag do not wait for JAX.
+    from aaq_jax.checks import InputError, InputWarning
+    from aaq_jax.cli.commands import COMMANDS
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", InputWarning)
+        warnings.showwarning = _show_warning
+        try:
+            data, text = COMMANDS[arguments.command](arguments)
+        except InputError as error:
+            print(f"aaq: error: {error}", file=sys.stderr)
+            return 2
+    print(json.dumps(_strict(data), allow_nan=False) if arguments.json else text, flush=True)
+    return 0

@@ -1,0 +1,247 @@
+"""The flags. This file imports nothing heavy, so that `aaq --help` answers at once."""
+
+import argparse
+from typing import Any, NoReturn
+
+from aaq_jax.version import __version__
+
+_EXAMPLES = {
+    "solve": [
+        "aaq solve machine-replacement --adherence 0.3",
+        "aaq solve moves.csv --baseline always:wait --discount 0.95 --json",
+    ],
+    "sweep": [
+        "aaq sweep machine-replacement",
+        "aaq sweep inventory --adherence 0.7 --learners aware fitted --seeds 16 --steps 10000",
+    ],
+    "check": ["aaq check inventory --operator printed"],
+    "profile": ["aaq profile machine-replacement --range 0.3 0.8"],
+    "simulate": ["aaq simulate machine-replacement --out log.csv"],
+    "fit": ["aaq fit log.csv --adherence 0.9"],
+}
+_PURPOSES = {
+    "solve": "the best advice for a known problem",
+    "sweep": "learn advice over seeds and adherence levels, and score it",
+    "check": "test that the operator is a contraction with modulus the discount",
+    "profile": "how the best advice and its value depend on adherence",
+    "simulate": "write the decision log of a simulated human",
+    "fit": "adherence and advice from a decision log",
+}
+_THETA = "the chance that advice is followed"
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"aaq: error: {message} (see `{self.prog} --help`)\n")
+
+
+def _count(text: str) -> int:
+    """A whole number, which may be written 1e6."""
+    try:
+        if float(text).is_integer():
+            return int(float(text))
+    except ValueError:
+        pass
+    raise argparse.ArgumentTypeError(f"{text!r} is not a whole number")
+
+
+def _examples(lines: list[str]) -> dict[str, Any]:
+    epilog = "examples:\n  " + "\n  ".join(lines)
+    # No abbreviations: a script that used one would break when a flag is added.
+    formatter = argparse.RawDescriptionHelpFormatter
+    return {"epilog": epilog, "formatter_class": formatter, "allow_abbrev": False}
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = _Parser(
+        prog="aaq",
+        description="The best advice for people who follow it only some of the time.",
+        **_examples([line for lines in _EXAMPLES.values() for line in lines]),
+    )
+    parser.add_argument("--version", action="version", version=f"aaq-jax {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for name, own_flags in _FLAGS.items():
+        purpose = _PURPOSES[name]
+        command = commands.add_parser(
+            name, help=purpose, description=purpose.capitalize() + ".", **_examples(_EXAMPLES[name])
+        )
+        own_flags(command.add_argument)
+        if name != "fit":
+            _problem(command.add_argument_group("the problem").add_argument)
+        add = command.add_argument
+        add("--encoding", metavar="NAME", help="of text files not in UTF-8, UTF-16 or Windows-1252")
+        add("--json", action="store_true", help="print one JSON object, and nothing else")
+    return parser
+
+
+def _problem(add: Any) -> None:
+    add(
+        "problem",
+        metavar="PROBLEM",
+        help="machine-replacement, inventory, shortcut, garnet, icu-sepsis, gymnasium:ID, "
+        "or a .csv, .xlsx or .npz file",
+    )
+    add(
+        "--set",
+        nargs="+",
+        action="extend",
+        default=[],
+        metavar="NAME=VALUE",
+        help="parameters of a built-in or Gymnasium problem; for an inventory with items=K, a "
+        "value may be a list a,b,c or a range low:high over the items",
+    )
+    add(
+        "--baseline",
+        metavar="LAW",
+        help="what the human does unadvised: a table state,action[,probability], uniform, first "
+        "or always:ACTION (default: the problem's own, or else uniform)",
+    )
+    add("--discount", type=float, help="from 0 to 1 (default: the problem's own, or else 0.9)")
+    add("--start", metavar="STATE", help="the state to value from (default for a table: all)")
+    add("--layout", metavar="NAME", help="of the arrays in an .npz: pymdptoolbox or quantecon")
+    add("--coordinates", action="store_true", help="let `fitted` treat numeric labels as positions")
+
+
+def _one_adherence(add: Any, purpose: str = _THETA) -> None:
+    add("--adherence", type=float, metavar="THETA", help=f"{purpose} (default: 0.7)")
+
+
+def _adherence_by_state(add: Any) -> None:
+    add(
+        "--adherence-by-state",
+        metavar="FILE",
+        help="a table state,adherence, in place of one level",
+    )
+
+
+def _seed(add: Any, purpose: str) -> None:
+    add("--seed", type=_count, metavar="N", help=f"{purpose} (default: 0)")
+
+
+def _episodes(add: Any) -> None:
+    add("--episode-length", type=_count, metavar="N", help="steps until a restart (default: 100)")
+    add(
+        "--restart",
+        choices=("uniform", "start"),
+        help="where episodes begin: at any state (the default), or at the problem's start",
+    )
+
+
+def _solve(add: Any) -> None:
+    _one_adherence(add)
+    _adherence_by_state(add)
+    add(
+        "--method",
+        choices=("policy_iteration", "value_iteration"),
+        help="(default: policy iteration up to 1,024 states)",
+    )
+    add("--tolerance", type=float, help="a bound on the error of the values (default: 1e-8)")
+    add("--max-iterations", type=_count, metavar="N", help="when to give up (default: 100000)")
+
+
+def _sweep(add: Any) -> None:
+    levels = f"levels of {_THETA} (default: 0, 0.1, ..., 1)"
+    add("--adherence", type=float, nargs="+", metavar="THETA", help=levels)
+    _adherence_by_state(add)
+    names = "any of aware, blind, blackbox and fitted (default: the first three)"
+    add("--learners", nargs="+", metavar="NAME", help=names)
+    add("--seeds", type=_count, metavar="N", help="runs for each learner and level (default: 64)")
+    add("--steps", type=_count, metavar="N", help="decisions in each run (default: 100000)")
+    _seed(add, "picks an independent family of runs")
+    add("--step-size", type=float, metavar="ALPHA", help="a constant one (default: it decays)")
+    add("--epsilon", type=float, help="the share of random advice (default: 0.2; fitted: 0.3)")
+    add("--learn-baseline", action="store_true", help="make `aware` learn the baseline law too")
+    _episodes(add)
+    add(
+        "--checkpoints", type=_count, metavar="N", help="times to score each run (default: 12 or 3)"
+    )
+    add(
+        "--out",
+        metavar="DIR",
+        help="for results and progress; the same command resumes from it (default: a folder "
+        "under runs/, named for the problem and the settings)",
+    )
+    add("--save-every", type=float, metavar="SECONDS", help="between saves (default: 30)")
+    add("--memory-budget", type=float, metavar="GB", help="(default: half of the machine's memory)")
+    add("--workers", type=_count, metavar="N", help="threads (default: one a core or accelerator)")
+    add("--quiet", action="store_true", help="show no progress bar")
+
+
+def _check(add: Any) -> None:
+    _one_adherence(add)
+    add(
+        "--operator",
+        choices=("adherence", "printed"),
+        default="adherence",
+        help="the mean of the learning update (the default), or the paper's Definition 1",
+    )
+    add("--pairs", type=_count, metavar="N", help="of each sampled kind (default: 72)")
+    add("--precision", choices=("float64", "float32"), help="to compute in (default: float64)")
+    _seed(add, "of the pairs")
+    add("--out", metavar="DIR", help="write the plot of the ratios there (default: no plot)")
+
+
+def _profile(add: Any) -> None:
+    _one_adherence(add, "where to report the worth of one more point")
+    add(
+        "--range",
+        type=float,
+        nargs=2,
+        metavar=("LOW", "HIGH"),
+        help="also give the advice with the best worst case, for adherence in this range",
+    )
+    add("--out", metavar="DIR", help="for the figure (default: a folder under runs/)")
+
+
+def _simulate(add: Any) -> None:
+    _one_adherence(add)
+    _adherence_by_state(add)
+    add("--steps", type=_count, metavar="N", help="rows to write (default: 20000)")
+    add(
+        "--epsilon",
+        type=float,
+        help="the share of random advice; the rest is the best (default: 1)",
+    )
+    add("--unadvised", type=float, metavar="SHARE", help="of rows with no advice (default: 0)")
+    _seed(add, "of the simulation")
+    _episodes(add)
+    add("--out", metavar="FILE", default="simulated-log.csv", help="(default: simulated-log.csv)")
+    add("--force", action="store_true", help="replace that file if it holds something else")
+
+
+def _fit(add: Any) -> None:
+    add(
+        "log",
+        metavar="LOG",
+        help="a .csv or .xlsx file with state,recommended,action[,reward,next_state,terminal,episode]",
+    )
+    add(
+        "--baseline",
+        metavar="LAW",
+        help="a table state,action[,probability], uniform or always:ACTION (default: estimated)",
+    )
+    add("--adherence", type=float, metavar="THETA", help="plan for this in place of the estimate")
+    add("--discount", type=float, help="from 0 to 1 (default: 0.9)")
+    add("--start", metavar="STATE", help="to value from (default: where episodes start, or all)")
+    add(
+        "--learner",
+        choices=("aware", "fitted"),
+        help="a table (the default), or smooth functions of numeric labels",
+    )
+    add(
+        "--min-visits", type=_count, metavar="N", help="rows behind an advised action (default: 10)"
+    )
+    _seed(add, "decides which rows are held out")
+    add(
+        "--out", metavar="DIR", help="for the advice and the figure (default: a folder under runs/)"
+    )
+
+
+_FLAGS = {
+    "solve": _solve,
+    "sweep": _sweep,
+    "check": _check,
+    "profile": _profile,
+    "simulate": _simulate,
+    "fit": _fit,
+}

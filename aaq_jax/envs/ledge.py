@@ -1,0 +1,36 @@
+"""A three-state problem on which blind advice does harm."""
+
+import numpy as np
+
+from aaq_jax.checks import check_number
+from aaq_jax.mdp import from_outcomes
+from aaq_jax.problem import DEFAULT_DISCOUNT, Problem
+
+
+def shortcut(
+    *,
+    road_reward: float = 1.0,
+    shortcut_reward: float = 2.0,
+    fall_reward: float = -10.0,
+    discount: float = DEFAULT_DISCOUNT,
+) -> Problem:
+    """The smallest problem on which advice that ignores adherence is worse than none.
+
+    At the fork the human keeps to the road by habit. Turning onto the ledge pays more, but only
+    if they also turn when told to on the ledge, where their habit of going straight is a fall.
+    """
+    fork, ledge, home, straight, turn = 0, 1, 2, 0, 1
+    rows = [
+        (fork, straight, home, check_number("road_reward", road_reward)),
+        (fork, turn, ledge, 0.0),
+        (ledge, straight, home, check_number("fall_reward", fall_reward)),
+        (ledge, turn, home, check_number("shortcut_reward", shortcut_reward)),
+        (home, straight, home, 0.0),
+        (home, turn, home, 0.0),
+    ]
+    state, action, next_state, reward = map(np.array, zip(*rows, strict=True))
+    mdp = from_outcomes(
+        (3, 2), state, action, next_state, np.ones(6), reward, next_state == home, start=[1, 0, 0]
+    )
+    labels = ("fork", "ledge", "home"), ("straight", "turn")
+    return Problem(mdp, "always:straight", discount, *labels, "shortcut")

@@ -1,0 +1,126 @@
+"""From the bytes of a text file or a workbook to numbered rows of cells, starting at the header."""
+
+import codecs
+import csv
+import io
+import itertools
+import re
+import zipfile
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+from aaq_jax.checks import InputError, import_extra, notify
+
+LARGEST_FILE = 500_000_000
+"""Bytes. Reading takes about twenty times a file's size in memory."""
+
+_HEADER_WITHIN = 100
+_LINE_END = re.compile(r"\r\n|\r|\n")
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+)
+
+Rows = Iterator[tuple[int, Sequence[Any]]]
+Score = Callable[[Sequence[Any]], int]
+"""How many of the required column names a row holds."""
+
+
+def read_rows(path: Path, score: Score, needed: int, encoding: str | None) -> tuple[Rows, str]:
+    """(line number, cells) from the likeliest header on, and the separator ("" in a workbook)."""
+    try:
+        if (size := path.stat().st_size) > LARGEST_FILE:
+            raise InputError(
+                f"{path} has {size / 1e6:,.0f} MB; the limit for a table is "
+                f"{LARGEST_FILE / 1e6:.0f} MB"
+            )
+        data = path.read_bytes()
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from None
+    if data.startswith(b"PK\x03\x04"):
+        return _sheet_rows(path, data, score, needed), ""
+    if data.startswith(b"\xd0\xcf\x11\xe0"):
+        raise InputError(f"{path} is an old or encrypted Excel file; save it as .xlsx or CSV")
+    text = _decode(path, data, encoding).replace("\0", "")
+    if not text.strip():
+        raise InputError(f"{path} is empty")
+    lines = io.StringIO(text, newline="").readlines()
+    _, skipped, separator = max(
+        (
+            score(next(csv.reader([line[:100_000]], delimiter=mark, skipinitialspace=True), [])),
+            -n,
+            mark,
+        )
+        for n, line in enumerate(lines[:_HEADER_WITHIN])
+        for mark in ",;\t|"
+    )
+    return _text_rows(path, lines, -skipped, separator), separator
+
+
+def _decode(path: Path, data: bytes, encoding: str | None) -> str:
+    marked = next((name for mark, name in _MARKS if data.startswith(mark)), None)
+    head = data[:2000]
+    if marked is None and head.count(0) > len(head) / 4:
+        marked = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    known = marked or encoding
+    try:
+        return data.decode(known or "utf-8")
+    except LookupError:
+        raise InputError(f"there is no encoding {encoding!r}") from None
+    except UnicodeDecodeError as error:
+        before = data[: error.start].decode(known or "utf-8", "ignore")
+        place = f"{path}, line {len(_LINE_END.findall(before)) + 1}"
+    if known:
+        raise InputError(f"{place}: the text is not valid {known}")
+    advice = "name its encoding (--encoding cp1251, gbk, …), or save it as UTF-8"
+    # Where some accented text is valid UTF-8, reading it as a code page would split one label in two.
+    if not data.decode("utf-8", "ignore").isascii():
+        raise InputError(f"{place}: the text is only partly UTF-8; {advice}")
+    try:
+        text = data.decode("cp1252")
+    except UnicodeDecodeError:
+        raise InputError(f"{place}: the text is not UTF-8; {advice}") from None
+    notify(f"{place}: not UTF-8, so read as Windows code page 1252; if names look wrong, {advice}")
+    return text
+
+
+def _text_rows(path: Path, lines: list[str], skipped: int, separator: str) -> Rows:
+    dialect: dict[str, Any] = {"delimiter": separator, "skipinitialspace": True}
+    reader = csv.reader(itertools.islice(lines, skipped, None), **dialect)
+    line = skipped + 1
+    try:
+        for row in reader:
+            end = skipped + reader.line_num
+            if end > line:  # a quoted line break, or an open quote that has swallowed later rows
+                list(csv.reader(lines[line - 1 : end], strict=True, **dialect))
+            if len(row) != 1 or row[0].strip() != "```":
+                yield line, row
+            line = end + 1
+    except csv.Error as error:
+        raise InputError(f"{path}, line {line}: a quotation mark is not closed ({error})") from None
+
+
+def _sheet_rows(path: Path, data: bytes, score: Score, needed: int) -> Rows:
+    openpyxl = import_extra("openpyxl", "excel")
+    try:
+        book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
+    except (zipfile.BadZipFile, KeyError, OSError, ValueError):
+        raise InputError(f"{path} is not an .xlsx workbook that can be read") from None
+    headers = []
+    for sheet in book.worksheets:
+        sheet.reset_dimensions()  # some programs record too small a range, which would drop rows
+        top = sheet.iter_rows(max_row=_HEADER_WITHIN, values_only=True)
+        found, line = max(((score(row), -n) for n, row in enumerate(top, 1)), default=(0, -1))
+        headers.append((found, -line, sheet))
+    complete = [repr(sheet.title) for found, _, sheet in headers if found == needed]
+    if len(complete) > 1:
+        raise InputError(
+            f"{path}: the sheets {', '.join(complete)} each hold such a table; keep one"
+        )
+    _, line, sheet = max(headers, key=lambda header: header[0])
+    for number, row in enumerate(sheet.iter_rows(min_row=line, values_only=True), line):
+        yield number, ["" if cell is None else cell for cell in row]

@@ -1,0 +1,64 @@
+"""Writing tables that are safe to open in a spreadsheet."""
+
+import csv
+import io
+import math
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from aaq_jax.archive import replacing
+from aaq_jax.files.table import FORMULA_STARTS
+from aaq_jax.sweeps.job import CURVES
+from aaq_jax.sweeps.result import SweepResult
+
+CSV_FORMAT_VERSION = 1
+_PLAIN_NUMBER = re.compile(r"[+-]?\d+([.,]\d+)?")
+
+
+def _cell(value: Any) -> Any:
+    if isinstance(value, str):
+        risky = value.startswith(FORMULA_STARTS) and not _PLAIN_NUMBER.fullmatch(value)
+        return "'" + value if risky else value
+    return None if isinstance(value, float) and math.isnan(value) else value
+
+
+def csv_bytes(columns: Mapping[str, Sequence[Any]]) -> bytes:
+    """Columns as CSV, with the format's version in a last column. Text never starts a formula."""
+
+    def cells(column: Any) -> Iterator[Any]:
+        return map(_cell, column.tolist() if isinstance(column, np.ndarray) else column)
+
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    writer.writerow([*columns, "format_version"])
+    rows = zip(*map(cells, columns.values()), strict=True)
+    writer.writerows((*row, CSV_FORMAT_VERSION) for row in rows)
+    # Excel needs the byte-order mark to read anything but ASCII.
+    return text.getvalue().encode("utf-8" if text.getvalue().isascii() else "utf-8-sig")
+
+
+def write_csv(path: str | Path, columns: Mapping[str, Sequence[Any]]) -> None:
+    with replacing(path) as file:
+        file.write(csv_bytes(columns))
+
+
+def as_columns(rows: Sequence[Mapping[str, Any]]) -> dict[str, list[Any]]:
+    return {key: [row[key] for row in rows] for key in rows[0]}
+
+
+def run_columns(result: SweepResult) -> dict[str, Any]:
+    """One row for each run, at its last step."""
+    learner, level, seed = np.indices(result.value.shape[:3]).reshape(3, -1)
+    return {
+        "learner": np.array(result.learners)[learner],
+        "adherence": result.levels[level],
+        "seed": result.seeds[seed],
+        "steps": np.full(len(seed), result.checkpoints[-1]),
+        **{name: getattr(result, name)[..., -1].ravel() for name in (*CURVES, "gain")},
+        "optimal_value": result.optimal_value[level],
+        "baseline_value": np.full(len(seed), result.baseline_value),
+    }

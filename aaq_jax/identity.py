@@ -1,0 +1,62 @@
+"""A digest of what a computation depends on, to tell whether stored work belongs to it."""
+
+import dataclasses
+import functools
+import hashlib
+import inspect
+import json
+import types
+from typing import Any
+
+import jax
+import numpy as np
+
+
+def describe(thing: Any, _inside: tuple[int, ...] = ()) -> Any:
+    """Plain data that changes when `thing` does: its values and, for a user's function, its code."""
+    if thing is None or isinstance(thing, bool | int | str):
+        return thing
+    if id(thing) in _inside or len(_inside) > 24:
+        return "…"
+    inner = functools.partial(describe, _inside=(*_inside, id(thing)))
+    if isinstance(thing, jax.Array) and jax.dtypes.issubdtype(thing.dtype, jax.dtypes.prng_key):
+        return inner(jax.random.key_data(thing))
+    if isinstance(thing, float | np.generic | np.ndarray | jax.Array):
+        array = np.asarray(thing)
+        return str(array[()]) if array.ndim == 0 else f"{array.shape} {_hash(array.tobytes())}"
+    if isinstance(thing, functools.partial):
+        return [inner(thing.func), *map(inner, thing.args), *map(inner, thing.keywords.items())]
+    if isinstance(thing, tuple | list):
+        return list(map(inner, thing))
+    if isinstance(thing, dict):
+        return {str(key): inner(value) for key, value in thing.items()}
+    if isinstance(thing, range | type | types.ModuleType):
+        return getattr(thing, "__name__", None) or repr(thing)
+    if dataclasses.is_dataclass(thing):
+        return inner(vars(thing))
+    if isinstance(thing, types.MethodType):
+        return [inner(thing.__func__), inner(thing.__self__)]
+    if isinstance(thing, types.CodeType):
+        return [_hash(thing.co_code), inner(thing.co_names), inner(thing.co_consts)]
+    function = inspect.unwrap(getattr(thing, "fun", thing))
+    if not isinstance(function, types.FunctionType):
+        return [type(thing).__name__, inner(getattr(thing, "__dict__", None))]
+    closed = [cell.cell_contents for cell in function.__closure__ or ()]
+    if function.__module__.partition(".")[0] in ("aaq_jax", "jax", "optax"):
+        # A library's function is known by its name, so that an upgrade does not orphan a sweep.
+        return [function.__qualname__, *map(inner, closed)] if closed else function.__qualname__
+    used = [function.__globals__.get(name) for name in _names(function.__code__)]
+    return inner((function.__code__, function.__defaults__, function.__kwdefaults__, closed, used))
+
+
+def _names(code: types.CodeType) -> list[str]:
+    nested = [_names(const) for const in code.co_consts if isinstance(const, types.CodeType)]
+    return [*code.co_names, *(name for names in nested for name in names)]
+
+
+def _hash(data: bytes) -> str:
+    return hashlib.sha256(data).hexdigest()[:16]
+
+
+def digest(thing: Any) -> str:
+    return _hash(json.dumps(describe(thing), sort_keys=True).encode())

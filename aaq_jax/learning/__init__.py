@@ -1,0 +1,1 @@
+"""Learners: triples of pure functions over an immutable memory."""

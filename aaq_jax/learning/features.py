@@ -1,0 +1,57 @@
+"""Smooth features of states and actions, by one rule, from their coordinates alone."""
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from aaq_jax.arrays import Array
+
+LANDMARKS = 256
+"""The most points at which the kernel is diagonalised; the rest are interpolated (Nyström)."""
+
+WIDTH = 1.75
+"""Of the kernel, in standard deviations of the coordinates."""
+
+
+def standardised(coordinates: Array) -> jax.Array:
+    """Centred coordinates, each with the same spread, and with a mean square norm of 1."""
+    centred = coordinates - coordinates.mean(axis=0)
+    spread = centred.std(axis=0)
+    varying = jnp.maximum((spread > 0).sum(), 1)
+    return centred / jnp.where(spread > 0, spread, 1) / jnp.sqrt(varying)
+
+
+def _squared_distances(points: jax.Array, others: jax.Array) -> jax.Array:
+    return ((points[:, None] - others[None]) ** 2).sum(axis=-1)
+
+
+def _landmarks(points: jax.Array) -> jax.Array:
+    """Points that cover the set: each is the farthest from those before it."""
+    if len(points) <= LANDMARKS:
+        return points
+
+    def farthest(distance: jax.Array, _: None) -> tuple[jax.Array, jax.Array]:
+        point = points[jnp.argmax(distance)]
+        return jnp.minimum(distance, _squared_distances(points, point[None])[:, 0]), point
+
+    return lax.scan(farthest, jnp.full(len(points), jnp.inf, points.dtype), length=LANDMARKS)[1]
+
+
+def basis(coordinates: Array, count: int, size: int) -> jax.Array:
+    """At most `size` features of `count` points, [point, feature]; one-hot without coordinates.
+
+    They are the leading eigenfunctions of a Gaussian kernel, scaled by the roots of their
+    eigenvalues. A ridge penalty then holds the wiggly ones back until there is data for them.
+    """
+    if coordinates is None:
+        return jnp.eye(count, dtype=jnp.float32)
+    points = standardised(jnp.asarray(coordinates))
+    landmarks = _landmarks(points)
+
+    def kernel(points: jax.Array) -> jax.Array:
+        return 1 + jnp.exp(-_squared_distances(points, landmarks) / (2 * WIDTH**2))
+
+    values, vectors = jnp.linalg.eigh(kernel(landmarks))
+    values, vectors = values[-size:], vectors[:, -size:]
+    scale = jnp.where(values > 1e-6 * values[-1], lax.rsqrt(jnp.abs(values)), 0)
+    return jnp.matmul(kernel(points), vectors * scale, precision="highest")

@@ -1,0 +1,1 @@
+"""Adherence and advice from a decision log."""

@@ -1,0 +1,143 @@
+"""Cautious advice from a log, valued on rows that had no part in choosing it."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from aaq_jax.adherence import NO_ADVICE, NORMAL_95
+from aaq_jax.checks import notify
+from aaq_jax.contrast import estimate_baseline
+from aaq_jax.offline.empirical import EmpiricalModel
+from aaq_jax.offline.estimation import cautions, estimate_adherence
+from aaq_jax.offline.log import Log
+from aaq_jax.offline.result import Fit
+
+HELD_OUT = 1 / 3
+_FEWEST_EPISODES = 30
+
+
+class Options(NamedTuple):
+    """The checked arguments of `fit`."""
+
+    adherence: float | None
+    discount: float
+    start: int | None
+    features: np.ndarray | None
+    min_visits: int
+    seed: int
+
+
+def choose_advice(model: EmpiricalModel, adherence: float, min_visits: int) -> np.ndarray:
+    """Policy iteration that leaves the baseline only for a well-supported, clear advantage."""
+    advice = np.full(model.log.shape[0], NO_ADVICE)
+    supported = (model.smoother.support >= min_visits) & (model.baseline < 1)
+    for _ in range(20):  # a test can flip back and forth; any advice in such a cycle has passed it
+        _, value, q, errors = model.evaluate(advice, adherence)
+        advantage = q - (model.baseline * q).sum(axis=1, keepdims=True)
+        variance = model.smoother.advantage_variance(model.noise(errors), model.baseline)
+        error = np.sqrt(variance.clip(0)) + 1e-7 * np.abs(value).max()
+        clear = supported & (advantage > NORMAL_95 * error)
+        best = np.where(clear, advantage - error, -np.inf).argmax(axis=1)
+        advice, before = np.where(clear.any(axis=1), best, NO_ADVICE), advice
+        if np.array_equal(advice, before):
+            break
+    return advice
+
+
+def _held_out(log: Log, seed: int) -> np.ndarray:
+    """A random third of the episodes, or of the rows if there are few episodes."""
+    many = log.episode is not None and log.episode.max() + 1 >= _FEWEST_EPISODES
+    group = log.episode if many else np.arange(len(log.state))
+    rank = np.random.default_rng(seed).permutation(group.max() + 1)
+    return rank[group] < HELD_OUT * len(rank)
+
+
+def _start(log: Log, named: int | None) -> np.ndarray:
+    if named is not None:
+        firsts = np.array([named])
+    elif log.episode is not None:
+        firsts = log.state[np.unique(log.episode, return_index=True)[1]]
+    else:
+        firsts = np.unique(log.state)
+    return np.bincount(firsts, minlength=log.shape[0]) / len(firsts)
+
+
+def _values(
+    model: EmpiricalModel,
+    advice: np.ndarray,
+    levels: tuple[float, float, float],
+    start: np.ndarray,
+    habit_rows: np.ndarray,
+) -> dict[str, float]:
+    """The value fields of a Fit, at θ = levels[0] with the interval levels[1:]."""
+    advised = model.estimate(advice, levels[0], start)
+    habitual = model.estimate(np.full_like(advice, NO_ADVICE), 0.0, start)
+    swing = np.ptp([model.evaluate(advice, level).value @ start for level in levels[1:]]) / 2
+    values = {"baseline_value": habitual.value}
+    for name, estimate in ("value", advised), ("improvement", advised.minus(habitual)):
+        mean, margin = estimate.value, model.margin(estimate, habit_rows, swing)
+        values |= {name: mean, f"{name}_low": mean - margin, f"{name}_high": mean + margin}
+    return values
+
+
+def fit_log(log: Log, given: np.ndarray | None, options: Options) -> Fit:
+    counts = log.counts()
+    found = estimate_adherence(counts, given)
+    notes = cautions(counts, given, found, log.states)
+    identified = not np.isnan(found.value)
+    if options.adherence is not None:
+        levels = (options.adherence,) * 3
+    else:  # with only a range, the low end's advice has the best worst case
+        levels = (found.value, found.low, found.high) if identified else (found.low,) * 3
+    baseline, habit_rows = given, np.full(log.shape[0], np.inf)
+    if baseline is None:
+        baseline = estimate_baseline(
+            counts, found.value if identified else min(levels[0], found.high)
+        )
+        baseline[baseline.sum(axis=1) == 0] = 1 / log.shape[1]
+        habit_rows = (counts.instead + counts.unadvised).sum(axis=1)
+
+    advice, values = np.full(log.shape[0], NO_ADVICE), dict[str, Any]()
+    if log.reward is not None and len(log.state) < 2:
+        notes.append("one row is too few to choose and to value advice")
+    elif log.reward is not None:
+        held_out = _held_out(log, options.seed)
+        choosing, scoring = (
+            EmpiricalModel(log.only(rows), baseline, options.discount, options.features)
+            for rows in (~held_out, held_out)
+        )
+        advice = choose_advice(choosing, levels[0], options.min_visits)
+        values = _values(scoring, advice, levels, _start(log, options.start), habit_rows)
+        if not identified and options.adherence is None:
+            notes.append(
+                "values are for θ = 0, the low end of the range; set adherence to ask more"
+            )
+        reached = np.unique(log.next_state[~log.terminal])
+        if len(unseen := np.setdiff1d(reached, log.state)):
+            notes.append(
+                f"{len(unseen):,} states, such as {log.states[unseen[0]]!r}, are reached but have no "
+                "rows, so they take the log's average value; if episodes end there, add a "
+                "terminal column"
+            )
+    for note in notes:
+        notify(note)
+
+    # Advising the one action that the human takes anyway is the same as keeping quiet.
+    sure = (baseline.max(axis=1) > 1 - 1e-6) & (habit_rows >= options.min_visits)
+    named = np.where(advice >= 0, advice, np.where(sure, baseline.argmax(axis=1), NO_ADVICE))
+    taken = log.total().astype(np.int64)
+    return Fit(
+        *found,
+        agreement=counts.followed.sum() / counts.advised.sum() if counts.advised.any() else np.nan,
+        baseline=baseline,
+        recommendation=named,
+        keeps_baseline=advice < 0,
+        visits=taken.sum(axis=1),
+        support=np.where(named >= 0, taken[np.arange(len(taken)), named], 0),
+        planned_adherence=levels[0],
+        discount=options.discount,
+        states=log.states,
+        actions=log.actions,
+        notes=tuple(notes),
+        **values,
+    )

@@ -1,0 +1,1 @@
+"""Many runs of many learners against a simulated human."""
