@@ -71,7 +71,7 @@ class AdherenceEstimate(NamedTuple):
         return AdherenceEstimate(Sum.zero(), Sum.zero(), Sum.zero())
 
     def update(self, matched: Array, chance: Array) -> "AdherenceEstimate":
-        """Count one step: whether u was the advice, and b(advice|x) (a bool if b is deterministic)."""
+        """Count one step: whether u was the advice, and b(advice|x), a bool if b is certain."""
         certain = jnp.result_type(chance) == jnp.bool_
         chance = jnp.asarray(chance, jnp.float32)
         return AdherenceEstimate(
@@ -87,7 +87,9 @@ class AdherenceEstimate(NamedTuple):
 
     def interval(self) -> tuple[Array, Array]:
         """A 95% interval for θ. It needs concrete values, so call it outside `jit`."""
-        return score_interval(*(part.exact() for part in self))
+        return score_interval(
+            self.agreement.exact(), self.opportunity.exact(), self.overlap.exact()
+        )
 
 
 def agreement_variance(opportunity: Array, overlap: Array, adherence: Array) -> Array:

@@ -161,7 +161,8 @@ class Advisor:
             raise InputError("next_state is needed unless the episode has ended")
         if state is not None and self._pending and self._pending[0] == self._state(state):
             raise InputError(f"advice for state {state!r} awaits a report: leave `state` out")
-        index, advice = (self._pending or ()) if state is None else (self._state(state), NO_ADVICE)
+        awaited = self._pending if state is None else None
+        index, advice = awaited or (self._state(state), NO_ADVICE)
         taken, where = self._action(action), f"in state {self._setting.states[index]!r}"
         if not self._setting.available[index, taken]:
             raise InputError(f"action {action!r} is not available {where}")
@@ -185,7 +186,7 @@ class Advisor:
 
     @property
     def adherence(self) -> Adherence:
-        """θ̂ as (value, low, high), with a 95% interval; the value is NaN until there is evidence."""
+        """θ̂ as (value, low, high), with a 95% interval; NaN until there is evidence."""
         estimate = getattr(self._memory, "estimate", None)
         if estimate is None:
             raise InputError("this learner does not estimate adherence")

@@ -66,7 +66,7 @@ def estimate_baseline(counts: Counts, adherence: float) -> np.ndarray:
 
 
 def contrast_variance(counts: Counts, baseline: np.ndarray, adherence: float) -> np.ndarray:
-    """The variance of agreement − θ·opportunity in each state. Rows are independent given advice."""
+    """The variance of agreement − θ·opportunity in each state, given the advice."""
     share = counts.advised / counts.visits()
     mean, square = ((baseline * share**power).sum(-1, keepdims=True) for power in (1, 2))
     missed = 1 - adherence

@@ -13,7 +13,7 @@ import numpy as np
 
 
 def describe(thing: Any, _inside: tuple[int, ...] = ()) -> Any:
-    """Plain data that changes when `thing` does: its values and, for a user's function, its code."""
+    """Plain data that changes when `thing` does: its values, and a user's function's code."""
     if thing is None or isinstance(thing, bool | int | str):
         return thing
     if id(thing) in _inside or len(_inside) > 24:

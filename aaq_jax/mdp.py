@@ -1,5 +1,6 @@
 """The one model type: a finite MDP as padded lists of outcomes."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -125,17 +126,19 @@ def check_start(start: Array, num_states: int) -> np.ndarray:
 
 
 def from_outcomes(
-    shape: tuple[int, int],
-    state: np.ndarray,
-    action: np.ndarray,
-    next_state: np.ndarray,
-    probability: np.ndarray,
-    reward: np.ndarray,
-    terminal: Array = False,
+    shape: tuple[int, ...],
+    columns: Iterable[Array],
+    *,
     available: Array = None,
     start: Array = None,
 ) -> MDP:
-    """An MDP from one entry per outcome, in any order. By default a pair with none is unavailable."""
+    """An MDP from one row for each outcome, in any order.
+
+    Args:
+        columns: state, action, next state, probability, reward and terminal.
+        available: by default, the pairs that have a row.
+    """
+    state, action, *outcomes = columns
     pair = state.astype(np.int64) * shape[1] + action
     width = int(np.unique(pair, return_counts=True)[1].max(initial=1))
     check_fits(
@@ -154,7 +157,8 @@ def from_outcomes(
 
     if available is None:
         available = counts.reshape(shape) > 0
-    return MDP(*map(padded, (next_state, probability, reward, terminal)), available, start)
+    next_state, probability, reward, terminal = map(padded, outcomes)
+    return MDP(next_state, probability, reward, terminal, available, start)
 
 
 def continuation_matrix(mdp: MDP) -> scipy.sparse.csr_array:

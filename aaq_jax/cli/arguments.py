@@ -213,7 +213,7 @@ def _fit(add: Any) -> None:
     add(
         "log",
         metavar="LOG",
-        help="a .csv or .xlsx file with state,recommended,action[,reward,next_state,terminal,episode]",
+        help="a table of state,recommended,action[,reward,next_state,terminal,episode]",
     )
     add(
         "--baseline",

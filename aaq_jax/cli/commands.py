@@ -117,7 +117,8 @@ def _learners(arguments: Namespace) -> dict[str, Any]:
 def sweep(arguments: Namespace) -> Output:
     problem = load_problem(arguments)
     names = "adherence", "seeds", "steps", "seed", "episode_length", "restart", "checkpoints"
-    settings = _given(arguments, *names) | {"learners": _learners(arguments)}
+    settings = _given(arguments, *names)
+    settings["learners"] = _learners(arguments)
     if arguments.adherence_by_state:
         settings["adherence"] = _adherence(arguments, problem)[None]
     out = _folder(arguments, problem.name, problem, settings, list(settings["learners"]))
@@ -190,7 +191,7 @@ def simulate(arguments: Namespace) -> Output:
     problem, path = load_problem(arguments), Path(arguments.out)
     names = "steps", "epsilon", "unadvised", "seed", "episode_length", "restart"
     log = aaq.simulate(problem, _adherence(arguments, problem), **_given(arguments, *names))
-    content = csv_bytes(dict(log))
+    content = csv_bytes(log)
     if path.is_file() and not arguments.force and path.read_bytes() != content:
         raise InputError(f"{path} exists and holds something else; use another --out, or --force")
     with replacing(path) as file:
@@ -219,7 +220,7 @@ def fit(arguments: Namespace) -> Output:
     _draw(out / "fit.png", 3, "fit", result)
     data = {name: value for name, value in vars(result).items() if isinstance(value, float)}
     for row, law in zip(rows, result.baseline, strict=True):
-        likely = np.flatnonzero(law > 1e-6) if row["visits"] else []
+        likely = np.flatnonzero(law > 1e-6).tolist() if row["visits"] else []
         row["baseline"] = [{"action": result.actions[u], "probability": law[u]} for u in likely]
     more = {"identified": not np.isnan(result.adherence), "notes": result.notes, "out": str(out)}
     return data | more | {"states": rows}, _text(result._summary(), f"Advice and figure: {out}")

@@ -41,7 +41,7 @@ def load_problem(arguments: Namespace) -> Any:
     if arguments.layout:
         raise InputError("--layout is for .npz files only")
     if arguments.discount is not None:
-        parameters["discount"] = changes.pop("discount")
+        parameters["discount"] = arguments.discount
     if name.startswith("gymnasium:"):
         problem = envs.from_gymnasium(name.removeprefix("gymnasium:"), **parameters)
         if arguments.baseline is None:
@@ -52,7 +52,14 @@ def load_problem(arguments: Namespace) -> Any:
         if arguments.baseline or arguments.start:
             raise InputError("for several items, --set reorder_point, order_up_to and start_stock")
         return problem
-    return adjusted(problem, **changes | {"discount": None}, encoding=arguments.encoding)
+    return adjusted(
+        problem,
+        arguments.baseline,
+        None,
+        arguments.start,
+        arguments.coordinates,
+        arguments.encoding,
+    )
 
 
 def _built_in(name: str, parameters: dict[str, Any]) -> Any:

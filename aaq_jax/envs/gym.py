@@ -47,7 +47,7 @@ def from_gymnasium(
     ]
     shape = int(core.observation_space.n), int(core.action_space.n)
     start = getattr(core, "initial_state_distrib", None)
-    mdp = from_outcomes(shape, *map(np.array, zip(*rows, strict=True)), start=start)
+    mdp = from_outcomes(shape, map(np.array, zip(*rows, strict=True)), start=start)
     return Problem(mdp, baseline, discount, name=name)
 
 

@@ -64,7 +64,9 @@ def from_arrays(
     states = check_labels("states", states, size)
     actions = check_labels("actions", actions, available.shape[1])
     try:
-        mdp = from_outcomes(available.shape, *outcomes, ends[outcomes[2]], available, start)
+        mdp = from_outcomes(
+            available.shape, [*outcomes, ends[outcomes[2]]], available=available, start=start
+        )
     except PairError as error:
         raise InputError(error.labelled(states, actions)) from None
     return Problem(mdp, baseline, discount, states, actions)
@@ -78,13 +80,13 @@ def _matrix(name: str, values: Any) -> scipy.sparse.coo_array:
 
 
 def _by_action(transitions: Any, rewards: Any) -> tuple[np.ndarray, list[np.ndarray]]:
-    if scipy.sparse.issparse(transitions) or not np.iterable(transitions) or not len(transitions):
+    if not isinstance(transitions, list | tuple | np.ndarray) or not len(transitions):
         raise InputError("transitions must hold one [state, next state] matrix for each action")
     matrices = [_matrix("transitions of one action", matrix) for matrix in transitions]
     shape = matrices[0].shape[0], len(matrices)
     if scipy.sparse.issparse(rewards):
         rewards = rewards.toarray()
-    by_outcome = np.iterable(rewards) and len(np.shape(rewards[0])) == 2
+    by_outcome = hasattr(rewards, "__len__") and len(np.shape(rewards[0])) == 2
     if not by_outcome:
         rewards = as_floats("rewards", rewards)
         rewards = np.repeat(rewards[:, None], shape[1], axis=1) if rewards.ndim == 1 else rewards

@@ -29,8 +29,7 @@ def shortcut(
         (home, turn, home, 0.0),
     ]
     state, action, next_state, reward = map(np.array, zip(*rows, strict=True))
-    mdp = from_outcomes(
-        (3, 2), state, action, next_state, np.ones(6), reward, next_state == home, start=[1, 0, 0]
-    )
+    columns = state, action, next_state, 1.0, reward, next_state == home
+    mdp = from_outcomes((3, 2), columns, start=[1, 0, 0])
     labels = ("fork", "ledge", "home"), ("straight", "turn")
     return Problem(mdp, "always:straight", discount, *labels, "shortcut")

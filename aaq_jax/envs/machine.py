@@ -62,9 +62,8 @@ def machine_replacement(
             (age, repair, long, to_long),
         ]
     state, action, next_state, probability = map(np.array, zip(*rows, strict=True))
-    mdp = from_outcomes(
-        (10, 2), state, action, next_state, probability, rewards[state], start=np.eye(10)[0]
-    )
+    columns = state, action, next_state, probability, rewards[state], False
+    mdp = from_outcomes((10, 2), columns, start=np.eye(10)[0])
     baseline = np.isin(np.arange(10), (broken, long)).astype(int)
     states = (*range(1, 9), "S", "L")
     return Problem(mdp, baseline, discount, states, ("wait", "repair"), "machine-replacement")

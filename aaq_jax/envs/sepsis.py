@@ -34,8 +34,7 @@ def icu_sepsis(*, discount: float = 1.0) -> Problem:
     baseline[ended, 0] = 1
     moves[ended], rewards[ended] = np.eye(len(moves))[ended][:, None], 0
     outcome = np.nonzero(moves)
-    mdp = from_outcomes(
-        baseline.shape, *outcome, moves[outcome], rewards[outcome], ended[outcome[2]], start=start
-    )
+    columns = *outcome, moves[outcome], rewards[outcome], ended[outcome[2]]
+    mdp = from_outcomes(baseline.shape, columns, start=start)
     doses = np.stack(np.divmod(np.arange(25), 5), axis=1)
     return Problem(mdp, baseline, discount, (), (), "icu-sepsis", centres, doses)

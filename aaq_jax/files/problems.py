@@ -133,7 +133,7 @@ def baseline_from_table(
     np.add.at(law, (state, action), probability)
     listed = np.isin(np.arange(len(states)), state)
     if (missing := ~listed & ~exempt).any():
-        raise InputError(f"{table.source} has no row for state {states[missing.argmax()]!r}")
+        raise InputError(f"{table.source} has no row for state {states[int(missing.argmax())]!r}")
     law[~listed, available[~listed].argmax(axis=1)] = 1
     if (off := np.abs(law.sum(axis=1) - 1)[state] > SUM_TOLERANCE).any():
         wrong = state[off.argmax()]
@@ -151,7 +151,7 @@ def read_adherence(source: Any, states: Labels, encoding: str | None) -> np.ndar
     rows = np.bincount(state, minlength=len(states))
     table.refuse(rows[state] > 1, "state", "has several rows")
     if not rows.all():
-        raise InputError(f"{table.source} has no row for state {states[rows.argmin()]!r}")
+        raise InputError(f"{table.source} has no row for state {states[int(rows.argmin())]!r}")
     return values[np.argsort(state)]
 
 
@@ -184,7 +184,7 @@ def _from_table(table: Table) -> Problem:
         np.concatenate, zip(given, (end, idle, end, ones, 0 * ones, ones > 0), strict=True)
     )
     try:
-        mdp = from_outcomes((len(states), len(actions)), *columns, start=has_rows / has_rows.sum())
+        mdp = from_outcomes((len(states), len(actions)), columns, start=has_rows / has_rows.sum())
     except PairError as error:
         rows = np.flatnonzero((state == error.state) & (action == error.action))
         cause = _likely_cause(table, rows, probability[rows])
@@ -209,7 +209,9 @@ def _likely_cause(table: Table, rows: np.ndarray, probability: np.ndarray) -> st
 
 
 def _from_npz(path: str | Path, layout: str | None) -> tuple[Problem, dict[str, Any]]:
-    stored = {_ARRAY_NAMES.get(name, name): array for name, array in read_arrays(path).items()}
+    stored: dict[str, Any] = {
+        _ARRAY_NAMES.get(name, name): array for name, array in read_arrays(path).items()
+    }
     stored = {name: array.item() if array.ndim == 0 else array for name, array in stored.items()}
     if missing := [name for name in _ARRAYS[:2] if name not in stored]:
         raise InputError(f"{path} has no array {missing[0]!r}; it holds {some(list(stored))}")

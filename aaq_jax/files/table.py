@@ -65,7 +65,7 @@ class Table:
     def refuse(self, wrong: np.ndarray, column: str, fault: str) -> None:
         """Fail at the first wrong row, quoting its cell."""
         if wrong.any():
-            cell = self.columns[column][wrong.argmax()]
+            cell = self.columns[column][int(wrong.argmax())]
             said = f"{column} is empty" if cell == "" else f"{column} {cell!r} {fault}"
             raise self.error(wrong.argmax(), said)
 
@@ -113,7 +113,7 @@ class Table:
     def labels(self, *names: str, also: Sequence[Label] = ()) -> tuple[list[Label], list[Any]]:
         """The labels that columns share, and each column as indices into them, −1 where empty.
 
-        Numbers are sorted; names stay in order of appearance.
+        Numbers come first, sorted; then names, in order of appearance.
         """
         columns = [factorised(self.columns[name]) for name in names]
         cleaned = [list(map(_label, distinct)) for distinct, _ in columns]
@@ -124,15 +124,16 @@ class Table:
                 notify(f"{self.source}: {label!r} is read as {usual!r}; they differ only in case")
         spelling.pop("", None)
         labels = list(spelling.values())
-        if all(isinstance(label, int) or len(readings(label)) for label in labels):
-            labels.sort(
-                key=lambda x: x if isinstance(x, int) else min(readings(x).values(), key=abs)
-            )
+        labels.sort(key=_rank)
         index = {_folded(label): position for position, label in enumerate(labels)} | {"": -1}
         return labels, [
             np.array([index[_folded(label)] for label in distinct], dtype=np.int64)[positions]
             for distinct, (_, positions) in zip(cleaned, columns, strict=True)
         ]
+
+
+def _rank(label: Label) -> float:
+    return label if isinstance(label, int) else min(readings(label).values(), key=abs, default=np.inf)
 
 
 def _folded(label: Label) -> str:
@@ -151,7 +152,7 @@ def read_table(source: Any, required: Sequence[str], encoding: str | None = None
     line, header = next(rows, (1, []))
     names = _check_header(f"{source}, line {line}", header, required)
     width = max(position for position, name in enumerate(names) if name) + 1
-    lines, cells = [], []
+    lines, cells = list[int](), list[Any]()
     for line, row in rows:
         if not (row and str(row[0]).strip()) and not any(str(cell).strip() for cell in row):
             continue

@@ -77,7 +77,7 @@ def _decode(path: Path, data: bytes, encoding: str | None) -> str:
     if known:
         raise InputError(f"{place}: the text is not valid {known}")
     advice = "name its encoding (--encoding cp1251, gbk, …), or save it as UTF-8"
-    # Where some accented text is valid UTF-8, reading it as a code page would split one label in two.
+    # If some accented text is valid UTF-8, a code page would split one label in two.
     if not data.decode("utf-8", "ignore").isascii():
         raise InputError(f"{place}: the text is only partly UTF-8; {advice}")
     try:

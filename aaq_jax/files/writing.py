@@ -26,7 +26,7 @@ def _cell(value: Any) -> Any:
     return None if isinstance(value, float) and math.isnan(value) else value
 
 
-def csv_bytes(columns: Mapping[str, Sequence[Any]]) -> bytes:
+def csv_bytes(columns: Mapping[str, Any]) -> bytes:
     """Columns as CSV, with the format's version in a last column. Text never starts a formula."""
 
     def cells(column: Any) -> Iterator[Any]:
@@ -41,7 +41,7 @@ def csv_bytes(columns: Mapping[str, Sequence[Any]]) -> bytes:
     return text.getvalue().encode("utf-8" if text.getvalue().isascii() else "utf-8-sig")
 
 
-def write_csv(path: str | Path, columns: Mapping[str, Sequence[Any]]) -> None:
+def write_csv(path: str | Path, columns: Mapping[str, Any]) -> None:
     with replacing(path) as file:
         file.write(csv_bytes(columns))
 

@@ -41,7 +41,7 @@ def _first_best(row: jax.Array) -> jax.Array:
 
 
 class Table(NamedTuple):
-    """Q and the visits of each pair, [state, action], and for long rows each state's best action."""
+    """Q and each pair's visits, [state, action], and for long rows each state's best action."""
 
     q: Array
     visits: Array

@@ -100,5 +100,5 @@ def blind(*, step_size: Rate | None = None, epsilon: Rate = EPSILON) -> Learner:
 
 
 def blackbox(*, step_size: Rate | None = None, epsilon: Rate = EPSILON) -> Learner:
-    """Q-learning with the human as part of the environment: `aware`'s limit, from noisier samples."""
+    """Q-learning with the human inside the environment: `aware`'s advice, from noisier samples."""
     return _learner(_init_regular, _blackbox_update, step_size, epsilon)

@@ -115,8 +115,8 @@ def fit_log(log: Log, given: np.ndarray | None, options: Options) -> Fit:
         reached = np.unique(log.next_state[~log.terminal])
         if len(unseen := np.setdiff1d(reached, log.state)):
             notes.append(
-                f"{len(unseen):,} states, such as {log.states[unseen[0]]!r}, are reached but have no "
-                "rows, so they take the log's average value; if episodes end there, add a "
+                f"{len(unseen):,} states, such as {log.states[unseen[0]]!r}, are reached but have "
+                "no rows, so they take the log's average value; if episodes end there, add a "
                 "terminal column"
             )
     for note in notes:

@@ -61,9 +61,9 @@ def make_model(problem: Problem, dense: bool = False) -> Model:
 
 
 def backup(model: Model, value: Array) -> jax.Array:
-    """Q(x,u) = E[r + λ·V(x') | x, u], with V = 0 after a terminal outcome: [state] → [state, action]."""
+    """Q(x,u) = E[r + λ·V(x') | x, u], V being 0 after a terminal outcome; [state, action]."""
     if model.next_state is None:
-        future = jnp.matmul(model.weight, value, precision="highest")
+        future: Array = jnp.matmul(model.weight, value, precision="highest")
     else:
         reached = jnp.asarray(value).at[model.next_state.astype(jnp.uint32)]
         terms = model.weight * reached.get(mode="promise_in_bounds")

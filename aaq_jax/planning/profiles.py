@@ -102,7 +102,7 @@ def profile(problem: Problem, adherence: Array = None) -> Profile:
     check_problem(problem)
     if problem.mdp.num_states > MOST_STATES:
         raise InputError(
-            f"a profile factorises a states × states matrix at every threshold, so it takes at most "
+            f"a profile factorises a states × states matrix many times, so it takes at most "
             f"{MOST_STATES:,} states, not {problem.mdp.num_states:,}; use solve at chosen levels"
         )
     levels = np.arange(101) / 100 if adherence is None else check_fractions("adherence", adherence)

@@ -110,8 +110,10 @@ def policy_value(
     model: Model, advice: Array, adherence: Array, tolerance: Array
 ) -> tuple[Array, Array]:
     """The value of given advice, [state], and whether it was reached."""
-    fixed: Any = lax.stop_gradient((model, advice, adherence))
-    value, converged = _policy_value(*fixed, tolerance, jnp.zeros_like(model.reward[:, 0]))
+    fixed, level = lax.stop_gradient((model, adherence))
+    value, converged = _policy_value(
+        fixed, advice, level, tolerance, jnp.zeros_like(model.reward[:, 0])
+    )
     return _differentiable(model, advice, adherence, value), converged
 
 

@@ -35,7 +35,7 @@ class _Series:
         self.habitual = (law @ self.moves).toarray(), law @ self.reward
 
     def advantages(self, advice: np.ndarray, adherence: float) -> tuple[np.ndarray, float]:
-        """The series of Q(x,u) − Q(x, advice), less a tie, as [term, pair]; and how far it holds."""
+        """The series of Q(x,u) − Q(x, advice), less a tie, [term, pair]; and its reach."""
         pairs = np.arange(self.shape[0]) * self.shape[1] + advice
         advised = self.moves[pairs].toarray(), self.reward[pairs]
         moves, reward = (
@@ -57,7 +57,7 @@ class _Series:
 
 
 def _first_roots(advantage: np.ndarray, reach: float) -> tuple[float, np.ndarray]:
-    """How far θ can rise, up to `reach`, until an advantage is positive; and the pairs concerned."""
+    """How far θ can rise, up to `reach`, until an advantage is positive; and whose it is."""
     probes = reach * _PROBES
     positive = np.vander(probes, _TERMS, increasing=True) @ advantage > 0
     if not positive.any():

@@ -25,11 +25,10 @@ def look(name: str, names: tuple[str, ...] = _KNOWN) -> dict[str, Any]:
     free = [slot for slot in range(len(names) + 6) if slot > 3 or _KNOWN[slot] not in names]
     others = [other for other in names if other not in _KNOWN]
     slot = _KNOWN.index(name) if name in _KNOWN else free[others.index(name)]
-    return {
-        "color": _COLOURS[slot % 6],
-        "marker": _MARKERS[(slot + slot // 6) % 6],
-        "markersize": 4,
-    }
+    marker = _MARKERS[(slot + slot // 6) % 6]
+    # The first is a large ring, so that it still shows where another curve lies on top of it.
+    ring = {"markersize": 8, "markerfacecolor": "none"} if slot == 0 else {"markersize": 4}
+    return {"color": _COLOURS[slot % 6], "marker": marker, **ring}
 
 
 def plain(text: Any) -> str:

@@ -72,8 +72,9 @@ def influence(result: SweepResult, *, ax: Any = None) -> Axes:
     levels = result.levels[order]
     _bands(ax, result, levels, result.value[..., -1][:, order].swapaxes(1, 2))
     if np.isfinite(result.optimal_value).any():
-        marker = {"marker": "_", "markersize": 24} if len(levels) == 1 else {}
-        ax.plot(levels, result.optimal_value[order], label="exact optimum", **OPTIMUM, **marker)
+        span = levels if len(levels) > 1 else levels + np.array([-0.1, 0.1])
+        best = np.broadcast_to(result.optimal_value[order], len(span))
+        ax.plot(span, best, label="exact optimum", **OPTIMUM)
     ax.axhline(result.baseline_value, label="baseline", **BASELINE)
     ax.set_xlim(-0.03, 1.03)
     title = f"After {result.checkpoints[-1]:,} decisions"

@@ -101,7 +101,7 @@ class Job:
         seen = jax.device_get(programs.snapshot(self.worlds[device], runs))
         began = time.perf_counter()
 
-        def by_run(array: np.ndarray) -> np.ndarray:
+        def by_run(array: Any) -> Any:
             return array[:size].reshape(size, -1)
 
         diverged = by_run(seen.diverged).any(axis=1)

@@ -43,7 +43,7 @@ _KERNEL_OPERATIONS = frozenset(
 _TRIAL = f"""
 import aaq_jax as aaq, aaq_jax.sweeps.layouts as layouts, jax
 layouts.NEWEST_TESTED_JAX = jax.__version_info__[:2]
-for problem, seeds in (aaq.envs.machine_replacement(), {4 * LANES}), (aaq.envs.garnet(actions=9), 1):
+for problem, seeds in (aaq.envs.machine_replacement(), {LANES}), (aaq.envs.garnet(actions=9), 1):
     aaq.sweep(problem, 0.5, learners="aware", seeds=seeds, steps=10, workers=1, progress=False)
 """
 
@@ -90,4 +90,4 @@ def choose_layout(
     # another order there, and a run must not depend on the size of its batch.
     suits_lanes = not used & {"cond", "dynamic_update_slice", "single scatter", "reduce_sum"}
     small = world.task.available.size <= 1024
-    return "lanes" if suits_lanes and small and 3 * runs >= LANES else "serial"
+    return "lanes" if suits_lanes and small and 4 * runs >= LANES else "serial"

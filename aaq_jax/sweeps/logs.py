@@ -75,7 +75,9 @@ def simulate(
         silence = np.full(mdp.num_states, NO_ADVICE)
         recommendation = silence if epsilon == 1 else solve(problem, adherence).recommendation
     advice = check_actions("recommendation", recommendation, mdp.available, *labels, NO_ADVICE)
-    script = _Script(advice, *np.float32([epsilon, check_number("unadvised", unadvised, 0, 1)]))
+    script = _Script(
+        advice, np.float32(epsilon), np.float32(check_number("unadvised", unadvised, 0, 1))
+    )
     world = make_world(problem, restart, check_count("episode_length", episode_length))
     key = np.array([check_count("seed", seed, low=0), 0], np.uint32)
     seen, begins = jax.device_get(_play(world, script, key, np.float32(adherence), steps))

@@ -45,8 +45,8 @@ def _advance(
         return _steps(world, learner, runs, keys, adherence, start, stop, layout)
 
     def one(index: Array, runs: loop.Run) -> loop.Run:
-        own = jax.tree.map(lambda leaf: leaf[index], (runs, keys, adherence))
-        run = _steps(world, learner, *own, start, stop, layout)
+        run = jax.tree.map(lambda leaf: leaf[index], runs)
+        run = _steps(world, learner, run, keys[index], adherence[index], start, stop, layout)
         return jax.tree.map(lambda leaf, new: leaf.at[index].set(new), runs, run)
 
     return lax.fori_loop(0, used, one, runs)

@@ -136,7 +136,7 @@ def load_sweep(path: str | Path) -> SweepResult:
             raise InputError(f"{path} holds no finished sweep; run the same sweep again to resume")
         path /= RESULT_FILE
     header, arrays = read_archive(path, "sweep")
-    stored = header | arrays | {"learners": tuple(header["learners"])}
+    stored: dict[str, Any] = header | arrays | {"learners": tuple(header["learners"])}
     return SweepResult(
         **{field.name: stored[field.name] for field in dataclasses.fields(SweepResult)}
     )

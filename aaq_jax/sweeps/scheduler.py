@@ -22,15 +22,15 @@ from aaq_jax.sweeps.scoring import Scorer
 from aaq_jax.sweeps.worlds import World
 
 _COPIES = 4
-"""A run's state exists this many times at the worst moment: in, out, and twice while it is saved."""
+"""Copies of a run's state at the worst moment: in, out, and two while it is saved."""
 
-_WIDEST = {"lanes": LANES, "serial": 32, "plain": 8, "vmap": 2**16}
+_WIDEST = {"serial": 32, "plain": 8, "vmap": 2**16}
 _CPU_BATCH_BYTES = 2**25
 """On a CPU, a larger batch only falls out of the cache."""
 
 
 def worker_devices(workers: int | None) -> list[Any]:
-    """The device of each worker thread. Threads can share a CPU device, and then use a core each."""
+    """The device of each worker thread. Threads that share a CPU device use a core each."""
     devices = jax.local_devices()
     if workers is None:
         affinity = getattr(os, "sched_getaffinity", None)
@@ -68,7 +68,7 @@ def make_jobs(
 ) -> list[Job]:
     """Choose each learner's layout, and the widest batch that keeps every worker busy and fits."""
     share = max(len(host_share(grid.runs)), 1)
-    per_worker = -(-share // len(devices))
+    per_worker = -(-share * min(len(learners), len(devices)) // len(devices))
     platform, level = devices[0].platform, grid.levels[0].astype(np.float32)
     shapes = {name: run_shapes(name, world, learner) for name, learner in learners.items()}
     at_once = _COPIES * min(len(devices), share * len(learners))
@@ -83,7 +83,9 @@ def make_jobs(
             fitting = min(fitting, max(_CPU_BATCH_BYTES // size, 1))
         wanted = per_worker if fitting >= LANES else 1
         layout = choose_layout(world, learner, shapes[name], level, wanted, platform)
-        width = LANES if layout == "lanes" else int(min(_WIDEST[layout], fitting, per_worker))
+        width = LANES
+        if layout != "lanes":
+            width = int(min(_WIDEST[layout], fitting, -(-share // len(devices))))
         jobs.append(Job(grid, worlds, learner, scorer, layout, width))
     return jobs
 

@@ -119,7 +119,7 @@ def table_shape(problem: Sweepable) -> tuple[int, ...]:
 
 
 def restart_distribution(mdp: MDP, restart: str) -> np.ndarray:
-    """Where episodes begin while learning: anywhere that has a decision to make, or at the start."""
+    """Where episodes begin while learning: anywhere with a decision to make, or at the start."""
     live = ~final_states(mdp)
     return live / live.sum() if restart == "uniform" and live.any() else mdp.start
 

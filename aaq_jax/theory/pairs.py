@@ -18,7 +18,6 @@ class Draw(NamedTuple):
     """One trial's randomness: a table of size `scale`, and a `gap` for the other to lie from it."""
 
     key: jax.Array
-    index: jax.Array
     base: jax.Array
     scale: jax.Array
     gap: jax.Array
@@ -29,7 +28,7 @@ class Draw(NamedTuple):
         # Every power of ten from 0.01 to 1,000 in turn: a smooth maximum fails only near its own.
         scale = 10 ** (index % 6 - 2 + jax.random.uniform(first, (2,), dtype, -0.5, 0.5))
         gap = scale[1] * 0.1 ** (index // 6 % 3).astype(dtype)
-        return Draw(second, index, scale[0] * jax.random.normal(third, shape, dtype), scale[0], gap)
+        return Draw(second, scale[0] * jax.random.normal(third, shape, dtype), scale[0], gap)
 
 
 def distance(first: Array, second: Array) -> jax.Array:

@@ -1,0 +1,110 @@
+"""Speed against other ways to do the same work: `python -m experiments.benchmark`.
+
+Needs the extra `benchmarks`. Contenders take turns, and each figure is a median.
+"""
+
+import jax
+import numpy as np
+
+import aaq_jax as aaq
+from aaq_jax.arrays import float64
+from experiments import rivals
+from experiments.common import options, seconds, table
+
+ADHERENCE = 0.7
+
+
+def race(contenders, repeats):
+    """Each one's median seconds, and what its first call took beyond that, mostly compiling."""
+    first = {name: seconds(work) for name, work in contenders.items()}
+    rounds = [{name: seconds(work) for name, work in contenders.items()} for _ in range(repeats)]
+    median = {name: np.median([times[name] for times in rounds]) for name in contenders}
+    return median, {name: max(first[name] - median[name], 0) for name in contenders}
+
+
+def learning(title, problem, runs, steps, scan_steps, toolbox_steps, repeats):
+    """Our time is the whole call of `sweep`: tables, references and one scoring included."""
+    settings = {"learners": "aware", "seeds": runs, "checkpoints": 1, "progress": False}
+    work = {"aaq": lambda: aaq.sweep(problem, ADHERENCE, steps=steps, **settings)}
+    work["Numba loop"] = rivals.numba_loop(problem, ADHERENCE, runs, steps)
+    taken = dict.fromkeys(work, runs * steps)
+    if scan_steps:
+        work["plain vmap(scan)"] = rivals.plain_scan(problem, ADHERENCE, runs, scan_steps)
+        taken["plain vmap(scan)"] = runs * scan_steps
+    if toolbox_steps:
+        work["pymdptoolbox"] = rivals.toolbox_learning(problem, toolbox_steps)
+        taken["pymdptoolbox"] = toolbox_steps
+    median, compiling = race(work, repeats)
+    rate = {name: taken[name] / median[name] / 1e6 for name in work}
+    advice = work["Numba loop"]().argmax(axis=2)[:32]
+    theirs = np.mean([aaq.evaluate(problem, own, ADHERENCE) @ problem.mdp.start for own in advice])
+    ours = work["aaq"]().value.mean()
+    print(f"{title}: the learned advice is worth {ours:.2f}, and the Numba loop's {theirs:.2f}")
+    return [
+        [
+            title,
+            name,
+            f"{rate['aaq']:.3g} M/s",
+            f"{rate[name]:.3g} M/s",
+            f"{rate['aaq'] / rate[name]:.2f}×",
+            f"{compiling['aaq']:.1f} s / {compiling[name]:.1f} s",
+        ]
+        for name in list(work)[1:]
+    ]
+
+
+def timed_row(title, rival, ours, theirs, compiling):
+    return [title, rival, f"{ours:.3f} s", f"{theirs:.3f} s", f"{theirs / ours:.2f}×", compiling]
+
+
+def many_levels(repeats):
+    problem, levels = aaq.envs.inventory(), np.linspace(0, 1, 101)
+
+    def ours():
+        with float64():
+            return np.asarray(jax.vmap(lambda level: aaq.solve(problem, level).value)(levels))
+
+    work = {"aaq": ours, "rival": rivals.quantecon_levels(problem, levels)}
+    median, compiling = race(work, repeats)
+    print(f"101 levels: the values differ by at most {np.abs(ours() - work['rival']()).max():.1e}")
+    compiled = "{:.1f} s / {:.1f} s".format(*compiling.values())
+    return [timed_row("inventory, exact, 101 levels", "QuantEcon", *median.values(), compiled)]
+
+
+def large_problem(states, repeats, tolerance=1e-6):
+    """Each rival runs in several settings, and its fastest counts."""
+    problem = aaq.envs.garnet(states=states, actions=4, outcomes=5, discount=0.95)
+    work = {"aaq": lambda: aaq.solve(problem, ADHERENCE, tolerance=tolerance).value}
+    work |= {k: rivals.quantecon_sparse(problem, ADHERENCE, tolerance, k) for k in (3, 6, 20)}
+    median, compiling = race(work, repeats)
+    k = min((3, 6, 20), key=median.get)
+    solvers = [rivals.mdpsolver_sparse(problem, ADHERENCE, tolerance, a) for a in ("mpi", "vi")]
+    trials = [[solve() for _ in range(min(repeats, 3))] for solve in solvers]
+    fastest = min(np.median([time for time, _ in trial]) for trial in trials)
+    exact = aaq.solve(problem, ADHERENCE, tolerance=1e-11).value
+    values = work["aaq"](), work[k](), trials[0][0][1]
+    errors = [np.abs(value - exact).max() for value in values]
+    print("Garnet: the errors are {:.0e} (aaq), {:.0e} (QuantEcon), {:.0e} (mdpsolver)".format(*errors))
+    title, ours, compiled = f"Garnet, {states:,} states", median["aaq"], f"{compiling['aaq']:.1f} s"
+    return [
+        timed_row(title, f"QuantEcon, k = {k}", ours, median[k], f"{compiled} / {compiling[3]:.1f} s"),
+        timed_row(title, "mdpsolver", ours, fastest, f"{compiled} / none"),
+    ]
+
+
+def main():
+    quick = options(__doc__).quick
+    scale, repeats = (1000, 1) if quick else (1, 5)
+    machine, shop = aaq.envs.machine_replacement(), aaq.envs.inventory()
+    steps = 200_000 // scale
+    rows = learning("machine replacement, 1,024 runs", machine, 1024, steps, steps // 100, 50_000, repeats)
+    rows += learning("inventory, 256 runs", shop, 256, steps, steps // 100, 0, repeats)
+    rows += learning("machine replacement, one run", machine, 1, 10**7 // scale, 0, 0, repeats)
+    rows += learning("inventory, one run", shop, 1, 10**7 // scale, 0, 0, repeats)
+    rows += many_levels(repeats) + large_problem(10**5 // min(scale, 50), repeats)
+    print()
+    table(["work", "rival", "aaq", "rival", "aaq's speed", "first call: aaq / rival"], rows)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,48 @@
+"""What the experiments share: a results folder, timing, and Markdown tables."""
+
+import argparse
+import os
+import platform
+import time
+from pathlib import Path
+
+import jax
+import numpy as np
+
+from aaq_jax.sweeps.result import mean_interval
+
+
+def options(description):
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--out", type=Path, default=Path("runs/experiments"), help="for figures")
+    parser.add_argument("--quick", action="store_true", help="a tiny size, to see that it runs")
+    arguments = parser.parse_args()
+    arguments.out.mkdir(parents=True, exist_ok=True)
+    print(f"{hardware()}\n")
+    return arguments
+
+
+def hardware():
+    info = Path("/proc/cpuinfo")
+    lines = info.read_text().splitlines() if info.exists() else []
+    name = next((line.split(": ")[1] for line in lines if "model name" in line), platform.machine())
+    versions = f"Python {platform.python_version()}, JAX {jax.__version__}"
+    return f"{name}, {os.cpu_count()} cores; {versions} on {jax.default_backend()}"
+
+
+def seconds(work):
+    began = time.perf_counter()
+    jax.block_until_ready(work())
+    return time.perf_counter() - began
+
+
+def estimate(values, digits=3):
+    """The mean over seeds ± half of its 95% interval."""
+    mean, _, high = mean_interval(np.asarray(values))
+    return f"{mean:.{digits}f} ± {high - mean:.{digits}f}"
+
+
+def table(header, rows):
+    for row in [header, ["---"] * len(header), *rows]:
+        print("| " + " | ".join(map(str, row)) + " |")
+    print(flush=True)
