@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from aaq_jax.arrays import Array, Sum
+from aaq_jax.arrays import Array, Sum, fold
 from aaq_jax.checks import InputError, check_fractions, is_traced
 
 NO_ADVICE = -1
@@ -30,7 +30,7 @@ def state_value(advised: Array, habitual: Array, adherence: Array) -> Array:
 
 def baseline_mean(q: Array, baseline: Array) -> Array:
     """Σ_u b(u|x)·Q(x,u) over the last axis. An unavailable action's −∞ does not count."""
-    return jnp.sum(baseline * jnp.where(baseline > 0, q, 0), axis=-1)
+    return fold(jnp.add, baseline * jnp.where(baseline > 0, q, 0))
 
 
 def implemented_action(recommended: Array, habit: Array, coin: Array, adherence: Array) -> Array:

@@ -1,6 +1,7 @@
 """Types and precision: immutable pytrees, float64 on demand, and sums that do not stall."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from typing import Any, NamedTuple, TypeAlias, TypeVar
@@ -61,6 +62,13 @@ def exactly(function: Callable[..., T], *arguments: Any) -> T:
         return function(*arguments)
     with float64():
         return jax.tree.map(lambda leaf: np.asarray(leaf)[()], function(*arguments))
+
+
+def fold(operation: Any, array: Array) -> jax.Array:
+    """Reduce the last axis with a ufunc. XLA is slow on a short axis unless it is written out."""
+    if array.shape[-1] > 8:
+        return operation.reduce(array, axis=-1)
+    return functools.reduce(operation, [array[..., k] for k in range(array.shape[-1])])
 
 
 class Sum(NamedTuple):

@@ -66,6 +66,39 @@ def write(table: jax.Array, index: tuple[Any, ...], value: Any) -> jax.Array:
     return _put(table, _unsigned(index), value)
 
 
+def scan_row_if(
+    needed: jax.Array, scan: Callable[[Any], Any], table: jax.Array, row: Any, otherwise: jax.Array
+) -> jax.Array:
+    """`scan(table[row]) if needed else otherwise`. In a kernel, only lanes that need it pay."""
+
+    def choose(needed: Any, table: Any, index: Position, otherwise: Any) -> jax.Array:
+        def scanned() -> jax.Array:
+            sizes = (1,) * len(index) + table.shape[-1:]
+            return scan(lax.dynamic_slice(table, [*index, jnp.uint32(0)], sizes).reshape(-1))
+
+        return lax.cond(needed, scanned, lambda: otherwise)
+
+    def in_lanes(
+        lanes: int, _: Any, needed: Any, tables: Any, index: Position, otherwise: Any
+    ) -> Any:
+        needed, rows, otherwise = (jnp.broadcast_to(x, lanes) for x in (needed, *index, otherwise))
+
+        def one(lane: jax.Array, results: jax.Array) -> jax.Array:
+            own = _unsigned((lane,))
+            place = [*own, _entry(rows, own)]
+            return _replaced(
+                results, own, choose(_entry(needed, own), tables, place, _entry(results, own))
+            )
+
+        return lax.fori_loop(0, lanes, one, otherwise), True
+
+    if not _IN_KERNEL.get():
+        return choose(needed, table, _unsigned((row,)), otherwise)
+    kernel_form = custom_vmap(choose)
+    kernel_form.def_vmap(in_lanes)
+    return kernel_form(needed, table, _unsigned((row,)), otherwise)
+
+
 def _unsigned(index: tuple[Any, ...]) -> Position:
     # For a signed index JAX adds a test for negative values to every access.
     return [jnp.asarray(position).astype(jnp.uint32) for position in index]

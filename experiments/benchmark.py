@@ -74,20 +74,27 @@ def many_levels(repeats):
 def large_problem(states, repeats, tolerance=1e-6):
     """Each rival runs in several settings, and its fastest counts."""
     problem = aaq.envs.garnet(states=states, actions=4, outcomes=5, discount=0.95)
-    work = {"aaq": lambda: aaq.solve(problem, ADHERENCE, tolerance=tolerance).value}
-    work |= {k: rivals.quantecon_sparse(problem, ADHERENCE, tolerance, k) for k in (3, 6, 20)}
+    exact = aaq.solve(problem, ADHERENCE, tolerance=1e-11).value
+    jax.clear_caches()
+    work = {k: rivals.quantecon_sparse(problem, ADHERENCE, tolerance, k) for k in (3, 6, 20)}
+    # The rivals end well inside their tolerance, so we must match what QuantEcon really reaches.
+    reached = np.abs(work[3]() - exact).max()
+    work["aaq"] = lambda: aaq.solve(problem, ADHERENCE, tolerance=reached).value
     median, compiling = race(work, repeats)
     k = min((3, 6, 20), key=median.get)
     solvers = [rivals.mdpsolver_sparse(problem, ADHERENCE, tolerance, a) for a in ("mpi", "vi")]
     trials = [[solve() for _ in range(min(repeats, 3))] for solve in solvers]
     fastest = min(np.median([time for time, _ in trial]) for trial in trials)
-    exact = aaq.solve(problem, ADHERENCE, tolerance=1e-11).value
     values = work["aaq"](), work[k](), trials[0][0][1]
     errors = [np.abs(value - exact).max() for value in values]
-    print("Garnet: the errors are {:.0e} (aaq), {:.0e} (QuantEcon), {:.0e} (mdpsolver)".format(*errors))
+    print(
+        "Garnet: the errors are {:.0e} (aaq), {:.0e} (QuantEcon), {:.0e} (mdpsolver)".format(
+            *errors
+        )
+    )
     title, ours, compiled = f"Garnet, {states:,} states", median["aaq"], f"{compiling['aaq']:.1f} s"
     return [
-        timed_row(title, f"QuantEcon, k = {k}", ours, median[k], f"{compiled} / {compiling[3]:.1f} s"),
+        timed_row(title, f"QuantEcon, k = {k}", ours, median[k], f"{compiled} / not timed"),
         timed_row(title, "mdpsolver", ours, fastest, f"{compiled} / none"),
     ]
 
@@ -97,7 +104,9 @@ def main():
     scale, repeats = (1000, 1) if quick else (1, 5)
     machine, shop = aaq.envs.machine_replacement(), aaq.envs.inventory()
     steps = 200_000 // scale
-    rows = learning("machine replacement, 1,024 runs", machine, 1024, steps, steps // 100, 50_000, repeats)
+    rows = learning(
+        "machine replacement, 1,024 runs", machine, 1024, steps, steps // 100, 50_000, repeats
+    )
     rows += learning("inventory, 256 runs", shop, 256, steps, steps // 100, 0, repeats)
     rows += learning("machine replacement, one run", machine, 1, 10**7 // scale, 0, 0, repeats)
     rows += learning("inventory, one run", shop, 1, 10**7 // scale, 0, 0, repeats)

@@ -57,7 +57,9 @@ def _one_run(q, cells, rewards, habit, discount, adherence, steps, seed):
         reward = rewards[state, action, column, slot + 1]
         earned += reward
         habitual = q[reached, habit[reached]]
-        value = habitual + np.float32(agreement / opportunity) * (q[reached, greedy[reached]] - habitual)
+        value = habitual + np.float32(agreement / opportunity) * (
+            q[reached, greedy[reached]] - habitual
+        )
         root = np.sqrt(one + decay * np.float32(visits[state, action]))
         visits[state, action] += 1
         old = q[state, action]

@@ -133,7 +133,9 @@ class Table:
 
 
 def _rank(label: Label) -> float:
-    return label if isinstance(label, int) else min(readings(label).values(), key=abs, default=np.inf)
+    return (
+        label if isinstance(label, int) else min(readings(label).values(), key=abs, default=np.inf)
+    )
 
 
 def _folded(label: Label) -> str:

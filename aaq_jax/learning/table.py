@@ -5,10 +5,9 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 
 from aaq_jax.arrays import Array
-from aaq_jax.indexing import read, write
+from aaq_jax.indexing import read, scan_row_if, write
 from aaq_jax.learning.interface import Task, rate_at
 
 SHORT_ROW = 4
@@ -30,6 +29,9 @@ def _first_best(row: jax.Array) -> jax.Array:
     size, width = len(row), min(len(row), 16)
     if size > 32 * width:
         return jnp.argmax(row).astype(jnp.int32)
+    # As integers in the same order, since a maximum of floats stops to look for NaN.
+    bits = row.view(jnp.int32)
+    row = jnp.where(bits < 0, -(bits & 0x7FFFFFFF), bits)
     starts = [min(start, size - width) for start in range(0, size, width)]
     pieces = [row[start : start + width] for start in starts]
     best = functools.reduce(jnp.maximum, pieces).max()
@@ -83,9 +85,6 @@ class Table(NamedTuple):
         lead = read(q, state, leader)
         overtakes = (new > lead) | ((new == lead) & (action < leader))
         # Only when the best entry itself falls can an untouched one take its place.
-        leader = lax.cond(
-            (action == leader) & (new < old),
-            lambda: _first_best(q[state]),
-            lambda: jnp.where(overtakes, action, leader),
-        )
+        fell = (action == leader) & (new < old)
+        leader = scan_row_if(fell, _first_best, q, state, jnp.where(overtakes, action, leader))
         return Table(q, counted, write(self.greedy, (state,), leader))

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from aaq_jax.adherence import baseline_mean, state_value
-from aaq_jax.arrays import Array
+from aaq_jax.arrays import Array, fold
 from aaq_jax.checks import is_traced
 from aaq_jax.problem import Problem
 
@@ -66,10 +66,7 @@ def backup(model: Model, value: Array) -> jax.Array:
         future: Array = jnp.matmul(model.weight, value, precision="highest")
     else:
         reached = jnp.asarray(value).at[model.next_state.astype(jnp.uint32)]
-        terms = model.weight * reached.get(mode="promise_in_bounds")
-        outcomes = terms.shape[-1]
-        # XLA reduces a short axis slowly, but fuses the same sum if it is written out.
-        future = sum(terms[..., k] for k in range(outcomes)) if outcomes <= 8 else terms.sum(-1)
+        future = fold(jnp.add, model.weight * reached.get(mode="promise_in_bounds"))
     return model.reward + model.discount * future
 
 
@@ -79,12 +76,21 @@ def masked(model: Model, q: Array) -> jax.Array:
 
 def best_value(model: Model, q: Array, adherence: Array) -> jax.Array:
     """V under the best advice: [state, action] → [state]."""
-    return state_value(masked(model, q).max(-1), baseline_mean(q, model.baseline), adherence)
+    return state_value(
+        fold(jnp.maximum, masked(model, q)), baseline_mean(q, model.baseline), adherence
+    )
+
+
+def chosen(table: Array, advice: Array) -> jax.Array:
+    """The advised action's entry in each state; the first action's where there is no advice."""
+    return (
+        jnp.asarray(table).at[jnp.arange(len(advice)), advice.clip(0)].get(mode="promise_in_bounds")
+    )
 
 
 def advised_value(model: Model, q: Array, advice: Array, adherence: Array) -> jax.Array:
     """V under given advice, where a negative index is no advice."""
-    advised = jnp.take_along_axis(q, jnp.maximum(advice, 0)[:, None], axis=1)[:, 0]
+    advised = chosen(q, advice)
     return state_value(advised, baseline_mean(q, model.baseline), (advice >= 0) * adherence)
 
 

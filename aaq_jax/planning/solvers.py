@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax import lax
 
 from aaq_jax.adherence import state_value
-from aaq_jax.arrays import Array
-from aaq_jax.planning.model import Model, advised_value, backup, best_value, masked
+from aaq_jax.arrays import Array, fold
+from aaq_jax.planning.model import Model, advised_value, backup, best_value, chosen, masked
 
 MAX_SWEEPS = 1_000_000
 """The most sweeps that one iterative evaluation may take."""
@@ -39,7 +39,7 @@ def _iterate(
     the constant part of the error, which is the only part that shrinks as slowly as λ.
     """
     endless = jnp.all(
-        ~model.available | (model.weight.sum(-1) > 1 - 4 * jnp.finfo(value.dtype).eps)
+        ~model.available | (fold(jnp.add, model.weight) > 1 - 4 * jnp.finfo(value.dtype).eps)
     )
     jumps = endless & (model.discount < 1)
     horizon = jnp.where(jumps, model.discount / jnp.where(jumps, 1 - model.discount, 1), 0)
@@ -58,8 +58,7 @@ def _iterate(
 
 def _system(model: Model, advice: Array, adherence: Array) -> jax.Array:
     """I − λ·P of the law that the human really plays, for a dense model; [state, state]."""
-    states = jnp.arange(len(advice))
-    advised = model.weight[states, jnp.maximum(advice, 0)]
+    advised = chosen(model.weight, advice)
     moves = state_value(advised, model.habitual, ((advice >= 0) * adherence)[:, None])
     return jnp.eye(len(advice)) - model.discount * moves
 
@@ -120,11 +119,11 @@ def policy_value(
 def _greedy(model: Model, value: Array, kept: Array = None) -> Array:
     """The best action. Among ties within rounding: `kept` if it is one, else the first."""
     q = masked(model, backup(model, value))
-    tied = q >= q.max(-1, keepdims=True) - _rounding(value)
-    first = jnp.where(tied, jnp.arange(q.shape[1], dtype=jnp.int32), q.shape[1]).min(-1)
+    tied = q >= fold(jnp.maximum, q)[:, None] - _rounding(value)
+    first = fold(jnp.minimum, jnp.where(tied, jnp.arange(q.shape[1], dtype=jnp.int32), q.shape[1]))
     if kept is None:
         return first
-    return jnp.where(jnp.take_along_axis(tied, kept[:, None], axis=1)[:, 0], kept, first)
+    return jnp.where(chosen(tied, kept), kept, first)
 
 
 def _value_iteration(model: Model, adherence: Array, tolerance: Array, limit: Array) -> Any:

@@ -2,8 +2,8 @@
 
 layout    the batch                     suits
 "vmap"    vmapped, as XLA sees fit      accelerators, and inventories of many items
-"lanes"   vmapped, in one CPU kernel    many runs on a small table
-"serial"  run by run, in one kernel     large tables, and few runs
+"lanes"   vmapped, in one CPU kernel    16 runs a core or more
+"serial"  run by run, in one kernel     few runs, huge tables, and mixed baselines
 "plain"   run by run, as XLA sees fit   steps that XLA cannot compile as one kernel
 """
 
@@ -22,8 +22,8 @@ from aaq_jax.learning.interface import Learner
 from aaq_jax.sweeps import loop
 from aaq_jax.sweeps.worlds import World
 
-LANES = 128
-"""Runs in a "lanes" batch: enough to fill vector units, few enough to stay in the cache."""
+FEWEST_LANES, MOST_LANES = 32, 128
+"""Enough runs in a "lanes" batch to fill the vector units, and few enough to stay in the cache."""
 
 NEWEST_TESTED_JAX = (0, 12)
 
@@ -43,7 +43,8 @@ _KERNEL_OPERATIONS = frozenset(
 _TRIAL = f"""
 import aaq_jax as aaq, aaq_jax.sweeps.layouts as layouts, jax
 layouts.NEWEST_TESTED_JAX = jax.__version_info__[:2]
-for problem, seeds in (aaq.envs.machine_replacement(), {LANES}), (aaq.envs.garnet(actions=9), 1):
+for seeds in 1, {FEWEST_LANES}:
+    problem = aaq.envs.garnet(actions=9)
     aaq.sweep(problem, 0.5, learners="aware", seeds=seeds, steps=10, workers=1, progress=False)
 """
 
@@ -63,7 +64,7 @@ def _operations(jaxpr: Any) -> Iterator[str]:
         # XLA turns a scatter to one place, as in `q.at[x, u].set(…)`, into a plain write.
         single = name in ("scatter", "scatter-add") and equation.invars[1].aval.ndim == 1
         yield "single scatter" if single else name
-        if name == "custom_vmap_call":  # `read` and `write`, which have a form for lanes
+        if name == "custom_vmap_call":  # from `indexing`, with a form of its own for lanes
             continue
         for inner in jax.tree.leaves(equation.params):
             inner = getattr(inner, "jaxpr", inner)
@@ -86,8 +87,9 @@ def choose_layout(
     )
     if not (numeric and used <= _KERNEL_OPERATIONS | {"single scatter"} and _kernels_work()):
         return "plain"
-    # Lanes take both sides of a branch and cannot scatter. A sum over a row would be rounded in
-    # another order there, and a run must not depend on the size of its batch.
+    # Lanes take both sides of a branch and cannot scatter. A sum over a row, as for a mixed
+    # baseline, could round differently there, and a run must not depend on its batch.
     suits_lanes = not used & {"cond", "dynamic_update_slice", "single scatter", "reduce_sum"}
-    small = world.task.available.size <= 1024
-    return "lanes" if suits_lanes and small and 4 * runs >= LANES else "serial"
+    return (
+        "lanes" if suits_lanes and world.habits is None and 2 * runs >= FEWEST_LANES else "serial"
+    )

@@ -68,6 +68,7 @@ def take_step(
         )
         level = read(adherence, state) if adherence.ndim else adherence
         action = implemented_action(advice, world.habit(spin(chance), state), uniform(coin), level)
+        action = settled(action)
         position, reward, terminal = world.step(chance, run.position, action)
         seen = Transition(state, advice, action, reward, world.observe(position), terminal, step)
         memory = learner.update(world.task, run.memory, seen)

@@ -18,6 +18,13 @@ _WORDS_PER_BLOCK = {"vmap": 2**16, "lanes": 2**13, "serial": 2**11, "plain": 2**
 
 _IN_KERNEL = ("lanes", "serial")
 
+# These make what a kernel cannot hold: inner kernels, work for other threads, and library calls.
+_UNWANTED_PASSES = (
+    "small-while-loop-hoisting",
+    "cpu-parallel-task-assigner",
+    "dot-library-rewriter",
+)
+
 
 @jax.jit
 def begin(world: World, learner: Learner, keys: Array) -> loop.Run:
@@ -56,8 +63,7 @@ _jit = partial(jax.jit, _advance, static_argnames="layout", donate_argnames="run
 _advance_freely = _jit()
 _advance_in_kernel = _jit(
     compiler_options={
-        # XLA would wrap small inner loops in kernels of their own, and kernels cannot nest.
-        "xla_disable_hlo_passes": "small-while-loop-hoisting",
+        "xla_disable_hlo_passes": ",".join(_UNWANTED_PASSES),
         "xla_cpu_prefer_vector_width": 512,
     }
 )

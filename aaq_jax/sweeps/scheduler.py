@@ -17,7 +17,7 @@ from aaq_jax.checks import check_fits, machine_memory
 from aaq_jax.learning.interface import Learner
 from aaq_jax.sweeps.folder import Chunk, Folder
 from aaq_jax.sweeps.job import Grid, Job, Records, run_shapes, size_of
-from aaq_jax.sweeps.layouts import LANES, choose_layout
+from aaq_jax.sweeps.layouts import FEWEST_LANES, MOST_LANES, choose_layout
 from aaq_jax.sweeps.scoring import Scorer
 from aaq_jax.sweeps.worlds import World
 
@@ -25,6 +25,7 @@ _COPIES = 4
 """Copies of a run's state at the worst moment: in, out, and two while it is saved."""
 
 _WIDEST = {"serial": 32, "plain": 8, "vmap": 2**16}
+_SMALL_RUN_BYTES = 2**13
 _CPU_BATCH_BYTES = 2**25
 """On a CPU, a larger batch only falls out of the cache."""
 
@@ -81,10 +82,12 @@ def make_jobs(
         fitting = (budget - used_bytes) // (at_once * size)
         if platform == "cpu":
             fitting = min(fitting, max(_CPU_BATCH_BYTES // size, 1))
-        wanted = per_worker if fitting >= LANES else 1
+        wanted = per_worker if fitting >= FEWEST_LANES else 1
         layout = choose_layout(world, learner, shapes[name], level, wanted, platform)
-        width = LANES
-        if layout != "lanes":
+        if layout == "lanes":
+            wide = size <= _SMALL_RUN_BYTES and fitting >= MOST_LANES and 2 * wanted >= MOST_LANES
+            width = MOST_LANES if wide else FEWEST_LANES
+        else:
             width = int(min(_WIDEST[layout], fitting, -(-share // len(devices))))
         jobs.append(Job(grid, worlds, learner, scorer, layout, width))
     return jobs

@@ -1,0 +1,114 @@
+"""The paper's six figures, and the figures behind its claims: `python -m experiments.paper`.
+
+Each figure has the paper's settings on the left and ours on the right. The paper gives neither ε
+nor the episodes, so both sides use our defaults and differ in step size and length alone.
+"""
+
+import numpy as np
+
+import aaq_jax as aaq
+from aaq_jax.report.style import save
+from experiments.common import estimate, options, table
+
+ADHERENCE, LEVEL = 0.7, 7
+NAMES = "aware", "blind", "blackbox"
+CONSTANT = {name: getattr(aaq.learners, name)(step_size=0.9) for name in NAMES}
+
+
+def figures(out, name, results):
+    panels = {
+        "convergence": lambda r, ax: aaq.plot.convergence(r, curve="estimated_value", ax=ax),
+        "reward": lambda r, ax: aaq.plot.reward(r, ax=ax),
+        "influence": lambda r, ax: aaq.plot.influence(r, ax=ax),
+    }
+    for kind, panel in panels.items():
+
+        def draw(axes, panel=panel):
+            for ax, (title, result) in zip(axes, results.items(), strict=True):
+                panel(result, ax)
+                ax.set_title(f"{ax.get_title()}\n{title}, {len(result.seeds)} seeds", fontsize=11)
+            axes[0].figure.suptitle(name.replace("-", " ").capitalize())
+
+        for suffix in "png", "pdf":
+            save(out / f"{name}-{kind}.{suffix}", 2, draw)
+
+
+def convergence_row(label, result, level, optimal_q):
+    error = np.abs(result.q[0, level] - optimal_q).max(axis=(1, 2))
+    final = (0, level, slice(None), -1)
+    return [
+        label,
+        estimate(result.estimated_value[final], 1),
+        f"{result.optimal_value[level]:.1f}",
+        estimate(error, 2),
+        estimate(result.gain[final]),
+        estimate(result.adherence_estimate[final]),
+    ]
+
+
+def reward_row(label, result):
+    """Differences are paired: all learners of a seed meet the same random numbers."""
+    aware, blind, blackbox = result.average_reward[:, LEVEL, :, -1]
+    rivals = result.average_reward[0, 0, :, -1], blind, blackbox  # at θ = 0 the baseline is played
+    return [label, *(estimate(aware - rival) for rival in rivals)]
+
+
+def influence_rows(label, result):
+    for level in 1, 3, 5, 7, 9:
+        aware, blind, blackbox = result.value[:, level, :, -1]
+        room = result.optimal_value[level] - np.array(
+            [result.baseline_value, result.blind_value[level]]
+        )
+        differences = (
+            estimate(aware - rival, 2) for rival in (result.baseline_value, blind, blackbox)
+        )
+        yield [label, result.levels[level], *differences, "{:.2f} / {:.2f}".format(*room)]
+
+
+def main():
+    arguments = options(__doc__)
+    cases = [
+        (aaq.envs.machine_replacement(), 100, 100_000, 256),
+        (aaq.envs.inventory(), 10_000, 1_000_000, 64),
+    ]
+    rows = {"convergence": [], "reward": [], "influence": [], "operators": []}
+    for problem, short, long, seeds in cases:
+        if arguments.quick:
+            short, long, seeds = 100, 200, 2
+        common = {"seeds": seeds, "keep_q": True, "progress": False}
+        paper = aaq.sweep(problem, learners=CONSTANT, steps=short, **common)
+        ours = aaq.sweep(problem, steps=long, **common)
+        longer = aaq.sweep(
+            problem, ADHERENCE, learners={"aware": CONSTANT["aware"]}, steps=long, **common
+        )
+        figures(arguments.out, problem.name, {"The paper's α = 0.9": paper, "Decaying α": ours})
+        plan = aaq.solve(problem, ADHERENCE)
+        for label, result, level in (
+            (f"{problem.name}, α = 0.9, {short:,} steps", paper, LEVEL),
+            (f"{problem.name}, α = 0.9, {long:,} steps", longer, 0),
+            (f"{problem.name}, decaying α, {long:,} steps", ours, LEVEL),
+        ):
+            rows["convergence"].append(convergence_row(label, result, level, plan.q))
+            if level:
+                rows["reward"].append(reward_row(label, result))
+                rows["influence"].extend(influence_rows(label, result))
+        operators = aaq.adherence_operator, aaq.printed_operator
+        reports = [
+            aaq.check_contraction(problem, operator=f) for f in operators if not arguments.quick
+        ]
+        ratios = " / ".join(f"{report.max_ratio:.9f}" for report in reports)
+        rows["operators"].append(
+            [problem.name, ratios, f"{np.abs(plan.q - plan.value[:, None]).max():.1f}"]
+        )
+    table(
+        ["setting", "estimate of V(start)", "exact", "largest error in Q", "gain", "θ̂"],
+        rows["convergence"],
+    )
+    table(["reward a step: aware minus", "baseline", "blind", "blackbox"], rows["reward"])
+    exact = "exact optimum minus baseline / blind"
+    table(["value: aware minus", "θ", "baseline", "blind", "blackbox", exact], rows["influence"])
+    table(["problem", "largest ratio: T / 𝒥", "gap between their fixed points"], rows["operators"])
+
+
+if __name__ == "__main__":
+    main()
