@@ -42,6 +42,16 @@ def pytree(*static: str) -> Callable[[type[T]], type[T]]:
     return register
 
 
+class Fixed(NamedTuple):
+    """A function with a first argument that sets shapes. Equal ones share a compiled program."""
+
+    function: Callable[..., Any]
+    constant: Any
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self.function(self.constant, *arguments)
+
+
 def frozen(values: Any, dtype: Any) -> np.ndarray:
     """A read-only copy, so that later edits of the caller's array cannot reach a checked model."""
     array = np.array(values, dtype=dtype, order="C")

@@ -26,6 +26,15 @@ def share(events):
     return f"{np.mean(events):.1%} ({interval.low:.1%} to {interval.high:.1%})"
 
 
+def simulated_logs(problem, rows, logs, settings):
+    """Independent logs, cut from longer ones at the ends of episodes, which is faster."""
+    batch = min(logs, 50)
+    for seed in range(logs // batch):
+        long = aaq.simulate(problem, ADHERENCE, steps=rows * batch, seed=seed, **settings)
+        for first in range(0, rows * batch, rows):
+            yield {name: column[first : first + rows] for name, column in long.items()}
+
+
 def trial(problem, log, learner):
     """(θ covered, value covered, true value of the advice from the problem's start)."""
     start = problem.states[problem.mdp.start.argmax()]
@@ -44,9 +53,7 @@ def trial(problem, log, learner):
 
 def row(problem, law, rows, logs, learner="aware", **settings):
     problem = mixed(problem) if law == "mixed" else problem
-    made = (
-        aaq.simulate(problem, ADHERENCE, steps=rows, seed=seed, **settings) for seed in range(logs)
-    )
+    made = simulated_logs(problem, rows, logs, settings)
     adherence, covered, value = np.array([trial(problem, log, learner) for log in made]).T
     baseline = aaq.evaluate(problem, aaq.NO_ADVICE, 0) @ problem.mdp.start
     gain = (value - baseline) / (aaq.solve(problem, ADHERENCE).start_value - baseline)

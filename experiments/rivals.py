@@ -142,7 +142,7 @@ def toolbox_learning(problem, steps):
 
 
 def quantecon_levels(problem, levels):
-    """Policy iteration on the mixed model of each level, each started from the last one's values."""
+    """Policy iteration on the mixed model of each level, each started from the last solution."""
     moves, rewards = _dense(problem)
     habit = np.arange(len(moves)), problem.baseline.argmax(axis=1)
 

@@ -123,7 +123,8 @@ def main():
         "machine-replacement",
         "inventory",
         "inventory --learners fitted --adherence 0.7 --seeds 16 --steps 10000",
-        "inventory --set items=100 price=3:6 max_demand=40:100 --adherence 0.7 --seeds 4 --learners aware",
+        "inventory --set items=100 price=3:6 max_demand=40:100 "
+        "--adherence 0.7 --seeds 4 --learners aware",
     ]
     header = ["command", "in all, s", "compiling", "learning", "scoring", "drawing"]
     table(header, [default_sweep(*command.split()) for command in commands if not quick])

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
-from aaq_jax.arrays import Array
+from aaq_jax.arrays import Array, Fixed
 from aaq_jax.checks import InputError, as_floats, check_count
 from aaq_jax.learning.features import basis, standardised
 from aaq_jax.learning.interface import Task
@@ -151,13 +151,3 @@ def network(*, hidden: Sequence[int] = (32, 32)) -> QFunction:
     """A perceptron on the coordinates of the state and the action, or on their one-hot codes."""
     widths = tuple(check_count("a hidden layer's width", width) for width in hidden)
     return QFunction(Partial(Fixed(_init_network, widths)), Partial(_apply_network))
-
-
-class Fixed(NamedTuple):
-    """A function with a first argument that sets shapes. Equal ones share a compiled program."""
-
-    function: Callable[..., Any]
-    constant: Any
-
-    def __call__(self, *arguments: Any) -> Any:
-        return self.function(self.constant, *arguments)

@@ -10,9 +10,9 @@ from jax import lax
 from jax.tree_util import Partial
 
 from aaq_jax.adherence import AdherenceEstimate, baseline_mean, state_value
-from aaq_jax.arrays import Array
+from aaq_jax.arrays import Array, Fixed
 from aaq_jax.checks import InputError, check_count
-from aaq_jax.learning.functions import Fixed, QFunction, linear
+from aaq_jax.learning.functions import QFunction, linear
 from aaq_jax.learning.interface import (
     Learner,
     Rate,

@@ -3,14 +3,18 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.special
 
-from aaq_jax.adherence import NO_ADVICE, NORMAL_95
+from aaq_jax.adherence import NO_ADVICE
 from aaq_jax.checks import notify
 from aaq_jax.contrast import estimate_baseline
 from aaq_jax.offline.empirical import EmpiricalModel
 from aaq_jax.offline.estimation import cautions, estimate_adherence
 from aaq_jax.offline.log import Log
 from aaq_jax.offline.result import Fit
+
+RISK = 0.05
+"""The chance allowed that any action is taken for better than the baseline when it is not."""
 
 HELD_OUT = 1 / 3
 _FEWEST_EPISODES = 30
@@ -31,12 +35,15 @@ def choose_advice(model: EmpiricalModel, adherence: float, min_visits: int) -> n
     """Policy iteration that leaves the baseline only for a well-supported, clear advantage."""
     advice = np.full(model.log.shape[0], NO_ADVICE)
     supported = (model.smoother.support >= min_visits) & (model.baseline < 1)
+    # Among many actions some look good by luck, so the risk is shared out over all the tests.
+    tests = np.clip(supported.sum(), 1, model.smoother.unknowns)
+    needed = scipy.special.stdtrit(model.smoother.support.clip(2) - 1, 1 - RISK / tests)
     for _ in range(20):  # a test can flip back and forth; any advice in such a cycle has passed it
         _, value, q, errors = model.evaluate(advice, adherence)
         advantage = q - (model.baseline * q).sum(axis=1, keepdims=True)
         variance = model.smoother.advantage_variance(model.noise(errors), model.baseline)
         error = np.sqrt(variance.clip(0)) + 1e-7 * np.abs(value).max()
-        clear = supported & (advantage > NORMAL_95 * error)
+        clear = supported & (advantage > needed * error)
         best = np.where(clear, advantage - error, -np.inf).argmax(axis=1)
         advice, before = np.where(clear.any(axis=1), best, NO_ADVICE), advice
         if np.array_equal(advice, before):

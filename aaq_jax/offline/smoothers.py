@@ -10,7 +10,7 @@ class Averages:
     """Each pair's own mean. An unseen pair takes its state's, and an unseen state the log's."""
 
     def __init__(self, counts: np.ndarray) -> None:
-        self.counts, self.support = counts, counts
+        self.counts, self.support, self.unknowns = counts, counts, counts.size
         self._visits = counts.sum(axis=1, keepdims=True)
         self.guessed = counts == 0
 
@@ -36,7 +36,7 @@ class LeastSquares:
     """Ridge regression on features, [state, action, feature], around the mean target."""
 
     def __init__(self, counts: np.ndarray, features: np.ndarray) -> None:
-        self.counts, self._features = counts, features
+        self.counts, self._features, self.unknowns = counts, features, features.shape[-1]
         self._flat = features.reshape(counts.size, -1)
         gram = self._weighted_gram(counts) + RIDGE * np.eye(features.shape[-1])
         self._inverse = scipy.linalg.inv(gram)

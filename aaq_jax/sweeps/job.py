@@ -9,6 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from aaq_jax.adherence import state_value
 from aaq_jax.archive import DamagedFileError, pack, unpack
 from aaq_jax.checks import InputError, notify
 from aaq_jax.learning.interface import Learner
@@ -105,11 +106,16 @@ class Job:
             return array[:size].reshape(size, -1)
 
         diverged = by_run(seen.diverged).any(axis=1)
-        believed = np.where(diverged[:, None], np.nan, by_run(seen.believed_value))
+        estimate = by_run(seen.adherence_estimate)[:, :1].astype(np.float64)
+        best, habitual = (
+            np.where(diverged[:, None], np.nan, by_run(x)) for x in (seen.best, seen.habitual)
+        )
+        # A learner with no estimate of θ takes its advice to be followed.
+        believed = state_value(best, habitual, np.nan_to_num(estimate, nan=1))
         columns = {
             "value": self.scorer(seen.advice[:size], levels[:size]),
             "estimated_value": (believed * self.scorer.start).sum(axis=1),
-            "adherence_estimate": by_run(seen.adherence_estimate)[:, 0],
+            "adherence_estimate": estimate[:, 0],
             "average_reward": by_run(seen.earned.exact()).sum(1) / self.grid.checkpoints[column],
             "diverged": diverged,
         }

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from aaq_jax.adherence import baseline_mean, implemented_action, state_value
+from aaq_jax.adherence import baseline_mean, implemented_action
 from aaq_jax.arrays import Array, Sum
 from aaq_jax.indexing import read, settled
 from aaq_jax.learning.interface import ITEM_AXIS, Learner, Situation, Transition, greedy_advice
@@ -25,11 +25,12 @@ class Run(NamedTuple):
 
 
 class Snapshot(NamedTuple):
-    """What is kept of a run at a checkpoint."""
+    """What is kept of a run at a checkpoint. `best` and `habitual` are the two parts of V(x)."""
 
     advice: Array
     diverged: Array
-    believed_value: Array
+    best: Array
+    habitual: Array
     adherence_estimate: Array
     earned: Sum
 
@@ -86,10 +87,9 @@ def snapshot(world: World, run: Run) -> Snapshot:
         task, memory = world.task, run.memory
         advice, diverged = greedy_advice(task, memory.q)
         estimate = getattr(memory, "estimate", None)
-        believed = jnp.where(task.available, memory.q, -jnp.inf).max(-1)
-        if estimate is None:
-            return Snapshot(advice, diverged, believed, jnp.float32(jnp.nan), run.earned)
-        believed = state_value(believed, baseline_mean(memory.q, task.baseline), estimate.value)
-        return Snapshot(advice, diverged, believed, estimate.value, run.earned)
+        level = jnp.float32(jnp.nan) if estimate is None else estimate.value
+        best = jnp.where(task.available, memory.q, -jnp.inf).max(-1)
+        habitual = baseline_mean(memory.q, task.baseline)
+        return Snapshot(advice, diverged, best, habitual, level, run.earned)
 
     return _per_item(world, one)(world, run)

@@ -4,7 +4,7 @@ import contextlib
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 
 from aaq_jax.adherence import DEFAULT_ADHERENCE
-from aaq_jax.arrays import Array, float64
+from aaq_jax.arrays import Array, Fixed, float64
 from aaq_jax.checks import InputError, as_floats, check_choice, check_count, notify
 from aaq_jax.display import Displayed, Summary
 from aaq_jax.planning.exact import check_problem
@@ -22,13 +22,7 @@ from aaq_jax.theory import pairs as families
 
 Operator = Callable[[Problem, Array, Array], Array]
 
-_SAMPLED = {
-    "random": families.random_pair,
-    "shift": families.shifted_pair,
-    "signs": families.signed_pair,
-}
-_SEARCHED = {"steepest": families.steepest_pair, "search": families.searched_pair}
-_SEARCHES = 6  # one at each scale
+_SEARCHES = {"steepest": families.steepest_pair, "search": families.searched_pair}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -67,6 +61,18 @@ class ContractionReport(Displayed):
         return Summary([line], rows)
 
 
+class _Finding(NamedTuple):
+    ratio: Array
+    allowance: Array
+    adherence: Array
+    pair: families.Pair
+
+    @property
+    def excess(self) -> Array:
+        """The ratio, less what rounding could explain."""
+        return self.ratio - self.allowance
+
+
 def _trial(
     operator: Operator,
     family: Any,
@@ -75,14 +81,16 @@ def _trial(
     key: Any,
     level: Array,
     index: Any,
-) -> tuple[jax.Array, jax.Array, families.Pair]:
-    """(ratio, rounding allowance, pair). Unavailable actions' entries are no part of the table."""
+) -> _Finding:
+    """One pair. Unavailable actions' entries are no part of the table."""
     available = problem.mdp.available
 
     def apply(q: jax.Array) -> jax.Array:
         return jnp.where(available, operator(problem, jnp.where(available, q, 0), level), 0)
 
-    made = family(apply, families.Draw.make(key, index, available.shape, dtype))
+    made = family(
+        apply, families.Draw.make(key, index, available.shape, dtype, problem.mdp.reward.size)
+    )
     pair = jnp.where(available, made[0], 0), jnp.where(available, made[1], 0)
     images, gap = (apply(pair[0]), apply(pair[1])), families.distance(*pair)
     finite = jnp.isfinite(images[0]).all() & jnp.isfinite(images[1]).all()
@@ -90,28 +98,28 @@ def _trial(
     roundings = 8 + problem.mdp.reward.shape[-1] ** 0.5
     size = sum(jnp.abs(table).max() for table in (*pair, *images))
     allowance = roundings * jnp.finfo(images[0].dtype).eps * size / gap
-    return (
-        jnp.where(finite, families.distance(*images) / gap, jnp.inf),
-        jnp.where(finite, allowance, 0),
-        pair,
-    )
-
-
-_one_trial = jax.jit(_trial, static_argnums=(0, 1, 2))
+    ratio = jnp.where(finite, families.distance(*images) / gap, jnp.inf)
+    return _Finding(ratio, jnp.where(finite, allowance, 0), level, pair)
 
 
 @partial(jax.jit, static_argnums=(0, 1, 2, 6))
 def _trials(
     operator: Operator, family: Any, dtype: str, problem: Problem, key: Any, levels: Any, count: int
-) -> tuple[jax.Array, jax.Array]:
-    """Ratios and allowances, [level, pair], vmapped in batches that stay small."""
-    cases = jnp.repeat(levels, count), jnp.tile(jnp.arange(count), len(levels))
-    size = len(levels) * count
-    fitting = max(2**21 // problem.mdp.reward.size, 1)
+) -> tuple[jax.Array, _Finding]:
+    """All ratios, [level, pair], and the worst finding. Trials are vmapped in small batches."""
+    size, fitting = len(levels) * count, max(2**21 // problem.mdp.reward.size, 1)
     batch = max(divisor for divisor in range(1, min(fitting, size) + 1) if size % divisor == 0)
-    trial = partial(_trial, operator, family, dtype, problem, key)
-    found = lax.map(lambda case: trial(*case)[:2], cases, batch_size=batch)
-    return found[0].reshape(-1, count), found[1].reshape(-1, count)
+    cases = jnp.repeat(levels, count), jnp.tile(jnp.arange(count), len(levels))
+
+    def run_batch(worst: _Finding, cases: Any) -> tuple[_Finding, jax.Array]:
+        found = jax.vmap(partial(_trial, operator, family, dtype, problem, key))(*cases)
+        both = jax.tree.map(lambda a, b: jnp.concatenate([a[None], b.astype(dtype)]), worst, found)
+        return jax.tree.map(lambda leaf: leaf[both.excess.argmax()], both), found.ratio
+
+    zero, table = jnp.zeros((), dtype), jnp.zeros(problem.baseline.shape, dtype)
+    nothing = _Finding(zero - jnp.inf, zero, zero, (table, table))
+    worst, ratios = lax.scan(run_batch, nothing, [case.reshape(-1, batch) for case in cases])
+    return ratios.reshape(-1, count), worst
 
 
 def check_contraction(
@@ -137,39 +145,35 @@ def check_contraction(
     levels = as_floats("adherence", adherence).ravel()
     if not len(levels) or not np.isfinite(levels).all():
         raise InputError(f"adherence must be finite, not {adherence!r}")
-    counts = dict.fromkeys(_SAMPLED, check_count("pairs", pairs)) | dict.fromkeys(
-        _SEARCHED, _SEARCHES
-    )
-    kinds, found = _SAMPLED | _SEARCHED, {}
+    pairs = check_count("pairs", pairs)
     with float64() if precision == "float64" else contextlib.nullcontext():
         cast, thetas = jax.tree.map(partial(_as_precision, precision), (problem, levels))
         key = jax.random.key(check_count("seed", seed, low=0))
         image = jax.eval_shape(operator, cast, cast.baseline, thetas[0])
         if getattr(image, "shape", None) != problem.baseline.shape:
             raise InputError(f"the operator must return a table of shape {problem.baseline.shape}")
-        for kind, family in kinds.items():
+        sampled, count = Fixed(families.sampled_pair, pairs), len(families.SAMPLED) * pairs
+        found, worst = jax.device_get(
+            _trials(operator, sampled, precision, cast, key, thetas, count)
+        )
+        ratios = dict(zip(families.SAMPLED, np.split(found, len(families.SAMPLED), 1), strict=True))
+        for kind, family in _SEARCHES.items():
             try:
-                trials = _trials(operator, family, precision, cast, key, thetas, counts[kind])
+                trials = _trials(operator, family, precision, cast, key, thetas, families.SCALES)
             except (ValueError, NotImplementedError) as error:
-                if kind in _SAMPLED:
-                    raise
                 notify(f"no {kind} pairs, since JAX cannot differentiate the operator: {error}")
             else:
-                found[kind] = np.array(trials, np.float64)
-        sure = {kind: ratio - allowance for kind, (ratio, allowance) in found.items()}
-        worst = max(sure, key=lambda kind: sure[kind].max())
-        level, index = np.unravel_index(sure[worst].argmax(), sure[worst].shape)
-        again = _one_trial(operator, kinds[worst], precision, cast, key, thetas[level], index)
-    ratio, allowance = found[worst][:, level, index].tolist()
+                ratios[kind], other = jax.device_get(trials)
+                worst = other if other.excess > worst.excess else worst
     return ContractionReport(
-        holds=ratio <= problem.discount + allowance,
-        max_ratio=ratio,
+        holds=bool(worst.excess <= problem.discount),
+        max_ratio=float(worst.ratio),
         discount=problem.discount,
-        tolerance=allowance,
-        witness=(np.asarray(again[2][0]), np.asarray(again[2][1])),
-        witness_adherence=float(levels[level]),
+        tolerance=float(worst.allowance),
+        witness=worst.pair,
+        witness_adherence=float(worst.adherence),
         adherence=levels,
-        ratios={kind: values[0] for kind, values in found.items()},
+        ratios=ratios,
     )
 
 

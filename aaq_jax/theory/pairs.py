@@ -1,5 +1,6 @@
 """Ways to find two Q-tables that an operator pushes apart. Each is `(apply, draw) -> (q₁, q₂)`."""
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -13,43 +14,43 @@ from aaq_jax.arrays import Array
 Apply = Callable[[jax.Array], jax.Array]
 Pair = tuple[jax.Array, jax.Array]
 
+SCALES = 6
+SAMPLED = ("random", "shift", "signs")
+
 
 class Draw(NamedTuple):
     """One trial's randomness: a table of size `scale`, and a `gap` for the other to lie from it."""
 
     key: jax.Array
+    number: jax.Array
     base: jax.Array
     scale: jax.Array
     gap: jax.Array
+    exhaustive: bool
 
     @staticmethod
-    def make(key: jax.Array, index: Array, shape: tuple[int, ...], dtype: Any) -> "Draw":
+    def make(key: jax.Array, index: Array, shape: tuple[int, ...], dtype: Any, cost: int) -> "Draw":
+        """`cost` is the work of one application of the operator."""
         first, second, third = jax.random.split(jax.random.fold_in(key, index), 3)
         # Every power of ten from 0.01 to 1,000 in turn: a smooth maximum fails only near its own.
-        scale = 10 ** (index % 6 - 2 + jax.random.uniform(first, (2,), dtype, -0.5, 0.5))
-        gap = scale[1] * 0.1 ** (index // 6 % 3).astype(dtype)
-        return Draw(second, scale[0] * jax.random.normal(third, shape, dtype), scale[0], gap)
+        scale = 10 ** (index % SCALES - 2 + jax.random.uniform(first, (2,), dtype, -0.5, 0.5))
+        gap = scale[1] * 0.1 ** (index // SCALES % 3).astype(dtype)
+        base = scale[0] * jax.random.normal(third, shape, dtype)
+        return Draw(second, index, base, scale[0], gap, cost * math.prod(shape) <= 10**9)
 
 
 def distance(first: Array, second: Array) -> jax.Array:
     return jnp.abs(first - second).max()
 
 
-def random_pair(apply: Apply, draw: Draw) -> Pair:
-    return draw.base, draw.base + draw.gap * jax.random.normal(
-        draw.key, draw.base.shape, draw.base.dtype
-    )
+def sampled_pair(count: int, apply: Apply, draw: Draw) -> Pair:
+    """`count` trials of each kind in SAMPLED.
 
-
-def shifted_pair(apply: Apply, draw: Draw) -> Pair:
-    """A constant shift, which T shrinks by exactly λ where some pair cannot end the episode."""
-    return draw.base, draw.base + draw.gap
-
-
-def signed_pair(apply: Apply, draw: Draw) -> Pair:
-    """Every entry moved by the same amount, up or down: a corner of the sup-norm's ball."""
-    signs = jax.random.rademacher(draw.key, draw.base.shape, draw.base.dtype)
-    return draw.base, draw.base + draw.gap * signs
+    T shrinks a constant shift by exactly λ. Random signs are a corner of the sup-norm's ball.
+    """
+    noise = jax.random.normal(draw.key, draw.base.shape, draw.base.dtype)
+    direction = jnp.stack([noise, jnp.ones_like(noise), jnp.sign(noise)])[draw.number // count]
+    return draw.base, draw.base + draw.gap * direction
 
 
 def steepest_pair(apply: Apply, draw: Draw) -> Pair:
@@ -57,6 +58,7 @@ def steepest_pair(apply: Apply, draw: Draw) -> Pair:
 
     That sensitivity is the 1-norm of a row of the Jacobian. Applied to Cauchy noise, each row gives
     Cauchy noise of that scale, so a few products rank all rows without building the matrix.
+    The ranking is rough, so where it is affordable the trials also share out all rows among them.
     """
     base = draw.base
     image, linear = jax.linearize(apply, base)
@@ -75,6 +77,9 @@ def steepest_pair(apply: Apply, draw: Draw) -> Pair:
         return jnp.where(jnp.abs(row).sum() > jnp.abs(best).sum(), row, best), None
 
     _, likeliest = lax.top_k(logs.ravel(), min(image.size, 16))
+    if draw.exhaustive:
+        share = (jnp.arange(0, image.size, SCALES) + draw.number) % image.size
+        likeliest = jnp.concatenate([likeliest, share.astype(likeliest.dtype)])
     row, _ = lax.scan(keep_steeper, jnp.zeros_like(base), likeliest)
     return base, base + 0.01 * draw.scale * jnp.where(row < 0, -1, 1)
 

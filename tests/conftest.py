@@ -1,0 +1,42 @@
+import json
+import os
+
+import pytest
+from hypothesis import settings
+
+import aaq_jax as aaq
+from aaq_jax.cli import main
+
+os.environ["MPLBACKEND"] = "Agg"
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def machine():
+    return aaq.envs.machine_replacement()
+
+
+@pytest.fixture(scope="session")
+def mixed_machine(machine):
+    return machine.replace(baseline=0.8 * machine.baseline + 0.1)
+
+
+@pytest.fixture
+def cli(capsys, tmp_path, monkeypatch):
+    """Runs `aaq` in an empty folder. With --json it returns the object, which must be strict."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(*words, status=0):
+        try:
+            code = main([str(word) for word in words])
+        except SystemExit as leaving:
+            code = leaving.code
+        out, err = capsys.readouterr()
+        assert code == status, err
+        if status:
+            assert out == ""
+            return err
+        return json.loads(out, parse_constant=pytest.fail) if "--json" in words else out
+
+    return run

@@ -1,0 +1,106 @@
+"""Arrays in other libraries' layouts, and Gymnasium in both directions."""
+
+import sys
+
+import gymnasium
+import numpy as np
+import pytest
+import scipy.sparse
+from gymnasium.utils.env_checker import check_env
+from helpers import dense, random_problem
+
+import aaq_jax as aaq
+
+# As many actions as states, so that no layout could be told from the shapes.
+PROBLEM = random_problem(0, 3, 3, ends=False, masked=False)
+MOVES, REWARDS = dense(PROBLEM)
+BY_ACTION = MOVES.swapaxes(0, 1)
+BY_OUTCOME = np.broadcast_to(REWARDS.T[..., None], (3, 3, 3))
+PAIRS = dict(
+    zip(("state_indices", "action_indices"), np.indices((3, 3)).reshape(2, -1), strict=True)
+)
+
+
+def sparse(matrices):
+    return [scipy.sparse.csr_matrix(matrix) for matrix in matrices]
+
+
+@pytest.mark.parametrize(
+    ("layout", "transitions", "rewards", "more"),
+    [
+        ("pymdptoolbox", BY_ACTION, REWARDS, {}),
+        ("pymdptoolbox", BY_ACTION, BY_OUTCOME, {}),
+        ("pymdptoolbox", sparse(BY_ACTION), sparse(BY_OUTCOME), {}),
+        ("quantecon", MOVES, REWARDS, {}),
+        ("quantecon", scipy.sparse.csr_matrix(MOVES.reshape(9, 3)), REWARDS.ravel(), PAIRS),
+    ],
+)
+def test_layouts(layout, transitions, rewards, more):
+    problem = aaq.from_arrays(
+        transitions, rewards, layout=layout, baseline=PROBLEM.baseline, **more
+    )
+    np.testing.assert_allclose(aaq.solve(problem, 0.7).q, aaq.solve(PROBLEM, 0.7).q)
+
+
+def test_minus_infinity_marks_an_unavailable_action():
+    rewards = np.where(np.eye(3), -np.inf, REWARDS)
+    problem = aaq.from_arrays(MOVES, rewards, layout="quantecon", baseline="first")
+    np.testing.assert_array_equal(problem.mdp.available, np.eye(3) == 0)
+
+
+def test_npz_files_must_name_their_layout_and_hold_no_pickle(tmp_path):
+    path = tmp_path / "model.npz"
+    np.savez(path, P=BY_ACTION, R=REWARDS, baseline=PROBLEM.baseline, discount=0.5)
+    with pytest.raises(aaq.InputError, match="name the layout"):
+        aaq.read_problem(path)
+    value = aaq.solve(aaq.read_problem(path, layout="pymdptoolbox"), 0.7).value
+    np.testing.assert_allclose(value, aaq.solve(PROBLEM.replace(discount=0.5), 0.7).value)
+    np.savez(path, transitions=np.array([{}]), rewards=REWARDS, layout="quantecon")
+    with pytest.raises(aaq.InputError, match="plain arrays"):
+        aaq.read_problem(path)
+
+
+def test_cliff_walking_has_its_closed_form():
+    problem = aaq.envs.from_gymnasium("CliffWalking-v1")
+    assert aaq.solve(problem, 1).start_value == pytest.approx(-(1 - 0.9**13) / 0.1)
+
+
+@pytest.mark.parametrize("name", ["FrozenLake-v1", "Taxi-v4"])
+def test_values_are_those_earned_in_the_real_environment(name):
+    env = gymnasium.make(name, max_episode_steps=300)
+    plan = aaq.solve(aaq.envs.from_gymnasium(env, discount=0.95), 1)
+    returns = np.zeros(1500)
+    for episode in range(len(returns)):
+        state, _ = env.reset(seed=episode)
+        for time in range(300):
+            state, reward, ended, _, _ = env.step(int(plan.recommendation[state]))
+            returns[episode] += 0.95**time * reward
+            if ended:
+                break
+    assert abs(returns.mean() - plan.start_value) < 4 * returns.std() / len(returns) ** 0.5
+
+
+def test_what_the_table_cannot_show_is_said():
+    doubled = gymnasium.wrappers.TransformReward(gymnasium.make("FrozenLake-v1"), lambda r: 2 * r)
+    with pytest.warns(aaq.InputWarning, match="TransformReward"):
+        aaq.envs.from_gymnasium(doubled)
+    with pytest.raises(aaq.InputError, match="no transition table"):
+        aaq.envs.from_gymnasium("CartPole-v1")
+
+
+def test_a_problem_with_its_human_is_a_gymnasium_environment(machine):
+    check_env(aaq.envs.to_gymnasium(machine, 0.3), skip_render_check=True)
+    env = aaq.envs.to_gymnasium(machine, 0.3, episode_length=1)
+    env.reset(seed=0)
+    steps = [(env.reset(), env.step(1))[1] for _ in range(2000)]
+    assert np.mean([info["action"] for *_, info in steps]) == pytest.approx(0.3, abs=0.035)
+    assert {step[1:4] for step in steps} == {(20.0, False, True)}
+
+
+def test_a_missing_extra_says_what_to_install(monkeypatch):
+    monkeypatch.setitem(sys.modules, "gymnasium", None)
+    monkeypatch.setitem(sys.modules, "icu_sepsis", None)
+    with pytest.raises(aaq.InputError, match="pip install gymnasium"):
+        aaq.envs.from_gymnasium("Taxi-v4")
+    with pytest.raises(aaq.InputError, match="pip install icu-sepsis"):
+        aaq.envs.icu_sepsis()

@@ -1,0 +1,170 @@
+"""The command line, as a user types it."""
+
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import pandas as pd
+import pytest
+from helpers import ENVIRONMENT, from_rows, sweep
+
+import aaq_jax as aaq
+from aaq_jax.cli.arguments import build_parser
+
+
+def is_png(path):
+    return Path(path).read_bytes().startswith(b"\x89PNG")
+
+
+def test_solve(cli):
+    data = cli("solve", "machine-replacement", "--set", "long_repair_reward=10", "--json")
+    assert (data["adherence"], data["discount"], data["converged"]) == (0.7, 0.9, True)
+    values = [data[key] for key in ("value", "baseline_value", "blind_value")]
+    assert values == pytest.approx([193.9552, 182.0100, 193.9447], abs=1e-4)
+    assert data["states"][9].keys() == {"state", "recommendation", "value"}
+    assert (data["states"][9]["state"], data["states"][9]["recommendation"]) == ("L", "repair")
+    assert "192.8325" in cli("solve", "machine-replacement", "--adherence", 0.3)
+    capped = cli("solve", "machine-replacement", "--max-iterations", 1, "--json")
+    assert capped["converged"] is False
+
+
+def test_solve_takes_files_and_gymnasium(cli):
+    Path("m.csv").write_text("state,action,next_state,probability,reward\na,x,b,1,0\na,y,b,1,4\n")
+    Path("theta.csv").write_text("state,adherence\nb,1\na,25%\n")
+    data = cli(
+        "solve", "m.csv", "--baseline", "always:x", "--adherence-by-state", "theta.csv", "--json"
+    )
+    assert data["value"] == 1
+    assert [row["recommendation"] for row in data["states"]] == ["y", None]
+    flags = "--set", "is_slippery=False", "--adherence", 1, "--discount", 0.5, "--json"
+    assert cli("solve", "gymnasium:FrozenLake-v1", *flags)["value"] == pytest.approx(0.5**5)
+
+
+def test_several_items_add_up(cli):
+    def value(*parameters):
+        return cli("solve", "inventory", "--set", "capacity=5", *parameters, "--json")["value"]
+
+    singles = value("price=3", "max_demand=2") + value("price=6", "max_demand=5")
+    assert value("items=2", "price=3:6", "max_demand=2,5") == pytest.approx(singles)
+
+
+def test_sweep(cli):
+    flags = "--adherence", 0, 0.7, "--seeds", 4, "--steps", "1e3", "--learners", "aware", "blind"
+    data = cli("sweep", "machine-replacement", *flags, "--json")
+    assert data["steps_per_second"] > 0 <= data["compile_seconds"]
+    aware, blind = data["results"][2:]
+    assert (aware["learner"], aware["adherence"], blind["adherence_estimate"]) == (
+        "aware",
+        0.7,
+        None,
+    )
+    assert aware["baseline_value"] < aware["value_low"] <= aware["value"] <= aware["value_high"]
+    assert aware["value"] <= aware["optimal_value"]
+    out = Path(data["out"])
+    runs = pd.read_csv(out / "runs.csv").query("learner == 'aware' and adherence == 0.7")
+    assert runs[["value", "average_reward"]].mean().tolist() == pytest.approx(
+        [aware["value"], aware["average_reward"]]
+    )
+    assert json.loads((out / "settings.json").read_text())["versions"]["aaq-jax"] == aaq.__version__
+    assert is_png(out / "sweep.png")
+    assert str(out) in cli("sweep", "machine-replacement", *flags)
+    assert str(out) not in cli("sweep", "machine-replacement", *flags, "--epsilon", 0.1)
+    assert "another sweep" in cli(
+        "sweep", "machine-replacement", *flags, "--learn-baseline", "--out", out, status=2
+    )
+
+
+def test_check(cli):
+    data = cli("check", "shortcut", "--discount", 0.8, "--out", ".", "--json")
+    assert (data["discount"], data["max_ratio"], data["holds"]) == (0.8, pytest.approx(0.8), True)
+    assert is_png("check.png")
+
+
+def test_profile(cli):
+    data = cli("profile", "machine-replacement", "--range", 0.3, 0.8, "--json")
+    assert [round(part["high"], 3) for part in data["segments"]] == [0.186, 0.397, 0.629, 0.934, 1]
+    assert data["robust"]["recommendation"] == data["segments"][1]["recommendation"]
+    assert data["robust"]["recommendation"][:2] == ["wait", "repair"]
+    assert is_png(Path(data["out"]) / "profile.png")
+
+
+def test_simulate_then_fit(cli):
+    for _ in range(2):
+        cli("simulate", "machine-replacement", "--out", "log.csv")
+    assert "--force" in cli(
+        "simulate", "machine-replacement", "--out", "log.csv", "--seed", 1, status=2
+    )
+    data = cli("fit", "log.csv", "--out", "fit", "--json")
+    assert data["adherence_low"] < data["adherence"] == pytest.approx(0.7, abs=0.02)
+    assert data["value"] > data["baseline_value"]
+    assert {"state": 7, "recommendation": "repair"}.items() <= data["states"][6].items()
+    assert pd.read_csv("fit/advice.csv").visits.tolist() == [
+        row["visits"] for row in data["states"]
+    ]
+    assert is_png("fit/fit.png")
+    Path("one.csv").write_text("state,recommended,action\n=A1,$x^$,$x^$\n")
+    data = cli("fit", "one.csv", "--out", "one", "--json")
+    assert (data["adherence"], data["value"], data["identified"]) == (None, None, False)
+    assert "\n'=A1," in Path("one/advice.csv").read_text()
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        ("solve nothing", "no file"),
+        ("solve inventory --adherence 1.2", "adherence must lie in [0, 1]"),
+        ("solve machine-replacement --adherence nan", "adherence"),
+        ("solve machine-replacement --discount 1", "for ever"),
+        ("solve machine-replacement --baseline always:scrap", "no action 'scrap'"),
+        ("solve machine-replacement --baseline habit.csv", "'habit.csv' is no file"),
+        ("solve machine-replacement --set rust=1", "no parameter 'rust'"),
+        ("solve machine-replacement --set wear=fast", "wear must be numeric"),
+        (
+            "solve inventory --set items=3 price=1,2",
+            "price must be one number, or one for each of the 3",
+        ),
+        ("solve garnet --set states=2e9", "needs about"),
+        ("solve gymnasium:Nothing-v0", "Nothing"),
+        ("solve . --json", "cannot read"),
+        ("sweep shortcut --steps 1.5", "not a whole number"),
+        ("sweep shortcut --learners blind --learn-baseline", "applies to none"),
+        ("profile shortcut --range 0.8 0.2", "high end"),
+        ("check inventory --set items=2 capacity=3", "transition table"),
+        ("fit missing.csv", "cannot read missing.csv"),
+        ("guess", "invalid choice"),
+    ],
+)
+def test_bad_input_gets_one_message_and_status_2(cli, words, message):
+    (line,) = cli(*words.split(), status=2).splitlines()
+    assert message in line
+
+
+def test_help_shows_examples_without_loading_jax():
+    script = """
+import atexit, sys, aaq_jax.cli
+atexit.register(lambda: print("jax" in sys.modules))
+aaq_jax.cli.main(["--help"])
+"""
+    out = subprocess.check_output([sys.executable, "-c", script], env=ENVIRONMENT, text=True)
+    assert "aaq sweep machine-replacement" in out
+    assert out.endswith("False\n")
+
+
+def test_every_flag_is_explained():
+    commands = build_parser()._subparsers._group_actions[0].choices
+    assert all(action.help for command in commands.values() for action in command._actions)
+
+
+def test_labels_stay_text_in_tables_and_figures(machine):
+    plan = aaq.solve(from_rows([("<b>\x1b", 0, "<b>\x1b", 1, 1)]), 1)
+    assert "&lt;b&gt;" in plan._repr_html_()
+    assert "\x1b" not in repr(plan)
+    assert len(repr(aaq.solve(aaq.envs.garnet(), 1)).splitlines()) < 45
+    ax = plt.subplots()[1]
+    result = sweep(machine, learners={r"_$\bad{$": "aware"}, seeds=2, steps=10)
+    assert aaq.plot.convergence(result, ax=ax) is ax
+    ax.figure.canvas.draw()
+    assert r"_\$\bad{\$" in ax.get_legend().get_texts()[0].get_text()
+    plt.close("all")

@@ -1,0 +1,155 @@
+"""What later releases must keep: public names, flags, stored files, and the order of imports."""
+
+import ast
+import dataclasses
+import inspect
+import json
+import shutil
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from helpers import ENVIRONMENT, ROOT, assert_same_runs, sweep
+
+import aaq_jax as aaq
+from aaq_jax.cli.arguments import build_parser
+
+SAMPLES = ROOT / "tests" / "samples"
+FLOORS = [
+    "checks version",
+    "arrays labels archive indexing identity display",
+    "mdp adherence sampling",
+    "problem contrast",
+    "envs planning learning",
+    "sweeps offline theory",
+    "report files advisor",
+    "learners plot",
+    "public",
+    "__init__",
+    "cli",
+    "__main__",
+]
+
+
+def parameters(function):
+    listed = inspect.signature(function).parameters.values()
+    marks = {inspect.Parameter.KEYWORD_ONLY: "*", inspect.Parameter.VAR_KEYWORD: "**"}
+    return " ".join(marks.get(each.kind, "") + each.name for each in listed)
+
+
+def surface():
+    """Every public name with its parameters, and every command with its flags."""
+    found = {}
+    for module in aaq, aaq.envs, aaq.learners, aaq.plot:
+        for name in module.__all__:
+            thing, path = getattr(module, name), f"{module.__name__}.{name}"
+            is_error = inspect.isclass(thing) and issubclass(thing, Exception)
+            found[path] = parameters(thing) if callable(thing) and not is_error else ""
+            fields = (
+                [f.name for f in dataclasses.fields(thing)]
+                if dataclasses.is_dataclass(thing)
+                else []
+            )
+            for member, value in vars(thing).items() if inspect.isclass(thing) else ():
+                if not member.startswith("_") and member not in (
+                    *fields,
+                    *getattr(thing, "_fields", ()),
+                ):
+                    bound = getattr(thing, member)
+                    found[f"{path}.{member}"] = (
+                        "" if isinstance(value, property) else parameters(bound)
+                    )
+    for name, command in build_parser()._subparsers._group_actions[0].choices.items():
+        found[f"aaq {name}"] = " ".join(sorted(command._option_string_actions))
+    return found
+
+
+def test_the_public_surface_is_the_pinned_one():
+    """Add to `surface.json` when you add a name. Never remove or reorder what is in it."""
+    assert surface() == json.loads((SAMPLES / "surface.json").read_text())
+
+
+def test_imports_run_downward():
+    floor = {name: height for height, names in enumerate(FLOORS) for name in names.split()}
+    for path in (ROOT / "aaq_jax").rglob("*.py"):
+        own = path.relative_to(ROOT / "aaq_jax").parts[0].removesuffix(".py")
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            if isinstance(node, ast.Import | ast.ImportFrom):
+                prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+                for package, *rest in ((prefix + alias.name).split(".") for alias in node.names):
+                    other = rest[0] if rest else "__init__"
+                    if package == "aaq_jax" and other != own:
+                        assert floor[other] < floor[own], f"{path} imports {other}"
+
+
+def test_importing_and_solving_change_no_jax_setting_and_need_no_extra():
+    script = """
+import sys, jax
+before = dict(jax.config.values)
+import aaq_jax as aaq
+aaq.solve(aaq.envs.shortcut(), 0.5), aaq.plot
+assert before.items() <= dict(jax.config.values).items()
+assert not {"pandas", "gymnasium", "openpyxl", "numba", "quantecon"} & set(sys.modules)
+"""
+    subprocess.run([sys.executable, "-c", script], env=ENVIRONMENT, check=True)
+
+
+STORED_SWEEP = {"seeds": 2, "steps": 2000, "checkpoints": 3}
+
+
+def test_a_stored_sweep_of_version_1_opens(machine):
+    stored = aaq.load_sweep(SAMPLES / "sweep-1")
+    assert (stored.learners, stored.checkpoints.tolist()) == (("aware",), [2, 63, 2000])
+    assert stored.optimal_value == pytest.approx([196.4915], abs=1e-4)
+    np.testing.assert_allclose(stored.value, sweep(machine, **STORED_SWEEP).value)
+
+
+def test_stored_progress_of_version_1_resumes(machine, tmp_path):
+    shutil.copytree(SAMPLES / "progress-1", tmp_path, dirs_exist_ok=True)
+    resumed = sweep(machine, **STORED_SWEEP, out=tmp_path)
+    steps_run = resumed.timings["steps_per_second"] * resumed.timings["learning_seconds"]
+    assert steps_run == pytest.approx(2 * (2000 - 63))
+    np.testing.assert_allclose(
+        resumed.estimated_value, aaq.load_sweep(SAMPLES / "sweep-1").estimated_value, rtol=1e-5
+    )
+    assert_same_runs(aaq.load_sweep(tmp_path), resumed)
+
+
+@pytest.mark.parametrize("kind", ["unknown-baseline", "known-baseline", "fitted"])
+def test_a_stored_advisor_of_version_1_opens(kind):
+    advisor = aaq.Advisor.load(SAMPLES / f"advisor-1-{kind}.npz")
+    assert (advisor.steps, advisor.recommendation()) == (400, {"ok": "rest", "worn": "repair"})
+    assert advisor.adherence.value == pytest.approx(0.6, abs=0.1)
+    advisor.report("rest", 0.0, "worn")
+    assert advisor.steps == 401
+
+
+def test_stored_tables_of_version_1_open(cli):
+    assert (
+        cli("fit", SAMPLES / "simulated-log-1.csv", "--out", ".", "--json")["states"][0]["visits"]
+        > 0
+    )
+    cli(
+        "sweep",
+        "machine-replacement",
+        "--seeds",
+        2,
+        "--steps",
+        10,
+        "--learners",
+        "aware",
+        "--out",
+        "s",
+    )
+    for stored, written in ("advice-1.csv", "advice.csv"), ("sweep-1/runs.csv", "s/runs.csv"):
+        with open(SAMPLES / stored) as old, open(written) as new:
+            assert new.readline() == old.readline()
+
+
+def test_a_newer_or_foreign_file_is_refused_clearly(tmp_path):
+    np.savez(tmp_path / "new.npz", header=json.dumps({"format": "aaq-sweep", "format_version": 2}))
+    with pytest.raises(aaq.InputError, match="needs a newer aaq-jax"):
+        aaq.load_sweep(tmp_path / "new.npz")
+    with pytest.raises(aaq.InputError, match="not an aaq advisor file"):
+        aaq.Advisor.load(SAMPLES / "sweep-1" / "result.npz")

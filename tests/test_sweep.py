@@ -1,0 +1,221 @@
+"""A sweep's promises: independent runs, few compilations, bounded memory, any devices."""
+
+import re
+import socket
+import subprocess
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.stats
+from helpers import CURVES, ENVIRONMENT, assert_same_runs, random_problem, sweep
+
+import aaq_jax as aaq
+from aaq_jax.sweeps import layouts, programs, scheduler
+from aaq_jax.sweeps.worlds import make_world
+
+
+@pytest.mark.parametrize(("actions", "mixed"), [(2, False), (9, False), (9, True)])
+def test_a_run_does_not_depend_on_its_company(actions, mixed):
+    problem = random_problem(0, 10, actions, mixed=mixed)
+    crowd = sweep(
+        problem, [0.2, 0.7], learners=["blind", "aware"], seeds=70, steps=9000, checkpoints=5
+    )
+    alone = sweep(problem, seeds=[69], steps=9000, workers=1)
+    for name in CURVES[:4]:
+        assert getattr(alone, name).item() == getattr(crowd, name)[1, 1, 69, -1], name
+    other = sweep(problem, seeds=[69], steps=9000, workers=1, seed=1)
+    assert other.average_reward.item() not in crowd.average_reward
+
+
+@pytest.mark.parametrize("layout", ["vmap", "plain"])
+def test_the_layouts_without_kernels_give_the_same_runs(machine, monkeypatch, layout):
+    usual = sweep(machine, seeds=5, steps=3000)
+    monkeypatch.setattr(scheduler, "choose_layout", lambda *_: layout)
+    assert_same_runs(sweep(machine, seeds=5, steps=3000), usual)
+
+
+def test_an_untested_jax_is_tried_in_another_process(monkeypatch):
+    monkeypatch.setattr(layouts, "NEWEST_TESTED_JAX", (0, 0))
+    monkeypatch.setenv("PYTHONPATH", ENVIRONMENT["PYTHONPATH"])
+    assert layouts._kernels_work.__wrapped__()
+    monkeypatch.setattr(layouts, "_TRIAL", "raise SystemExit(134)")
+    assert not layouts._kernels_work.__wrapped__()
+
+
+def test_new_values_do_not_recompile(machine):
+    def work(level):
+        problem, learner = (
+            machine.replace(discount=0.9 - level / 9),
+            aaq.learners.aware(epsilon=level),
+        )
+        sweep(problem, level, learners={"x": learner}, seeds=2, steps=100 + int(99 * level))
+        aaq.evaluate(problem, aaq.solve(problem, level).recommendation, level)
+
+    compiled = []
+    jax.monitoring.register_event_duration_secs_listener(
+        lambda name, *_, **__: compiled.append(name) if "backend_compile" in name else None
+    )
+    jax.jit(lambda: 1.0)()
+    assert compiled, "the listener must hear compilations"
+    work(0.5)
+    compiled.clear()
+    for level in np.linspace(0.01, 0.99, 20).tolist():
+        work(level)
+    assert compiled == []
+
+
+def lowering_arguments(problem, learner, width):
+    world, keys = make_world(problem, "uniform", 100), np.zeros((width, 2), np.uint32)
+    runs = jax.eval_shape(programs.begin, world, learner, keys)
+    return world, learner, runs, keys, np.zeros(width, np.float32), *np.int32([width, 0, 9])
+
+
+@pytest.mark.parametrize(("layout", "width"), [("serial", 2), ("lanes", 32)])
+def test_no_step_copies_a_table(layout, width):
+    arguments = lowering_arguments(
+        aaq.envs.garnet(states=997, actions=7), aaq.learners.aware(), width
+    )
+    text = programs.advance(layout).lower(*arguments, layout=layout).compile().as_text()
+    assert "xla_cpu_small_call" in text
+    steps = [body for body in text.split("\n}\n") if body.count('inlineable="false"') > 5]
+    assert steps
+    assert not re.findall(rf"(997|997,7|{997 * 7 * width})\]\S* copy\(", "".join(steps))
+
+
+@pytest.mark.parametrize("name", ["aware", "fitted"])
+def test_the_program_lowers_for_cuda(name):
+    arguments = lowering_arguments(aaq.envs.inventory(capacity=9), getattr(aaq.learners, name)(), 8)
+    leaves, tree = jax.tree.flatten(arguments)
+
+    def program(*leaves):
+        return jax.tree.leaves(programs.advance("vmap")(*tree.unflatten(leaves), layout="vmap"))
+
+    text = jax.export.export(jax.jit(program), platforms=["cuda"])(*leaves).mlir_module()
+    assert "stablehlo.while" in text
+    assert "xla_cpu" not in text
+
+
+def test_intervals_are_students(machine):
+    result = sweep(machine, seeds=5, steps=300)
+    values, (row,) = result.value.ravel(), result.rows()
+    expected = scipy.stats.t.interval(0.95, 4, values.mean(), scipy.stats.sem(values))
+    assert (row["value_low"], row["value_high"]) == pytest.approx(expected)
+
+
+def test_a_small_budget_cuts_the_batches_and_changes_nothing():
+    problem = aaq.envs.garnet(states=200, actions=30, outcomes=1)
+    settings = {"seeds": 40, "steps": 2000, "workers": 2}
+    assert_same_runs(sweep(problem, **settings, memory_budget=2e6), sweep(problem, **settings))
+    with pytest.raises(aaq.InputError, match=r"a sweep of 'aware' needs about 0\.001"):
+        sweep(problem, **settings, memory_budget=8e5)
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ({"seeds": 2 * 10**9}, r"2,000,000,000 runs needs about \d+ GB"),
+        ({"seeds": 0}, "seeds"),
+        ({"seeds": [1, 1]}, "twice"),
+        ({"steps": 2**31}, "steps"),
+        ({"adherence": [0.5, 1.2]}, "adherence must lie in"),
+        ({"adherence": []}, "adherence"),
+        ({"learners": "clever"}, "aware, blind, blackbox, fitted"),
+        ({"learners": [aaq.learners.aware()]}, "names"),
+        ({"learners": {"x": aaq.Learner(*[lambda *_: 0] * 3)}}, "attribute q"),
+        ({"restart": "never"}, "restart"),
+        ({"checkpoints": [10**6]}, "checkpoint"),
+    ],
+)
+def test_bad_settings(machine, settings, message):
+    with pytest.raises(aaq.InputError, match=message):
+        sweep(machine, **settings)
+
+
+def corridor(**changes):
+    """Walk right along five cells, with a pytree for a state. Habit walks left."""
+
+    def step(key, state, action):
+        slips = jax.random.bernoulli(key, 0.1)
+        cell = jnp.clip(state["cell"] + jnp.where(slips, 0, 2 * action - 1), 0, 4)
+        return {"cell": cell, "time": state["time"] + 1}, (cell == 4) * 1.0, cell == 4
+
+    environment = aaq.Environment(lambda key: {"cell": 0, "time": 0}, step)
+    fields = {"num_states": 5, "num_actions": 2, "baseline": "always:0", "rollouts": 4000}
+    return aaq.Simulator(environment, observe=lambda state: state["cell"], **fields | changes)
+
+
+def test_a_simulator_is_swept_and_scored_by_rollouts():
+    cell, action = np.indices((5, 2))
+    reached = np.stack([cell, np.clip(cell + 2 * action - 1, 0, 4)], axis=-1)
+    table = aaq.MDP(reached, np.broadcast_to([0.1, 0.9], (5, 2, 2)), reached == 4, reached == 4)
+    exact = aaq.solve(aaq.Problem(table, "always:0"), 0.7).value[0]
+    learners = {"x": aaq.learners.aware(epsilon=1.0)}
+    result = sweep(corridor(), learners=learners, seeds=2, steps=30_000)
+    assert result.value.ravel() == pytest.approx([exact] * 2, abs=0.015)
+    assert result.estimated_value.mean() == pytest.approx(exact, abs=0.03)
+    assert result.baseline_value == 0
+    assert np.isnan(result.optimal_value).all()
+    with pytest.raises(aaq.InputError, match="reached state 3, which is not in 0 to 2"):
+        corridor(num_states=3)
+    with pytest.raises(aaq.InputError, match="transition table"):
+        aaq.solve(corridor(), 0.7)
+
+
+SETTINGS = {"adherence": [0.3, 0.7], "seeds": 7, "steps": 2000, "checkpoints": 3}
+SWEEP = f"""
+import aaq_jax as aaq
+from aaq_jax.sweeps.job import Job
+ran, run = [], Job.run
+def noting(job, device, chunk, *rest):
+    ran.append((device, chunk.size))
+    return run(job, device, chunk, *rest)
+Job.run = noting
+aaq.sweep(aaq.envs.machine_replacement(), learners="aware", out=sys.argv[1], **{SETTINGS})
+print(len(dict(ran)), sum(size for _, size in ran))
+"""
+JOIN = """
+import functools
+from jax._src.lib import xla_client
+# Left alone, Gloo would listen on whatever address the host's name resolves to.
+make = xla_client._xla.make_gloo_tcp_collectives
+xla_client._xla.make_gloo_tcp_collectives = functools.partial(make, hostname="127.0.0.1")
+jax.distributed.initialize(
+    sys.argv[2], 2, int(sys.argv[3]), coordinator_bind_address=sys.argv[2],
+    cluster_detection_method="deactivate", initialization_timeout=120,
+)
+"""
+
+
+def launch(setup, *arguments):
+    command = [sys.executable, "-c", f"import jax, sys\n{setup}{SWEEP}", *map(str, arguments)]
+    return subprocess.Popen(command, env=ENVIRONMENT, stdout=subprocess.PIPE, text=True)
+
+
+def last_lines(*processes):
+    try:
+        lines = [process.communicate(timeout=200)[0].splitlines()[-1] for process in processes]
+    finally:
+        for process in processes:
+            process.kill()
+    assert [process.returncode for process in processes] == [0] * len(processes)
+    return lines
+
+
+def test_several_devices_with_x64_on_give_the_results_of_one(machine, tmp_path):
+    setup = "jax.config.update('jax_num_cpu_devices', 3); jax.config.update('jax_enable_x64', True)"
+    devices, runs = map(int, last_lines(launch(setup, tmp_path))[0].split())
+    assert devices > 1
+    assert runs == 14
+    assert_same_runs(aaq.load_sweep(tmp_path), sweep(machine, **SETTINGS))
+
+
+def test_two_hosts_give_the_results_of_one(machine, tmp_path):
+    with socket.socket() as free:
+        free.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{free.getsockname()[1]}"
+    hosts = [launch(JOIN, tmp_path, address, index) for index in range(2)]
+    assert last_lines(*hosts) == ["1 7", "1 7"]
+    assert_same_runs(aaq.load_sweep(tmp_path), sweep(machine, **SETTINGS))
