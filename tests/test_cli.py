@@ -68,6 +68,7 @@ def test_sweep(cli):
         [aware["value"], aware["average_reward"]]
     )
     assert json.loads((out / "settings.json").read_text())["versions"]["aaq-jax"] == aaq.__version__
+    assert aaq.load_sweep(out).settings["note"].startswith("aaq sweep machine-replacement --ad")
     assert is_png(out / "sweep.png")
     assert str(out) in cli("sweep", "machine-replacement", *flags)
     assert str(out) not in cli("sweep", "machine-replacement", *flags, "--epsilon", 0.1)

@@ -44,8 +44,8 @@ def surface():
     for module in aaq, aaq.envs, aaq.learners, aaq.plot:
         for name in module.__all__:
             thing, path = getattr(module, name), f"{module.__name__}.{name}"
-            is_error = inspect.isclass(thing) and issubclass(thing, Exception)
-            found[path] = parameters(thing) if callable(thing) and not is_error else ""
+            opaque = name in ("InputError", "InputWarning", "Task", "MultiItemInventory")
+            found[path] = parameters(thing) if callable(thing) and not opaque else ""
             fields = (
                 [f.name for f in dataclasses.fields(thing)]
                 if dataclasses.is_dataclass(thing)

@@ -69,6 +69,8 @@ def test_guesses_are_announced(tmp_path):
         assert_is_clean(read(tmp_path, CLEAN.encode("cp1252")))
     with pytest.warns(aaq.InputWarning, match="'Repair' is read as 'repair'"):
         assert_is_clean(read(tmp_path, CLEAN.replace("usé,repair", "usé,Repair")))
+    with pytest.warns(aaq.InputWarning, match=r"'repair\.' and 'repair' are read as two"):
+        read(tmp_path, CLEAN.replace("usé,repair", "usé,repair."))
     with pytest.warns(aaq.InputWarning, match="uniform"):
         assert (read(tmp_path, CLEAN, baseline=None).baseline == 0.5).all()
     russian = CLEAN.replace("usé", "износ").encode("cp1251")

@@ -122,7 +122,7 @@ def sweep(arguments: Namespace) -> Output:
     if arguments.adherence_by_state:
         settings["adherence"] = _adherence(arguments, problem)[None]
     out = _folder(arguments, problem.name, problem, settings, list(settings["learners"]))
-    resources = _given(arguments, "save_every", "workers")
+    resources = _given(arguments, "save_every", "workers") | {"note": arguments.typed}
     if arguments.memory_budget is not None:
         resources["memory_budget"] = 1e9 * arguments.memory_budget
     result = aaq.sweep(problem, **settings, **resources, out=out, progress=not arguments.quiet)

@@ -13,7 +13,7 @@ import numpy as np
 from aaq_jax.checks import InputError, notify
 from aaq_jax.files.numbers import decimal_marks, readings
 from aaq_jax.files.text import read_rows
-from aaq_jax.labels import Label, as_label
+from aaq_jax.labels import Label, Labels, as_label
 
 _OTHER_NAMES = {
     "idstatefrom": "state",
@@ -110,7 +110,7 @@ class Table:
         self.refuse(values[positions] < 0, name, "is none of true, false, yes, no, 1 and 0")
         return values[positions].astype(bool)
 
-    def labels(self, *names: str, also: Sequence[Label] = ()) -> tuple[list[Label], list[Any]]:
+    def labels(self, *names: str, also: Sequence[Label] = ()) -> tuple[Labels, list[Any]]:
         """The labels that columns share, and each column as indices into them, −1 where empty.
 
         Numbers come first, sorted; then names, in order of appearance.
@@ -123,10 +123,13 @@ class Table:
             if usual != label:
                 notify(f"{self.source}: {label!r} is read as {usual!r}; they differ only in case")
         spelling.pop("", None)
+        for folded, label in spelling.items():
+            if (bare := folded.rstrip(".,;:!?")) != folded and bare in spelling:
+                notify(f"{self.source}: {label!r} and {spelling[bare]!r} are read as two labels")
         labels = list(spelling.values())
         labels.sort(key=_rank)
         index = {_folded(label): position for position, label in enumerate(labels)} | {"": -1}
-        return labels, [
+        return tuple(labels), [
             np.array([index[_folded(label)] for label in distinct], dtype=np.int64)[positions]
             for distinct, (_, positions) in zip(cleaned, columns, strict=True)
         ]

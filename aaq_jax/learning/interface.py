@@ -66,6 +66,8 @@ class Task:
         baseline: b(u|x), [state, action].
         discount: λ.
         state_coordinates, action_coordinates: as in the Problem, or None.
+
+    The other fields serve its methods, and may change.
     """
 
     available: Array

@@ -49,6 +49,7 @@ def sweep(
     checkpoints: int | Sequence[int] | None = None,
     keep_q: bool = False,
     out: str | Path | None = None,
+    note: str = "",
     save_every: float = 30.0,
     memory_budget: float | None = None,
     workers: int | None = None,
@@ -72,6 +73,7 @@ def sweep(
             runs. Default: 12, or 3 where a score is costly (over 256 states, or several items).
         keep_q: also return each run's final Q.
         out: a folder for the result and for progress; the same call resumes from it.
+        note: text to store with the settings, such as how the problem was made.
         save_every: seconds between saves of an unfinished batch.
         memory_budget: bytes. Default: half of the machine's memory, or 80% of the device's.
         workers: threads. Default: one for each CPU core, or for each accelerator.
@@ -94,7 +96,7 @@ def sweep(
     check_fits(f"a sweep of {runs:,} runs", used, budget)
     grid = Grid(levels, _seeds(seeds), check_count("seed", seed, low=0), marks, shape, keep_q)
 
-    settings = _settings(problem, named, grid, episode_length, restart)
+    settings = _settings(problem, named, grid, episode_length, restart) | {"note": str(note)}
     world = make_world(problem, restart, episode_length)
     scorer = make_scorer(problem, world, restart)
     jobs = scheduler.make_jobs(world, named, grid, scorer, devices, used, budget)

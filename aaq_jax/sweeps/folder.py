@@ -44,7 +44,7 @@ class Folder:
         for owner in owners:
             if owner["fingerprint"] != settings["fingerprint"]:
                 changed = [key for key in owner if owner[key] != settings.get(key)]
-                changed = [key for key in changed if key not in ("fingerprint", "versions")]
+                changed = [key for key in changed if key not in ("fingerprint", "versions", "note")]
                 detail = f" (it differs in: {', '.join(changed)})" if changed else ""
                 raise InputError(f"{path} holds another sweep{detail}; choose another folder")
         names = SETTINGS_FILE, RESULT_FILE, RUNS_FILE, FIGURE_FILE
