@@ -99,9 +99,10 @@ def check_fits(what: str, size: float, budget: float | None = None) -> None:
     """Refuse work of `size` bytes before any of it is allocated."""
     budget = machine_memory() / 2 if budget is None else budget
     if size > budget:
-        raise InputError(
-            f"{what} needs about {size / 1e9:,.3g} GB; the memory budget is {budget / 1e9:,.3g} GB"
+        needed, allowed = (
+            f"{x / 1e9:,.0f}" if x >= 1e11 else f"{x / 1e9:.3g}" for x in (size, budget)
         )
+        raise InputError(f"{what} needs about {needed} GB; the memory budget is {allowed} GB")
 
 
 def missing_extra(package: str, extra: str) -> InputError:

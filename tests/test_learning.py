@@ -98,6 +98,12 @@ def test_a_missing_action_is_never_tried_and_never_free():
     assert result.q[0, 0, 0, 0].tolist() == pytest.approx([-20, -np.inf], abs=0.01)
 
 
+def test_advice_to_take_a_missing_action_is_not_followed():
+    problem = from_rows([(0, 0, 0, 1, -1), (1, 0, 0, 1, -1), (1, 1, 0, 1, -1)])
+    stubborn = aaq.learners.aware()._replace(recommend=lambda *_: 1)
+    assert sweep(problem, 1, learners={"x": stubborn}, seeds=1, steps=50).average_reward == -1
+
+
 def test_counters_stay_right_past_two_to_the_24():
     problem = from_rows([(0, 0, 0, 1, 0.1), (0, 1, 0, 1, 1.1)], discount=0.5)
     steps, counted = 2**25, aaq.learners.aware(epsilon=0.1, step_size=lambda n: (n < 2**24 + 9) / 2)

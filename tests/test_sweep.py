@@ -116,7 +116,7 @@ def test_a_small_budget_cuts_the_batches_and_changes_nothing():
 @pytest.mark.parametrize(
     ("settings", "message"),
     [
-        ({"seeds": 2 * 10**9}, r"2,000,000,000 runs needs about \d+ GB"),
+        ({"seeds": 2 * 10**9}, r"2,000,000,000 runs needs about [\d,]+ GB"),
         ({"seeds": 0}, "seeds"),
         ({"seeds": [1, 1]}, "twice"),
         ({"steps": 2**31}, "steps"),

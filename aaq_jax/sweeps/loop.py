@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from aaq_jax.adherence import baseline_mean, implemented_action
+from aaq_jax.adherence import NO_ADVICE, baseline_mean, implemented_action
 from aaq_jax.arrays import Array, Sum
 from aaq_jax.indexing import read, settled
 from aaq_jax.learning.interface import ITEM_AXIS, Learner, Situation, Transition, greedy_advice
@@ -67,6 +67,8 @@ def take_step(
         advice = settled(
             jnp.asarray(learner.recommend(world.task, run.memory, situation), jnp.int32)
         )
+        if world.task.choices is not None:  # an unavailable action cannot be taken on advice
+            advice = jnp.where(read(world.task.available, state, advice), advice, NO_ADVICE)
         level = read(adherence, state) if adherence.ndim else adherence
         action = implemented_action(advice, world.habit(spin(chance), state), uniform(coin), level)
         action = settled(action)
