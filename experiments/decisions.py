@@ -49,8 +49,6 @@ def main():
     def draw(axes):
         for ax, (title, result) in zip(axes, results.items(), strict=True):
             aaq.plot.convergence(result, curve="gain", ax=ax).set(title=title, ylim=(-0.6, 1.06))
-            ax.get_legend().remove()
-        axes[-1].legend(loc="lower right", ncols=2, frameon=False, fontsize="small")
 
     save(arguments.out / "decisions.png", 3, draw)
     header = ["problem", "decisions", *LEARNERS, "diverged"]

@@ -4,7 +4,9 @@ The baseline is never given to `fit`. The mixed one plays the habit 80% of the t
 drawn action otherwise. Logs are exploratory (uniform advice) unless a row says otherwise.
 """
 
+import multiprocessing
 import warnings
+from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
 import scipy.stats
@@ -52,6 +54,7 @@ def trial(problem, log, learner):
 
 
 def row(problem, law, rows, logs, learner="aware", **settings):
+    warnings.simplefilter("ignore", aaq.InputWarning)  # small logs draw many cautions
     problem = mixed(problem) if law == "mixed" else problem
     made = simulated_logs(problem, rows, logs, settings)
     adherence, covered, value = np.array([trial(problem, log, learner) for log in made]).T
@@ -64,18 +67,20 @@ def row(problem, law, rows, logs, learner="aware", **settings):
 
 def main():
     quick = options(__doc__).quick
-    warnings.simplefilter("ignore", aaq.InputWarning)  # small logs draw many cautions
     machine, shop = aaq.envs.machine_replacement(), aaq.envs.inventory()
-    logs, laws = (3, ["mixed"]) if quick else (400, ["deterministic", "mixed"])
-    cases = [(machine, rows, "aware", {}) for rows in (200, 2000, 20_000)]
+    logs, laws = (4, ["mixed"]) if quick else (400, ["deterministic", "mixed"])
+    cases = [(machine, rows, "aware", {}) for rows in (200, 500, 2000, 20_000)]
     cases += [(machine, 2000, "aware", {"epsilon": 0.2, "unadvised": 0.3})]
     cases += [(shop, rows, learner, {}) for learner in ("aware", "fitted") for rows in (200, 2000)]
     cases += [(shop, 20_000, "fitted", {})]
     header = ["problem", "learner", "baseline", "rows", "θ covered", "value covered", "gain"]
-    table(
-        [*header, "worse than the baseline"],
-        [row(p, law, n, logs, learner, **more) for p, n, learner, more in cases for law in laws],
-    )
+    with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
+        started = [
+            pool.submit(row, p, law, n, logs // 2 if p is shop else logs, learner, **more)
+            for p, n, learner, more in cases
+            for law in laws
+        ]
+        table([*header, "worse than the baseline"], [work.result() for work in started])
     rows = []
     for law in laws:
         learners = {"known": "aware", "learned": aaq.learners.aware(learn_baseline=True)}

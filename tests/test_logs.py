@@ -10,6 +10,7 @@ from aaq_jax.contrast import Counts, contrast_interval
 from aaq_jax.files.writing import write_csv
 
 DECISIONS = "state", "recommended", "action"
+few_rows = pytest.mark.filterwarnings("ignore:only .* rows value the advice")
 
 
 def true_value(problem, fit, adherence=0.7):
@@ -114,6 +115,7 @@ def test_what_if_people_followed_less(machine):
     assert true_value(machine, fit, 0.3) > 192.3
 
 
+@few_rows
 def test_the_value_is_not_inflated_by_the_choice():
     """All actions are worth the same, so whatever looks better does so by luck."""
     random, improvements = np.random.default_rng(0), []
@@ -128,6 +130,7 @@ def test_the_value_is_not_inflated_by_the_choice():
     assert abs(np.mean(improvements)) < 0.15  # on the rows that chose it, over 0.4
 
 
+@few_rows
 def test_a_barely_supported_action_is_never_advised():
     action = ["usual"] * 500 + ["rare"] * 9
     log = {"state": [0] * 509, "recommended": action, "action": action, "next_state": [0] * 509}
@@ -135,6 +138,15 @@ def test_a_barely_supported_action_is_never_advised():
     (row,) = aaq.fit(log, baseline="always:usual").rows()
     assert (row["recommendation"], row["keeps_baseline"]) == ("usual", True)
     assert aaq.fit(log, baseline="always:usual", min_visits=2).rows()[0]["recommendation"] == "rare"
+
+
+def test_small_logs_of_a_mixed_habit_rarely_make_things_worse(mixed_machine):
+    log, worse = aaq.simulate(mixed_machine, 0.7), 0
+    for first in range(0, 20_000, 200):
+        with pytest.warns(aaq.InputWarning):
+            fit = aaq.fit({name: column[first : first + 200] for name, column in log.items()})
+        worse += gain(mixed_machine, fit) < -1e-9
+    assert worse <= 5
 
 
 def test_fitted_makes_a_modest_log_of_a_large_problem_useful():

@@ -8,7 +8,7 @@ import scipy.special
 from aaq_jax.adherence import NO_ADVICE
 from aaq_jax.checks import notify
 from aaq_jax.contrast import estimate_baseline
-from aaq_jax.offline.empirical import EmpiricalModel
+from aaq_jax.offline.empirical import EmpiricalModel, Estimate
 from aaq_jax.offline.estimation import cautions, estimate_adherence
 from aaq_jax.offline.log import Log
 from aaq_jax.offline.result import Fit
@@ -17,7 +17,9 @@ RISK = 0.05
 """The chance allowed that any action is taken for better than the baseline when it is not."""
 
 HELD_OUT = 1 / 3
+_FEW_ROWS = 300
 _FEWEST_EPISODES = 30
+_FEWEST_HABIT_ROWS = 30
 
 
 class Options(NamedTuple):
@@ -38,7 +40,7 @@ def choose_advice(model: EmpiricalModel, adherence: float, min_visits: int) -> n
     # Among many actions some look good by luck, so the risk is shared out over all the tests.
     tests = np.clip(supported.sum(), 1, model.smoother.unknowns)
     needed = scipy.special.stdtrit(model.smoother.support.clip(2) - 1, 1 - RISK / tests)
-    for _ in range(20):  # a test can flip back and forth; any advice in such a cycle has passed it
+    for _ in range(8):  # a test can flip back and forth; any advice in such a cycle has passed it
         _, value, q, errors = model.evaluate(advice, adherence)
         advantage = q - (model.baseline * q).sum(axis=1, keepdims=True)
         variance = model.smoother.advantage_variance(model.noise(errors), model.baseline)
@@ -49,6 +51,25 @@ def choose_advice(model: EmpiricalModel, adherence: float, min_visits: int) -> n
         if np.array_equal(advice, before):
             break
     return advice
+
+
+def _estimates(
+    model: EmpiricalModel, advice: np.ndarray, adherence: float, start: np.ndarray
+) -> dict[str, Estimate]:
+    advised = model.estimate(advice, adherence, start)
+    habitual = model.estimate(np.full_like(advice, NO_ADVICE), 0.0, start)
+    return {"value": advised, "improvement": advised.minus(habitual)}
+
+
+def _stands_as_a_whole(
+    model: EmpiricalModel, advice: np.ndarray, adherence: float, habit_rows: np.ndarray
+) -> bool:
+    """A test in one state takes the values of later states on trust. This one does not."""
+    everywhere = model.smoother.counts.any(axis=1)
+    # At θ = 0 no advice improves anything, so ask what it does when it is sometimes followed.
+    level, start = max(adherence, 0.01), everywhere / everywhere.sum()
+    improvement = _estimates(model, advice, level, start)["improvement"]
+    return improvement.value > model.margin(improvement, habit_rows, 0)
 
 
 def _held_out(log: Log, seed: int) -> np.ndarray:
@@ -70,21 +91,28 @@ def _start(log: Log, named: int | None) -> np.ndarray:
 
 
 def _values(
-    model: EmpiricalModel,
+    scoring: EmpiricalModel,
+    choosing: EmpiricalModel,
     advice: np.ndarray,
     levels: tuple[float, float, float],
     start: np.ndarray,
     habit_rows: np.ndarray,
 ) -> dict[str, float]:
     """The value fields of a Fit, at θ = levels[0] with the interval levels[1:]."""
-    advised = model.estimate(advice, levels[0], start)
-    habitual = model.estimate(np.full_like(advice, NO_ADVICE), 0.0, start)
-    swing = np.ptp([model.evaluate(advice, level).value @ start for level in levels[1:]]) / 2
-    values = {"baseline_value": habitual.value}
-    for name, estimate in ("value", advised), ("improvement", advised.minus(habitual)):
-        mean, margin = estimate.value, model.margin(estimate, habit_rows, swing)
+    swing = np.ptp([scoring.evaluate(advice, level).value @ start for level in levels[1:]]) / 2
+    held_out, chosen = (_estimates(part, advice, levels[0], start) for part in (scoring, choosing))
+    values = {}
+    fewer = len(choosing.log.state) / len(scoring.log.state)
+    for name, estimate in held_out.items():
+        # Rows that miss a rare, costly outcome look both too good and too certain. The other rows
+        # may have seen it, and using their spread does not move the estimate.
+        margin = max(
+            scoring.margin(estimate, habit_rows, swing),
+            choosing.margin(chosen[name], habit_rows, swing, fewer),
+        )
+        mean = estimate.value
         values |= {name: mean, f"{name}_low": mean - margin, f"{name}_high": mean + margin}
-    return values
+    return values | {"baseline_value": values["value"] - values["improvement"]}
 
 
 def fit_log(log: Log, given: np.ndarray | None, options: Options) -> Fit:
@@ -114,7 +142,11 @@ def fit_log(log: Log, given: np.ndarray | None, options: Options) -> Fit:
             for rows in (~held_out, held_out)
         )
         advice = choose_advice(choosing, levels[0], options.min_visits)
-        values = _values(scoring, advice, levels, _start(log, options.start), habit_rows)
+        if not _stands_as_a_whole(choosing, advice, levels[0], habit_rows):
+            advice[:] = NO_ADVICE
+        values = _values(scoring, choosing, advice, levels, _start(log, options.start), habit_rows)
+        if (rows := held_out.sum()) < _FEW_ROWS:
+            notes.append(f"only {rows} rows value the advice, so its interval may be too narrow")
         if not identified and options.adherence is None:
             notes.append(
                 "values are for θ = 0, the low end of the range; set adherence to ask more"
@@ -130,7 +162,9 @@ def fit_log(log: Log, given: np.ndarray | None, options: Options) -> Fit:
         notify(note)
 
     # Advising the one action that the human takes anyway is the same as keeping quiet.
-    sure = (baseline.max(axis=1) > 1 - 1e-6) & (habit_rows >= options.min_visits)
+    sure = baseline.max(axis=1) > 1 - 1e-6
+    if given is None:  # one mixed state suggests that the others only look deterministic
+        sure &= (habit_rows >= _FEWEST_HABIT_ROWS) & sure[habit_rows >= 2].all()
     named = np.where(advice >= 0, advice, np.where(sure, baseline.argmax(axis=1), NO_ADVICE))
     taken = log.total().astype(np.int64)
     return Fit(

@@ -126,16 +126,19 @@ class EmpiricalModel:
             law * visits[:, None] * smoother.guessed * reach,
         )
 
-    def margin(self, estimate: Estimate, habit_rows: np.ndarray, from_adherence: float) -> float:
+    def margin(
+        self, estimate: Estimate, habit_rows: np.ndarray, from_adherence: float, fewer: float = 1
+    ) -> float:
         """Half the width of a 95% interval.
 
         Args:
             habit_rows: the rows behind each state's baseline, [state]; ∞ where it was given.
             from_adherence: half the width that θ's own interval causes.
+            fewer: give the margin for a log with this many times fewer rows.
         """
         mean = (self.baseline * estimate.by_habit).sum(axis=1, keepdims=True)
         habits = (self.baseline * (estimate.by_habit - mean) ** 2).sum(axis=1) / habit_rows.clip(1)
-        variance = (estimate.by_row**2).sum() + (estimate.by_pair**2).sum() + habits.sum()
+        variance = fewer * ((estimate.by_row**2).sum() + (estimate.by_pair**2).sum()) + habits.sum()
         return float(
             np.hypot(NORMAL_95 * variance**0.5, from_adherence) + np.abs(estimate.slack).sum()
         )

@@ -19,7 +19,7 @@ class Fit(Displayed):
         agreement: the share of advised rows whose action matched the advice. This is not θ.
         baseline: b(u|x), given or estimated, [state, action].
         recommendation: an action index for each state. Where the baseline is kept: its action if
-            it has just one, else `NO_ADVICE`.
+            it is surely deterministic, else `NO_ADVICE`.
         keeps_baseline: bool [state]: the log shows no action to be reliably better.
         visits: the rows of each state.
         support: the rows in which the recommended action was taken, [state].
