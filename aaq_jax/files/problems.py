@@ -192,7 +192,7 @@ def _from_table(table: Table) -> Problem:
     if len(ends):
         notify(
             f"{table.source}: treated as terminal, with value 0, since they appear only as "
-            f"destinations: state {some([states[end] for end in ends])}"
+            f"destinations: state {some([states[end] for end in ends.tolist()])}"
         )
     return Problem(mdp, "uniform", DEFAULT_DISCOUNT, states, actions)
 

@@ -101,7 +101,7 @@ def _values(
     """The value fields of a Fit, at θ = levels[0] with the interval levels[1:]."""
     swing = np.ptp([scoring.evaluate(advice, level).value @ start for level in levels[1:]]) / 2
     held_out, chosen = (_estimates(part, advice, levels[0], start) for part in (scoring, choosing))
-    values = {}
+    values: dict[str, float] = {}
     fewer = len(choosing.log.state) / len(scoring.log.state)
     for name, estimate in held_out.items():
         # Rows that miss a rare, costly outcome look both too good and too certain. The other rows
