@@ -65,6 +65,12 @@ def influence_rows(label, result):
         yield [label, result.levels[level], *differences, "{:.2f} / {:.2f}".format(*room)]
 
 
+def raw_agreement(problem):
+    """The estimate of θ if a step on which advice equals habit counted as followed."""
+    log = aaq.simulate(problem, ADHERENCE, steps=100_000, epsilon=0.2)
+    return estimate((log["action"] == log["recommended"]).reshape(100, -1).mean(axis=1))
+
+
 def main():
     arguments = options(__doc__)
     cases = [
@@ -82,6 +88,7 @@ def main():
             problem, ADHERENCE, learners={"aware": CONSTANT["aware"]}, steps=long, **common
         )
         figures(arguments.out, problem.name, {"The paper's α = 0.9": paper, "Decaying α": ours})
+        print(f"{problem.name}: raw agreement at θ = {ADHERENCE} is {raw_agreement(problem)}\n")
         plan = aaq.solve(problem, ADHERENCE)
         for label, result, level in (
             (f"{problem.name}, α = 0.9, {short:,} steps", paper, LEVEL),
