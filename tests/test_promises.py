@@ -11,6 +11,7 @@ import sys
 import numpy as np
 import pytest
 from helpers import ENVIRONMENT, ROOT, assert_same_runs, sweep
+from stored_sweeps import SIZE, stored_sweeps
 
 import aaq_jax as aaq
 from aaq_jax.cli.arguments import build_parser
@@ -114,6 +115,19 @@ def test_stored_progress_of_version_1_resumes(machine, tmp_path):
         resumed.estimated_value, aaq.load_sweep(SAMPLES / "sweep-1").estimated_value, rtol=1e-5
     )
     assert_same_runs(aaq.load_sweep(tmp_path), resumed)
+
+
+@pytest.mark.parametrize("name", ["tabular", "fitted", "items", "simulator"])
+def test_every_kind_of_unfinished_sweep_of_version_1_resumes(name, tmp_path):
+    """Stored progress knows learners by their functions' names, and arrays by their fields'."""
+    shutil.copytree(SAMPLES / "unfinished-1" / name, tmp_path, dirs_exist_ok=True)
+    problem, learners = stored_sweeps()[name]
+    resumed = sweep(problem, learners=learners, **SIZE, out=tmp_path)
+    steps_run = resumed.timings["steps_per_second"] * resumed.timings["learning_seconds"]
+    assert steps_run == pytest.approx(len(learners) * 2 * 300)
+    unbroken = aaq.load_sweep(SAMPLES / "unfinished-1" / f"{name}-result.npz")
+    np.testing.assert_allclose(resumed.estimated_value, unbroken.estimated_value, rtol=1e-3)
+    np.testing.assert_allclose(resumed.average_reward, unbroken.average_reward, rtol=1e-5)
 
 
 @pytest.mark.parametrize("kind", ["unknown-baseline", "known-baseline", "fitted"])

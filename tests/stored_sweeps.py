@@ -1,0 +1,32 @@
+"""The calls that left the unfinished sweeps in `samples/unfinished-1`. Never change them."""
+
+import aaq_jax as aaq
+from aaq_jax.learners import aware, blackbox, blind, fitted, linear, network
+
+SIZE = {"adherence": 0.7, "seeds": 2, "steps": 400, "checkpoints": [100], "workers": 1}
+
+
+def stored_sweeps():
+    """For each sample, its problem and its learners."""
+    machine, shop = aaq.envs.machine_replacement(), aaq.envs.inventory(capacity=5)
+    mixed = machine.replace(baseline=0.5 * machine.baseline + 0.25)
+    tabular = {
+        "aware": aware(step_size=0.5),
+        "blind": blind(epsilon=0.4),
+        "blackbox": blackbox(),
+        "unknown baseline": aware(learn_baseline=True),
+    }
+    approximate = {
+        "aware": aware(),
+        "linear": fitted(q_function=linear(size=3), capacity=2048),
+        "network": fitted(q_function=network(hidden=(4,)), capacity=2048, gradient_steps=1),
+    }
+    return {
+        "tabular": (mixed, tabular),
+        "fitted": (shop, approximate),
+        "items": (aaq.envs.multi_item_inventory(2, capacity=5, price=[3, 5]), {"aware": aware()}),
+        "simulator": (
+            aaq.Simulator(aaq.envs.environment(machine), 10, 2, "first", rollouts=8),
+            {"aware": aware()},
+        ),
+    }
