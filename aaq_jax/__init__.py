@@ -7,7 +7,7 @@ from aaq_jax.version import __version__
 
 if TYPE_CHECKING:
     from aaq_jax import plot
-    from aaq_jax.public import *  # noqa: F403
+    from aaq_jax._public import *  # noqa: F403
 
 __all__ = [  # noqa: F405
     "MDP",
@@ -53,7 +53,7 @@ def __getattr__(name: str) -> Any:
     if name in ("envs", "learners", "plot"):
         return importlib.import_module(f"aaq_jax.{name}")
     if name in __all__:
-        return getattr(importlib.import_module("aaq_jax.public"), name)
+        return getattr(importlib.import_module("aaq_jax._public"), name)
     raise AttributeError(f"module 'aaq_jax' has no attribute {name!r}")
 
 

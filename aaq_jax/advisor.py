@@ -10,12 +10,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from aaq_jax.adherence import NO_ADVICE
-from aaq_jax.archive import pack, read_archive, unpack, write_archive
-from aaq_jax.arrays import Array
-from aaq_jax.checks import InputError, check_choice, check_count, check_number
-from aaq_jax.contrast import Counts
-from aaq_jax.labels import Index, Label, Labels, name_actions
+from aaq_jax.humans.adherence import NO_ADVICE
+from aaq_jax.humans.contrast import Counts
 from aaq_jax.learning.interface import (
     Learner,
     Situation,
@@ -25,10 +21,14 @@ from aaq_jax.learning.interface import (
     make_task,
 )
 from aaq_jax.learning.registry import LEARNERS, as_learner
-from aaq_jax.mdp import check_available
-from aaq_jax.offline.estimation import Adherence, estimate_adherence
-from aaq_jax.problem import DEFAULT_DISCOUNT, check_setting
-from aaq_jax.sampling import threefry, uniform
+from aaq_jax.logs.estimation import Adherence, estimate_adherence
+from aaq_jax.model.mdp import check_available
+from aaq_jax.model.problem import DEFAULT_DISCOUNT, check_setting
+from aaq_jax.support.archive import pack, read_archive, unpack, write_archive
+from aaq_jax.support.arrays import Array
+from aaq_jax.support.checks import InputError, check_choice, check_count, check_number
+from aaq_jax.support.labels import Index, Label, Labels, name_actions
+from aaq_jax.support.sampling import threefry, uniform
 
 _ARRAYS = ("baseline", "available", "state_coordinates", "action_coordinates")
 

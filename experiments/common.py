@@ -9,7 +9,7 @@ from pathlib import Path
 import jax
 import numpy as np
 
-from aaq_jax.sweeps.result import mean_interval
+from aaq_jax.sweeps.sweep_result import mean_interval
 
 
 def options(description):

@@ -10,8 +10,8 @@ import scipy.sparse
 from numba import uint64
 from quantecon.markov import DiscreteDP
 
-from aaq_jax.envs.simulation import outcome_tables
-from aaq_jax.mdp import continuation_matrix
+from aaq_jax.envs._environment import outcome_tables
+from aaq_jax.model.mdp import continuation_matrix
 
 EPSILON, EPISODE = 0.2, 100
 

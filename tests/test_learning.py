@@ -11,8 +11,8 @@ from helpers import from_rows, policy_value, random_problem, sweep
 
 import aaq_jax as aaq
 from aaq_jax.learning.interface import as_pytree
-from aaq_jax.sweeps import loop
-from aaq_jax.sweeps.worlds import make_world
+from aaq_jax.training import step as loop
+from aaq_jax.training.worlds import make_world
 
 
 def trajectory(problem, learner, adherence, steps):

@@ -6,8 +6,8 @@ import pytest
 from helpers import policy_value
 
 import aaq_jax as aaq
-from aaq_jax.contrast import Counts, contrast_interval
 from aaq_jax.files.writing import write_csv
+from aaq_jax.humans.contrast import Counts, contrast_interval
 
 DECISIONS = "state", "recommended", "action"
 few_rows = pytest.mark.filterwarnings("ignore:only .* rows value the advice")

@@ -7,7 +7,7 @@ import scipy.stats
 from jax.extend.random import threefry_2x32
 
 import aaq_jax as aaq
-from aaq_jax import sampling
+from aaq_jax.support import sampling
 
 
 def two_states(**changes):

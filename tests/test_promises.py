@@ -18,15 +18,16 @@ from aaq_jax.cli.arguments import build_parser
 
 SAMPLES = ROOT / "tests" / "samples"
 FLOORS = [
-    "checks version",
-    "arrays labels archive indexing identity display",
-    "mdp adherence sampling",
-    "problem contrast",
+    "xla",
+    "version support",
+    "humans",
+    "model",
     "envs planning learning",
-    "sweeps offline theory",
-    "report files advisor",
+    "training files",
+    "sweeps logs theory",
+    "report advisor",
     "learners plot",
-    "public",
+    "_public",
     "__init__",
     "cli",
     "__main__",

@@ -15,7 +15,7 @@ from helpers import CURVES, ENVIRONMENT, assert_same_runs, random_problem, sweep
 
 import aaq_jax as aaq
 from aaq_jax.sweeps import layouts, programs, scheduler
-from aaq_jax.sweeps.worlds import make_world
+from aaq_jax.training.worlds import make_world
 
 
 @pytest.mark.parametrize(("actions", "mixed"), [(2, False), (9, False), (9, True)])

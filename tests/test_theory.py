@@ -11,8 +11,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import aaq_jax as aaq
-from aaq_jax.arrays import float64
 from aaq_jax.learning.interface import make_task
+from aaq_jax.support.arrays import float64
 
 seeds, levels = st.integers(0, 2**31 - 1), st.floats(0, 1, allow_subnormal=False)
 problems = st.builds(

@@ -47,8 +47,8 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _run(arguments: Any) -> int:
     # Imported here, so that `--help` and a mistyped flag do not wait for JAX.
-    from aaq_jax.checks import InputError, InputWarning
     from aaq_jax.cli.commands import COMMANDS
+    from aaq_jax.support.checks import InputError, InputWarning
 
     with warnings.catch_warnings():
         warnings.simplefilter("always", InputWarning)

@@ -9,19 +9,20 @@ from typing import Any
 import numpy as np
 
 import aaq_jax as aaq
-from aaq_jax.adherence import DEFAULT_ADHERENCE
-from aaq_jax.archive import replacing
-from aaq_jax.checks import InputError, check_choice, check_number, notify
-from aaq_jax.cli.problems import load_problem
-from aaq_jax.display import Summary
+from aaq_jax.cli.loading import load_problem
 from aaq_jax.files.problems import read_adherence
-from aaq_jax.files.writing import as_columns, csv_bytes, run_columns, write_csv
-from aaq_jax.identity import digest
-from aaq_jax.labels import name_actions
+from aaq_jax.files.writing import as_columns, csv_bytes, write_csv
+from aaq_jax.humans.adherence import DEFAULT_ADHERENCE
 from aaq_jax.learning.registry import DEFAULT_LEARNERS, LEARNERS
-from aaq_jax.mdp import final_states
+from aaq_jax.model.mdp import final_states
 from aaq_jax.planning.exact import check_problem
+from aaq_jax.support.archive import replacing
+from aaq_jax.support.checks import InputError, check_choice, check_number, notify
+from aaq_jax.support.digests import digest
+from aaq_jax.support.display import Summary
+from aaq_jax.support.labels import name_actions
 from aaq_jax.sweeps.folder import FIGURE_FILE, RUNS_FILE
+from aaq_jax.sweeps.sweep_result import run_columns
 
 Output = tuple[dict[str, Any], str]
 _MOST_ROWS = 1000

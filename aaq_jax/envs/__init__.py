@@ -1,12 +1,12 @@
 """Built-in problems, and adapters for others."""
 
-from aaq_jax.envs.garnets import garnet
-from aaq_jax.envs.gym import from_gymnasium, to_gymnasium
-from aaq_jax.envs.ledge import shortcut
-from aaq_jax.envs.machine import machine_replacement
-from aaq_jax.envs.sepsis import icu_sepsis
-from aaq_jax.envs.shop import MultiItemInventory, inventory, multi_item_inventory
-from aaq_jax.envs.simulation import environment
+from aaq_jax.envs._environment import environment
+from aaq_jax.envs._garnet import garnet
+from aaq_jax.envs._gymnasium import from_gymnasium, to_gymnasium
+from aaq_jax.envs._icu_sepsis import icu_sepsis
+from aaq_jax.envs._inventory import MultiItemInventory, inventory, multi_item_inventory
+from aaq_jax.envs._machine_replacement import machine_replacement
+from aaq_jax.envs._shortcut import shortcut
 
 __all__ = [
     "MultiItemInventory",

@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from aaq_jax.archive import read_arrays
-from aaq_jax.arrays import Array
-from aaq_jax.checks import SUM_TOLERANCE, InputError, notify
-from aaq_jax.envs.layouts import LAYOUTS, from_arrays
+from aaq_jax.envs._from_arrays import LAYOUTS, from_arrays
 from aaq_jax.files.table import Table, factorised, read_table
-from aaq_jax.labels import Index, Label, Labels, numeric
-from aaq_jax.mdp import MDP, PairError, final_states, from_outcomes
-from aaq_jax.problem import DEFAULT_DISCOUNT, Problem, check_baseline, is_baseline_rule
+from aaq_jax.model.mdp import MDP, PairError, final_states, from_outcomes
+from aaq_jax.model.problem import DEFAULT_DISCOUNT, Problem, check_baseline, is_baseline_rule
+from aaq_jax.support.archive import read_arrays
+from aaq_jax.support.arrays import Array
+from aaq_jax.support.checks import SUM_TOLERANCE, InputError, notify
+from aaq_jax.support.labels import Index, Label, Labels, numeric
 
 _TRANSITIONS = ("state", "action", "next_state", "probability", "reward")
 _ARRAY_NAMES = {"P": "transitions", "Q": "transitions", "R": "rewards"}

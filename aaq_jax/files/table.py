@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from aaq_jax.checks import InputError, notify
 from aaq_jax.files.numbers import decimal_marks, readings
 from aaq_jax.files.text import read_rows
-from aaq_jax.labels import Label, Labels, as_label
+from aaq_jax.support.checks import InputError, notify
+from aaq_jax.support.labels import Label, Labels, as_label
 
 _OTHER_NAMES = {
     "idstatefrom": "state",

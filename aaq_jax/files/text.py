@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-from aaq_jax.checks import InputError, import_extra, notify
+from aaq_jax.support.checks import InputError, import_extra, notify
 
 LARGEST_FILE = 500_000_000
 """Bytes. Reading takes about twenty times a file's size in memory."""

@@ -10,10 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from aaq_jax.archive import replacing
 from aaq_jax.files.table import FORMULA_STARTS
-from aaq_jax.sweeps.job import CURVES
-from aaq_jax.sweeps.result import SweepResult
+from aaq_jax.support.archive import replacing
 
 CSV_FORMAT_VERSION = 1
 _PLAIN_NUMBER = re.compile(r"[+-]?\d+([.,]\d+)?")
@@ -48,17 +46,3 @@ def write_csv(path: str | Path, columns: Mapping[str, Any]) -> None:
 
 def as_columns(rows: Sequence[Mapping[str, Any]]) -> dict[str, list[Any]]:
     return {key: [row[key] for row in rows] for key in rows[0]}
-
-
-def run_columns(result: SweepResult) -> dict[str, Any]:
-    """One row for each run, at its last step."""
-    learner, level, seed = np.indices(result.value.shape[:3]).reshape(3, -1)
-    return {
-        "learner": np.array(result.learners)[learner],
-        "adherence": result.levels[level],
-        "seed": result.seeds[seed],
-        "steps": np.full(len(seed), result.checkpoints[-1]),
-        **{name: getattr(result, name)[..., -1].ravel() for name in (*CURVES, "gain")},
-        "optimal_value": result.optimal_value[level],
-        "baseline_value": np.full(len(seed), result.baseline_value),
-    }

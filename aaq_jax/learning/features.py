@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from aaq_jax.arrays import Array
+from aaq_jax.support.arrays import Array
 
 LANDMARKS = 256
 """The most points at which the kernel is diagonalised; the rest are interpolated (Nyström)."""

@@ -5,11 +5,11 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from aaq_jax.adherence import NO_ADVICE, AdherenceEstimate
-from aaq_jax.arrays import Array
-from aaq_jax.checks import InputError
-from aaq_jax.contrast import Counts
+from aaq_jax.humans.adherence import NO_ADVICE, AdherenceEstimate
+from aaq_jax.humans.contrast import Counts
 from aaq_jax.learning.interface import Task, Transition
+from aaq_jax.support.arrays import Array
+from aaq_jax.support.checks import InputError
 
 
 class Habits(NamedTuple):

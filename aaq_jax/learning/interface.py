@@ -11,10 +11,10 @@ import optax
 from jax import lax
 from jax.tree_util import Partial
 
-from aaq_jax.adherence import NO_ADVICE, baseline_mean
-from aaq_jax.arrays import Array, pytree
-from aaq_jax.checks import check_number, is_traced
-from aaq_jax.indexing import read
+from aaq_jax.humans.adherence import NO_ADVICE, baseline_mean
+from aaq_jax.support.arrays import Array, pytree
+from aaq_jax.support.checks import check_number, is_traced
+from aaq_jax.xla.kernel_indexing import read
 
 Rate: TypeAlias = float | optax.Schedule
 ITEM_AXIS = "items"

@@ -3,10 +3,10 @@
 from collections.abc import Callable
 from typing import Any
 
-from aaq_jax.checks import InputError, check_choice
+from aaq_jax.learning.fitted import fitted
 from aaq_jax.learning.interface import Learner, as_pytree
-from aaq_jax.learning.replay import fitted
 from aaq_jax.learning.tabular import aware, blackbox, blind
+from aaq_jax.support.checks import InputError, check_choice
 
 LEARNERS: dict[str, Callable[..., Learner]] = {
     "aware": aware,

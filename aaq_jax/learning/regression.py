@@ -9,9 +9,9 @@ import optax
 from jax import lax
 from jax.scipy.linalg import cho_factor, cho_solve
 
-from aaq_jax.arrays import Array
-from aaq_jax.learning.functions import Linear, QFunction
 from aaq_jax.learning.interface import Task
+from aaq_jax.learning.q_functions import Linear, QFunction
+from aaq_jax.support.arrays import Array
 
 
 class Weights(NamedTuple):

@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax.tree_util import Partial
 
-from aaq_jax.adherence import NO_ADVICE, AdherenceEstimate, baseline_mean, state_value
-from aaq_jax.arrays import Array
+from aaq_jax.humans.adherence import NO_ADVICE, AdherenceEstimate, baseline_mean, state_value
 from aaq_jax.learning.habits import Habits
 from aaq_jax.learning.interface import Learner, Rate, Situation, Task, Transition, as_rate, rate_at
-from aaq_jax.learning.table import Table
+from aaq_jax.learning.q_table import Table
+from aaq_jax.support.arrays import Array
 
 EPSILON = 0.2
 

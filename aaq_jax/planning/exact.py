@@ -6,14 +6,14 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from aaq_jax.adherence import NO_ADVICE, check_adherence
-from aaq_jax.arrays import Array, exactly, pytree
-from aaq_jax.checks import InputError, check_choice, check_count, check_number, is_traced
-from aaq_jax.display import Displayed, Summary
-from aaq_jax.labels import Labels
+from aaq_jax.humans.adherence import NO_ADVICE, check_adherence
+from aaq_jax.model.problem import Problem, check_actions
 from aaq_jax.planning import solvers
-from aaq_jax.planning.model import is_small, make_model
-from aaq_jax.problem import Problem, check_actions
+from aaq_jax.planning.operators import is_small, make_model
+from aaq_jax.support.arrays import Array, exactly, pytree
+from aaq_jax.support.checks import InputError, check_choice, check_count, check_number, is_traced
+from aaq_jax.support.display import Displayed, Summary
+from aaq_jax.support.labels import Labels
 
 TOLERANCE = 1e-8
 MAX_ITERATIONS = 100_000

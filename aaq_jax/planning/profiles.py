@@ -7,15 +7,15 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from aaq_jax.adherence import NO_ADVICE
-from aaq_jax.arrays import Array, float64
-from aaq_jax.checks import InputError, check_fractions, check_number
-from aaq_jax.display import Displayed, Summary
-from aaq_jax.labels import Labels
+from aaq_jax.humans.adherence import NO_ADVICE
+from aaq_jax.model.problem import Problem
 from aaq_jax.planning import solvers, thresholds
 from aaq_jax.planning.exact import TOLERANCE, check_problem, evaluate, solve
-from aaq_jax.planning.model import Model, is_small, make_model
-from aaq_jax.problem import Problem
+from aaq_jax.planning.operators import Model, is_small, make_model
+from aaq_jax.support.arrays import Array, float64
+from aaq_jax.support.checks import InputError, check_fractions, check_number
+from aaq_jax.support.display import Displayed, Summary
+from aaq_jax.support.labels import Labels
 
 MOST_STATES = 2048
 

@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from aaq_jax.adherence import state_value
-from aaq_jax.arrays import Array, fold
-from aaq_jax.planning.model import Model, advised_value, backup, best_value, chosen, masked
+from aaq_jax.humans.adherence import state_value
+from aaq_jax.planning.operators import Model, advised_value, backup, best_value, chosen, masked
+from aaq_jax.support.arrays import Array, fold
 
 MAX_SWEEPS = 1_000_000
 """The most sweeps that one iterative evaluation may take."""

@@ -11,10 +11,10 @@ import scipy.linalg
 import scipy.sparse
 from numpy.polynomial.polynomial import polyval
 
-from aaq_jax.adherence import state_value
-from aaq_jax.mdp import continuation_matrix
-from aaq_jax.planning.model import make_model
-from aaq_jax.problem import Problem
+from aaq_jax.humans.adherence import state_value
+from aaq_jax.model.mdp import continuation_matrix
+from aaq_jax.model.problem import Problem
+from aaq_jax.planning.operators import make_model
 
 _TERMS = 16
 _PROBES = np.linspace(0, 1, 65)[1:]

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from aaq_jax.archive import (
+from aaq_jax.support.archive import (
     DamagedFileError,
     check_stamp,
     read_archive,
@@ -16,8 +16,8 @@ from aaq_jax.archive import (
     stamped,
     write_archive,
 )
-from aaq_jax.checks import InputError, notify
-from aaq_jax.sweeps.result import RESULT_FILE, SweepResult, load_sweep
+from aaq_jax.support.checks import InputError, notify
+from aaq_jax.sweeps.sweep_result import RESULT_FILE, SweepResult, load_sweep
 
 SETTINGS_FILE, RUNS_FILE, FIGURE_FILE = "settings.json", "runs.csv", "sweep.png"
 

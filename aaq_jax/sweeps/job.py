@@ -9,14 +9,15 @@ from typing import Any
 import jax
 import numpy as np
 
-from aaq_jax.adherence import state_value
-from aaq_jax.archive import DamagedFileError, pack, unpack
-from aaq_jax.checks import InputError, notify
+from aaq_jax.humans.adherence import state_value
 from aaq_jax.learning.interface import Learner
-from aaq_jax.sweeps import loop, programs
+from aaq_jax.support.archive import DamagedFileError, pack, unpack
+from aaq_jax.support.checks import InputError, notify
+from aaq_jax.sweeps import programs
 from aaq_jax.sweeps.folder import Chunk, Folder
 from aaq_jax.sweeps.scoring import Scorer
-from aaq_jax.sweeps.worlds import World
+from aaq_jax.training import step as loop
+from aaq_jax.training.worlds import World
 
 CURVES = ("value", "estimated_value", "adherence_estimate", "average_reward", "diverged")
 Records = dict[str, np.ndarray]

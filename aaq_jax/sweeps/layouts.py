@@ -16,11 +16,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from aaq_jax.arrays import Array
-from aaq_jax.indexing import cpu_kernel
 from aaq_jax.learning.interface import Learner
-from aaq_jax.sweeps import loop
-from aaq_jax.sweeps.worlds import World
+from aaq_jax.support.arrays import Array
+from aaq_jax.training import step as loop
+from aaq_jax.training.worlds import World
+from aaq_jax.xla.kernel_indexing import cpu_kernel
 
 FEWEST_LANES, MOST_LANES = 32, 128
 """Enough runs in a "lanes" batch to fill the vector units, and few enough to stay in the cache."""

@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from aaq_jax.arrays import Array
-from aaq_jax.indexing import apart, cpu_kernel
 from aaq_jax.learning.interface import Learner
-from aaq_jax.sweeps import loop
-from aaq_jax.sweeps.worlds import World
+from aaq_jax.support.arrays import Array
+from aaq_jax.training import step as loop
+from aaq_jax.training.worlds import World
+from aaq_jax.xla.kernel_indexing import apart, cpu_kernel
 
 _WORDS_PER_BLOCK = {"vmap": 2**16, "lanes": 2**13, "serial": 2**11, "plain": 2**11}
 

@@ -13,13 +13,13 @@ import numpy as np
 from jax.experimental import multihost_utils
 from tqdm import tqdm
 
-from aaq_jax.checks import check_fits, machine_memory
 from aaq_jax.learning.interface import Learner
+from aaq_jax.support.checks import check_fits, machine_memory
 from aaq_jax.sweeps.folder import Chunk, Folder
 from aaq_jax.sweeps.job import Grid, Job, Records, run_shapes, size_of
 from aaq_jax.sweeps.layouts import FEWEST_LANES, MOST_LANES, choose_layout
 from aaq_jax.sweeps.scoring import Scorer
-from aaq_jax.sweeps.worlds import World
+from aaq_jax.training.worlds import World
 
 _COPIES = 4
 """Copies of a run's state at the worst moment: in, out, and two while it is saved."""

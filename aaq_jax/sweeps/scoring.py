@@ -9,16 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from aaq_jax.adherence import NO_ADVICE, baseline_mean, implemented_action
-from aaq_jax.arrays import Array, float64
-from aaq_jax.envs.shop import MultiItemInventory
-from aaq_jax.envs.simulation import Simulator
+from aaq_jax.envs._environment import Simulator
+from aaq_jax.envs._inventory import MultiItemInventory
+from aaq_jax.humans.adherence import NO_ADVICE, baseline_mean, implemented_action
+from aaq_jax.model.problem import Problem
 from aaq_jax.planning import solvers
 from aaq_jax.planning.exact import MAX_ITERATIONS, TOLERANCE, default_method
-from aaq_jax.planning.model import Model, backup, is_small, make_model
-from aaq_jax.problem import Problem
-from aaq_jax.sampling import spin, threefry, uniform
-from aaq_jax.sweeps.worlds import Sweepable, World, restart_distribution
+from aaq_jax.planning.operators import Model, backup, is_small, make_model
+from aaq_jax.support.arrays import Array, float64
+from aaq_jax.support.sampling import spin, threefry, uniform
+from aaq_jax.training.worlds import Sweepable, World, restart_distribution
 
 _LONGEST_EPISODE = 10_000
 """The baseline's reward a step is averaged over at most this many steps of an episode."""

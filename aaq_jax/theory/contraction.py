@@ -11,13 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from aaq_jax.adherence import DEFAULT_ADHERENCE
-from aaq_jax.arrays import Array, Fixed, float64
-from aaq_jax.checks import InputError, as_floats, check_choice, check_count, notify
-from aaq_jax.display import Displayed, Summary
+from aaq_jax.humans.adherence import DEFAULT_ADHERENCE
+from aaq_jax.model.problem import Problem
 from aaq_jax.planning.exact import check_problem
-from aaq_jax.planning.model import adherence_operator
-from aaq_jax.problem import Problem
+from aaq_jax.planning.operators import adherence_operator
+from aaq_jax.support.arrays import Array, Fixed, float64
+from aaq_jax.support.checks import InputError, as_floats, check_choice, check_count, notify
+from aaq_jax.support.display import Displayed, Summary
 from aaq_jax.theory import pairs as families
 
 Operator = Callable[[Problem, Array, Array], Array]

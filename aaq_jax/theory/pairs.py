@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import optax
 from jax import lax
 
-from aaq_jax.arrays import Array
+from aaq_jax.support.arrays import Array
 
 Apply = Callable[[jax.Array], jax.Array]
 Pair = tuple[jax.Array, jax.Array]

@@ -1,0 +1,35 @@
+"""Where each top-level name is defined. `aaq_jax/__init__.py` loads this on first use."""
+
+from aaq_jax import envs as envs
+from aaq_jax import learners as learners
+from aaq_jax.advisor import Advisor as Advisor
+from aaq_jax.envs._environment import Environment as Environment
+from aaq_jax.envs._environment import Simulator as Simulator
+from aaq_jax.envs._from_arrays import from_arrays as from_arrays
+from aaq_jax.files.problems import read_problem as read_problem
+from aaq_jax.humans.adherence import NO_ADVICE as NO_ADVICE
+from aaq_jax.humans.adherence import AdherenceEstimate as AdherenceEstimate
+from aaq_jax.humans.adherence import state_value as state_value
+from aaq_jax.learning.interface import Learner as Learner
+from aaq_jax.learning.interface import Situation as Situation
+from aaq_jax.learning.interface import Task as Task
+from aaq_jax.learning.interface import Transition as Transition
+from aaq_jax.logs.fit import fit as fit
+from aaq_jax.logs.fit_result import Fit as Fit
+from aaq_jax.model.mdp import MDP as MDP
+from aaq_jax.model.problem import Problem as Problem
+from aaq_jax.planning.exact import Plan as Plan
+from aaq_jax.planning.exact import evaluate as evaluate
+from aaq_jax.planning.exact import solve as solve
+from aaq_jax.planning.operators import adherence_operator as adherence_operator
+from aaq_jax.planning.operators import printed_operator as printed_operator
+from aaq_jax.planning.profiles import Profile as Profile
+from aaq_jax.planning.profiles import profile as profile
+from aaq_jax.support.checks import InputError as InputError
+from aaq_jax.support.checks import InputWarning as InputWarning
+from aaq_jax.sweeps.sweep import sweep as sweep
+from aaq_jax.sweeps.sweep_result import SweepResult as SweepResult
+from aaq_jax.sweeps.sweep_result import load_sweep as load_sweep
+from aaq_jax.theory.contraction import ContractionReport as ContractionReport
+from aaq_jax.theory.contraction import check_contraction as check_contraction
+from aaq_jax.training.simulation import simulate as simulate

@@ -1,0 +1,32 @@
+"""Random MDPs for tests and benchmarks."""
+
+import numpy as np
+
+from aaq_jax.model.mdp import BYTES_PER_OUTCOME, MDP
+from aaq_jax.model.problem import DEFAULT_DISCOUNT, Problem
+from aaq_jax.support.checks import check_count, check_fits
+
+
+def garnet(
+    *,
+    states: int = 100,
+    actions: int = 4,
+    outcomes: int = 5,
+    seed: int = 0,
+    discount: float = DEFAULT_DISCOUNT,
+) -> Problem:
+    """Each pair has `outcomes` uniformly drawn successors and a reward that is uniform in [0, 1].
+
+    Successors may repeat. Their probabilities are uniform on the simplex, the baseline is a
+    random deterministic law, and the start is uniform.
+    """
+    states, actions = check_count("states", states), check_count("actions", actions)
+    shape = (states, actions, check_count("outcomes", outcomes))
+    check_fits(f"a Garnet of shape {shape}", BYTES_PER_OUTCOME * states * actions * shape[2])
+    random = np.random.default_rng(check_count("seed", seed, low=0))
+    mdp = MDP(
+        random.integers(states, size=shape, dtype=np.int32),
+        random.dirichlet(np.ones(shape[2]), size=shape[:2]),
+        np.broadcast_to(random.random((states, actions, 1)), shape),
+    )
+    return Problem(mdp, random.integers(actions, size=states), discount, name="garnet")

@@ -1,0 +1,96 @@
+"""To and from Gymnasium."""
+
+from typing import Any
+
+import numpy as np
+
+from aaq_jax.humans.adherence import NO_ADVICE, check_adherence, implemented_action
+from aaq_jax.model.mdp import from_outcomes
+from aaq_jax.model.problem import DEFAULT_DISCOUNT, Problem
+from aaq_jax.support.arrays import Array
+from aaq_jax.support.checks import InputError, check_count, import_extra, notify
+
+_HARMLESS_WRAPPERS = ("TimeLimit", "OrderEnforcing", "PassiveEnvChecker", "RecordEpisodeStatistics")
+
+
+def from_gymnasium(
+    env: Any, *, baseline: Array = "uniform", discount: float = DEFAULT_DISCOUNT, **options: Any
+) -> Problem:
+    """A Problem from a toy-text environment's table `P`. A time limit is no part of the MDP.
+
+    Args:
+        env: an environment, wrapped or not, or its id; then `options` go to `gymnasium.make`.
+    """
+    gymnasium = import_extra("gymnasium", "gymnasium")
+    if isinstance(env, str):
+        try:
+            env = gymnasium.make(env, **options)
+        except (gymnasium.error.Error, ImportError, TypeError, KeyError, ValueError) as error:
+            raise InputError(f"Gymnasium cannot make {env!r}: {error}") from None
+    elif options:
+        raise InputError(f"{', '.join(options)}: options need an id, not an environment")
+    core = env.unwrapped
+    name = core.spec.id if core.spec else type(core).__name__
+    if not hasattr(core, "P"):
+        raise InputError(f"{name} has no transition table P; only toy-text environments do")
+    if getattr(core, "fickle_passenger", False):
+        raise InputError(f"{name}: the table P does not describe a fickle passenger")
+    while env is not core:
+        if type(env).__name__ not in _HARMLESS_WRAPPERS:
+            notify(f"{name}: what the wrapper {type(env).__name__} changes is not in the table P")
+        env = env.env
+    rows = [
+        (state, action, next_state, float(probability), float(reward), bool(terminal))
+        for state, actions in core.P.items()
+        for action, outcomes in actions.items()
+        for probability, next_state, reward, terminal in outcomes
+    ]
+    shape = int(core.observation_space.n), int(core.action_space.n)
+    start = getattr(core, "initial_state_distrib", None)
+    mdp = from_outcomes(shape, map(np.array, zip(*rows, strict=True)), start=start)
+    return Problem(mdp, baseline, discount, name=name)
+
+
+def to_gymnasium(problem: Problem, adherence: Array, *, episode_length: int | None = None) -> Any:
+    """A Gymnasium environment whose actions are advice to the problem's human.
+
+    `info["action"]` is what the human did, and `info["action_mask"]` what is available now.
+    Advice to take an unavailable action is not followed.
+    """
+    gymnasium = import_extra("gymnasium", "gymnasium")
+    mdp = problem.mdp
+    levels = np.broadcast_to(check_adherence(adherence, mdp.num_states), mdp.num_states)
+    limit = np.inf if episode_length is None else check_count("episode_length", episode_length)
+
+    class AdvisedHuman(gymnasium.Env):  # type: ignore[name-defined]
+        def __init__(self) -> None:
+            self.observation_space = gymnasium.spaces.Discrete(mdp.num_states)
+            self.action_space = gymnasium.spaces.Discrete(mdp.num_actions)
+            self._state: int | None = None
+            self._age = 0
+
+        def _draw(self, probability: np.ndarray) -> int:
+            return int(self.np_random.choice(len(probability), p=probability))
+
+        def _info(self, **more: int) -> dict[str, Any]:
+            return {"action_mask": mdp.available[self._state].astype(np.int8), **more}
+
+        def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[int, dict]:
+            super().reset(seed=seed)
+            self._state, self._age = self._draw(mdp.start), 0
+            return self._state, self._info()
+
+        def step(self, advice: int) -> tuple[int, float, bool, bool, dict]:
+            if (state := self._state) is None:
+                raise gymnasium.error.ResetNeeded("call reset before step")
+            if not self.action_space.contains(advice):
+                raise InputError(f"advice {advice!r} is not in {self.action_space}")
+            advice = advice if mdp.available[state, advice] else NO_ADVICE
+            habit, coin = self._draw(problem.baseline[state]), self.np_random.random()
+            action = int(implemented_action(advice, habit, coin, levels[state]))
+            outcome = state, action, self._draw(mdp.probability[state, action])
+            self._state, self._age = int(mdp.next_state[outcome]), self._age + 1
+            ends = bool(mdp.terminal[outcome]), bool(self._age >= limit)
+            return self._state, float(mdp.reward[outcome]), *ends, self._info(action=action)
+
+    return AdvisedHuman()

@@ -1,0 +1,69 @@
+"""The paper's machine replacement problem."""
+
+import numpy as np
+
+from aaq_jax.model.mdp import from_outcomes
+from aaq_jax.model.problem import DEFAULT_DISCOUNT, Problem
+from aaq_jax.support.checks import check_number
+
+
+def machine_replacement(
+    *,
+    working_reward: float = 20.0,
+    broken_reward: float = 0.0,
+    short_repair_reward: float = 18.0,
+    long_repair_reward: float = 20.0,
+    wear: float = 0.8,
+    short_repair_chance: float = 0.6,
+    long_repair_chance: float = 0.1,
+    short_repair_end: float = 0.8,
+    long_repair_end: float = 0.6,
+    discount: float = DEFAULT_DISCOUNT,
+) -> Problem:
+    """A machine that wears from state 1 to 8 (broken), with a short and a long repair, S and L.
+
+    The transitions are those of Delage and Mannor's instance and the rewards are the paper's,
+    paid in the state that is left. The baseline repairs in 8 and L only. The start is state 1.
+
+    Args:
+        wear: the chance that waiting moves the machine one state on.
+        short_repair_chance, long_repair_chance: that a repair order leads to S, and to L.
+            Otherwise the machine wears on.
+        short_repair_end: that waiting in S leads to state 1.
+        long_repair_end: that repairing in L leads to S.
+    """
+    wear = check_number("wear", wear, 0, 1)
+    to_short = check_number("short_repair_chance", short_repair_chance, 0, 1)
+    to_long = check_number("long_repair_chance", long_repair_chance, 0, 1 - to_short + 1e-12)
+    renewed = check_number("short_repair_end", short_repair_end, 0, 1)
+    shortened = check_number("long_repair_end", long_repair_end, 0, 1)
+    rewards = np.array(
+        [check_number("working_reward", working_reward)] * 7
+        + [check_number("broken_reward", broken_reward)]
+        + [check_number("short_repair_reward", short_repair_reward)]
+        + [check_number("long_repair_reward", long_repair_reward)]
+    )
+    wait, repair, broken, short, long = 0, 1, 7, 8, 9
+    rows = [
+        (short, wait, short, 1 - renewed),
+        (short, wait, 0, renewed),
+        (short, repair, short, 1.0),
+        (long, wait, long, 1.0),
+        (long, repair, short, shortened),
+        (long, repair, long, 1 - shortened),
+    ]
+    for age in range(broken + 1):
+        older = min(age + 1, broken)
+        rows += [
+            (age, wait, age, 1 - wear),
+            (age, wait, older, wear),
+            (age, repair, older, max(1 - to_short - to_long, 0)),
+            (age, repair, short, to_short),
+            (age, repair, long, to_long),
+        ]
+    state, action, next_state, probability = map(np.array, zip(*rows, strict=True))
+    columns = state, action, next_state, probability, rewards[state], False
+    mdp = from_outcomes((10, 2), columns, start=np.eye(10)[0])
+    baseline = np.isin(np.arange(10), (broken, long)).astype(int)
+    states = (*range(1, 9), "S", "L")
+    return Problem(mdp, baseline, discount, states, ("wait", "repair"), "machine-replacement")

@@ -1,0 +1,35 @@
+"""A three-state problem on which blind advice does harm."""
+
+import numpy as np
+
+from aaq_jax.model.mdp import from_outcomes
+from aaq_jax.model.problem import DEFAULT_DISCOUNT, Problem
+from aaq_jax.support.checks import check_number
+
+
+def shortcut(
+    *,
+    road_reward: float = 1.0,
+    shortcut_reward: float = 2.0,
+    fall_reward: float = -10.0,
+    discount: float = DEFAULT_DISCOUNT,
+) -> Problem:
+    """The smallest problem on which advice that ignores adherence is worse than none.
+
+    At the fork the human keeps to the road by habit. Turning onto the ledge pays more, but only
+    if they also turn when told to on the ledge, where their habit of going straight is a fall.
+    """
+    fork, ledge, home, straight, turn = 0, 1, 2, 0, 1
+    rows = [
+        (fork, straight, home, check_number("road_reward", road_reward)),
+        (fork, turn, ledge, 0.0),
+        (ledge, straight, home, check_number("fall_reward", fall_reward)),
+        (ledge, turn, home, check_number("shortcut_reward", shortcut_reward)),
+        (home, straight, home, 0.0),
+        (home, turn, home, 0.0),
+    ]
+    state, action, next_state, reward = map(np.array, zip(*rows, strict=True))
+    columns = state, action, next_state, 1.0, reward, next_state == home
+    mdp = from_outcomes((3, 2), columns, start=[1, 0, 0])
+    labels = ("fork", "ledge", "home"), ("straight", "turn")
+    return Problem(mdp, "always:straight", discount, *labels, "shortcut")

@@ -1,0 +1,110 @@
+"""Stored files: written whole or not at all, with a format version, and never a pickle."""
+
+import contextlib
+import json
+import os
+import uuid
+import zipfile
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from aaq_jax.support.checks import InputError
+
+FORMAT_VERSIONS = {"sweep": 1, "sweep-settings": 1, "sweep-progress": 1, "advisor": 1}
+
+
+class DamagedFileError(InputError):
+    """A file that is cut short, or is not of the expected kind at all."""
+
+
+@contextlib.contextmanager
+def replacing(path: str | Path) -> Iterator[BinaryIO]:
+    """A file that takes the place of `path` only once all of it is on the disk."""
+    path = Path(path)
+    draft = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.draft")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with draft.open("wb") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(draft, path)
+    except OSError as error:
+        raise InputError(f"cannot write {path}: {error.strerror or error}") from None
+    finally:
+        with contextlib.suppress(OSError):
+            draft.unlink()
+
+
+def stamped(kind: str, header: dict[str, Any]) -> dict[str, Any]:
+    return {"format": f"aaq-{kind}", "format_version": FORMAT_VERSIONS[kind], **header}
+
+
+def check_stamp(path: str | Path, kind: str, header: Any) -> dict[str, Any]:
+    if not isinstance(header, dict) or header.get("format") != f"aaq-{kind}":
+        raise InputError(f"{path} is not an aaq {kind} file")
+    version = header.get("format_version")
+    if version not in range(1, FORMAT_VERSIONS[kind] + 1):
+        raise InputError(f"{path} has format version {version}, which needs a newer aaq-jax")
+    return header
+
+
+def write_archive(path: str | Path, kind: str, header: dict[str, Any], arrays: dict) -> None:
+    """An `.npz` file whose entry `header` is JSON text."""
+    with replacing(path) as file:
+        np.savez(file, header=json.dumps(stamped(kind, header)), **arrays)
+
+
+def read_arrays(path: str | Path) -> dict[str, np.ndarray]:
+    try:
+        with open(path, "rb") as file, np.load(file, allow_pickle=False) as archive:
+            return dict(archive)
+    except (FileNotFoundError, PermissionError, IsADirectoryError) as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from None
+    except (OSError, ValueError, TypeError, EOFError, zipfile.BadZipFile, zlib.error):
+        raise DamagedFileError(f"{path} is damaged, or is not an .npz of plain arrays") from None
+
+
+def read_archive(path: str | Path, kind: str) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    arrays = read_arrays(path)
+    try:
+        header = json.loads(str(arrays.pop("header")))
+    except (KeyError, ValueError):
+        header = None
+    return check_stamp(path, kind, header), arrays
+
+
+def _is_key(leaf: Any) -> bool:
+    return jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+
+
+def _named(tree: Any, prefix: str) -> Iterator[tuple[str, Any]]:
+    for path, leaf in jax.tree.leaves_with_path(tree):
+        yield prefix + jax.tree_util.keystr(path), leaf
+
+
+def pack(tree: Any, prefix: str) -> dict[str, np.ndarray]:
+    """A pytree's leaves as arrays, each named by its path."""
+    return {
+        name: np.array(jax.random.key_data(leaf) if _is_key(leaf) else leaf)
+        for name, leaf in _named(tree, prefix)
+    }
+
+
+def unpack(like: Any, prefix: str, arrays: dict[str, np.ndarray]) -> Any:
+    """The inverse of `pack`, for a pytree with the structure and the shapes of `like`."""
+    leaves = []
+    for name, model in _named(like, prefix):
+        leaf: Any = arrays.get(name)
+        if leaf is not None and _is_key(model):
+            leaf = jax.random.wrap_key_data(leaf, impl="threefry2x32")
+        if leaf is None or (leaf.shape, leaf.dtype) != (model.shape, model.dtype):
+            raise DamagedFileError(f"the stored {name} does not fit this learner")
+        leaves.append(leaf)
+    return jax.tree.unflatten(jax.tree.structure(like), leaves)

@@ -1,0 +1,166 @@
+"""What a sweep returns, and its stored form."""
+
+import dataclasses
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.special
+
+from aaq_jax.support.archive import read_archive, write_archive
+from aaq_jax.support.checks import InputError
+from aaq_jax.support.display import Displayed, Summary
+
+RESULT_FILE = "result.npz"
+
+
+def mean_interval(values: np.ndarray, axis: int = 0) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The mean over seeds with its 95% Student interval; from one seed there is no interval."""
+    count, mean = values.shape[axis], values.mean(axis=axis)
+    if count < 2:
+        return mean, mean * np.nan, mean * np.nan
+    reach = scipy.special.stdtrit(count - 1, 0.975) * values.std(axis=axis, ddof=1) / count**0.5
+    return mean, mean - reach, mean + reach
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class SweepResult(Displayed):
+    """Curves for every run, as NumPy arrays. A "curve" is [learner, level, seed, checkpoint].
+
+    Attributes:
+        learners: the names along the first axis.
+        adherence: the levels, [level]; or [level, state] where θ differs by state.
+        seeds: [seed].
+        checkpoints: the number of steps taken at each checkpoint.
+        value: a curve: the true value, from the start, of the advice that is greedy in Q.
+        estimated_value: a curve: what the learner's own Q says that value is.
+        adherence_estimate: a curve: θ̂, or NaN for a learner that has none.
+        average_reward: a curve: the reward a step earned so far, exploration included.
+        diverged: a curve: Q was not finite, so the run gave no advice and scores as the baseline.
+        recommendation: the final advice, [learner, level, seed, state].
+        q: the final Q, [learner, level, seed, state, action], if `keep_q` was set.
+        optimal_value, blind_value: of the best advice, and of the best for θ = 1; [level].
+        baseline_value, baseline_reward: the value, and the long-run reward a step, of no advice.
+        settings: all that is needed to repeat the sweep.
+        timings: `compile_seconds`, `learning_seconds`, `scoring_seconds`, `steps_per_second`.
+    """
+
+    learners: tuple[str, ...]
+    adherence: np.ndarray
+    seeds: np.ndarray
+    checkpoints: np.ndarray
+    value: np.ndarray
+    estimated_value: np.ndarray
+    adherence_estimate: np.ndarray
+    average_reward: np.ndarray
+    diverged: np.ndarray
+    recommendation: np.ndarray
+    optimal_value: np.ndarray
+    blind_value: np.ndarray
+    baseline_value: float
+    baseline_reward: float
+    settings: dict[str, Any]
+    timings: dict[str, float]
+    q: np.ndarray | None = None
+
+    @property
+    def levels(self) -> np.ndarray:
+        """One number for each level: θ, or its mean over states."""
+        return self.adherence.reshape(len(self.adherence), -1).mean(axis=1)
+
+    @property
+    def gain(self) -> np.ndarray:
+        """A curve: (value − baseline) / (optimal − baseline); NaN where advice cannot help."""
+        room = self.optimal_value - self.baseline_value
+        room = np.where(room > 1e-7 + 1e-10 * abs(self.baseline_value), room, np.nan)
+        return (self.value - self.baseline_value) / room[:, None, None]
+
+    def rows(self) -> list[dict[str, Any]]:
+        """For each learner and level, the means over seeds at the end, with 95% intervals."""
+        columns: dict[str, Any] = {}
+        for name, curve in ("value", self.value), ("gain", self.gain):
+            ends = mean_interval(curve[..., -1], axis=2)
+            columns.update(zip((name, f"{name}_low", f"{name}_high"), ends, strict=True))
+        columns.update(
+            optimal_value=self.optimal_value,
+            blind_value=self.blind_value,
+            baseline_value=self.baseline_value,
+            adherence_estimate=self.adherence_estimate[..., -1].mean(axis=2),
+            average_reward=self.average_reward[..., -1].mean(axis=2),
+            diverged=self.diverged[..., -1].sum(axis=2),
+        )
+        shape = self.value.shape[:2]
+        return [
+            {"learner": name, "adherence": float(level)}
+            | {key: np.broadcast_to(column, shape)[i, j].item() for key, column in columns.items()}
+            for j, level in enumerate(self.levels)
+            for i, name in enumerate(self.learners)
+        ]
+
+    def save(self, path: str | Path) -> None:
+        """Write an `.npz` file that `load_sweep` reads."""
+        fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        arrays = {name: value for name, value in fields.items() if isinstance(value, np.ndarray)}
+        header = {name: value for name, value in fields.items() if name not in arrays}
+        write_archive(path, "sweep", header, arrays)
+
+    def _summary(self) -> Summary:
+        rows = [
+            {
+                "adherence": f"{row['adherence']:g}",
+                "learner": row["learner"],
+                "value": row["value"],
+                "± 95%": row["value_high"] - row["value"],
+                "baseline": row["baseline_value"],
+                "optimal": row["optimal_value"],
+                "gain": round(row["gain"], 4),
+                "estimated θ": row["adherence_estimate"],
+                "reward a step": row["average_reward"],
+            }
+            | ({"diverged": row["diverged"]} if self.diverged[..., -1].any() else {})
+            for row in self.rows()
+        ]
+        title = (
+            f"{self.settings['problem']}: the true value of the advice learned in "
+            f"{self.checkpoints[-1]:,} steps, mean of {len(self.seeds):,} seeds"
+        )
+        return Summary([title], rows)
+
+
+def load_sweep(path: str | Path) -> SweepResult:
+    """Read a sweep's output folder, or a file from `SweepResult.save`."""
+    path = Path(path)
+    if path.is_dir():
+        if not (path / RESULT_FILE).exists():
+            raise InputError(f"{path} holds no finished sweep; run the same sweep again to resume")
+        path /= RESULT_FILE
+    header, arrays = read_archive(path, "sweep")
+    stored: dict[str, Any] = header | arrays | {"learners": tuple(header["learners"])}
+    return SweepResult(
+        **{field.name: stored[field.name] for field in dataclasses.fields(SweepResult)}
+    )
+
+
+def run_columns(result: SweepResult) -> dict[str, Any]:
+    """One row for each run, at its last step."""
+    learner, level, seed = np.indices(result.value.shape[:3]).reshape(3, -1)
+    return {
+        "learner": np.array(result.learners)[learner],
+        "adherence": result.levels[level],
+        "seed": result.seeds[seed],
+        "steps": np.full(len(seed), result.checkpoints[-1]),
+        **{
+            name: getattr(result, name)[..., -1].ravel()
+            for name in (
+                "value",
+                "estimated_value",
+                "adherence_estimate",
+                "average_reward",
+                "diverged",
+                "gain",
+            )
+        },
+        "optimal_value": result.optimal_value[level],
+        "baseline_value": np.full(len(seed), result.baseline_value),
+    }
