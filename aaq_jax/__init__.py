@@ -1,7 +1,7 @@
 """Adherence-aware Q-learning: the best advice for people who follow it only some of the time."""
 
 import importlib
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from aaq_jax.version import __version__
 
@@ -35,8 +35,10 @@ __all__ = [  # noqa: F405
     "evaluate",
     "fit",
     "from_arrays",
+    "human_action",
     "learners",
     "load_sweep",
+    "make_task",
     "plot",
     "printed_operator",
     "profile",
@@ -48,7 +50,7 @@ __all__ = [  # noqa: F405
 ]
 
 
-def __getattr__(name: str) -> Any:
+def __getattr__(name: str) -> object:
     # Loaded on first use, so that `aaq --help` does not wait for JAX, nor `solve` for matplotlib.
     if name in ("envs", "learners", "plot"):
         return importlib.import_module(f"aaq_jax.{name}")

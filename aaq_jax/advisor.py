@@ -3,48 +3,74 @@
 from collections.abc import Mapping
 from functools import partial
 from pathlib import Path
-from types import SimpleNamespace
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
-from aaq_jax.humans.adherence import NO_ADVICE
+from aaq_jax.humans.coin import NO_ADVICE
 from aaq_jax.humans.contrast import Counts
-from aaq_jax.learning.interface import (
-    Learner,
-    Situation,
-    Task,
-    Transition,
-    greedy_advice,
-    make_task,
-)
+from aaq_jax.learning.interface import AnyLearner, Learner, MemoryT, estimate_in
 from aaq_jax.learning.registry import LEARNERS, as_learner
-from aaq_jax.logs.estimation import Adherence, estimate_adherence
+from aaq_jax.learning.task import Situation, Task, Transition, greedy_advice, task_of
+from aaq_jax.logs.estimation import AdherenceInterval, estimate_adherence
+from aaq_jax.model.laws import BaselineLike, LawByLabel, law_from_labels
 from aaq_jax.model.mdp import check_available
-from aaq_jax.model.problem import DEFAULT_DISCOUNT, check_setting
+from aaq_jax.model.setting import DEFAULT_DISCOUNT, check_setting, check_spaces
 from aaq_jax.support.archive import pack, read_archive, unpack, write_archive
-from aaq_jax.support.arrays import Array
 from aaq_jax.support.checks import InputError, check_choice, check_count, check_number
-from aaq_jax.support.labels import Index, Label, Labels, name_actions
-from aaq_jax.support.sampling import threefry, uniform
+from aaq_jax.support.labels import Label, LabelIndex, Labels, name_actions
+from aaq_jax.support.random_words import seed_key, threefry, to_uniform
 
-_ARRAYS = ("baseline", "available", "state_coordinates", "action_coordinates")
+_STORED_ARRAYS = ("baseline", "available", "state_coordinates", "action_coordinates")
 
 
+class _Pending(NamedTuple):
+    """Advice that awaits its report, as indices."""
+
+    state: int
+    advice: int
+
+
+# These two take their integers as one array: each further argument makes a call slower.
 @jax.jit
-def _advise(learner: Learner, task: Task, memory: Any, numbers: Array) -> jax.Array:
-    seed, state, step = numbers
+def _advise(
+    learner: Learner[MemoryT], task: Task, memory: MemoryT, integers: jax.Array
+) -> jax.Array:
+    seed, state, step = integers
     word, _ = threefry(jnp.stack([seed, 0]).astype(jnp.uint32), step, 0)
-    return learner.recommend(task, memory, Situation(state, step, uniform(word)))
+    return jnp.asarray(learner.recommend(task, memory, Situation(state, step, to_uniform(word))))
 
 
 @partial(jax.jit, donate_argnames="memory")
-def _learn(learner: Learner, task: Task, memory: Any, numbers: Array, reward: Array) -> Any:
-    state, advice, action, next_state, terminal, step = numbers
+def _learn(
+    learner: Learner[MemoryT], task: Task, memory: MemoryT, integers: jax.Array, reward: jax.Array
+) -> MemoryT:
+    state, advice, action, next_state, terminal, step = integers
     seen = Transition(state, advice, action, reward, next_state, terminal > 0, step)
     return learner.update(task, memory, seen)
+
+
+_greedy_advice = jax.jit(greedy_advice)
+
+
+def _make_learner(
+    learner: str | AnyLearner, options: Mapping[str, float], knows_baseline: bool
+) -> AnyLearner:
+    if not knows_baseline and learner != "aware":
+        raise InputError("only the learner 'aware' can learn the baseline; give one")
+    if not isinstance(learner, str):
+        if options:
+            raise InputError("options are for a learner given by name")
+        return as_learner(learner)
+    check_choice("learner", learner, LEARNERS)
+    baseline_option = {} if knows_baseline else {"learn_baseline": True}
+    try:
+        return LEARNERS[learner](**options, **baseline_option)
+    except TypeError as error:
+        raise InputError(f"options: {error}") from None
 
 
 class Advisor:
@@ -69,75 +95,48 @@ class Advisor:
         states: Labels,
         actions: Labels,
         *,
-        baseline: Any = None,
+        baseline: LawByLabel | BaselineLike | None = None,
         discount: float = DEFAULT_DISCOUNT,
-        available: Array = None,
-        state_coordinates: Array = None,
-        action_coordinates: Array = None,
-        learner: str | Learner = "aware",
+        available: ArrayLike | None = None,
+        state_coordinates: ArrayLike | None = None,
+        action_coordinates: ArrayLike | None = None,
+        learner: str | AnyLearner = "aware",
         options: Mapping[str, float] | None = None,
         seed: int = 0,
     ) -> None:
         shape = check_count("states", len(states)), check_count("actions", len(actions))
-        available = check_available(available, shape)
-        self._state, self._action = Index("state", states), Index("action", actions)
-        law = self._law(baseline, shape) if isinstance(baseline, Mapping) else baseline
-        given = SimpleNamespace(
-            states=states,
-            actions=actions,
-            baseline="uniform" if law is None else law,
-            discount=discount,
-            state_coordinates=state_coordinates,
-            action_coordinates=action_coordinates,
+        spaces = check_spaces(states, actions, check_available(available, shape))
+        self._find_state = LabelIndex("state", spaces.states)
+        self._find_action = LabelIndex("action", spaces.actions)
+        self._knows_baseline = baseline is not None
+        if isinstance(baseline, Mapping):
+            baseline = law_from_labels(baseline, spaces)
+        elif baseline is None:
+            baseline = "uniform"  # a stand-in, which the learner never reads
+        self._setting = check_setting(
+            spaces, baseline, discount, state_coordinates, action_coordinates
         )
-        self._setting = SimpleNamespace(**check_setting(given, available), available=available)
-        self._header: dict[str, Any] = {
-            "learner": learner if isinstance(learner, str) else None,
-            "options": {name: check_number(name, value) for name, value in (options or {}).items()},
-            "seed": check_count("seed", seed, low=0),
-            "knows_baseline": law is not None,
-        }
-        self._learner, self._task = jax.device_put(
-            (self._make_learner(learner), make_task(self._setting, available))
-        )
-        key = jax.random.key(seed, impl="threefry2x32")
-        self._memory = jax.jit(self._learner.init)(self._task, key)
+        self._learner_name = learner if isinstance(learner, str) else None
+        self._options = {name: check_number(name, value) for name, value in (options or {}).items()}
+        self._seed = check_count("seed", seed, low=0)
+        self._learner = jax.device_put(_make_learner(learner, self._options, self._knows_baseline))
+        self._task = task_of(self._setting, spaces.available)
+        self._memory = jax.jit(self._learner.init)(self._task, seed_key(self._seed))
         self._steps = 0
-        self._pending: list[int] | None = None  # the state and the advice that await a report
-
-    def _law(self, baseline: Mapping[Label, Any], shape: tuple[int, int]) -> np.ndarray:
-        law = np.zeros(shape)
-        for state, habit in baseline.items():
-            for action, share in habit.items() if isinstance(habit, Mapping) else [(habit, 1)]:
-                law[self._state(state), self._action(action)] = check_number("a probability", share)
-        return law
-
-    def _make_learner(self, learner: str | Learner) -> Learner:
-        options, known = self._header["options"], self._header["knows_baseline"]
-        if not known and learner != "aware":
-            raise InputError("only the learner 'aware' can learn the baseline; give one")
-        if not isinstance(learner, str):
-            if options:
-                raise InputError("options are for a learner given by name")
-            return as_learner(learner)
-        check_choice("learner", learner, LEARNERS)
-        try:
-            return LEARNERS[learner](**options, **({} if known else {"learn_baseline": True}))
-        except TypeError as error:
-            raise InputError(f"options: {error}") from None
+        self._pending: _Pending | None = None
 
     def advise(self, state: Label, *, explore: bool = True) -> Label | None:
         """The action to advise; None if the learner has diverged.
 
         With `explore`, a share ε of the advice is drawn at random, which learning needs.
         """
-        index = self._state(state)
+        state_index = self._find_state(state)
         if explore:
-            numbers = np.array([self._header["seed"], index, self._steps], np.int32)
-            advice = int(_advise(self._learner, self._task, self._memory, numbers))
+            integers = np.array([self._seed, state_index, self._steps], np.int32)
+            advice = int(_advise(self._learner, self._task, self._memory, integers))
         else:
-            advice = int(np.asarray(self._greedy())[index])
-        self._pending = [index, advice]
+            advice = int(self._greedy()[state_index])
+        self._pending = _Pending(state_index, advice)
         return None if advice == NO_ADVICE else self._setting.actions[advice]
 
     def report(
@@ -155,29 +154,43 @@ class Advisor:
             next_state: may be left out if `terminal`.
             state: give it for a decision that was made with no advice shown.
         """
-        if state is None and self._pending is None:
-            raise InputError("there is no advice to report on: call advise, or give the state")
+        state_index, advice = self._reported_on(state)
         if next_state is None and not terminal:
             raise InputError("next_state is needed unless the episode has ended")
-        if state is not None and self._pending and self._pending[0] == self._state(state):
-            raise InputError(f"advice for state {state!r} awaits a report: leave `state` out")
-        awaited = self._pending if state is None else None
-        index, advice = awaited or (self._state(state), NO_ADVICE)
-        taken, where = self._action(action), f"in state {self._setting.states[index]!r}"
-        if not self._setting.available[index, taken]:
-            raise InputError(f"action {action!r} is not available {where}")
-        if taken != advice and self._setting.baseline[index, taken] == 0:
-            raise InputError(f"action {action!r} is neither the advice nor the baseline {where}")
-        reached = index if next_state is None else self._state(next_state)
+        taken = self._check_action(action, state_index, advice)
+        reached = state_index if next_state is None else self._find_state(next_state)
         earned = np.float32(check_number("reward", reward, -1e30, 1e30))
-        numbers = np.array([index, advice, taken, reached, bool(terminal), self._steps], np.int32)
-        self._memory = _learn(self._learner, self._task, self._memory, numbers, earned)
+        integers = np.array(
+            [state_index, advice, taken, reached, bool(terminal), self._steps], np.int32
+        )
+        self._memory = _learn(self._learner, self._task, self._memory, integers, earned)
         self._steps += 1
         if state is None:
             self._pending = None
 
-    def _greedy(self) -> jax.Array:
-        return jax.jit(greedy_advice)(self._task, self._memory.q)[0]
+    def _reported_on(self, state: Label | None) -> _Pending:
+        """The latest advice; or, given a state, no advice there."""
+        if state is None:
+            if self._pending is None:
+                raise InputError("there is no advice to report on: call advise, or give the state")
+            return self._pending
+        state_index = self._find_state(state)
+        if self._pending is not None and self._pending.state == state_index:
+            raise InputError(f"advice for state {state!r} awaits a report: leave `state` out")
+        return _Pending(state_index, NO_ADVICE)
+
+    def _check_action(self, action: Label, state_index: int, advice: int) -> int:
+        taken = self._find_action(action)
+        where = f"in state {self._setting.states[state_index]!r}"
+        if not self._setting.available[state_index, taken]:
+            raise InputError(f"action {action!r} is not available {where}")
+        if taken != advice and self._setting.baseline[state_index, taken] == 0:
+            raise InputError(f"action {action!r} is neither the advice nor the baseline {where}")
+        return taken
+
+    def _greedy(self) -> np.ndarray:
+        advice, _ = _greedy_advice(self._task, self._memory.q)
+        return np.asarray(advice)
 
     @property
     def steps(self) -> int:
@@ -185,16 +198,17 @@ class Advisor:
         return self._steps
 
     @property
-    def adherence(self) -> Adherence:
+    def adherence(self) -> AdherenceInterval:
         """θ̂ as (value, low, high), with a 95% interval; NaN until there is evidence."""
-        estimate = getattr(self._memory, "estimate", None)
+        estimate = estimate_in(self._memory)
         if estimate is None:
             raise InputError("this learner does not estimate adherence")
         if getattr(self._memory, "habits", None) is not None:
             counts = np.array(self._memory.habits.counts, np.float64)
             return estimate_adherence(Counts(*counts.swapaxes(0, 1)), None)
         value = float(estimate.value) if estimate.opportunity.total > 0 else np.nan
-        return Adherence(value, *map(float, estimate.interval()))
+        low, high = estimate.interval()
+        return AdherenceInterval(value, float(low), float(high))
 
     def recommendation(self) -> dict[Label, Label | None]:
         """The best advice so far for every state, with no exploration."""
@@ -203,28 +217,42 @@ class Advisor:
 
     def save(self, path: str | Path) -> None:
         """Write all that `load` needs to go on exactly from here, as one `.npz` file."""
-        setting = vars(self._setting)
-        header = self._header | {name: list(setting[name]) for name in ("states", "actions")}
-        header |= {"discount": setting["discount"], "steps": self._steps, "pending": self._pending}
-        arrays = {name: setting[name] for name in _ARRAYS if setting[name] is not None}
+        header = {
+            "learner": self._learner_name,
+            "options": self._options,
+            "seed": self._seed,
+            "knows_baseline": self._knows_baseline,
+            "states": list(self._setting.states),
+            "actions": list(self._setting.actions),
+            "discount": self._setting.discount,
+            "steps": self._steps,
+            "pending": self._pending,
+        }
+        setting = self._setting._asdict()
+        arrays = {name: setting[name] for name in _STORED_ARRAYS if setting[name] is not None}
         write_archive(path, "advisor", header, arrays | pack(self._memory, "memory"))
 
     @classmethod
-    def load(cls, path: str | Path, *, learner: Learner | None = None) -> "Advisor":
+    def load(cls, path: str | Path, *, learner: AnyLearner | None = None) -> "Advisor":
         """Read a saved advisor. Code is never stored, so pass a Learner again if it had one."""
         header, arrays = read_archive(path, "advisor")
         if learner is None and header["learner"] is None:
             raise InputError(f"{path} was saved with a Learner of your own: pass it as `learner`")
-        setting = {name: arrays.get(name) for name in _ARRAYS}
-        if not header["knows_baseline"]:
-            setting["baseline"] = None
-        setting |= {name: header[name] for name in ("states", "actions", "discount", "seed")}
-        chosen: Any = (
-            {"learner": learner} if learner else {k: header[k] for k in ("learner", "options")}
+        advisor = cls(
+            header["states"],
+            header["actions"],
+            baseline=arrays["baseline"] if header["knows_baseline"] else None,
+            discount=header["discount"],
+            available=arrays.get("available"),
+            state_coordinates=arrays.get("state_coordinates"),
+            action_coordinates=arrays.get("action_coordinates"),
+            learner=learner or header["learner"],
+            options=None if learner else header["options"],
+            seed=header["seed"],
         )
-        advisor = cls(**setting, **chosen)  # type: ignore[arg-type]
         advisor._memory = jax.device_put(unpack(advisor._memory, "memory", arrays))
-        advisor._steps, advisor._pending = header["steps"], header["pending"]
+        advisor._steps = header["steps"]
+        advisor._pending = None if header["pending"] is None else _Pending(*header["pending"])
         return advisor
 
     def __repr__(self) -> str:

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 import aaq_jax as aaq
-from aaq_jax.support.arrays import float64
+from aaq_jax.support.precision import float64
 from experiments import rivals
 from experiments.common import options, seconds, table
 

@@ -7,7 +7,7 @@ import numpy as np
 import optax
 
 import aaq_jax as aaq
-from aaq_jax.report.style import save
+from aaq_jax.report.style import save_figure
 from experiments.common import estimate, options, table
 
 ADHERENCE = 0.7
@@ -50,7 +50,7 @@ def main():
         for ax, (title, result) in zip(axes, results.items(), strict=True):
             aaq.plot.convergence(result, curve="gain", ax=ax).set(title=title, ylim=(-0.6, 1.06))
 
-    save(arguments.out / "decisions.png", 3, draw)
+    save_figure(arguments.out / "decisions.png", 3, draw)
     header = ["problem", "decisions", *LEARNERS, "diverged"]
     table(
         header, [r for title, x in results.items() for r in gains(title, x, (small, medium, large))]

@@ -7,7 +7,7 @@ nor the episodes, so both sides use our defaults and differ in step size and len
 import numpy as np
 
 import aaq_jax as aaq
-from aaq_jax.report.style import save
+from aaq_jax.report.style import save_figure
 from experiments.common import estimate, options, table
 
 ADHERENCE, LEVEL = 0.7, 7
@@ -30,7 +30,7 @@ def figures(out, name, results):
             axes[0].figure.suptitle(name.replace("-", " ").capitalize())
 
         for suffix in "png", "pdf":
-            save(out / f"{name}-{kind}.{suffix}", 2, draw)
+            save_figure(out / f"{name}-{kind}.{suffix}", 2, draw)
 
 
 def convergence_row(label, result, level, optimal_q):

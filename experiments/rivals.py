@@ -10,7 +10,7 @@ import scipy.sparse
 from numba import uint64
 from quantecon.markov import DiscreteDP
 
-from aaq_jax.envs._environment import outcome_tables
+from aaq_jax.envs._environment import outcome_table
 from aaq_jax.model.mdp import continuation_matrix
 
 EPSILON, EPISODE = 0.2, 100
@@ -88,7 +88,7 @@ def _all_runs(cells, rewards, habit, discount, adherence, runs, steps):
 
 
 def numba_loop(problem, adherence, runs, steps):
-    cells, habit = outcome_tables(problem.mdp).cells, problem.baseline.argmax(axis=1)
+    cells, habit = np.array(outcome_table(problem.mdp).cells), problem.baseline.argmax(axis=1)
     fixed = cells, cells.view(np.float32), habit, np.float32(problem.discount), adherence
     return lambda: _all_runs(*fixed, runs, steps)[0]
 

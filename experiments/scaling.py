@@ -16,7 +16,7 @@ import numpy as np
 
 import aaq_jax as aaq
 from aaq_jax.files.writing import write_csv
-from aaq_jax.report.style import save
+from aaq_jax.report.style import save_figure
 from experiments.common import options, seconds, table
 
 
@@ -84,7 +84,7 @@ def default_sweep(problem, *flags):
         )
         result = aaq.load_sweep(folder)
         drawing = seconds(
-            lambda: save(f"{folder}/again.png", 3, lambda a: aaq.plot.sweep(result, axes=a))
+            lambda: save_figure(f"{folder}/again.png", 3, lambda a: aaq.plot.sweep(result, axes=a))
         )
     timings = json.loads(done[0].stdout)
     parts = [timings[f"{part}_seconds"] for part in ("compile", "learning", "scoring")]

@@ -33,9 +33,16 @@ def test_a_pages_examples_run_and_its_links_lead_somewhere(page, cli):
         assert (page.parent / link).exists(), link
 
 
-@pytest.mark.parametrize("name", ["advisor", "planning.exact", "planning.profiles"])
+MODULES_WITH_EXAMPLES = [
+    ".".join(path.relative_to(ROOT).with_suffix("").parts)
+    for path in sorted(ROOT.glob("aaq_jax/**/*.py"))
+    if ">>>" in path.read_text("utf-8")
+]
+
+
+@pytest.mark.parametrize("name", MODULES_WITH_EXAMPLES)
 def test_docstrings(name):
-    failed, tried = doctest.testmod(importlib.import_module(f"aaq_jax.{name}"))
+    failed, tried = doctest.testmod(importlib.import_module(name))
     assert failed == 0 < tried
 
 

@@ -10,21 +10,20 @@ import pytest
 from helpers import from_rows, policy_value, random_problem, sweep
 
 import aaq_jax as aaq
-from aaq_jax.learning.interface import as_pytree
-from aaq_jax.training import step as loop
+from aaq_jax.training.step import begin_run, step_words, take_step
 from aaq_jax.training.worlds import make_world
 
 
 def trajectory(problem, learner, adherence, steps):
     """The decisions of seed 0, one step at a time, outside every tuned layout."""
-    world = jax.device_put(make_world(problem, "uniform", 100))
-    learner, key, times = as_pytree(learner), jnp.zeros(2, jnp.uint32), jnp.arange(steps)
+    world = make_world(problem, "uniform", 100)
+    key, times = jnp.zeros(2, jnp.uint32), jnp.arange(steps, dtype=jnp.int32)
 
     def step(run, inputs):
-        return loop.take_step(world, learner, jnp.float32(adherence), run, *inputs)
+        return take_step(world, learner, jnp.float32(adherence), run, *inputs)
 
-    inputs = times, loop.random_words(world, key, times)
-    return jax.device_get(jax.lax.scan(step, loop.begin(world, learner, key), inputs)[1])
+    inputs = times, step_words(world, key, times)
+    return jax.device_get(jax.lax.scan(step, begin_run(world, learner, key), inputs)[1])
 
 
 def replay(problem, name, seen):

@@ -7,7 +7,8 @@ import scipy.stats
 from jax.extend.random import threefry_2x32
 
 import aaq_jax as aaq
-from aaq_jax.support import sampling
+from aaq_jax.support.alias import alias_table
+from aaq_jax.support.random_words import next_word, threefry, to_index
 
 
 def two_states(**changes):
@@ -89,23 +90,20 @@ def test_inventory_follows_its_formula():
 
 def test_the_generator_is_jaxs_own():
     key, counts = np.uint32([123, 2**32 - 5]), np.uint32([0, 1, 2**31, 7, 8, 2**32 - 1])
-    ours = sampling.threefry(jax.numpy.asarray(key), counts[:3], counts[3:])
+    ours = threefry(jax.numpy.asarray(key), counts[:3], counts[3:])
     np.testing.assert_array_equal(np.concatenate(ours), threefry_2x32(key, counts))
 
 
 @pytest.mark.parametrize("count", [1, 3, 101, 65_535, 65_536, 1_000_003, 2**31 - 1])
-def test_below_is_exact(count):
+def test_an_index_from_a_word_is_exact(count):
     words = np.append(np.random.default_rng(0).integers(2**32, size=5000), [0, 2**32 - 1])
-    ours = sampling.below(jax.numpy.asarray(words, np.uint32), count)
+    ours = to_index(jax.numpy.asarray(words, np.uint32), count)
     np.testing.assert_array_equal(ours, words * count >> 32)
 
 
 def test_draws_from_one_word_pass_as_independent():
-    word = sampling.threefry(jax.numpy.uint32([1, 2]), np.arange(2_000_000), 0)[0]
-    draws = [
-        sampling.below(w, 20)
-        for w in (word, sampling.spin(word), sampling.spin(sampling.spin(word)))
-    ]
+    word = threefry(jax.numpy.uint32([1, 2]), np.arange(2_000_000), 0)[0]
+    draws = [to_index(w, 20) for w in (word, next_word(word), next_word(next_word(word)))]
     cells = np.bincount(np.ravel_multi_index(draws, (20, 20, 20)), minlength=8000)
     assert scipy.stats.chisquare(cells).pvalue > 0.001
 
@@ -117,7 +115,7 @@ def test_alias_tables_hold_their_distributions(columns):
     weights[:, 0] += 1e-3
     weights[0] = 1
     probability = weights / weights.sum(axis=1, keepdims=True)
-    for row, cells in zip(probability, sampling.alias(probability).cells, strict=True):
+    for row, cells in zip(probability, np.asarray(alias_table(probability).cells), strict=True):
         own = cells[:, 0] / 2**32
         mass = np.bincount(cells[:, 1], own, columns) + np.bincount(cells[:, 2], 1 - own, columns)
         np.testing.assert_allclose(mass / columns, row, atol=1e-9)

@@ -7,7 +7,7 @@ from helpers import ROOT, dense, from_rows, policy_value, random_problem
 from quantecon.markov import DiscreteDP
 
 import aaq_jax as aaq
-from aaq_jax.support.arrays import float64
+from aaq_jax.support.precision import float64
 
 METHODS = "policy_iteration", "value_iteration"
 PUBLIC = ROOT.parent / "shared" / "mdps"

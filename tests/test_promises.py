@@ -18,8 +18,8 @@ from aaq_jax.cli.arguments import build_parser
 
 SAMPLES = ROOT / "tests" / "samples"
 FLOORS = [
-    "xla",
     "version support",
+    "xla",
     "humans",
     "model",
     "envs planning learning",

@@ -14,8 +14,10 @@ import scipy.stats
 from helpers import CURVES, ENVIRONMENT, assert_same_runs, random_problem, sweep
 
 import aaq_jax as aaq
-from aaq_jax.sweeps import layouts, programs, scheduler
+from aaq_jax.sweeps import layouts, programs
+from aaq_jax.sweeps.layouts import Layout
 from aaq_jax.training.worlds import make_world
+from aaq_jax.xla import compatibility
 
 
 @pytest.mark.parametrize(("actions", "mixed"), [(2, False), (9, False), (9, True)])
@@ -31,19 +33,19 @@ def test_a_run_does_not_depend_on_its_company(actions, mixed):
     assert other.average_reward.item() not in crowd.average_reward
 
 
-@pytest.mark.parametrize("layout", ["vmap", "plain"])
+@pytest.mark.parametrize("layout", [Layout.VMAP, Layout.PLAIN])
 def test_the_layouts_without_kernels_give_the_same_runs(machine, monkeypatch, layout):
     usual = sweep(machine, seeds=5, steps=3000)
-    monkeypatch.setattr(scheduler, "choose_layout", lambda *_: layout)
+    monkeypatch.setattr(layouts, "_fastest_layout", lambda *_: layout)
     assert_same_runs(sweep(machine, seeds=5, steps=3000), usual)
 
 
 def test_an_untested_jax_is_tried_in_another_process(monkeypatch):
-    monkeypatch.setattr(layouts, "NEWEST_TESTED_JAX", (0, 0))
+    monkeypatch.setattr(compatibility, "NEWEST_TESTED_JAX", (0, 0))
     monkeypatch.setenv("PYTHONPATH", ENVIRONMENT["PYTHONPATH"])
-    assert layouts._kernels_work.__wrapped__()
-    monkeypatch.setattr(layouts, "_TRIAL", "raise SystemExit(134)")
-    assert not layouts._kernels_work.__wrapped__()
+    assert compatibility._kernels_work.__wrapped__()
+    monkeypatch.setattr(compatibility, "_TRIAL", "raise SystemExit(134)")
+    assert not compatibility._kernels_work.__wrapped__()
 
 
 def test_new_values_do_not_recompile(machine):
@@ -74,7 +76,7 @@ def lowering_arguments(problem, learner, width):
     return world, learner, runs, keys, np.zeros(width, np.float32), *np.int32([width, 0, 9])
 
 
-@pytest.mark.parametrize(("layout", "width"), [("serial", 2), ("lanes", 32)])
+@pytest.mark.parametrize(("layout", "width"), [(Layout.SERIAL, 2), (Layout.LANES, 32)])
 def test_no_step_copies_a_table(layout, width):
     arguments = lowering_arguments(
         aaq.envs.garnet(states=997, actions=7), aaq.learners.aware(), width
@@ -92,7 +94,9 @@ def test_the_program_lowers_for_cuda(name):
     leaves, tree = jax.tree.flatten(arguments)
 
     def program(*leaves):
-        return jax.tree.leaves(programs.advance("vmap")(*tree.unflatten(leaves), layout="vmap"))
+        return jax.tree.leaves(
+            programs.advance(Layout.VMAP)(*tree.unflatten(leaves), layout=Layout.VMAP)
+        )
 
     text = jax.export.export(jax.jit(program), platforms=["cuda"])(*leaves).mlir_module()
     assert "stablehlo.while" in text

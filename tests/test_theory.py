@@ -11,8 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import aaq_jax as aaq
-from aaq_jax.learning.interface import make_task
-from aaq_jax.support.arrays import float64
+from aaq_jax.support.precision import float64
 
 seeds, levels = st.integers(0, 2**31 - 1), st.floats(0, 1, allow_subnormal=False)
 problems = st.builds(
@@ -98,7 +97,7 @@ def updated_entries(task, memory, transitions):
 
 @given(problems, levels, seeds)
 def test_theorem_1_the_mean_update_is_the_operator(problem, level, seed):
-    mdp, task = problem.mdp, make_task(problem, problem.mdp.available)
+    mdp, task = problem.mdp, aaq.make_task(problem)
     q = np.where(mdp.available, tables(seed, 1)[0], -np.inf).astype(np.float32)
     memory = aaq.learners.aware().init(task, None)
     sure = memory.estimate._replace(

@@ -6,24 +6,24 @@ import os
 import shlex
 import sys
 import warnings
+from argparse import Namespace
 from collections.abc import Sequence
-from typing import Any
 
 from aaq_jax.cli.arguments import build_parser
 
 __all__ = ["main"]
 
 
-def _strict(value: Any) -> Any:
+def _as_strict_json(value: object) -> object:
     """JSON has no NaN and no infinity, so they become null."""
     if isinstance(value, dict):
-        return {key: _strict(item) for key, item in value.items()}
+        return {key: _as_strict_json(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [_strict(item) for item in value]
+        return [_as_strict_json(item) for item in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def _show_warning(message: Any, *_: Any, **__: Any) -> None:
+def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
     print(f"aaq: note: {message}", file=sys.stderr)
 
 
@@ -37,7 +37,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         return _run(arguments)
     except KeyboardInterrupt:
-        resumes = "; the same command resumes it" * (arguments.command == "sweep")
+        resumes = "; the same command resumes it" if arguments.command == "sweep" else ""
         print(f"\naaq: interrupted{resumes}", file=sys.stderr)
         return 130
     except BrokenPipeError:  # the reader, such as `head`, has seen enough
@@ -45,7 +45,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 0
 
 
-def _run(arguments: Any) -> int:
+def _run(arguments: Namespace) -> int:
     # Imported here, so that `--help` and a mistyped flag do not wait for JAX.
     from aaq_jax.cli.commands import COMMANDS
     from aaq_jax.support.checks import InputError, InputWarning
@@ -58,5 +58,7 @@ def _run(arguments: Any) -> int:
         except InputError as error:
             print(f"aaq: error: {error}", file=sys.stderr)
             return 2
-    print(json.dumps(_strict(data), allow_nan=False) if arguments.json else text, flush=True)
+    print(
+        json.dumps(_as_strict_json(data), allow_nan=False) if arguments.json else text, flush=True
+    )
     return 0

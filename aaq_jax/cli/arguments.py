@@ -1,9 +1,12 @@
 """The flags. This file imports nothing heavy, so that `aaq --help` answers at once."""
 
 import argparse
-from typing import Any, NoReturn
+from collections.abc import Callable
+from typing import NoReturn, TypeAlias
 
 from aaq_jax.version import __version__
+
+AddArgument: TypeAlias = Callable[..., argparse.Action]
 
 _EXAMPLES = {
     "solve": [
@@ -45,36 +48,40 @@ def _count(text: str) -> int:
     raise argparse.ArgumentTypeError(f"{text!r} is not a whole number")
 
 
-def _examples(lines: list[str]) -> dict[str, Any]:
-    epilog = "examples:\n  " + "\n  ".join(lines)
-    # No abbreviations: a script that used one would break when a flag is added.
-    formatter = argparse.RawDescriptionHelpFormatter
-    return {"epilog": epilog, "formatter_class": formatter, "allow_abbrev": False}
+def _epilog(examples: list[str]) -> str:
+    return "examples:\n  " + "\n  ".join(examples)
 
 
 def build_parser() -> argparse.ArgumentParser:
+    # No abbreviations: a script that used one would break when a flag is added.
     parser = _Parser(
         prog="aaq",
         description="The best advice for people who follow it only some of the time.",
-        **_examples([line for lines in _EXAMPLES.values() for line in lines]),
+        epilog=_epilog([line for lines in _EXAMPLES.values() for line in lines]),
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+        allow_abbrev=False,
     )
     parser.add_argument("--version", action="version", version=f"aaq-jax {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
-    for name, own_flags in _FLAGS.items():
-        purpose = _PURPOSES[name]
+    for name, add_own_flags in _FLAGS.items():
         command = commands.add_parser(
-            name, help=purpose, description=purpose.capitalize() + ".", **_examples(_EXAMPLES[name])
+            name,
+            help=_PURPOSES[name],
+            description=_PURPOSES[name].capitalize() + ".",
+            epilog=_epilog(_EXAMPLES[name]),
+            formatter_class=argparse.RawDescriptionHelpFormatter,
+            allow_abbrev=False,
         )
-        own_flags(command.add_argument)
+        add = command.add_argument
+        add_own_flags(add)
         if name != "fit":
             _problem(command.add_argument_group("the problem").add_argument)
-        add = command.add_argument
         add("--encoding", metavar="NAME", help="of text files not in UTF-8, UTF-16 or Windows-1252")
         add("--json", action="store_true", help="print one JSON object, and nothing else")
     return parser
 
 
-def _problem(add: Any) -> None:
+def _problem(add: AddArgument) -> None:
     add(
         "problem",
         metavar="PROBLEM",
@@ -102,11 +109,11 @@ def _problem(add: Any) -> None:
     add("--coordinates", action="store_true", help="let `fitted` treat numeric labels as positions")
 
 
-def _one_adherence(add: Any, purpose: str = _THETA) -> None:
+def _one_adherence(add: AddArgument, purpose: str = _THETA) -> None:
     add("--adherence", type=float, metavar="THETA", help=f"{purpose} (default: 0.7)")
 
 
-def _adherence_by_state(add: Any) -> None:
+def _adherence_by_state(add: AddArgument) -> None:
     add(
         "--adherence-by-state",
         metavar="FILE",
@@ -114,11 +121,11 @@ def _adherence_by_state(add: Any) -> None:
     )
 
 
-def _seed(add: Any, purpose: str) -> None:
+def _seed(add: AddArgument, purpose: str) -> None:
     add("--seed", type=_count, metavar="N", help=f"{purpose} (default: 0)")
 
 
-def _episodes(add: Any) -> None:
+def _episodes(add: AddArgument) -> None:
     add("--episode-length", type=_count, metavar="N", help="steps until a restart (default: 100)")
     add(
         "--restart",
@@ -127,7 +134,7 @@ def _episodes(add: Any) -> None:
     )
 
 
-def _solve(add: Any) -> None:
+def _solve(add: AddArgument) -> None:
     _one_adherence(add)
     _adherence_by_state(add)
     add(
@@ -139,7 +146,7 @@ def _solve(add: Any) -> None:
     add("--max-iterations", type=_count, metavar="N", help="when to give up (default: 100000)")
 
 
-def _sweep(add: Any) -> None:
+def _sweep(add: AddArgument) -> None:
     levels = f"levels of {_THETA} (default: 0, 0.1, ..., 1)"
     add("--adherence", type=float, nargs="+", metavar="THETA", help=levels)
     _adherence_by_state(add)
@@ -167,7 +174,7 @@ def _sweep(add: Any) -> None:
     add("--quiet", action="store_true", help="show no progress bar")
 
 
-def _check(add: Any) -> None:
+def _check(add: AddArgument) -> None:
     _one_adherence(add)
     add(
         "--operator",
@@ -181,7 +188,7 @@ def _check(add: Any) -> None:
     add("--out", metavar="DIR", help="write the plot of the ratios there (default: no plot)")
 
 
-def _profile(add: Any) -> None:
+def _profile(add: AddArgument) -> None:
     _one_adherence(add, "where to report the worth of one more point")
     add(
         "--range",
@@ -193,7 +200,7 @@ def _profile(add: Any) -> None:
     add("--out", metavar="DIR", help="for the figure (default: a folder under runs/)")
 
 
-def _simulate(add: Any) -> None:
+def _simulate(add: AddArgument) -> None:
     _one_adherence(add)
     _adherence_by_state(add)
     add("--steps", type=_count, metavar="N", help="rows to write (default: 20000)")
@@ -209,7 +216,7 @@ def _simulate(add: Any) -> None:
     add("--force", action="store_true", help="replace that file if it holds something else")
 
 
-def _fit(add: Any) -> None:
+def _fit(add: AddArgument) -> None:
     add(
         "log",
         metavar="LOG",

@@ -7,16 +7,17 @@ import sys
 from argparse import Namespace
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from aaq_jax import envs
+from aaq_jax.envs import MultiItemInventory
 from aaq_jax.envs._icu_sepsis import CREDIT
-from aaq_jax.files.problems import adjusted, read_problem
+from aaq_jax.files.problems import adjust_problem, read_problem
+from aaq_jax.model.problem import Problem
 from aaq_jax.support.checks import InputError, check_count, notify
 
-_BUILT_IN: dict[str, Callable[..., Any]] = {
+_BUILT_IN: dict[str, Callable[..., Problem | MultiItemInventory]] = {
     "machine-replacement": envs.machine_replacement,
     "inventory": envs.multi_item_inventory,
     "shortcut": envs.shortcut,
@@ -26,78 +27,96 @@ _BUILT_IN: dict[str, Callable[..., Any]] = {
 _WHOLE_UNITS = ("max_demand", "reorder_point", "order_up_to", "start_stock")
 
 
-def load_problem(arguments: Namespace) -> Any:
-    name, parameters = arguments.problem, _parameters(arguments.set)
-    changes = {
-        key: getattr(arguments, key) for key in ("baseline", "discount", "start", "coordinates")
-    }
+def load_problem(arguments: Namespace) -> Problem | MultiItemInventory:
+    name, parameters = arguments.problem, _parse_assignments(arguments.set)
     if name not in _BUILT_IN and not name.startswith("gymnasium:"):
-        if not Path(name).exists():
-            known = ", ".join(_BUILT_IN)
-            raise InputError(f"{name!r} is no file, nor gymnasium:ID, nor one of {known}")
-        if parameters:
-            raise InputError("--set is for built-in problems, not for files")
-        return read_problem(name, **changes, layout=arguments.layout, encoding=arguments.encoding)
+        return _from_file(arguments)
     if arguments.layout:
         raise InputError("--layout is for .npz files only")
     if arguments.discount is not None:
         parameters["discount"] = arguments.discount
-    if name.startswith("gymnasium:"):
-        problem = envs.from_gymnasium(name.removeprefix("gymnasium:"), **parameters)
+    problem: Problem | MultiItemInventory
+    if name in _BUILT_IN:
+        problem = _built_in(name, parameters)
+    else:
+        make: Callable[..., Problem] = envs.from_gymnasium
+        problem = make(name.removeprefix("gymnasium:"), **parameters)
         if arguments.baseline is None:
             notify(f"{problem.name} comes with no baseline, so the human's is taken to be uniform")
-    else:
-        problem = _built_in(name, parameters)
-    if isinstance(problem, envs.MultiItemInventory):
+    if isinstance(problem, MultiItemInventory):
         if arguments.baseline or arguments.start:
             raise InputError("for several items, --set reorder_point, order_up_to and start_stock")
         return problem
-    return adjusted(
+    return adjust_problem(
         problem,
-        arguments.baseline,
-        None,
-        arguments.start,
-        arguments.coordinates,
-        arguments.encoding,
+        baseline=arguments.baseline,
+        discount=None,  # it was among the parameters
+        start=arguments.start,
+        coordinates=arguments.coordinates,
+        encoding=arguments.encoding,
     )
 
 
-def _built_in(name: str, parameters: dict[str, Any]) -> Any:
-    known = inspect.signature(_BUILT_IN[name]).parameters
+def _from_file(arguments: Namespace) -> Problem:
+    path = arguments.problem
+    if not Path(path).exists():
+        raise InputError(
+            f"{path!r} is no file, nor gymnasium:ID, nor one of {', '.join(_BUILT_IN)}"
+        )
+    if arguments.set:
+        raise InputError("--set is for built-in problems, not for files")
+    return read_problem(
+        path,
+        baseline=arguments.baseline,
+        discount=arguments.discount,
+        start=arguments.start,
+        coordinates=arguments.coordinates,
+        layout=arguments.layout,
+        encoding=arguments.encoding,
+    )
+
+
+def _built_in(name: str, parameters: dict[str, object]) -> Problem | MultiItemInventory:
+    make = _BUILT_IN[name]
+    known = inspect.signature(make).parameters
     if unknown := [key for key in parameters if key not in known]:
         raise InputError(f"{name} has no parameter {unknown[0]!r}; it has {', '.join(known)}")
     if name == "icu-sepsis":
         print(CREDIT, file=sys.stderr)
-    if name != "inventory":
-        return _BUILT_IN[name](**parameters)
-    items = check_count("items", parameters.pop("items", 1), high=10**6)
-    for key, value in parameters.items():
-        if isinstance(value, str) and value.count(":") == 1:
-            with contextlib.suppress(ValueError):  # then the inventory names the bad value
-                low, high = map(float, value.split(":"))
-                spread = np.linspace(low, high, items)
-                parameters[key] = spread.round() if key in _WHOLE_UNITS else spread
-    shop = envs.multi_item_inventory(items, **parameters)
-    return shop if items > 1 else shop[0]
+    if name == "inventory":
+        items = check_count("items", parameters.get("items", 1), high=10**6)
+        parameters = {key: _spread_range(key, value, items) for key, value in parameters.items()}
+        parameters["items"] = items
+    problem = make(**parameters)
+    return problem[0] if isinstance(problem, MultiItemInventory) and len(problem) == 1 else problem
 
 
-def _parameters(assignments: list[str]) -> dict[str, Any]:
+def _spread_range(name: str, value: object, items: int) -> object:
+    """`low:high` as one value for each item. The inventory itself judges any other value."""
+    if isinstance(value, str):
+        with contextlib.suppress(ValueError):
+            low, high = map(float, value.split(":"))
+            values = np.linspace(low, high, items)
+            return values.round() if name in _WHOLE_UNITS else values
+    return value
+
+
+def _parse_assignments(assignments: list[str]) -> dict[str, object]:
     parameters = {}
     for assignment in assignments:
         name, equals, text = assignment.partition("=")
         if not equals or not name:
             raise InputError(f"--set takes NAME=VALUE, not {assignment!r}")
-        parameters[name.replace("-", "_")] = _value(text)
+        parameters[name.replace("-", "_")] = _parse_value(text)
     return parameters
 
 
-def _value(text: str) -> Any:
+def _parse_value(text: str) -> object:
     """A number, a truth value, a list of numbers, or else the text."""
-    for read in (
-        lambda: json.loads(text.lower()),
-        lambda: json.loads(f"[{text}]"),
-        lambda: float(text),
-    ):
-        with contextlib.suppress(ValueError):
-            return read()
+    with contextlib.suppress(ValueError):
+        return json.loads(text.lower())
+    with contextlib.suppress(ValueError):
+        return json.loads(f"[{text}]")
+    with contextlib.suppress(ValueError):
+        return float(text)
     return text

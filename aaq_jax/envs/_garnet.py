@@ -3,8 +3,10 @@
 import numpy as np
 
 from aaq_jax.model.mdp import BYTES_PER_OUTCOME, MDP
-from aaq_jax.model.problem import DEFAULT_DISCOUNT, Problem
-from aaq_jax.support.checks import check_count, check_fits
+from aaq_jax.model.problem import Problem
+from aaq_jax.model.setting import DEFAULT_DISCOUNT
+from aaq_jax.support.checks import check_count
+from aaq_jax.support.resources import check_fits
 
 
 def garnet(
@@ -25,8 +27,8 @@ def garnet(
     check_fits(f"a Garnet of shape {shape}", BYTES_PER_OUTCOME * states * actions * shape[2])
     random = np.random.default_rng(check_count("seed", seed, low=0))
     mdp = MDP(
-        random.integers(states, size=shape, dtype=np.int32),
-        random.dirichlet(np.ones(shape[2]), size=shape[:2]),
-        np.broadcast_to(random.random((states, actions, 1)), shape),
+        next_state=random.integers(states, size=shape, dtype=np.int32),
+        probability=random.dirichlet(np.ones(shape[2]), size=shape[:2]),
+        reward=np.broadcast_to(random.random((states, actions, 1)), shape),
     )
     return Problem(mdp, random.integers(actions, size=states), discount, name="garnet")

@@ -1,44 +1,49 @@
 """To and from Gymnasium."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from aaq_jax.humans.adherence import NO_ADVICE, check_adherence, implemented_action
-from aaq_jax.model.mdp import from_outcomes
-from aaq_jax.model.problem import DEFAULT_DISCOUNT, Problem
-from aaq_jax.support.arrays import Array
-from aaq_jax.support.checks import InputError, check_count, import_extra, notify
+from aaq_jax.humans.coin import NO_ADVICE, action_given_coin, check_adherence
+from aaq_jax.model.laws import BaselineLike
+from aaq_jax.model.mdp import OutcomeRows, from_outcomes
+from aaq_jax.model.problem import Problem
+from aaq_jax.model.setting import DEFAULT_DISCOUNT
+from aaq_jax.support.checks import InputError, check_count, notify
+from aaq_jax.support.extras import import_extra
+
+if TYPE_CHECKING:
+    from gymnasium import Env
 
 _HARMLESS_WRAPPERS = ("TimeLimit", "OrderEnforcing", "PassiveEnvChecker", "RecordEpisodeStatistics")
 
 
 def from_gymnasium(
-    env: Any, *, baseline: Array = "uniform", discount: float = DEFAULT_DISCOUNT, **options: Any
+    env: "Env | str",
+    *,
+    baseline: BaselineLike = "uniform",
+    discount: float = DEFAULT_DISCOUNT,
+    **options: object,
 ) -> Problem:
     """A Problem from a toy-text environment's table `P`. A time limit is no part of the MDP.
 
     Args:
         env: an environment, wrapped or not, or its id; then `options` go to `gymnasium.make`.
     """
-    gymnasium = import_extra("gymnasium", "gymnasium")
     if isinstance(env, str):
-        try:
-            env = gymnasium.make(env, **options)
-        except (gymnasium.error.Error, ImportError, TypeError, KeyError, ValueError) as error:
-            raise InputError(f"Gymnasium cannot make {env!r}: {error}") from None
+        env = _make(env, options)
     elif options:
         raise InputError(f"{', '.join(options)}: options need an id, not an environment")
-    core = env.unwrapped
+    core: Any = env.unwrapped  # the attributes of toy-text environments are in no interface
     name = core.spec.id if core.spec else type(core).__name__
     if not hasattr(core, "P"):
         raise InputError(f"{name} has no transition table P; only toy-text environments do")
     if getattr(core, "fickle_passenger", False):
         raise InputError(f"{name}: the table P does not describe a fickle passenger")
-    while env is not core:
-        if type(env).__name__ not in _HARMLESS_WRAPPERS:
-            notify(f"{name}: what the wrapper {type(env).__name__} changes is not in the table P")
-        env = env.env
+    for wrapper in _wrapper_names(env):
+        if wrapper not in _HARMLESS_WRAPPERS:
+            notify(f"{name}: what the wrapper {wrapper} changes is not in the table P")
     rows = [
         (state, action, next_state, float(probability), float(reward), bool(terminal))
         for state, actions in core.P.items()
@@ -47,11 +52,28 @@ def from_gymnasium(
     ]
     shape = int(core.observation_space.n), int(core.action_space.n)
     start = getattr(core, "initial_state_distrib", None)
-    mdp = from_outcomes(shape, map(np.array, zip(*rows, strict=True)), start=start)
+    columns = (np.array(column) for column in zip(*rows, strict=True))
+    mdp = from_outcomes(shape, OutcomeRows(*columns), start=start)
     return Problem(mdp, baseline, discount, name=name)
 
 
-def to_gymnasium(problem: Problem, adherence: Array, *, episode_length: int | None = None) -> Any:
+def _make(env_id: str, options: dict[str, object]) -> "Env":
+    gymnasium = import_extra("gymnasium", "gymnasium")
+    try:
+        return gymnasium.make(env_id, **options)
+    except (gymnasium.error.Error, ImportError, TypeError, KeyError, ValueError) as error:
+        raise InputError(f"Gymnasium cannot make {env_id!r}: {error}") from None
+
+
+def _wrapper_names(env: "Env") -> list[str]:
+    if env is env.unwrapped or not hasattr(env, "env"):
+        return []
+    return [type(env).__name__, *_wrapper_names(env.env)]
+
+
+def to_gymnasium(
+    problem: Problem, adherence: ArrayLike, *, episode_length: int | None = None
+) -> "Env[int, int]":
     """A Gymnasium environment whose actions are advice to the problem's human.
 
     `info["action"]` is what the human did, and `info["action_mask"]` what is available now.
@@ -72,25 +94,28 @@ def to_gymnasium(problem: Problem, adherence: Array, *, episode_length: int | No
         def _draw(self, probability: np.ndarray) -> int:
             return int(self.np_random.choice(len(probability), p=probability))
 
-        def _info(self, **more: int) -> dict[str, Any]:
+        def _info(self, **more: int) -> dict[str, object]:
             return {"action_mask": mdp.available[self._state].astype(np.int8), **more}
 
-        def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[int, dict]:
+        def reset(
+            self, *, seed: int | None = None, options: object = None
+        ) -> tuple[int, dict[str, object]]:
             super().reset(seed=seed)
             self._state, self._age = self._draw(mdp.start), 0
             return self._state, self._info()
 
-        def step(self, advice: int) -> tuple[int, float, bool, bool, dict]:
+        def step(self, advice: int) -> tuple[int, float, bool, bool, dict[str, object]]:
             if (state := self._state) is None:
                 raise gymnasium.error.ResetNeeded("call reset before step")
             if not self.action_space.contains(advice):
                 raise InputError(f"advice {advice!r} is not in {self.action_space}")
             advice = advice if mdp.available[state, advice] else NO_ADVICE
             habit, coin = self._draw(problem.baseline[state]), self.np_random.random()
-            action = int(implemented_action(advice, habit, coin, levels[state]))
+            action = int(action_given_coin(coin, advice, habit, levels[state]))
             outcome = state, action, self._draw(mdp.probability[state, action])
             self._state, self._age = int(mdp.next_state[outcome]), self._age + 1
-            ends = bool(mdp.terminal[outcome]), bool(self._age >= limit)
-            return self._state, float(mdp.reward[outcome]), *ends, self._info(action=action)
+            reward, terminated = float(mdp.reward[outcome]), bool(mdp.terminal[outcome])
+            truncated = bool(self._age >= limit)
+            return self._state, reward, terminated, truncated, self._info(action=action)
 
     return AdvisedHuman()

@@ -5,9 +5,9 @@ from pathlib import Path
 
 import numpy as np
 
-from aaq_jax.model.mdp import from_outcomes
+from aaq_jax.model.mdp import OutcomeRows, from_outcomes
 from aaq_jax.model.problem import Problem
-from aaq_jax.support.checks import missing_extra
+from aaq_jax.support.extras import missing_extra
 
 CREDIT = (
     "ICU-Sepsis is by Kartik Choudhary, Dhawal Gupta and Philip S. Thomas. "
@@ -32,9 +32,18 @@ def icu_sepsis(*, discount: float = 1.0) -> Problem:
     # Death, survival and the absorbing state have no law: nothing is decided there.
     ended = baseline.sum(axis=1) == 0
     baseline[ended, 0] = 1
-    moves[ended], rewards[ended] = np.eye(len(moves))[ended][:, None], 0
-    outcome = np.nonzero(moves)
-    columns = *outcome, moves[outcome], rewards[outcome], ended[outcome[2]]
-    mdp = from_outcomes(baseline.shape, columns, start=start)
-    doses = np.stack(np.divmod(np.arange(25), 5), axis=1)
-    return Problem(mdp, baseline, discount, (), (), "icu-sepsis", centres, doses)
+    moves[ended] = np.eye(len(moves))[ended][:, None]
+    rewards[ended] = 0
+    possible = np.nonzero(moves)
+    state, action, next_state = possible
+    outcomes = OutcomeRows(
+        state, action, next_state, moves[possible], rewards[possible], ended[next_state]
+    )
+    return Problem(
+        from_outcomes(baseline.shape, outcomes, start=start),
+        baseline,
+        discount,
+        name="icu-sepsis",
+        state_coordinates=centres,
+        action_coordinates=np.stack(np.divmod(np.arange(25), 5), axis=1),  # the two doses
+    )

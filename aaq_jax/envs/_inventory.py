@@ -2,44 +2,56 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Generic, NamedTuple, TypedDict, TypeVar, Unpack
 
+import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
 from aaq_jax.model.mdp import BYTES_PER_OUTCOME, MDP
-from aaq_jax.model.problem import DEFAULT_DISCOUNT, Problem
-from aaq_jax.support.arrays import Array
+from aaq_jax.model.problem import Problem
+from aaq_jax.model.setting import DEFAULT_DISCOUNT
 from aaq_jax.support.checks import (
     SUM_TOLERANCE,
     InputError,
     as_floats,
     check_choice,
     check_count,
-    check_fits,
     check_number,
 )
+from aaq_jax.support.resources import check_fits
+
+Amount = TypeVar("Amount", np.ndarray, jax.Array)
 
 
-class Terms(NamedTuple):
-    """The economics of one item."""
+class Terms(NamedTuple, Generic[Amount]):
+    """The economics of one item. `holds_leftover` is 1 or 0, and picks the holding cost's form."""
 
-    price: Array
-    order_cost: Array
-    holding_cost: Array
-    holds_leftover: Array
+    price: Amount
+    order_cost: Amount
+    holding_cost: Amount
+    holds_leftover: Amount
 
 
-def trade(terms: Terms, capacity: int, stock: Array, order: Array, demand: Array) -> Any:
+def trade(
+    terms: Terms[Amount], capacity: int, stock: Amount, order: Amount, demand: Amount
+) -> tuple[Amount, Amount]:
     """One period, elementwise, in NumPy or JAX: (next stock, reward).
 
     x' = clip(x + u − d, 0, capacity) and r = price·min(x + u, d) − c·u − h·held, where `held`
     is max(0, x − u) as the paper prints it, or the leftover x'.
     """
-    left = (stock + order - demand).clip(0)
-    next_stock = left.clip(max=capacity)
-    held = terms.holds_leftover * next_stock + (1 - terms.holds_leftover) * (stock - order).clip(0)
-    income = terms.price * (stock + order - left)
-    return next_stock, income - terms.order_cost * order - terms.holding_cost * held
+
+    def as_float(units: Amount) -> Amount:
+        return units.astype(terms.price.dtype)
+
+    unsold = (stock + order - demand).clip(0)
+    next_stock = unsold.clip(max=capacity)
+    sold = as_float(stock + order - unsold)
+    leftover, as_printed = as_float(next_stock), as_float((stock - order).clip(0))
+    held = terms.holds_leftover * leftover + (1 - terms.holds_leftover) * as_printed
+    reward = terms.price * sold - terms.order_cost * as_float(order) - terms.holding_cost * held
+    return next_stock, reward
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -47,10 +59,10 @@ class MultiItemInventory:
     """Independent items that one human orders together, with one coin for the whole order.
 
     The joint Q is exactly the sum of the items' Q. Index or iterate to get each item's Problem,
-    which is built on demand; `sweep` learns all the items at once, with one shared θ̂.
+    which is built on demand; `train` and `sweep` learn all the items at once, with one shared θ̂.
     """
 
-    terms: Terms  # each [item]
+    terms: Terms[np.ndarray]  # each [item]
     demand: np.ndarray  # [item, units]
     baseline: np.ndarray  # the order for each stock, [item, stock]
     start_stock: np.ndarray  # [item]
@@ -67,10 +79,17 @@ class MultiItemInventory:
         units = np.arange(self.baseline.shape[1])
         demand = np.flatnonzero(self.demand[item])
         terms = Terms(*(term[item] for term in self.terms))
-        next_stock, reward = trade(terms, units[-1], *np.ix_(units, units, demand))
+        next_stock, reward = trade(terms, len(units) - 1, *np.ix_(units, units, demand))
         probability = np.broadcast_to(self.demand[item, demand], reward.shape)
         mdp = MDP(next_stock, probability, reward, start=units == self.start_stock[item])
-        return Problem(mdp, self.baseline[item], self.discount, (), (), self.name, units, units)
+        return Problem(
+            mdp,
+            self.baseline[item],
+            self.discount,
+            name=self.name,
+            state_coordinates=units,
+            action_coordinates=units,
+        )
 
     def __repr__(self) -> str:
         return f"MultiItemInventory({len(self)} items, discount {self.discount})"
@@ -80,15 +99,15 @@ def multi_item_inventory(
     items: int,
     *,
     capacity: int = 100,
-    price: Array = 4.0,
-    order_cost: Array = 2.0,
-    holding_cost: Array = 1.0,
+    price: ArrayLike = 4.0,
+    order_cost: ArrayLike = 2.0,
+    holding_cost: ArrayLike = 1.0,
     holding: str = "printed",
-    max_demand: Array = None,
-    demand: Array = None,
-    reorder_point: Array = None,
-    order_up_to: Array = None,
-    start_stock: Array = 0,
+    max_demand: ArrayLike | None = None,
+    demand: ArrayLike | None = None,
+    reorder_point: ArrayLike | None = None,
+    order_up_to: ArrayLike | None = None,
+    start_stock: ArrayLike = 0,
     discount: float = DEFAULT_DISCOUNT,
 ) -> MultiItemInventory:
     """`inventory` for several items. All but capacity, holding and discount may differ by item."""
@@ -98,50 +117,87 @@ def multi_item_inventory(
     if check_number("discount", discount, 0, 1) == 1:
         raise InputError("discount must be below 1: the inventory problem never ends")
 
-    def each(name: str, values: Array, most: int | None = None) -> np.ndarray:
-        array = as_floats(name, values)
-        if array.shape not in ((), (items,)):
-            raise InputError(f"{name} must be one number, or one for each of the {items} items")
-        array = np.broadcast_to(array, items).tolist()
-        if most is None:
-            return np.array([check_number(name, value) for value in array])
-        return np.array([check_count(name, value, 0, most) for value in array])
-
     if demand is None:
-        most = each("max_demand", capacity if max_demand is None else max_demand, 10**6)[:, None]
-        demand = (np.arange(most.max() + 1) <= most) / (most + 1)
+        most = capacity if max_demand is None else max_demand
+        demand = _uniform_demand(_units_by_item("max_demand", most, items, 10**6))
     elif max_demand is not None:
         raise InputError("give demand or max_demand, not both")
-    demand = np.atleast_2d(as_floats("demand", demand))
-    if demand.ndim != 2 or len(demand) not in (1, items):
-        raise InputError(f"demand must be one distribution, or one for each of the {items} items")
-    if not (demand >= 0).all() or np.abs(demand.sum(axis=1) - 1).max() > SUM_TOLERANCE:
-        raise InputError("demand must hold the probabilities of 0, 1, 2, … units, summing to 1")
+    demand = _check_demand(demand, items)
     check_fits(
         f"an inventory of capacity {capacity:,}",
         BYTES_PER_OUTCOME * (capacity + 1) ** 2 * demand.shape[1],
     )
-    reorder_point = round(0.2 * capacity) if reorder_point is None else reorder_point
-    order_up_to = round(0.6 * capacity) if order_up_to is None else order_up_to
-    low = each("reorder_point", reorder_point, capacity + 1)[:, None]
-    full = each("order_up_to", order_up_to, capacity)[:, None]
+    if reorder_point is None:
+        reorder_point = round(0.2 * capacity)
+    if order_up_to is None:
+        order_up_to = round(0.6 * capacity)
+    reorder_point = _units_by_item("reorder_point", reorder_point, items, capacity + 1)
+    order_up_to = _units_by_item("order_up_to", order_up_to, items, capacity)
     stock = np.arange(capacity + 1)
+    shortfall = (order_up_to[:, None] - stock).clip(0)
     terms = Terms(
-        each("price", price),
-        each("order_cost", order_cost),
-        each("holding_cost", holding_cost),
-        np.full(items, float(holding == "leftover")),
+        price=_numbers_by_item("price", price, items),
+        order_cost=_numbers_by_item("order_cost", order_cost, items),
+        holding_cost=_numbers_by_item("holding_cost", holding_cost, items),
+        holds_leftover=np.full(items, float(holding == "leftover")),
     )
     return MultiItemInventory(
         terms,
-        np.broadcast_to(demand / demand.sum(axis=1, keepdims=True), (items, demand.shape[1])),
-        np.where(stock < low, (full - stock).clip(0), 0),
-        each("start_stock", start_stock, capacity),
-        float(discount),
+        demand,
+        baseline=np.where(stock < reorder_point[:, None], shortfall, 0),
+        start_stock=_units_by_item("start_stock", start_stock, items, capacity),
+        discount=float(discount),
     )
 
 
-def inventory(**parameters: Any) -> Problem:
+def _by_item(name: str, values: ArrayLike, items: int) -> list[float]:
+    array = as_floats(name, values)
+    if array.shape not in ((), (items,)):
+        raise InputError(f"{name} must be one number, or one for each of the {items} items")
+    return np.broadcast_to(array, items).tolist()
+
+
+def _numbers_by_item(name: str, values: ArrayLike, items: int) -> np.ndarray:
+    return np.array([check_number(name, value) for value in _by_item(name, values, items)])
+
+
+def _units_by_item(name: str, values: ArrayLike, items: int, most: int) -> np.ndarray:
+    return np.array([check_count(name, value, 0, most) for value in _by_item(name, values, items)])
+
+
+def _uniform_demand(max_demand: np.ndarray) -> np.ndarray:
+    """[item] → the probabilities of 0, 1, 2, … units, [item, units]."""
+    units = np.arange(max_demand.max() + 1)
+    return (units <= max_demand[:, None]) / (max_demand[:, None] + 1)
+
+
+def _check_demand(demand: ArrayLike, items: int) -> np.ndarray:
+    demand = np.atleast_2d(as_floats("demand", demand))
+    if demand.ndim != 2 or len(demand) not in (1, items):
+        raise InputError(f"demand must be one distribution, or one for each of the {items} items")
+    total = demand.sum(axis=1, keepdims=True)
+    if not (demand >= 0).all() or np.abs(total - 1).max() > SUM_TOLERANCE:
+        raise InputError("demand must hold the probabilities of 0, 1, 2, … units, summing to 1")
+    return np.broadcast_to(demand / total, (items, demand.shape[1]))
+
+
+class InventoryParameters(TypedDict, total=False):
+    """The keywords of `inventory`."""
+
+    capacity: int
+    price: float
+    order_cost: float
+    holding_cost: float
+    holding: str
+    max_demand: int | None
+    demand: ArrayLike | None
+    reorder_point: int | None
+    order_up_to: int | None
+    start_stock: int
+    discount: float
+
+
+def inventory(**parameters: Unpack[InventoryParameters]) -> Problem:
     """A shop that orders u units with x in stock, and then meets a random demand.
 
     Args:

@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from aaq_jax.model.mdp import from_outcomes
-from aaq_jax.model.problem import DEFAULT_DISCOUNT, Problem
+from aaq_jax.model.mdp import OutcomeRows, from_outcomes
+from aaq_jax.model.problem import Problem
+from aaq_jax.model.setting import DEFAULT_DISCOUNT
 from aaq_jax.support.checks import check_number
 
 
@@ -43,8 +44,9 @@ def machine_replacement(
         + [check_number("short_repair_reward", short_repair_reward)]
         + [check_number("long_repair_reward", long_repair_reward)]
     )
-    wait, repair, broken, short, long = 0, 1, 7, 8, 9
-    rows = [
+    wait, repair = 0, 1
+    broken, short, long = 7, 8, 9
+    rows = [  # state, action, next state, probability
         (short, wait, short, 1 - renewed),
         (short, wait, 0, renewed),
         (short, repair, short, 1.0),
@@ -62,8 +64,12 @@ def machine_replacement(
             (age, repair, long, to_long),
         ]
     state, action, next_state, probability = map(np.array, zip(*rows, strict=True))
-    columns = state, action, next_state, probability, rewards[state], False
-    mdp = from_outcomes((10, 2), columns, start=np.eye(10)[0])
-    baseline = np.isin(np.arange(10), (broken, long)).astype(int)
-    states = (*range(1, 9), "S", "L")
-    return Problem(mdp, baseline, discount, states, ("wait", "repair"), "machine-replacement")
+    outcomes = OutcomeRows(state, action, next_state, probability, rewards[state])
+    return Problem(
+        from_outcomes((10, 2), outcomes, start=np.eye(10)[0]),
+        baseline=np.where(np.isin(np.arange(10), (broken, long)), repair, wait),
+        discount=discount,
+        states=(*range(1, 9), "S", "L"),
+        actions=("wait", "repair"),
+        name="machine-replacement",
+    )

@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from aaq_jax.model.mdp import from_outcomes
-from aaq_jax.model.problem import DEFAULT_DISCOUNT, Problem
+from aaq_jax.model.mdp import OutcomeRows, from_outcomes
+from aaq_jax.model.problem import Problem
+from aaq_jax.model.setting import DEFAULT_DISCOUNT
 from aaq_jax.support.checks import check_number
 
 
@@ -19,7 +20,8 @@ def shortcut(
     At the fork the human keeps to the road by habit. Turning onto the ledge pays more, but only
     if they also turn when told to on the ledge, where their habit of going straight is a fall.
     """
-    fork, ledge, home, straight, turn = 0, 1, 2, 0, 1
+    fork, ledge, home = range(3)
+    straight, turn = range(2)
     rows = [
         (fork, straight, home, check_number("road_reward", road_reward)),
         (fork, turn, ledge, 0.0),
@@ -29,7 +31,12 @@ def shortcut(
         (home, turn, home, 0.0),
     ]
     state, action, next_state, reward = map(np.array, zip(*rows, strict=True))
-    columns = state, action, next_state, 1.0, reward, next_state == home
-    mdp = from_outcomes((3, 2), columns, start=[1, 0, 0])
-    labels = ("fork", "ledge", "home"), ("straight", "turn")
-    return Problem(mdp, "always:straight", discount, *labels, "shortcut")
+    outcomes = OutcomeRows(state, action, next_state, 1.0, reward, terminal=next_state == home)
+    return Problem(
+        from_outcomes((3, 2), outcomes, start=[1, 0, 0]),
+        baseline="always:straight",
+        discount=discount,
+        states=("fork", "ledge", "home"),
+        actions=("straight", "turn"),
+        name="shortcut",
+    )

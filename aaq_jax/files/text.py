@@ -6,18 +6,20 @@ import io
 import itertools
 import re
 import zipfile
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TypeAlias
 
-from aaq_jax.support.checks import InputError, import_extra, notify
+from aaq_jax.support.checks import InputError, notify
+from aaq_jax.support.extras import import_extra
 
 LARGEST_FILE = 500_000_000
 """Bytes. Reading takes about twenty times a file's size in memory."""
 
 _HEADER_WITHIN = 100
+_SEPARATORS = ",;\t|"
 _LINE_END = re.compile(r"\r\n|\r|\n")
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
@@ -25,12 +27,17 @@ _MARKS = (
     (codecs.BOM_UTF8, "utf-8-sig"),
 )
 
-Rows = Iterator[tuple[int, Sequence[Any]]]
-Score = Callable[[Sequence[Any]], int]
+Cell: TypeAlias = Hashable
+"""Text from a text file; from a workbook or a DataFrame also a number, a date, and so on."""
+
+NumberedRows: TypeAlias = Iterator[tuple[int, Sequence[Cell]]]
+HeaderScore: TypeAlias = Callable[[Sequence[Cell]], int]
 """How many of the required column names a row holds."""
 
 
-def read_rows(path: Path, score: Score, needed: int, encoding: str | None) -> tuple[Rows, str]:
+def read_rows(
+    path: Path, score: HeaderScore, needed: int, encoding: str | None
+) -> tuple[NumberedRows, str]:
     """(line number, cells) from the likeliest header on, and the separator ("" in a workbook)."""
     try:
         if (size := path.stat().st_size) > LARGEST_FILE:
@@ -49,24 +56,39 @@ def read_rows(path: Path, score: Score, needed: int, encoding: str | None) -> tu
     if not text.strip():
         raise InputError(f"{path} is empty")
     lines = io.StringIO(text, newline="").readlines()
-    _, skipped, separator = max(
-        (
-            score(next(csv.reader([line[:100_000]], delimiter=mark, skipinitialspace=True), [])),
-            -n,
-            mark,
-        )
-        for n, line in enumerate(lines[:_HEADER_WITHIN])
-        for mark in ",;\t|"
-    )
-    return _text_rows(path, lines, -skipped, separator), separator
+    skipped, separator = _find_header(lines, score)
+    return _text_rows(path, lines, skipped, separator), separator
+
+
+def _parse(lines: Iterable[str], separator: str, strict: bool = False) -> list[list[str]]:
+    return list(csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=strict))
+
+
+def _find_header(lines: list[str], score: HeaderScore) -> tuple[int, str]:
+    """The lines above the header, and the separator. Of equally likely lines, the first wins."""
+
+    def likelihood(candidate: tuple[int, str]) -> tuple[int, int, str]:
+        number, separator = candidate
+        (cells,) = _parse([lines[number][:100_000]], separator)
+        return score(cells), -number, separator
+
+    numbers = range(min(len(lines), _HEADER_WITHIN))
+    return max(itertools.product(numbers, _SEPARATORS), key=likelihood)
+
+
+def _evident_encoding(data: bytes) -> str | None:
+    """What a byte-order mark says; or UTF-16, whose ASCII letters are half zeros."""
+    for mark, name in _BYTE_ORDER_MARKS:
+        if data.startswith(mark):
+            return name
+    head = data[:2000]
+    if head.count(0) > len(head) / 4:
+        return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    return None
 
 
 def _decode(path: Path, data: bytes, encoding: str | None) -> str:
-    marked = next((name for mark, name in _MARKS if data.startswith(mark)), None)
-    head = data[:2000]
-    if marked is None and head.count(0) > len(head) / 4:
-        marked = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
-    known = marked or encoding
+    known = _evident_encoding(data) or encoding
     try:
         return data.decode(known or "utf-8")
     except LookupError:
@@ -88,23 +110,25 @@ def _decode(path: Path, data: bytes, encoding: str | None) -> str:
     return text
 
 
-def _text_rows(path: Path, lines: list[str], skipped: int, separator: str) -> Rows:
-    dialect: dict[str, Any] = {"delimiter": separator, "skipinitialspace": True}
-    reader = csv.reader(itertools.islice(lines, skipped, None), **dialect)
+def _text_rows(path: Path, lines: list[str], skipped: int, separator: str) -> NumberedRows:
+    reader = csv.reader(
+        itertools.islice(lines, skipped, None), delimiter=separator, skipinitialspace=True
+    )
     line = skipped + 1
     try:
         for row in reader:
             end = skipped + reader.line_num
             if end > line:  # a quoted line break, or an open quote that has swallowed later rows
-                list(csv.reader(lines[line - 1 : end], strict=True, **dialect))
-            if len(row) != 1 or row[0].strip() != "```":
+                _parse(lines[line - 1 : end], separator, strict=True)
+            is_markdown_fence = len(row) == 1 and row[0].strip() == "```"
+            if not is_markdown_fence:
                 yield line, row
             line = end + 1
     except csv.Error as error:
         raise InputError(f"{path}, line {line}: a quotation mark is not closed ({error})") from None
 
 
-def _sheet_rows(path: Path, data: bytes, score: Score, needed: int) -> Rows:
+def _sheet_rows(path: Path, data: bytes, score: HeaderScore, needed: int) -> NumberedRows:
     openpyxl = import_extra("openpyxl", "excel")
     try:
         book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
@@ -113,9 +137,9 @@ def _sheet_rows(path: Path, data: bytes, score: Score, needed: int) -> Rows:
     headers = []
     for sheet in book.worksheets:
         sheet.reset_dimensions()  # some programs record too small a range, which would drop rows
-        top = sheet.iter_rows(max_row=_HEADER_WITHIN, values_only=True)
-        found, line = max(((score(row), -n) for n, row in enumerate(top, 1)), default=(0, -1))
-        headers.append((found, -line, sheet))
+        top_rows = sheet.iter_rows(max_row=_HEADER_WITHIN, values_only=True)
+        scores = [score(row) for row in top_rows] or [0]
+        headers.append((max(scores), scores.index(max(scores)) + 1, sheet))
     complete = [repr(sheet.title) for found, _, sheet in headers if found == needed]
     if len(complete) > 1:
         raise InputError(

@@ -4,9 +4,8 @@ import csv
 import io
 import math
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -17,18 +16,18 @@ CSV_FORMAT_VERSION = 1
 _PLAIN_NUMBER = re.compile(r"[+-]?\d+([.,]\d+)?")
 
 
-def _cell(value: Any) -> Any:
+def _safe_cell(value: object) -> object:
     if isinstance(value, str):
-        risky = value.startswith(FORMULA_STARTS) and not _PLAIN_NUMBER.fullmatch(value)
-        return "'" + value if risky else value
+        looks_like_formula = value.startswith(FORMULA_STARTS) and not _PLAIN_NUMBER.fullmatch(value)
+        return "'" + value if looks_like_formula else value
     return None if isinstance(value, float) and math.isnan(value) else value
 
 
-def csv_bytes(columns: Mapping[str, Any]) -> bytes:
+def csv_bytes(columns: Mapping[str, Iterable[object]]) -> bytes:
     """Columns as CSV, with the format's version in a last column. Text never starts a formula."""
 
-    def cells(column: Any) -> Iterator[Any]:
-        return map(_cell, column.tolist() if isinstance(column, np.ndarray) else column)
+    def cells(column: Iterable[object]) -> Iterator[object]:
+        return map(_safe_cell, column.tolist() if isinstance(column, np.ndarray) else column)
 
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
@@ -39,10 +38,10 @@ def csv_bytes(columns: Mapping[str, Any]) -> bytes:
     return text.getvalue().encode("utf-8" if text.getvalue().isascii() else "utf-8-sig")
 
 
-def write_csv(path: str | Path, columns: Mapping[str, Any]) -> None:
+def write_csv(path: str | Path, columns: Mapping[str, Iterable[object]]) -> None:
     with replacing(path) as file:
         file.write(csv_bytes(columns))
 
 
-def as_columns(rows: Sequence[Mapping[str, Any]]) -> dict[str, list[Any]]:
+def as_columns(rows: Sequence[Mapping[str, object]]) -> dict[str, list[object]]:
     return {key: [row[key] for row in rows] for key in rows[0]}

@@ -6,16 +6,20 @@ not cancels b, so the estimate has no bias from a baseline that is poorly known.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Generic, NamedTuple, TypeVar, cast
 
 import numpy as np
 import scipy.optimize
 
-from aaq_jax.humans.adherence import NORMAL_95
-from aaq_jax.support.arrays import Array
+from aaq_jax.humans.estimate import NORMAL_95
+from aaq_jax.support.types import Array
+
+Tally = TypeVar("Tally", bound=Array)
+
+_MOST_EM_ROUNDS = 200
 
 
-class Counts(NamedTuple):
+class Counts(NamedTuple, Generic[Tally]):
     """How often each action a was involved in each state, all [..., action].
 
     Attributes:
@@ -25,74 +29,91 @@ class Counts(NamedTuple):
         unadvised: a was taken with no advice shown.
     """
 
-    advised: Array
-    followed: Array
-    instead: Array
-    unadvised: Array
+    advised: Tally
+    followed: Tally
+    instead: Tally
+    unadvised: Tally
 
-    def visits(self) -> Array:
+    def visits(self) -> Tally:
         """Rows in the state, [..., 1]; at least 1, since it is only ever a divisor."""
-        return (self.advised + self.unadvised).sum(-1, keepdims=True).clip(1)
+        return cast(Tally, (self.advised + self.unadvised).sum(-1, keepdims=True).clip(1))
 
-    def contrast(self) -> tuple[Array, Array]:
+    def unasked(self) -> Tally:
+        """How often a was taken without being the advice."""
+        return cast(Tally, self.instead + self.unadvised)
+
+    def contrast(self) -> tuple[Tally, Tally]:
         """The agreement and the opportunity of each state; the ratio of their sums estimates θ."""
         visits = self.visits()
-        others = visits - self.advised
-        agreement = self.followed * others - self.advised * (self.instead + self.unadvised)
-        opportunity = self.advised * (others - self.unadvised)
-        return (agreement / visits).sum(-1), (opportunity / visits).sum(-1)
+        other_rows = visits - self.advised
+        agreement = self.followed * other_rows - self.advised * self.unasked()
+        opportunity = self.advised * (other_rows - self.unadvised)
+        return cast(Tally, (agreement / visits).sum(-1)), cast(
+            Tally, (opportunity / visits).sum(-1)
+        )
 
-    def baseline_weights(self, adherence: Array) -> Array:
+    def baseline_weights(self, adherence: Tally) -> Tally:
         """b(a|x) up to a factor: times a was taken unasked, over the chances that it had."""
-        elsewhere = self.advised.sum(-1, keepdims=True) - self.advised
-        chances = (1 - adherence) * elsewhere + self.unadvised.sum(-1, keepdims=True)
-        return (self.instead + self.unadvised) / chances.clip(1e-3)
+        other_advice = self.advised.sum(-1, keepdims=True) - self.advised
+        chances = (1 - adherence) * other_advice + self.unadvised.sum(-1, keepdims=True)
+        return cast(Tally, self.unasked() / chances.clip(1e-3))
 
 
-def estimate_baseline(counts: Counts, adherence: float) -> np.ndarray:
-    """The baseline of greatest likelihood at this θ, [state, action]; zeros in an unseen state."""
-    unasked = counts.instead + counts.unadvised
-    # An action that was only ever taken on advice is no evidence of a habit beyond what θ explains.
-    drawn = unasked + counts.followed
-    law = drawn / drawn.sum(-1, keepdims=True).clip(1e-300)
-    for _ in range(200):  # expectation-maximisation
-        by_habit = (1 - adherence) * law
-        drawn = unasked + counts.followed * by_habit / (adherence + by_habit).clip(1e-300)
-        total = drawn.sum(-1, keepdims=True)
-        law, previous = np.where(total > 0, drawn / total.clip(1e-300), law), law
+def estimate_baseline(counts: Counts[np.ndarray], adherence: float) -> np.ndarray:
+    """The baseline of greatest likelihood at this θ, [state, action]; zeros in an unseen state.
+
+    By expectation-maximisation: of the rows that followed advice, habit explains only a share.
+    """
+    unasked = counts.unasked()
+    by_habit = unasked + counts.followed
+    law = by_habit / by_habit.sum(-1, keepdims=True).clip(1e-300)
+    for _ in range(_MOST_EM_ROUNDS):
+        coincidence = (1 - adherence) * law
+        by_habit = unasked + counts.followed * coincidence / (adherence + coincidence).clip(1e-300)
+        total = by_habit.sum(-1, keepdims=True)
+        previous = law
+        law = np.where(total > 0, by_habit / total.clip(1e-300), previous)
         if np.abs(law - previous).max() < 1e-9:
             break
     return law
 
 
-def contrast_variance(counts: Counts, baseline: np.ndarray, adherence: float) -> np.ndarray:
+def contrast_variance(
+    counts: Counts[np.ndarray], baseline: np.ndarray, adherence: float
+) -> np.ndarray:
     """The variance of agreement − θ·opportunity in each state, given the advice."""
     share = counts.advised / counts.visits()
-    mean, square = ((baseline * share**power).sum(-1, keepdims=True) for power in (1, 2))
-    missed = 1 - adherence
+    mean_share = (baseline * share).sum(-1, keepdims=True)
+    mean_square = (baseline * share**2).sum(-1, keepdims=True)
+    ignores = 1 - adherence
     # An advised row adds 1 − share[advice] if it is followed, and −share[action] if not.
-    hit = adherence + missed * baseline
-    first = hit * (1 - share) - missed * (mean - baseline * share)
-    second = hit * (1 - share) ** 2 + missed * (square - baseline * share**2)
-    advised = (counts.advised * (second - first**2)).sum(-1)
+    matches = adherence + ignores * baseline
+    first_moment = matches * (1 - share) - ignores * (mean_share - baseline * share)
+    second_moment = matches * (1 - share) ** 2 + ignores * (mean_square - baseline * share**2)
+    from_advised = (counts.advised * (second_moment - first_moment**2)).sum(-1)
     # An unadvised row adds −(1−θ)·share[action].
-    return advised + counts.unadvised.sum(-1) * missed**2 * (square - mean**2)[..., 0]
+    share_variance = (mean_square - mean_share**2)[..., 0]
+    return from_advised + counts.unadvised.sum(-1) * ignores**2 * share_variance
 
 
-def contrast_interval(counts: Counts) -> tuple[float, float, float]:
+def contrast_interval(counts: Counts[np.ndarray]) -> tuple[float, float, float]:
     """θ̂ and a 95% score interval, or (NaN, 0, 1) if no state offers a comparison."""
-    agreement, opportunity = (part.sum() for part in counts.contrast())
+    agreement, opportunity = (by_state.sum() for by_state in counts.contrast())
     if opportunity <= 0:
         return np.nan, 0.0, 1.0
     estimate = float(np.clip(agreement / opportunity, 0, 1))
     baseline = estimate_baseline(counts, estimate)
 
     def excess(adherence: float) -> float:
+        """Positive where the data reject this θ."""
         variance = contrast_variance(counts, baseline, adherence).sum()
         return abs(estimate - adherence) * opportunity - NORMAL_95 * np.sqrt(max(variance, 0.25))
 
-    return estimate, _edge(excess, estimate, 0.0), _edge(excess, estimate, 1.0)
+    return estimate, _last_accepted(excess, estimate, 0.0), _last_accepted(excess, estimate, 1.0)
 
 
-def _edge(excess: Callable[[float], float], inside: float, end: float) -> float:
-    return end if excess(end) <= 0 else float(scipy.optimize.brentq(excess, inside, end, xtol=1e-7))
+def _last_accepted(excess: Callable[[float], float], estimate: float, end: float) -> float:
+    """The θ nearest to `end` that the data do not reject."""
+    if excess(end) <= 0:
+        return end
+    return float(scipy.optimize.brentq(excess, estimate, end, xtol=1e-7))

@@ -4,8 +4,6 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from aaq_jax.support.arrays import Array
-
 LANDMARKS = 256
 """The most points at which the kernel is diagonalised; the rest are interpolated (Nyström)."""
 
@@ -13,11 +11,11 @@ WIDTH = 1.75
 """Of the kernel, in standard deviations of the coordinates."""
 
 
-def standardised(coordinates: Array) -> jax.Array:
+def standardised(coordinates: jax.Array) -> jax.Array:
     """Centred coordinates, each with the same spread, and with a mean square norm of 1."""
     centred = coordinates - coordinates.mean(axis=0)
     spread = centred.std(axis=0)
-    varying = jnp.maximum((spread > 0).sum(), 1)
+    varying = jnp.maximum((spread > 0).sum(), 1).astype(spread.dtype)
     return centred / jnp.where(spread > 0, spread, 1) / jnp.sqrt(varying)
 
 
@@ -34,10 +32,12 @@ def _landmarks(points: jax.Array) -> jax.Array:
         point = points[jnp.argmax(distance)]
         return jnp.minimum(distance, _squared_distances(points, point[None])[:, 0]), point
 
-    return lax.scan(farthest, jnp.full(len(points), jnp.inf, points.dtype), length=LANDMARKS)[1]
+    unreached = jnp.full(len(points), jnp.inf, points.dtype)
+    _, landmarks = lax.scan(farthest, unreached, length=LANDMARKS)
+    return landmarks
 
 
-def basis(coordinates: Array, count: int, size: int) -> jax.Array:
+def basis(coordinates: jax.Array | None, count: int, size: int) -> jax.Array:
     """At most `size` features of `count` points, [point, feature]; one-hot without coordinates.
 
     They are the leading eigenfunctions of a Gaussian kernel, scaled by the roots of their
@@ -45,13 +45,14 @@ def basis(coordinates: Array, count: int, size: int) -> jax.Array:
     """
     if coordinates is None:
         return jnp.eye(count, dtype=jnp.float32)
-    points = standardised(jnp.asarray(coordinates))
+    points = standardised(coordinates)
     landmarks = _landmarks(points)
 
     def kernel(points: jax.Array) -> jax.Array:
         return 1 + jnp.exp(-_squared_distances(points, landmarks) / (2 * WIDTH**2))
 
-    values, vectors = jnp.linalg.eigh(kernel(landmarks))
-    values, vectors = values[-size:], vectors[:, -size:]
-    scale = jnp.where(values > 1e-6 * values[-1], lax.rsqrt(jnp.abs(values)), 0)
-    return jnp.matmul(kernel(points), vectors * scale, precision="highest")
+    eigenvalues, eigenvectors = jnp.linalg.eigh(kernel(landmarks))
+    eigenvalues, eigenvectors = eigenvalues[-size:], eigenvectors[:, -size:]
+    above_rounding = eigenvalues > 1e-6 * eigenvalues[-1]
+    scale = jnp.where(above_rounding, lax.rsqrt(jnp.abs(eigenvalues)), 0)
+    return jnp.matmul(kernel(points), eigenvectors * scale, precision="highest")

@@ -1,7 +1,10 @@
-"""The `fitted` learner: the adherence-aware target, fitted again and again to all the data."""
+"""The `fitted` learner: the adherence-aware target, fitted again and again to all the data.
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+Stored sweeps know it by the names of `_init`, `_recommend` and `_update`, which must stay.
+"""
+
+import math
+from typing import Generic, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,157 +12,174 @@ import optax
 from jax import lax
 from jax.tree_util import Partial
 
-from aaq_jax.humans.adherence import AdherenceEstimate, baseline_mean, state_value
-from aaq_jax.learning.interface import (
-    Learner,
-    Rate,
+from aaq_jax.humans.coin import NO_ADVICE, baseline_mean, state_value
+from aaq_jax.humans.estimate import AdherenceEstimate
+from aaq_jax.learning.interface import Learner
+from aaq_jax.learning.q_functions import Parameters, QFunction, linear
+from aaq_jax.learning.rates import Rate, check_rate, rate_at
+from aaq_jax.learning.regression import Regression, Weights
+from aaq_jax.learning.replay import BLOCK, Replay
+from aaq_jax.learning.task import (
     Situation,
     Task,
     Transition,
-    as_rate,
+    assert_one_step,
+    bellman_target,
     greedy_advice,
-    rate_at,
 )
-from aaq_jax.learning.q_functions import QFunction, linear
-from aaq_jax.learning.regression import Regression, Weights
-from aaq_jax.support.arrays import Array, Fixed
 from aaq_jax.support.checks import InputError, check_count
+from aaq_jax.support.pytrees import StaticPartial, as_partial
+from aaq_jax.support.random_words import to_key, words_of_key
+from aaq_jax.xla.portable import update_rarely
 
-_BLOCK = 2048
 _ROUNDS = 8
 """Rounds of fitted Q-iteration in each refit, which starts from where the last one ended."""
 
 
-class Replay(NamedTuple):
-    """The latest decisions, [capacity]. A terminal outcome has `next_state` −1."""
-
-    pair: Array
-    reward: Array
-    next_state: Array
-
-    def total(self, filled: Array, pairs: int, term: Callable[["Replay"], Array]) -> jax.Array:
-        """The sum of `term` over each pair's rows, in time proportional to the rows filled."""
-
-        def add(block: Array, sums: Array) -> Array:
-            rows = Replay(*(lax.dynamic_slice_in_dim(c, block * _BLOCK, _BLOCK) for c in self))
-            written = block * _BLOCK + jnp.arange(_BLOCK) < filled
-            return sums.at[rows.pair].add(jnp.where(written, term(rows), 0))
-
-        return lax.fori_loop(0, -(-filled // _BLOCK), add, jnp.zeros(pairs, jnp.float32))
-
-
-class Fit(NamedTuple):
+class FittedQ(NamedTuple, Generic[Parameters]):
     """The latest fit: Q as a table, NaN once it has diverged, and the advice greedy in it."""
 
-    weights: Weights
-    q: Array
-    advice: Array
+    weights: Weights[Parameters]
+    q: jax.Array
+    advice: jax.Array
 
 
-class Memory(NamedTuple):
-    fit: Fit
+class FittedMemory(NamedTuple, Generic[Parameters]):
+    """`key` holds the two words of the key from which batches are drawn."""
+
+    fit: FittedQ[Parameters]
     replay: Replay
     estimate: AdherenceEstimate
-    largest_reward: Array
-    key: Array
+    largest_reward: jax.Array
+    key: jax.Array
 
     @property
-    def q(self) -> Array:
+    def q(self) -> jax.Array:
         return self.fit.q
 
 
+def _mean_targets(
+    task: Task, memory: FittedMemory[Parameters], q: jax.Array, filled: jax.Array, counts: jax.Array
+) -> jax.Array:
+    """The mean of r + λ·V(x') over each pair's stored rows; 0 for a pair that has none."""
+    value = state_value(q.max(-1), baseline_mean(q, task.baseline), memory.estimate.value)
+
+    def error(rows: Replay) -> jax.Array:
+        terminal = rows.next_state < 0
+        target = bellman_target(rows.reward, task.discount, terminal, value[rows.next_state])
+        return target - q.ravel()[rows.pair]
+
+    # Errors are small where targets are not, so they add up accurately in float32.
+    errors = memory.replay.total(filled, q.size, error).reshape(q.shape)
+    return jnp.where(counts > 0, q + errors / jnp.maximum(counts, 1), 0)
+
+
 def _refit(
-    regression: Regression, function: QFunction, task: Task, memory: Memory, step: Array
-) -> Fit:
+    regression: Regression,
+    function: QFunction[Parameters],
+    task: Task,
+    memory: FittedMemory[Parameters],
+    step: jax.Array,
+) -> FittedQ[Parameters]:
     """Q ← the best fit to r + λ·V(x') over the stored rows, a few times over."""
     shape, replay = task.available.shape, memory.replay
     filled = jnp.minimum(step + 1, len(replay.pair))
+    counts = replay.total(filled, math.prod(shape), lambda rows: jnp.float32(1)).reshape(shape)
 
-    def total(term: Callable[[Replay], Array]) -> jax.Array:
-        return replay.total(filled, shape[0] * shape[1], term).reshape(shape)
+    def draw_pairs(key: jax.Array, size: int) -> tuple[jax.Array, jax.Array]:
+        rows = jax.random.randint(key, (size,), 0, filled, jnp.int32)
+        return jnp.divmod(replay.pair[rows], shape[1])
 
-    def draw(key: jax.Array, size: int) -> Any:
-        return jnp.divmod(replay.pair[jax.random.randint(key, (size,), 0, filled)], shape[1])
-
-    counts = total(lambda rows: jnp.float32(1))
-    fit = regression.prepare(task, function, memory.fit.weights, counts, draw)
+    regress = regression.prepare(task, function, memory.fit.weights, counts, draw_pairs)
     unit = jnp.where(memory.largest_reward > 0, memory.largest_reward, 1)
 
-    def improve(carry: tuple[Weights, Array], key: jax.Array) -> tuple[Any, None]:
-        weights, q = carry
-        value = state_value(q.max(-1), baseline_mean(q, task.baseline), memory.estimate.value)
+    def one_round(
+        last: tuple[Weights[Parameters], jax.Array], key: jax.Array
+    ) -> tuple[tuple[Weights[Parameters], jax.Array], None]:
+        weights, q = last
+        targets = _mean_targets(task, memory, q, filled, counts)
+        mean = (counts * targets).sum() / counts.sum()
+        weights, standardised_q = regress(weights, (targets - mean) / unit, key)
+        return (weights, jnp.where(task.available, mean + unit * standardised_q, -jnp.inf)), None
 
-        def error(rows: Replay) -> jax.Array:
-            seen = Transition(0, 0, 0, rows.reward, rows.next_state, rows.next_state < 0, step)
-            return task.target(seen, value[rows.next_state]) - q.ravel()[rows.pair]
-
-        # Errors are small where targets are not, so they add up accurately in float32.
-        targets = jnp.where(counts > 0, q + total(error) / jnp.maximum(counts, 1), 0)
-        level = (counts * targets).sum() / counts.sum()
-        weights, table = fit(weights, (targets - level) / unit, key)
-        return (weights, jnp.where(task.available, level + unit * table, -jnp.inf)), None
-
-    keys = jax.random.split(jax.random.fold_in(jax.random.wrap_key_data(memory.key), step), _ROUNDS)
-    (weights, q), _ = lax.scan(improve, (memory.fit.weights, memory.q), keys)
+    keys = jax.random.split(jax.random.fold_in(to_key(memory.key), step), _ROUNDS)
+    (weights, q), _ = lax.scan(one_round, (memory.fit.weights, memory.q), keys)
     # No return can pass the largest reward times the horizon. A fit far beyond that has diverged.
     horizon = jnp.minimum(1 / (1 - task.discount), 1e4)
-    sound = jnp.all((jnp.abs(q) <= 10 * unit * horizon) | ~task.available)
-    q = jnp.where(sound & ~jnp.isnan(memory.q).any(), q, jnp.nan).astype(jnp.float32)
-    return Fit(weights, q, greedy_advice(task, q)[0])
+    is_bounded = jnp.all((jnp.abs(q) <= 10 * unit * horizon) | ~task.available)
+    had_diverged = jnp.isnan(memory.q).any()
+    q = jnp.where(is_bounded & ~had_diverged, q, jnp.nan)
+    advice, _ = greedy_advice(task, q)
+    return FittedQ(weights, q, advice)
 
 
-def _refit_is_due(step: Array) -> jax.Array:
+def _refit_is_due(step: jax.Array) -> jax.Array:
     """After every 16 steps at first, then 16 times in each doubling of the data."""
-    seen = (step + 1).astype(jnp.uint32)
-    period = jnp.maximum((jnp.uint32(2**31) >> lax.clz(seen)) >> 4, 16)
-    return seen % period == 0
+    decisions = (step + 1).astype(jnp.uint32)
+    power_of_two_below = jnp.uint32(2**31) >> lax.clz(decisions)
+    period = jnp.maximum(power_of_two_below // 16, 16)
+    return decisions % period == 0
 
 
-def _init(fixed: tuple[Regression, int], function: QFunction, task: Task, key: jax.Array) -> Memory:
-    (regression, capacity), (first, later) = fixed, jax.random.split(key)
+def _init(
+    sizes: tuple[Regression, int], function: QFunction[Parameters], task: Task, key: jax.Array
+) -> FittedMemory[Parameters]:
+    regression, capacity = sizes
+    parameters_key, batches_key = jax.random.split(key)
     q = task.initial_q()
-    fit = Fit(regression.init(function.init(task, first)), q, greedy_advice(task, q)[0])
-    replay = Replay(*(jnp.zeros(capacity, kind) for kind in (jnp.int32, jnp.float32, jnp.int32)))
-    return Memory(fit, replay, AdherenceEstimate.init(), jnp.float32(0), jax.random.key_data(later))
+    advice, _ = greedy_advice(task, q)
+    return FittedMemory(
+        fit=FittedQ(regression.init(function.init(task, parameters_key)), q, advice),
+        replay=Replay.init(capacity),
+        estimate=AdherenceEstimate.init(),
+        largest_reward=jnp.float32(0),
+        key=words_of_key(batches_key),
+    )
 
 
-def _recommend(epsilon: Any, task: Task, memory: Memory, situation: Situation) -> jax.Array:
+def _recommend(
+    epsilon: Rate, task: Task, memory: FittedMemory[Parameters], situation: Situation
+) -> jax.Array:
     greedy = memory.fit.advice[situation.state]
     advice = task.explore(situation, greedy, rate_at(epsilon, situation.step))
-    return jnp.where(greedy < 0, greedy, advice)
+    return jnp.where(greedy == NO_ADVICE, NO_ADVICE, advice)
 
 
 def _update(
-    regression: Regression, function: QFunction, task: Task, memory: Memory, seen: Transition
-) -> Memory:
-    pair = seen.state * task.available.shape[1] + seen.action
-    row = Replay(pair, seen.reward, jnp.where(seen.terminal, -1, seen.next_state))
-    slot = seen.step % len(memory.replay.pair)
+    regression: Regression,
+    function: QFunction[Parameters],
+    task: Task,
+    memory: FittedMemory[Parameters],
+    seen: Transition,
+) -> FittedMemory[Parameters]:
+    assert_one_step(seen)
+    reward, step = jnp.asarray(seen.reward, jnp.float32), jnp.asarray(seen.step, jnp.int32)
     memory = memory._replace(
-        replay=jax.tree.map(lambda column, entry: column.at[slot].set(entry), memory.replay, row),
+        replay=memory.replay.add(seen, task.available.shape[1]),
         estimate=memory.estimate.update(*task.evidence(seen)),
-        largest_reward=jnp.maximum(memory.largest_reward, jnp.abs(seen.reward)),
+        largest_reward=jnp.maximum(memory.largest_reward, jnp.abs(reward)),
     )
 
-    def refit(_: Array, fit: Fit) -> Fit:
-        # Without the barrier XLA hoists parts of the refit out of the loop, and into every step.
-        inputs = lax.optimization_barrier((task, memory._replace(fit=fit), seen.step))
-        return _refit(regression, function, *inputs)
+    def refit(
+        inputs: tuple[Task, FittedMemory[Parameters], jax.Array], fit: FittedQ[Parameters]
+    ) -> FittedQ[Parameters]:
+        task, memory, step = inputs
+        return _refit(regression, function, task, memory._replace(fit=fit), step)
 
-    # A loop of no trips or one, because `cond` would copy the fit on every step that skips it.
-    trips = _refit_is_due(seen.step).astype(jnp.int32)
-    return memory._replace(fit=lax.fori_loop(0, trips, refit, memory.fit))
+    # The fit is the loop's state. Among its inputs as well, it would be copied at every step.
+    inputs = task, memory._replace(fit=None), step  # type: ignore[arg-type]
+    return memory._replace(fit=update_rarely(_refit_is_due(step), refit, inputs, memory.fit))
 
 
 def fitted(
     *,
-    q_function: QFunction | None = None,
+    q_function: QFunction[Parameters] | None = None,
     optimizer: optax.GradientTransformation | None = None,
     epsilon: Rate = 0.3,
     capacity: int = 2**20,
     gradient_steps: int = 32,
     batch_size: int = 128,
-) -> Learner:
+) -> Learner[FittedMemory[Parameters]]:
     """Adherence-aware fitted Q-iteration: `aware`'s V(x) and θ̂, with Q a function of parameters.
 
     Theorem 1 does not cover it. If Q diverges, the run gives no further advice and is reported.
@@ -173,13 +193,16 @@ def fitted(
     """
     if not isinstance(q_function, QFunction | None):
         raise InputError(f"q_function must be a QFunction, not a {type(q_function).__name__}")
-    parts = q_function or linear()
-    function = QFunction(*(part if isinstance(part, Partial) else Partial(part) for part in parts))
-    counts = check_count("gradient_steps", gradient_steps), check_count("batch_size", batch_size)
-    regression = Regression(optimizer, *counts)
-    capacity = -(-check_count("capacity", capacity, high=2**30) // _BLOCK) * _BLOCK
+    init, apply = q_function or linear()
+    function = QFunction(as_partial(init), as_partial(apply))
+    regression = Regression(
+        optimizer,
+        gradient_steps=check_count("gradient_steps", gradient_steps),
+        batch_size=check_count("batch_size", batch_size),
+    )
+    capacity = BLOCK * math.ceil(check_count("capacity", capacity, high=2**30) / BLOCK)
     return Learner(
-        Partial(Fixed(_init, (regression, capacity)), function),
-        Partial(_recommend, as_rate("epsilon", epsilon)),
-        Partial(Fixed(_update, regression), function),
+        init=Partial(StaticPartial(_init, (regression, capacity)), function),
+        recommend=Partial(_recommend, check_rate("epsilon", epsilon)),
+        update=Partial(StaticPartial(_update, regression), function),
     )

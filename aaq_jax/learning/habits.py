@@ -5,17 +5,17 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from aaq_jax.humans.adherence import NO_ADVICE, AdherenceEstimate
+from aaq_jax.humans.coin import NO_ADVICE
 from aaq_jax.humans.contrast import Counts
-from aaq_jax.learning.interface import Task, Transition
-from aaq_jax.support.arrays import Array
+from aaq_jax.humans.estimate import AdherenceEstimate
+from aaq_jax.learning.task import Task, Transition
 from aaq_jax.support.checks import InputError
 
 
 class Habits(NamedTuple):
     """The fields of `Counts` as one int32 table, [state, field, action]."""
 
-    counts: Array
+    counts: jax.Array
 
     @staticmethod
     def init(task: Task) -> "Habits":
@@ -28,29 +28,40 @@ class Habits(NamedTuple):
         self, estimate: AdherenceEstimate, seen: Transition
     ) -> tuple["Habits", AdherenceEstimate]:
         """Count one step, and replace its state's share of the estimate of θ by the new one."""
-        actions = jnp.arange(self.counts.shape[-1])
-        advised, taken = actions == seen.recommended, actions == seen.action
-        silent = seen.recommended == NO_ADVICE
-        added = jnp.stack(
-            Counts(advised, advised & taken, taken & ~advised & ~silent, taken & silent)
-        )
+        added = _counts_of_one_step(seen, self.counts.shape[-1])
         row = self.counts[seen.state] + added
         counts = jax.lax.dynamic_update_index_in_dim(self.counts, row, seen.state, 0)
         # Read back from the new table: a later read of the old one would make XLA copy it.
         row = counts[seen.state]
-        before, after = _as_counts(row - added).contrast(), _as_counts(row).contrast()
+        old_agreement, old_opportunity = _as_counts(row - added).contrast()
+        agreement, opportunity = _as_counts(row).contrast()
         estimate = estimate._replace(
-            agreement=estimate.agreement.add(after[0] - before[0]),
-            opportunity=estimate.opportunity.add(after[1] - before[1]),
+            agreement=estimate.agreement.add(agreement - old_agreement),
+            opportunity=estimate.opportunity.add(opportunity - old_opportunity),
         )
         return Habits(counts), estimate
 
-    def baseline(self, task: Task, state: Array, adherence: Array) -> jax.Array:
+    def baseline(self, task: Task, state: jax.Array, adherence: jax.Array) -> jax.Array:
         """The estimate of b(·|x), [action]; uniform until the human has acted unasked."""
         weights = _as_counts(self.counts[state]).baseline_weights(adherence)
-        weights = jnp.where(weights.sum() > 0, weights, task.available[state])
+        weights = jnp.where(weights.sum() > 0, weights, task.available[state].astype(jnp.float32))
         return weights / weights.sum()
 
 
-def _as_counts(row: jax.Array) -> Counts:
+def _counts_of_one_step(seen: Transition, num_actions: int) -> jax.Array:
+    """Zeros and ones, [field, action]."""
+    actions = jnp.arange(num_actions, dtype=jnp.int32)
+    advised = actions == jnp.asarray(seen.recommended, jnp.int32)
+    taken = actions == jnp.asarray(seen.action, jnp.int32)
+    silent = jnp.equal(seen.recommended, NO_ADVICE)
+    counts = Counts(
+        advised=advised,
+        followed=advised & taken,
+        instead=taken & ~advised & ~silent,
+        unadvised=taken & silent,
+    )
+    return jnp.stack(counts).astype(jnp.int32)
+
+
+def _as_counts(row: jax.Array) -> Counts[jax.Array]:
     return Counts(*row.astype(jnp.float32))

@@ -1,35 +1,48 @@
-"""Q as a function of parameters: linear on features, or a small network."""
+"""Q as a function of parameters: linear on features, or a small network.
 
+Stored sweeps know these by the names of the `_init_` and `_apply_` functions, which must stay.
+"""
+
+import itertools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Generic, NamedTuple, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
+from numpy.typing import ArrayLike
 
 from aaq_jax.learning.features import basis, standardised
-from aaq_jax.learning.interface import Task
-from aaq_jax.support.arrays import Array, Fixed
+from aaq_jax.learning.task import Task
 from aaq_jax.support.checks import InputError, as_floats, check_count
+from aaq_jax.support.pytrees import StaticPartial
+from aaq_jax.support.types import Numeric, Shape
 
 BASIS_SIZE = 10
 RIDGE = 1.0
 """The penalty on the weights, in rows of data."""
 
+_MOST_STATE_DIMENSIONS = 4
 
-class QFunction(NamedTuple):
+Parameters = TypeVar("Parameters")
+
+Layers: TypeAlias = list[tuple[jax.Array, jax.Array]]
+"""The weights and the bias of each layer."""
+
+
+class QFunction(NamedTuple, Generic[Parameters]):
     """Two pure functions. Q is learned around its mean, in units of the largest reward.
 
     init(task, key) -> parameters
     apply(task, parameters, state, action) -> Q(state, action), one number
     """
 
-    init: Callable[[Task, jax.Array], Any]
-    apply: Callable[[Task, Any, Array, Array], Array]
+    init: Callable[[Task, jax.Array], Parameters]
+    apply: Callable[[Task, Parameters, jax.Array, jax.Array], jax.Array]
 
 
-class Linear(NamedTuple):
+class LinearParameters(NamedTuple):
     """The parameters of `linear`: Q(x,u) = by_state[x] · weights · by_pair[x,u].
 
     Keeping the features as two factors makes a least-squares fit about a hundred times cheaper.
@@ -40,64 +53,87 @@ class Linear(NamedTuple):
         weights: [i, j]; for one-hot features, the table itself.
     """
 
-    by_state: Array
-    by_pair: Array
-    weights: Array
+    by_state: jax.Array | None
+    by_pair: jax.Array | None
+    weights: jax.Array
+
+    def factors(self) -> tuple[jax.Array, jax.Array]:
+        """(by_state, by_pair), of features that are not one-hot."""
+        assert self.by_state is not None and self.by_pair is not None
+        return self.by_state, self.by_pair
 
     def table(self) -> jax.Array:
+        """Q, [state, action]."""
         if self.by_state is None:
             return self.weights
-        return (_product(self.by_state, self.weights)[:, None] * self.by_pair).sum(axis=-1)
+        by_state, by_pair = self.factors()
+        return (_matmul(by_state, self.weights)[:, None] * by_pair).sum(axis=-1)
 
-    def gram(self, counts: Array) -> jax.Array:
+    def gram(self, counts: jax.Array) -> jax.Array:
         """Σ counts·φφᵀ + ridge, [i·j, i·j]."""
-        rows, columns = self.weights.shape
-        inner = _product(jnp.swapaxes(self.by_pair * counts[..., None], 1, 2), self.by_pair)
-        outer = self.by_state[:, :, None] * self.by_state[:, None, :]
-        gram = _product(outer.reshape(-1, rows**2).T, inner.reshape(-1, columns**2))
-        gram = gram.reshape(rows, rows, columns, columns).swapaxes(1, 2).reshape(rows * columns, -1)
+        by_state, by_pair = self.factors()
+        i, j = self.weights.shape
+        pair_products = _matmul(jnp.swapaxes(by_pair * counts[..., None], 1, 2), by_pair)
+        state_products = by_state[:, :, None] * by_state[:, None, :]
+        summed = _matmul(state_products.reshape(-1, i * i).T, pair_products.reshape(-1, j * j))
+        gram = summed.reshape(i, i, j, j).swapaxes(1, 2).reshape(i * j, i * j)
         # The second term keeps the matrix positive definite in float32, however much data comes.
         return gram + jnp.diag(RIDGE + 1e-6 * jnp.diag(gram))
 
-    def moment(self, totals: Array) -> jax.Array:
+    def moment(self, totals: jax.Array) -> jax.Array:
         """Σ totals·φ, [i·j]."""
-        return _product(self.by_state.T, (totals[..., None] * self.by_pair).sum(axis=1)).ravel()
+        by_state, by_pair = self.factors()
+        return _matmul(by_state.T, (totals[..., None] * by_pair).sum(axis=1)).ravel()
 
 
-def _product(left: Array, right: Array) -> jax.Array:
+def _matmul(left: jax.Array, right: jax.Array) -> jax.Array:
     return jnp.matmul(left, right, precision="highest")
 
 
 def smooth_linear(
-    shape: tuple[int, ...], state_coordinates: Array, action_coordinates: Array, size: int
-) -> Linear:
+    shape: Shape, state_coordinates: jax.Array, action_coordinates: jax.Array | None, size: int
+) -> LinearParameters:
     """Zero weights on every product of a smooth state feature and a smooth action feature."""
-    by_state = basis(state_coordinates, shape[0], size * min(state_coordinates.shape[1], 4))
-    by_action = basis(action_coordinates, shape[1], size)
-    weights = jnp.zeros((by_state.shape[1], by_action.shape[1]), by_state.dtype)
-    return Linear(by_state, jnp.broadcast_to(by_action, (shape[0], *by_action.shape)), weights)
+    states, actions = shape
+    dimensions = min(state_coordinates.shape[1], _MOST_STATE_DIMENSIONS)
+    by_state = basis(state_coordinates, states, size * dimensions)
+    by_action = basis(action_coordinates, actions, size)
+    return LinearParameters(
+        by_state,
+        by_pair=jnp.broadcast_to(by_action, (states, *by_action.shape)),
+        weights=jnp.zeros((by_state.shape[1], by_action.shape[1]), by_state.dtype),
+    )
 
 
-def _init_linear(size: int, features: Array, task: Task, key: jax.Array) -> Linear:
+def _init_linear(
+    size: int, features: jax.Array | None, task: Task, key: jax.Array
+) -> LinearParameters:
     shape = task.available.shape
     if features is not None:
         if features.shape[:2] != shape:
             raise InputError(f"features must start with shape {shape}, not {features.shape}")
-        weights = jnp.zeros((1, features.shape[2]), jnp.float32)
-        return Linear(jnp.ones((shape[0], 1), jnp.float32), features, weights)
+        return LinearParameters(
+            by_state=jnp.ones((shape[0], 1), jnp.float32),
+            by_pair=jnp.asarray(features),
+            weights=jnp.zeros((1, features.shape[2]), jnp.float32),
+        )
     if task.state_coordinates is None:
-        return Linear(None, None, jnp.zeros(shape, jnp.float32))
+        return LinearParameters(None, None, jnp.zeros(shape, jnp.float32))
     return smooth_linear(shape, task.state_coordinates, task.action_coordinates, size)
 
 
-def _apply_linear(task: Task, parameters: Linear, state: Array, action: Array) -> jax.Array:
-    by_state, by_pair, weights = parameters
-    if by_state is None:
-        return weights[state, action]
-    return by_state[state] @ weights @ by_pair[state, action]
+def _apply_linear(
+    task: Task, parameters: LinearParameters, state: jax.Array, action: jax.Array
+) -> jax.Array:
+    if parameters.by_state is None:
+        return parameters.weights[state, action]
+    by_state, by_pair = parameters.factors()
+    return by_state[state] @ parameters.weights @ by_pair[state, action]
 
 
-def linear(*, features: Array = None, size: int = BASIS_SIZE) -> QFunction:
+def linear(
+    *, features: ArrayLike | None = None, size: int = BASIS_SIZE
+) -> QFunction[LinearParameters]:
     """Q(x,u) = φ(x,u)·w.
 
     Args:
@@ -109,15 +145,15 @@ def linear(*, features: Array = None, size: int = BASIS_SIZE) -> QFunction:
         features = as_floats("features", features).astype(np.float32)
         if features.ndim != 3 or not np.isfinite(features).all():
             raise InputError("features must be finite, with shape [state, action, feature]")
-    init = Fixed(_init_linear, check_count("size", size))
+    init = StaticPartial(_init_linear, check_count("size", size))
     return QFunction(Partial(init, features), Partial(_apply_linear))
 
 
-def _inputs(task: Task, state: Array, action: Array) -> jax.Array:
-    def encode(coordinates: Array, index: Array, count: int) -> jax.Array:
+def _network_input(task: Task, state: Numeric, action: Numeric) -> jax.Array:
+    def encode(coordinates: jax.Array | None, index: Numeric, count: int) -> jax.Array:
         if coordinates is None:
             return jax.nn.one_hot(index, count, dtype=jnp.float32)
-        return standardised(jnp.asarray(coordinates))[index]
+        return standardised(coordinates)[index]
 
     states, actions = task.available.shape
     return jnp.concatenate(
@@ -128,26 +164,27 @@ def _inputs(task: Task, state: Array, action: Array) -> jax.Array:
     )
 
 
-def _init_network(hidden: tuple[int, ...], task: Task, key: jax.Array) -> list[tuple[Any, Any]]:
-    sizes = [len(_inputs(task, 0, 0)), *hidden]
-    draw = jax.nn.initializers.lecun_normal()
+def _init_network(hidden: tuple[int, ...], task: Task, key: jax.Array) -> Layers:
+    """Random hidden layers, and an output layer of zeros."""
+    widths = [len(_network_input(task, 0, 0)), *hidden]
+    draw_weights = jax.nn.initializers.lecun_normal()
+    keys = jax.random.split(key, len(hidden))
     layers = [
-        (draw(own, (before, after), jnp.float32), jnp.zeros(after, jnp.float32))
-        for own, before, after in zip(
-            jax.random.split(key, len(hidden)), sizes, hidden, strict=False
-        )
+        (draw_weights(layer_key, (inputs, outputs), jnp.float32), jnp.zeros(outputs, jnp.float32))
+        for layer_key, (inputs, outputs) in zip(keys, itertools.pairwise(widths), strict=True)
     ]
-    return [*layers, (jnp.zeros(sizes[-1], jnp.float32), jnp.float32(0))]
+    return [*layers, (jnp.zeros(widths[-1], jnp.float32), jnp.float32(0))]
 
 
-def _apply_network(task: Task, layers: Any, state: Array, action: Array) -> jax.Array:
-    signal = _inputs(task, state, action)
-    for weights, bias in layers[:-1]:
-        signal = jax.nn.silu(signal @ weights + bias)
-    return signal @ layers[-1][0] + layers[-1][1]
+def _apply_network(task: Task, layers: Layers, state: jax.Array, action: jax.Array) -> jax.Array:
+    *hidden_layers, (output_weights, output_bias) = layers
+    activation = _network_input(task, state, action)
+    for weights, bias in hidden_layers:
+        activation = jax.nn.silu(activation @ weights + bias)
+    return activation @ output_weights + output_bias
 
 
-def network(*, hidden: Sequence[int] = (32, 32)) -> QFunction:
+def network(*, hidden: Sequence[int] = (32, 32)) -> QFunction[Layers]:
     """A perceptron on the coordinates of the state and the action, or on their one-hot codes."""
     widths = tuple(check_count("a hidden layer's width", width) for width in hidden)
-    return QFunction(Partial(Fixed(_init_network, widths)), Partial(_apply_network))
+    return QFunction(Partial(StaticPartial(_init_network, widths)), Partial(_apply_network))

@@ -1,7 +1,7 @@
 """Fitting a QFunction to the mean target of each pair: by least squares, or with optax."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Generic, NamedTuple, TypeAlias, cast
 
 import jax
 import jax.numpy as jnp
@@ -9,16 +9,27 @@ import optax
 from jax import lax
 from jax.scipy.linalg import cho_factor, cho_solve
 
-from aaq_jax.learning.interface import Task
-from aaq_jax.learning.q_functions import Linear, QFunction
-from aaq_jax.support.arrays import Array
+from aaq_jax.learning.q_functions import LinearParameters, Parameters, QFunction
+from aaq_jax.learning.task import Task
+from aaq_jax.support.precision import standard_promotion
+
+_DEFAULT_LEARNING_RATE = 3e-3
 
 
-class Weights(NamedTuple):
-    """A QFunction's parameters with their optimiser's state."""
+class Weights(NamedTuple, Generic[Parameters]):
+    """A QFunction's parameters with their optimiser's state, if there is an optimiser."""
 
-    parameters: Any
-    optimizer_state: Any
+    parameters: Parameters
+    optimizer_state: optax.OptState | None
+
+
+DrawPairs: TypeAlias = Callable[[jax.Array, int], tuple[jax.Array, jax.Array]]
+"""(key, size) -> the states and the actions of random rows."""
+
+Regress: TypeAlias = Callable[
+    [Weights[Parameters], jax.Array, jax.Array], tuple[Weights[Parameters], jax.Array]
+]
+"""(weights, targets, key) -> (new weights, the Q that they give); tables are [state, action]."""
 
 
 class Regression(NamedTuple):
@@ -28,77 +39,107 @@ class Regression(NamedTuple):
     gradient_steps: int
     batch_size: int
 
-    def _optimizer(self, parameters: Any) -> optax.GradientTransformationExtraArgs | None:
-        if self.optimizer is None and isinstance(parameters, Linear):
+    def _optimizer(self, parameters: object) -> optax.GradientTransformationExtraArgs | None:
+        if self.optimizer is None and isinstance(parameters, LinearParameters):
             return None
-        return optax.with_extra_args_support(self.optimizer or optax.adam(3e-3))
+        return optax.with_extra_args_support(self.optimizer or optax.adam(_DEFAULT_LEARNING_RATE))
 
-    def init(self, parameters: Any) -> Weights:
+    def init(self, parameters: Parameters) -> Weights[Parameters]:
         optimizer = self._optimizer(parameters)
-        return Weights(parameters, optimizer and optimizer.init(_trained(parameters)))
+        if optimizer is None:
+            return Weights(parameters, None)
+        with standard_promotion():
+            return Weights(parameters, optimizer.init(_trainable(parameters)))
 
     def prepare(
-        self, task: Task, function: QFunction, weights: Weights, counts: Array, draw: Any
-    ) -> Callable[[Weights, Array, jax.Array], tuple[Weights, jax.Array]]:
-        """`fit(weights, targets, key) -> (weights, table)` for one set of data.
-
-        Args:
-            counts: the rows of each pair, [state, action].
-            draw: `draw(key, size)` gives the states and the actions of random rows.
-        """
+        self,
+        task: Task,
+        function: QFunction[Parameters],
+        weights: Weights[Parameters],
+        counts: jax.Array,
+        draw_pairs: DrawPairs,
+    ) -> Regress[Parameters]:
+        """The regression for one set of data, with `counts` rows of each pair, [state, action]."""
         optimizer = self._optimizer(weights.parameters)
         if optimizer is None:
-            return _least_squares(weights.parameters, counts)
+            linear = cast(LinearParameters, weights.parameters)
+            return cast(Regress[Parameters], _least_squares(linear, counts))
 
-        def descend(targets: Array, weights: Weights, key: jax.Array) -> Weights:
-            states, actions = draw(key, self.batch_size)
+        def regress(
+            weights: Weights[Parameters], targets: jax.Array, key: jax.Array
+        ) -> tuple[Weights[Parameters], jax.Array]:
+            def descend(
+                weights: Weights[Parameters], key: jax.Array
+            ) -> tuple[Weights[Parameters], None]:
+                batch = draw_pairs(key, self.batch_size)
+                return _gradient_step(optimizer, task, function, weights, targets, batch), None
 
-            def loss(trained: Any) -> jax.Array:
-                parameters = _with_trained(weights.parameters, trained)
-                q = jax.vmap(function.apply, (None, None, 0, 0))(task, parameters, states, actions)
-                return optax.l2_loss(q, targets[states, actions]).mean()
+            weights, _ = lax.scan(descend, weights, jax.random.split(key, self.gradient_steps))
+            return weights, _as_table(task, function, weights.parameters)
 
-            trained = _trained(weights.parameters)
-            value, gradient = jax.value_and_grad(loss)(trained)
-            updates, state = optimizer.update(
-                gradient,
-                weights.optimizer_state,
-                trained,
-                value=value,
-                grad=gradient,
-                value_fn=loss,
-            )
-            trained = optax.apply_updates(trained, updates)
-            return Weights(_with_trained(weights.parameters, trained), state)
-
-        def fit(weights: Weights, targets: Array, key: jax.Array) -> tuple[Weights, jax.Array]:
-            keys = jax.random.split(key, self.gradient_steps)
-            weights, _ = lax.scan(lambda w, key: (descend(targets, w, key), None), weights, keys)
-            over_actions = jax.vmap(function.apply, (None, None, None, 0))
-            over_pairs = jax.vmap(over_actions, (None, None, 0, None))
-            return weights, over_pairs(task, weights.parameters, *map(jnp.arange, counts.shape))
-
-        return fit
+        return regress
 
 
-def _trained(parameters: Any) -> Any:
+def _gradient_step(
+    optimizer: optax.GradientTransformationExtraArgs,
+    task: Task,
+    function: QFunction[Parameters],
+    weights: Weights[Parameters],
+    targets: jax.Array,
+    batch: tuple[jax.Array, jax.Array],
+) -> Weights[Parameters]:
+    """One step on the squared error of a batch of (states, actions)."""
+
+    def loss(trainable: optax.Params) -> jax.Array:
+        parameters = _with_trainable(weights.parameters, trainable)
+        q = jax.vmap(function.apply, (None, None, 0, 0))(task, parameters, *batch)
+        return jnp.mean(optax.l2_loss(q, targets[batch]))
+
+    assert weights.optimizer_state is not None
+    trainable = _trainable(weights.parameters)
+    with standard_promotion():
+        value, gradient = jax.value_and_grad(loss)(trainable)
+        updates, optimizer_state = optimizer.update(
+            gradient, weights.optimizer_state, trainable, value=value, grad=gradient, value_fn=loss
+        )
+        trainable = optax.apply_updates(trainable, updates)
+    return Weights(_with_trainable(weights.parameters, trainable), optimizer_state)
+
+
+def _as_table(task: Task, function: QFunction[Parameters], parameters: Parameters) -> jax.Array:
+    """Q of every pair, in float32 whatever the function computes in; [state, action]."""
+    states, actions = (jnp.arange(size, dtype=jnp.int32) for size in task.available.shape)
+    over_actions = jax.vmap(function.apply, (None, None, None, 0))
+    over_pairs = jax.vmap(over_actions, (None, None, 0, None))
+    with standard_promotion():
+        return over_pairs(task, parameters, states, actions).astype(jnp.float32)
+
+
+def _trainable(parameters: object) -> optax.Params:
     """What the optimiser may change: not a linear function's features."""
-    return parameters.weights if isinstance(parameters, Linear) else parameters
+    if isinstance(parameters, LinearParameters):
+        return parameters.weights
+    return cast(optax.Params, parameters)
 
 
-def _with_trained(parameters: Any, trained: Any) -> Any:
-    return parameters._replace(weights=trained) if isinstance(parameters, Linear) else trained
+def _with_trainable(parameters: Parameters, trainable: optax.Params) -> Parameters:
+    if isinstance(parameters, LinearParameters):
+        return parameters._replace(weights=cast(jax.Array, trainable))
+    return cast(Parameters, trainable)
 
 
-def _least_squares(linear: Linear, counts: Array) -> Any:
+def _least_squares(linear: LinearParameters, counts: jax.Array) -> Regress[LinearParameters]:
+    """The Gram matrix depends on the counts alone, so it is factorised once for all rounds."""
     factor = None if linear.by_state is None else cho_factor(linear.gram(counts))
 
-    def fit(weights: Weights, targets: Array, key: jax.Array) -> tuple[Weights, jax.Array]:
+    def regress(
+        weights: Weights[LinearParameters], targets: jax.Array, key: jax.Array
+    ) -> tuple[Weights[LinearParameters], jax.Array]:
         if factor is None:
             solution = jnp.where(counts > 0, targets, 0)
         else:
             solution = cho_solve(factor, linear.moment(counts * targets))
-        fitted = linear._replace(weights=solution.reshape(linear.weights.shape))
-        return Weights(fitted, None), fitted.table()
+        parameters = linear._replace(weights=solution.reshape(linear.weights.shape))
+        return Weights(parameters, None), parameters.table()
 
-    return fit
+    return regress

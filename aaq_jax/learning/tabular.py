@@ -1,37 +1,49 @@
-"""The paper's adherence-aware Q-learning, and the two readings of "regular Q-learning"."""
+"""The paper's adherence-aware Q-learning, and the two readings of "regular Q-learning".
 
-from typing import Any, NamedTuple
+Stored sweeps know these learners by the names of the private functions, which must therefore stay.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax.tree_util import Partial
 
-from aaq_jax.humans.adherence import NO_ADVICE, AdherenceEstimate, baseline_mean, state_value
+from aaq_jax.humans.coin import NO_ADVICE, baseline_mean, state_value
+from aaq_jax.humans.estimate import AdherenceEstimate
 from aaq_jax.learning.habits import Habits
-from aaq_jax.learning.interface import Learner, Rate, Situation, Task, Transition, as_rate, rate_at
-from aaq_jax.learning.q_table import Table
-from aaq_jax.support.arrays import Array
+from aaq_jax.learning.interface import Learner
+from aaq_jax.learning.q_table import QTable
+from aaq_jax.learning.rates import Rate, check_rate, rate_at
+from aaq_jax.learning.task import Situation, Task, Transition, assert_one_step
 
 EPSILON = 0.2
 
 
-class Memory(NamedTuple):
-    table: Table
-    estimate: Any = None
-    habits: Any = None
+class TabularMemory(NamedTuple):
+    """Only `aware` has an `estimate` of θ, and `habits` only if it learns the baseline."""
+
+    table: QTable
+    estimate: AdherenceEstimate | None = None
+    habits: Habits | None = None
 
     @property
-    def q(self) -> Array:
+    def q(self) -> jax.Array:
         return self.table.q
 
 
-def _aware_update(step_size: Any, task: Task, memory: Memory, seen: Transition) -> Memory:
+def _aware_update(
+    step_size: Rate | None, task: Task, memory: TabularMemory, seen: Transition
+) -> TabularMemory:
     """The paper's algorithm, for the action u that the human implemented:
 
     V(x')   = θ̂·max_a Q(x',a) + (1−θ̂)·Σ_a b(a|x')·Q(x',a)
     Q(x,u) += α·(r + λ·V(x') − Q(x,u))
     """
+    assert_one_step(seen)
     table, estimate, habits = memory
+    assert estimate is not None
     if habits is None:
         estimate = estimate.update(*task.evidence(seen))
         habitual = task.habitual_value(table.q, seen.next_state)
@@ -39,49 +51,66 @@ def _aware_update(step_size: Any, task: Task, memory: Memory, seen: Transition) 
         habits, estimate = habits.update(estimate, seen)
         baseline = habits.baseline(task, seen.next_state, estimate.value)
         habitual = baseline_mean(table.q[seen.next_state], baseline)
-    _, best = table.best(seen.next_state)
+    _, best = table.best(task, seen.next_state)
     target = task.target(seen, state_value(best, habitual, estimate.value))
-    return Memory(table.learn(task, seen.state, seen.action, target, step_size), estimate, habits)
+    table = table.learn(task, seen.state, seen.action, target, step_size)
+    return TabularMemory(table, estimate, habits)
 
 
-def _blind_update(step_size: Any, task: Task, memory: Memory, seen: Transition) -> Memory:
+def _blind_update(
+    step_size: Rate | None, task: Task, memory: TabularMemory, seen: Transition
+) -> TabularMemory:
     """Q(x,u) += α·(r + λ·max_a Q(x',a) − Q(x,u))."""
-    target = task.target(seen, memory.table.best(seen.next_state)[1])
-    return Memory(memory.table.learn(task, seen.state, seen.action, target, step_size))
+    assert_one_step(seen)
+    _, best = memory.table.best(task, seen.next_state)
+    target = task.target(seen, best)
+    return TabularMemory(memory.table.learn(task, seen.state, seen.action, target, step_size))
 
 
-def _blackbox_update(step_size: Any, task: Task, memory: Memory, seen: Transition) -> Memory:
+def _blackbox_update(
+    step_size: Rate | None, task: Task, memory: TabularMemory, seen: Transition
+) -> TabularMemory:
     """The blind update, credited to the advice whatever the human did."""
-    credited = jnp.where(seen.recommended == NO_ADVICE, seen.action, seen.recommended)
+    advice, action = jnp.asarray(seen.recommended, jnp.int32), jnp.asarray(seen.action, jnp.int32)
+    credited = jnp.where(advice == NO_ADVICE, action, advice)
     return _blind_update(step_size, task, memory, seen._replace(action=credited))
 
 
-def _recommend(epsilon: Any, task: Task, memory: Memory, situation: Situation) -> jax.Array:
-    greedy, _ = memory.table.best(situation.state)
+def _recommend(epsilon: Rate, task: Task, memory: TabularMemory, situation: Situation) -> jax.Array:
+    greedy, _ = memory.table.best(task, situation.state)
     return task.explore(situation, greedy, rate_at(epsilon, situation.step))
 
 
-def _init_regular(task: Task, key: jax.Array) -> Memory:
-    return Memory(Table.init(task))
+def _init_regular(task: Task, key: jax.Array) -> TabularMemory:
+    return TabularMemory(QTable.init(task))
 
 
-def _init_aware(task: Task, key: jax.Array) -> Memory:
-    return Memory(Table.init(task), AdherenceEstimate.init())
+def _init_aware(task: Task, key: jax.Array) -> TabularMemory:
+    return TabularMemory(QTable.init(task), AdherenceEstimate.init())
 
 
-def _init_unknown_baseline(task: Task, key: jax.Array) -> Memory:
-    return Memory(Table.init(task), AdherenceEstimate.init(), Habits.init(task))
+def _init_unknown_baseline(task: Task, key: jax.Array) -> TabularMemory:
+    return TabularMemory(QTable.init(task), AdherenceEstimate.init(), Habits.init(task))
 
 
-def _learner(init: Any, update: Any, step_size: Rate | None, epsilon: Rate) -> Learner:
-    alpha = None if step_size is None else as_rate("step_size", step_size)
-    recommend = Partial(_recommend, as_rate("epsilon", epsilon))
-    return Learner(Partial(init), recommend, Partial(update, alpha))
+def _learner(
+    init: Callable[[Task, jax.Array], TabularMemory],
+    update: Callable[[Rate | None, Task, TabularMemory, Transition], TabularMemory],
+    step_size: Rate | None,
+    epsilon: Rate,
+) -> Learner[TabularMemory]:
+    if step_size is not None:
+        step_size = check_rate("step_size", step_size)
+    return Learner(
+        init=Partial(init),
+        recommend=Partial(_recommend, check_rate("epsilon", epsilon)),
+        update=Partial(update, step_size),
+    )
 
 
 def aware(
     *, step_size: Rate | None = None, epsilon: Rate = EPSILON, learn_baseline: bool = False
-) -> Learner:
+) -> Learner[TabularMemory]:
     """Adherence-aware Q-learning. It converges to the best advice at the human's true θ.
 
     Args:
@@ -94,11 +123,11 @@ def aware(
     return _learner(init, _aware_update, step_size, epsilon)
 
 
-def blind(*, step_size: Rate | None = None, epsilon: Rate = EPSILON) -> Learner:
+def blind(*, step_size: Rate | None = None, epsilon: Rate = EPSILON) -> Learner[TabularMemory]:
     """Q-learning on the implemented actions. It converges to the advice that is best at θ = 1."""
     return _learner(_init_regular, _blind_update, step_size, epsilon)
 
 
-def blackbox(*, step_size: Rate | None = None, epsilon: Rate = EPSILON) -> Learner:
+def blackbox(*, step_size: Rate | None = None, epsilon: Rate = EPSILON) -> Learner[TabularMemory]:
     """Q-learning with the human inside the environment: `aware`'s advice, from noisier samples."""
     return _learner(_init_regular, _blackbox_update, step_size, epsilon)

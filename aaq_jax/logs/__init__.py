@@ -1,1 +1,1 @@
-"""Adherence and advice from a decision log."""
+"""From a decision log to adherence and advice."""

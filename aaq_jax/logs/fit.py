@@ -1,33 +1,47 @@
 """`fit`: from a decision log, in a file or in columns, to adherence and advice."""
 
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
-from aaq_jax.files.problems import baseline_from_table, is_table, label_coordinates, successors
-from aaq_jax.files.table import Table, read_table
-from aaq_jax.learning.q_functions import BASIS_SIZE, smooth_linear
-from aaq_jax.logs.advice import Options, fit_log
-from aaq_jax.logs.fit_result import Fit
-from aaq_jax.logs.log import Log
-from aaq_jax.model.problem import DEFAULT_DISCOUNT, check_baseline
-from aaq_jax.support.checks import (
-    InputError,
-    check_choice,
-    check_count,
-    check_fits,
-    check_number,
-    notify,
+from aaq_jax.files.state_tables import is_table
+from aaq_jax.files.table_reader import TableSource, read_table
+from aaq_jax.humans.coin import NO_ADVICE
+from aaq_jax.logs.advice import choose_advice
+from aaq_jax.logs.empirical import EmpiricalModel
+from aaq_jax.logs.estimation import (
+    AdherenceInterval,
+    LoggedBaseline,
+    adherence_cautions,
+    estimate_adherence,
 )
-from aaq_jax.support.labels import Index, Label, as_label
+from aaq_jax.logs.fit_result import Fit
+from aaq_jax.logs.log import Log, OutcomeLog
+from aaq_jax.logs.reading import read_given_baseline, read_log
+from aaq_jax.logs.smoothers import smooth_features
+from aaq_jax.logs.valuation import Valuation, held_out_rows, start_distribution, value_advice
+from aaq_jax.model.setting import DEFAULT_DISCOUNT
+from aaq_jax.support.checks import InputError, check_choice, check_count, check_number, notify
+from aaq_jax.support.labels import Label, LabelIndex
 
-_SPELLINGS_OF_NOTHING = ("na", "n/a", "nan", "null", "none", "<na>", "-")
+_FEW_ROWS = 300
+
+
+class _Options(NamedTuple):
+    """The checked arguments of `fit`."""
+
+    adherence: float | None
+    discount: float
+    start: int | None
+    features: np.ndarray | None
+    min_visits: int
+    seed: int
 
 
 def fit(
-    log: Any,
+    log: TableSource,
     *,
-    baseline: Any = None,
+    baseline: TableSource | None = None,
     adherence: float | None = None,
     discount: float = DEFAULT_DISCOUNT,
     start: Label | None = None,
@@ -55,77 +69,113 @@ def fit(
     check_choice("learner", learner, ("aware", "fitted"))
     adherence = None if adherence is None else check_number("adherence", adherence, 0, 1)
     discount = check_number("discount", discount, 0, 1)
-    counts = check_count("min_visits", min_visits), check_count("seed", seed, low=0)
+    min_visits = check_count("min_visits", min_visits)
+    seed = check_count("seed", seed, low=0)
     table = read_table(log, ("state", "recommended", "action"), encoding)
-    habits = read_table(baseline, ("state", "action"), encoding) if is_table(baseline) else baseline
-    rows = _read_log(table, habits)
-    if discount == 1 and rows.reward is not None and not rows.terminal.any():
+    rule_or_table: object = baseline
+    if is_table(baseline):
+        rule_or_table = read_table(baseline, ("state", "action"), encoding)
+    rows = read_log(table, rule_or_table)
+    if discount == 1 and isinstance(rows, OutcomeLog) and not rows.terminal.any():
         raise InputError(
             f"discount 1 needs episodes that end, but {table.source} has no terminal row"
         )
-    first = None if start is None else Index("state", rows.states)(start)
-    features = _features(rows) if learner == "fitted" else None
-    given = None if habits is None else _given_baseline(table, rows, habits)
-    return fit_log(rows, given, Options(adherence, discount, first, features, *counts))
-
-
-def _read_log(table: Table, habits: Any) -> Log:
-    outcomes = [name for name in ("reward", "next_state") if name in table.columns]
-    if len(outcomes) == 1:
-        notify(f"{table.source} has {outcomes[0]}, but advice needs both reward and next_state")
-    known: dict[str, Any] = {"state": (), "action": ()}
-    if isinstance(habits, Table):
-        known = {name: habits.labels(name)[0] for name in known}
-    elif isinstance(habits, str) and habits.startswith("always:"):
-        known["action"] = [as_label(habits.removeprefix("always:"))]
-    moves = ("state", "next_state") if len(outcomes) == 2 else ("state",)
-    states, (state, *next_state) = table.labels(*moves, also=known["state"])
-    _blank_missing_advice(table)
-    actions, (action, recommended) = table.labels("action", "recommended", also=known["action"])
-    table.refuse(state < 0, "state", "is empty")
-    table.refuse(action < 0, "action", "is empty")
-    size = len(states) * len(actions)
-    check_fits(f"a log of {len(states):,} states × {len(actions):,} actions", 300 * size)
-    if not next_state:
-        return Log(states, actions, state, recommended, action)
-    episode = None
-    if "episode" in table.columns:
-        (episode,) = table.labels("episode")[1]
-        table.refuse(episode < 0, "episode", "is empty")
-    outcome = table.numbers("reward"), *successors(table, state, next_state[0])
-    return Log(states, actions, state, recommended, action, *outcome, episode)
-
-
-def _blank_missing_advice(table: Table) -> None:
-    """R writes a missing value as NA. That is no action, unless somebody took it."""
-    advice = table.columns["recommended"]
-    taken = {str(cell).strip().casefold() for cell in set(table.columns["action"])}
-    nothing = set(_SPELLINGS_OF_NOTHING) - taken
-    if blank := {cell for cell in set(advice) if str(cell).strip().casefold() in nothing}:
-        notify(f"{table.source}: recommended {min(blank)!r} is read as no advice")
-        table.columns["recommended"] = ["" if cell in blank else cell for cell in advice]
-
-
-def _given_baseline(table: Table, log: Log, habits: Any) -> np.ndarray:
-    anything = np.ones(log.shape, bool)
-    if isinstance(habits, Table):
-        undecided = np.bincount(log.state, minlength=log.shape[0]) == 0
-        law = baseline_from_table(habits, log.states, log.actions, anything, undecided)
-    elif isinstance(habits, str) and habits != "first":
-        law = check_baseline(habits, anything, log.states, log.actions)
-    else:  # these would depend on the order in which the log happens to name its actions
-        raise InputError("a log's baseline must be a table, uniform or always:ACTION")
-    impossible = (log.action != log.recommended) & (law[log.state, log.action] == 0)
-    fault = (
-        f"is neither the advice nor in the given baseline ({impossible.sum():,} such rows); "
-        "correct the baseline, or leave it out to have it estimated"
+    options = _Options(
+        adherence=adherence,
+        discount=discount,
+        start=None if start is None else LabelIndex("state", rows.states)(start),
+        features=smooth_features(rows) if learner == "fitted" else None,
+        min_visits=min_visits,
+        seed=seed,
     )
-    table.refuse(impossible, "action", fault)
-    return law
+    given_baseline = None if baseline is None else read_given_baseline(table, rows, rule_or_table)
+    result = _fit_log(rows, given_baseline, options)
+    for note in result.notes:
+        notify(note)
+    return result
 
 
-def _features(log: Log) -> np.ndarray:
-    by_state, by_pair, weights = smooth_linear(log.shape, *label_coordinates(log), BASIS_SIZE)
-    check_fits("the features of this log", 40 * log.shape[0] * log.shape[1] * weights.size)
-    products = np.einsum("xi,xuj->xuij", np.float64(by_state), np.float64(by_pair))
-    return products.reshape(*log.shape, -1)
+def _fit_log(log: Log, given_baseline: np.ndarray | None, options: _Options) -> Fit:
+    counts = log.counts()
+    found = estimate_adherence(counts, given_baseline)
+    notes = adherence_cautions(counts, given_baseline, found, log.states)
+    planned = _planned_adherence(found, options.adherence)
+    if given_baseline is not None:
+        baseline = LoggedBaseline.given(given_baseline)
+    else:
+        likeliest = found.value if found.identified else min(planned.value, found.high)
+        baseline = LoggedBaseline.estimated(counts, likeliest)
+
+    advice, valuation = np.full(len(log.states), NO_ADVICE), Valuation()
+    if isinstance(log, OutcomeLog) and len(log) < 2:
+        notes.append("one row is too few to choose and to value advice")
+    elif isinstance(log, OutcomeLog):
+        held_out = held_out_rows(log, options.seed)
+        advice, valuation = _choose_and_value(log, held_out, baseline, planned, options)
+        guessed_adherence = not found.identified and options.adherence is None
+        notes += _value_cautions(log, held_out.sum(), guessed_adherence)
+
+    # Advising the one action that the human takes anyway is the same as keeping quiet.
+    habit = np.where(baseline.is_deterministic(), baseline.law.argmax(axis=1), NO_ADVICE)
+    recommendation = np.where(advice == NO_ADVICE, habit, advice)
+    taken = log.total().astype(np.int64)
+    times_taken = taken[np.arange(len(taken)), recommendation]
+    return Fit(
+        adherence=found.value,
+        adherence_low=found.low,
+        adherence_high=found.high,
+        agreement=counts.followed.sum() / counts.advised.sum() if counts.advised.any() else np.nan,
+        baseline=baseline.law,
+        recommendation=recommendation,
+        keeps_baseline=advice == NO_ADVICE,
+        visits=taken.sum(axis=1),
+        support=np.where(recommendation == NO_ADVICE, 0, times_taken),
+        planned_adherence=planned.value,
+        discount=options.discount,
+        states=log.states,
+        actions=log.actions,
+        notes=tuple(notes),
+        **valuation._asdict(),
+    )
+
+
+def _planned_adherence(found: AdherenceInterval, requested: float | None) -> AdherenceInterval:
+    """The θ to plan for. With only a range, the low end's advice has the best worst case."""
+    if requested is None and found.identified:
+        return found
+    exactly = found.low if requested is None else requested
+    return AdherenceInterval(exactly, exactly, exactly)
+
+
+def _choose_and_value(
+    log: OutcomeLog,
+    held_out: np.ndarray,
+    baseline: LoggedBaseline,
+    adherence: AdherenceInterval,
+    options: _Options,
+) -> tuple[np.ndarray, Valuation]:
+    def model_of(rows: np.ndarray) -> EmpiricalModel:
+        return EmpiricalModel(log.select(rows), baseline, options.discount, options.features)
+
+    choosing = model_of(~held_out)
+    chosen = choose_advice(choosing, adherence.value, options.min_visits)
+    start = start_distribution(log, options.start)
+    return chosen.advice, value_advice(model_of(held_out), choosing, chosen, adherence, start)
+
+
+def _value_cautions(log: OutcomeLog, rows_held_out: int, guessed_adherence: bool) -> list[str]:
+    notes = []
+    if rows_held_out < _FEW_ROWS:
+        notes.append(
+            f"only {rows_held_out} rows value the advice, so its interval may be too narrow"
+        )
+    if guessed_adherence:
+        notes.append("values are for θ = 0, the low end of the range; set adherence to ask more")
+    without_rows = np.setdiff1d(log.next_state[~log.terminal], log.state)
+    if len(without_rows):
+        notes.append(
+            f"{len(without_rows):,} states, such as {log.states[without_rows[0]]!r}, are reached "
+            "but have no rows, so they take the log's average value; if episodes end there, add a "
+            "terminal column"
+        )
+    return notes

@@ -1,12 +1,12 @@
 """What `fit` returns."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from aaq_jax.support.display import Displayed, Summary
-from aaq_jax.support.labels import Labels, name_actions
+from aaq_jax.support.labels import Label, Labels, name_actions
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -51,9 +51,9 @@ class Fit(Displayed):
     improvement_low: float = np.nan
     improvement_high: float = np.nan
 
-    def rows(self) -> list[dict[str, Any]]:
+    def rows(self) -> list[dict[str, Label | bool | None]]:
         """The advice for each state, in the log's labels; None is no advice."""
-        columns = {
+        columns: dict[str, Sequence[Label | bool | None]] = {
             "state": self.states,
             "recommendation": name_actions(self.actions, self.recommendation),
             "keeps_baseline": self.keeps_baseline.tolist(),
@@ -64,8 +64,10 @@ class Fit(Displayed):
 
     def _summary(self) -> Summary:
         ends = f"{self.adherence_low:.3f} to {self.adherence_high:.3f}"
-        known = f"{self.adherence:.3f} (95% interval {ends})"
-        lines = [f"Adherence: {f'not identified; {ends}' if np.isnan(self.adherence) else known}"]
+        if np.isnan(self.adherence):
+            lines = [f"Adherence: not identified; {ends}"]
+        else:
+            lines = [f"Adherence: {self.adherence:.3f} (95% interval {ends})"]
         if not np.isnan(self.agreement):
             lines.append(f"Raw agreement with the advice: {self.agreement:.3f}")
         if not np.isnan(self.value):

@@ -1,48 +1,64 @@
 """A decision log as arrays."""
 
-from dataclasses import dataclass, replace
+import dataclasses
+from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
 from aaq_jax.humans.contrast import Counts
-from aaq_jax.support.arrays import Array
 from aaq_jax.support.labels import Labels
-
-_COLUMNS = ("state", "recommended", "action", "reward", "next_state", "terminal", "episode")
 
 
 @dataclass(frozen=True)
 class Log:
-    """Checked columns, [row], with states and actions as indices and −1 for no advice.
-
-    `reward`, `next_state` and `terminal` are None together; `episode` may be None too.
-    """
+    """Checked columns, [row], with states and actions as indices and −1 for no advice."""
 
     states: Labels
     actions: Labels
     state: np.ndarray
     recommended: np.ndarray
     action: np.ndarray
-    reward: Array = None
-    next_state: Array = None
-    terminal: Array = None
-    episode: Array = None
+
+    def __len__(self) -> int:
+        return len(self.state)
 
     @property
     def shape(self) -> tuple[int, int]:
         return len(self.states), len(self.actions)
 
-    def only(self, rows: np.ndarray) -> "Log":
-        present = [name for name in _COLUMNS if getattr(self, name) is not None]
-        return replace(self, **{name: getattr(self, name)[rows] for name in present})
+    def select(self, rows: np.ndarray) -> Self:
+        """The log of some rows."""
+        columns = {
+            name: field for name, field in vars(self).items() if isinstance(field, np.ndarray)
+        }
+        selected = {name: column[rows] for name, column in columns.items()}
+        return dataclasses.replace(self, **selected)
 
-    def total(self, values: Array = None, action: Array = None) -> np.ndarray:
+    def total(
+        self, values: np.ndarray | None = None, action: np.ndarray | None = None
+    ) -> np.ndarray:
         """The sum of `values` (default 1) by state and `action` (default: the one taken)."""
-        pair = self.state * self.shape[1] + (self.action if action is None else action)
-        sums = np.bincount(pair, values, minlength=self.shape[0] * self.shape[1])
+        states, actions = self.shape
+        pair = self.state * actions + (self.action if action is None else action)
+        sums = np.bincount(pair, values, minlength=states * actions)
         return sums.reshape(self.shape).astype(np.float64)
 
-    def counts(self) -> Counts:
+    def counts(self) -> Counts[np.ndarray]:
         shown, followed = self.recommended >= 0, self.recommended == self.action
-        advised = self.total(shown, self.recommended.clip(0))
-        return Counts(advised, *map(self.total, (followed, shown & ~followed, ~shown)))
+        return Counts(
+            advised=self.total(shown, self.recommended.clip(0)),
+            followed=self.total(followed),
+            instead=self.total(shown & ~followed),
+            unadvised=self.total(~shown),
+        )
+
+
+@dataclass(frozen=True)
+class OutcomeLog(Log):
+    """A log that also holds what followed each decision, as advice needs."""
+
+    reward: np.ndarray
+    next_state: np.ndarray
+    terminal: np.ndarray
+    episode: np.ndarray | None

@@ -1,22 +1,24 @@
-"""The one model type: a finite MDP as padded lists of outcomes."""
+"""A finite MDP as padded lists of outcomes."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
+from numpy.typing import ArrayLike
 
-from aaq_jax.support.arrays import Array, frozen, pytree
 from aaq_jax.support.checks import (
     SUM_TOLERANCE,
     InputError,
     as_floats,
     as_indices,
-    check_fits,
     check_shape,
-    first,
+    first_true,
 )
 from aaq_jax.support.labels import Labels
+from aaq_jax.support.pytrees import frozen, pytree
+from aaq_jax.support.resources import check_fits
+from aaq_jax.support.types import Shape
 
 BYTES_PER_OUTCOME = 64
 """Peak memory while a model is built and checked: its arrays, their copies and the masks."""
@@ -35,9 +37,9 @@ class PairError(InputError):
 
 
 @pytree()
-@dataclass(frozen=True, eq=False, repr=False)
+@dataclass(frozen=True, eq=False, repr=False, init=False)
 class MDP:
-    """A finite Markov decision process, checked when it is built.
+    """A finite Markov decision process, checked when it is built. Its arrays are read-only.
 
     Attributes:
         next_state: int [state, action, outcome].
@@ -48,48 +50,46 @@ class MDP:
         start: the distribution of the first state, [state]. Default: uniform.
     """
 
-    next_state: Array
-    probability: Array
-    reward: Array
-    terminal: Array = None
-    available: Array = None
-    start: Array = None
+    next_state: np.ndarray
+    probability: np.ndarray
+    reward: np.ndarray
+    terminal: np.ndarray
+    available: np.ndarray
+    start: np.ndarray
 
-    def __post_init__(self) -> None:
-        probability = as_floats("probability", self.probability)
+    def __init__(
+        self,
+        next_state: ArrayLike,
+        probability: ArrayLike,
+        reward: ArrayLike,
+        terminal: ArrayLike | None = None,
+        available: ArrayLike | None = None,
+        start: ArrayLike | None = None,
+    ) -> None:
+        probability = as_floats("probability", probability)
         shape = probability.shape
         if len(shape) != 3 or 0 in shape:
             raise InputError(f"probability must have shape [state, action, outcome], not {shape}")
-        next_state = as_indices("next_state", self.next_state)
-        reward = as_floats("reward", self.reward)
-        terminal = np.zeros(shape, bool) if self.terminal is None else self.terminal
+        next_state = as_indices("next_state", next_state)
+        reward = as_floats("reward", reward)
+        terminal = np.zeros(shape, bool) if terminal is None else np.asarray(terminal, bool)
         check_shape("next_state", next_state, shape)
         check_shape("reward", reward, shape)
         check_shape("terminal", terminal, shape)
-        available = check_available(self.available, shape[:2])
+        available = check_available(available, shape[:2])
 
-        def refuse(wrong: np.ndarray, values: np.ndarray, fault: str) -> None:
-            if wrong.any():
-                index = first(wrong)
-                raise PairError(index[0], index[1], fault.format(values[index]))
-
-        probability = np.where(available[..., None], probability, 0.0)
-        refuse(~(probability >= 0), probability, "a probability is {:g}")
-        total = probability.sum(axis=2)
-        off = available & (np.abs(total - 1) > SUM_TOLERANCE)
-        refuse(off, total, "the probabilities sum to {:.9g}, not 1")
+        probability = _check_probabilities(probability, available)
         possible = probability > 0
-        refuse(possible & ~np.isfinite(reward), reward, "a reward is {:g}")
+        _refuse(possible & ~np.isfinite(reward), reward, "a reward is {:g}")
         outside = (next_state < 0) | (next_state >= shape[0])
-        refuse(possible & outside, next_state, f"next state {{}} is not in 0 to {shape[0] - 1}")
-        probability /= np.where(available, total, 1.0)[..., None]
+        _refuse(possible & outside, next_state, f"next state {{}} is not in 0 to {shape[0] - 1}")
         vars(self).update(
             next_state=frozen(np.where(possible, next_state, 0), np.int32),
             probability=frozen(probability, np.float64),
             reward=frozen(np.where(possible, reward, 0.0), np.float64),
-            terminal=frozen(possible & np.asarray(terminal, bool), bool),
+            terminal=frozen(possible & terminal, bool),
             available=available,
-            start=check_start(self.start, shape[0]),
+            start=_check_start(start, shape[0]),
         )
 
     @property
@@ -104,15 +104,34 @@ class MDP:
         return f"MDP(states, actions, outcomes = {np.shape(self.next_state)})"
 
 
-def check_available(available: Array, shape: tuple[int, ...]) -> np.ndarray:
+def _refuse(wrong: np.ndarray, values: np.ndarray, fault: str) -> None:
+    """Fail at the first wrong entry, with its value in the place that `fault` leaves for it."""
+    if wrong.any():
+        index = first_true(wrong)
+        raise PairError(index[0], index[1], fault.format(values[index]))
+
+
+def _check_probabilities(probability: np.ndarray, available: np.ndarray) -> np.ndarray:
+    """Each available pair's probabilities rescaled to sum to 1, and zeros for the other pairs."""
+    probability = np.where(available[..., None], probability, 0.0)
+    _refuse(~(probability >= 0), probability, "a probability is {:g}")
+    total = probability.sum(axis=2)
+    misses_one = available & (np.abs(total - 1) > SUM_TOLERANCE)
+    _refuse(misses_one, total, "the probabilities sum to {:.9g}, not 1")
+    probability /= np.where(available, total, 1.0)[..., None]
+    return probability
+
+
+def check_available(available: ArrayLike | None, shape: Shape) -> np.ndarray:
     available = frozen(np.ones(shape) if available is None else available, bool)
     check_shape("available", available, shape)
-    if not available.any(axis=1).all():
-        raise PairError(first(~available.any(axis=1))[0], None, "no action is available")
+    stuck = ~available.any(axis=1)
+    if stuck.any():
+        raise PairError(first_true(stuck)[0], None, "no action is available")
     return available
 
 
-def check_start(start: Array, num_states: int) -> np.ndarray:
+def _check_start(start: ArrayLike | None, num_states: int) -> np.ndarray:
     if start is None:
         return frozen(np.full(num_states, 1 / num_states), np.float64)
     start = as_floats("start", start)
@@ -125,74 +144,89 @@ def check_start(start: Array, num_states: int) -> np.ndarray:
     return frozen(start / start.sum(), np.float64)
 
 
-def from_outcomes(
-    shape: tuple[int, ...],
-    columns: Iterable[Array],
-    *,
-    available: Array = None,
-    start: Array = None,
-) -> MDP:
-    """An MDP from one row for each outcome, in any order.
+class OutcomeRows(NamedTuple):
+    """One row for each outcome, in any order. A single value stands for all rows."""
 
-    Args:
-        columns: state, action, next state, probability, reward and terminal.
-        available: by default, the pairs that have a row.
-    """
-    state, action, *outcomes = columns
-    pair = state.astype(np.int64) * shape[1] + action
-    width = int(np.unique(pair, return_counts=True)[1].max(initial=1))
+    state: np.ndarray
+    action: np.ndarray
+    next_state: np.ndarray
+    probability: np.ndarray | float
+    reward: np.ndarray
+    terminal: np.ndarray | bool = False
+
+
+def from_outcomes(
+    shape: Shape,
+    rows: OutcomeRows,
+    *,
+    available: ArrayLike | None = None,
+    start: ArrayLike | None = None,
+) -> MDP:
+    """An MDP of `shape` (states, actions). By default, the pairs that have a row are available."""
+    states, actions = shape
+    pair = rows.state.astype(np.int64) * actions + rows.action
+    most_outcomes = int(np.unique(pair, return_counts=True)[1].max(initial=1))
     check_fits(
-        f"a model of {shape[0]:,} states × {shape[1]:,} actions × {width:,} outcomes",
-        BYTES_PER_OUTCOME * shape[0] * shape[1] * width,
+        f"a model of {states:,} states × {actions:,} actions × {most_outcomes:,} outcomes",
+        BYTES_PER_OUTCOME * states * actions * most_outcomes,
     )
-    counts = np.bincount(pair, minlength=shape[0] * shape[1])
+    # A row's slot is its rank among the rows of its pair.
+    rows_of_pair = np.bincount(pair, minlength=states * actions)
+    rows_before_pair = np.cumsum(rows_of_pair) - rows_of_pair
     order = np.argsort(pair, kind="stable")
     slot = np.empty_like(pair)
-    slot[order] = np.arange(len(pair)) - (np.cumsum(counts) - counts)[pair[order]]
+    slot[order] = np.arange(len(pair)) - rows_before_pair[pair[order]]
 
-    def padded(values: Array) -> np.ndarray:
-        table = np.zeros((*shape, width), np.asarray(values).dtype)
-        table[state, action, slot] = values
+    def padded(column: np.ndarray | float) -> np.ndarray:
+        table = np.zeros((states, actions, most_outcomes), np.asarray(column).dtype)
+        table[rows.state, rows.action, slot] = column
         return table
 
-    if available is None:
-        available = counts.reshape(shape) > 0
-    next_state, probability, reward, terminal = map(padded, outcomes)
-    return MDP(next_state, probability, reward, terminal, available, start)
+    return MDP(
+        next_state=padded(rows.next_state),
+        probability=padded(rows.probability),
+        reward=padded(rows.reward),
+        terminal=padded(rows.terminal),
+        available=rows_of_pair.reshape(shape) > 0 if available is None else available,
+        start=start,
+    )
 
 
 def continuation_matrix(mdp: MDP) -> scipy.sparse.csr_array:
     """P(x', not terminal | x, u) as a sparse [state · action, state] matrix."""
     weight = np.where(mdp.terminal, 0.0, mdp.probability)
-    state, action, _ = used = np.nonzero(weight)
+    continuing = np.nonzero(weight)
+    state, action, _ = continuing
     return scipy.sparse.csr_array(
-        (weight[used], (state * mdp.num_actions + action, mdp.next_state[used])),
+        (weight[continuing], (state * mdp.num_actions + action, mdp.next_state[continuing])),
         shape=(mdp.num_states * mdp.num_actions, mdp.num_states),
     )
 
 
 def final_states(mdp: MDP) -> np.ndarray:
     """States with nothing to decide: each action ends the episode in place, for no reward."""
-    here = np.arange(mdp.num_states)[:, None, None]
-    idle = mdp.terminal & (mdp.reward == 0) & (mdp.next_state == here)
-    return np.all(idle | (mdp.probability == 0), axis=(1, 2))
+    stays = mdp.next_state == np.arange(mdp.num_states, dtype=np.int32)[:, None, None]
+    idle = mdp.terminal & (mdp.reward == 0) & stays
+    return (idle | (mdp.probability == 0)).all(axis=(1, 2))
 
 
 def endless_pair(mdp: MDP) -> tuple[int, ...] | None:
     """A (state, action) from which some law never reaches a terminal outcome, if there is one.
 
-    States from which every action may end are peeled off, then those that every action may lead
+    States from which every action may end are removed, then those that every action may lead
     to them, and so on. What remains is a set in which some law stays for ever.
     """
-    stays = mdp.available & ~mdp.terminal.any(axis=2)
-    sources = continuation_matrix(mdp).tocsc()
-    peeled = np.flatnonzero(~stays.any(axis=1))
-    while len(peeled):
-        pairs = np.concatenate(
-            [sources.indices[sources.indptr[x] : sources.indptr[x + 1]] for x in peeled]
-        )
-        pairs = pairs[stays.flat[pairs]]
-        stays.flat[pairs] = False
+    can_go_on = mdp.available & ~mdp.terminal.any(axis=2)
+    arrivals = continuation_matrix(mdp).tocsc()
+
+    def pairs_leading_to(state: int) -> np.ndarray:
+        return arrivals.indices[arrivals.indptr[state] : arrivals.indptr[state + 1]]
+
+    removed = np.flatnonzero(~can_go_on.any(axis=1))
+    while len(removed):
+        pairs = np.concatenate([pairs_leading_to(state) for state in removed.tolist()])
+        pairs = pairs[can_go_on.flat[pairs]]
+        can_go_on.flat[pairs] = False
         touched = np.unique(pairs // mdp.num_actions)
-        peeled = touched[~stays[touched].any(axis=1)]
-    return first(stays) if stays.any() else None
+        removed = touched[~can_go_on[touched].any(axis=1)]
+    return first_true(can_go_on) if can_go_on.any() else None

@@ -1,22 +1,23 @@
 """`solve` and `evaluate`: exact answers for a known problem."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
-from aaq_jax.humans.adherence import NO_ADVICE, check_adherence
-from aaq_jax.model.problem import Problem, check_actions
+from aaq_jax.humans.coin import NO_ADVICE, check_adherence
+from aaq_jax.model.advice import AdviceLike, check_advice
+from aaq_jax.model.problem import Problem, check_problem, spaces_of
 from aaq_jax.planning import solvers
-from aaq_jax.planning.operators import is_small, make_model
-from aaq_jax.support.arrays import Array, exactly, pytree
+from aaq_jax.planning.bellman import advised_entries, is_small, planning_model
+from aaq_jax.planning.solvers import MAX_ITERATIONS, TOLERANCE
 from aaq_jax.support.checks import InputError, check_choice, check_count, check_number, is_traced
 from aaq_jax.support.display import Displayed, Summary
 from aaq_jax.support.labels import Labels
-
-TOLERANCE = 1e-8
-MAX_ITERATIONS = 100_000
+from aaq_jax.support.precision import call_in_float64
+from aaq_jax.support.pytrees import pytree
+from aaq_jax.support.types import Array
 
 
 @pytree("states", "actions")
@@ -48,25 +49,17 @@ class Plan(Displayed):
         if is_traced(self) or np.ndim(self.value) != 1:
             return Summary([f"Plan with values of shape {np.shape(self.value)}"], [])
         columns = zip(self.states, self.recommendation.tolist(), self.value.tolist(), strict=True)
-        rows = [{"state": x, "recommendation": self.actions[u], "value": v} for x, u, v in columns]
+        rows = [
+            {"state": state, "recommendation": self.actions[action], "value": value}
+            for state, action, value in columns
+        ]
         status = "" if self.converged else " (not converged)"
         return Summary([f"Value from the start: {self.start_value:.4f}{status}"], rows)
 
 
-def check_problem(problem: Any) -> None:
-    if not isinstance(problem, Problem):
-        raise InputError(
-            f"this needs a Problem with a transition table, not a {type(problem).__name__}"
-        )
-
-
-def default_method(dense: bool) -> str:
-    return "policy_iteration" if dense else "value_iteration"
-
-
 def solve(
     problem: Problem,
-    adherence: Array,
+    adherence: ArrayLike,
     *,
     method: str | None = None,
     tolerance: float = TOLERANCE,
@@ -89,47 +82,70 @@ def solve(
     """
     check_problem(problem)
     adherence = check_adherence(adherence, problem.mdp.num_states)
-    small = is_small(problem)
-    method = method or default_method(small)
+    dense = is_small(problem)
+    method = method or solvers.default_method(dense)
     check_choice("method", method, solvers.METHODS)
     tolerance = check_number("tolerance", tolerance, low=0)
     limit = check_count("max_iterations", max_iterations)
 
     def plan(problem: Problem, adherence: Array) -> Plan:
-        found = solvers.optimum(make_model(problem, small), adherence, tolerance, limit, method)
-        start_value = jnp.sum(found.value * problem.mdp.start)
-        status = found.residual, found.iterations, found.converged
-        labels = problem.states, problem.actions
-        return Plan(found.advice, found.value, start_value, found.q, *status, *labels)
+        found = solvers.optimum(planning_model(problem, dense), adherence, tolerance, limit, method)
+        return Plan(
+            recommendation=found.advice,
+            value=found.value,
+            start_value=jnp.sum(found.value * problem.mdp.start),
+            q=found.q,
+            residual=found.residual,
+            iterations=found.iterations,
+            converged=found.converged,
+            states=problem.states,
+            actions=problem.actions,
+        )
 
-    return exactly(plan, problem, adherence)
+    return call_in_float64(plan, problem, adherence)
 
 
-def evaluate(problem: Problem, recommendation: Array, adherence: Array) -> Array:
+def evaluate(problem: Problem, recommendation: AdviceLike, adherence: ArrayLike) -> Array:
     """The exact value of any advice at any θ, [state]. Precision is as in `solve`.
 
     Args:
-        recommendation: an action index for each state, or `NO_ADVICE` to leave a state to the
-            baseline. `NO_ADVICE` alone evaluates the baseline.
+        recommendation: one of
+            - an action index for each state, where `NO_ADVICE` leaves a state to the baseline;
+            - an action's label for each state, where None is no advice;
+            - {state: action} or {state: {action: probability}}, in labels. A state that is left
+              out gets no advice. Labels that are whole numbers need this form;
+            - probabilities, [state, action], where a row of zeros is no advice. `jax.grad` through
+              them is the exact policy gradient;
+            - `NO_ADVICE` alone, to evaluate the baseline.
         adherence: θ, one number or one for each state.
+
+    >>> import aaq_jax as aaq
+    >>> machine = aaq.envs.machine_replacement()
+    >>> advice = ["wait"] * 3 + ["repair"] * 5 + ["wait", "wait"]
+    >>> round(float(aaq.evaluate(machine, advice, 0.7)[0]), 4)
+    196.4915
     """
     check_problem(problem)
-    mdp = problem.mdp
-    adherence = check_adherence(adherence, mdp.num_states)
-    if isinstance(recommendation, int) and recommendation == NO_ADVICE:
-        recommendation = np.full(mdp.num_states, NO_ADVICE)
-    if not is_traced(recommendation, mdp):
-        labels = problem.states, problem.actions
-        recommendation = check_actions(
-            "recommendation", recommendation, mdp.available, *labels, lowest=NO_ADVICE
-        )
-    model = make_model(problem, is_small(problem))
-    value, converged = exactly(solvers.policy_value, model, recommendation, adherence, TOLERANCE)
-    if is_traced(converged):
-        return jnp.where(converged, value, jnp.nan)
-    if not converged:
+    adherence = check_adherence(adherence, problem.mdp.num_states)
+    advice = check_advice(recommendation, spaces_of(problem))
+    if is_traced(advice, problem.mdp):
+        advice = _without_unavailable(advice, problem.mdp.available)
+    model = planning_model(problem, is_small(problem))
+    found = call_in_float64(solvers.policy_value, model, advice, adherence, TOLERANCE)
+    if is_traced(found.converged):
+        return jnp.where(found.converged, found.value, jnp.nan)
+    if not found.converged:
         raise InputError(
             f"the evaluation did not converge in {solvers.MAX_SWEEPS:,} sweeps: "
             f"discount {problem.discount} is too close to 1 for a problem of this size"
         )
-    return value
+    return found.value
+
+
+def _without_unavailable(advice: Array, available: Array) -> Array:
+    """Traced advice cannot be refused. As in a run, advice that cannot be taken counts as none."""
+    if advice.ndim == 2:
+        return jnp.where(available, advice, 0)
+    advice = advice.astype(jnp.int32)
+    can_be_taken = advised_entries(available, advice.clip(max=available.shape[1] - 1))
+    return jnp.where(can_be_taken & (advice < available.shape[1]), advice, NO_ADVICE)

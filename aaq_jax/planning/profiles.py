@@ -2,22 +2,25 @@
 
 import itertools
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
-from aaq_jax.humans.adherence import NO_ADVICE
-from aaq_jax.model.problem import Problem
-from aaq_jax.planning import solvers, thresholds
-from aaq_jax.planning.exact import TOLERANCE, check_problem, evaluate, solve
-from aaq_jax.planning.operators import Model, is_small, make_model
-from aaq_jax.support.arrays import Array, float64
+from aaq_jax.humans.coin import NO_ADVICE
+from aaq_jax.model.problem import Problem, check_problem
+from aaq_jax.planning import thresholds
+from aaq_jax.planning.bellman import PlanningModel, is_small, planning_model
+from aaq_jax.planning.exact import evaluate, solve
+from aaq_jax.planning.solvers import TOLERANCE, policy_value
 from aaq_jax.support.checks import InputError, check_fractions, check_number
 from aaq_jax.support.display import Displayed, Summary
 from aaq_jax.support.labels import Labels
+from aaq_jax.support.precision import float64
 
 MOST_STATES = 2048
+_MOST_CHANGES_LISTED = 10
 
 
 class Segment(NamedTuple):
@@ -66,30 +69,55 @@ class Profile(Displayed):
         It is the best advice at `low`: more adherence never makes that advice worth less, and no
         other does better at `low`.
         """
-        check_number("high", high, check_number("low", low, 0, 1), 1)
+        low = check_number("low", low, 0, 1)
+        check_number("high", high, low, 1)
         return _advice_at(self.segments, low)
 
     def _summary(self) -> Summary:
-        rows: list[dict[str, Any]] = []
+        rows = []
         before = np.full(len(self.states), NO_ADVICE)
         for low, high, advice in self.segments:
-            changed = np.flatnonzero(advice != before)
-            told = ", ".join(f"{self.states[x]}: {self.actions[advice[x]]}" for x in changed[:10])
-            more = f" and {len(changed) - 10:,} more" * (len(changed) > 10)
-            rows.append({"from θ": f"{low:.6f}", "to θ": f"{high:.6f}", "new advice": told + more})
+            changes = self._describe_changes(before, advice)
+            rows.append({"from θ": f"{low:.6f}", "to θ": f"{high:.6f}", "new advice": changes})
             before = advice
         return Summary([f"{self.name}: the best advice has {len(rows) - 1} thresholds in θ"], rows)
 
+    def _describe_changes(self, before: np.ndarray, advice: np.ndarray) -> str:
+        changed = np.flatnonzero(advice != before)
+        listed = changed[:_MOST_CHANGES_LISTED]
+        text = ", ".join(f"{self.states[state]}: {self.actions[advice[state]]}" for state in listed)
+        if len(changed) > len(listed):
+            text += f" and {len(changed) - len(listed):,} more"
+        return text
+
 
 @jax.jit
-def _value_and_slope(model: Model, start: Array, advice: Array, adherence: Array) -> Any:
-    def value(adherence: Array) -> Array:
-        return solvers.policy_value(model, advice, adherence, TOLERANCE)[0] @ start
+def _value_and_slope(
+    model: PlanningModel, start: jax.Array, advice: jax.Array, adherence: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    def start_value(adherence: jax.Array) -> jax.Array:
+        return policy_value(model, advice, adherence, TOLERANCE).value @ start
 
-    return jax.value_and_grad(value)(adherence)
+    return jax.value_and_grad(start_value)(adherence)
 
 
-def profile(problem: Problem, adherence: Array = None) -> Profile:
+def _segments(problem: Problem) -> tuple[Segment, ...]:
+    """Advice that is best for too short a range of θ is dropped, and its neighbour fills in."""
+    changes = list(thresholds.changes(problem, np.asarray(solve(problem, 0.0).recommendation)))
+    ends = [low for low, _ in changes[1:]] + [1.0]
+    lasting = [
+        (low, advice)
+        for (low, advice), high in zip(changes, ends, strict=True)
+        if high - low > thresholds.SHORTEST_SEGMENT
+    ]
+    edges = [0.0, *(low for low, _ in lasting[1:]), 1.0]
+    return tuple(
+        Segment(low, high, advice)
+        for (low, high), (_, advice) in zip(itertools.pairwise(edges), lasting, strict=True)
+    )
+
+
+def profile(problem: Problem, adherence: ArrayLike | None = None) -> Profile:
     """The exact thresholds of θ at which the best advice changes, and what advice is worth.
 
     Args:
@@ -107,23 +135,24 @@ def profile(problem: Problem, adherence: Array = None) -> Profile:
         )
     levels = np.arange(101) / 100 if adherence is None else check_fractions("adherence", adherence)
     levels = levels.ravel()
-    found = [*thresholds.changes(problem, solve(problem, 0.0).recommendation), (1.0, np.zeros(0))]
-    lasting = [
-        (low, advice)
-        for (low, advice), (high, _) in itertools.pairwise(found)
-        if high - low > thresholds.SHORTEST_SEGMENT
-    ]
-    edges = itertools.pairwise([0.0, *(low for low, _ in lasting[1:]), 1.0])
-    segments = tuple(
-        Segment(*ends, advice) for ends, (_, advice) in zip(edges, lasting, strict=True)
-    )
-    blind = solve(problem, 1.0).recommendation
+    segments, start = _segments(problem), problem.mdp.start
+    blind_advice = solve(problem, 1.0).recommendation
     with float64():
-        model, start = jax.device_put((make_model(problem, is_small(problem)), problem.mdp.start))
-        best = np.array(
-            [_value_and_slope(model, start, _advice_at(segments, x), x) for x in levels]
+        model = jax.device_put(planning_model(problem, is_small(problem)))
+        optimal_value, marginal_value = np.array(
+            [_value_and_slope(model, start, _advice_at(segments, level), level) for level in levels]
+        ).T
+        blind_values = np.array(
+            [policy_value(model, blind_advice, level, TOLERANCE).value for level in levels]
         )
-        blinds = np.array([solvers.policy_value(model, blind, x, TOLERANCE)[0] for x in levels])
-    baseline = float(evaluate(problem, NO_ADVICE, 0.0) @ problem.mdp.start)
-    values = best[:, 0], blinds @ problem.mdp.start, best[:, 1], baseline
-    return Profile(segments, levels, *values, problem.states, problem.actions, problem.name)
+    return Profile(
+        segments=segments,
+        adherence=levels,
+        optimal_value=optimal_value,
+        blind_value=blind_values @ start,
+        marginal_value=marginal_value,
+        baseline_value=float(evaluate(problem, NO_ADVICE, 0.0) @ start),
+        states=problem.states,
+        actions=problem.actions,
+        name=problem.name,
+    )

@@ -1,28 +1,48 @@
-"""Fixed points of a Model, as pure functions that run under `jit`, `vmap` and `grad`."""
+"""Fixed points of a PlanningModel, as pure functions that run under `jit`, `vmap` and `grad`."""
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
-from aaq_jax.humans.adherence import state_value
-from aaq_jax.planning.operators import Model, advised_value, backup, best_value, chosen, masked
-from aaq_jax.support.arrays import Array, fold
+from aaq_jax.planning.bellman import (
+    PlanningModel,
+    advised_entries,
+    advised_value,
+    backup,
+    best_value,
+    masked,
+    mean_under_advice,
+)
+from aaq_jax.support.types import Array, Numeric
+from aaq_jax.xla.portable import reduce_last_axis
 
+TOLERANCE = 1e-8
+MAX_ITERATIONS = 100_000
 MAX_SWEEPS = 1_000_000
 """The most sweeps that one iterative evaluation may take."""
 
+ValueMap: TypeAlias = Callable[[jax.Array], jax.Array]
+
+
+class Iterate(NamedTuple):
+    """V, [state], after some iterations."""
+
+    value: jax.Array
+    iterations: jax.Array
+    converged: jax.Array
+
 
 class Solution(NamedTuple):
-    value: Array
-    advice: Array
-    q: Array
-    residual: Array
-    iterations: Array
-    converged: Array
+    value: jax.Array
+    advice: jax.Array
+    q: jax.Array
+    residual: jax.Array
+    iterations: jax.Array
+    converged: jax.Array
 
 
 def _rounding(value: jax.Array) -> jax.Array:
@@ -30,138 +50,177 @@ def _rounding(value: jax.Array) -> jax.Array:
     return 16 * jnp.finfo(value.dtype).eps * jnp.abs(value).max()
 
 
+def _zero_value(model: PlanningModel) -> jax.Array:
+    return jnp.zeros_like(model.reward[:, 0])
+
+
 def _iterate(
-    model: Model, step: Callable[[Array], Array], value: Array, tolerance: Array, limit: Array
-) -> tuple[Array, Array, Array]:
-    """Repeat `step` until V is within `tolerance` of its fixed point: (V, sweeps, converged).
+    model: PlanningModel, step: ValueMap, guess: jax.Array, tolerance: Numeric, limit: int
+) -> Iterate:
+    """Repeat `step` until V is within `tolerance` of its fixed point.
 
     Where no outcome is terminal, each sweep jumps to the middle of MacQueen's bounds. That removes
     the constant part of the error, which is the only part that shrinks as slowly as λ.
     """
-    endless = jnp.all(
-        ~model.available | (fold(jnp.add, model.weight) > 1 - 4 * jnp.finfo(value.dtype).eps)
-    )
-    jumps = endless & (model.discount < 1)
+    continues = reduce_last_axis(jnp.add, jnp.asarray(model.weight))
+    never_ends = jnp.all((continues > 1 - 4 * jnp.finfo(guess.dtype).eps) | ~model.available)
+    jumps = never_ends & (model.discount < 1)
     horizon = jnp.where(jumps, model.discount / jnp.where(jumps, 1 - model.discount, 1), 0)
 
-    def sweep(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        value, count, _ = carry
-        stepped = step(value)
-        low, high = (stepped - value).min(), (stepped - value).max()
-        enough = jnp.maximum(tolerance * (1 - model.discount), _rounding(stepped))
-        done = jnp.maximum(-low, high) <= enough
-        return stepped + jnp.where(done, 0, horizon * (low + high) / 2), count + 1, done
+    def sweep(last: Iterate) -> Iterate:
+        value = step(last.value)
+        change = value - last.value
+        least, most = change.min(), change.max()
+        small_enough = jnp.maximum(tolerance * (1 - model.discount), _rounding(value))
+        converged = jnp.maximum(-least, most) <= small_enough
+        jump = jnp.where(converged, 0, horizon * (least + most) / 2)
+        return Iterate(value + jump, last.iterations + 1, converged)
 
-    start = (value, jnp.int32(0), jnp.bool_(False))
-    return lax.while_loop(lambda carry: ~carry[2] & (carry[1] < limit), sweep, start)
+    def unfinished(last: Iterate) -> jax.Array:
+        return ~last.converged & (last.iterations < limit)
+
+    return lax.while_loop(unfinished, sweep, Iterate(guess, jnp.int32(0), jnp.bool_(False)))
 
 
-def _system(model: Model, advice: Array, adherence: Array) -> jax.Array:
+def _linear_system(model: PlanningModel, advice: Array, adherence: jax.Array) -> jax.Array:
     """I − λ·P of the law that the human really plays, for a dense model; [state, state]."""
-    advised = chosen(model.weight, advice)
-    moves = state_value(advised, model.habitual, ((advice >= 0) * adherence)[:, None])
-    return jnp.eye(len(advice)) - model.discount * moves
+    assert model.baseline_weight is not None
+    moves = mean_under_advice(model.weight, jnp.asarray(model.baseline_weight), advice, adherence)
+    return jnp.eye(len(advice), dtype=moves.dtype) - model.discount * moves
 
 
-def _policy_value(
-    model: Model, advice: Array, adherence: Array, tolerance: Array, guess: Array
-) -> tuple[Array, Array]:
+def _evaluate(
+    model: PlanningModel, advice: Array, adherence: jax.Array, tolerance: Numeric, guess: jax.Array
+) -> Iterate:
+    """The value of given advice: by one direct solve if the model is dense, else by sweeps."""
     if model.next_state is None:
         reward = advised_value(model, model.reward, advice, adherence)
-        return jnp.linalg.solve(_system(model, advice, adherence), reward), jnp.bool_(True)
+        value = jnp.linalg.solve(_linear_system(model, advice, adherence), reward)
+        return Iterate(value, jnp.int32(1), jnp.bool_(True))
 
-    def step(value: Array) -> Array:
+    def step(value: jax.Array) -> jax.Array:
         return advised_value(model, backup(model, value), advice, adherence)
 
-    value, _, converged = _iterate(model, step, guess, tolerance, MAX_SWEEPS)
-    return value, converged
+    return _iterate(model, step, guess, tolerance, MAX_SWEEPS)
 
 
-def _differentiable(model: Model, advice: Array, adherence: Array, value: Array) -> Array:
+def _neumann_solve(linear: ValueMap, target: jax.Array) -> jax.Array:
+    """The x with linear(x) = target, where `linear` is I − λ·P: the sum of (λ·P)ᵏ·target."""
+    Carry: TypeAlias = tuple[jax.Array, jax.Array, jax.Array]
+
+    def add_term(carry: Carry) -> Carry:
+        total, _, terms = carry
+        return total + target - linear(total), total, terms + 1
+
+    def unfinished(carry: Carry) -> jax.Array:
+        total, previous, terms = carry
+        return (jnp.abs(total - previous).max() > _rounding(total)) & (terms < MAX_SWEEPS)
+
+    return lax.while_loop(unfinished, add_term, (target, jnp.zeros_like(target), jnp.int32(0)))[0]
+
+
+def _with_derivatives(
+    model: PlanningModel, advice: Array, adherence: jax.Array, value: jax.Array
+) -> jax.Array:
     """`value` unchanged, with the derivatives of this advice's value.
 
     For the best advice these are the derivatives of the optimum too, by the envelope theorem.
     """
 
-    def gap(value: Array) -> Array:
+    def bellman_error(value: jax.Array) -> jax.Array:
         return value - advised_value(model, backup(model, value), advice, adherence)
 
-    def series(linear: Callable[[Array], Array], target: Array) -> Array:
-        def step(x: Array) -> Array:
-            return x + target - linear(x)
-
-        def unfinished(carry: tuple[Array, Array, Array]) -> Array:
-            return (jnp.abs(carry[0] - carry[1]).max() > _rounding(carry[0])) & (carry[2] > 0)
-
-        start = (target, jnp.zeros_like(target), MAX_SWEEPS)
-        return lax.while_loop(unfinished, lambda c: (step(c[0]), c[0], c[2] - 1), start)[0]
-
-    def tangent_solve(linear: Callable[[Array], Array], target: Array) -> Array:
+    def tangent_solve(linear: ValueMap, target: jax.Array) -> jax.Array:
         if model.next_state is None:
-            return jnp.linalg.solve(_system(model, advice, adherence), target)
-        return lax.custom_linear_solve(linear, target, series, series)
+            return jnp.linalg.solve(_linear_system(model, advice, adherence), target)
+        return lax.custom_linear_solve(linear, target, _neumann_solve, _neumann_solve)
 
-    return lax.custom_root(gap, value, lambda _, known: known, tangent_solve)
+    return lax.custom_root(bellman_error, value, lambda _, known: known, tangent_solve)
 
 
 @jax.jit
 def policy_value(
-    model: Model, advice: Array, adherence: Array, tolerance: Array
-) -> tuple[Array, Array]:
-    """The value of given advice, [state], and whether it was reached."""
-    fixed, level = lax.stop_gradient((model, adherence))
-    value, converged = _policy_value(
-        fixed, advice, level, tolerance, jnp.zeros_like(model.reward[:, 0])
-    )
-    return _differentiable(model, advice, adherence, value), converged
+    model: PlanningModel, advice: Array, adherence: Numeric, tolerance: Numeric
+) -> Iterate:
+    """The value of given advice: action indices [state], or probabilities [state, action]."""
+    adherence = jnp.asarray(adherence, model.reward.dtype)
+    if advice.ndim == 2:
+        advice = advice.astype(model.reward.dtype)
+    constants = lax.stop_gradient((model, advice, adherence))
+    found = _evaluate(*constants, tolerance, _zero_value(model))
+    return found._replace(value=_with_derivatives(model, advice, adherence, found.value))
 
 
-def _greedy(model: Model, value: Array, kept: Array = None) -> Array:
+def _greedy(model: PlanningModel, value: jax.Array, kept: jax.Array | None = None) -> jax.Array:
     """The best action. Among ties within rounding: `kept` if it is one, else the first."""
     q = masked(model, backup(model, value))
-    tied = q >= fold(jnp.maximum, q)[:, None] - _rounding(value)
-    first = fold(jnp.minimum, jnp.where(tied, jnp.arange(q.shape[1], dtype=jnp.int32), q.shape[1]))
+    actions = q.shape[1]
+    tied = q >= reduce_last_axis(jnp.maximum, q)[:, None] - _rounding(value)
+    candidates = jnp.where(tied, jnp.arange(actions, dtype=jnp.int32), actions)
+    first = reduce_last_axis(jnp.minimum, candidates)
     if kept is None:
         return first
-    return jnp.where(chosen(tied, kept), kept, first)
+    return jnp.where(advised_entries(tied, kept), kept, first)
 
 
-def _value_iteration(model: Model, adherence: Array, tolerance: Array, limit: Array) -> Any:
-    def step(value: Array) -> Array:
+def _value_iteration(
+    model: PlanningModel, adherence: jax.Array, tolerance: Numeric, limit: int
+) -> Iterate:
+    def step(value: jax.Array) -> jax.Array:
         return best_value(model, backup(model, value), adherence)
 
-    return _iterate(model, step, jnp.zeros_like(model.reward[:, 0]), tolerance, limit)
+    return _iterate(model, step, _zero_value(model), tolerance, limit)
 
 
-def _policy_iteration(model: Model, adherence: Array, tolerance: Array, limit: Array) -> Any:
-    def improve(carry: Any) -> Any:
-        value, count, _, advice, _ = carry
-        new_value, evaluated = _policy_value(model, advice, adherence, tolerance, value)
-        better = _greedy(model, new_value, advice)
+class _PolicyRound(NamedTuple):
+    """`value` is that of the previous advice, and `advice` is greedy in it."""
+
+    value: jax.Array
+    advice: jax.Array
+    number: jax.Array
+    stable: jax.Array
+    evaluation_converged: jax.Array
+
+
+def _policy_iteration(
+    model: PlanningModel, adherence: jax.Array, tolerance: Numeric, limit: int
+) -> Iterate:
+    def improve(last: _PolicyRound) -> _PolicyRound:
+        evaluation = _evaluate(model, last.advice, adherence, tolerance, last.value)
+        advice = _greedy(model, evaluation.value, kept=last.advice)
         # Rounding can make equally good actions take turns; then the value has stopped rising.
-        stalled = (count > 0) & (new_value.sum() <= value.sum())
-        return new_value, count + 1, jnp.all(better == advice) | stalled, better, evaluated
+        stalled = (last.number > 0) & (evaluation.value.sum() <= last.value.sum())
+        stable = jnp.all(advice == last.advice) | stalled
+        return _PolicyRound(evaluation.value, advice, last.number + 1, stable, evaluation.converged)
 
-    zero = jnp.zeros_like(model.reward[:, 0])
-    start = (zero, jnp.int32(0), jnp.bool_(False), _greedy(model, zero), jnp.bool_(True))
-    value, count, stable, _, evaluated = lax.while_loop(
-        lambda carry: ~carry[2] & (carry[1] < limit), improve, start
+    def unfinished(last: _PolicyRound) -> jax.Array:
+        return ~last.stable & (last.number < limit)
+
+    zero = _zero_value(model)
+    first = _PolicyRound(
+        zero, _greedy(model, zero), jnp.int32(0), jnp.bool_(False), jnp.bool_(True)
     )
-    return value, count, stable & evaluated
+    last = lax.while_loop(unfinished, improve, first)
+    return Iterate(last.value, last.number, last.stable & last.evaluation_converged)
 
 
 METHODS = {"policy_iteration": _policy_iteration, "value_iteration": _value_iteration}
 
 
+def default_method(dense: bool) -> str:
+    return "policy_iteration" if dense else "value_iteration"
+
+
 @partial(jax.jit, static_argnames="method")
 def optimum(
-    model: Model, adherence: Array, tolerance: Array, limit: Array, method: str
+    model: PlanningModel, adherence: Numeric, tolerance: Numeric, limit: int, method: str
 ) -> Solution:
     """The best advice and its value."""
-    fixed, level = lax.stop_gradient((model, adherence))
-    value, iterations, converged = METHODS[method](fixed, level, tolerance, limit)
-    advice = _greedy(fixed, value)
-    value = _differentiable(model, advice, adherence, value)
+    adherence = jnp.asarray(adherence, model.reward.dtype)
+    constant_model, constant_adherence = lax.stop_gradient((model, adherence))
+    found = METHODS[method](constant_model, constant_adherence, tolerance, limit)
+    advice = _greedy(constant_model, found.value)
+    value = _with_derivatives(model, advice, adherence, found.value)
     q = backup(model, value)
     residual = jnp.abs(best_value(model, q, adherence) - value).max()
-    return Solution(value, advice, masked(model, q), residual, iterations, converged)
+    return Solution(value, advice, masked(model, q), residual, found.iterations, found.converged)

@@ -1,50 +1,71 @@
 """Colours, axes and files that all figures share."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from aaq_jax.support.archive import replacing
-from aaq_jax.support.display import cell
+from aaq_jax.support.display import format_cell
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart; markers differ as well.
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
 _MARKERS = "os^Dv<"
-_KNOWN = ("aware", "blind", "blackbox", "fitted")
+_BUILT_IN = ("aware", "blind", "blackbox", "fitted")
 
-OPTIMUM: dict[str, Any] = {"color": "black", "linestyle": "--", "linewidth": 1.2, "zorder": 3}
-BASELINE: dict[str, Any] = {"color": "0.4", "linestyle": ":", "linewidth": 1.5}
-PANEL = (5.0, 3.9)
+Style: TypeAlias = dict[str, Any]
+"""Keywords for matplotlib."""
 
+Panels: TypeAlias = Sequence[Axes]
+"""Axes side by side, as a list or as the array that `subplots` returns."""
 
-def look(name: str, names: tuple[str, ...] = _KNOWN) -> dict[str, Any]:
-    """A learner's colour and marker. A built-in one keeps its own in every figure."""
-    free = [slot for slot in range(len(names) + 6) if slot > 3 or _KNOWN[slot] not in names]
-    others = [other for other in names if other not in _KNOWN]
-    slot = _KNOWN.index(name) if name in _KNOWN else free[others.index(name)]
-    marker = _MARKERS[(slot + slot // 6) % 6]
-    # The first is a large ring, so that it still shows where another curve lies on top of it.
-    ring = {"markersize": 8, "markerfacecolor": "none"} if slot == 0 else {"markersize": 4}
-    return {"color": _COLOURS[slot % 6], "marker": marker, **ring}
+OPTIMUM: Style = {"color": "black", "linestyle": "--", "linewidth": 1.2, "zorder": 3}
+BASELINE: Style = {"color": "0.4", "linestyle": ":", "linewidth": 1.5}
+PANEL_SIZE = (5.0, 3.9)
 
 
-def plain(text: Any) -> str:
+def learner_style(name: str, names: tuple[str, ...] = _BUILT_IN) -> Style:
+    """The colour and marker of one of `names`. A built-in learner keeps its own in every figure."""
+    slot = _slot(name, names)
+    laps = slot // len(_COLOURS)  # when the colours repeat, the markers shift
+    style: Style = {
+        "color": _COLOURS[slot % len(_COLOURS)],
+        "marker": _MARKERS[(slot + laps) % len(_MARKERS)],
+        "markersize": 4,
+    }
+    if slot == 0:  # a large ring, so that it still shows where another curve lies on top of it
+        style |= {"markersize": 8, "markerfacecolor": "none"}
+    return style
+
+
+def _slot(name: str, names: tuple[str, ...]) -> int:
+    """Users' own learners take, in order, the slots that the built-in ones leave free."""
+    if name in _BUILT_IN:
+        return _BUILT_IN.index(name)
+    taken = {_BUILT_IN.index(other) for other in names if other in _BUILT_IN}
+    free = [slot for slot in range(len(names) + len(_BUILT_IN)) if slot not in taken]
+    own = [other for other in names if other not in _BUILT_IN]
+    return free[own.index(name)]
+
+
+def as_plain_text(text: object) -> str:
     """A user's text as matplotlib must get it to print it as it is."""
-    text = cell(str(text)).replace("$", r"\$")
+    text = format_cell(str(text)).replace("$", r"\$")
     return " " + text if text.startswith("_") else text  # a legend would drop it
 
 
-def new_axes(count: int) -> Any:
+def new_panels(count: int) -> Panels:
     import matplotlib.pyplot as plt  # here, since it picks a display, which a script may not have
 
-    return plt.subplots(1, count, figsize=(PANEL[0] * count, PANEL[1]), layout="constrained")[1]
+    size = PANEL_SIZE[0] * count, PANEL_SIZE[1]
+    _, axes = plt.subplots(1, count, figsize=size, layout="constrained", squeeze=False)
+    return axes[0]
 
 
-def finish(ax: Axes, title: str, x: str, y: str, legend: bool = True) -> Axes:
-    ax.set(title=title, xlabel=x, ylabel=y)
+def label_axes(ax: Axes, title: str, xlabel: str, ylabel: str, legend: bool = True) -> Axes:
+    ax.set(title=title, xlabel=xlabel, ylabel=ylabel)
     ax.spines[["top", "right"]].set_visible(False)
     ax.grid(alpha=0.25, linewidth=0.5)
     if legend:
@@ -52,9 +73,9 @@ def finish(ax: Axes, title: str, x: str, y: str, legend: bool = True) -> Axes:
     return ax
 
 
-def save(path: str | Path, panels: int, draw: Callable[[Any], Any]) -> None:
+def save_figure(path: str | Path, panels: int, draw: Callable[[Panels], object]) -> None:
     """Write a figure of `panels` axes side by side, with no display."""
-    figure = Figure(figsize=(PANEL[0] * panels, PANEL[1]), layout="constrained")
-    draw(figure.subplots(1, panels))
+    figure = Figure(figsize=(PANEL_SIZE[0] * panels, PANEL_SIZE[1]), layout="constrained")
+    draw(figure.subplots(1, panels, squeeze=False)[0])
     with replacing(path) as file:
         figure.savefig(file, format=Path(path).suffix[1:], dpi=110)

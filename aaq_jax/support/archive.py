@@ -6,17 +6,23 @@ import os
 import uuid
 import zipfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from aaq_jax.support.checks import InputError
+from aaq_jax.support.types import Array
 
 FORMAT_VERSIONS = {"sweep": 1, "sweep-settings": 1, "sweep-progress": 1, "advisor": 1}
+
+Header: TypeAlias = dict[str, Any]
+"""A parsed JSON object, whose values can be of any type."""
+
+Tree = TypeVar("Tree")
 
 
 class DamagedFileError(InputError):
@@ -42,11 +48,12 @@ def replacing(path: str | Path) -> Iterator[BinaryIO]:
             draft.unlink()
 
 
-def stamped(kind: str, header: dict[str, Any]) -> dict[str, Any]:
+def stamped(kind: str, header: Header) -> Header:
+    """The header with the name and the version of its format in front."""
     return {"format": f"aaq-{kind}", "format_version": FORMAT_VERSIONS[kind], **header}
 
 
-def check_stamp(path: str | Path, kind: str, header: Any) -> dict[str, Any]:
+def check_stamp(path: str | Path, kind: str, header: object) -> Header:
     if not isinstance(header, dict) or header.get("format") != f"aaq-{kind}":
         raise InputError(f"{path} is not an aaq {kind} file")
     version = header.get("format_version")
@@ -55,10 +62,12 @@ def check_stamp(path: str | Path, kind: str, header: Any) -> dict[str, Any]:
     return header
 
 
-def write_archive(path: str | Path, kind: str, header: dict[str, Any], arrays: dict) -> None:
+def write_archive(
+    path: str | Path, kind: str, header: Header, arrays: Mapping[str, np.ndarray]
+) -> None:
     """An `.npz` file whose entry `header` is JSON text."""
     with replacing(path) as file:
-        np.savez(file, header=json.dumps(stamped(kind, header)), **arrays)
+        np.savez(file, header=json.dumps(stamped(kind, header)), **arrays)  # type: ignore[arg-type]
 
 
 def read_arrays(path: str | Path) -> dict[str, np.ndarray]:
@@ -71,7 +80,7 @@ def read_arrays(path: str | Path) -> dict[str, np.ndarray]:
         raise DamagedFileError(f"{path} is damaged, or is not an .npz of plain arrays") from None
 
 
-def read_archive(path: str | Path, kind: str) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+def read_archive(path: str | Path, kind: str) -> tuple[Header, dict[str, np.ndarray]]:
     arrays = read_arrays(path)
     try:
         header = json.loads(str(arrays.pop("header")))
@@ -80,31 +89,40 @@ def read_archive(path: str | Path, kind: str) -> tuple[dict[str, Any], dict[str,
     return check_stamp(path, kind, header), arrays
 
 
-def _is_key(leaf: Any) -> bool:
+def _is_key(leaf: jax.Array) -> bool:
     return jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
 
 
-def _named(tree: Any, prefix: str) -> Iterator[tuple[str, Any]]:
+def _as_key(data: Array, like: jax.Array) -> jax.Array | None:
+    """Stored words as a key of the generator of `like`; None if they are another generator's."""
+    generator = jax.random.key_impl(jnp.zeros((), like.dtype))
+    try:
+        return jax.random.wrap_key_data(jnp.asarray(data), impl=generator)
+    except TypeError:
+        return None
+
+
+def _named_leaves(tree: object, prefix: str) -> Iterator[tuple[str, jax.Array]]:
     for path, leaf in jax.tree.leaves_with_path(tree):
         yield prefix + jax.tree_util.keystr(path), leaf
 
 
-def pack(tree: Any, prefix: str) -> dict[str, np.ndarray]:
-    """A pytree's leaves as arrays, each named by its path."""
+def pack(tree: object, prefix: str) -> dict[str, np.ndarray]:
+    """A pytree's leaves as arrays, each named by its path. So renaming a field breaks old files."""
     return {
         name: np.array(jax.random.key_data(leaf) if _is_key(leaf) else leaf)
-        for name, leaf in _named(tree, prefix)
+        for name, leaf in _named_leaves(tree, prefix)
     }
 
 
-def unpack(like: Any, prefix: str, arrays: dict[str, np.ndarray]) -> Any:
+def unpack(like: Tree, prefix: str, arrays: Mapping[str, np.ndarray]) -> Tree:
     """The inverse of `pack`, for a pytree with the structure and the shapes of `like`."""
     leaves = []
-    for name, model in _named(like, prefix):
-        leaf: Any = arrays.get(name)
-        if leaf is not None and _is_key(model):
-            leaf = jax.random.wrap_key_data(leaf, impl="threefry2x32")
-        if leaf is None or (leaf.shape, leaf.dtype) != (model.shape, model.dtype):
+    for name, expected in _named_leaves(like, prefix):
+        leaf: Array | None = arrays.get(name)
+        if leaf is not None and _is_key(expected):
+            leaf = _as_key(leaf, expected)
+        if leaf is None or (leaf.shape, leaf.dtype) != (expected.shape, expected.dtype):
             raise DamagedFileError(f"the stored {name} does not fit this learner")
         leaves.append(leaf)
     return jax.tree.unflatten(jax.tree.structure(like), leaves)

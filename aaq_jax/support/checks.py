@@ -1,15 +1,14 @@
 """Checks on what users pass in. They run once, outside `jit`, where JAX would clamp in silence."""
 
-import importlib
 import numbers
-import os
 import warnings
-from pathlib import Path
-from types import ModuleType
-from typing import Any
+from collections.abc import Collection
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
+
+from aaq_jax.support.types import Shape
 
 SUM_TOLERANCE = 1e-6
 """How far probabilities may sum from 1 and still count as rounded, not wrong."""
@@ -27,31 +26,36 @@ def notify(message: str) -> None:
     warnings.warn(message, InputWarning, stacklevel=3)
 
 
-def is_traced(*trees: Any) -> bool:
+def is_traced(*trees: object) -> bool:
     """Whether any leaf is under a JAX transformation, where its value cannot be inspected."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
-def as_floats(name: str, values: Any) -> np.ndarray:
+def is_staging() -> bool:
+    """Whether an enclosing `jit` or `scan` traces every JAX operation, even one on constants."""
+    return is_traced(jax.device_put(np.int32(0)))
+
+
+def as_floats(name: str, values: object) -> np.ndarray:
     try:
         return np.asarray(values, dtype=np.float64)
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} must be numeric ({error})") from None
 
 
-def as_indices(name: str, values: Any) -> np.ndarray:
+def as_indices(name: str, values: object) -> np.ndarray:
     array = np.asarray(values)
     if array.dtype.kind not in "iu":
         raise InputError(f"{name} must hold integer indices, not {array.dtype.name} values")
     return array
 
 
-def check_shape(name: str, array: Any, shape: tuple[int, ...]) -> None:
+def check_shape(name: str, array: ArrayLike, shape: Shape) -> None:
     if np.shape(array) != shape:
         raise InputError(f"{name} must have shape {shape}, not {np.shape(array)}")
 
 
-def check_fractions(name: str, values: Any) -> np.ndarray:
+def check_fractions(name: str, values: object) -> np.ndarray:
     array = as_floats(name, values)
     outside = ~((array >= 0) & (array <= 1))
     if outside.any():
@@ -59,7 +63,7 @@ def check_fractions(name: str, values: Any) -> np.ndarray:
     return array
 
 
-def check_number(name: str, value: Any, low: float = -np.inf, high: float = np.inf) -> float:
+def check_number(name: str, value: object, low: float = -np.inf, high: float = np.inf) -> float:
     array = as_floats(name, value)
     if array.ndim or not np.isfinite(array):
         raise InputError(f"{name} must be one finite number, not {value!r}")
@@ -68,52 +72,24 @@ def check_number(name: str, value: Any, low: float = -np.inf, high: float = np.i
     return float(array)
 
 
-def check_count(name: str, value: Any, low: int = 1, high: int = 2**31 - 1) -> int:
-    whole = isinstance(value, numbers.Real) and float(value).is_integer()
-    if not whole or isinstance(value, bool) or not low <= value <= high:
-        raise InputError(f"{name} must be a whole number from {low:,} to {high:,}, not {value!r}")
-    return int(value)
-
-
-def check_choice(name: str, value: Any, choices: Any) -> None:
-    if value not in tuple(choices):
-        raise InputError(f"{name} must be one of {', '.join(map(str, choices))}; not {value!r}")
-
-
-def first(mask: np.ndarray) -> tuple[int, ...]:
-    """The index of the first true entry."""
-    return tuple(int(i) for i in np.unravel_index(np.argmax(mask), mask.shape))
-
-
-def machine_memory() -> float:
-    """Bytes that this process may use: the machine's, or a container's limit if that is lower."""
-    total = 16e9  # where the system does not say
-    if hasattr(os, "sysconf"):
-        total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    limit = Path("/sys/fs/cgroup/memory.max")
-    text = limit.read_text().strip() if limit.exists() else ""
-    return min(total, int(text)) if text.isdigit() else total
-
-
-def check_fits(what: str, size: float, budget: float | None = None) -> None:
-    """Refuse work of `size` bytes before any of it is allocated."""
-    budget = machine_memory() / 2 if budget is None else budget
-    if size > budget:
-        needed, allowed = (
-            f"{x / 1e9:,.0f}" if x >= 1e11 else f"{x / 1e9:.3g}" for x in (size, budget)
+def check_count(name: str, value: object, low: int = 1, high: int = 2**31 - 1) -> int:
+    if is_traced(value):
+        raise InputError(
+            f"{name} cannot be traced: fix it with functools.partial, or name it in "
+            "the static_argnames of jit"
         )
-        raise InputError(f"{what} needs about {needed} GB; the memory budget is {allowed} GB")
+    if isinstance(value, numbers.Real) and not isinstance(value, bool):
+        number = float(value)
+        if number.is_integer() and low <= number <= high:
+            return int(number)
+    raise InputError(f"{name} must be a whole number from {low:,} to {high:,}, not {value!r}")
 
 
-def missing_extra(package: str, extra: str) -> InputError:
-    return InputError(
-        f"this needs the package {package}: run `pip install {package}`, "
-        f'or `pip install ".[{extra}]"` in a clone of aaq-jax'
-    )
+def check_choice(name: str, value: object, choices: Collection[str]) -> None:
+    if value not in tuple(choices):
+        raise InputError(f"{name} must be one of {', '.join(choices)}; not {value!r}")
 
 
-def import_extra(module: str, extra: str) -> ModuleType:
-    try:
-        return importlib.import_module(module)
-    except ImportError:
-        raise missing_extra(module, extra) from None
+def first_true(mask: ArrayLike) -> tuple[int, ...]:
+    """The index of the first true entry."""
+    return tuple(int(i) for i in np.unravel_index(np.argmax(mask), np.shape(mask)))

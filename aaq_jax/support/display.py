@@ -2,11 +2,15 @@
 
 import html
 import math
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+_SCREENFUL = 36
+_WIDEST_NUMBER = 24
+"""A column that is wider holds prose, and is set flush left."""
 
 
-def cell(value: Any) -> str:
+def format_cell(value: object) -> str:
     if value is None or (isinstance(value, float) and math.isnan(value)):
         return "-"
     if isinstance(value, float):
@@ -19,30 +23,34 @@ class Summary(NamedTuple):
     """Lines of prose, and under them rows that share their keys."""
 
     lines: Sequence[str]
-    rows: Sequence[dict[str, Any]]
+    rows: Sequence[Mapping[str, object]]
 
     def _grid(self, limit: int | None) -> list[list[str]]:
+        """The header and at most `limit` rows, as text."""
         if not self.rows:
             return []
         header = [key.replace("_", " ") for key in self.rows[0]]
-        body = [[cell(value) for value in row.values()] for row in self.rows[:limit]]
-        hidden = len(self.rows) - len(body)
-        more = [[f"… {hidden:,} more"] + [""] * (len(header) - 1)] if hidden else []
-        return [header, *body, *more]
+        body = [[format_cell(value) for value in row.values()] for row in self.rows[:limit]]
+        if hidden := len(self.rows) - len(body):
+            body.append([f"… {hidden:,} more"] + [""] * (len(header) - 1))
+        return [header, *body]
 
     def text(self, limit: int | None = None) -> str:
         grid = self._grid(limit)
         widths = [max(map(len, column)) for column in zip(*grid, strict=True)]
-        formats = [f"<{width}" if width > 24 else f">{width}" for width in widths]  # prose: left
-        table = ["  ".join(map(format, row, formats)).rstrip() for row in grid]
-        return "\n\n".join(filter(None, ["\n".join(map(cell, self.lines)), "\n".join(table)]))
+        formats = [f"<{width}" if width > _WIDEST_NUMBER else f">{width}" for width in widths]
+        table = "\n".join("  ".join(map(format, row, formats)).rstrip() for row in grid)
+        prose = "\n".join(map(format_cell, self.lines))
+        return "\n\n".join(part for part in (prose, table) if part)
 
     def html(self, limit: int | None = None) -> str:
         def tagged(tag: str, texts: Sequence[str]) -> str:
             return "".join(f"<{tag}>{html.escape(text)}</{tag}>" for text in texts)
 
-        grid = self._grid(limit)
-        rows = "".join(f"<tr>{tagged('td' if i else 'th', r)}</tr>" for i, r in enumerate(grid))
+        rows = "".join(
+            f"<tr>{tagged('th' if number == 0 else 'td', row)}</tr>"
+            for number, row in enumerate(self._grid(limit))
+        )
         # The classes stop a notebook from typesetting a label such as "$5 to $9" as mathematics.
         opening = '<div class="tex2jax_ignore mathjax_ignore">'
         return f"{opening}{tagged('div', self.lines)}<table>{rows}</table></div>"
@@ -51,13 +59,11 @@ class Summary(NamedTuple):
 class Displayed:
     """Shows itself through `_summary`, cut to a screenful."""
 
-    _SHOWN = 36
-
     def _summary(self) -> Summary:
         raise NotImplementedError
 
     def __repr__(self) -> str:
-        return self._summary().text(self._SHOWN)
+        return self._summary().text(_SCREENFUL)
 
     def _repr_html_(self) -> str:
-        return self._summary().html(self._SHOWN)
+        return self._summary().html(_SCREENFUL)

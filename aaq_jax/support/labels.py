@@ -2,9 +2,10 @@
 
 import re
 from collections.abc import Sequence
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from aaq_jax.support.checks import InputError
 
@@ -12,30 +13,40 @@ Label: TypeAlias = int | str
 Labels: TypeAlias = Sequence[Label]
 
 # Spreadsheets and pandas write 3 as "3.0". "007" is a name, and "1.000" may be a thousand.
-_WHOLE = re.compile(r"([+-]?(?:0|[1-9][0-9]{0,17}))(?:[.,](?:0{1,2}|0{4,}))?")
+_WHOLE_NUMBER = re.compile(r"([+-]?(?:0|[1-9][0-9]{0,17}))(?:[.,](?:0{1,2}|0{4,}))?")
+_NUMBER = re.compile(r"[+-]?[0-9]+([.,][0-9]+)?")
+_MOST_LISTED = 8
 
 
-def as_label(value: Any) -> Label:
+def as_label(value: object) -> Label:
     """An integer if the value spells one, else its text."""
     text = str(value).strip()
-    whole = _WHOLE.fullmatch(text)
+    whole = _WHOLE_NUMBER.fullmatch(text)
     return int(whole[1]) if whole else text
 
 
+def is_missing(value: object) -> bool:
+    """None, NaN, or pandas' NA, which is not even unequal to itself."""
+    equals_itself: object = value == value
+    return value is None or not (equals_itself is True or equals_itself is np.True_)
+
+
 def check_labels(name: str, labels: Labels, count: int) -> Labels:
+    """`count` distinct labels. With none given, they are 0, 1, 2, …"""
     if not len(labels) or (isinstance(labels, range) and labels == range(count)):
         return range(count)
     checked = tuple(as_label(label) for label in labels)
     if len(checked) != count:
         raise InputError(f"{name} has {len(checked)} labels for {count} {name}")
-    if len(set(checked)) != count:
-        seen: dict[Label, int] = {}
-        twice = next(label for i, label in enumerate(checked) if seen.setdefault(label, i) != i)
-        raise InputError(f"{name} has the label {twice!r} twice")
+    seen: set[Label] = set()
+    for label in checked:
+        if label in seen:
+            raise InputError(f"{name} has the label {label!r} twice")
+        seen.add(label)
     return checked
 
 
-class Index:
+class LabelIndex:
     """Finds a label's position, whether it is given as 3 or "3", as "Wait" or "wait"."""
 
     def __init__(self, kind: str, labels: Labels) -> None:
@@ -43,25 +54,36 @@ class Index:
         self._positions = {str(label).casefold(): i for i, label in enumerate(labels)}
         self._positions.update({str(label): i for i, label in enumerate(labels)})
 
-    def __call__(self, value: Any) -> int:
+    def __call__(self, value: object) -> int:
         text = str(as_label(value))
         position = self._positions.get(text, self._positions.get(text.casefold()))
         if position is None:
-            known = ", ".join(map(str, self._labels[:8])) + (", …" * (len(self._labels) > 8))
+            known = ", ".join(map(str, self._labels[:_MOST_LISTED]))
+            if len(self._labels) > _MOST_LISTED:
+                known += ", …"
             raise InputError(f"there is no {self._kind} {value!r}; the {self._kind}s are {known}")
         return position
 
 
-def numeric(kind: str, labels: Labels) -> np.ndarray:
-    """Labels read as coordinates, [label, 1]."""
-    values = np.full((len(labels), 1), np.nan)
-    for position, label in enumerate(labels):
-        if not re.fullmatch(r"[+-]?[0-9]+([.,][0-9]+)?", str(label)):
+def label_coordinates(states: Labels, actions: Labels) -> tuple[np.ndarray, np.ndarray | None]:
+    """Labels read as coordinates, [state, 1] and [action, 1].
+
+    States must be numbers. Actions may be names, and then they have no coordinates.
+    """
+    state_coordinates = _as_coordinates("state", states)
+    try:
+        return state_coordinates, _as_coordinates("action", actions)
+    except InputError:
+        return state_coordinates, None
+
+
+def _as_coordinates(kind: str, labels: Labels) -> np.ndarray:
+    for label in labels:
+        if not _NUMBER.fullmatch(str(label)):
             raise InputError(f"coordinates need numeric labels, but one {kind} is {label!r}")
-        values[position] = float(str(label).replace(",", "."))
-    return values
+    return np.array([[float(str(label).replace(",", "."))] for label in labels])
 
 
-def name_actions(actions: Labels, indices: Any) -> list[Label | None]:
+def name_actions(actions: Labels, indices: ArrayLike) -> list[Label | None]:
     """Action indices as labels; None where there is no advice."""
     return [None if index < 0 else actions[index] for index in np.asarray(indices).tolist()]

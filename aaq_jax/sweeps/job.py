@@ -4,179 +4,185 @@ import math
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
-from aaq_jax.humans.adherence import state_value
-from aaq_jax.learning.interface import Learner
+from aaq_jax.humans.coin import state_value
+from aaq_jax.learning.interface import AnyLearner
 from aaq_jax.support.archive import DamagedFileError, pack, unpack
-from aaq_jax.support.checks import InputError, notify
+from aaq_jax.support.checks import notify
+from aaq_jax.support.types import Device
 from aaq_jax.sweeps import programs
-from aaq_jax.sweeps.folder import Chunk, Folder
+from aaq_jax.sweeps.folder import Folder
+from aaq_jax.sweeps.grid import BatchInputs, Chunk, Grid, Records, padded_rows
+from aaq_jax.sweeps.layouts import Batching
 from aaq_jax.sweeps.scoring import Scorer
-from aaq_jax.training import step as loop
-from aaq_jax.training.worlds import World
-
-CURVES = ("value", "estimated_value", "adherence_estimate", "average_reward", "diverged")
-Records = dict[str, np.ndarray]
+from aaq_jax.training.step import AnyRunState
+from aaq_jax.training.worlds import AnyWorld
 
 _CALL_SECONDS = 0.25
 """A compiled call cannot be interrupted, so each is kept about this short."""
 
-
-@dataclass(frozen=True)
-class Grid:
-    """The runs that every learner makes, and what is recorded of them."""
-
-    levels: np.ndarray
-    seeds: np.ndarray
-    seed: int
-    checkpoints: np.ndarray
-    table_shape: tuple[int, ...]
-    keep_q: bool
-
-    @property
-    def runs(self) -> int:
-        return len(self.levels) * len(self.seeds)
-
-    def inputs(self, chunk: Chunk, width: int) -> tuple[np.ndarray, np.ndarray]:
-        """The keys and the θ of a chunk's runs, padded to `width` with its last run."""
-        runs = chunk.first + np.minimum(np.arange(width), chunk.size - 1)
-        level, seed = np.divmod(runs, len(self.seeds))
-        keys = np.stack([np.full(width, self.seed), self.seeds[seed]], axis=1)
-        return keys.astype(np.uint32), self.levels[level]
-
-    def blank(self, *runs: int) -> Records:
-        records = {name: np.zeros((*runs, len(self.checkpoints))) for name in CURVES}
-        records["diverged"] = records["diverged"].astype(bool)
-        records["recommendation"] = np.zeros((*runs, *self.table_shape[:-1]), np.int32)
-        if self.keep_q:
-            records["q"] = np.zeros((*runs, *self.table_shape), np.float32)
-        return records
+_FASTEST_GROWTH = 8
 
 
-def run_shapes(name: str, world: World, learner: Learner) -> Any:
-    """The shapes of one run's state, without building it."""
-    key = jax.ShapeDtypeStruct((2,), np.uint32)
-    run = jax.eval_shape(loop.begin, world, learner, key)
-    q = jax.eval_shape(lambda memory: getattr(memory, "q", None), run.memory)
-    if q is None or q.shape != world.task.available.shape:
-        raise InputError(f"the memory of learner {name!r} needs an attribute q, [state, action]")
-    return run
+class Effort(NamedTuple):
+    """The steps of all runs in one compiled call, and the seconds spent on them."""
 
-
-def size_of(tree: Any) -> int:
-    return sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))
+    steps: int
+    learning_seconds: float
+    scoring_seconds: float
 
 
 @dataclass
 class Job:
-    """`worlds` holds a copy of the world on each device."""
+    """`worlds` holds a copy of the world on each device. `steps_per_call` adapts to the speed."""
 
     grid: Grid
-    worlds: dict[Any, World]
-    learner: Learner
+    worlds: dict[Device, AnyWorld]
+    learner: AnyLearner
     scorer: Scorer
-    layout: str
-    width: int
-    span: int = 64
+    batching: Batching
+    steps_per_call: int = 64
 
-    def _start(self, device: Any, keys: np.ndarray) -> Any:
-        return programs.begin(self.worlds[device], self.learner, keys)
-
-    def _advance(self, device: Any, runs: Any, inputs: Any, *counts: int) -> Any:
-        keys, levels = inputs
-        arguments = runs, keys, levels.astype(np.float32), *map(np.int32, counts)
-        advance = programs.advance(self.layout)
-        return advance(self.worlds[device], self.learner, *arguments, layout=self.layout)
-
-    def compile(self, device: Any) -> None:
-        inputs = self.grid.inputs(Chunk(0, 0, 1), self.width)
-        runs = self._advance(device, self._start(device, inputs[0]), inputs, 0, 0, 0)
+    def compile(self, device: Device) -> None:
+        """Take no steps of a batch, so that compiling is not timed as learning."""
+        inputs = self.grid.inputs(Chunk(0, 0, 1), self.batching.width)
+        runs = self._advance(device, self._begin(device, inputs), inputs, 0, 0, 0)
         jax.block_until_ready(programs.snapshot(self.worlds[device], runs))
 
-    def _record(self, device: Any, runs: Any, levels: Any, records: Records, column: int) -> float:
+    def run(
+        self,
+        device: Device,
+        chunk: Chunk,
+        folder: Folder | None,
+        save_every: float,
+        report: Callable[[Effort], bool],
+    ) -> Records:
+        """Run a chunk. `report` hears of each compiled call, and says whether to go on."""
+        checkpoints, last_step = self.grid.checkpoints, self.grid.steps
+        inputs = self.grid.inputs(chunk, max(self.batching.width, chunk.size))
+        step, records, runs = self._resume(device, chunk, folder, inputs)
+        saved_at, going_on = time.monotonic(), True
+        while runs is not None and going_on:
+            checkpoint = int(np.searchsorted(checkpoints, step, side="right"))
+            stop = int(min(step + self.steps_per_call, checkpoints[checkpoint]))
+            began = time.perf_counter()
+            runs = self._advance(device, runs, inputs, chunk.size, step, stop)
+            jax.block_until_ready(runs)
+            learning_seconds, scoring_seconds = time.perf_counter() - began, 0.0
+            self._adapt_call_length(stop - step, learning_seconds)
+            if stop == checkpoints[checkpoint]:
+                scoring_seconds = self._record(device, runs, inputs, records, checkpoint)
+            going_on = report(Effort((stop - step) * chunk.size, learning_seconds, scoring_seconds))
+            step = stop
+            if step == last_step:
+                self._record_q(runs, records)
+                runs = None
+            must_save = runs is None or not going_on or time.monotonic() - saved_at >= save_every
+            if folder is not None and must_save:
+                _save(folder, chunk, step, records, runs)
+                saved_at = time.monotonic()
+        return records
+
+    def _begin(self, device: Device, inputs: BatchInputs) -> AnyRunState:
+        return programs.begin(self.worlds[device], self.learner, inputs.key_words)
+
+    def _advance(
+        self,
+        device: Device,
+        runs: AnyRunState,
+        inputs: BatchInputs,
+        used: int,
+        start: int,
+        stop: int,
+    ) -> AnyRunState:
+        layout = self.batching.layout
+        return programs.advance(layout)(
+            self.worlds[device],
+            self.learner,
+            runs,
+            inputs.key_words,
+            inputs.adherence.astype(np.float32),
+            np.int32(used),
+            np.int32(start),
+            np.int32(stop),
+            layout=layout,
+        )
+
+    def _adapt_call_length(self, steps: int, seconds: float) -> None:
+        # A call that a checkpoint cut short says little about speed, unless it was slow even so.
+        if steps == self.steps_per_call or seconds > _CALL_SECONDS:
+            self.steps_per_call = math.ceil(steps * min(_CALL_SECONDS / seconds, _FASTEST_GROWTH))
+
+    def _record(
+        self,
+        device: Device,
+        runs: AnyRunState,
+        inputs: BatchInputs,
+        records: Records,
+        checkpoint: int,
+    ) -> float:
         """Fill one checkpoint of `records`. Returns the seconds that scoring took."""
         size = len(records["value"])
         seen = jax.device_get(programs.snapshot(self.worlds[device], runs))
         began = time.perf_counter()
 
-        def by_run(array: Any) -> Any:
-            return array[:size].reshape(size, -1)
+        def by_run(array: ArrayLike) -> np.ndarray:
+            """[run, everything else], without the runs that are padding."""
+            return np.asarray(array)[:size].reshape(size, -1)
 
         diverged = by_run(seen.diverged).any(axis=1)
-        estimate = by_run(seen.adherence_estimate)[:, :1].astype(np.float64)
-        best, habitual = (
-            np.where(diverged[:, None], np.nan, by_run(x)) for x in (seen.best, seen.habitual)
-        )
+        estimate = np.full((size, 1), np.nan)
+        if seen.adherence_estimate is not None:
+            estimate[:] = by_run(seen.adherence_estimate)[:, :1]  # several items share it
+        best, habitual = by_run(seen.best).copy(), by_run(seen.habitual).copy()
+        best[diverged] = habitual[diverged] = np.nan
         # A learner with no estimate of θ takes its advice to be followed.
-        believed = state_value(best, habitual, np.nan_to_num(estimate, nan=1))
-        columns = {
-            "value": self.scorer(seen.advice[:size], levels[:size]),
-            "estimated_value": (believed * self.scorer.start).sum(axis=1),
+        believed_value = state_value(best, habitual, np.nan_to_num(estimate, nan=1))
+        earned = by_run(seen.earned.exact()).sum(axis=1)
+        curves = {
+            "value": self.scorer.score(seen.advice[:size], inputs.adherence[:size]),
+            "estimated_value": (believed_value * self.scorer.start).sum(axis=1),
             "adherence_estimate": estimate[:, 0],
-            "average_reward": by_run(seen.earned.exact()).sum(1) / self.grid.checkpoints[column],
+            "average_reward": earned / self.grid.checkpoints[checkpoint],
             "diverged": diverged,
         }
-        for name, values in columns.items():
-            records[name][:, column] = values
+        for name, values in curves.items():
+            records[name][:, checkpoint] = values
         records["recommendation"][:] = seen.advice[:size]
         return time.perf_counter() - began
 
-    def _resume(self, device: Any, chunk: Chunk, folder: Folder | None, keys: Any) -> Any:
-        """(step, records, runs), from the saved progress if there is any."""
-        records = self.grid.blank(chunk.size)
+    def _record_q(self, runs: AnyRunState, records: Records) -> None:
+        if self.grid.keep_q:
+            q = jax.vmap(lambda memory: memory.q)(runs.memory)
+            records["q"][:] = np.asarray(q)[: len(records["q"])]
+
+    def _resume(
+        self, device: Device, chunk: Chunk, folder: Folder | None, inputs: BatchInputs
+    ) -> tuple[int, Records, AnyRunState | None]:
+        """(step, records, runs), from the saved progress if there is any. No runs if finished."""
+        blank = self.grid.blank_records(chunk.size)
         if folder is not None and chunk in folder.saved:
             try:
                 step, arrays = folder.load(chunk)
-                saved = unpack(records, "records", arrays)
-                if step == self.grid.checkpoints[-1]:
-                    return step, saved, None
-                like = jax.eval_shape(programs.begin, self.worlds[device], self.learner, keys)
-                rows = np.minimum(np.arange(len(keys)), chunk.size - 1)
+                records = unpack(blank, "records", arrays)
+                if step == self.grid.steps:
+                    return step, records, None
+                shapes = jax.eval_shape(lambda: self._begin(device, inputs))
+                rows = padded_rows(chunk, len(inputs.key_words))
                 padded = {name: array[rows] for name, array in arrays.items()}
-                return step, saved, jax.device_put(unpack(like, "runs", padded), device)
+                return step, records, jax.device_put(unpack(shapes, "runs", padded), device)
             except DamagedFileError as error:
                 notify(f"{error}; that part of the sweep is made again")
-        return 0, records, self._start(device, keys)
+        return 0, blank, self._begin(device, inputs)
 
-    def run(
-        self,
-        device: Any,
-        chunk: Chunk,
-        folder: Folder | None,
-        save_every: float,
-        report: Callable[[int, float, float], bool],
-    ) -> Records:
-        """Run a chunk. `report(steps, learning seconds, scoring seconds)` says whether to go on."""
-        checkpoints = self.grid.checkpoints
-        inputs = self.grid.inputs(chunk, max(self.width, chunk.size))
-        step, records, runs = self._resume(device, chunk, folder, inputs[0])
-        saved_at, going = time.monotonic(), True
-        while going and step < checkpoints[-1]:
-            column = int(np.searchsorted(checkpoints, step, side="right"))
-            stop = int(min(step + self.span, checkpoints[column]))
-            began = time.perf_counter()
-            runs = jax.block_until_ready(
-                self._advance(device, runs, inputs, chunk.size, step, stop)
-            )
-            learning = time.perf_counter() - began
-            if stop - step == self.span or learning > _CALL_SECONDS:
-                self.span = math.ceil((stop - step) * min(_CALL_SECONDS / learning, 8))
-            scoring = 0.0
-            if stop == checkpoints[column]:
-                scoring = self._record(device, runs, inputs[1], records, column)
-            finished = stop == checkpoints[-1]
-            if finished and self.grid.keep_q:
-                records["q"][:] = np.asarray(jax.vmap(lambda m: m.q)(runs.memory))[: chunk.size]
-            going = report((stop - step) * chunk.size, learning, scoring)
-            step = stop
-            due = finished or not going or time.monotonic() - saved_at >= save_every
-            if folder is not None and due:
-                state = {} if finished else pack(runs, "runs")
-                state = {name: array[: chunk.size] for name, array in state.items()}
-                folder.save(chunk, step, pack(records, "records") | state)
-                saved_at = time.monotonic()
-        return records
+
+def _save(
+    folder: Folder, chunk: Chunk, step: int, records: Records, runs: AnyRunState | None
+) -> None:
+    state = {name: array[: chunk.size] for name, array in pack(runs, "runs").items()}
+    folder.save(chunk, step, pack(records, "records") | state)

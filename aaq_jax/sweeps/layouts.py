@@ -1,95 +1,129 @@
-"""Which layout of a batch of runs is the fastest that XLA can compile.
+"""How to lay out a batch of runs so that it is fastest, and how wide to make it.
 
 layout    the batch                     suits
-"vmap"    vmapped, as XLA sees fit      accelerators, and inventories of many items
-"lanes"   vmapped, in one CPU kernel    16 runs a core or more
-"serial"  run by run, in one kernel     few runs, huge tables, and mixed baselines
-"plain"   run by run, as XLA sees fit   steps that XLA cannot compile as one kernel
+VMAP      vmapped, as XLA sees fit      accelerators, and inventories of many items
+LANES     vmapped, in one CPU kernel    16 runs a core or more
+SERIAL    run by run, in one kernel     few runs, huge tables, and mixed baselines
+PLAIN     run by run, as XLA sees fit   steps that XLA cannot compile as one kernel
 """
 
-import functools
-import subprocess
-import sys
-from collections.abc import Iterator
-from typing import Any
+import enum
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from aaq_jax.learning.interface import Learner
-from aaq_jax.support.arrays import Array
-from aaq_jax.training import step as loop
-from aaq_jax.training.worlds import World
-from aaq_jax.xla.kernel_indexing import cpu_kernel
-
-FEWEST_LANES, MOST_LANES = 32, 128
-"""Enough runs in a "lanes" batch to fill the vector units, and few enough to stay in the cache."""
-
-NEWEST_TESTED_JAX = (0, 12)
-
-# XLA aborts the process if a kernel holds an operation that it cannot emit there, so this lists
-# what is known to work, and a step with anything else runs as "plain".
-_KERNEL_OPERATIONS = frozenset(
-    """abs add and argmax argmin bitcast_convert_type broadcast_in_dim ceil clamp concatenate cond
-    convert_element_type cos custom_jvp_call custom_vmap_call div dynamic_slice
-    dynamic_update_slice eq exp expm1 floor gather ge gt integer_pow iota is_finite jit le log
-    log1p logistic lt max min mul ne neg not or pjit pow reduce_and reduce_max reduce_min reduce_or
-    reduce_sum rem reshape rsqrt select_n shift_left shift_right_arithmetic
-    shift_right_logical sign slice split sqrt square squeeze stack stop_gradient sub tanh
-    transpose unstack xla_metadata_value xor""".split()  # noqa: SIM905
-)
+from aaq_jax.learning.interface import AnyLearner
+from aaq_jax.support.resources import bytes_of
+from aaq_jax.training.step import AnyRunState, StepWords, take_step
+from aaq_jax.training.worlds import AnyWorld
+from aaq_jax.xla.compatibility import KernelSupport, kernel_support
+from aaq_jax.xla.kernel_indexing import KernelIndexer
 
 
-_TRIAL = f"""
-import aaq_jax as aaq, aaq_jax.sweeps.layouts as layouts, jax
-layouts.NEWEST_TESTED_JAX = jax.__version_info__[:2]
-for seeds in 1, {FEWEST_LANES}:
-    problem = aaq.envs.garnet(actions=9)
-    aaq.sweep(problem, 0.5, learners="aware", seeds=seeds, steps=10, workers=1, progress=False)
-"""
+class Layout(enum.Enum):
+    VMAP = enum.auto()
+    LANES = enum.auto()
+    SERIAL = enum.auto()
+    PLAIN = enum.auto()
+
+    @property
+    def is_vmapped(self) -> bool:
+        return self in (Layout.VMAP, Layout.LANES)
+
+    @property
+    def is_kernel(self) -> bool:
+        return self in (Layout.LANES, Layout.SERIAL)
+
+    @property
+    def words_per_block(self) -> int:
+        """How many runs × steps get their random words in one pass."""
+        return {Layout.VMAP: 2**16, Layout.LANES: 2**13}.get(self, 2**11)
 
 
-@functools.cache
-def _kernels_work() -> bool:
-    """Kernels rest on XLA's internals, and fail by aborting. Try a newer JAX in another process."""
-    if jax.__version_info__[:2] <= NEWEST_TESTED_JAX:
-        return True
-    trial = subprocess.run([sys.executable, "-c", _TRIAL], capture_output=True, check=False)
-    return trial.returncode == 0
+class Batching(NamedTuple):
+    """A layout, and the runs in each batch."""
+
+    layout: Layout
+    width: int
 
 
-def _operations(jaxpr: Any) -> Iterator[str]:
-    for equation in jaxpr.eqns:
-        name = equation.primitive.name
-        # XLA turns a scatter to one place, as in `q.at[x, u].set(…)`, into a plain write.
-        single = name in ("scatter", "scatter-add") and equation.invars[1].aval.ndim == 1
-        yield "single scatter" if single else name
-        if name == "custom_vmap_call":  # from `indexing`, with a form of its own for lanes
-            continue
-        for inner in jax.tree.leaves(equation.params):
-            inner = getattr(inner, "jaxpr", inner)
-            if hasattr(inner, "eqns"):
-                yield from _operations(inner)
+class Workload(NamedTuple):
+    """What one learner's batches must suit.
+
+    Attributes:
+        platform: of the devices, such as "cpu".
+        runs_per_worker: this learner's runs, shared out evenly.
+        runs_in_reach: the most that one worker may get, while the others run other learners.
+        bytes_per_batch: the memory that the state of one batch may take.
+    """
+
+    platform: str
+    runs_per_worker: int
+    runs_in_reach: int
+    bytes_per_batch: float
 
 
-def choose_layout(
-    world: World, learner: Learner, run: loop.Run, adherence: Array, runs: int, platform: str
-) -> str:
-    """The layout for `runs` runs a worker. `run` and `adherence` show the shapes of one."""
+_FEWEST_LANES, _MOST_LANES = 32, 128
+"""Enough runs to fill the vector units, and few enough to stay in the cache."""
+
+_WIDEST = {Layout.SERIAL: 32, Layout.PLAIN: 8, Layout.VMAP: 2**16}
+_SMALL_RUN_BYTES = 2**13
+_CPU_BATCH_BYTES = 2**25
+"""On a CPU, a larger batch only falls out of the cache."""
+
+
+def choose_batching(
+    world: AnyWorld, learner: AnyLearner, run: AnyRunState, adherence: np.ndarray, work: Workload
+) -> Batching:
+    """`run` and `adherence` show the shapes of one run."""
+    run_bytes = bytes_of(run)
+    runs_that_fit = int(work.bytes_per_batch // run_bytes)
+    if work.platform == "cpu":
+        runs_that_fit = min(runs_that_fit, max(_CPU_BATCH_BYTES // run_bytes, 1))
+
+    def can_fill(lanes: int) -> bool:
+        """Lanes pay even when half of them are padding."""
+        return runs_that_fit >= lanes and 2 * work.runs_in_reach >= lanes
+
+    layout = _fastest_layout(world, learner, run, adherence, work.platform, can_fill(_FEWEST_LANES))
+    if layout is not Layout.LANES:
+        return Batching(layout, min(_WIDEST[layout], runs_that_fit, work.runs_per_worker))
+    if run_bytes <= _SMALL_RUN_BYTES and can_fill(_MOST_LANES):
+        return Batching(layout, _MOST_LANES)
+    return Batching(layout, _FEWEST_LANES)
+
+
+def _fastest_layout(
+    world: AnyWorld,
+    learner: AnyLearner,
+    run: AnyRunState,
+    adherence: np.ndarray,
+    platform: str,
+    can_fill_lanes: bool,
+) -> Layout:
     if platform != "cpu" or world.task.shares_human:
-        return "vmap"
-    with cpu_kernel():
-        arguments = (world, learner, adherence, run, jnp.int32(0), (jnp.uint32(0),) * 2)
-        used = set(_operations(jax.make_jaxpr(lambda *a: loop.take_step(*a))(*arguments).jaxpr))
-    numeric = all(
-        leaf.size and not jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
-        for leaf in jax.tree.leaves(run)
-    )
-    if not (numeric and used <= _KERNEL_OPERATIONS | {"single scatter"} and _kernels_work()):
-        return "plain"
-    # Lanes take both sides of a branch and cannot scatter. A sum over a row, as for a mixed
-    # baseline, could round differently there, and a run must not depend on its batch.
-    suits_lanes = not used & {"cond", "dynamic_update_slice", "single scatter", "reduce_sum"}
-    return (
-        "lanes" if suits_lanes and world.habits is None and 2 * runs >= FEWEST_LANES else "serial"
-    )
+        return Layout.VMAP
+
+    def step(
+        run: AnyRunState,
+        world: AnyWorld,
+        learner: AnyLearner,
+        adherence: jax.Array,
+        number: jax.Array,
+        words: StepWords,
+    ) -> AnyRunState:
+        return take_step(
+            world.with_indexer(KernelIndexer()), learner, adherence, run, number, words
+        )[0]
+
+    word = jnp.uint32(0)
+    inputs = world, learner, adherence.astype(np.float32), np.int32(0), StepWords(word, word)
+    support = kernel_support(step, run, *inputs)
+    if support is KernelSupport.NONE:
+        return Layout.PLAIN
+    # A mixed baseline's mean could round differently in lanes.
+    if support is KernelSupport.VMAPPED and world.habits is None and can_fill_lanes:
+        return Layout.LANES
+    return Layout.SERIAL

@@ -1,124 +1,120 @@
-"""The compiled programs that move a batch of runs forward. All of them run `loop.take_step`."""
+"""The compiled programs that move a batch of runs forward. All of them run `take_step`."""
 
-from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
-from aaq_jax.learning.interface import Learner
-from aaq_jax.support.arrays import Array
-from aaq_jax.training import step as loop
-from aaq_jax.training.worlds import World
-from aaq_jax.xla.kernel_indexing import apart, cpu_kernel
-
-_WORDS_PER_BLOCK = {"vmap": 2**16, "lanes": 2**13, "serial": 2**11, "plain": 2**11}
-
-_IN_KERNEL = ("lanes", "serial")
-
-# These make what a kernel cannot hold: inner kernels, work for other threads, and library calls.
-_UNWANTED_PASSES = (
-    "small-while-loop-hoisting",
-    "cpu-parallel-task-assigner",
-    "dot-library-rewriter",
+from aaq_jax.humans.coin import baseline_mean
+from aaq_jax.learning.interface import AnyLearner, read_memory
+from aaq_jax.learning.task import greedy_advice
+from aaq_jax.support.precision import KahanSum
+from aaq_jax.sweeps.layouts import Layout
+from aaq_jax.training.loop import take_steps
+from aaq_jax.training.step import (
+    AnyRunState,
+    StepWords,
+    begin_run,
+    for_each_item,
+    step_words,
+    take_step,
 )
+from aaq_jax.training.worlds import AnyWorld
+from aaq_jax.xla.kernel import COMPILER_OPTIONS, call_as_kernel
+from aaq_jax.xla.kernel_indexing import KernelIndexer
+
+_SHORTEST_BLOCK = 8
+
+
+class Snapshot(NamedTuple):
+    """What is kept of a run at a checkpoint. `best` and `habitual` are the two parts of V(x)."""
+
+    advice: jax.Array
+    diverged: jax.Array
+    best: jax.Array
+    habitual: jax.Array
+    adherence_estimate: jax.Array | None
+    earned: KahanSum
 
 
 @jax.jit
-def begin(world: World, learner: Learner, keys: Array) -> loop.Run:
-    return jax.vmap(partial(loop.begin, world, learner))(keys)
+def begin(world: AnyWorld, learner: AnyLearner, key_words: jax.Array) -> AnyRunState:
+    return jax.vmap(partial(begin_run, world, learner))(key_words)
 
 
 @jax.jit
-def snapshot(world: World, runs: loop.Run) -> loop.Snapshot:
-    return jax.vmap(partial(loop.snapshot, world))(runs)
+def snapshot(world: AnyWorld, runs: AnyRunState) -> Snapshot:
+    def of_one(world: AnyWorld, run: AnyRunState) -> Snapshot:
+        task = world.task
+        q, estimate = read_memory(run.memory)
+        advice, diverged = greedy_advice(task, q)
+        best = jnp.where(task.available, q, -jnp.inf).max(-1)
+        habitual = baseline_mean(q, task.baseline)
+        return Snapshot(advice, diverged, best, habitual, estimate, run.earned)
+
+    return jax.vmap(partial(for_each_item(world, of_one), world))(runs)
 
 
 def _advance(
-    world: World,
-    learner: Learner,
-    runs: loop.Run,
-    keys: Array,
-    adherence: Array,
-    used: Array,
-    start: Array,
-    stop: Array,
-    layout: str,
-) -> loop.Run:
+    world: AnyWorld,
+    learner: AnyLearner,
+    runs: AnyRunState,
+    key_words: jax.Array,
+    adherence: jax.Array,
+    used: jax.Array,
+    start: jax.Array,
+    stop: jax.Array,
+    layout: Layout,
+) -> AnyRunState:
     """Steps `start` to `stop` of a batch, of which the first `used` runs are wanted."""
-    if layout in ("vmap", "lanes"):
-        return _steps(world, learner, runs, keys, adherence, start, stop, layout)
+    if layout.is_kernel:
+        world = world.with_indexer(KernelIndexer())
+    take = partial(_take_steps, world, learner, start=start, stop=stop, layout=layout)
+    if layout.is_vmapped:
+        return take(runs, key_words, adherence)
 
-    def one(index: Array, runs: loop.Run) -> loop.Run:
+    def advance_one(index: jax.Array, runs: AnyRunState) -> AnyRunState:
         run = jax.tree.map(lambda leaf: leaf[index], runs)
-        run = _steps(world, learner, run, keys[index], adherence[index], start, stop, layout)
+        run = take(run, key_words[index], adherence[index])
         return jax.tree.map(lambda leaf, new: leaf.at[index].set(new), runs, run)
 
-    return lax.fori_loop(0, used, one, runs)
+    return lax.fori_loop(0, used, advance_one, runs)
 
 
-_jit = partial(jax.jit, _advance, static_argnames="layout", donate_argnames="runs")
-_advance_freely = _jit()
-_advance_in_kernel = _jit(
-    compiler_options={
-        "xla_disable_hlo_passes": ",".join(_UNWANTED_PASSES),
-        "xla_cpu_prefer_vector_width": 512,
-    }
-)
+def _take_steps(
+    world: AnyWorld,
+    learner: AnyLearner,
+    runs: AnyRunState,
+    key_words: jax.Array,
+    adherence: jax.Array,
+    *,
+    start: jax.Array,
+    stop: jax.Array,
+    layout: Layout,
+) -> AnyRunState:
+    """Of a whole batch if the layout is vmapped, and else of one run."""
+    draw, step = partial(step_words, world), partial(take_step, world, learner)
+    if layout.is_vmapped:
+        over_runs = jax.vmap(draw, in_axes=(0, None))
+        draw = jax.vmap(over_runs, in_axes=(None, 0))
+        step = jax.vmap(step, in_axes=(0, 0, None, 0))
+
+    def step_all(runs: AnyRunState, number: jax.Array, words: StepWords) -> AnyRunState:
+        runs, _ = step(adherence, runs, number, words)
+        return runs
+
+    block_size = max(layout.words_per_block // runs.age.size, _SHORTEST_BLOCK)
+    run_block = call_as_kernel if layout.is_kernel else None
+    return take_steps(step_all, partial(draw, key_words), runs, start, stop, block_size, run_block)
 
 
-def advance(layout: str) -> Any:
+_jit_advance = partial(jax.jit, _advance, static_argnames="layout", donate_argnames="runs")
+_advance_plainly = _jit_advance()
+_advance_in_kernel = _jit_advance(compiler_options=COMPILER_OPTIONS)
+
+
+def advance(layout: Layout) -> jax.stages.Wrapped:
     """The jitted `_advance` for a layout."""
-    return _advance_in_kernel if layout in _IN_KERNEL else _advance_freely
-
-
-def _steps(
-    world: World,
-    learner: Learner,
-    runs: loop.Run,
-    keys: Array,
-    adherence: Array,
-    start: Array,
-    stop: Array,
-    layout: str,
-) -> loop.Run:
-    """Draw the random words for a block of steps in one vectorised pass, then take the steps."""
-    draw: Any = partial(loop.random_words, world)
-    step: Any = loop.take_step
-    if layout in ("vmap", "lanes"):
-        draw = jax.vmap(jax.vmap(draw, (0, None)), (None, 0))
-        step = jax.vmap(step, (None, None, 0, 0, None, 0))
-    block = max(_WORDS_PER_BLOCK[layout] // runs.age.size, 8)
-
-    def one_block(carry: tuple[loop.Run, Array]) -> tuple[loop.Run, Array]:
-        runs, first = carry
-        words = draw(keys, first + jnp.arange(block, dtype=jnp.int32))
-
-        def one(offset: Array, runs: loop.Run) -> loop.Run:
-            row = offset.astype(jnp.uint32)
-            now = tuple(lax.dynamic_index_in_dim(word, row, keepdims=False) for word in words)
-            return step(world, learner, adherence, runs, first + offset, now)[0]
-
-        def walk(count: Array) -> loop.Run:
-            return lax.fori_loop(jnp.int32(0), count, one, runs)
-
-        count = jnp.minimum(stop - first, block)
-        return _as_kernel(walk, count) if layout in _IN_KERNEL else walk(count), first + count
-
-    return lax.while_loop(lambda carry: carry[1] < stop, one_block, (runs, start))[0]
-
-
-def _as_kernel(walk: Callable[[Array], loop.Run], count: Array) -> loop.Run:
-    """`walk(count)`, compiled as one function in place of one dispatch for each operation."""
-    with cpu_kernel():
-        traced, shapes = jax.make_jaxpr(walk, return_shape=True)(count)
-
-    def kernel(count: Array, inputs: list[Array]) -> list[Array]:
-        # XLA aborts on a kernel with an input that it does not read, so read an entry of each.
-        corners = sum(array[(0,) * array.ndim].astype(jnp.int32) for array in inputs)
-        return jax.core.eval_jaxpr(traced.jaxpr, inputs, jnp.where(count < 0, corners, count))
-
-    leaves = apart(kernel, count, traced.consts, xla_cpu_small_call="true")
-    return jax.tree.unflatten(jax.tree.structure(shapes), leaves)
+    return _advance_in_kernel if layout.is_kernel else _advance_plainly

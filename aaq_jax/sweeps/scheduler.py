@@ -1,164 +1,164 @@
-"""Spreading a sweep's runs over cores, devices and hosts, within a memory budget."""
+"""Spreading a sweep's runs over worker threads, within a memory budget."""
 
-import os
+import math
 import queue
 import sys
 import threading
 import time
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
-from typing import Any
 
 import jax
 import numpy as np
-from jax.experimental import multihost_utils
 from tqdm import tqdm
 
-from aaq_jax.learning.interface import Learner
-from aaq_jax.support.checks import check_fits, machine_memory
-from aaq_jax.sweeps.folder import Chunk, Folder
-from aaq_jax.sweeps.job import Grid, Job, Records, run_shapes, size_of
-from aaq_jax.sweeps.layouts import FEWEST_LANES, MOST_LANES, choose_layout
+from aaq_jax.learning.interface import AnyLearner
+from aaq_jax.support.resources import bytes_of, check_fits
+from aaq_jax.support.types import Device
+from aaq_jax.sweeps import hosts
+from aaq_jax.sweeps.folder import Folder
+from aaq_jax.sweeps.grid import Chunk, Grid, Records
+from aaq_jax.sweeps.job import Effort, Job
+from aaq_jax.sweeps.layouts import Workload, choose_batching
 from aaq_jax.sweeps.scoring import Scorer
-from aaq_jax.training.worlds import World
+from aaq_jax.training.step import AnyRunState, begin_run, check_memory
+from aaq_jax.training.worlds import AnyWorld
 
 _COPIES = 4
 """Copies of a run's state at the worst moment: in, out, and two while it is saved."""
 
-_WIDEST = {"serial": 32, "plain": 8, "vmap": 2**16}
-_SMALL_RUN_BYTES = 2**13
-_CPU_BATCH_BYTES = 2**25
-"""On a CPU, a larger batch only falls out of the cache."""
 
-
-def worker_devices(workers: int | None) -> list[Any]:
-    """The device of each worker thread. Threads that share a CPU device use a core each."""
-    devices = jax.local_devices()
-    if workers is None:
-        affinity = getattr(os, "sched_getaffinity", None)
-        cores = len(affinity(0)) if affinity else os.cpu_count() or 1
-        workers = max(cores, len(devices)) if devices[0].platform == "cpu" else len(devices)
-    return [devices[worker % len(devices)] for worker in range(workers)]
-
-
-def default_budget() -> float:
-    limit = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", np.inf)
-    return min(machine_memory() / 2, 0.8 * limit)
-
-
-def host_share(runs: int) -> range:
-    index, hosts = jax.process_index(), jax.process_count()
-    return range(runs * index // hosts, runs * (index + 1) // hosts)
-
-
-def across_hosts(array: np.ndarray) -> np.ndarray:
-    """Every host's copy of an array, [host, …], bit for bit: JAX would round float64 on the way."""
-    if jax.process_count() == 1:
-        return array[None]
-    gathered = multihost_utils.process_allgather(np.ascontiguousarray(array).view(np.uint8))
-    return np.array(gathered).view(array.dtype)
+def _run_shapes(name: str, world: AnyWorld, learner: AnyLearner) -> AnyRunState:
+    """The shapes of one run's state, without building it."""
+    run = jax.eval_shape(begin_run, world, learner, jax.ShapeDtypeStruct((2,), np.uint32))
+    check_memory(f"learner {name!r}", world, run)
+    return run
 
 
 def make_jobs(
-    world: World,
-    learners: dict[str, Learner],
+    world: AnyWorld,
+    learners: dict[str, AnyLearner],
     grid: Grid,
     scorer: Scorer,
-    devices: list[Any],
+    devices: list[Device],
     used_bytes: float,
     budget: float,
 ) -> list[Job]:
-    """Choose each learner's layout, and the widest batch that keeps every worker busy and fits."""
-    share = max(len(host_share(grid.runs)), 1)
-    per_worker = -(-share * min(len(learners), len(devices)) // len(devices))
-    platform, level = devices[0].platform, grid.levels[0].astype(np.float32)
-    shapes = {name: run_shapes(name, world, learner) for name, learner in learners.items()}
-    at_once = _COPIES * min(len(devices), share * len(learners))
+    """A job for each learner, or an error if one run on each worker would not fit the budget."""
+    runs, workers = max(len(hosts.own_share(grid.runs)), 1), len(devices)
+    copies_at_once = _COPIES * min(workers, runs * len(learners))
+    shapes = {name: _run_shapes(name, world, learner) for name, learner in learners.items()}
     for name, run in shapes.items():
-        check_fits(f"a sweep of {name!r}", used_bytes + at_once * size_of(run), budget)
+        check_fits(f"a sweep of {name!r}", used_bytes + copies_at_once * bytes_of(run), budget)
+    workload = Workload(
+        platform=hosts.platform(),
+        runs_per_worker=math.ceil(runs / workers),
+        runs_in_reach=math.ceil(runs * min(len(learners), workers) / workers),
+        bytes_per_batch=(budget - used_bytes) / copies_at_once,
+    )
     worlds = {device: jax.device_put(world, device) for device in set(devices)}
     jobs = []
     for name, learner in learners.items():
-        size = size_of(shapes[name])
-        fitting = (budget - used_bytes) // (at_once * size)
-        if platform == "cpu":
-            fitting = min(fitting, max(_CPU_BATCH_BYTES // size, 1))
-        wanted = per_worker if fitting >= FEWEST_LANES else 1
-        layout = choose_layout(world, learner, shapes[name], level, wanted, platform)
-        if layout == "lanes":
-            wide = size <= _SMALL_RUN_BYTES and fitting >= MOST_LANES and 2 * wanted >= MOST_LANES
-            width = MOST_LANES if wide else FEWEST_LANES
-        else:
-            width = int(min(_WIDEST[layout], fitting, -(-share // len(devices))))
-        jobs.append(Job(grid, worlds, learner, scorer, layout, width))
+        batching = choose_batching(world, learner, shapes[name], grid.levels[0], workload)
+        jobs.append(Job(grid, worlds, learner, scorer, batching))
     return jobs
 
 
 def _chunks(learner: int, width: int, share: range, saved: dict[Chunk, int]) -> list[Chunk]:
     """This host's runs in chunks. Saved ones are kept as they are, whatever machine cut them."""
-    chunks, first = [], share.start
-    own = [c for c in saved if c.learner == learner and c.first + c.size <= share.stop]
-    for kept in [*sorted(own), Chunk(learner, share.stop, 0)]:
-        if kept.first >= first:
-            gap = range(first, kept.first, width)
-            chunks += [Chunk(learner, run, min(width, kept.first - run)) for run in gap] + [kept]
-            first = kept.first + kept.size
-    return [chunk for chunk in chunks if chunk.size]
+
+    def cut(first: int, stop: int) -> list[Chunk]:
+        return [Chunk(learner, run, min(width, stop - run)) for run in range(first, stop, width)]
+
+    chunks, next_run = [], share.start
+    for chunk in sorted(saved):
+        end = chunk.first + chunk.size
+        if chunk.learner == learner and next_run <= chunk.first and end <= share.stop:
+            chunks += [*cut(next_run, chunk.first), chunk]
+            next_run = end
+    return chunks + cut(next_run, share.stop)
+
+
+class _Monitor:
+    """Adds up what the workers report, shows it, and tells them when to stop."""
+
+    def __init__(self, bar: tqdm) -> None:
+        self.total = Effort(0, 0.0, 0.0)
+        self.stop = threading.Event()
+        self._bar, self._lock = bar, threading.Lock()
+
+    def report(self, effort: Effort) -> bool:
+        with self._lock:
+            self.total = Effort(
+                self.total.steps + effort.steps,
+                self.total.learning_seconds + effort.learning_seconds,
+                self.total.scoring_seconds + effort.scoring_seconds,
+            )
+            self._bar.update(effort.steps)
+        return not self.stop.is_set()
 
 
 def run_jobs(
-    jobs: list[Job], devices: list[Any], folder: Folder | None, save_every: float, progress: bool
+    jobs: list[Job], devices: list[Device], folder: Folder | None, save_every: float, progress: bool
 ) -> tuple[Records, dict[str, float]]:
     """Every run's records, [learner, run, …], and the timings."""
     grid, saved = jobs[0].grid, folder.saved if folder else {}
-    share, steps = host_share(grid.runs), int(grid.checkpoints[-1])
-    chunks = [c for i, job in enumerate(jobs) for c in _chunks(i, job.width, share, saved)]
-    records = grid.blank(len(jobs), grid.runs)
+    share = hosts.own_share(grid.runs)
+    chunks = [
+        chunk
+        for learner, job in enumerate(jobs)
+        for chunk in _chunks(learner, job.batching.width, share, saved)
+    ]
+    records = grid.blank_records(len(jobs), grid.runs)
     waiting: queue.SimpleQueue[Chunk | None] = queue.SimpleQueue()
-    for chunk in [*chunks, *[None] * len(devices)]:
-        waiting.put(chunk)
-    stop, lock, spent = threading.Event(), threading.Lock(), np.zeros(3)
+    for chunk_or_end in [*chunks, *[None] * len(devices)]:
+        waiting.put(chunk_or_end)
 
-    def report(*amounts: Any) -> bool:
-        with lock:
-            spent[:] += amounts
-            bar.update(amounts[0])
-        return not stop.is_set()
-
-    def work(device: Any) -> None:
-        while not stop.is_set() and (chunk := waiting.get()) is not None:
-            made = jobs[chunk.learner].run(device, chunk, folder, save_every, report)
+    def work(device: Device, monitor: _Monitor) -> None:
+        while not monitor.stop.is_set() and (chunk := waiting.get()) is not None:
+            made = jobs[chunk.learner].run(device, chunk, folder, save_every, monitor.report)
             for name, array in made.items():
                 records[name][chunk.learner, chunk.first : chunk.first + chunk.size] = array
 
     began = time.perf_counter()
     with ThreadPoolExecutor(len(devices)) as pool:
-        for compiled in [pool.submit(job.compile, d) for job in jobs for d in set(devices)]:
-            compiled.result()
+        compiling = [pool.submit(job.compile, device) for job in jobs for device in set(devices)]
+        for compilation in compiling:
+            compilation.result()
         compiled_at = time.perf_counter()
-        with tqdm(
-            total=steps * len(share) * len(jobs),
-            initial=sum(saved.get(chunk, 0) * chunk.size for chunk in chunks),
-            unit=" steps",
-            unit_scale=True,
-            mininterval=0.2 if sys.stderr.isatty() else 1.0,
-            disable=not progress or jax.process_index() > 0,
-        ) as bar:
-            workers = [pool.submit(work, device) for device in devices]
+        steps_saved = sum(saved.get(chunk, 0) * chunk.size for chunk in chunks)
+        with _progress_bar(grid.steps * len(share) * len(jobs), steps_saved, progress) as bar:
+            monitor = _Monitor(bar)
+            workers = [pool.submit(work, device, monitor) for device in devices]
             try:
                 wait(workers, return_when=FIRST_EXCEPTION)
             finally:
-                stop.set()  # after Ctrl-C or an error, the other workers save and return
+                monitor.stop.set()  # after Ctrl-C or an error, the other workers save and return
             for worker in workers:
                 worker.result()
-    elapsed = time.perf_counter() - compiled_at
-    scoring = elapsed * spent[2] / max(spent[1] + spent[2], 1e-9)
-    hosts = across_hosts(np.array([compiled_at - began, elapsed - scoring, scoring, spent[0]]))
-    names = "compile_seconds", "learning_seconds", "scoring_seconds"
-    timings = dict(zip(names, hosts[:, :3].max(axis=0).tolist(), strict=True))
-    timings["steps_per_second"] = float(hosts[:, 3].sum() / timings["learning_seconds"])
-    return {name: _merged(array) for name, array in records.items()}, timings
+    timings = _timings(compiled_at - began, time.perf_counter() - compiled_at, monitor.total)
+    return {name: hosts.merge(array) for name, array in records.items()}, timings
 
 
-def _merged(array: np.ndarray) -> np.ndarray:
-    """Each host has filled its own runs and left zeros in the others'."""
-    return array if jax.process_count() == 1 else across_hosts(array).sum(axis=0, dtype=array.dtype)
+def _progress_bar(steps: int, steps_done: int, shown: bool) -> tqdm:
+    return tqdm(
+        total=steps,
+        initial=steps_done,
+        unit=" steps",
+        unit_scale=True,
+        mininterval=0.2 if sys.stderr.isatty() else 1.0,
+        disable=not shown or jax.process_index() > 0,
+    )
+
+
+def _timings(compiling: float, running: float, effort: Effort) -> dict[str, float]:
+    """The slowest host's seconds. Workers overlap, so the running time is split as theirs was."""
+    busy = max(effort.learning_seconds + effort.scoring_seconds, 1e-9)
+    scoring = running * effort.scoring_seconds / busy
+    by_host = hosts.gather(np.array([compiling, running - scoring, scoring, effort.steps]))
+    compile_seconds, learning_seconds, scoring_seconds = by_host[:, :3].max(axis=0).tolist()
+    return {
+        "compile_seconds": compile_seconds,
+        "learning_seconds": learning_seconds,
+        "scoring_seconds": scoring_seconds,
+        "steps_per_second": float(by_host[:, 3].sum() / learning_seconds),
+    }

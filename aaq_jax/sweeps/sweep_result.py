@@ -1,6 +1,7 @@
 """What a sweep returns, and its stored form."""
 
 import dataclasses
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -8,9 +9,10 @@ from typing import Any
 import numpy as np
 import scipy.special
 
-from aaq_jax.support.archive import read_archive, write_archive
+from aaq_jax.support.archive import Header, read_archive, write_archive
 from aaq_jax.support.checks import InputError
 from aaq_jax.support.display import Displayed, Summary
+from aaq_jax.sweeps.grid import CURVES
 
 RESULT_FILE = "result.npz"
 
@@ -20,8 +22,24 @@ def mean_interval(values: np.ndarray, axis: int = 0) -> tuple[np.ndarray, np.nda
     count, mean = values.shape[axis], values.mean(axis=axis)
     if count < 2:
         return mean, mean * np.nan, mean * np.nan
-    reach = scipy.special.stdtrit(count - 1, 0.975) * values.std(axis=axis, ddof=1) / count**0.5
-    return mean, mean - reach, mean + reach
+    quantile = scipy.special.stdtrit(count - 1, 0.975)
+    half_width = quantile * values.std(axis=axis, ddof=1) / count**0.5
+    return mean, mean - half_width, mean + half_width
+
+
+class _LazySettings:
+    """A field that may be given as a function, which is called when the field is first read."""
+
+    def __set__(self, result: object, settings: Header | Callable[[], Header]) -> None:
+        vars(result)["settings"] = settings
+
+    def __get__(self, result: object, owner: type | None = None) -> Header:
+        if result is None:
+            raise AttributeError("settings")  # which tells `dataclass` that there is no default
+        fields = vars(result)
+        if callable(fields["settings"]):
+            fields["settings"] = fields["settings"]()
+        return fields["settings"]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -60,8 +78,8 @@ class SweepResult(Displayed):
     blind_value: np.ndarray
     baseline_value: float
     baseline_reward: float
-    settings: dict[str, Any]
-    timings: dict[str, float]
+    settings: _LazySettings = _LazySettings()
+    timings: dict[str, float]  # type: ignore[misc]
     q: np.ndarray | None = None
 
     @property
@@ -78,25 +96,54 @@ class SweepResult(Displayed):
 
     def rows(self) -> list[dict[str, Any]]:
         """For each learner and level, the means over seeds at the end, with 95% intervals."""
-        columns: dict[str, Any] = {}
-        for name, curve in ("value", self.value), ("gain", self.gain):
-            ends = mean_interval(curve[..., -1], axis=2)
-            columns.update(zip((name, f"{name}_low", f"{name}_high"), ends, strict=True))
-        columns.update(
-            optimal_value=self.optimal_value,
-            blind_value=self.blind_value,
-            baseline_value=self.baseline_value,
-            adherence_estimate=self.adherence_estimate[..., -1].mean(axis=2),
-            average_reward=self.average_reward[..., -1].mean(axis=2),
-            diverged=self.diverged[..., -1].sum(axis=2),
-        )
-        shape = self.value.shape[:2]
+        value, value_low, value_high = mean_interval(self.value[..., -1], axis=2)
+        gain, gain_low, gain_high = mean_interval(self.gain[..., -1], axis=2)
+        columns: dict[str, np.ndarray | float] = {
+            "adherence": self.levels,
+            "value": value,
+            "value_low": value_low,
+            "value_high": value_high,
+            "gain": gain,
+            "gain_low": gain_low,
+            "gain_high": gain_high,
+            "optimal_value": self.optimal_value,
+            "blind_value": self.blind_value,
+            "baseline_value": self.baseline_value,
+            "adherence_estimate": self.adherence_estimate[..., -1].mean(axis=2),
+            "average_reward": self.average_reward[..., -1].mean(axis=2),
+            "diverged": self.diverged[..., -1].sum(axis=2),
+        }
+        tables = {key: np.broadcast_to(column, value.shape) for key, column in columns.items()}
         return [
-            {"learner": name, "adherence": float(level)}
-            | {key: np.broadcast_to(column, shape)[i, j].item() for key, column in columns.items()}
-            for j, level in enumerate(self.levels)
-            for i, name in enumerate(self.learners)
+            {"learner": name} | {key: table[learner, level].item() for key, table in tables.items()}
+            for level in range(len(self.levels))
+            for learner, name in enumerate(self.learners)
         ]
+
+    def runs(self) -> dict[str, np.ndarray]:
+        """One row for each run at its last step, as columns that `pandas.DataFrame` takes.
+
+        The columns are `learner`, `adherence`, `seed` and `steps`; each curve and `gain`; and
+        `optimal_value` and `baseline_value`.
+        """
+        return self._long_form(slice(-1, None))
+
+    def curves(self) -> dict[str, np.ndarray]:
+        """One row for each run and each checkpoint, with the columns of `runs`."""
+        return self._long_form(slice(None))
+
+    def _long_form(self, checkpoints: slice) -> dict[str, np.ndarray]:
+        curves = {name: getattr(self, name)[..., checkpoints] for name in (*CURVES, "gain")}
+        learner, level, seed, checkpoint = np.indices(curves["value"].shape).reshape(4, -1)
+        return {
+            "learner": np.array(self.learners)[learner],
+            "adherence": self.levels[level],
+            "seed": self.seeds[seed],
+            "steps": self.checkpoints[checkpoints][checkpoint],
+            **{name: curve.flatten() for name, curve in curves.items()},
+            "optimal_value": self.optimal_value[level],
+            "baseline_value": np.full(len(seed), self.baseline_value),
+        }
 
     def save(self, path: str | Path) -> None:
         """Write an `.npz` file that `load_sweep` reads."""
@@ -136,31 +183,7 @@ def load_sweep(path: str | Path) -> SweepResult:
             raise InputError(f"{path} holds no finished sweep; run the same sweep again to resume")
         path /= RESULT_FILE
     header, arrays = read_archive(path, "sweep")
-    stored: dict[str, Any] = header | arrays | {"learners": tuple(header["learners"])}
+    stored: Header = header | arrays | {"learners": tuple(header["learners"])}
     return SweepResult(
         **{field.name: stored[field.name] for field in dataclasses.fields(SweepResult)}
     )
-
-
-def run_columns(result: SweepResult) -> dict[str, Any]:
-    """One row for each run, at its last step."""
-    learner, level, seed = np.indices(result.value.shape[:3]).reshape(3, -1)
-    return {
-        "learner": np.array(result.learners)[learner],
-        "adherence": result.levels[level],
-        "seed": result.seeds[seed],
-        "steps": np.full(len(seed), result.checkpoints[-1]),
-        **{
-            name: getattr(result, name)[..., -1].ravel()
-            for name in (
-                "value",
-                "estimated_value",
-                "adherence_estimate",
-                "average_reward",
-                "diverged",
-                "gain",
-            )
-        },
-        "optimal_value": result.optimal_value[level],
-        "baseline_value": np.full(len(seed), result.baseline_value),
-    }

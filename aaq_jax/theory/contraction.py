@@ -4,25 +4,40 @@ import contextlib
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from numpy.typing import ArrayLike
 
-from aaq_jax.humans.adherence import DEFAULT_ADHERENCE
-from aaq_jax.model.problem import Problem
-from aaq_jax.planning.exact import check_problem
+from aaq_jax.humans.coin import DEFAULT_ADHERENCE
+from aaq_jax.model.problem import Problem, check_problem
 from aaq_jax.planning.operators import adherence_operator
-from aaq_jax.support.arrays import Array, Fixed, float64
 from aaq_jax.support.checks import InputError, as_floats, check_choice, check_count, notify
 from aaq_jax.support.display import Displayed, Summary
-from aaq_jax.theory import pairs as families
+from aaq_jax.support.precision import float64
+from aaq_jax.support.pytrees import StaticPartial
+from aaq_jax.support.random_words import seed_key
+from aaq_jax.support.types import Numeric
+from aaq_jax.theory.pairs import (
+    SAMPLED_KINDS,
+    SCALES,
+    Pair,
+    PairFinder,
+    Trial,
+    distance,
+    sampled_pair,
+    searched_pair,
+    steepest_pair,
+)
 
-Operator = Callable[[Problem, Array, Array], Array]
+Operator: TypeAlias = Callable[[Problem, jax.Array, jax.Array], jax.Array]
+"""(problem, q, adherence) -> q."""
 
-_SEARCHES = {"steepest": families.steepest_pair, "search": families.searched_pair}
+_SEARCHES = {"steepest": steepest_pair, "search": searched_pair}
+_OUTCOMES_PER_BATCH = 2**21
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -62,69 +77,94 @@ class ContractionReport(Displayed):
 
 
 class _Finding(NamedTuple):
-    ratio: Array
-    allowance: Array
-    adherence: Array
-    pair: families.Pair
+    """A pair, its ratio at one θ, and how much of that ratio rounding could explain."""
+
+    ratio: jax.Array
+    allowance: jax.Array
+    adherence: jax.Array
+    pair: Pair
 
     @property
-    def excess(self) -> Array:
-        """The ratio, less what rounding could explain."""
+    def excess(self) -> jax.Array:
         return self.ratio - self.allowance
 
 
-def _trial(
-    operator: Operator,
-    family: Any,
-    dtype: str,
+class _Experiment(NamedTuple):
+    """What stays fixed while pairs of one kind are tried. `pairs` is how many, at each level."""
+
+    operator: Operator
+    find_pair: PairFinder
+    pairs: int
+    dtype: str
+
+
+def _try_pair(
+    experiment: _Experiment,
     problem: Problem,
-    key: Any,
-    level: Array,
-    index: Any,
+    key: jax.Array,
+    adherence: jax.Array,
+    number: jax.Array,
 ) -> _Finding:
-    """One pair. Unavailable actions' entries are no part of the table."""
     available = problem.mdp.available
 
-    def apply(q: jax.Array) -> jax.Array:
-        return jnp.where(available, operator(problem, jnp.where(available, q, 0), level), 0)
+    def masked(q: jax.Array) -> jax.Array:
+        """Unavailable actions' entries are no part of the table."""
+        return jnp.where(available, q, 0)
 
-    made = family(
-        apply, families.Draw.make(key, index, available.shape, dtype, problem.mdp.reward.size)
-    )
-    pair = jnp.where(available, made[0], 0), jnp.where(available, made[1], 0)
-    images, gap = (apply(pair[0]), apply(pair[1])), families.distance(*pair)
+    def apply(q: jax.Array) -> jax.Array:
+        return masked(experiment.operator(problem, masked(q), adherence))
+
+    trial = Trial.draw(key, number, available.shape, experiment.dtype, cost=problem.mdp.reward.size)
+    first, second = map(masked, experiment.find_pair(apply, trial))
+    images, gap = (apply(first), apply(second)), distance(first, second)
     finite = jnp.isfinite(images[0]).all() & jnp.isfinite(images[1]).all()
     # Each image sums `outcomes` terms, whose rounding errors add up like a random walk.
     roundings = 8 + problem.mdp.reward.shape[-1] ** 0.5
-    size = sum(jnp.abs(table).max() for table in (*pair, *images))
+    size = sum(jnp.abs(table).max() for table in (first, second, *images))
     allowance = roundings * jnp.finfo(images[0].dtype).eps * size / gap
-    ratio = jnp.where(finite, families.distance(*images) / gap, jnp.inf)
-    return _Finding(ratio, jnp.where(finite, allowance, 0), level, pair)
+    return _Finding(
+        ratio=jnp.where(finite, distance(*images) / gap, jnp.inf),
+        allowance=jnp.where(finite, allowance, 0),
+        adherence=adherence,
+        pair=(first, second),
+    )
 
 
-@partial(jax.jit, static_argnums=(0, 1, 2, 6))
-def _trials(
-    operator: Operator, family: Any, dtype: str, problem: Problem, key: Any, levels: Any, count: int
+@partial(jax.jit, static_argnames="experiment")
+def _try_pairs(
+    experiment: _Experiment, problem: Problem, key: jax.Array, levels: jax.Array
 ) -> tuple[jax.Array, _Finding]:
     """All ratios, [level, pair], and the worst finding. Trials are vmapped in small batches."""
-    size, fitting = len(levels) * count, max(2**21 // problem.mdp.reward.size, 1)
-    batch = max(divisor for divisor in range(1, min(fitting, size) + 1) if size % divisor == 0)
-    cases = jnp.repeat(levels, count), jnp.tile(jnp.arange(count), len(levels))
+    trials = len(levels) * experiment.pairs
+    widest = min(max(_OUTCOMES_PER_BATCH // problem.mdp.reward.size, 1), trials)
+    width = max(divisor for divisor in range(1, widest + 1) if trials % divisor == 0)
+    adherences = jnp.repeat(levels, experiment.pairs).reshape(-1, width)
+    numbers = jnp.tile(jnp.arange(experiment.pairs), len(levels)).reshape(-1, width)
 
-    def run_batch(worst: _Finding, cases: Any) -> tuple[_Finding, jax.Array]:
-        found = jax.vmap(partial(_trial, operator, family, dtype, problem, key))(*cases)
-        both = jax.tree.map(lambda a, b: jnp.concatenate([a[None], b.astype(dtype)]), worst, found)
-        return jax.tree.map(lambda leaf: leaf[both.excess.argmax()], both), found.ratio
+    def try_batch(
+        worst: _Finding, batch: tuple[jax.Array, jax.Array]
+    ) -> tuple[_Finding, jax.Array]:
+        found = jax.vmap(partial(_try_pair, experiment, problem, key))(*batch)
+        candidates = jax.tree.map(
+            lambda old, new: jnp.concatenate([old[None], new.astype(experiment.dtype)]),
+            worst,
+            found,
+        )
+        worst = jax.tree.map(lambda leaf: leaf[candidates.excess.argmax()], candidates)
+        return worst, found.ratio
 
-    zero, table = jnp.zeros((), dtype), jnp.zeros(problem.baseline.shape, dtype)
-    nothing = _Finding(zero - jnp.inf, zero, zero, (table, table))
-    worst, ratios = lax.scan(run_batch, nothing, [case.reshape(-1, batch) for case in cases])
-    return ratios.reshape(-1, count), worst
+    zero, table = (
+        jnp.zeros((), experiment.dtype),
+        jnp.zeros(problem.baseline.shape, experiment.dtype),
+    )
+    nothing_yet = _Finding(zero - jnp.inf, zero, zero, (table, table))
+    worst, ratios = lax.scan(try_batch, nothing_yet, (adherences, numbers))
+    return ratios.reshape(-1, experiment.pairs), worst
 
 
 def check_contraction(
     problem: Problem,
-    adherence: Array = DEFAULT_ADHERENCE,
+    adherence: ArrayLike = DEFAULT_ADHERENCE,
     *,
     operator: Operator = adherence_operator,
     pairs: int = 72,
@@ -146,36 +186,47 @@ def check_contraction(
     if not len(levels) or not np.isfinite(levels).all():
         raise InputError(f"adherence must be finite, not {adherence!r}")
     pairs = check_count("pairs", pairs)
+    seed = check_count("seed", seed, low=0)
     with float64() if precision == "float64" else contextlib.nullcontext():
-        cast, thetas = jax.tree.map(partial(_as_precision, precision), (problem, levels))
-        key = jax.random.key(check_count("seed", seed, low=0))
-        image = jax.eval_shape(operator, cast, cast.baseline, thetas[0])
-        if getattr(image, "shape", None) != problem.baseline.shape:
-            raise InputError(f"the operator must return a table of shape {problem.baseline.shape}")
-        sampled, count = Fixed(families.sampled_pair, pairs), len(families.SAMPLED) * pairs
-        found, worst = jax.device_get(
-            _trials(operator, sampled, precision, cast, key, thetas, count)
-        )
-        ratios = dict(zip(families.SAMPLED, np.split(found, len(families.SAMPLED), 1), strict=True))
-        for kind, family in _SEARCHES.items():
-            try:
-                trials = _trials(operator, family, precision, cast, key, thetas, families.SCALES)
-            except (ValueError, NotImplementedError) as error:
-                notify(f"no {kind} pairs, since JAX cannot differentiate the operator: {error}")
-            else:
-                ratios[kind], other = jax.device_get(trials)
-                worst = other if other.excess > worst.excess else worst
+        ratios, worst = _try_every_kind(problem, levels, operator, pairs, seed, precision)
     return ContractionReport(
         holds=bool(worst.excess <= problem.discount),
         max_ratio=float(worst.ratio),
         discount=problem.discount,
         tolerance=float(worst.allowance),
-        witness=worst.pair,
+        witness=(np.asarray(worst.pair[0]), np.asarray(worst.pair[1])),
         witness_adherence=float(worst.adherence),
         adherence=levels,
         ratios=ratios,
     )
 
 
-def _as_precision(precision: str, leaf: Any) -> jax.Array:
-    return jnp.asarray(leaf, precision if np.asarray(leaf).dtype.kind == "f" else None)
+def _try_every_kind(
+    problem: Problem, levels: np.ndarray, operator: Operator, pairs: int, seed: int, dtype: str
+) -> tuple[dict[str, np.ndarray], _Finding]:
+    """The ratios of each kind of pair, and the worst finding of all, on the host."""
+
+    def in_precision(leaf: Numeric) -> jax.Array:
+        return jnp.asarray(leaf, dtype if np.asarray(leaf).dtype.kind == "f" else None)
+
+    problem, adherence = jax.tree.map(in_precision, (problem, levels))
+    image = jax.eval_shape(operator, problem, problem.baseline, adherence[0])
+    if getattr(image, "shape", None) != problem.baseline.shape:
+        raise InputError(f"the operator must return a table of shape {problem.baseline.shape}")
+
+    def try_kind(find_pair: PairFinder, count: int) -> tuple[np.ndarray, _Finding]:
+        experiment = _Experiment(operator, find_pair, count, dtype)
+        return jax.device_get(_try_pairs(experiment, problem, seed_key(seed), adherence))
+
+    kinds = len(SAMPLED_KINDS)
+    sampled = cast(PairFinder, StaticPartial(sampled_pair, pairs))
+    sampled_ratios, worst = try_kind(sampled, kinds * pairs)
+    ratios = dict(zip(SAMPLED_KINDS, np.split(sampled_ratios, kinds, axis=1), strict=True))
+    for kind, find_pair in _SEARCHES.items():
+        try:
+            ratios[kind], finding = try_kind(find_pair, SCALES)
+        except (ValueError, NotImplementedError) as error:
+            notify(f"no {kind} pairs, since JAX cannot differentiate the operator: {error}")
+        else:
+            worst = finding if finding.excess > worst.excess else worst
+    return ratios, worst

@@ -1,25 +1,37 @@
-"""Ways to find two Q-tables that an operator pushes apart. Each is `(apply, draw) -> (q₁, q₂)`."""
+"""Ways to find two Q-tables that an operator pushes apart. Each is a `PairFinder`."""
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias, cast
 
 import jax
 import jax.numpy as jnp
 import optax
 from jax import lax
 
-from aaq_jax.support.arrays import Array
+from aaq_jax.support.precision import standard_promotion
+from aaq_jax.support.types import Shape
 
-Apply = Callable[[jax.Array], jax.Array]
-Pair = tuple[jax.Array, jax.Array]
+TableMap: TypeAlias = Callable[[jax.Array], jax.Array]
+Pair: TypeAlias = tuple[jax.Array, jax.Array]
 
 SCALES = 6
-SAMPLED = ("random", "shift", "signs")
+SAMPLED_KINDS = ("random", "shift", "signs")
+
+_SKETCH_SIZE = 48
+_ROWS_TRIED = 16
+_MOST_EXHAUSTIVE_WORK = 10**9
+_ADAM_STEPS = 60
 
 
-class Draw(NamedTuple):
-    """One trial's randomness: a table of size `scale`, and a `gap` for the other to lie from it."""
+class Trial(NamedTuple):
+    """One trial's randomness.
+
+    Attributes:
+        base: a table with entries of size `scale`.
+        gap: how far the other table should lie from it.
+        exhaustive: whether it is affordable to try every row of the operator's Jacobian.
+    """
 
     key: jax.Array
     number: jax.Array
@@ -29,81 +41,104 @@ class Draw(NamedTuple):
     exhaustive: bool
 
     @staticmethod
-    def make(key: jax.Array, index: Array, shape: tuple[int, ...], dtype: Any, cost: int) -> "Draw":
+    def draw(key: jax.Array, number: jax.Array, shape: Shape, dtype: str, cost: int) -> "Trial":
         """`cost` is the work of one application of the operator."""
-        first, second, third = jax.random.split(jax.random.fold_in(key, index), 3)
+        scale_key, own_key, base_key = jax.random.split(jax.random.fold_in(key, number), 3)
         # Every power of ten from 0.01 to 1,000 in turn: a smooth maximum fails only near its own.
-        scale = 10 ** (index % SCALES - 2 + jax.random.uniform(first, (2,), dtype, -0.5, 0.5))
-        gap = scale[1] * 0.1 ** (index // SCALES % 3).astype(dtype)
-        base = scale[0] * jax.random.normal(third, shape, dtype)
-        return Draw(second, index, base, scale[0], gap, cost * math.prod(shape) <= 10**9)
+        exponent = (number % SCALES - 2).astype(dtype)
+        scale, gap = 10 ** (exponent + jax.random.uniform(scale_key, (2,), dtype, -0.5, 0.5))
+        return Trial(
+            key=own_key,
+            number=number,
+            base=scale * jax.random.normal(base_key, shape, dtype),
+            scale=scale,
+            gap=gap * 0.1 ** (number // SCALES % 3).astype(dtype),
+            exhaustive=cost * math.prod(shape) <= _MOST_EXHAUSTIVE_WORK,
+        )
 
 
-def distance(first: Array, second: Array) -> jax.Array:
+PairFinder: TypeAlias = Callable[[TableMap, Trial], Pair]
+
+
+def distance(first: jax.Array, second: jax.Array) -> jax.Array:
     return jnp.abs(first - second).max()
 
 
-def sampled_pair(count: int, apply: Apply, draw: Draw) -> Pair:
-    """`count` trials of each kind in SAMPLED.
+def sampled_pair(count: int, apply: TableMap, trial: Trial) -> Pair:
+    """`count` trials of each kind in SAMPLED_KINDS.
 
     T shrinks a constant shift by exactly λ. Random signs are a corner of the sup-norm's ball.
     """
-    noise = jax.random.normal(draw.key, draw.base.shape, draw.base.dtype)
-    direction = jnp.stack([noise, jnp.ones_like(noise), jnp.sign(noise)])[draw.number // count]
-    return draw.base, draw.base + draw.gap * direction
+    noise = jax.random.normal(trial.key, trial.base.shape, trial.base.dtype)
+    directions = jnp.stack([noise, jnp.ones_like(noise), jnp.sign(noise)])
+    return trial.base, trial.base + trial.gap * directions[trial.number // count]
 
 
-def steepest_pair(apply: Apply, draw: Draw) -> Pair:
+def steepest_pair(apply: TableMap, trial: Trial) -> Pair:
     """The corner that moves the most sensitive entry of the result most.
 
     That sensitivity is the 1-norm of a row of the Jacobian. Applied to Cauchy noise, each row gives
     Cauchy noise of that scale, so a few products rank all rows without building the matrix.
     The ranking is rough, so where it is affordable the trials also share out all rows among them.
     """
-    base = draw.base
-    image, linear = jax.linearize(apply, base)
+    base = trial.base
+    image, jacobian = jax.linearize(apply, base)
+    transposed_jacobian = jax.linear_transpose(jacobian, base)
 
-    def probe(total: jax.Array, key: jax.Array) -> tuple[jax.Array, None]:
-        size = jnp.abs(linear(jax.random.cauchy(key, base.shape, base.dtype)))
-        return total + jnp.log(size), None
+    def add_probe(log_sizes: jax.Array, key: jax.Array) -> tuple[jax.Array, None]:
+        response = jacobian(jax.random.cauchy(key, base.shape, base.dtype))
+        return log_sizes + jnp.log(jnp.abs(response)), None
 
-    logs, _ = lax.scan(probe, jnp.zeros_like(image), jax.random.split(draw.key, 48))
-    transpose = jax.linear_transpose(linear, base)
+    def keep_steeper(steepest: jax.Array, entry: jax.Array) -> tuple[jax.Array, None]:
+        one_hot = jax.nn.one_hot(entry, image.size, dtype=image.dtype).reshape(image.shape)
+        (row,) = transposed_jacobian(one_hot)
+        return jnp.where(jnp.abs(row).sum() > jnp.abs(steepest).sum(), row, steepest), None
 
-    def keep_steeper(best: jax.Array, entry: jax.Array) -> tuple[jax.Array, None]:
-        (row,) = transpose(
-            (jnp.arange(image.size) == entry).reshape(image.shape).astype(image.dtype)
-        )
-        return jnp.where(jnp.abs(row).sum() > jnp.abs(best).sum(), row, best), None
-
-    _, likeliest = lax.top_k(logs.ravel(), min(image.size, 16))
-    if draw.exhaustive:
-        share = (jnp.arange(0, image.size, SCALES) + draw.number) % image.size
-        likeliest = jnp.concatenate([likeliest, share.astype(likeliest.dtype)])
-    row, _ = lax.scan(keep_steeper, jnp.zeros_like(base), likeliest)
-    return base, base + 0.01 * draw.scale * jnp.where(row < 0, -1, 1)
+    probe_keys = jax.random.split(trial.key, _SKETCH_SIZE)
+    log_sizes, _ = lax.scan(add_probe, jnp.zeros_like(image), probe_keys)
+    _, entries = lax.top_k(log_sizes.ravel(), min(image.size, _ROWS_TRIED))
+    if trial.exhaustive:
+        own_share = (jnp.arange(0, image.size, SCALES) + trial.number) % image.size
+        entries = jnp.concatenate([entries, own_share.astype(entries.dtype)])
+    steepest, _ = lax.scan(keep_steeper, jnp.zeros_like(base), entries)
+    return base, base + 0.01 * trial.scale * jnp.where(steepest < 0, -1.0, 1.0)
 
 
-def searched_pair(apply: Apply, draw: Draw) -> Pair:
+class _Search(NamedTuple):
+    """A point is (table, direction), both in units of the trial's scale."""
+
+    point: Pair
+    optimizer_state: optax.OptState
+    best_point: Pair
+    least_loss: jax.Array
+
+
+def searched_pair(apply: TableMap, trial: Trial) -> Pair:
     """Adam on the ratio itself, over both the table and the direction."""
     optimizer = optax.adam(0.1)
 
-    def pair(point: Pair) -> Pair:
-        return draw.scale * point[0], draw.scale * (point[0] + 0.05 * point[1])
+    def pair_at(point: Pair) -> Pair:
+        table, direction = point
+        return trial.scale * table, trial.scale * (table + 0.05 * direction)
 
-    def loss(point: Pair) -> jax.Array:
-        first, second = pair(point)
+    def negative_ratio(point: Pair) -> jax.Array:
+        first, second = pair_at(point)
         return -distance(apply(first), apply(second)) / distance(first, second)
 
-    def climb(carry: Any, _: None) -> Any:
-        point, state, best, least = carry
-        value, gradient = jax.value_and_grad(loss)(point)
-        best = jax.tree.map(lambda new, old: jnp.where(value < least, new, old), point, best)
-        updates, state = optimizer.update(gradient, state)
-        table, direction = optax.apply_updates(point, updates)
-        return ((table, direction.clip(-1, 1)), state, best, jnp.fmin(value, least)), None
+    def climb(search: _Search, _: None) -> tuple[_Search, None]:
+        loss, gradient = jax.value_and_grad(negative_ratio)(search.point)
+        is_best = loss < search.least_loss
+        best_point = jax.tree.map(
+            lambda new, old: jnp.where(is_best, new, old), search.point, search.best_point
+        )
+        with standard_promotion():
+            updates, optimizer_state = optimizer.update(gradient, search.optimizer_state)
+            table, direction = cast(Pair, optax.apply_updates(search.point, updates))
+        point = table, direction.clip(-1, 1)
+        return _Search(point, optimizer_state, best_point, jnp.fmin(loss, search.least_loss)), None
 
-    shape, dtype = draw.base.shape, draw.base.dtype
-    point = draw.base / draw.scale, jax.random.uniform(draw.key, shape, dtype, -1, 1)
-    start = point, optimizer.init(point), point, jnp.array(jnp.inf, dtype)
-    return pair(lax.scan(climb, start, length=60)[0][2])
+    shape, dtype = trial.base.shape, trial.base.dtype
+    point = trial.base / trial.scale, jax.random.uniform(trial.key, shape, dtype, -1, 1)
+    start = _Search(point, optimizer.init(point), point, jnp.array(jnp.inf, dtype))
+    search, _ = lax.scan(climb, start, length=_ADAM_STEPS)
+    return pair_at(search.best_point)

@@ -1,60 +1,82 @@
 """`simulate`: the log that a simulated human would leave."""
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from numpy.typing import ArrayLike
 
-from aaq_jax.humans.adherence import NO_ADVICE, check_adherence
-from aaq_jax.learning.interface import Learner, Situation, Task
-from aaq_jax.model.problem import Problem, check_actions
-from aaq_jax.planning.exact import check_problem, solve
-from aaq_jax.support.arrays import Array
-from aaq_jax.support.checks import check_count, check_fits, check_number
-from aaq_jax.training import step as loop
-from aaq_jax.training.worlds import World, make_world
+from aaq_jax.humans.coin import NO_ADVICE, check_adherence
+from aaq_jax.learning.interface import AnyLearner, Learner
+from aaq_jax.learning.task import Situation, Task, Transition
+from aaq_jax.model.advice import AdviceLike, check_advice
+from aaq_jax.model.problem import Problem, check_problem, spaces_of
+from aaq_jax.planning.exact import solve
+from aaq_jax.support.checks import InputError, check_count, check_number
+from aaq_jax.support.precision import as_float32
+from aaq_jax.support.resources import check_fits
+from aaq_jax.training.step import AnyRunState, StepWords, begin_run, step_words, take_step
+from aaq_jax.training.worlds import DEFAULT_EPISODE_LENGTH, AnyWorld, make_world
+
+_BYTES_PER_ROW = 400
 
 
-class _Script(NamedTuple):
-    advice: Array
-    epsilon: Array
-    unadvised: Array
+class _LoggingPolicy(NamedTuple):
+    """Fixed advice, [state], but for a share that is random and a share that is withheld."""
 
+    advice: jax.Array
+    epsilon: jax.Array
+    unadvised: jax.Array
 
-def _recommend(task: Task, script: _Script, situation: Situation) -> jax.Array:
-    shown = situation.noise >= script.unadvised
-    rest = (situation.noise - script.unadvised) / jnp.maximum(1 - script.unadvised, 1e-9)
-    situation = situation._replace(noise=rest.clip(0, 1 - 2**-24))
-    advice = task.explore(situation, script.advice[situation.state], script.epsilon)
-    return jnp.where(shown, advice, NO_ADVICE)
+    def recommend(self, task: Task, situation: Situation) -> jax.Array:
+        shown = situation.noise >= self.unadvised
+        # Given that advice is shown, the same draw is uniform on what remains.
+        noise = (situation.noise - self.unadvised) / jnp.maximum(1 - self.unadvised, 1e-9)
+        situation = situation._replace(noise=noise.clip(0, 1 - 2**-24))
+        advice = task.explore(situation, self.advice[situation.state], self.epsilon)
+        return jnp.where(shown, advice, NO_ADVICE)
+
+    def as_learner(self) -> AnyLearner:
+        """A learner that keeps nothing and learns nothing."""
+        return Learner(
+            init=lambda task, key: None,
+            recommend=lambda task, memory, situation: self.recommend(task, situation),
+            update=lambda task, memory, seen: None,
+        )
 
 
 @partial(jax.jit, static_argnames="steps")
-def _play(world: World, script: _Script, key: Array, adherence: Array, steps: int) -> Any:
-    learner = Learner(lambda *_: script, _recommend, lambda task, script, seen: script)
+def _play(
+    world: AnyWorld, policy: _LoggingPolicy, key_words: jax.Array, adherence: jax.Array, steps: int
+) -> tuple[Transition, jax.Array]:
+    """Every decision, and whether it began an episode."""
+    learner = policy.as_learner()
 
-    def one(run: loop.Run, inputs: Any) -> Any:
-        after, seen = loop.take_step(world, learner, adherence, run, *inputs)
+    def step(
+        run: AnyRunState, inputs: tuple[jax.Array, StepWords]
+    ) -> tuple[AnyRunState, tuple[Transition, jax.Array]]:
+        after, seen = take_step(world, learner, adherence, run, *inputs)
         return after, (seen, run.age == 0)
 
-    times = jnp.arange(steps, dtype=jnp.int32)
-    inputs = times, loop.random_words(world, key, times)
-    return lax.scan(one, loop.begin(world, learner, key), inputs)[1]
+    numbers = jnp.arange(steps, dtype=jnp.int32)
+    inputs = numbers, step_words(world, key_words, numbers)
+    _, rows = lax.scan(step, begin_run(world, learner, key_words), inputs)
+    return rows
 
 
 def simulate(
     problem: Problem,
-    adherence: Array,
+    adherence: ArrayLike,
     *,
     steps: int = 20_000,
     epsilon: float = 1.0,
-    recommendation: Array = None,
+    recommendation: AdviceLike | None = None,
     unadvised: float = 0.0,
     seed: int = 0,
-    episode_length: int = 100,
+    episode_length: int = DEFAULT_EPISODE_LENGTH,
     restart: str = "uniform",
 ) -> dict[str, np.ndarray]:
     """A simulated decision log, as columns in the problem's labels, ready for `fit`.
@@ -62,38 +84,41 @@ def simulate(
     Args:
         adherence: θ, one number or one for each state.
         epsilon: the share of advice drawn at random; the rest is `recommendation`.
-        recommendation: an action index for each state. Default: the best advice at this θ.
+        recommendation: an action for each state, by index or by label as in `evaluate`.
+            Default: the best advice at this θ.
         unadvised: the share of decisions for which no advice is shown (`recommended` is None).
         episode_length, restart: as in `sweep`.
     """
     check_problem(problem)
-    mdp, labels = problem.mdp, (problem.states, problem.actions)
-    adherence, steps = check_adherence(adherence, mdp.num_states), check_count("steps", steps)
-    check_fits(f"a log of {steps:,} rows", 400 * steps)
+    adherence = check_adherence(adherence, problem.mdp.num_states)
+    steps = check_count("steps", steps)
+    check_fits(f"a log of {steps:,} rows", _BYTES_PER_ROW * steps)
     epsilon = check_number("epsilon", epsilon, 0, 1)
+    unadvised = check_number("unadvised", unadvised, 0, 1)
     if recommendation is None:
-        silence = np.full(mdp.num_states, NO_ADVICE)
-        recommendation = silence if epsilon == 1 else solve(problem, adherence).recommendation
-    advice = check_actions("recommendation", recommendation, mdp.available, *labels, NO_ADVICE)
-    script = _Script(
-        advice, np.float32(epsilon), np.float32(check_number("unadvised", unadvised, 0, 1))
-    )
-    world = make_world(problem, restart, check_count("episode_length", episode_length))
-    key = np.array([check_count("seed", seed, low=0), 0], np.uint32)
-    seen, begins = jax.device_get(_play(world, script, key, np.float32(adherence), steps))
-    states, actions = (np.array([*names, None], dtype=object) for names in labels)
+        recommendation = NO_ADVICE if epsilon == 1 else solve(problem, adherence).recommendation
+    advice = check_advice(recommendation, spaces_of(problem))
+    if advice.ndim != 1:
+        raise InputError("recommendation must name one action for each state, not probabilities")
+    policy = _LoggingPolicy(jax.device_put(advice), as_float32(epsilon), as_float32(unadvised))
+    world = make_world(problem, restart, episode_length)
+    key_words = np.array([check_count("seed", seed, low=0), 0], np.uint32)
+    rows = _play(world, policy, key_words, as_float32(adherence), steps)
+    seen, begins_episode = jax.device_get(rows)
+    states = np.array(list(problem.states), dtype=object)
+    actions = np.array([*problem.actions, None], dtype=object)  # NO_ADVICE indexes the last
     return {
         "state": states[seen.state],
         "recommended": actions[seen.recommended],
         "action": actions[seen.action],
-        "reward": _shortest(seen.reward),
+        "reward": _shortest_decimals(seen.reward),
         "next_state": states[seen.next_state],
         "terminal": seen.terminal,
-        "episode": np.cumsum(begins) - 1,
+        "episode": np.cumsum(begins_episode) - 1,
     }
 
 
-def _shortest(rewards: np.ndarray) -> np.ndarray:
+def _shortest_decimals(rewards: np.ndarray) -> np.ndarray:
     """Float32 rewards as the decimals that they stand for: 0.1, not 0.10000000149."""
     distinct, positions = np.unique(rewards, return_inverse=True)
     return distinct.astype(str).astype(np.float64)[positions]

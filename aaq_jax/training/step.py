@@ -1,97 +1,151 @@
-"""One run of Algorithm 1: advise, let the human decide, observe, learn."""
+"""One step of Algorithm 1: advise, let the human decide, observe, learn."""
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, Generic, NamedTuple, ParamSpec, TypeAlias, TypeVar
 
+import chex
 import jax
 import jax.numpy as jnp
 
-from aaq_jax.humans.adherence import NO_ADVICE, baseline_mean, implemented_action
-from aaq_jax.learning.interface import ITEM_AXIS, Learner, Situation, Transition, greedy_advice
-from aaq_jax.support.arrays import Array, Sum
-from aaq_jax.support.sampling import spin, threefry, uniform
-from aaq_jax.training.worlds import World
-from aaq_jax.xla.kernel_indexing import read, settled
+from aaq_jax.humans.coin import NO_ADVICE, action_given_coin
+from aaq_jax.learning.interface import Learner, MemoryT
+from aaq_jax.learning.task import ITEM_AXIS, Situation, Task, Transition
+from aaq_jax.model.simulator import Position
+from aaq_jax.support.checks import InputError
+from aaq_jax.support.precision import KahanSum
+from aaq_jax.support.random_words import next_word, threefry, to_key, to_uniform
+from aaq_jax.training.worlds import AnyWorld, World
+
+P = ParamSpec("P")
+T = TypeVar("T")
 
 _BEFORE_THE_FIRST_STEP = 2**32 - 1
 
 
-class Run(NamedTuple):
+class RunState(NamedTuple, Generic[MemoryT, Position]):
     """All that changes in a run: the learner, the environment, the episode's age, the reward."""
 
-    memory: Any
-    position: Any
-    age: Array
-    earned: Sum
+    memory: MemoryT
+    position: Position
+    age: jax.Array
+    earned: KahanSum
 
 
-class Snapshot(NamedTuple):
-    """What is kept of a run at a checkpoint. `best` and `habitual` are the two parts of V(x)."""
-
-    advice: Array
-    diverged: Array
-    best: Array
-    habitual: Array
-    adherence_estimate: Array
-    earned: Sum
+AnyRunState: TypeAlias = RunState[Any, Any]
 
 
-def random_words(world: World, key: Array, step: Array) -> tuple[Array, Array]:
-    """The two words of a step, or of each in an array of steps; for items, a pair each."""
+class StepWords(NamedTuple):
+    """The two random words of a step. Each of its five draws comes from one of them."""
+
+    first: jax.Array
+    second: jax.Array
+
+    @property
+    def coin(self) -> jax.Array:
+        return self.first
+
+    @property
+    def exploration(self) -> jax.Array:
+        return next_word(self.first)
+
+    @property
+    def restart(self) -> jax.Array:
+        return next_word(self.exploration)
+
+    @property
+    def outcome(self) -> jax.Array:
+        return self.second
+
+    @property
+    def habit(self) -> jax.Array:
+        return next_word(self.second)
+
+
+def step_words(world: AnyWorld, key_words: jax.Array, step: jax.Array) -> StepWords:
+    """The words of a step, or of each in an array of steps; with items, a pair for each item."""
     if world.task.shares_human:
-        return threefry(key, step[..., None], jnp.arange(len(world.episode_length)))
-    return threefry(key, step, 0)
+        items = jnp.arange(len(world.episode_length))
+        return StepWords(*threefry(key_words, step[..., None], items))
+    return StepWords(*threefry(key_words, step, 0))
 
 
-def _per_item(world: World, function: Any, axes: Any = 0) -> Any:
-    return jax.vmap(function, axes, axis_name=ITEM_AXIS) if world.task.shares_human else function
+def for_each_item(world: AnyWorld, function: Callable[P, T]) -> Callable[P, T]:
+    """`function`, mapped over the items if the world has several."""
+    return jax.vmap(function, axis_name=ITEM_AXIS) if world.task.shares_human else function
 
 
-def begin(world: World, learner: Learner, key: Array) -> Run:
-    def one(world: World, words: tuple[Array, Array]) -> Run:
-        seed = jax.random.wrap_key_data(jnp.stack(words), impl="threefry2x32")
-        memory = learner.init(world.task, seed)
-        return Run(memory, world.reset(words[0]), jnp.int32(0), Sum.zero())
+def begin_run(
+    world: World[Position], learner: Learner[MemoryT], key_words: jax.Array
+) -> RunState[MemoryT, Position]:
+    def begin(world: World[Position], words: StepWords) -> RunState[MemoryT, Position]:
+        memory = learner.init(world.task, to_key(jnp.stack(words)))
+        return RunState(memory, world.reset(words.first), jnp.int32(0), KahanSum.zero())
 
-    words = random_words(world, key, jnp.uint32(_BEFORE_THE_FIRST_STEP))
-    return _per_item(world, one)(world, words)
+    words = step_words(world, key_words, jnp.uint32(_BEFORE_THE_FIRST_STEP))
+    return for_each_item(world, begin)(world, words)
+
+
+def check_memory(owner: str, world: AnyWorld, run: AnyRunState) -> None:
+    """`run` may hold shapes in place of arrays."""
+    find_q = for_each_item(world, lambda run: getattr(run.memory, "q", None))
+    q = jax.eval_shape(find_q, run)
+    if getattr(q, "shape", None) != world.task.available.shape:
+        raise InputError(f"the memory of {owner} needs an attribute q, [state, action]")
 
 
 def take_step(
-    world: World, learner: Learner, adherence: Array, run: Run, step: Array, words: Any
-) -> tuple[Run, Transition]:
+    world: World[Position],
+    learner: Learner[MemoryT],
+    adherence: jax.Array,
+    run: RunState[MemoryT, Position],
+    step: jax.Array,
+    words: StepWords,
+) -> tuple[RunState[MemoryT, Position], Transition]:
     """One decision. Every learner and every θ meets the same words at the same step."""
+    coin = words.coin[0] if world.task.shares_human else words.coin  # one for the whole order
 
-    def one(world: World, run: Run, choice: Array, chance: Array, coin: Array) -> Any:
+    def decide(
+        world: World[Position], run: RunState[MemoryT, Position], words: StepWords
+    ) -> tuple[RunState[MemoryT, Position], Transition]:
         state = world.observe(run.position)
-        situation = Situation(state, step, uniform(spin(choice)))
-        advice = settled(
-            jnp.asarray(learner.recommend(world.task, run.memory, situation), jnp.int32)
-        )
-        if world.task.choices is not None:  # an unavailable action cannot be taken on advice
-            advice = jnp.where(read(world.task.available, state, advice), advice, NO_ADVICE)
-        level = read(adherence, state) if adherence.ndim else adherence
-        action = implemented_action(advice, world.habit(spin(chance), state), uniform(coin), level)
-        action = settled(action)
-        position, reward, terminal = world.step(chance, run.position, action)
+        situation = Situation(state, step, to_uniform(words.exploration))
+        advice = _advise(world.task, learner, run.memory, situation)
+        action = human_acts(world, adherence, state, advice, coin, words.habit)
+        position, reward, terminal = world.step(words.outcome, run.position, action)
         seen = Transition(state, advice, action, reward, world.observe(position), terminal, step)
         memory = learner.update(world.task, run.memory, seen)
-        over = terminal | (run.age + 1 >= world.episode_length)
-        position = world.restart(over, spin(spin(choice)), position)
-        return Run(memory, position, jnp.where(over, 0, run.age + 1), run.earned.add(reward)), seen
 
-    choice, chance = words
-    coin = choice[0] if world.task.shares_human else choice
-    return _per_item(world, one, (0, 0, 0, 0, None))(world, run, choice, chance, coin)
+        episode_is_over = terminal | (run.age + 1 >= world.episode_length)
+        position = world.restart_if(episode_is_over, words.restart, position)
+        age = jnp.where(episode_is_over, 0, run.age + 1)
+        return RunState(memory, position, age, run.earned.add(reward)), seen
+
+    return for_each_item(world, decide)(world, run, words)
 
 
-def snapshot(world: World, run: Run) -> Snapshot:
-    def one(world: World, run: Run) -> Snapshot:
-        task, memory = world.task, run.memory
-        advice, diverged = greedy_advice(task, memory.q)
-        estimate = getattr(memory, "estimate", None)
-        level = jnp.float32(jnp.nan) if estimate is None else estimate.value
-        best = jnp.where(task.available, memory.q, -jnp.inf).max(-1)
-        habitual = baseline_mean(memory.q, task.baseline)
-        return Snapshot(advice, diverged, best, habitual, level, run.earned)
+def _advise(
+    task: Task, learner: Learner[MemoryT], memory: MemoryT, situation: Situation
+) -> jax.Array:
+    """The learner's advice. Advice to take an unavailable action counts as none."""
+    advice = jnp.asarray(learner.recommend(task, memory, situation), jnp.int32)
+    chex.assert_rank(advice, 0, custom_message="recommend must return one action index")
+    advice = task.indexer.compute_once(advice)
+    if task.choices is None:
+        return advice
+    return jnp.where(task.indexer.read(task.available, situation.state, advice), advice, NO_ADVICE)
 
-    return _per_item(world, one)(world, run)
+
+def human_acts(
+    world: AnyWorld,
+    adherence: jax.Array,
+    state: jax.Array,
+    advice: jax.Array,
+    coin_word: jax.Array,
+    habit_word: jax.Array,
+) -> jax.Array:
+    """The action that the world's human takes. `adherence` is one number, or [state]."""
+    indexer = world.task.indexer
+    adherence_here = indexer.read(adherence, state) if adherence.ndim else adherence
+    habit = world.habit(habit_word, state)
+    action = action_given_coin(to_uniform(coin_word), advice, habit, adherence_here)
+    return indexer.compute_once(action)

@@ -1,160 +1,216 @@
-"""The three kinds of problem in the one form that the learning loop runs on."""
+"""The three kinds of problem in the one form that the learning step runs on."""
 
+import abc
+import dataclasses
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import Any, Generic, Self, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
-from aaq_jax.envs._environment import Simulator, draw_outcome, outcome_tables
+from aaq_jax.envs._environment import draw_outcome, outcome_table
 from aaq_jax.envs._inventory import MultiItemInventory, Terms, trade
-from aaq_jax.learning.interface import Task, make_task
+from aaq_jax.learning.task import Task, make_task
 from aaq_jax.model.mdp import MDP, final_states
 from aaq_jax.model.problem import Problem
-from aaq_jax.support.arrays import Array, pytree
-from aaq_jax.support.checks import InputError, check_choice
-from aaq_jax.support.sampling import Alias, alias, below, spin
-from aaq_jax.xla.kernel_indexing import read
+from aaq_jax.model.simulator import AnySimulator, Environment, Position, Simulator, restart_if
+from aaq_jax.support.alias import AliasTable, alias_table
+from aaq_jax.support.checks import InputError, check_choice, check_count, is_traced
+from aaq_jax.support.indexing import Indexer
+from aaq_jax.support.precision import as_float32
+from aaq_jax.support.pytrees import pytree
+from aaq_jax.support.random_words import next_word, to_index, to_key
+from aaq_jax.support.types import Array, Numeric, Shape
 
-Sweepable: TypeAlias = Problem | Simulator | MultiItemInventory
+Learnable: TypeAlias = Problem | AnySimulator | MultiItemInventory
+"""What `train` and `sweep` run on."""
+
 RESTARTS = ("uniform", "start")
+DEFAULT_EPISODE_LENGTH = 100
 
 
 @dataclass(frozen=True, eq=False)
-class World:
+class World(abc.ABC, Generic[Position]):
     """An environment and a baseline that draw from random 32-bit words.
 
     Attributes:
         task: what the learner may know.
-        habits: alias tables of a mixed baseline, or None.
-        starts: the alias table of an episode's first state, or None for a uniform one.
+        habits: the alias table of a mixed baseline; None if the task knows each state's habit.
         episode_length: steps after which an episode is cut. A cut is no termination.
     """
 
     task: Task
-    habits: Any
-    starts: Any
-    episode_length: Array
+    habits: AliasTable | None
+    episode_length: jax.Array
 
-    def reset(self, word: Array) -> Any:
+    @abc.abstractmethod
+    def reset(self, word: jax.Array) -> Position:
+        """Where an episode begins."""
+
+    @abc.abstractmethod
+    def restart_if(self, over: jax.Array, word: jax.Array, position: Position) -> Position:
+        """`reset(word) if over else position`."""
+
+    @abc.abstractmethod
+    def observe(self, position: Position) -> jax.Array:
+        """The index of the state that the learner and the human see."""
+
+    @abc.abstractmethod
+    def step(
+        self, word: jax.Array, position: Position, action: jax.Array
+    ) -> tuple[Position, jax.Array, jax.Array]:
+        """(next position, reward, terminal)."""
+
+    def habit(self, word: jax.Array, state: jax.Array) -> jax.Array:
+        """An action drawn from the baseline."""
+        if self.habits is not None:
+            return self.habits.draw_index(self.task.indexer, word, state)
+        assert self.task.habit is not None
+        return self.task.indexer.read(self.task.habit, state)
+
+    def with_indexer(self, indexer: Indexer) -> Self:
+        return dataclasses.replace(self, task=dataclasses.replace(self.task, indexer=indexer))
+
+
+AnyWorld: TypeAlias = World[Any]
+"""A world whose kind of position does not matter."""
+
+
+@dataclass(frozen=True, eq=False)
+class IndexWorld(World[jax.Array]):
+    """A world whose position is the state's index. With no `starts`, it begins at any state."""
+
+    starts: AliasTable | None
+
+    def reset(self, word: jax.Array) -> jax.Array:
         if self.starts is None:
-            return below(word, self.task.available.shape[0])
-        return self.starts.draw_index(word)
+            return to_index(word, self.task.available.shape[0])
+        return self.starts.draw_index(self.task.indexer, word)
 
-    def restart(self, over: Array, word: Array, position: Any) -> Any:
+    def restart_if(self, over: jax.Array, word: jax.Array, position: jax.Array) -> jax.Array:
         return jnp.where(over, self.reset(word), position)
 
-    def observe(self, position: Any) -> Array:
+    def observe(self, position: jax.Array) -> jax.Array:
         return position
 
-    def habit(self, word: Array, state: Array) -> Array:
-        if self.habits is None:
-            return read(self.task.habit, state)
-        return self.habits.draw_index(word, state)
 
-    def step(self, word: Array, position: Any, action: Array) -> tuple[Any, Array, Array]:
-        raise NotImplementedError
+@pytree()
+@dataclass(frozen=True, eq=False)
+class TableWorld(IndexWorld):
+    outcomes: AliasTable
+
+    def step(
+        self, word: jax.Array, position: jax.Array, action: jax.Array
+    ) -> tuple[jax.Array, jax.Array, jax.Array]:
+        return draw_outcome(self.outcomes, self.task.indexer, word, position, action)
 
 
 @pytree()
 @dataclass(frozen=True, eq=False)
-class TableWorld(World):
-    outcomes: Alias
-
-    def step(self, word: Array, position: Any, action: Array) -> tuple[Any, Array, Array]:
-        return draw_outcome(self.outcomes, word, position, action)
-
-
-@pytree()
-@dataclass(frozen=True, eq=False)
-class ItemWorld(World):
+class ItemWorld(IndexWorld):
     """Every array has a leading item axis. Trades are computed: 100 tables would take 2 GB."""
 
-    terms: Terms
-    demand: Alias
+    terms: Terms[jax.Array]
+    demand: AliasTable
 
-    def step(self, word: Array, position: Any, action: Array) -> tuple[Any, Array, Array]:
+    def step(
+        self, word: jax.Array, position: jax.Array, action: jax.Array
+    ) -> tuple[jax.Array, jax.Array, jax.Array]:
         capacity = self.task.available.shape[0] - 1
-        stock, reward = trade(self.terms, capacity, position, action, self.demand.draw_index(word))
+        demand = self.demand.draw_index(self.task.indexer, word)
+        stock, reward = trade(self.terms, capacity, position, action, demand)
         return stock, reward, jnp.bool_(False)
 
 
 @pytree("environment", "observer")
 @dataclass(frozen=True, eq=False)
-class SimulatedWorld(World):
-    environment: Any
-    observer: Any
+class SimulatedWorld(World[Position]):
+    environment: Environment[Position]
+    observer: Callable[[Position], Numeric]
 
-    def reset(self, word: Array) -> Any:
-        return self.environment.reset(_key(word, 0))
+    def reset(self, word: jax.Array) -> Position:
+        return self.environment.reset(_simulator_key(word, purpose=0))
 
-    def restart(self, over: Array, word: Array, position: Any) -> Any:
-        def fresh() -> Any:
-            return jax.tree.map(lambda a, b: jnp.asarray(a, b.dtype), self.reset(word), position)
+    def restart_if(self, over: jax.Array, word: jax.Array, position: Position) -> Position:
+        return restart_if(over, lambda: self.reset(word), position)
 
-        return lax.cond(over, fresh, lambda: position)
-
-    def observe(self, position: Any) -> Array:
+    def observe(self, position: Position) -> jax.Array:
         return jnp.asarray(self.observer(position), jnp.int32)
 
-    def step(self, word: Array, position: Any, action: Array) -> tuple[Any, Array, Array]:
-        position, reward, terminal = self.environment.step(_key(word, 1), position, action)
+    def step(
+        self, word: jax.Array, position: Position, action: jax.Array
+    ) -> tuple[Position, jax.Array, jax.Array]:
+        key = _simulator_key(word, purpose=1)
+        position, reward, terminal = self.environment.step(key, position, action)
         position = jax.tree.map(jnp.asarray, position)
         return position, jnp.asarray(reward, jnp.float32), jnp.asarray(terminal, bool)
 
 
-def _key(word: Array, purpose: int) -> jax.Array:
-    return jax.random.wrap_key_data(jnp.stack([word, spin(word) + purpose]), impl="threefry2x32")
+def _simulator_key(word: jax.Array, purpose: int) -> jax.Array:
+    return to_key(jnp.stack([word, next_word(word) + purpose]))
 
 
-def table_shape(problem: Sweepable) -> tuple[int, ...]:
+def table_shape(problem: Learnable) -> Shape:
     """The shape of one run's Q: [state, action], after an item axis if there is one."""
     if isinstance(problem, MultiItemInventory):
-        return (*problem.baseline.shape, problem.baseline.shape[1])
+        items, stocks = problem.baseline.shape
+        return items, stocks, stocks
     if isinstance(problem, Problem | Simulator):
         return problem.baseline.shape
     raise InputError(f"problem must be a Problem or a Simulator, not a {type(problem).__name__}")
 
 
-def restart_distribution(mdp: MDP, restart: str) -> np.ndarray:
+def restart_distribution(mdp: MDP, restart: str) -> Array:
     """Where episodes begin while learning: anywhere with a decision to make, or at the start."""
+    if restart == "start":
+        return mdp.start
     live = ~final_states(mdp)
-    return live / live.sum() if restart == "uniform" and live.any() else mdp.start
+    if is_traced(mdp):
+        weight = live.astype(mdp.start.dtype)
+        return jnp.where(live.any(), weight / weight.sum().clip(1), mdp.start)
+    return live / live.sum() if live.any() else mdp.start
 
 
-def make_world(problem: Sweepable, restart: str, episode_length: int) -> World:
+def make_world(problem: Learnable, restart: str, episode_length: int) -> AnyWorld:
     check_choice("restart", restart, RESTARTS)
-    length = np.int32(episode_length)
+    length = np.int32(check_count("episode_length", episode_length))
     if isinstance(problem, MultiItemInventory):
         return _item_world(problem, restart, length)
-    available = problem.available if isinstance(problem, Simulator) else problem.mdp.available
-    task = make_task(problem, available)
-    habits = alias(problem.baseline) if task.habit is None else None
+    task = make_task(problem)
+    habits = alias_table(problem.baseline) if task.habit is None else None
     if isinstance(problem, Simulator):
-        return SimulatedWorld(task, habits, None, length, problem.environment, problem.observe)
-    mdp = problem.mdp
-    if np.abs(mdp.reward).max() > 1e30:
+        return SimulatedWorld(
+            task, habits, jax.device_put(length), problem.environment, problem.observe
+        )
+    if not is_traced(problem.mdp) and np.abs(problem.mdp.reward).max() > 1e30:
         raise InputError("rewards beyond 1e30 overflow float32, in which learning runs")
-    first = restart_distribution(mdp, restart)
-    starts = None if np.ptp(first) == 0 else alias(first)
-    return TableWorld(task, habits, starts, length, outcome_tables(mdp))
+    first_state = restart_distribution(problem.mdp, restart)
+    is_uniform = not is_traced(first_state) and np.ptp(first_state) == 0
+    starts = None if is_uniform else alias_table(first_state)
+    return TableWorld(task, habits, jax.device_put(length), starts, outcome_table(problem.mdp))
 
 
-def _item_world(shop: MultiItemInventory, restart: str, length: Array) -> ItemWorld:
-    items, stocks, _ = shape = table_shape(shop)
-    units = np.broadcast_to(np.arange(stocks, dtype=np.float32)[:, None], (items, stocks, 1))
+def _item_world(inventory: MultiItemInventory, restart: str, length: np.int32) -> ItemWorld:
+    shape = table_shape(inventory)
+    items, stocks, _ = shape
+    units = as_float32(np.broadcast_to(np.arange(stocks)[:, None], (items, stocks, 1)))
     task = Task(
-        available=np.ones(shape, bool),
-        baseline=np.eye(stocks, dtype=np.float32)[shop.baseline],
-        discount=np.full(items, shop.discount, np.float32),
+        available=jax.device_put(np.ones(shape, bool)),
+        baseline=as_float32(np.eye(stocks, dtype=np.float32)[inventory.baseline]),
+        discount=jnp.broadcast_to(as_float32(inventory.discount), items),
         state_coordinates=units,
         action_coordinates=units,
-        habit=shop.baseline.astype(np.int32),
+        habit=jax.device_put(inventory.baseline.astype(np.int32)),
         choices=None,
         shares_human=True,
     )
-    starts = alias(np.eye(stocks)[shop.start_stock]) if restart == "start" else None
-    terms = Terms(*(term.astype(np.float32) for term in shop.terms))
-    return ItemWorld(task, None, starts, np.full(items, length), terms, alias(shop.demand))
+    return ItemWorld(
+        task,
+        habits=None,
+        episode_length=jax.device_put(np.full(items, length)),
+        starts=alias_table(np.eye(stocks)[inventory.start_stock]) if restart == "start" else None,
+        terms=jax.tree.map(as_float32, inventory.terms),
+        demand=alias_table(inventory.demand),
+    )

@@ -1,118 +1,65 @@
-"""Reading and writing one entry of a table, in the form that each back end compiles best.
+"""Table access inside a kernel, spelled so that XLA copies no table and repeats no work.
 
-`read(table, i, j)` means `table[i, j]` and `write(table, (i, j), value)` means
-`table.at[i, j].set(value)`. Inside `cpu_kernel` they are spelled so that XLA can compile a whole
-loop of learning steps into one CPU function, with no table copied and no sum computed twice.
+Each operation has a form for one run, and one for *lanes*: the runs of a vmapped batch.
 """
 
-import contextlib
-import contextvars
-from collections.abc import Callable, Iterator
-from typing import Any, TypeVar
+import functools
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import custom_vmap
-from jax.experimental.xla_metadata import set_xla_metadata
 
-T = TypeVar("T")
-Position = list[jax.Array]
-_IN_KERNEL = contextvars.ContextVar("in_kernel", default=False)
+from aaq_jax.support.indexing import Indexer
+from aaq_jax.support.types import Numeric
+from aaq_jax.xla.kernel import call_unfused
 
+Indices: TypeAlias = list[jax.Array]
+"""One unsigned index for each axis of a table."""
 
-@contextlib.contextmanager
-def cpu_kernel() -> Iterator[None]:
-    """Trace `read` and `write` in their CPU form. It changes their speed, never their result."""
-    token = _IN_KERNEL.set(True)
-    try:
-        yield
-    finally:
-        _IN_KERNEL.reset(token)
+Batched: TypeAlias = tuple[jax.Array, bool]
+"""What a `vmap` rule returns: the result, and that it has a lane axis."""
+
+_VECTOR_WIDTH = 16
+_MOST_PIECES = 32
 
 
-def apart(function: Callable[..., T], *arguments: Any, **hints: str) -> T:
-    """Call `function` so that XLA fuses nothing into it or out of it."""
-    return set_xla_metadata(jax.jit(function)(*arguments), inlineable="false", **hints)
+@dataclass(frozen=True)
+class KernelIndexer(Indexer):
+    """The results of a plain Indexer, in the forms that a kernel needs."""
+
+    def read(self, table: jax.Array, *index: Numeric) -> jax.Array:
+        return _read(table, _unsigned(index))
+
+    def write(self, table: jax.Array, index: tuple[Numeric, ...], value: jax.Array) -> jax.Array:
+        return _write(table, _unsigned(index), value.astype(table.dtype))
+
+    def argmax_if(
+        self, needed: jax.Array, table: jax.Array, row: jax.Array, otherwise: jax.Array
+    ) -> jax.Array:
+        return _argmax_if(needed, table, _unsigned([row]), otherwise)
+
+    def compute_once(self, index: jax.Array) -> jax.Array:
+        return _compute_once(index)
 
 
-def settled(value: jax.Array) -> jax.Array:
-    """The integer `value`, which a kernel will compute once, not again for each of its uses."""
-    return _settle(value) if _IN_KERNEL.get() else value
-
-
-@custom_vmap
-def _settle(value: jax.Array) -> jax.Array:
-    return apart(lambda value: value ^ 1, value ^ 1)  # JAX would drop a call that did nothing
-
-
-@_settle.def_vmap
-def _settle_lanes(lanes: int, _: Any, value: jax.Array) -> tuple[jax.Array, bool]:
-    return _settle.fun(value), True
-
-
-def read(table: jax.Array, *index: Any) -> jax.Array:
-    """`table[index]`, for one index an axis. Indices must be in range."""
-    if not _IN_KERNEL.get():
-        return jnp.asarray(table).at[index].get(mode="clip")
-    return _take(table, _unsigned(index))
-
-
-def write(table: jax.Array, index: tuple[Any, ...], value: Any) -> jax.Array:
-    """A table with one entry changed."""
-    value = jnp.asarray(value, table.dtype)
-    if not _IN_KERNEL.get():
-        return table.at[index].set(value, mode="clip")
-    return _put(table, _unsigned(index), value)
-
-
-def scan_row_if(
-    needed: jax.Array, scan: Callable[[Any], Any], table: jax.Array, row: Any, otherwise: jax.Array
-) -> jax.Array:
-    """`scan(table[row]) if needed else otherwise`. In a kernel, only lanes that need it pay."""
-
-    def choose(needed: Any, table: Any, index: Position, otherwise: Any) -> jax.Array:
-        def scanned() -> jax.Array:
-            sizes = (1,) * len(index) + table.shape[-1:]
-            return scan(lax.dynamic_slice(table, [*index, jnp.uint32(0)], sizes).reshape(-1))
-
-        return lax.cond(needed, scanned, lambda: otherwise)
-
-    def in_lanes(
-        lanes: int, _: Any, needed: Any, tables: Any, index: Position, otherwise: Any
-    ) -> Any:
-        needed, rows, otherwise = (jnp.broadcast_to(x, lanes) for x in (needed, *index, otherwise))
-
-        def one(lane: jax.Array, results: jax.Array) -> jax.Array:
-            own = _unsigned((lane,))
-            place = [*own, _entry(rows, own)]
-            return _replaced(
-                results, own, choose(_entry(needed, own), tables, place, _entry(results, own))
-            )
-
-        return lax.fori_loop(0, lanes, one, otherwise), True
-
-    if not _IN_KERNEL.get():
-        return choose(needed, table, _unsigned((row,)), otherwise)
-    kernel_form = custom_vmap(choose)
-    kernel_form.def_vmap(in_lanes)
-    return kernel_form(needed, table, _unsigned((row,)), otherwise)
-
-
-def _unsigned(index: tuple[Any, ...]) -> Position:
+def _unsigned(index: Sequence[Numeric]) -> Indices:
     # For a signed index JAX adds a test for negative values to every access.
     return [jnp.asarray(position).astype(jnp.uint32) for position in index]
 
 
-def _entry(table: jax.Array, index: Position) -> jax.Array:
+def _get_entry(table: jax.Array, index: Indices) -> jax.Array:
     return lax.dynamic_slice(table, index, (1,) * table.ndim).reshape(())
 
 
-def _replaced(table: jax.Array, index: Position, value: jax.Array) -> jax.Array:
+def _set_entry(table: jax.Array, index: Indices, value: jax.Array) -> jax.Array:
     return lax.dynamic_update_slice(table, value.reshape((1,) * table.ndim), index)
 
 
-def _flat_positions(lanes: int, table: jax.Array, index: Position) -> jax.Array:
+def _flat_positions(lanes: int, table: jax.Array, index: Indices) -> jax.Array:
     """Each lane's place in the flattened table, which has a leading axis if each has its own."""
     flat = jnp.zeros(lanes, jnp.uint32)
     if table.ndim > len(index):
@@ -123,34 +70,99 @@ def _flat_positions(lanes: int, table: jax.Array, index: Position) -> jax.Array:
 
 
 @custom_vmap
-def _take(table: jax.Array, index: Position) -> jax.Array:
-    return apart(_entry, table, index)
+def _read(table: jax.Array, index: Indices) -> jax.Array:
+    return call_unfused(_get_entry, table, index)
 
 
-@_take.def_vmap
-def _take_lanes(lanes: int, _: Any, table: jax.Array, index: Position) -> tuple[jax.Array, bool]:
+@_read.def_vmap
+def _read_in_lanes(lanes: int, _: object, table: jax.Array, index: Indices) -> Batched:
     numbers = lax.GatherDimensionNumbers((), (0,), (0,))
 
     def gather(flat: jax.Array, positions: jax.Array) -> jax.Array:
         return lax.gather(flat, positions[:, None], numbers, (1,), mode="promise_in_bounds")
 
-    return apart(gather, table.reshape(-1), _flat_positions(lanes, table, index)), True
+    return call_unfused(gather, table.reshape(-1), _flat_positions(lanes, table, index)), True
 
 
-_put = custom_vmap(_replaced)
+_write = custom_vmap(_set_entry)
 
 
-@_put.def_vmap
-def _put_lanes(
-    lanes: int, _: Any, table: jax.Array, index: Position, value: jax.Array
-) -> tuple[jax.Array, bool]:
+@_write.def_vmap
+def _write_in_lanes(
+    lanes: int, _: object, table: jax.Array, index: Indices, value: jax.Array
+) -> Batched:
     tables = jnp.broadcast_to(table, (lanes, *table.shape[-len(index) :]))
-    positions, values = _flat_positions(lanes, tables, index), jnp.broadcast_to(value, lanes)
+    positions = _flat_positions(lanes, tables, index)
+    values = jnp.broadcast_to(value, lanes)
 
     # A loop, because XLA cannot place a scatter inside a kernel.
-    def put_lane(lane: jax.Array, flat: jax.Array) -> jax.Array:
-        own = _unsigned((lane,))
-        return _replaced(flat, [_entry(positions, own)], _entry(values, own))
+    def write_lane(number: jax.Array, flat: jax.Array) -> jax.Array:
+        lane = _unsigned([number])
+        return _set_entry(flat, [_get_entry(positions, lane)], _get_entry(values, lane))
 
-    flat = lax.fori_loop(0, lanes, put_lane, tables.reshape(-1), unroll=8)
+    flat = lax.fori_loop(0, lanes, write_lane, tables.reshape(-1), unroll=8)
     return flat.reshape(tables.shape), True
+
+
+def _argmax_in_a_branch(
+    needed: jax.Array, table: jax.Array, row: Indices, otherwise: jax.Array
+) -> jax.Array:
+    def scan_row() -> jax.Array:
+        sizes = (1,) * len(row) + table.shape[-1:]
+        return _argmax(lax.dynamic_slice(table, [*row, jnp.uint32(0)], sizes).reshape(-1))
+
+    return lax.cond(needed, scan_row, lambda: otherwise)
+
+
+_argmax_if = custom_vmap(_argmax_in_a_branch)
+
+
+@_argmax_if.def_vmap
+def _argmax_if_in_lanes(
+    lanes: int, _: object, needed: jax.Array, tables: jax.Array, row: Indices, otherwise: jax.Array
+) -> Batched:
+    """A loop over the lanes, so that only those that need the scan pay for it."""
+    needed = jnp.broadcast_to(needed, lanes)
+    rows = jnp.broadcast_to(row[0], lanes)
+
+    def scan_lane(number: jax.Array, results: jax.Array) -> jax.Array:
+        lane = _unsigned([number])
+        own_row = [*lane, _get_entry(rows, lane)]
+        result = _argmax_in_a_branch(
+            _get_entry(needed, lane), tables, own_row, _get_entry(results, lane)
+        )
+        return _set_entry(results, lane, result)
+
+    return lax.fori_loop(0, lanes, scan_lane, jnp.broadcast_to(otherwise, lanes)), True
+
+
+def _argmax(row: jax.Array) -> jax.Array:
+    """`argmax` of a row. XLA scans a row one entry at a time, but vectorises work on its pieces."""
+    size = len(row)
+    width = min(size, _VECTOR_WIDTH)
+    if size > _MOST_PIECES * width:
+        return jnp.argmax(row).astype(jnp.int32)
+    # As integers in the same order, since a maximum of floats stops to look for NaN.
+    bits = row.view(jnp.int32)
+    ordered = jnp.where(bits < 0, -(bits & 0x7FFFFFFF), bits)
+    starts = [min(start, size - width) for start in range(0, size, width)]
+    pieces = [ordered[start : start + width] for start in starts]
+    best = functools.reduce(jnp.maximum, pieces).max()
+    places = [
+        jnp.where(piece == best, start + jnp.arange(width, dtype=jnp.int32), size - 1)
+        for start, piece in zip(starts, pieces, strict=True)
+    ]
+    return functools.reduce(jnp.minimum, places).min()
+
+
+def _pass_through_a_call(index: jax.Array) -> jax.Array:
+    # JAX would drop a call that did nothing, so the call undoes a change.
+    return call_unfused(lambda flipped: flipped ^ 1, index ^ 1)
+
+
+_compute_once = custom_vmap(_pass_through_a_call)
+
+
+@_compute_once.def_vmap
+def _compute_once_in_lanes(lanes: int, _: object, index: jax.Array) -> Batched:
+    return _pass_through_a_call(index), True

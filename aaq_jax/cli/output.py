@@ -1,0 +1,43 @@
+"""What a command leaves: text, JSON data, a folder and figures."""
+
+import re
+from argparse import Namespace
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, NamedTuple
+
+from aaq_jax.support.digests import digest
+from aaq_jax.support.display import Summary
+
+if TYPE_CHECKING:
+    from aaq_jax.report.style import Panels
+
+_MOST_ROWS = 1000
+
+
+class Output(NamedTuple):
+    """`data` is printed with --json, and else `text`."""
+
+    data: dict[str, object]
+    text: str
+
+
+def as_text(summary: Summary, *paragraphs_after: str) -> str:
+    paragraphs = [summary.text(_MOST_ROWS)]
+    if len(summary.rows) > _MOST_ROWS:
+        paragraphs.append("--json gives every row.")
+    return "\n\n".join([*paragraphs, *paragraphs_after])
+
+
+def output_folder(arguments: Namespace, name: str, *identity: object) -> Path:
+    """--out, or else a folder that only the same command with the same `identity` would get."""
+    if arguments.out:
+        return Path(arguments.out)
+    stem = re.sub(r"[^\w.-]+", "-", name)
+    return Path("runs") / f"{stem}-{arguments.command}-{digest(identity)[:8]}"
+
+
+def write_figure(path: Path, panels: int, draw: "Callable[[Panels], object]") -> None:
+    from aaq_jax.report.style import save_figure  # here, since matplotlib is slow to import
+
+    save_figure(path, panels, draw)

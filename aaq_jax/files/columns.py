@@ -1,0 +1,30 @@
+"""Columns that several kinds of table share."""
+
+import numpy as np
+
+from aaq_jax.files.table import Table
+from aaq_jax.support.checks import InputError
+from aaq_jax.support.labels import LabelIndex, Labels
+
+
+def positions_among(table: Table, column: str, labels: Labels) -> np.ndarray:
+    """A column's cells as positions among labels that are already known."""
+    own_labels, (own_positions,) = table.labels(column)
+    table.refuse(own_positions < 0, column, "is empty")
+    find = LabelIndex(column, labels)
+    positions = []
+    for own_position, label in enumerate(own_labels):
+        try:
+            positions.append(find(label))
+        except InputError as error:
+            raise table.error(np.argmax(own_positions == own_position), str(error)) from None
+    return np.array(positions)[own_positions]
+
+
+def successors(
+    table: Table, state: np.ndarray, next_state: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """(next state, terminal) of each row. A terminal row may leave `next_state` empty."""
+    terminal = table.flags("terminal")
+    table.refuse((next_state < 0) & ~terminal, "next_state", "is empty")
+    return np.where(next_state < 0, state, next_state), terminal

@@ -1,0 +1,65 @@
+"""Tables that describe the human state by state: their baseline, and their adherence."""
+
+from pathlib import Path
+from typing import TypeGuard
+
+import numpy as np
+
+from aaq_jax.files.columns import positions_among
+from aaq_jax.files.table import Table
+from aaq_jax.files.table_reader import TableSource, read_table
+from aaq_jax.model.laws import Spaces, check_baseline, is_baseline_rule
+from aaq_jax.support.checks import SUM_TOLERANCE, InputError
+from aaq_jax.support.labels import Labels
+
+
+def is_table(baseline: object) -> TypeGuard[TableSource]:
+    """Whether a baseline is still to be read, and not a rule or an array."""
+    if is_baseline_rule(baseline):
+        return False
+    if isinstance(baseline, str) and not Path(baseline).exists():
+        raise InputError(f"baseline {baseline!r} is no file, nor uniform, first or always:ACTION")
+    return isinstance(baseline, str | Path | dict) or hasattr(baseline, "columns")
+
+
+def baseline_from_table(table: Table, spaces: Spaces, exempt: np.ndarray) -> np.ndarray:
+    """b(u|x), [state, action]. The `exempt` states have nothing to decide and need no row."""
+    states, actions, available = spaces
+    state = positions_among(table, "state", states)
+    action = positions_among(table, "action", actions)
+    is_mixed = "probability" in table.columns
+    probability = table.numbers("probability") if is_mixed else np.ones(len(table))
+    if is_mixed:
+        table.refuse(probability < 0, "probability", "is negative")
+    table.refuse(~available[state, action] & (probability > 0), "action", "is not available there")
+    law = np.zeros(available.shape)
+    np.add.at(law, (state, action), probability)
+
+    unlisted = ~np.isin(np.arange(len(states)), state)
+    _refuse_missing(table, states, unlisted & ~exempt)
+    law[unlisted, available[unlisted].argmax(axis=1)] = 1
+    total = law.sum(axis=1)[state]
+    misses_one = np.abs(total - 1) > SUM_TOLERANCE
+    if misses_one.any():
+        row = misses_one.argmax()
+        fault = "has several rows; add a probability column"
+        if is_mixed:
+            fault = f"has probabilities that sum to {total[row]:.9g}, not 1"
+        raise table.error(row, f"state {states[state[row]]!r} {fault}")
+    return check_baseline(law, spaces)
+
+
+def read_adherence(source: TableSource, states: Labels, encoding: str | None) -> np.ndarray:
+    """θ for each state, from a table `state,adherence`."""
+    table = read_table(source, ("state", "adherence"), encoding)
+    state, adherence = positions_among(table, "state", states), table.numbers("adherence")
+    table.refuse((adherence < 0) | (adherence > 1), "adherence", "is not in [0, 1]")
+    rows_of_state = np.bincount(state, minlength=len(states))
+    table.refuse(rows_of_state[state] > 1, "state", "has several rows")
+    _refuse_missing(table, states, rows_of_state == 0)
+    return adherence[np.argsort(state)]
+
+
+def _refuse_missing(table: Table, states: Labels, missing: np.ndarray) -> None:
+    if missing.any():
+        raise InputError(f"{table.source} has no row for state {states[int(missing.argmax())]!r}")

@@ -1,0 +1,100 @@
+"""The paper's human: they follow advice by a coin, and otherwise act from habit."""
+
+from typing import TypeVar
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpy.typing import ArrayLike
+
+from aaq_jax.support.checks import InputError, check_fractions, is_traced
+from aaq_jax.support.precision import standard_promotion
+from aaq_jax.support.types import Array, Numeric
+from aaq_jax.xla.portable import reduce_last_axis
+
+NO_ADVICE = -1
+"""A recommendation that leaves the human to their baseline."""
+
+DEFAULT_ADHERENCE = 0.7
+
+Values = TypeVar("Values", jax.Array, np.ndarray, float)
+
+
+def human_action(key: Array, advice: Numeric, habit: Numeric, adherence: Numeric) -> jax.Array:
+    """What the human does: the advice with probability θ, and otherwise the habit's action.
+
+    It sees no state, so it serves any environment. Given arrays, it tosses a coin for each entry.
+
+    Args:
+        key: a JAX random key.
+        advice: an action index, or `NO_ADVICE`.
+        habit: the index of the action that they would take unadvised, shaped like `advice`.
+        adherence: θ, one number or shaped like `advice`.
+
+    >>> import aaq_jax as aaq
+    >>> int(aaq.human_action(jax.random.key(0), advice=2, habit=0, adherence=1.0))
+    2
+    >>> int(aaq.human_action(jax.random.key(0), aaq.NO_ADVICE, habit=0, adherence=1.0))
+    0
+    """
+    if not is_traced(adherence):
+        check_fractions("adherence", adherence)
+    advice, habit = _as_action("advice", advice), _as_action("habit", habit)
+    adherence = jnp.asarray(adherence, jnp.float32)
+    # Single numbers may stand for a whole batch, but [n] against [n, 1] is surely a slip.
+    shape = max(advice.shape, habit.shape, adherence.shape, key=len)
+    for argument in advice, habit, adherence:
+        chex.assert_shape(argument, shape if argument.ndim else ())
+    return action_given_coin(jax.random.uniform(key, shape, jnp.float32), advice, habit, adherence)
+
+
+def _as_action(name: str, action: Numeric) -> jax.Array:
+    array = jnp.asarray(action)
+    if jnp.issubdtype(array.dtype, jnp.inexact):
+        raise InputError(f"{name} must be an action index, not a {array.dtype.name}")
+    return array.astype(jnp.int32)
+
+
+def action_given_coin(
+    coin: Numeric, advice: Numeric, habit: Numeric, adherence: Numeric
+) -> jax.Array:
+    """The advice if there is any and the uniform `coin` falls below θ; else the habit."""
+    follows = jnp.less(coin, adherence) & jnp.not_equal(advice, NO_ADVICE)
+    return jnp.where(follows, advice, habit)
+
+
+def state_value(advised: Values, habitual: Values, adherence: Numeric) -> Values:
+    """V(x) = θ·Q(x, advice) + (1−θ)·Σ_u b(u|x)·Q(x,u), elementwise, in NumPy or JAX.
+
+    Args:
+        advised: Q(x, advice), which is max_u Q(x,u) under the best advice.
+        habitual: Σ_u b(u|x)·Q(x,u), what the baseline is worth.
+        adherence: θ.
+
+    >>> state_value(advised=10.0, habitual=6.0, adherence=0.25)
+    7.0
+    """
+    # One product only: a compiler cannot fuse it in two ways that round differently.
+    return habitual + adherence * (advised - habitual)  # type: ignore[return-value]
+
+
+def baseline_mean(q: Array, baseline: Array) -> jax.Array:
+    """Σ_u b(u|x)·Q(x,u) over the last axis. An unavailable action's −∞ does not count."""
+    with standard_promotion():
+        return reduce_last_axis(jnp.add, jnp.where(baseline > 0, q, 0) * baseline)
+
+
+def check_adherence(adherence: ArrayLike, num_states: int) -> Array:
+    """θ as one number, or as one number a state."""
+    checked: Array
+    if is_traced(adherence):
+        checked = jnp.asarray(adherence)
+    else:
+        checked = check_fractions("adherence", adherence)
+    if checked.shape not in ((), (num_states,)):
+        raise InputError(
+            f"adherence must be one number, or one for each of the {num_states} states; "
+            f"its shape is {checked.shape}"
+        )
+    return checked

@@ -1,0 +1,83 @@
+"""The running estimate of θ when the baseline is known, and its interval."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from aaq_jax.support.precision import KahanSum
+from aaq_jax.support.types import Numeric
+
+NORMAL_95 = 1.959964
+"""Half the width of a 95% interval, in standard errors."""
+
+
+class AdherenceEstimate(NamedTuple):
+    """θ̂ = Σ (1[u = advice] − b) / Σ (1 − b), where b = b(advice|x).
+
+    A step on which the baseline would have agreed with the advice anyway counts for nothing.
+
+    Attributes:
+        agreement: the numerator.
+        opportunity: the denominator.
+        overlap: Σ b·(1 − b), the noise that a mixed baseline adds.
+    """
+
+    agreement: KahanSum
+    opportunity: KahanSum
+    overlap: KahanSum
+
+    @staticmethod
+    def init() -> "AdherenceEstimate":
+        return AdherenceEstimate(KahanSum.zero(), KahanSum.zero(), KahanSum.zero())
+
+    def update(self, matched: Numeric, chance: Numeric) -> "AdherenceEstimate":
+        """Count one step: whether u was the advice, and b(advice|x), a bool if b is certain."""
+        baseline_is_certain = jnp.result_type(chance) == jnp.bool_
+        matched, chance = jnp.asarray(matched, jnp.float32), jnp.asarray(chance, jnp.float32)
+        return AdherenceEstimate(
+            self.agreement.add(matched - chance),
+            self.opportunity.add(1 - chance),
+            self.overlap if baseline_is_certain else self.overlap.add(chance * (1 - chance)),
+        )
+
+    @property
+    def value(self) -> jax.Array:
+        """θ̂ in [0, 1], under a prior of ½ that weighs as much as one step."""
+        return jnp.clip((self.agreement.total + 0.5) / (self.opportunity.total + 1), 0, 1)
+
+    def interval(self) -> tuple[np.ndarray, np.ndarray]:
+        """A 95% interval for θ. It needs concrete values, so call it outside `jit`."""
+        return score_interval(
+            self.agreement.exact(), self.opportunity.exact(), self.overlap.exact()
+        )
+
+
+def agreement_variance(
+    opportunity: np.ndarray, overlap: np.ndarray, adherence: float
+) -> np.ndarray:
+    """m·n − m²·(n − overlap), with n the opportunity and m = 1 − θ. The mean is θ·n."""
+    return (1 - adherence) * (opportunity - (1 - adherence) * (opportunity - overlap))
+
+
+def score_interval(
+    agreement: np.ndarray,
+    opportunity: np.ndarray,
+    overlap: np.ndarray | float,
+    z: float = NORMAL_95,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The θ within z standard errors of the data: Wilson's interval when b is deterministic.
+
+    Its ends solve (agreement − θ·n)² = z²·`agreement_variance`. In m = 1 − θ that is the quadratic
+    a·m² − 2·h·m + misses² = 0.
+    """
+    n = np.maximum(opportunity, 1e-12)
+    misses = n - np.maximum(agreement, 0)  # less agreement than by chance counts as none
+    a = n**2 + z**2 * (n - overlap)
+    h = n * misses + z**2 * n / 2
+    root = np.sqrt(np.maximum(h**2 - a * misses**2, 0))
+    low = np.clip(1 - (h + root) / a, 0, 1)
+    high = np.clip(1 - (h - root) / a, 0, 1)
+    has_evidence = opportunity > 0
+    return np.where(has_evidence, low, 0.0)[()], np.where(has_evidence, high, 1.0)[()]

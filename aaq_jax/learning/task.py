@@ -1,0 +1,186 @@
+"""What a learner may know before it starts, and the equations that all learners share."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from aaq_jax.humans.coin import NO_ADVICE, baseline_mean
+from aaq_jax.model.problem import Problem
+from aaq_jax.model.setting import Setting
+from aaq_jax.model.simulator import AnySimulator, Simulator
+from aaq_jax.support.checks import InputError, is_traced
+from aaq_jax.support.indexing import PLAIN_INDEXER, Indexer
+from aaq_jax.support.precision import as_float32, standard_promotion
+from aaq_jax.support.pytrees import pytree
+from aaq_jax.support.types import Array, Numeric
+
+ITEM_AXIS = "items"
+
+
+class Situation(NamedTuple):
+    """A request for advice: the state's index, the step's number, and a uniform draw in [0, 1)."""
+
+    state: jax.Array
+    step: jax.Array
+    noise: jax.Array
+
+
+class Transition(NamedTuple):
+    """One decision and what followed. `action` is what the human did; θ and the coin are hidden."""
+
+    state: jax.Array
+    recommended: jax.Array
+    action: jax.Array
+    reward: jax.Array
+    next_state: jax.Array
+    terminal: jax.Array
+    step: jax.Array
+
+
+class Choices(NamedTuple):
+    """Each state's actions with the available ones first, [state, action], and their number."""
+
+    actions: jax.Array
+    number: jax.Array
+
+
+@pytree("shares_human", "indexer")
+@dataclass(frozen=True, eq=False)
+class Task:
+    """What a learner may know before it starts, as a pytree. Get one from `make_task`.
+
+    Attributes:
+        available: bool [state, action].
+        baseline: b(u|x), [state, action].
+        discount: λ.
+        state_coordinates, action_coordinates: as in the Problem, or None.
+
+    The other fields serve its methods, and may change.
+    """
+
+    available: jax.Array
+    baseline: jax.Array
+    discount: jax.Array
+    state_coordinates: jax.Array | None
+    action_coordinates: jax.Array | None
+    habit: jax.Array | None  # the baseline's action in each state; None if the law may be mixed
+    choices: Choices | None  # None if every action is available everywhere
+    shares_human: bool = False  # the task is one of several items, vmapped over ITEM_AXIS
+    indexer: Indexer = PLAIN_INDEXER
+
+    def initial_q(self) -> jax.Array:
+        """Zeros, with −∞ for unavailable actions, so that a plain maximum never picks one."""
+        return jnp.where(self.available, jnp.float32(0), -jnp.inf)
+
+    def habitual_value(self, q: jax.Array, state: jax.Array) -> jax.Array:
+        """Σ_u b(u|x)·Q(x,u) for one state of a [state, action] table."""
+        chex.assert_shape(q, self.available.shape)
+        if self.habit is None:
+            return baseline_mean(q[state], self.baseline[state])
+        return self.indexer.read(q, state, self.indexer.read(self.habit, state))
+
+    def target(self, transition: Transition, next_value: Numeric) -> jax.Array:
+        """r + λ·V(x'), with V(x') = 0 after a terminal outcome."""
+        return bellman_target(transition.reward, self.discount, transition.terminal, next_value)
+
+    def evidence(self, transition: Transition) -> tuple[jax.Array, jax.Array]:
+        """The arguments of `AdherenceEstimate.update`: whether u was the advice, and b(advice|x).
+
+        A step with no advice counts as one whose advice was the habit, which tells nothing.
+        """
+        state, advice = transition.state, jnp.asarray(transition.recommended, jnp.int32)
+        silent = advice == NO_ADVICE
+        matched = (jnp.asarray(transition.action, jnp.int32) == advice) | silent
+        if self.habit is None:
+            return matched, jnp.where(silent, 1, self.indexer.read(self.baseline, state, advice))
+        advice_is_habit = (self.indexer.read(self.habit, state) == advice) | silent
+        if self.shares_human:  # one coin decides on the advice for all the items at once
+            return lax.pmin((matched, advice_is_habit), ITEM_AXIS)
+        return matched, advice_is_habit
+
+    def explore(self, situation: Situation, greedy: Numeric, epsilon: Numeric) -> jax.Array:
+        """ε-greedy advice: with probability ε a uniformly drawn available action, else `greedy`."""
+        state, noise = situation.state, jnp.asarray(situation.noise, jnp.float32)
+        epsilon = jnp.asarray(epsilon, jnp.float32)
+        count: Numeric = self.available.shape[1]
+        if self.choices is not None:
+            count = self.indexer.read(self.choices.number, state).astype(jnp.float32)
+        # Given that it fell below ε, the same draw is uniform on [0, ε).
+        rank = jnp.minimum(noise * (count / jnp.maximum(epsilon, 1e-30)), count - 1)
+        drawn = rank.astype(jnp.int32)
+        if self.choices is not None:
+            drawn = self.indexer.read(self.choices.actions, state, drawn)
+        return jnp.where(noise < epsilon, drawn, jnp.asarray(greedy, jnp.int32))
+
+
+def make_task(problem: Problem | AnySimulator) -> Task:
+    """The Task that a learner's three functions take, to run them in a loop of your own.
+
+    >>> import aaq_jax as aaq
+    >>> task = aaq.make_task(aaq.envs.machine_replacement())
+    >>> aaq.learners.aware().init(task, jax.random.key(0)).q.shape
+    (10, 2)
+    """
+    if not isinstance(problem, Problem | Simulator):
+        raise InputError(
+            f"make_task needs one Problem or one Simulator, not a {type(problem).__name__}"
+        )
+    available = problem.mdp.available if isinstance(problem, Problem) else problem.available
+    return task_of(problem, available)
+
+
+def task_of(setting: Setting | Problem | AnySimulator, available: np.ndarray) -> Task:
+    """A traced baseline is taken to be mixed, and traced actions to be partly unavailable."""
+    state_coordinates, action_coordinates = jax.tree.map(
+        as_float32, (setting.state_coordinates, setting.action_coordinates)
+    )
+    return Task(
+        available=jax.device_put(available),
+        baseline=as_float32(setting.baseline),
+        discount=as_float32(setting.discount),
+        state_coordinates=state_coordinates,
+        action_coordinates=action_coordinates,
+        habit=_certain_habit(setting.baseline),
+        choices=_choices(available),
+    )
+
+
+def _certain_habit(baseline: np.ndarray) -> jax.Array | None:
+    if is_traced(baseline) or baseline.max(axis=1).min() < 1:
+        return None
+    return jax.device_put(baseline.argmax(axis=1).astype(np.int32))
+
+
+def _choices(available: np.ndarray) -> Choices | None:
+    if not is_traced(available) and available.all():
+        return None
+    if is_traced(available):
+        order: Array = jnp.argsort(~available, axis=1, stable=True)
+    else:
+        order = np.argsort(~available, axis=1, kind="stable")
+    number = available.sum(axis=1, dtype=np.int32)
+    return Choices(jax.device_put(order.astype(np.int32)), jax.device_put(number))
+
+
+def bellman_target(
+    reward: jax.Array, discount: jax.Array, terminal: jax.Array, next_value: Numeric
+) -> jax.Array:
+    with standard_promotion():
+        return reward + discount * jnp.where(terminal, 0, next_value)
+
+
+def assert_one_step(seen: Transition) -> None:
+    chex.assert_rank([seen.state, seen.action, seen.reward, seen.next_state, seen.terminal], 0)
+
+
+def greedy_advice(task: Task, q: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The best action in each state, and whether Q has diverged; then there is no advice."""
+    chex.assert_shape(q, task.available.shape)
+    diverged = ~jnp.all(jnp.isfinite(q) | ~task.available)
+    best = jnp.argmax(jnp.where(task.available, q, -jnp.inf), axis=-1).astype(jnp.int32)
+    return jnp.where(diverged, NO_ADVICE, best), diverged

@@ -1,0 +1,116 @@
+"""Advice in the forms that users give it: indices, labels or probabilities."""
+
+import numbers
+from collections.abc import Mapping, Sequence
+from typing import TypeAlias
+
+import jax.numpy as jnp
+import numpy as np
+from numpy.typing import ArrayLike
+
+from aaq_jax.humans.coin import NO_ADVICE
+from aaq_jax.model.laws import (
+    LawByLabel,
+    Spaces,
+    check_actions,
+    check_probabilities,
+    law_from_labels,
+)
+from aaq_jax.support.checks import SUM_TOLERANCE, InputError, is_traced, notify
+from aaq_jax.support.labels import Label, Labels, is_missing
+from aaq_jax.support.types import Array
+
+AdviceLike: TypeAlias = ArrayLike | Sequence[Label | None] | LawByLabel
+
+_NAME = "recommendation"
+_FLOAT32_SUM_TOLERANCE = 1e-5
+_USE_A_MAPPING = "to give labels, pass dict(zip(problem.states, labels))"
+
+
+def check_advice(advice: AdviceLike, spaces: Spaces) -> Array:
+    """Advice as action indices, int32 [state], or as probabilities, [state, action].
+
+    An index of `NO_ADVICE` and a row of zeros are no advice. Of traced advice, only the shape and
+    the dtype can be checked.
+    """
+    if is_traced(advice):
+        return _check_form(jnp.asarray(advice), spaces)  # type: ignore[arg-type]
+    if is_traced(spaces.available):
+        spaces = spaces._replace(available=np.ones(spaces.available.shape, bool))
+    if (by_state := _as_mapping(advice)) is not None:
+        return _from_labels(by_state, spaces)
+    try:
+        array = np.asarray(advice)
+    except ValueError:
+        raise InputError(f"the rows of {_NAME} must be equally long") from None
+    if array.ndim == 0 and array.dtype.kind == "i" and array == NO_ADVICE:
+        return np.full(len(spaces.states), NO_ADVICE, np.int32)
+    if array.ndim == 1 and array.dtype.kind in "OU":
+        return _from_label_list(array.tolist(), spaces)
+    _check_form(array, spaces)
+    if array.ndim == 2:
+        tolerance = _FLOAT32_SUM_TOLERANCE if array.dtype == np.float32 else SUM_TOLERANCE
+        return check_probabilities(_NAME, array, spaces, tolerance=tolerance, may_be_silent=True)
+    if isinstance(advice, Sequence) and _reads_two_ways(array.tolist(), spaces.actions):
+        notify(f"the numbers in {_NAME} are read as positions among the actions; {_USE_A_MAPPING}")
+    return check_actions(_NAME, array, spaces, may_be_silent=True)
+
+
+def _check_form(advice: Array, spaces: Spaces) -> Array:
+    states, actions = spaces.available.shape
+    if advice.shape not in ((states,), (states, actions)):
+        raise InputError(
+            f"{_NAME} must have shape ({states},), an action for each state, or "
+            f"({states}, {actions}), their probabilities; not {advice.shape}"
+        )
+    if advice.ndim == 1 and advice.dtype.kind not in "iu":
+        raise InputError(f"{_NAME} must hold integer indices, not {advice.dtype.name} values")
+    return advice
+
+
+def _as_mapping(advice: object) -> LawByLabel | None:
+    """A mapping, or what pandas holds by label: its rows and columns may come in any order."""
+    if isinstance(advice, Mapping):
+        return advice
+    if not hasattr(advice, "to_dict") or not hasattr(advice, "index"):
+        return None
+    if hasattr(advice, "columns"):
+        return advice.to_dict("index")
+    is_numbered = list(advice.index) == list(range(len(advice.index)))
+    holds_indices = np.asarray(advice).dtype.kind in "iu"
+    return None if is_numbered or holds_indices else advice.to_dict()
+
+
+def _from_label_list(labels: list[Label | None], spaces: Spaces) -> np.ndarray:
+    if len(labels) != len(spaces.states):
+        raise InputError(f"{_NAME} has {len(labels)} labels for {len(spaces.states)} states")
+    given = [label for label in labels if not is_missing(label)]
+    if _reads_two_ways(given, spaces.actions):
+        raise InputError(f"the numbers in {_NAME} may be labels or positions; {_USE_A_MAPPING}")
+    return _from_labels(dict(zip(spaces.states, labels, strict=True)), spaces)
+
+
+def _reads_two_ways(entries: Sequence[object], actions: Labels) -> bool:
+    """Whether the entries are valid both as labels and as positions, with different meanings."""
+    if not all(isinstance(entry, numbers.Integral) for entry in entries):
+        return False
+    distinct = set(entries) - {NO_ADVICE}
+    valid_both_ways = distinct <= set(actions) & set(range(len(actions)))
+    return valid_both_ways and any(k in distinct and k != label for k, label in enumerate(actions))
+
+
+def _from_labels(by_state: LawByLabel, spaces: Spaces) -> np.ndarray:
+    def is_silence(choice: object) -> bool:
+        spells_no_advice = str(choice) == str(NO_ADVICE) and NO_ADVICE not in spaces.actions
+        return spells_no_advice or is_missing(choice)
+
+    choices = {state: None if is_silence(choice) else choice for state, choice in by_state.items()}
+    try:
+        law = law_from_labels(choices, spaces)
+    except InputError as error:
+        raise InputError(f"{_NAME}: {error}") from None
+    if any(isinstance(choice, Mapping) for choice in choices.values()):
+        tolerance = _FLOAT32_SUM_TOLERANCE  # the numbers may have been float32 once
+        return check_probabilities(_NAME, law, spaces, tolerance=tolerance, may_be_silent=True)
+    chosen = np.where(law.any(axis=1), law.argmax(axis=1), NO_ADVICE)
+    return check_actions(_NAME, chosen, spaces, may_be_silent=True)

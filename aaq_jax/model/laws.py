@@ -1,0 +1,136 @@
+"""Laws, which say what action to take in each state, in the forms that users give them."""
+
+from collections.abc import Mapping
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from aaq_jax.support.checks import (
+    SUM_TOLERANCE,
+    InputError,
+    as_floats,
+    as_indices,
+    check_number,
+    check_shape,
+    first_true,
+)
+from aaq_jax.support.labels import Label, LabelIndex, Labels
+from aaq_jax.support.pytrees import frozen
+
+BaselineLike: TypeAlias = ArrayLike | str
+"""Probabilities [state, action], an action index for each state, or a rule by name."""
+
+LawByLabel: TypeAlias = Mapping[Label, Label | Mapping[Label, float] | None]
+"""{state: action} or {state: {action: probability}}."""
+
+
+class Spaces(NamedTuple):
+    """The states and the actions by their labels, and which pairs are available."""
+
+    states: Labels
+    actions: Labels
+    available: np.ndarray
+
+
+def is_baseline_rule(baseline: object) -> bool:
+    return isinstance(baseline, str) and (
+        baseline in ("uniform", "first") or baseline.startswith("always:")
+    )
+
+
+def check_baseline(baseline: BaselineLike, spaces: Spaces) -> np.ndarray:
+    """Any accepted form of a baseline as probabilities, [state, action]."""
+    if isinstance(baseline, str):
+        baseline = _from_rule(baseline, spaces)
+    if np.ndim(baseline) == 1:
+        chosen = check_actions("baseline", baseline, spaces)
+        return frozen(chosen[:, None] == np.arange(len(spaces.actions)), np.float64)
+    return check_probabilities("baseline", baseline, spaces)
+
+
+def _from_rule(rule: str, spaces: Spaces) -> np.ndarray:
+    if not is_baseline_rule(rule):
+        raise InputError(f"baseline must be uniform, first or always:ACTION, not {rule!r}")
+    if rule == "uniform":
+        return spaces.available / spaces.available.sum(axis=1, keepdims=True)
+    if rule == "first":
+        return spaces.available.argmax(axis=1)
+    action = LabelIndex("action", spaces.actions)(rule.removeprefix("always:"))
+    return np.full(len(spaces.states), action)
+
+
+def law_from_labels(law: LawByLabel, spaces: Spaces) -> np.ndarray:
+    """Unchecked probabilities, [state, action]; zeros for a state that is left out or has None."""
+    find_state, find_action = (
+        LabelIndex("state", spaces.states),
+        LabelIndex("action", spaces.actions),
+    )
+    probability = np.zeros(spaces.available.shape)
+    for state, choice in law.items():
+        row = probability[find_state(state)]
+        if isinstance(choice, Mapping):
+            for action, share in choice.items():
+                row[find_action(action)] = check_number("a probability", share)
+        elif choice is not None:
+            row[find_action(choice)] = 1
+    return probability
+
+
+def check_probabilities(
+    name: str,
+    law: ArrayLike,
+    spaces: Spaces,
+    *,
+    tolerance: float = SUM_TOLERANCE,
+    may_be_silent: bool = False,
+) -> np.ndarray:
+    """A distribution over each state's available actions; with `may_be_silent`, or all zeros."""
+    law = as_floats(name, law)
+    check_shape(name, law, spaces.available.shape)
+
+    def refuse(wrong: np.ndarray, fault: str) -> None:
+        if wrong.any():
+            state, action = first_true(wrong)
+            raise InputError(
+                f"{name}, state {spaces.states[state]!r}: action {spaces.actions[action]!r} "
+                f"{fault} {law[state, action]:g}"
+            )
+
+    refuse(~(law >= 0), "has probability")
+    refuse((law > 0) & ~spaces.available, "is not available there, but has probability")
+    total = law.sum(axis=1)
+    if may_be_silent:
+        total[total == 0] = 1
+    misses_one = np.abs(total - 1) > tolerance
+    if misses_one.any():
+        (state,) = first_true(misses_one)
+        raise InputError(
+            f"{name}, state {spaces.states[state]!r}: "
+            f"the probabilities sum to {total[state]:.9g}, not 1"
+        )
+    return frozen(law / total[:, None], np.float64)
+
+
+def check_actions(
+    name: str, chosen: ArrayLike, spaces: Spaces, *, may_be_silent: bool = False
+) -> np.ndarray:
+    """One available action index for each state; with `may_be_silent`, or −1."""
+    states, actions, available = spaces
+    chosen = as_indices(name, chosen)
+    check_shape(name, chosen, (len(states),))
+    lowest = -1 if may_be_silent else 0
+    outside = (chosen < lowest) | (chosen >= len(actions))
+    if outside.any():
+        (state,) = first_true(outside)
+        message = f"action index {chosen[state]} is not in 0 to {len(actions) - 1}"
+        if chosen[state] in actions:
+            message += " (whole numbers in an array or a list are positions, not labels)"
+        raise InputError(f"{name}, state {states[state]!r}: {message}")
+    unavailable = (chosen >= 0) & ~available[np.arange(len(states)), chosen]
+    if unavailable.any():
+        (state,) = first_true(unavailable)
+        raise InputError(
+            f"{name}, state {states[state]!r}: action {actions[chosen[state]]!r} is not available"
+        )
+    return chosen.astype(np.int32)

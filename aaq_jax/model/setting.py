@@ -1,0 +1,72 @@
+"""All of a problem but its dynamics: what a Problem, a Simulator and an Advisor have in common."""
+
+from typing import NamedTuple, cast
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from aaq_jax.model.laws import BaselineLike, Spaces, check_baseline
+from aaq_jax.support.checks import InputError, as_floats, check_number, check_shape, is_traced
+from aaq_jax.support.labels import Labels, check_labels
+from aaq_jax.support.pytrees import frozen
+from aaq_jax.support.types import Numeric
+
+DEFAULT_DISCOUNT = 0.9
+
+
+class Setting(NamedTuple):
+    """Checked values, as a Problem describes them. Under a transformation, arrays may be traced."""
+
+    states: Labels
+    actions: Labels
+    available: np.ndarray
+    baseline: np.ndarray
+    discount: float
+    state_coordinates: np.ndarray | None
+    action_coordinates: np.ndarray | None
+
+    @property
+    def spaces(self) -> Spaces:
+        return Spaces(self.states, self.actions, self.available)
+
+
+def check_spaces(states: Labels, actions: Labels, available: np.ndarray) -> Spaces:
+    num_states, num_actions = available.shape
+    states = check_labels("states", states, num_states)
+    return Spaces(states, check_labels("actions", actions, num_actions), available)
+
+
+def check_setting(
+    spaces: Spaces,
+    baseline: BaselineLike,
+    discount: Numeric,
+    state_coordinates: ArrayLike | None,
+    action_coordinates: ArrayLike | None,
+) -> Setting:
+    """Of a traced value, only the shape can be checked."""
+    if is_traced(baseline, spaces.available):
+        check_shape("under a transformation, baseline", baseline, spaces.available.shape)
+    else:
+        baseline = check_baseline(baseline, spaces)
+    if is_traced(discount):
+        check_shape("discount", discount, ())
+    else:
+        discount = check_number("discount", discount, 0, 1)
+    return Setting(
+        *spaces,
+        baseline=cast(np.ndarray, baseline),
+        discount=cast(float, discount),
+        state_coordinates=_check_coordinates("state", state_coordinates, len(spaces.states)),
+        action_coordinates=_check_coordinates("action", action_coordinates, len(spaces.actions)),
+    )
+
+
+def _check_coordinates(kind: str, values: ArrayLike | None, count: int) -> np.ndarray | None:
+    if values is None:
+        return None
+    if is_traced(values):
+        return cast(np.ndarray, values).reshape(count, -1)
+    array = as_floats(f"{kind}_coordinates", values)
+    if array.ndim not in (1, 2) or len(array) != count or not np.isfinite(array).all():
+        raise InputError(f"{kind}_coordinates must be finite, with one row for each of {count}")
+    return frozen(array.reshape(count, -1), np.float64)

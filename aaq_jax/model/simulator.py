@@ -1,0 +1,194 @@
+"""A problem with no table: the user's own pure `reset` and `step`."""
+
+import dataclasses
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Generic, NamedTuple, TypeAlias, TypeVar, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpy.typing import ArrayLike
+
+from aaq_jax.model.laws import BaselineLike
+from aaq_jax.model.mdp import check_available
+from aaq_jax.model.setting import DEFAULT_DISCOUNT, check_setting, check_spaces
+from aaq_jax.support.checks import InputError, check_count, is_traced
+from aaq_jax.support.labels import Labels
+from aaq_jax.support.pytrees import pytree
+from aaq_jax.support.random_words import seed_key
+from aaq_jax.support.types import Numeric
+
+Position = TypeVar("Position")
+"""An environment's own state, which may be any pytree. The learner sees only an index of it."""
+
+_NEGLIGIBLE_WEIGHT = 1e-4
+_TRIAL_STEPS = 1000
+
+
+class Environment(NamedTuple, Generic[Position]):
+    """Two pure functions.
+
+    reset(key) -> state
+    step(key, state, action) -> (next_state, reward, terminal)
+    """
+
+    reset: Callable[[jax.Array], Position]
+    step: Callable[[jax.Array, Position, jax.Array], tuple[Position, Numeric, Numeric]]
+
+
+def _identity(state: object) -> Numeric:
+    return cast(Numeric, state)
+
+
+@pytree(
+    "environment",
+    "num_states",
+    "num_actions",
+    "observe",
+    "rollouts",
+    "horizon",
+    "states",
+    "actions",
+    "name",
+)
+@dataclass(frozen=True, eq=False, repr=False, init=False)
+class Simulator(Generic[Position]):
+    """A problem with no table, for `train` and `sweep`. A sweep scores advice for it by rollouts.
+
+    Attributes:
+        environment: pure JAX `reset` and `step`, whose state may be any pytree.
+        num_states, num_actions: how many there are, as the learner and the human see them.
+        observe: maps the environment's state to an index below `num_states`.
+        available: bool [state, action]. Default: all.
+        rollouts: episodes that each score is the mean of.
+        horizon: steps after which a rollout is cut. Default: when λᵗ falls below 10⁻⁴.
+
+    The other attributes are a Problem's.
+    """
+
+    environment: Environment[Position]
+    num_states: int
+    num_actions: int
+    baseline: np.ndarray
+    discount: float
+    observe: Callable[[Position], Numeric]
+    available: np.ndarray
+    rollouts: int
+    horizon: int | None
+    states: Labels
+    actions: Labels
+    name: str
+    state_coordinates: np.ndarray | None
+    action_coordinates: np.ndarray | None
+
+    def __init__(
+        self,
+        environment: Environment[Position],
+        num_states: int,
+        num_actions: int,
+        baseline: BaselineLike,
+        discount: Numeric = DEFAULT_DISCOUNT,
+        observe: Callable[[Position], Numeric] = _identity,
+        available: ArrayLike | None = None,
+        rollouts: int = 256,
+        horizon: int | None = None,
+        states: Labels = (),
+        actions: Labels = (),
+        name: str = "simulator",
+        state_coordinates: ArrayLike | None = None,
+        action_coordinates: ArrayLike | None = None,
+    ) -> None:
+        shape = check_count("num_states", num_states), check_count("num_actions", num_actions)
+        if not is_traced(available):
+            available = check_available(available, shape)
+        spaces = check_spaces(states, actions, cast(np.ndarray, available))
+        setting = check_setting(spaces, baseline, discount, state_coordinates, action_coordinates)
+        if not is_traced(setting.discount):
+            horizon = check_horizon(horizon, setting.discount)
+        vars(self).update(
+            environment=environment,
+            num_states=num_states,
+            num_actions=num_actions,
+            observe=observe,
+            rollouts=check_count("rollouts", rollouts),
+            horizon=horizon,
+            name=name,
+            **setting._asdict(),
+        )
+        self._try_out()
+
+    def replace(self, **changes: object) -> "Simulator[Position]":
+        """A checked copy with some attributes changed. They may be traced, as under `vmap`.
+
+        A default horizon follows a new discount.
+        """
+        has_default = not is_traced(self.discount) and self.discount < 1
+        if has_default and self.horizon == check_horizon(None, self.discount):
+            changes.setdefault("horizon", None)
+        return dataclasses.replace(self, **changes)  # type: ignore[arg-type]
+
+    def _try_out(self) -> None:
+        """Play a few random steps, because inside `jit` a state out of range would be clamped."""
+        reset, step = self.environment
+        logits = jnp.where(self.available, 0.0, -jnp.inf)
+
+        def play(
+            position: Position, key: jax.Array
+        ) -> tuple[Position, tuple[jax.Array, jax.Array]]:
+            action_key, step_key, reset_key = jax.random.split(key, 3)
+            state = self.observe(position)
+            if jnp.shape(state) != () or not jnp.issubdtype(jnp.result_type(state), jnp.integer):
+                raise InputError("observe must map the environment's state to one integer")
+            action = jax.random.categorical(action_key, logits[state]).astype(jnp.int32)
+            position, reward, terminal = step(step_key, position, action)
+            visited = jnp.array([state, self.observe(position)], jnp.int32)
+            return restart_if(terminal, lambda: reset(reset_key), position), (
+                visited,
+                jnp.asarray(reward),
+            )
+
+        keys = jax.random.split(seed_key(0), _TRIAL_STEPS)
+        _, trial = jax.lax.scan(play, reset(keys[0]), keys)
+        visited, rewards = trial
+        if jnp.ndim(rewards) != 1:
+            raise InputError("the simulator's reward must be one finite number")
+        if not is_traced(visited, rewards):
+            self._check_trial(np.asarray(visited), np.asarray(rewards))
+
+    def _check_trial(self, visited: np.ndarray, rewards: np.ndarray) -> None:
+        outside = (visited < 0) | (visited >= self.num_states)
+        if outside.any():
+            raise InputError(
+                f"the simulator reached state {visited[outside][0]}, "
+                f"which is not in 0 to {self.num_states - 1}"
+            )
+        if not np.isfinite(rewards).all():
+            raise InputError("the simulator's reward must be one finite number")
+
+    def __repr__(self) -> str:
+        return f"Simulator({self.name!r}, {self.num_states} states, {self.num_actions} actions)"
+
+
+AnySimulator: TypeAlias = Simulator[Any]
+"""A Simulator whose kind of state does not matter."""
+
+
+def restart_if(over: Numeric, reset: Callable[[], Position], position: Position) -> Position:
+    """`reset() if over else position`, in the dtypes of `position`."""
+    position = jax.tree.map(jnp.asarray, position)
+
+    def fresh() -> Position:
+        return jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), reset(), position)
+
+    return jax.lax.cond(jnp.asarray(over, bool), fresh, lambda: position)
+
+
+def check_horizon(horizon: int | None, discount: float) -> int:
+    """The given horizon, or else the steps after which λᵗ is negligible."""
+    if horizon is not None:
+        return check_count("horizon", horizon)
+    if discount == 1:
+        raise InputError("a Simulator with discount 1 needs a horizon for its rollouts")
+    steps = np.ceil(np.log(_NEGLIGIBLE_WEIGHT) / np.log(max(discount, _NEGLIGIBLE_WEIGHT)))
+    return check_count("horizon", steps)

@@ -1,0 +1,65 @@
+"""Dtypes and rounding: float64 on demand, and sums that do not stall."""
+
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from typing import NamedTuple, TypeVar
+
+import jax
+import jax.experimental
+import jax.numpy as jnp
+import numpy as np
+
+from aaq_jax.support.checks import is_staging, is_traced
+from aaq_jax.support.types import Numeric
+
+T = TypeVar("T")
+
+
+def float64() -> AbstractContextManager[object]:
+    """Double precision for this thread and this block only."""
+    module = jax if hasattr(jax, "enable_x64") else jax.experimental  # it moved in JAX 0.8
+    return vars(module)["enable_x64"](True)
+
+
+def standard_promotion() -> AbstractContextManager[object]:
+    """Let dtypes mix in this block, even if the user has made promotion strict.
+
+    It is for optax, which mixes them itself, and for the places where a user's array of any
+    float dtype meets one of ours.
+    """
+    return jax.numpy_dtype_promotion("standard")
+
+
+def as_float32(values: Numeric) -> jax.Array:
+    """A float32 JAX array. What is not traced is rounded on the host, which compiles nothing."""
+    if is_traced(values):
+        return jnp.asarray(values, jnp.float32)
+    return jax.device_put(np.asarray(values, np.float32))
+
+
+def call_in_float64(function: Callable[..., T], *arguments: object) -> T:
+    """Call in float64 and return NumPy; under a JAX transformation, call in its precision."""
+    if is_traced(arguments) or is_staging():
+        return function(*arguments)
+    with float64():
+        return jax.tree.map(lambda leaf: np.asarray(leaf)[()], function(*arguments))
+
+
+class KahanSum(NamedTuple):
+    """A float32 running sum that carries its rounding error. A plain one stops counting at 2²⁴."""
+
+    total: jax.Array
+    excess: jax.Array
+
+    @staticmethod
+    def zero() -> "KahanSum":
+        return KahanSum(jnp.zeros((), jnp.float32), jnp.zeros((), jnp.float32))
+
+    def add(self, term: Numeric) -> "KahanSum":
+        corrected = jnp.asarray(term, jnp.float32) - self.excess
+        total = self.total + corrected
+        return KahanSum(total, (total - self.total) - corrected)
+
+    def exact(self) -> np.ndarray:
+        """The sum in float64, on the host."""
+        return np.asarray(self.total, np.float64) - np.asarray(self.excess, np.float64)

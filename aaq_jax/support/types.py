@@ -1,0 +1,22 @@
+"""The array types of annotations.
+
+Code that JAX traces uses `jax.Array`, and code on the host `np.ndarray`. An argument that a user
+may also give as a list is a `numpy.typing.ArrayLike`.
+"""
+
+from collections.abc import Hashable
+from typing import TypeAlias
+
+import jax
+import numpy as np
+
+Array: TypeAlias = jax.Array | np.ndarray
+"""An array of either library."""
+
+Numeric: TypeAlias = Array | np.floating | np.integer | float
+"""An array, or one plain number."""
+
+Shape: TypeAlias = tuple[int, ...]
+
+Device: TypeAlias = Hashable
+"""A `jax.Device`, whose class JAX does not show to type checkers."""
