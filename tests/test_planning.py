@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 import pytest
-from helpers import ROOT, dense, from_rows, policy_value, random_problem
+from helpers import ROOT, dense, from_rows, policy_value, random_problem, sweep
 from quantecon.markov import DiscreteDP
 
 import aaq_jax as aaq
@@ -182,6 +182,22 @@ def test_discount_one_is_refused_if_any_law_can_avoid_the_end():
 def test_bad_adherence(machine, adherence):
     with pytest.raises(aaq.InputError, match="adherence"):
         aaq.solve(machine, adherence)
+
+
+def test_float64_answers_after_a_jitted_function_has_closed_over_the_problem():
+    problem, levels = aaq.envs.machine_replacement(), np.full(10, 0.7)
+    arrays = [*jax.tree.leaves(problem), levels]
+    holds_them = jax.jit(lambda x: [x * array for array in arrays])
+    holds_them(1.0)
+    plan = aaq.solve(problem, levels)
+    values = [
+        plan.start_value,
+        aaq.evaluate(problem, plan.recommendation, levels)[0],
+        aaq.profile(problem, levels).optimal_value[0],
+        sweep(problem, levels[None], seeds=1, steps=10).optimal_value[0],
+    ]
+    assert values == pytest.approx([policy_value(problem, plan.recommendation, 0.7)[0]] * 4, 1e-12)
+    assert aaq.check_contraction(problem, levels, pairs=1).max_ratio == pytest.approx(0.9, 1e-9)
 
 
 def test_bad_advice_is_not_clamped(machine):

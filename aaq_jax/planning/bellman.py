@@ -9,6 +9,7 @@ import numpy as np
 from aaq_jax.humans.coin import baseline_mean, state_value
 from aaq_jax.model.problem import Problem
 from aaq_jax.support.checks import is_traced
+from aaq_jax.support.precision import fresh_views
 from aaq_jax.support.types import Array, Numeric
 from aaq_jax.xla.portable import reduce_last_axis
 
@@ -41,6 +42,7 @@ def is_small(problem: Problem) -> bool:
 
 def planning_model(problem: Problem, dense: bool = False) -> PlanningModel:
     """What is not traced is computed in NumPy, so that `jit` gets no large constant to fold."""
+    problem = fresh_views(problem)
     mdp = problem.mdp
     baseline: Array = problem.baseline
     discount: Numeric = problem.discount

@@ -17,7 +17,7 @@ from aaq_jax.planning.solvers import TOLERANCE, policy_value
 from aaq_jax.support.checks import InputError, check_fractions, check_number
 from aaq_jax.support.display import Displayed, Summary
 from aaq_jax.support.labels import Labels
-from aaq_jax.support.precision import float64
+from aaq_jax.support.precision import float64, fresh_views
 
 MOST_STATES = 2048
 _MOST_CHANGES_LISTED = 10
@@ -135,7 +135,7 @@ def profile(problem: Problem, adherence: ArrayLike | None = None) -> Profile:
         )
     levels = np.arange(101) / 100 if adherence is None else check_fractions("adherence", adherence)
     levels = levels.ravel()
-    segments, start = _segments(problem), problem.mdp.start
+    segments, start = _segments(problem), fresh_views(problem.mdp.start)
     blind_advice = solve(problem, 1.0).recommendation
     with float64():
         model = jax.device_put(planning_model(problem, is_small(problem)))

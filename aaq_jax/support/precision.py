@@ -37,8 +37,18 @@ def as_float32(values: Numeric) -> jax.Array:
     return jax.device_put(np.asarray(values, np.float32))
 
 
+def fresh_views(tree: T) -> T:
+    """The same NumPy arrays as new objects, to hand to JAX in a precision of our choosing.
+
+    While a traced function holds a float64 array, JAX remembers its float32 form by identity, and
+    would use that form inside `float64()` too.
+    """
+    return jax.tree.map(lambda leaf: leaf.view() if isinstance(leaf, np.ndarray) else leaf, tree)
+
+
 def call_in_float64(function: Callable[..., T], *arguments: object) -> T:
     """Call in float64 and return NumPy; under a JAX transformation, call in its precision."""
+    arguments = fresh_views(arguments)
     if is_traced(arguments) or is_staging():
         return function(*arguments)
     with float64():

@@ -14,7 +14,7 @@ from aaq_jax.model.problem import Problem
 from aaq_jax.planning import solvers
 from aaq_jax.planning.bellman import PlanningModel, backup, is_small, planning_model
 from aaq_jax.planning.solvers import MAX_ITERATIONS, TOLERANCE
-from aaq_jax.support.precision import float64
+from aaq_jax.support.precision import float64, fresh_views
 from aaq_jax.support.types import Array, Numeric
 from aaq_jax.sweeps.scoring import LONGEST_EPISODE, References, score_distinct
 from aaq_jax.training.worlds import restart_distribution
@@ -61,7 +61,8 @@ class _Item(NamedTuple):
         dense = is_small(problem) and states**3 < 100 * sparse_cost
         with float64():
             model = jax.device_put(planning_model(problem, dense), jax.local_devices()[0])
-        return _Item(model, problem.mdp.start, restart_distribution(problem.mdp, restart))
+        mdp = fresh_views(problem.mdp)
+        return _Item(model, mdp.start, restart_distribution(mdp, restart))
 
     def solve(self, adherence: Numeric) -> solvers.Solution:
         method = solvers.default_method(dense=self.model.next_state is None)

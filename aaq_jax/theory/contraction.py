@@ -17,7 +17,7 @@ from aaq_jax.model.problem import Problem, check_problem
 from aaq_jax.planning.operators import adherence_operator
 from aaq_jax.support.checks import InputError, as_floats, check_choice, check_count, notify
 from aaq_jax.support.display import Displayed, Summary
-from aaq_jax.support.precision import float64
+from aaq_jax.support.precision import float64, fresh_views
 from aaq_jax.support.pytrees import StaticPartial
 from aaq_jax.support.random_words import seed_key
 from aaq_jax.support.types import Numeric
@@ -209,7 +209,7 @@ def _try_every_kind(
     def in_precision(leaf: Numeric) -> jax.Array:
         return jnp.asarray(leaf, dtype if np.asarray(leaf).dtype.kind == "f" else None)
 
-    problem, adherence = jax.tree.map(in_precision, (problem, levels))
+    problem, adherence = jax.tree.map(in_precision, fresh_views((problem, levels)))
     image = jax.eval_shape(operator, problem, problem.baseline, adherence[0])
     if getattr(image, "shape", None) != problem.baseline.shape:
         raise InputError(f"the operator must return a table of shape {problem.baseline.shape}")
