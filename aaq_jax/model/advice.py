@@ -33,12 +33,12 @@ def check_advice(advice: AdviceLike, spaces: Spaces) -> Array:
     An index of `NO_ADVICE` and a row of zeros are no advice. Of traced advice, only the shape and
     the dtype can be checked.
     """
-    if is_traced(advice):
-        return _check_form(jnp.asarray(advice), spaces)  # type: ignore[arg-type]
     if is_traced(spaces.available):
         spaces = spaces._replace(available=np.ones(spaces.available.shape, bool))
     if (by_state := _as_mapping(advice)) is not None:
         return _from_labels(by_state, spaces)
+    if is_traced(advice):
+        return _check_form(jnp.asarray(advice), spaces)
     try:
         array = np.asarray(advice)
     except ValueError:
