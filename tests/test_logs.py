@@ -8,6 +8,7 @@ from helpers import policy_value
 import aaq_jax as aaq
 from aaq_jax.files.writing import write_csv
 from aaq_jax.humans.contrast import Counts, contrast_interval
+from aaq_jax.logs.empirical import EmpiricalModel
 
 DECISIONS = "state", "recommended", "action"
 few_rows = pytest.mark.filterwarnings("ignore:only .* rows value the advice")
@@ -193,3 +194,16 @@ def test_a_bad_log_is_named(tmp_path, row, options, message):
     path.write_text(f"state,recommended,action,reward,next_state\na,go,stay,0,a\n{row}\n")
     with pytest.raises(aaq.InputError, match=message):
         aaq.fit(path, **options)
+
+
+@pytest.mark.parametrize("adherence", [None, 0.3])
+def test_no_advice_is_evaluated_twice_on_the_same_rows(machine, monkeypatch, adherence):
+    evaluated, evaluate = [], EmpiricalModel._evaluate
+
+    def noting(model, advice, level):
+        evaluated.append((len(model.log), advice.tobytes(), level))
+        return evaluate(model, advice, level)
+
+    monkeypatch.setattr(EmpiricalModel, "_evaluate", noting)
+    assert aaq.fit(aaq.simulate(machine, 0.7), adherence=adherence).improvement > 0
+    assert len(set(evaluated)) == len(evaluated) >= 4

@@ -7,7 +7,7 @@ import numpy as np
 from aaq_jax.files.state_tables import is_table
 from aaq_jax.files.table_reader import TableSource, read_table
 from aaq_jax.humans.coin import NO_ADVICE
-from aaq_jax.logs.advice import choose_advice
+from aaq_jax.logs.choosing import choose_advice
 from aaq_jax.logs.empirical import EmpiricalModel
 from aaq_jax.logs.estimation import (
     AdherenceInterval,
