@@ -3,6 +3,8 @@
 import os
 from pathlib import Path
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 import aaq_jax as aaq
@@ -51,6 +53,19 @@ def from_rows(rows, baseline="first", **options):
     names = "state", "action", "next_state", "probability", "reward", "terminal"
     columns = dict(zip(names, zip(*rows, strict=True), strict=False))
     return aaq.read_problem(columns, baseline=baseline, **options)
+
+
+def corridor(**changes):
+    """Walk right along five cells, with a pytree for a state. Habit walks left."""
+
+    def step(key, state, action):
+        slips = jax.random.bernoulli(key, 0.1)
+        cell = jnp.clip(state["cell"] + jnp.where(slips, 0, 2 * action - 1), 0, 4)
+        return {"cell": cell, "time": state["time"] + 1}, (cell == 4) * 1.0, cell == 4
+
+    environment = aaq.Environment(lambda key: {"cell": 0, "time": 0}, step)
+    fields = {"num_states": 5, "num_actions": 2, "baseline": "always:0", "rollouts": 4000}
+    return aaq.Simulator(environment, observe=lambda state: state["cell"], **fields | changes)
 
 
 def sweep(problem, adherence=0.7, **settings):

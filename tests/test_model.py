@@ -7,7 +7,7 @@ import scipy.stats
 from jax.extend.random import threefry_2x32
 
 import aaq_jax as aaq
-from aaq_jax.support.alias import alias_table
+from aaq_jax.model.alias import alias_table
 from aaq_jax.support.random_words import next_word, threefry, to_index
 
 

@@ -4,6 +4,7 @@ import ast
 import dataclasses
 import inspect
 import json
+import re
 import shutil
 import subprocess
 import sys
@@ -83,6 +84,24 @@ def test_imports_run_downward():
                     other = rest[0] if rest else "__init__"
                     if package == "aaq_jax" and other != own:
                         assert floor[other] < floor[own], f"{path} imports {other}"
+
+
+def test_only_sweeps_rest_on_the_internals_of_xla():
+    for path in (ROOT / "aaq_jax").rglob("*.py"):
+        room, text = path.relative_to(ROOT / "aaq_jax").parts[0], path.read_text("utf-8")
+        if room != "xla":
+            assert not re.search("xla_metadata|custom_vmap|xla_cpu|optimization_barrier", text), (
+                path
+            )
+        if room not in ("xla", "sweeps") or path.stem in ("portable", "indexing"):
+            assert not re.search(r"aaq_jax\.xla\.(?!portable|indexing)", text), path
+
+
+def test_no_module_and_no_class_shares_its_name():
+    paths = [path for path in (ROOT / "aaq_jax").rglob("*.py") if path.stem != "__init__"]
+    sources = "".join(path.read_text("utf-8") for path in paths)
+    for names in [path.stem for path in paths], re.findall(r"^class (\w+)", sources, re.M):
+        assert [name for name in names if names.count(name) > 1] == []
 
 
 def test_importing_and_solving_change_no_jax_setting_and_need_no_extra():

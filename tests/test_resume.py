@@ -2,6 +2,7 @@
 
 import errno
 import os
+import pickle
 import shutil
 import signal
 import subprocess
@@ -118,6 +119,27 @@ def test_a_finished_sweep_is_loaded_not_run(machine, tmp_path, steps_taken):
     np.testing.assert_array_equal(again.q, first.q)
     assert again.rows() == first.rows()
     assert again.settings == first.settings
+
+
+def test_a_finished_sweep_is_loaded_before_anything_is_built(machine, tmp_path, monkeypatch):
+    first = sweep(machine, **SMALL, out=tmp_path)
+    monkeypatch.setattr("aaq_jax.sweeps.sweep.make_world", pytest.fail)
+    assert_same_runs(sweep(machine, **SMALL, out=tmp_path), first)
+
+
+def test_a_refusal_for_memory_leaves_no_folder(tmp_path):
+    problem = aaq.envs.garnet(states=200, actions=30, outcomes=1)
+    with pytest.raises(aaq.InputError, match="a sweep of 'aware' needs"):
+        sweep(problem, seeds=40, workers=2, memory_budget=8e5, out=tmp_path / "out")
+    assert not os.listdir(tmp_path)
+
+
+def test_with_no_folder_the_problem_is_hashed_only_when_asked(machine, tmp_path, monkeypatch):
+    stored = sweep(machine, **SMALL, out=tmp_path)
+    with monkeypatch.context() as patch:
+        patch.setattr("aaq_jax.sweeps.settings.digest", pytest.fail)
+        result = sweep(machine, **SMALL)
+    assert pickle.loads(pickle.dumps(result)).settings == result.settings == stored.settings
 
 
 def scheduled(rate):

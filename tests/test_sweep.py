@@ -7,11 +7,11 @@ import sys
 
 import jax
 import jax.export
-import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.stats
-from helpers import CURVES, ENVIRONMENT, assert_same_runs, random_problem, sweep
+from helpers import CURVES, ENVIRONMENT, assert_same_runs, corridor, random_problem, sweep
 
 import aaq_jax as aaq
 from aaq_jax.sweeps import layouts, programs
@@ -110,6 +110,20 @@ def test_intervals_are_students(machine):
     assert (row["value_low"], row["value_high"]) == pytest.approx(expected)
 
 
+def test_runs_and_curves_are_long_form_columns(machine):
+    settings = {"learners": ["aware", "blind"], "seeds": [4, 9], "checkpoints": [10, 50]}
+    result = sweep(machine, [0.3, 0.7], steps=300, **settings)
+    curves, runs = pd.DataFrame(result.curves()), pd.DataFrame(result.runs())
+    assert (len(curves), len(runs)) == (2 * 2 * 2 * 3, 2 * 2 * 2)
+    pd.testing.assert_frame_equal(curves[curves.steps == 300].reset_index(drop=True), runs)
+    row = curves.set_index(["learner", "adherence", "seed", "steps"]).loc["blind", 0.3, 9, 50]
+    for name in "value", "estimated_value", "average_reward", "gain":
+        assert row[name] == getattr(result, name)[1, 0, 1, 1]
+    assert row.optimal_value == pytest.approx(192.8325, abs=1e-4)
+    means = runs.groupby(["adherence", "learner"]).value.mean()
+    assert means.tolist() == pytest.approx([row["value"] for row in result.rows()])
+
+
 def test_a_small_budget_cuts_the_batches_and_changes_nothing():
     problem = aaq.envs.garnet(states=200, actions=30, outcomes=1)
     settings = {"seeds": 40, "steps": 2000, "workers": 2}
@@ -137,19 +151,6 @@ def test_a_small_budget_cuts_the_batches_and_changes_nothing():
 def test_bad_settings(machine, settings, message):
     with pytest.raises(aaq.InputError, match=message):
         sweep(machine, **settings)
-
-
-def corridor(**changes):
-    """Walk right along five cells, with a pytree for a state. Habit walks left."""
-
-    def step(key, state, action):
-        slips = jax.random.bernoulli(key, 0.1)
-        cell = jnp.clip(state["cell"] + jnp.where(slips, 0, 2 * action - 1), 0, 4)
-        return {"cell": cell, "time": state["time"] + 1}, (cell == 4) * 1.0, cell == 4
-
-    environment = aaq.Environment(lambda key: {"cell": 0, "time": 0}, step)
-    fields = {"num_states": 5, "num_actions": 2, "baseline": "always:0", "rollouts": 4000}
-    return aaq.Simulator(environment, observe=lambda state: state["cell"], **fields | changes)
 
 
 def test_a_simulator_is_swept_and_scored_by_rollouts():

@@ -4,11 +4,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from aaq_jax.model.alias import AliasTable, alias_table
 from aaq_jax.model.mdp import MDP
 from aaq_jax.model.problem import Problem, check_problem
 from aaq_jax.model.simulator import Environment
-from aaq_jax.support.alias import AliasTable, alias_table
-from aaq_jax.support.indexing import PLAIN_INDEXER, Indexer
+from aaq_jax.xla.indexing import PLAIN_INDEXER, Indexer
 
 
 def outcome_table(mdp: MDP) -> AliasTable:

@@ -11,8 +11,6 @@ from aaq_jax.learning.task import Task
 SHORT_ROW = 4
 """Up to this many actions, comparing them all is cheaper than remembering the best."""
 
-_MOST_VISITS = 2**31 - 1
-
 
 class QTable(NamedTuple):
     """Q and each pair's visits, [state, action], and for long rows each state's best action."""
@@ -50,18 +48,15 @@ class QTable(NamedTuple):
         step_size: Rate | None,
     ) -> "QTable":
         """Q(x,u) += α·(target − Q(x,u)), with α a function of the pair's earlier visits."""
-        read, write = task.indexer.read, task.indexer.write
-        old, visits = read(self.q, state, action), read(self.visits, state, action)
+        indexer, pair = task.indexer, (state, action)
+        visits, earlier_visits = indexer.increment(self.visits, pair)
         if step_size is None:
-            alpha = default_step_size(visits, task.discount)
+            alpha = default_step_size(earlier_visits, task.discount)
         else:
-            alpha = rate_at(step_size, visits)
+            alpha = rate_at(step_size, earlier_visits)
+        old = indexer.read(self.q, *pair)
         new = old + alpha * (target.astype(old.dtype) - old)
-        counted = visits + (visits < _MOST_VISITS).astype(jnp.int32)
-        table = self._replace(
-            q=write(self.q, (state, action), new),
-            visits=write(self.visits, (state, action), counted),
-        )
+        table = self._replace(q=indexer.write(self.q, pair, new), visits=visits)
         return table._with_greedy_updated(task, state, jnp.asarray(action, jnp.int32), old, new)
 
     def _with_greedy_updated(
@@ -76,5 +71,7 @@ class QTable(NamedTuple):
         overtakes = (new > leading_value) | ((new == leading_value) & (action < leader))
         # Only when the best entry itself falls can an untouched one take its place.
         leader_fell = (action == leader) & (new < old)
-        leader = indexer.argmax_if(leader_fell, self.q, state, jnp.where(overtakes, action, leader))
+        leader = indexer.argmax(
+            self.q, state, guess=jnp.where(overtakes, action, leader), in_doubt=leader_fell
+        )
         return self._replace(greedy=indexer.write(self.greedy, (state,), leader))

@@ -14,10 +14,10 @@ from aaq_jax.model.problem import Problem
 from aaq_jax.model.setting import Setting
 from aaq_jax.model.simulator import AnySimulator, Simulator
 from aaq_jax.support.checks import InputError, is_traced
-from aaq_jax.support.indexing import PLAIN_INDEXER, Indexer
 from aaq_jax.support.precision import as_float32, standard_promotion
 from aaq_jax.support.pytrees import pytree
 from aaq_jax.support.types import Array, Numeric
+from aaq_jax.xla.indexing import PLAIN_INDEXER, Indexer
 
 ITEM_AXIS = "items"
 

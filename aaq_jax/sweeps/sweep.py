@@ -88,10 +88,10 @@ def sweep(
         workers: threads. Default: one for each CPU core, or for each accelerator.
         progress: show a progress bar on standard error.
     """
-    if is_traced(problem, adherence, learners, seeds, seed):
+    named_learners = _check_learners(learners)
+    if is_traced(problem, adherence, seeds, seed, list(named_learners.values())):
         raise InputError("sweep cannot be traced; under jit or vmap, use train")
     shape = table_shape(problem)
-    named_learners = _check_learners(learners)
     levels = _check_levels(adherence, shape)
     if checkpoints is None:
         checkpoints = 12 if math.prod(shape[:-1]) <= 256 else 3

@@ -13,16 +13,16 @@ import numpy as np
 from aaq_jax.envs._environment import draw_outcome, outcome_table
 from aaq_jax.envs._inventory import MultiItemInventory, Terms, trade
 from aaq_jax.learning.task import Task, make_task
+from aaq_jax.model.alias import AliasTable, alias_table
 from aaq_jax.model.mdp import MDP, final_states
 from aaq_jax.model.problem import Problem
 from aaq_jax.model.simulator import AnySimulator, Environment, Position, Simulator, restart_if
-from aaq_jax.support.alias import AliasTable, alias_table
 from aaq_jax.support.checks import InputError, check_choice, check_count, is_traced
-from aaq_jax.support.indexing import Indexer
 from aaq_jax.support.precision import as_float32
 from aaq_jax.support.pytrees import pytree
 from aaq_jax.support.random_words import next_word, to_index, to_key
 from aaq_jax.support.types import Array, Numeric, Shape
+from aaq_jax.xla.indexing import Indexer
 
 Learnable: TypeAlias = Problem | AnySimulator | MultiItemInventory
 """What `train` and `sweep` run on."""

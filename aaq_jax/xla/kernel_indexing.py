@@ -3,7 +3,6 @@
 Each operation has a form for one run, and one for *lanes*: the runs of a vmapped batch.
 """
 
-import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TypeAlias
@@ -13,18 +12,16 @@ import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import custom_vmap
 
-from aaq_jax.support.indexing import Indexer
 from aaq_jax.support.types import Numeric
+from aaq_jax.xla.indexing import Indexer, raised
 from aaq_jax.xla.kernel import call_unfused
+from aaq_jax.xla.portable import row_argmax
 
 Indices: TypeAlias = list[jax.Array]
 """One unsigned index for each axis of a table."""
 
 Batched: TypeAlias = tuple[jax.Array, bool]
 """What a `vmap` rule returns: the result, and that it has a lane axis."""
-
-_VECTOR_WIDTH = 16
-_MOST_PIECES = 32
 
 
 @dataclass(frozen=True)
@@ -37,10 +34,16 @@ class KernelIndexer(Indexer):
     def write(self, table: jax.Array, index: tuple[Numeric, ...], value: jax.Array) -> jax.Array:
         return _write(table, _unsigned(index), value.astype(table.dtype))
 
-    def argmax_if(
-        self, needed: jax.Array, table: jax.Array, row: jax.Array, otherwise: jax.Array
+    def increment(
+        self, counts: jax.Array, index: tuple[Numeric, ...]
+    ) -> tuple[jax.Array, jax.Array]:
+        before = self.read(counts, *index)
+        return self.write(counts, index, raised(before)), before
+
+    def argmax(
+        self, table: jax.Array, row: jax.Array, guess: jax.Array, in_doubt: jax.Array
     ) -> jax.Array:
-        return _argmax_if(needed, table, _unsigned([row]), otherwise)
+        return _argmax_if(in_doubt, table, _unsigned([row]), guess)
 
     def compute_once(self, index: jax.Array) -> jax.Array:
         return _compute_once(index)
@@ -109,7 +112,7 @@ def _argmax_in_a_branch(
 ) -> jax.Array:
     def scan_row() -> jax.Array:
         sizes = (1,) * len(row) + table.shape[-1:]
-        return _argmax(lax.dynamic_slice(table, [*row, jnp.uint32(0)], sizes).reshape(-1))
+        return row_argmax(lax.dynamic_slice(table, [*row, jnp.uint32(0)], sizes).reshape(-1))
 
     return lax.cond(needed, scan_row, lambda: otherwise)
 
@@ -134,25 +137,6 @@ def _argmax_if_in_lanes(
         return _set_entry(results, lane, result)
 
     return lax.fori_loop(0, lanes, scan_lane, jnp.broadcast_to(otherwise, lanes)), True
-
-
-def _argmax(row: jax.Array) -> jax.Array:
-    """`argmax` of a row. XLA scans a row one entry at a time, but vectorises work on its pieces."""
-    size = len(row)
-    width = min(size, _VECTOR_WIDTH)
-    if size > _MOST_PIECES * width:
-        return jnp.argmax(row).astype(jnp.int32)
-    # As integers in the same order, since a maximum of floats stops to look for NaN.
-    bits = row.view(jnp.int32)
-    ordered = jnp.where(bits < 0, -(bits & 0x7FFFFFFF), bits)
-    starts = [min(start, size - width) for start in range(0, size, width)]
-    pieces = [ordered[start : start + width] for start in starts]
-    best = functools.reduce(jnp.maximum, pieces).max()
-    places = [
-        jnp.where(piece == best, start + jnp.arange(width, dtype=jnp.int32), size - 1)
-        for start, piece in zip(starts, pieces, strict=True)
-    ]
-    return functools.reduce(jnp.minimum, places).min()
 
 
 def _pass_through_a_call(index: jax.Array) -> jax.Array:

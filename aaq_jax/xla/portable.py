@@ -15,6 +15,8 @@ Inputs = TypeVar("Inputs")
 State = TypeVar("State")
 
 _LONGEST_UNROLLED = 8
+_VECTOR_WIDTH = 16
+_MOST_PIECES = 32
 
 
 class Ufunc(Protocol):
@@ -31,6 +33,28 @@ def reduce_last_axis(operation: Ufunc, array: jax.Array) -> jax.Array:
     if length > _LONGEST_UNROLLED:
         return operation.reduce(array, axis=-1)
     return functools.reduce(operation, [array[..., k] for k in range(length)])
+
+
+def row_argmax(row: jax.Array) -> jax.Array:
+    """`argmax` of a row, as an int32.
+
+    XLA scans a row one entry at a time, but vectorises work on its pieces.
+    """
+    size = len(row)
+    width = min(size, _VECTOR_WIDTH)
+    if size > _MOST_PIECES * width or row.dtype != jnp.float32:
+        return jnp.argmax(row).astype(jnp.int32)
+    # As integers in the same order, since a maximum of floats stops to look for NaN.
+    bits = row.view(jnp.int32)
+    ordered = jnp.where(bits < 0, -(bits & 0x7FFFFFFF), bits)
+    starts = [min(start, size - width) for start in range(0, size, width)]
+    pieces = [ordered[start : start + width] for start in starts]
+    best = functools.reduce(jnp.maximum, pieces).max()
+    places = [
+        jnp.where(piece == best, start + jnp.arange(width, dtype=jnp.int32), size - 1)
+        for start, piece in zip(starts, pieces, strict=True)
+    ]
+    return functools.reduce(jnp.minimum, places).min()
 
 
 def update_rarely(

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from aaq_jax.support.checks import is_traced
-from aaq_jax.support.indexing import Indexer
 from aaq_jax.support.random_words import to_index
 from aaq_jax.support.types import Array
+from aaq_jax.xla.indexing import Indexer
 
 _FULL = 2**32
 """The weight that fills one column."""

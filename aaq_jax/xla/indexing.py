@@ -1,0 +1,59 @@
+"""Reading and writing one entry of a table, in plain JAX."""
+
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+
+from aaq_jax.support.types import Numeric
+from aaq_jax.xla.portable import row_argmax
+
+
+@dataclass(frozen=True)
+class Indexer:
+    """How a learning step reaches into its tables. Indices must be in range.
+
+    These are the plain forms, which `train` uses. On a CPU, `sweep` hands the same step a subclass
+    whose forms give the same results faster.
+    """
+
+    def read(self, table: jax.Array, *index: Numeric) -> jax.Array:
+        """`table[index]`, with one index for each axis."""
+        return jnp.asarray(table).at[index].get(mode="clip")
+
+    def write(self, table: jax.Array, index: tuple[Numeric, ...], value: jax.Array) -> jax.Array:
+        """The table with one entry changed."""
+        return table.at[index].set(value.astype(table.dtype), mode="clip")
+
+    def increment(
+        self, counts: jax.Array, index: tuple[Numeric, ...]
+    ) -> tuple[jax.Array, jax.Array]:
+        """The table with one count raised by 1, and what that count was before."""
+        counts = self.write(counts, index, raised(self.read(counts, *index)))
+        # Read back from the new table: a later read of the old one would make XLA copy it.
+        return counts, self.read(counts, *index) - 1
+
+    def argmax(
+        self, table: jax.Array, row: jax.Array, guess: jax.Array, in_doubt: jax.Array
+    ) -> jax.Array:
+        """`argmax(table[row])` as an int32, which must be `guess` unless that is `in_doubt`.
+
+        Under `vmap` every run would take both sides of a branch, so this form always scans.
+        """
+        return row_argmax(table[row])
+
+    def compute_once(self, index: jax.Array) -> jax.Array:
+        """`index` itself, an int32 that many later reads depend on.
+
+        XLA repeats cheap work for each of its users, and copies a table whose reads it has
+        repeated after a write. It does not repeat a reduction.
+        """
+        return (index - jnp.arange(2, dtype=jnp.int32)).max()
+
+
+PLAIN_INDEXER = Indexer()
+
+
+def raised(count: jax.Array) -> jax.Array:
+    """An int32 count plus 1. It stops at its largest value, where it would wrap around."""
+    return count + (count < 2**31 - 1).astype(jnp.int32)
