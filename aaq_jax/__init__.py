@@ -27,6 +27,7 @@ __all__ = [  # noqa: F405
     "Situation",
     "SweepResult",
     "Task",
+    "TrainResult",
     "Transition",
     "__version__",
     "adherence_operator",
@@ -47,6 +48,7 @@ __all__ = [  # noqa: F405
     "solve",
     "state_value",
     "sweep",
+    "train",
 ]
 
 

@@ -35,3 +35,5 @@ from aaq_jax.sweeps.sweep_result import load_sweep as load_sweep
 from aaq_jax.theory.contraction import ContractionReport as ContractionReport
 from aaq_jax.theory.contraction import check_contraction as check_contraction
 from aaq_jax.training.simulation import simulate as simulate
+from aaq_jax.training.train import TrainResult as TrainResult
+from aaq_jax.training.train import train as train

@@ -1,0 +1,178 @@
+"""`train`: one run of Algorithm 1 as a pure function."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Generic
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from numpy.typing import ArrayLike
+
+from aaq_jax.humans.coin import check_adherence
+from aaq_jax.learning.interface import Learner, MemoryT, read_memory
+from aaq_jax.learning.registry import as_learner
+from aaq_jax.learning.task import greedy_advice
+from aaq_jax.support.checks import InputError, check_count
+from aaq_jax.support.precision import as_float32
+from aaq_jax.support.random_words import words_of_key
+from aaq_jax.support.types import Array
+from aaq_jax.training.checkpoints import check_checkpoints
+from aaq_jax.training.loop import take_steps
+from aaq_jax.training.step import (
+    AnyRunState,
+    StepWords,
+    begin_run,
+    check_memory,
+    for_each_item,
+    step_words,
+    take_step,
+)
+from aaq_jax.training.worlds import (
+    DEFAULT_EPISODE_LENGTH,
+    AnyWorld,
+    Learnable,
+    make_world,
+    table_shape,
+)
+
+_BLOCK_SIZE = 64
+"""Steps whose words are drawn at once. It is small, since the user may vmap a million runs."""
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False, repr=False)
+class Standing:
+    """Where a run stands after some steps. Its fields are described at TrainResult."""
+
+    steps: jax.Array
+    recommendation: jax.Array
+    q: jax.Array
+    adherence_estimate: jax.Array | None
+    average_reward: jax.Array
+    diverged: jax.Array
+
+    def __repr__(self) -> str:
+        def brief(value: object) -> str:
+            if value is None or not hasattr(value, "shape"):
+                return "None" if value is None else "…"
+            return str(value) if value.shape == () else f"<shape {value.shape}>"
+
+        fields = ", ".join(f"{name}={brief(value)}" for name, value in vars(self).items())
+        return f"{type(self).__name__}({fields})"
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False, repr=False)
+class TrainResult(Standing, Generic[MemoryT]):
+    """The end of one run, as a pytree of JAX arrays. `vmap` puts its axes in front of these.
+
+    Attributes:
+        steps: the decisions made.
+        recommendation: the action index that is greedy in `q`, [state].
+        q: the learned Q, [state, action]; −∞ where unavailable.
+        adherence_estimate: θ̂; None for a learner that has none.
+        average_reward: the reward a step that was earned, exploration included.
+        diverged: `q` is not finite, and so `recommendation` is `NO_ADVICE` everywhere.
+        memory: all that the learner keeps.
+        curves: the attributes before `memory` at each checkpoint, each [checkpoint, …]; None
+            unless `checkpoints` was given.
+
+    For an inventory of several items, `recommendation`, `q` and `memory` have an item axis first.
+    """
+
+    memory: MemoryT
+    curves: Standing | None
+
+
+def train(
+    key: Array,
+    problem: Learnable,
+    adherence: ArrayLike,
+    learner: str | Learner[MemoryT] = "aware",
+    *,
+    steps: int,
+    episode_length: int = DEFAULT_EPISODE_LENGTH,
+    restart: str = "uniform",
+    checkpoints: int | Sequence[int] | None = None,
+) -> TrainResult[MemoryT]:
+    """One run of Algorithm 1: `learner` advises a simulated human for `steps` decisions.
+
+    It is pure, so `jit`, `vmap` and `scan` take it. The key, θ, a learner's rates and the
+    problem's arrays may be traced; the keywords may not. `jax.random.key(n)` gives the run that
+    `sweep` makes for seed n.
+
+    Args:
+        key: one JAX random key.
+        problem: a Problem, a Simulator or a MultiItemInventory.
+        adherence: the human's true θ, one number or one for each state.
+        learner: a built-in name, or a Learner such as `aaq.learners.aware(step_size=0.1)`.
+        episode_length: steps after which an episode is cut and restarted.
+        restart: where episodes begin: at a "uniform" state, or at the problem's "start". A
+            Simulator always uses its own `reset`.
+        checkpoints: how many times, evenly spaced in log(steps), or at which steps, to record
+            `curves`. The last step is always among them.
+
+    >>> import aaq_jax as aaq
+    >>> machine = aaq.envs.machine_replacement()
+    >>> run = aaq.train(jax.random.key(0), machine, 0.7, steps=20_000)
+    >>> round(float(run.adherence_estimate), 1), run.q.shape
+    (0.7, (10, 2))
+    """
+    *items, states, _ = table_shape(problem)
+    adherence = check_adherence(adherence, states)
+    if items and adherence.ndim:
+        raise InputError("for an inventory of several items, adherence must be one number")
+    steps = check_count("steps", steps)
+    stops = [steps] if checkpoints is None else check_checkpoints(checkpoints, steps)
+    return _train(
+        make_world(problem, restart, episode_length),
+        as_learner(learner),
+        words_of_key(key),
+        as_float32(adherence),
+        np.asarray(stops, np.int32),
+        keep_curves=checkpoints is not None,
+    )
+
+
+@partial(jax.jit, static_argnames="keep_curves")
+def _train(
+    world: AnyWorld,
+    learner: Learner[MemoryT],
+    key_words: jax.Array,
+    adherence: jax.Array,
+    stops: jax.Array,
+    keep_curves: bool,
+) -> TrainResult[MemoryT]:
+    def step(run: AnyRunState, number: jax.Array, words: StepWords) -> AnyRunState:
+        run, _ = take_step(world, learner, adherence, run, number, words)
+        return run
+
+    def run_to_checkpoint(
+        run: AnyRunState, span: tuple[jax.Array, jax.Array]
+    ) -> tuple[AnyRunState, Standing | None]:
+        start, stop = span
+        run = take_steps(step, partial(step_words, world, key_words), run, start, stop, _BLOCK_SIZE)
+        return run, _standing(world, run, stop) if keep_curves else None
+
+    run = begin_run(world, learner, key_words)
+    check_memory("the learner", world, run)
+    starts = jnp.pad(stops[:-1], (1, 0))
+    run, curves = lax.scan(run_to_checkpoint, run, (starts, stops))
+    return TrainResult(**vars(_standing(world, run, stops[-1])), memory=run.memory, curves=curves)
+
+
+def _standing(world: AnyWorld, run: AnyRunState, steps: jax.Array) -> Standing:
+    """Several items add up their rewards, and share one estimate of θ."""
+    q, estimate = for_each_item(world, read_memory)(run.memory)
+    advice, diverged = for_each_item(world, greedy_advice)(world.task, q)
+    return Standing(
+        steps=steps,
+        recommendation=advice,
+        q=q,
+        adherence_estimate=None if estimate is None else estimate.ravel()[0],
+        average_reward=run.earned.total.sum() / steps.astype(jnp.float32),
+        diverged=diverged.any(),
+    )
