@@ -10,6 +10,7 @@ from jax import lax
 
 from aaq_jax.humans.coin import NO_ADVICE
 from aaq_jax.model.simulator import AnySimulator, Position, check_horizon
+from aaq_jax.support.precision import standard_promotion
 from aaq_jax.support.random_words import threefry
 from aaq_jax.support.types import Array, Numeric
 from aaq_jax.sweeps.scoring import LONGEST_EPISODE, References, score_distinct
@@ -54,7 +55,9 @@ def _roll_out(
             state = world.observe(episode.position)
             action = human_acts(world, adherence, state, advice[state], words.coin, words.habit)
             position, reward, terminal = world.step(words.outcome, episode.position, action)
-            total = episode.discounted_return + discount**episode.length * reward
+            with standard_promotion():
+                weight = discount**episode.length
+            total = episode.discounted_return + weight * reward
             return _Episode(position, total, episode.length + 1, terminal)
 
         def goes_on(episode: _Episode[Position]) -> jax.Array:

@@ -1,0 +1,31 @@
+"""The whole public interface under JAX's stricter settings gives what it gives without them."""
+
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from helpers import ENVIRONMENT, ROOT
+
+X64 = {"JAX_ENABLE_X64": "1"}
+STRICT = {
+    "JAX_DEBUG_NANS": "1",
+    "JAX_NUMPY_DTYPE_PROMOTION": "strict",
+    "JAX_DEFAULT_PRNG_IMPL": "rbg",
+}
+
+
+def tour(folder, settings):
+    """In another process, since a sweep's threads see only the settings that are global."""
+    folder.mkdir()
+    command = [sys.executable, "-W", "error::FutureWarning", ROOT / "tests" / "tour.py"]
+    subprocess.run(command, cwd=folder, env=ENVIRONMENT | settings, check=True)
+    return dict(np.load(folder / "tour.npz"))
+
+
+def test_the_settings_change_no_result(tmp_path):
+    expected = tour(tmp_path / "default", {})
+    for name, settings in {"strict": STRICT, "strict with x64": STRICT | X64}.items():
+        results = tour(tmp_path / name, settings)
+        for key, value in expected.items():
+            assert results[key] == pytest.approx(value, rel=2e-3, abs=1e-3), f"{name}: {key}"

@@ -1,0 +1,111 @@
+"""Uses every public function once, and saves what came out to `tour.npz`."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from helpers import random_problem, sweep
+
+import aaq_jax as aaq
+from aaq_jax.learners import QFunction, aware, fitted, linear, network
+
+KEY = jax.random.key(1)
+machine, shop = aaq.envs.machine_replacement(), aaq.envs.inventory(capacity=5)
+mixed, large = random_problem(0, 6, 5), aaq.envs.garnet(states=1100, actions=2)
+half = jnp.float32(0.5)
+
+
+def planning():
+    for name, problem in ("dense", mixed), ("sparse", large):
+        plan = aaq.solve(problem, 0.7)
+        yield f"solve {name}", plan.value
+        yield f"evaluate {name}", aaq.evaluate(problem, plan.recommendation, 1)
+
+        def value(advice, adherence, problem=problem):
+            return aaq.evaluate(problem, advice, adherence).mean()
+
+        yield f"gradient {name}", jax.grad(value)(jnp.float32(problem.baseline), half)
+
+    def optimum(problem, number):
+        return aaq.solve(problem.replace(discount=number), number).value
+
+    yield "solve traced", jax.jit(optimum)(mixed, half)
+    q = jnp.arange(30, dtype=jnp.float32).reshape(6, 5)
+    yield "operators", [f(mixed, q, half) for f in (aaq.adherence_operator, aaq.printed_operator)]
+    yield "profile", aaq.profile(machine, [0.5]).marginal_value
+    report = aaq.check_contraction(mixed, pairs=2, precision="float32")
+    yield "check", [report.holds, report.max_ratio]
+    aaq.plot.contraction(report)
+
+
+def learning():
+    def plane(task, weights, state, action):
+        return weights @ jnp.array([1, state, action], weights.dtype)
+
+    small = {"capacity": 2048, "gradient_steps": 2}
+    own_function = QFunction(lambda task, key: jnp.zeros(3), plane)
+    tabular = {
+        "blind": "blind",
+        "blackbox": "blackbox",
+        "scheduled": aware(epsilon=optax.cosine_decay_schedule(0.5, 100), learn_baseline=True),
+    }
+    approximate = {
+        "linear": fitted(q_function=linear(size=3), **small),
+        "network": fitted(q_function=network(hidden=(4,)), **small),
+        "own": fitted(q_function=own_function, **small),
+    }
+    items = aaq.envs.multi_item_inventory(2, capacity=5)
+    cases = [
+        (mixed, tabular, 2),
+        (shop, approximate, 1),
+        (machine, "aware", 32),
+        (items, "aware", 1),
+    ]
+    for number, (problem, learners, seeds) in enumerate(cases):
+        result = sweep(problem, learners=learners, seeds=seeds, steps=40, out=f"sweep-{number}")
+        yield f"sweep {number}", aaq.load_sweep(f"sweep-{number}").curves()["estimated_value"]
+    aaq.plot.sweep(result)
+
+    def run(key, problem, number):
+        return aaq.train(key, problem.replace(discount=number), number, "blind", steps=40).q
+
+    keys = jax.vmap(jax.random.key)(jnp.arange(2))
+    yield "train", jax.jit(jax.vmap(run, (0, None, None)))(keys, mixed, half)
+    yield "curves", aaq.train(KEY, shop, 1, aware(step_size=half), steps=40, checkpoints=2).curves.q
+    simulator = aaq.Simulator(aaq.envs.environment(machine), 10, 2, "first", rollouts=4)
+    yield "simulator", sweep(simulator, seeds=1, steps=40).value
+
+
+def own_loop():
+    """Indices and numbers in JAX's default dtypes, as a user's code makes them."""
+    state, advice, habit = jnp.arange(3)
+    action = aaq.human_action(KEY, advice, habit, jnp.ones(()))
+    for name in "aware", "blackbox", "fitted":
+        learner, task = getattr(aaq.learners, name)(), aaq.make_task(shop)
+        memory = learner.init(task, KEY)
+        seen = aaq.Transition(state, advice, action, jnp.ones(()), state, state > 0, state + 15)
+        memory = jax.jit(learner.update)(task, memory, seen)
+        recommended = learner.recommend(task, memory, aaq.Situation(state, state, jnp.ones(()) / 9))
+        yield f"own loop {name}", [memory.q[0, 1], recommended]
+
+
+def logs():
+    log = aaq.simulate(shop, 0.7, steps=2000, unadvised=0.1)
+    for learner in "aware", "fitted":
+        result = aaq.fit(log, learner=learner)
+        yield f"fit {learner}", [result.adherence, result.value]
+    aaq.plot.fit(result)
+    for name, options in ("aware", {}), ("fitted", {"baseline": "first", "learner": "fitted"}):
+        advisor = aaq.Advisor("ab", "xy", **options)
+        for _ in range(20):
+            advisor.report(advisor.advise("a"), 1.0, "b")
+        advisor.save("advisor.npz")
+        yield f"advisor {name}", aaq.Advisor.load("advisor.npz").adherence[1:]
+    environment = aaq.envs.to_gymnasium(machine, 0.7)
+    environment.reset(seed=0)
+    yield "gymnasium", [environment.step(1)[0] for _ in range(9)]
+
+
+if __name__ == "__main__":
+    results = [*planning(), *learning(), *own_loop(), *logs()]
+    np.savez("tour.npz", **{name: np.array(value, float) for name, value in results})
