@@ -22,6 +22,12 @@ def race(contenders, repeats):
     return median, {name: max(first[name] - median[name], 0) for name in contenders}
 
 
+def mean_worth(problem, q):
+    """The true value of the advice that is greedy in the first 32 runs' Q."""
+    advice = np.asarray(q[:32]).argmax(axis=2)
+    return np.mean([aaq.evaluate(problem, own, ADHERENCE) @ problem.mdp.start for own in advice])
+
+
 def learning(title, problem, runs, steps, scan_steps, toolbox_steps, repeats):
     """Our time is the whole call of `sweep`: tables, references and one scoring included."""
     settings = {"learners": "aware", "seeds": runs, "checkpoints": 1, "progress": False}
@@ -36,8 +42,7 @@ def learning(title, problem, runs, steps, scan_steps, toolbox_steps, repeats):
         taken["pymdptoolbox"] = toolbox_steps
     median, compiling = race(work, repeats)
     rate = {name: taken[name] / median[name] / 1e6 for name in work}
-    advice = work["Numba loop"]().argmax(axis=2)[:32]
-    theirs = np.mean([aaq.evaluate(problem, own, ADHERENCE) @ problem.mdp.start for own in advice])
+    theirs = mean_worth(problem, work["Numba loop"]())
     ours = work["aaq"]().value.mean()
     print(f"{title}: the learned advice is worth {ours:.2f}, and the Numba loop's {theirs:.2f}")
     return [
@@ -51,6 +56,23 @@ def learning(title, problem, runs, steps, scan_steps, toolbox_steps, repeats):
         ]
         for name in list(work)[1:]
     ]
+
+
+def pure_training(title, problem, runs, steps, repeats):
+    """`jit(vmap(train))` against a hand-written scan, in the faster of its two searches."""
+    keys = jax.random.split(jax.random.key(0), runs)
+    ours = jax.jit(jax.vmap(lambda key: aaq.train(key, problem, ADHERENCE, steps=steps).q))
+    searches = "compare_all", "scan_unrolled"
+    work = {name: rivals.careful_scan(problem, ADHERENCE, runs, steps, name) for name in searches}
+    work["aaq"] = lambda: ours(keys)
+    median, compiling = race(work, repeats)
+    rival = min(searches, key=median.get)
+    worth = [mean_worth(problem, work[name]()) for name in ("aaq", rival)]
+    print("{}: the learned advice is worth {:.2f}, and the scan's {:.2f}".format(title, *worth))
+    rates = [f"{runs * steps / median[name] / 1e6:.3g} M/s" for name in ("aaq", rival)]
+    speed = f"{median[rival] / median['aaq']:.2f}×"
+    first_calls = f"{compiling['aaq']:.1f} s / {compiling[rival]:.1f} s"
+    return [[title, "careful vmap(scan)", *rates, speed, first_calls]]
 
 
 def timed_row(title, rival, ours, theirs, compiling):
@@ -110,6 +132,10 @@ def main():
     rows += learning("inventory, 256 runs", shop, 256, steps, steps // 100, 0, repeats)
     rows += learning("machine replacement, one run", machine, 1, 10**7 // scale, 0, 0, repeats)
     rows += learning("inventory, one run", shop, 1, 10**7 // scale, 0, 0, repeats)
+    for name, problem, runs in ("machine replacement", machine, 1024), ("inventory", shop, 256):
+        for size in runs, 16:
+            title = f"`train`, {name}, {size:,} runs"
+            rows += pure_training(title, problem, size, steps // 10, repeats)
     rows += many_levels(repeats) + large_problem(10**5 // min(scale, 50), repeats)
     print()
     table(["work", "rival", "aaq", "rival", "aaq's speed", "first call: aaq / rival"], rows)

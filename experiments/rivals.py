@@ -129,6 +129,49 @@ def plain_scan(problem, adherence, runs, steps):
     return lambda: compiled(*inputs)
 
 
+def careful_scan(problem, adherence, runs, steps, search):
+    """`aware` as one would write it with care: uniforms drawn beforehand, and an inverse CDF.
+
+    `search` is a method of `jnp.searchsorted`. Returns each run's Q.
+    """
+    mdp, discount = problem.mdp, problem.discount
+    states, actions, outcomes = mdp.reward.shape
+
+    def run(tables, key):
+        cumulative, next_state, rewards, habit = tables
+
+        def step(carry, inputs):
+            q, visits, state, agreement, opportunity = carry
+            time, (noise, coin, chance, fresh) = inputs
+            drawn = jnp.minimum(noise * (actions / EPSILON), actions - 1).astype(jnp.int32)
+            advice = jnp.where(noise < EPSILON, drawn, q[state].argmax())
+            action = jnp.where(coin < adherence, advice, habit[state])
+            outcome = jnp.searchsorted(cumulative[state, action], chance, "right", method=search)
+            outcome = jnp.minimum(outcome, outcomes - 1)
+            reached, reward = next_state[state, action, outcome], rewards[state, action, outcome]
+            opportunity += advice != habit[state]
+            agreement += action != habit[state]
+            habitual = q[reached, habit[reached]]
+            value = habitual + agreement / opportunity * (q[reached].max() - habitual)
+            visits = visits.at[state, action].add(1)
+            root = jnp.sqrt(1 + 3 * (1 - discount) * (visits[state, action] - 1))
+            error = reward + discount * value - q[state, action]
+            q = q.at[state, action].add(error / (root * jnp.sqrt(root)))
+            restart = (fresh * states).astype(jnp.int32)
+            state = jnp.where((time + 1) % EPISODE == 0, restart, reached)
+            return (q, visits, state, agreement, opportunity), None
+
+        zeros = jnp.zeros((states, actions))
+        inputs = jnp.arange(steps), jax.random.uniform(key, (steps, 4))
+        return jax.lax.scan(step, (zeros, zeros, 0, 0.5, 1.0), inputs)[0][0]
+
+    cumulative = mdp.probability.cumsum(axis=2)
+    tables = cumulative, mdp.next_state, mdp.reward, problem.baseline.argmax(axis=1)
+    inputs = jax.device_put(tables), jax.random.split(jax.random.key(0), runs)
+    compiled = jax.jit(jax.vmap(run, (None, 0)))
+    return lambda: compiled(*inputs)
+
+
 def _dense(problem):
     """P [state, action, state] and the expected reward [state, action]."""
     moves = continuation_matrix(problem.mdp).toarray().reshape(*problem.baseline.shape, -1)

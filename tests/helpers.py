@@ -1,6 +1,7 @@
 """Oracles in plain NumPy, and small problems. The oracles share no code with the package."""
 
 import os
+import re
 from pathlib import Path
 
 import jax
@@ -12,6 +13,10 @@ import aaq_jax as aaq
 ROOT = Path(__file__).parent.parent
 ENVIRONMENT = {**os.environ, "PYTHONPATH": str(ROOT), "MPLBACKEND": "Agg"}
 CURVES = "value", "estimated_value", "adherence_estimate", "average_reward", "recommendation"
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text("utf-8"), re.M | re.S)
 
 
 def dense(problem):

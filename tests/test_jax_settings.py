@@ -5,7 +5,7 @@ import sys
 
 import numpy as np
 import pytest
-from helpers import ENVIRONMENT, ROOT
+from helpers import ENVIRONMENT, ROOT, blocks
 
 X64 = {"JAX_ENABLE_X64": "1"}
 STRICT = {
@@ -29,3 +29,10 @@ def test_the_settings_change_no_result(tmp_path):
         results = tour(tmp_path / name, settings)
         for key, value in expected.items():
             assert results[key] == pytest.approx(value, rel=2e-3, abs=1e-3), f"{name}: {key}"
+
+
+@pytest.mark.parametrize("page", ["fitted.md", "train.md"])
+def test_the_manuals_examples_run_under_all_the_settings(page, tmp_path):
+    code = "".join(blocks(ROOT / "docs" / page, "python"))
+    environment = ENVIRONMENT | STRICT | X64
+    subprocess.run([sys.executable, "-c", code], cwd=tmp_path, env=environment, check=True)

@@ -275,3 +275,12 @@ def test_what_cannot_be_traced_says_so(machine):
     whole_row = own_learner()._replace(recommend=lambda task, memory, seen: memory.q[seen.state])
     with pytest.raises(AssertionError, match="recommend must return one action index"):
         train(KEY, machine, 0.7, whole_row)
+
+
+def test_forward_derivatives_pass_through_a_run(machine):
+    def first_q(step_size):
+        return (
+            train(KEY, machine, 1, aware(step_size=step_size), steps=1, restart="start").q[0].sum()
+        )
+
+    assert jax.jvp(first_q, (0.5,), (1.0,)) == (10, 20)  # one step toward a reward of 20
