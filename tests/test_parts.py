@@ -76,3 +76,16 @@ def test_a_simulators_default_horizon_follows_its_discount():
     assert corridor(horizon=5).replace(discount=0.99).horizon == 5
     with pytest.raises(aaq.InputError, match="discount must lie in"):
         corridor().replace(discount=2)
+
+
+@pytest.mark.parametrize(
+    ("step", "message"),
+    [
+        (lambda key, state, action: (state, False, 1.0 + action), "its terminal was 2"),
+        (lambda key, state, action: (state, state, 0.0, False, {}), "not 5 values"),
+        (lambda key, state, action: (state, jnp.ones(2), False), "one number"),
+    ],
+)
+def test_a_simulator_whose_step_returns_something_else_is_refused(step, message):
+    with pytest.raises(aaq.InputError, match=message):
+        aaq.Simulator(aaq.Environment(lambda key: 0, step), 1, 2, "first")

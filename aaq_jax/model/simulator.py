@@ -1,5 +1,7 @@
 """A problem with no table: the user's own pure `reset` and `step`."""
 
+from __future__ import annotations
+
 import dataclasses
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -24,6 +26,7 @@ Position = TypeVar("Position")
 
 _NEGLIGIBLE_WEIGHT = 1e-4
 _TRIAL_STEPS = 1000
+_STEP_RETURNS = "the simulator's step must return (next_state, reward, terminal)"
 
 
 class Environment(NamedTuple, Generic[Position]):
@@ -35,6 +38,14 @@ class Environment(NamedTuple, Generic[Position]):
 
     reset: Callable[[jax.Array], Position]
     step: Callable[[jax.Array, Position, jax.Array], tuple[Position, Numeric, Numeric]]
+
+
+class _TrialSteps(NamedTuple):
+    """`visited` holds the states before and after each step."""
+
+    visited: jax.Array
+    reward: jax.Array
+    terminal: jax.Array
 
 
 def _identity(state: object) -> Numeric:
@@ -59,7 +70,8 @@ class Simulator(Generic[Position]):
     Attributes:
         environment: pure JAX `reset` and `step`, whose state may be any pytree.
         num_states, num_actions: how many there are, as the learner and the human see them.
-        observe: maps the environment's state to an index below `num_states`.
+        observe: maps the environment's state to an index below `num_states`. That is checked
+            on 1,000 random steps only, so clip a state that can grow without bound.
         available: bool [state, action]. Default: all.
         rollouts: episodes that each score is the mean of.
         horizon: steps after which a rollout is cut. Default: when λᵗ falls below 10⁻⁴.
@@ -118,7 +130,7 @@ class Simulator(Generic[Position]):
         )
         self._try_out()
 
-    def replace(self, **changes: object) -> "Simulator[Position]":
+    def replace(self, **changes: object) -> Simulator[Position]:
         """A checked copy with some attributes changed. They may be traced, as under `vmap`.
 
         A default horizon follows a new discount.
@@ -133,38 +145,38 @@ class Simulator(Generic[Position]):
         reset, step = self.environment
         logits = jnp.where(self.available, 0.0, -jnp.inf)
 
-        def play(
-            position: Position, key: jax.Array
-        ) -> tuple[Position, tuple[jax.Array, jax.Array]]:
+        def play(position: Position, key: jax.Array) -> tuple[Position, _TrialSteps]:
             action_key, step_key, reset_key = jax.random.split(key, 3)
             state = self.observe(position)
             if jnp.shape(state) != () or not jnp.issubdtype(jnp.result_type(state), jnp.integer):
                 raise InputError("observe must map the environment's state to one integer")
             action = jax.random.categorical(action_key, logits[state]).astype(jnp.int32)
-            position, reward, terminal = step(step_key, position, action)
+            outcome = tuple(step(step_key, position, action))
+            if len(outcome) != 3:
+                raise InputError(f"{_STEP_RETURNS}, not {len(outcome)} values")
+            position, reward, terminal = cast(tuple[Position, Numeric, Numeric], outcome)
+            if jnp.shape(reward) != () or jnp.shape(terminal) != ():
+                raise InputError(f"{_STEP_RETURNS}, with one number and one truth value last")
             visited = jnp.array([state, self.observe(position)], jnp.int32)
-            return restart_if(terminal, lambda: reset(reset_key), position), (
-                visited,
-                jnp.asarray(reward),
-            )
+            seen = _TrialSteps(visited, jnp.asarray(reward), jnp.asarray(terminal))
+            return restart_if(terminal, lambda: reset(reset_key), position), seen
 
         keys = jax.random.split(seed_key(0), _TRIAL_STEPS)
         _, trial = jax.lax.scan(play, reset(keys[0]), keys)
-        visited, rewards = trial
-        if jnp.ndim(rewards) != 1:
-            raise InputError("the simulator's reward must be one finite number")
-        if not is_traced(visited, rewards):
-            self._check_trial(np.asarray(visited), np.asarray(rewards))
+        if not is_traced(trial):
+            self._check_trial(*jax.device_get(trial))
 
-    def _check_trial(self, visited: np.ndarray, rewards: np.ndarray) -> None:
+    def _check_trial(self, visited: np.ndarray, reward: np.ndarray, terminal: np.ndarray) -> None:
         outside = (visited < 0) | (visited >= self.num_states)
         if outside.any():
             raise InputError(
                 f"the simulator reached state {visited[outside][0]}, "
                 f"which is not in 0 to {self.num_states - 1}"
             )
-        if not np.isfinite(rewards).all():
+        if not np.isfinite(reward).all():
             raise InputError("the simulator's reward must be one finite number")
+        if len(not_truth_values := np.setdiff1d(terminal, [0, 1])):
+            raise InputError(f"{_STEP_RETURNS}, but its terminal was {not_truth_values[0]:g}")
 
     def __repr__(self) -> str:
         return f"Simulator({self.name!r}, {self.num_states} states, {self.num_actions} actions)"
