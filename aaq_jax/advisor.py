@@ -1,5 +1,7 @@
 """A live advisor: one decision at a time, in the user's own labels."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from functools import partial
 from pathlib import Path
@@ -16,7 +18,7 @@ from aaq_jax.learning.interface import AnyLearner, Learner, MemoryT, estimate_in
 from aaq_jax.learning.registry import LEARNERS, as_learner
 from aaq_jax.learning.task import Situation, Task, Transition, greedy_advice, task_of
 from aaq_jax.logs.estimation import AdherenceInterval, estimate_adherence
-from aaq_jax.model.laws import BaselineLike, LawByLabel, law_from_labels
+from aaq_jax.model.laws import BaselineLike
 from aaq_jax.model.mdp import check_available
 from aaq_jax.model.setting import DEFAULT_DISCOUNT, check_setting, check_spaces
 from aaq_jax.support.archive import pack, read_archive, unpack, write_archive
@@ -79,7 +81,7 @@ class Advisor:
     Args:
         states, actions: the labels, integers or text.
         baseline: what the person does unadvised: {state: action}, {state: {action: probability}},
-            or anything that Problem takes. Default: unknown, and learned (by "aware" only).
+            or any other form that Problem takes. Default: unknown, and learned (by "aware" only).
         available: bool [state, action]. Default: all.
         learner: a built-in name, or a Learner.
         options: numbers for a built-in learner, such as {"epsilon": 0.05}; they are saved too.
@@ -95,7 +97,7 @@ class Advisor:
         states: Labels,
         actions: Labels,
         *,
-        baseline: LawByLabel | BaselineLike | None = None,
+        baseline: BaselineLike | None = None,
         discount: float = DEFAULT_DISCOUNT,
         available: ArrayLike | None = None,
         state_coordinates: ArrayLike | None = None,
@@ -109,9 +111,7 @@ class Advisor:
         self._find_state = LabelIndex("state", spaces.states)
         self._find_action = LabelIndex("action", spaces.actions)
         self._knows_baseline = baseline is not None
-        if isinstance(baseline, Mapping):
-            baseline = law_from_labels(baseline, spaces)
-        elif baseline is None:
+        if baseline is None:
             baseline = "uniform"  # a stand-in, which the learner never reads
         self._setting = check_setting(
             spaces, baseline, discount, state_coordinates, action_coordinates
@@ -233,7 +233,7 @@ class Advisor:
         write_archive(path, "advisor", header, arrays | pack(self._memory, "memory"))
 
     @classmethod
-    def load(cls, path: str | Path, *, learner: AnyLearner | None = None) -> "Advisor":
+    def load(cls, path: str | Path, *, learner: AnyLearner | None = None) -> Advisor:
         """Read a saved advisor. Code is never stored, so pass a Learner again if it had one."""
         header, arrays = read_archive(path, "advisor")
         if learner is None and header["learner"] is None:

@@ -26,6 +26,8 @@ def test_every_form_of_one_advice_has_one_value(machine):
         by_state,
         {str(state): {label: 1} for state, label in by_state.items() if label},
         pd.Series(LABELS),
+        pd.Series(LABELS).tolist(),
+        pd.Series(INDICES, machine.states)[::-1],
         pd.Series(by_state)[::-1],
         one_hot,
         one_hot.astype(int).tolist(),
@@ -36,6 +38,20 @@ def test_every_form_of_one_advice_has_one_value(machine):
         np.testing.assert_allclose(aaq.evaluate(machine, form, 0.7), expected, atol=1e-9)
     traced = jax.jit(lambda problem: aaq.evaluate(problem, LABELS, 0.7))(machine)
     np.testing.assert_allclose(traced, expected, rtol=1e-4)
+
+
+def test_a_baseline_and_adherence_are_read_by_label_too(machine, mixed_machine):
+    frame = pd.DataFrame(mixed_machine.baseline, machine.states, machine.actions)
+    shuffled = frame.sample(frac=1, random_state=0).iloc[:, ::-1]
+    for form in shuffled, shuffled.to_dict("index"), pd.DataFrame(mixed_machine.baseline):
+        np.testing.assert_allclose(machine.replace(baseline=form).baseline, mixed_machine.baseline)
+    for form in frame.idxmax(axis=1).tolist(), shuffled.idxmax(axis=1):
+        np.testing.assert_array_equal(machine.replace(baseline=form).baseline, machine.baseline)
+    with pytest.warns(aaq.InputWarning, match="but not 'repair', so it is read in order"):
+        machine.replace(baseline=frame.rename(columns={"repair": "mend"}))
+    adherence = pd.Series(np.linspace(0, 1, 10), machine.states)
+    value = aaq.evaluate(machine, [1] * 10, adherence.sample(frac=1, random_state=1))
+    np.testing.assert_allclose(value, policy_value(machine, [1] * 10, adherence.to_numpy()))
 
 
 def test_simulate_takes_labels(machine):
@@ -65,7 +81,9 @@ def test_whole_numbers_are_labels_only_where_that_is_plain():
         (["wait"] * 9 + ["sell"], "recommendation: there is no action 'sell'"),
         (["wait"] * 9, "9 labels for 10 states"),
         ({"X": "wait"}, "there is no state 'X'"),
-        ("wait", r"must have shape \(10,\)"),
+        ("wait", "advice for each state, not be a str"),
+        ([0] * 9 + [None], "among indices, use NO_ADVICE"),
+        (pd.Series(["wait", "repair"], ["S", "S"]), "names the state S twice"),
         ([0.0] * 10, "integer indices"),
         (np.full((2, 10), 0.1), r"\(10, 2\), their probabilities"),
         (np.full((10, 2), 0.4), "state 1: the probabilities sum to 0.8"),

@@ -272,6 +272,8 @@ def test_what_cannot_be_traced_says_so(machine):
         jax.vmap(lambda level: sweep(machine, level))(jnp.array([0.5]))
     with pytest.raises(aaq.InputError, match=r"epsilon must have shape \(\)"):
         jax.jit(lambda rates: aware(epsilon=rates))(jnp.ones(3))
+    with pytest.raises(aaq.InputError, match=r"wear cannot be traced here.*stack several"):
+        jax.jit(aaq.envs.machine_replacement)(wear=0.5)
     whole_row = own_learner()._replace(recommend=lambda task, memory, seen: memory.q[seen.state])
     with pytest.raises(AssertionError, match="recommend must return one action index"):
         train(KEY, machine, 0.7, whole_row)

@@ -1,5 +1,7 @@
 """Problems from the arrays of other MDP libraries."""
 
+from __future__ import annotations
+
 from collections.abc import Iterable, Sequence
 from typing import TypeAlias
 

@@ -1,5 +1,7 @@
 """To and from Gymnasium."""
 
+from __future__ import annotations
+
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -20,7 +22,7 @@ _HARMLESS_WRAPPERS = ("TimeLimit", "OrderEnforcing", "PassiveEnvChecker", "Recor
 
 
 def from_gymnasium(
-    env: "Env | str",
+    env: Env | str,
     *,
     baseline: BaselineLike = "uniform",
     discount: float = DEFAULT_DISCOUNT,
@@ -57,7 +59,7 @@ def from_gymnasium(
     return Problem(mdp, baseline, discount, name=name)
 
 
-def _make(env_id: str, options: dict[str, object]) -> "Env":
+def _make(env_id: str, options: dict[str, object]) -> Env:
     gymnasium = import_extra("gymnasium", "gymnasium")
     try:
         return gymnasium.make(env_id, **options)
@@ -65,7 +67,7 @@ def _make(env_id: str, options: dict[str, object]) -> "Env":
         raise InputError(f"Gymnasium cannot make {env_id!r}: {error}") from None
 
 
-def _wrapper_names(env: "Env") -> list[str]:
+def _wrapper_names(env: Env) -> list[str]:
     if env is env.unwrapped or not hasattr(env, "env"):
         return []
     return [type(env).__name__, *_wrapper_names(env.env)]
@@ -73,7 +75,7 @@ def _wrapper_names(env: "Env") -> list[str]:
 
 def to_gymnasium(
     problem: Problem, adherence: ArrayLike, *, episode_length: int | None = None
-) -> "Env[int, int]":
+) -> Env[int, int]:
     """A Gymnasium environment whose actions are advice to the problem's human.
 
     `info["action"]` is what the human did, and `info["action_mask"]` what is available now.
@@ -81,7 +83,7 @@ def to_gymnasium(
     """
     gymnasium = import_extra("gymnasium", "gymnasium")
     mdp = problem.mdp
-    levels = np.broadcast_to(check_adherence(adherence, mdp.num_states), mdp.num_states)
+    levels = np.broadcast_to(check_adherence(adherence, problem.states), mdp.num_states)
     limit = np.inf if episode_length is None else check_count("episode_length", episode_length)
 
     class AdvisedHuman(gymnasium.Env):  # type: ignore[name-defined]

@@ -1,5 +1,7 @@
 """The paper's inventory problem, with one item or with many."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Generic, NamedTuple, TypedDict, TypeVar, Unpack

@@ -1,5 +1,7 @@
 """Problems from files: a table of transitions or an `.npz`, with a baseline and a start."""
 
+from __future__ import annotations
+
 import dataclasses
 from pathlib import Path
 

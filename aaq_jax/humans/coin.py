@@ -1,5 +1,7 @@
 """The paper's human: they follow advice by a coin, and otherwise act from habit."""
 
+from __future__ import annotations
+
 from typing import TypeVar
 
 import chex
@@ -9,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from aaq_jax.support.checks import InputError, check_fractions, is_traced
+from aaq_jax.support.labels import Labels, in_label_order
 from aaq_jax.support.precision import standard_promotion
 from aaq_jax.support.types import Array, Numeric
 from aaq_jax.xla.portable import reduce_last_axis
@@ -85,16 +88,16 @@ def baseline_mean(q: Array, baseline: Array) -> jax.Array:
         return reduce_last_axis(jnp.add, jnp.where(baseline > 0, q, 0) * baseline)
 
 
-def check_adherence(adherence: ArrayLike, num_states: int) -> Array:
+def check_adherence(adherence: ArrayLike, states: Labels) -> Array:
     """θ as one number, or as one number a state."""
     checked: Array
     if is_traced(adherence):
         checked = jnp.asarray(adherence)
     else:
-        checked = check_fractions("adherence", adherence)
-    if checked.shape not in ((), (num_states,)):
+        checked = check_fractions("adherence", in_label_order(adherence, states))
+    if checked.shape not in ((), (len(states),)):
         raise InputError(
-            f"adherence must be one number, or one for each of the {num_states} states; "
+            f"adherence must be one number, or one for each of the {len(states)} states; "
             f"its shape is {checked.shape}"
         )
     return checked

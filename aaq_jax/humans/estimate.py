@@ -1,5 +1,7 @@
 """The running estimate of θ when the baseline is known, and its interval."""
 
+from __future__ import annotations
+
 from typing import NamedTuple
 
 import jax
@@ -29,11 +31,14 @@ class AdherenceEstimate(NamedTuple):
     overlap: KahanSum
 
     @staticmethod
-    def init() -> "AdherenceEstimate":
+    def init() -> AdherenceEstimate:
         return AdherenceEstimate(KahanSum.zero(), KahanSum.zero(), KahanSum.zero())
 
-    def update(self, matched: Numeric, chance: Numeric) -> "AdherenceEstimate":
-        """Count one step: whether u was the advice, and b(advice|x), a bool if b is certain."""
+    def update(self, matched: Numeric, chance: Numeric) -> AdherenceEstimate:
+        """Count one step: whether u was the advice, and b(advice|x), a bool if b is certain.
+
+        Arrays update one estimate for each entry. To pool a batch, `lax.scan` over it.
+        """
         baseline_is_certain = jnp.result_type(chance) == jnp.bool_
         matched, chance = jnp.asarray(matched, jnp.float32), jnp.asarray(chance, jnp.float32)
         return AdherenceEstimate(

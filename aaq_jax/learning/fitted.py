@@ -3,6 +3,8 @@
 Stored sweeps know it by the names of `_init`, `_recommend` and `_update`, which must stay.
 """
 
+from __future__ import annotations
+
 import math
 from typing import Generic, NamedTuple
 

@@ -1,5 +1,7 @@
 """What a learner is, and what it gets to see."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from typing import Any, Generic, NamedTuple, Protocol, TypeAlias, TypeVar
 

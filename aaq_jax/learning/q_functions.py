@@ -3,6 +3,8 @@
 Stored sweeps know these by the names of the `_init_` and `_apply_` functions, which must stay.
 """
 
+from __future__ import annotations
+
 import itertools
 from collections.abc import Callable, Sequence
 from typing import Generic, NamedTuple, TypeAlias, TypeVar

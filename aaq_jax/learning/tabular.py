@@ -3,6 +3,8 @@
 Stored sweeps know these learners by the names of the private functions, which must therefore stay.
 """
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from typing import NamedTuple
 

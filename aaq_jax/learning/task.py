@@ -1,5 +1,7 @@
 """What a learner may know before it starts, and the equations that all learners share."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from typing import NamedTuple
 

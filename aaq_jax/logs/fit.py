@@ -1,5 +1,7 @@
 """`fit`: from a decision log, in a file or in columns, to adherence and advice."""
 
+from __future__ import annotations
+
 from typing import NamedTuple
 
 import numpy as np

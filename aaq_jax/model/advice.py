@@ -2,8 +2,9 @@
 
 import numbers
 from collections.abc import Mapping, Sequence
-from typing import TypeAlias
+from typing import TypeAlias, cast
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,16 +16,17 @@ from aaq_jax.model.laws import (
     check_actions,
     check_probabilities,
     law_from_labels,
+    pair_with_states,
 )
 from aaq_jax.support.checks import SUM_TOLERANCE, InputError, is_traced, notify
-from aaq_jax.support.labels import Label, Labels, is_missing
+from aaq_jax.support.labels import Label, Labels, in_label_order, is_missing
 from aaq_jax.support.types import Array
 
 AdviceLike: TypeAlias = ArrayLike | Sequence[Label | None] | LawByLabel
 
 _NAME = "recommendation"
 _FLOAT32_SUM_TOLERANCE = 1e-5
-_USE_A_MAPPING = "to give labels, pass dict(zip(problem.states, labels))"
+_USE_A_MAPPING = "to give labels, pass a dict {state: action}"
 
 
 def check_advice(advice: AdviceLike, spaces: Spaces) -> Array:
@@ -40,18 +42,26 @@ def check_advice(advice: AdviceLike, spaces: Spaces) -> Array:
     if is_traced(advice):
         return _check_form(jnp.asarray(advice), spaces)
     try:
-        array = np.asarray(advice)
+        array = np.asarray(in_label_order(cast(ArrayLike, advice), spaces.states))
     except ValueError:
         raise InputError(f"the rows of {_NAME} must be equally long") from None
-    if array.ndim == 0 and array.dtype.kind == "i" and array == NO_ADVICE:
-        return np.full(len(spaces.states), NO_ADVICE, np.int32)
+    if array.ndim == 0:
+        if array.dtype.kind == "i" and array == NO_ADVICE:
+            return np.full(len(spaces.states), NO_ADVICE, np.int32)
+        raise InputError(
+            f"{_NAME} must hold advice for each state, not be a {type(advice).__name__}"
+        )
     if array.ndim == 1 and array.dtype.kind in "OU":
-        return _from_label_list(array.tolist(), spaces)
+        # NumPy would spell a list's NaN as text.
+        return _from_label_list(
+            list(advice) if isinstance(advice, Sequence) else array.tolist(), spaces
+        )
     _check_form(array, spaces)
     if array.ndim == 2:
         tolerance = _FLOAT32_SUM_TOLERANCE if array.dtype == np.float32 else SUM_TOLERANCE
         return check_probabilities(_NAME, array, spaces, tolerance=tolerance, may_be_silent=True)
-    if isinstance(advice, Sequence) and _reads_two_ways(array.tolist(), spaces.actions):
+    may_hold_labels = not isinstance(advice, np.ndarray | jax.Array)
+    if may_hold_labels and _reads_two_ways(array.tolist(), spaces.actions):
         notify(f"the numbers in {_NAME} are read as positions among the actions; {_USE_A_MAPPING}")
     return check_actions(_NAME, array, spaces, may_be_silent=True)
 
@@ -69,25 +79,33 @@ def _check_form(advice: Array, spaces: Spaces) -> Array:
 
 
 def _as_mapping(advice: object) -> LawByLabel | None:
-    """A mapping, or what pandas holds by label: its rows and columns may come in any order."""
+    """A mapping; or a DataFrame or a Series of labels, whose rows may be few and in any order."""
     if isinstance(advice, Mapping):
+        if is_traced(advice):
+            raise InputError(f"traced {_NAME} must be an array, [state] or [state, action]")
         return advice
     if not hasattr(advice, "to_dict") or not hasattr(advice, "index"):
         return None
-    if hasattr(advice, "columns"):
-        return advice.to_dict("index")
+    is_frame = hasattr(advice, "columns")
     is_numbered = list(advice.index) == list(range(len(advice.index)))
     holds_indices = np.asarray(advice).dtype.kind in "iu"
-    return None if is_numbered or holds_indices else advice.to_dict()
+    if not is_frame and (is_numbered or holds_indices):
+        return None
+    if len(repeated := advice.index[advice.index.duplicated()]):
+        raise InputError(f"{_NAME} names the state {repeated[0]} twice")
+    return advice.to_dict("index") if is_frame else advice.to_dict()
 
 
-def _from_label_list(labels: list[Label | None], spaces: Spaces) -> np.ndarray:
-    if len(labels) != len(spaces.states):
-        raise InputError(f"{_NAME} has {len(labels)} labels for {len(spaces.states)} states")
+def _from_label_list(labels: Sequence[Label | None], spaces: Spaces) -> np.ndarray:
     given = [label for label in labels if not is_missing(label)]
     if _reads_two_ways(given, spaces.actions):
         raise InputError(f"the numbers in {_NAME} may be labels or positions; {_USE_A_MAPPING}")
-    return _from_labels(dict(zip(spaces.states, labels, strict=True)), spaces)
+    if all(isinstance(label, numbers.Integral) for label in given) and set(given) - {
+        NO_ADVICE,
+        *spaces.actions,
+    }:
+        raise InputError(f"{_NAME}: None goes with labels; among indices, use NO_ADVICE")
+    return _from_labels(pair_with_states(_NAME, labels, spaces), spaces)
 
 
 def _reads_two_ways(entries: Sequence[object], actions: Labels) -> bool:

@@ -1,6 +1,6 @@
 """Laws, which say what action to take in each state, in the forms that users give them."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -15,14 +15,14 @@ from aaq_jax.support.checks import (
     check_shape,
     first_true,
 )
-from aaq_jax.support.labels import Label, LabelIndex, Labels
+from aaq_jax.support.labels import Label, LabelIndex, Labels, in_label_order
 from aaq_jax.support.pytrees import frozen
-
-BaselineLike: TypeAlias = ArrayLike | str
-"""Probabilities [state, action], an action index for each state, or a rule by name."""
 
 LawByLabel: TypeAlias = Mapping[Label, Label | Mapping[Label, float] | None]
 """{state: action} or {state: {action: probability}}."""
+
+BaselineLike: TypeAlias = ArrayLike | LawByLabel | str
+"""Probabilities [state, action], an action for each state, a mapping, or a rule by name."""
 
 
 class Spaces(NamedTuple):
@@ -43,6 +43,13 @@ def check_baseline(baseline: BaselineLike, spaces: Spaces) -> np.ndarray:
     """Any accepted form of a baseline as probabilities, [state, action]."""
     if isinstance(baseline, str):
         baseline = _from_rule(baseline, spaces)
+    elif isinstance(baseline, Mapping):
+        baseline = law_from_labels(baseline, spaces)
+    else:
+        baseline = in_label_order(baseline, spaces.states, spaces.actions)
+    if np.ndim(baseline) == 1 and np.asarray(baseline).dtype.kind in "OU":
+        by_state = pair_with_states("baseline", np.asarray(baseline).tolist(), spaces)
+        baseline = law_from_labels(by_state, spaces)
     if np.ndim(baseline) == 1:
         chosen = check_actions("baseline", baseline, spaces)
         return frozen(chosen[:, None] == np.arange(len(spaces.actions)), np.float64)
@@ -58,6 +65,12 @@ def _from_rule(rule: str, spaces: Spaces) -> np.ndarray:
         return spaces.available.argmax(axis=1)
     action = LabelIndex("action", spaces.actions)(rule.removeprefix("always:"))
     return np.full(len(spaces.states), action)
+
+
+def pair_with_states(name: str, labels: Sequence[Label | None], spaces: Spaces) -> LawByLabel:
+    if len(labels) != len(spaces.states):
+        raise InputError(f"{name} has {len(labels)} labels for {len(spaces.states)} states")
+    return dict(zip(spaces.states, labels, strict=True))
 
 
 def law_from_labels(law: LawByLabel, spaces: Spaces) -> np.ndarray:

@@ -1,5 +1,7 @@
 """A finite MDP as padded lists of outcomes."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from typing import NamedTuple
 

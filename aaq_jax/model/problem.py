@@ -1,5 +1,7 @@
 """An MDP together with the human's baseline law, the discount and the user's labels."""
 
+from __future__ import annotations
+
 import dataclasses
 from dataclasses import dataclass
 
@@ -22,8 +24,9 @@ class Problem:
 
     Attributes:
         mdp: the dynamics.
-        baseline: b(u|x), [state, action]. It may be given as one action index a state, or as
-            "uniform", "first" (each state's first available action) or "always:ACTION".
+        baseline: b(u|x), [state, action]. It may be given as one action index or label a state;
+            as {state: action} or {state: {action: probability}}; or as "uniform",
+            "first" (each state's first available action) or "always:ACTION".
         discount: λ. It may be 1 only where every law reaches a terminal outcome.
         states, actions: labels, integers or text. Default: 0, 1, 2, …
         name: shown in tables and figures.
@@ -69,7 +72,7 @@ class Problem:
                 f"action {action!r} in state {state!r} can go on for ever; use a discount below 1"
             )
 
-    def replace(self, **changes: object) -> "Problem":
+    def replace(self, **changes: object) -> Problem:
         """A checked copy with some attributes changed. They may be traced, as under `vmap`."""
         return dataclasses.replace(self, **changes)  # type: ignore[arg-type]
 

@@ -45,7 +45,9 @@ def check_setting(
 ) -> Setting:
     """Of a traced value, only the shape can be checked."""
     if is_traced(baseline, spaces.available):
-        check_shape("under a transformation, baseline", baseline, spaces.available.shape)
+        check_shape(
+            "under a transformation, baseline", cast(ArrayLike, baseline), spaces.available.shape
+        )
     else:
         baseline = check_baseline(baseline, spaces)
     if is_traced(discount):

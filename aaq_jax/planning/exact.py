@@ -1,5 +1,7 @@
 """`solve` and `evaluate`: exact answers for a known problem."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 
 import jax.numpy as jnp
@@ -81,7 +83,7 @@ def solve(
     196.4915
     """
     check_problem(problem)
-    adherence = check_adherence(adherence, problem.mdp.num_states)
+    adherence = check_adherence(adherence, problem.states)
     dense = is_small(problem)
     method = method or solvers.default_method(dense)
     check_choice("method", method, solvers.METHODS)
@@ -126,7 +128,7 @@ def evaluate(problem: Problem, recommendation: AdviceLike, adherence: ArrayLike)
     196.4915
     """
     check_problem(problem)
-    adherence = check_adherence(adherence, problem.mdp.num_states)
+    adherence = check_adherence(adherence, problem.states)
     advice = check_advice(recommendation, spaces_of(problem))
     if is_traced(advice, problem.mdp):
         advice = _without_unavailable(advice, problem.mdp.available)

@@ -1,5 +1,7 @@
 """The two Bellman operators on Q-tables."""
 
+from __future__ import annotations
+
 import chex
 import jax
 import jax.numpy as jnp

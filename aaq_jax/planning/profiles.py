@@ -1,5 +1,7 @@
 """How the best advice and its value depend on adherence."""
 
+from __future__ import annotations
+
 import itertools
 from dataclasses import dataclass
 from typing import NamedTuple

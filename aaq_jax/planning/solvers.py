@@ -47,7 +47,7 @@ class Solution(NamedTuple):
 
 def _rounding(value: jax.Array) -> jax.Array:
     """Differences below this are noise at the precision in use."""
-    return 16 * jnp.finfo(value.dtype).eps * jnp.abs(value).max()
+    return 16 * float(jnp.finfo(value.dtype).eps) * jnp.abs(value).max()
 
 
 def _zero_value(model: PlanningModel) -> jax.Array:
@@ -63,7 +63,7 @@ def _iterate(
     the constant part of the error, which is the only part that shrinks as slowly as λ.
     """
     continues = reduce_last_axis(jnp.add, jnp.asarray(model.weight))
-    never_ends = jnp.all((continues > 1 - 4 * jnp.finfo(guess.dtype).eps) | ~model.available)
+    never_ends = jnp.all((continues > 1 - 4 * float(jnp.finfo(guess.dtype).eps)) | ~model.available)
     jumps = never_ends & (model.discount < 1)
     horizon = jnp.where(jumps, model.discount / jnp.where(jumps, 1 - model.discount, 1), 0)
 

@@ -1,8 +1,10 @@
 """Checks on what users pass in. They run once, outside `jit`, where JAX would clamp in silence."""
 
+from __future__ import annotations
+
 import numbers
 import warnings
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 
 import jax
 import numpy as np
@@ -28,7 +30,14 @@ def notify(message: str) -> None:
 
 def is_traced(*trees: object) -> bool:
     """Whether any leaf is under a JAX transformation, where its value cannot be inspected."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+    # JAX would sort a mapping's keys, and labels may mix numbers with text.
+    leaves = jax.tree.leaves(trees, is_leaf=lambda node: isinstance(node, Mapping))
+    return any(
+        is_traced(*leaf.values())
+        if isinstance(leaf, Mapping)
+        else isinstance(leaf, jax.core.Tracer)
+        for leaf in leaves
+    )
 
 
 def is_staging() -> bool:
@@ -39,6 +48,11 @@ def is_staging() -> bool:
 def as_floats(name: str, values: object) -> np.ndarray:
     try:
         return np.asarray(values, dtype=np.float64)
+    except jax.errors.TracerArrayConversionError:
+        raise InputError(
+            f"{name} cannot be traced here. Build problems outside jit and vmap; then change one "
+            "with replace, or stack several with jax.tree.map and pass them as an argument"
+        ) from None
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} must be numeric ({error})") from None
 

@@ -1,5 +1,6 @@
 """The user's own names for states and actions."""
 
+import contextlib
 import re
 from collections.abc import Sequence
 from typing import TypeAlias
@@ -7,7 +8,7 @@ from typing import TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
-from aaq_jax.support.checks import InputError
+from aaq_jax.support.checks import InputError, notify
 
 Label: TypeAlias = int | str
 Labels: TypeAlias = Sequence[Label]
@@ -63,6 +64,41 @@ class LabelIndex:
                 known += ", …"
             raise InputError(f"there is no {self._kind} {value!r}; the {self._kind}s are {known}")
         return position
+
+
+def in_label_order(values: ArrayLike, states: Labels, actions: Labels = ()) -> ArrayLike:
+    """A pandas Series or DataFrame whose axes hold these labels, put into their order.
+
+    Anything else is returned as it is, and so is read by position.
+    """
+    if not hasattr(values, "axes"):
+        return values
+    array = np.asarray(values)
+    for axis, (own, labels) in enumerate(zip(values.axes, (states, actions), strict=False)):
+        if (positions := _positions_of(list(own), labels)) is not None:
+            array = array.take(np.argsort(positions), axis)
+    return array
+
+
+def _positions_of(axis: Sequence[object], labels: Labels) -> list[int] | None:
+    """Where each name on a pandas axis lies among `labels`; None unless it names each just once.
+
+    A plain numbering, 0, 1, 2, …, names nothing.
+    """
+    if len(axis) != len(labels) or list(axis) == list(range(len(axis))):
+        return None
+    find, positions = LabelIndex("label", labels), []
+    for name in axis:
+        with contextlib.suppress(InputError):
+            positions.append(find(name))
+    if len(set(positions)) == len(labels):
+        return positions
+    if positions:
+        missing = labels[min(set(range(len(labels))) - set(positions))]
+        notify(
+            f"a pandas axis names some of the labels but not {missing!r}, so it is read in order"
+        )
+    return None
 
 
 def label_coordinates(states: Labels, actions: Labels) -> tuple[np.ndarray, np.ndarray | None]:

@@ -1,5 +1,7 @@
 """`sweep`: learners × adherence levels × seeds."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -37,6 +39,7 @@ from aaq_jax.training.worlds import (
     RESTARTS,
     AnyWorld,
     Learnable,
+    check_learnable,
     make_world,
     table_shape,
 )
@@ -88,6 +91,7 @@ def sweep(
         workers: threads. Default: one for each CPU core, or for each accelerator.
         progress: show a progress bar on standard error.
     """
+    check_learnable(problem)
     named_learners = _check_learners(learners)
     if is_traced(problem, adherence, seeds, seed, list(named_learners.values())):
         raise InputError("sweep cannot be traced; under jit or vmap, use train")

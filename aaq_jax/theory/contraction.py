@@ -1,5 +1,7 @@
 """Is an operator on Q-tables a λ-contraction in the sup-norm?"""
 
+from __future__ import annotations
+
 import contextlib
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -121,7 +123,7 @@ def _try_pair(
     # Each image sums `outcomes` terms, whose rounding errors add up like a random walk.
     roundings = 8 + problem.mdp.reward.shape[-1] ** 0.5
     size = sum(jnp.abs(table).max() for table in (first, second, *images))
-    allowance = roundings * jnp.finfo(images[0].dtype).eps * size / gap
+    allowance = roundings * float(jnp.finfo(images[0].dtype).eps) * size / gap
     return _Finding(
         ratio=jnp.where(finite, distance(*images) / gap, jnp.inf),
         allowance=jnp.where(finite, allowance, 0),

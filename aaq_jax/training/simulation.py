@@ -1,5 +1,7 @@
 """`simulate`: the log that a simulated human would leave."""
 
+from __future__ import annotations
+
 from functools import partial
 from typing import NamedTuple
 
@@ -90,7 +92,7 @@ def simulate(
         episode_length, restart: as in `sweep`.
     """
     check_problem(problem)
-    adherence = check_adherence(adherence, problem.mdp.num_states)
+    adherence = check_adherence(adherence, problem.states)
     steps = check_count("steps", steps)
     check_fits(f"a log of {steps:,} rows", _BYTES_PER_ROW * steps)
     epsilon = check_number("epsilon", epsilon, 0, 1)

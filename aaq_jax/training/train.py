@@ -1,5 +1,7 @@
 """`train`: one run of Algorithm 1 as a pure function."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -11,11 +13,12 @@ import numpy as np
 from jax import lax
 from numpy.typing import ArrayLike
 
+from aaq_jax.envs._inventory import MultiItemInventory
 from aaq_jax.humans.coin import check_adherence
 from aaq_jax.learning.interface import Learner, MemoryT, read_memory
 from aaq_jax.learning.registry import as_learner
 from aaq_jax.learning.task import greedy_advice
-from aaq_jax.support.checks import InputError, check_count
+from aaq_jax.support.checks import check_count, check_shape
 from aaq_jax.support.precision import as_float32
 from aaq_jax.support.random_words import words_of_key
 from aaq_jax.support.types import Array
@@ -34,8 +37,8 @@ from aaq_jax.training.worlds import (
     DEFAULT_EPISODE_LENGTH,
     AnyWorld,
     Learnable,
+    check_learnable,
     make_world,
-    table_shape,
 )
 
 _BLOCK_SIZE = 64
@@ -112,8 +115,8 @@ def train(
         episode_length: steps after which an episode is cut and restarted.
         restart: where episodes begin: at a "uniform" state, or at the problem's "start". A
             Simulator always uses its own `reset`.
-        checkpoints: how many times, evenly spaced in log(steps), or at which steps, to record
-            `curves`. The last step is always among them.
+        checkpoints: at most how many times, evenly spaced in log(steps), or at which steps, to
+            record `curves`. The last step is always among them.
 
     >>> import aaq_jax as aaq
     >>> machine = aaq.envs.machine_replacement()
@@ -121,10 +124,12 @@ def train(
     >>> round(float(run.adherence_estimate), 1), run.q.shape
     (0.7, (10, 2))
     """
-    *items, states, _ = table_shape(problem)
-    adherence = check_adherence(adherence, states)
-    if items and adherence.ndim:
-        raise InputError("for an inventory of several items, adherence must be one number")
+    check_learnable(problem)
+    if isinstance(problem, MultiItemInventory):
+        check_shape("for an inventory of several items, adherence", adherence, ())
+        adherence = check_adherence(adherence, states=())
+    else:
+        adherence = check_adherence(adherence, problem.states)
     steps = check_count("steps", steps)
     stops = [steps] if checkpoints is None else check_checkpoints(checkpoints, steps)
     return _train(

@@ -152,14 +152,19 @@ def _simulator_key(word: jax.Array, purpose: int) -> jax.Array:
     return to_key(jnp.stack([word, next_word(word) + purpose]))
 
 
+def check_learnable(problem: object) -> None:
+    if not isinstance(problem, Problem | Simulator | MultiItemInventory):
+        raise InputError(
+            f"problem must be a Problem or a Simulator, not a {type(problem).__name__}"
+        )
+
+
 def table_shape(problem: Learnable) -> Shape:
     """The shape of one run's Q: [state, action], after an item axis if there is one."""
     if isinstance(problem, MultiItemInventory):
         items, stocks = problem.baseline.shape
         return items, stocks, stocks
-    if isinstance(problem, Problem | Simulator):
-        return problem.baseline.shape
-    raise InputError(f"problem must be a Problem or a Simulator, not a {type(problem).__name__}")
+    return problem.baseline.shape
 
 
 def restart_distribution(mdp: MDP, restart: str) -> Array:
