@@ -136,8 +136,19 @@ def test_vmap_over_what_a_function_closes_over(machine):
         decaying = aware(epsilon=optax.linear_schedule(rate, 0.0, 500))
         return train(KEY, machine, 0.7, decaying), train(KEY, machine, 0.7, own_learner(rate))
 
-    for batched, alone in zip(jax.vmap(one)(jnp.array([0.25, 0.5])), one(0.5), strict=True):
-        assert_close(pick(batched, 1), alone)
+    rates = jnp.array([0.25, 0.5])
+    with jax.checking_leaks():
+        jitted = jax.jit(jax.vmap(one))(rates)
+    for runs in jitted, jax.vmap(one)(rates):
+        for batched, alone in zip(runs, one(0.5), strict=True):
+            assert_close(pick(batched, 1), alone)
+
+
+@pytest.mark.parametrize("name", ["aware", "fitted"])
+def test_it_can_be_debugged_with_jit_disabled(machine, name):
+    expected = train(KEY, machine, 0.7, name, steps=17)
+    with jax.disable_jit():
+        assert_close(train(KEY, machine, 0.7, name, steps=17), expected)
 
 
 def test_vmap_of_fitted_and_of_several_items():

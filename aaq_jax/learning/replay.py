@@ -48,7 +48,7 @@ class Replay(NamedTuple):
         def add_block(block: jax.Array, sums: jax.Array) -> jax.Array:
             first = block * BLOCK
             rows = Replay(*(lax.dynamic_slice_in_dim(column, first, BLOCK) for column in self))
-            is_filled = first + jnp.arange(BLOCK, dtype=first.dtype) < filled
+            is_filled = first + jnp.arange(BLOCK, dtype=jnp.int32) < filled
             return sums.at[rows.pair].add(jnp.where(is_filled, term(rows), 0))
 
         blocks = (filled + BLOCK - 1) // BLOCK

@@ -37,7 +37,7 @@ def take_steps(
         block_words = draw_words(first + jnp.arange(block_size, dtype=jnp.int32))
 
         def take_one(offset: jax.Array, state: State) -> State:
-            row = offset.astype(jnp.uint32)  # unsigned, which spares a test for negative values
+            row = jnp.uint32(offset)  # unsigned, which spares a test for negative values
             words = jax.tree.map(
                 lambda word: lax.dynamic_index_in_dim(word, row, keepdims=False), block_words
             )

@@ -18,7 +18,7 @@ from aaq_jax.humans.coin import check_adherence
 from aaq_jax.learning.interface import Learner, MemoryT, read_memory
 from aaq_jax.learning.registry import as_learner
 from aaq_jax.learning.task import greedy_advice
-from aaq_jax.support.checks import check_count, check_shape
+from aaq_jax.support.checks import check_count, check_shape, is_staging
 from aaq_jax.support.precision import as_float32
 from aaq_jax.support.random_words import words_of_key
 from aaq_jax.support.types import Array
@@ -132,17 +132,18 @@ def train(
         adherence = check_adherence(adherence, problem.states)
     steps = check_count("steps", steps)
     stops = [steps] if checkpoints is None else check_checkpoints(checkpoints, steps)
-    return _train(
+    # Under the user's own `jit`, a second one would only keep their closures and tracers alive.
+    run = _train if is_staging() else _jitted_train
+    return run(
         make_world(problem, restart, episode_length),
         as_learner(learner),
         words_of_key(key),
         as_float32(adherence),
-        np.asarray(stops, np.int32),
+        jax.device_put(np.asarray(stops, np.int32)),
         keep_curves=checkpoints is not None,
     )
 
 
-@partial(jax.jit, static_argnames="keep_curves")
 def _train(
     world: AnyWorld,
     learner: Learner[MemoryT],
@@ -167,6 +168,9 @@ def _train(
     starts = jnp.pad(stops[:-1], (1, 0))
     run, curves = lax.scan(run_to_checkpoint, run, (starts, stops))
     return TrainResult(**vars(_standing(world, run, stops[-1])), memory=run.memory, curves=curves)
+
+
+_jitted_train = jax.jit(_train, static_argnames="keep_curves")
 
 
 def _standing(world: AnyWorld, run: AnyRunState, steps: jax.Array) -> Standing:
