@@ -133,7 +133,7 @@ def main():
     rows += learning("machine replacement, one run", machine, 1, 10**7 // scale, 0, 0, repeats)
     rows += learning("inventory, one run", shop, 1, 10**7 // scale, 0, 0, repeats)
     for name, problem, runs in ("machine replacement", machine, 1024), ("inventory", shop, 256):
-        for size in runs, 16:
+        for size in runs, 16, 2:
             title = f"`train`, {name}, {size:,} runs"
             rows += pure_training(title, problem, size, steps // 10, repeats)
     rows += many_levels(repeats) + large_problem(10**5 // min(scale, 50), repeats)
