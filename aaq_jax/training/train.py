@@ -42,12 +42,12 @@ from aaq_jax.training.worlds import (
 )
 
 _BLOCK_SIZE = 64
-"""Steps whose words are drawn at once. It is small, since the user may vmap a million runs."""
+"""Steps whose words are drawn at once. It is small, since the user may vmap many runs."""
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False, repr=False)
-class Standing:
+class RunSummary:
     """Where a run stands after some steps. Its fields are described at TrainResult."""
 
     steps: jax.Array
@@ -69,7 +69,7 @@ class Standing:
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False, repr=False)
-class TrainResult(Standing, Generic[MemoryT]):
+class TrainResult(RunSummary, Generic[MemoryT]):
     """The end of one run, as a pytree of JAX arrays. `vmap` puts its axes in front of these.
 
     Attributes:
@@ -87,7 +87,7 @@ class TrainResult(Standing, Generic[MemoryT]):
     """
 
     memory: MemoryT
-    curves: Standing | None
+    curves: RunSummary | None
 
 
 def train(
@@ -158,26 +158,26 @@ def _train(
 
     def run_to_checkpoint(
         run: AnyRunState, span: tuple[jax.Array, jax.Array]
-    ) -> tuple[AnyRunState, Standing | None]:
+    ) -> tuple[AnyRunState, RunSummary | None]:
         start, stop = span
         run = take_steps(step, partial(step_words, world, key_words), run, start, stop, _BLOCK_SIZE)
-        return run, _standing(world, run, stop) if keep_curves else None
+        return run, _summarise(world, run, stop) if keep_curves else None
 
     run = begin_run(world, learner, key_words)
     check_memory("the learner", world, run)
     starts = jnp.pad(stops[:-1], (1, 0))
     run, curves = lax.scan(run_to_checkpoint, run, (starts, stops))
-    return TrainResult(**vars(_standing(world, run, stops[-1])), memory=run.memory, curves=curves)
+    return TrainResult(**vars(_summarise(world, run, stops[-1])), memory=run.memory, curves=curves)
 
 
 _jitted_train = jax.jit(_train, static_argnames="keep_curves")
 
 
-def _standing(world: AnyWorld, run: AnyRunState, steps: jax.Array) -> Standing:
+def _summarise(world: AnyWorld, run: AnyRunState, steps: jax.Array) -> RunSummary:
     """Several items add up their rewards, and share one estimate of θ."""
     q, estimate = for_each_item(world, read_memory)(run.memory)
     advice, diverged = for_each_item(world, greedy_advice)(world.task, q)
-    return Standing(
+    return RunSummary(
         steps=steps,
         recommendation=advice,
         q=q,
