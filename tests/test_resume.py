@@ -14,6 +14,7 @@ import pytest
 from helpers import ENVIRONMENT, assert_same_runs, sweep
 
 import aaq_jax as aaq
+from aaq_jax.sweeps import scheduler
 from aaq_jax.sweeps.job import Job
 
 SIZE = {"seeds": 3, "steps": 10_000_000, "checkpoints": 4}
@@ -160,6 +161,22 @@ def test_another_sweeps_folder_is_left_alone(machine, tmp_path):
         with pytest.raises(aaq.InputError, match=rf"another sweep \(it differs in: {named}\)"):
             sweep(**settings | change)
     assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
+
+
+def test_a_folder_that_is_taken_while_a_sweep_gets_ready_is_left_alone(
+    machine, tmp_path, monkeypatch
+):
+    make_jobs = scheduler.make_jobs
+
+    def overtaken(*arguments):
+        monkeypatch.undo()
+        sweep(machine, **SMALL, seed=1, out=tmp_path)
+        return make_jobs(*arguments)
+
+    monkeypatch.setattr(scheduler, "make_jobs", overtaken)
+    with pytest.raises(aaq.InputError, match=r"another sweep \(it differs in: seed\)"):
+        sweep(machine, **SMALL, out=tmp_path)
+    assert aaq.load_sweep(tmp_path).settings["seed"] == 1
 
 
 def test_a_strangers_files_are_left_alone(machine, tmp_path):

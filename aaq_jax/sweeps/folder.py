@@ -28,12 +28,13 @@ class Folder:
     """Opening one reads it, and fails if it holds anything of another sweep. It writes nothing.
 
     Attributes:
+        settings: those of the sweep that opened it.
         result: the finished sweep, if the folder holds it.
         saved: the step that each saved chunk has reached.
     """
 
     def __init__(self, path: str | Path, settings: Header) -> None:
-        self.path, self._settings = Path(path), settings
+        self.path, self.settings = Path(path), settings
         self._progress = self.path / "progress"
         self.result: SweepResult | None = None
         self.saved: dict[Chunk, int] = {}
@@ -46,11 +47,15 @@ class Folder:
 
     def claim(self) -> None:
         """Mark the folder as this sweep's, and report the files that must be made again."""
+        settings_file = self.path / SETTINGS_FILE
+        with contextlib.suppress(DamagedFileError):
+            if settings_file.exists():  # another sweep may have come since the folder was opened
+                self._check_owner(self._read_settings(settings_file))
         for error in self._damaged:
             notify(f"{error}; that part of the sweep is made again")
-        if self._damaged or not (self.path / SETTINGS_FILE).exists():
-            with replacing(self.path / SETTINGS_FILE) as file:
-                file.write(json.dumps(stamped("sweep-settings", self._settings), indent=1).encode())
+        if self._damaged or not settings_file.exists():
+            with replacing(settings_file) as file:
+                file.write(json.dumps(stamped("sweep-settings", self.settings), indent=1).encode())
 
     def _read_files(self) -> list[Header]:
         """The settings of each sweep that left a readable file here."""
@@ -85,12 +90,12 @@ class Folder:
         return {"fingerprint": header["fingerprint"]}
 
     def _check_owner(self, owner: Header) -> None:
-        if owner["fingerprint"] == self._settings["fingerprint"]:
+        if owner["fingerprint"] == self.settings["fingerprint"]:
             return
         differing = [
             key
             for key, value in owner.items()
-            if key not in _NOT_IDENTITY and value != self._settings.get(key)
+            if key not in _NOT_IDENTITY and value != self.settings.get(key)
         ]
         detail = f" (it differs in: {', '.join(differing)})" if differing else ""
         raise InputError(f"{self.path} holds another sweep{detail}; choose another folder")
@@ -107,7 +112,7 @@ class Folder:
         return self._progress / f"chunk-{chunk.learner}-{chunk.first}-{chunk.size}.npz"
 
     def save(self, chunk: Chunk, step: int, arrays: dict[str, np.ndarray]) -> None:
-        header = {"fingerprint": self._settings["fingerprint"], "chunk": chunk, "step": step}
+        header = {"fingerprint": self.settings["fingerprint"], "chunk": chunk, "step": step}
         write_archive(self._chunk_file(chunk), "sweep-progress", header, arrays)
 
     def load(self, chunk: Chunk) -> tuple[int, dict[str, np.ndarray]]:

@@ -50,15 +50,11 @@ class SettingsRecipe:
         }
 
     def __call__(self) -> Header:
+        identity = dict(self._identity)
         if self._unhashed is not None:
-            self._identity["problem_digest"] = digest(self._unhashed)
-            self._unhashed = None
-        fingerprint = digest(self._identity)
-        return self._identity | {
-            "fingerprint": fingerprint,
-            "versions": _versions(),
-            "note": self._note,
-        }
+            identity["problem_digest"] = digest(self._unhashed)
+        fingerprint = digest(identity)
+        return identity | {"fingerprint": fingerprint, "versions": _versions(), "note": self._note}
 
 
 def _versions() -> dict[str, str]:

@@ -14,6 +14,7 @@ from aaq_jax.learning.interface import AnyLearner, Learner
 from aaq_jax.learning.registry import DEFAULT_LEARNERS, as_learner
 from aaq_jax.model.problem import Problem
 from aaq_jax.model.simulator import Simulator
+from aaq_jax.support.archive import Header
 from aaq_jax.support.checks import (
     InputError,
     check_choice,
@@ -112,9 +113,9 @@ def sweep(
     check_fits(f"a sweep of {runs:,} runs", used_bytes, budget)
     family = check_count("seed", seed, low=0)
     grid = Grid(levels, _check_seeds(seeds), family, checkpoint_steps, shape, keep_q)
-    settings = SettingsRecipe(problem, named_learners, grid, episode_length, restart, note)
+    recipe = SettingsRecipe(problem, named_learners, grid, episode_length, restart, note)
 
-    folder = None if out is None else Folder(out, settings())
+    folder = None if out is None else Folder(out, recipe())
     stored = folder.result if folder else None
     every_host_has_it = hosts.gather(np.array([stored is not None])).all()
     if folder and stored and every_host_has_it:
@@ -129,6 +130,7 @@ def sweep(
         folder.claim()  # only now, so that a refusal for lack of memory leaves no trace
     references = scorer.references(levels, min(episode_length, grid.steps))
     records, timings = scheduler.run_jobs(jobs, devices, folder, save_every, progress)
+    settings = folder.settings if folder else recipe
     result = _as_result(tuple(named_learners), grid, records, references, settings, timings)
     if folder:
         folder.finish(result)
@@ -201,7 +203,7 @@ def _as_result(
     grid: Grid,
     records: Records,
     references: References,
-    settings: SettingsRecipe,
+    settings: Header | SettingsRecipe,
     timings: dict[str, float],
 ) -> SweepResult:
     """`records` are [learner, run, …]."""
