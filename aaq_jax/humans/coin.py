@@ -63,7 +63,7 @@ def action_given_coin(
     coin: Numeric, advice: Numeric, habit: Numeric, adherence: Numeric
 ) -> jax.Array:
     """The advice if there is any and the uniform `coin` falls below θ; else the habit."""
-    follows = jnp.less(coin, adherence) & jnp.not_equal(advice, NO_ADVICE)
+    follows = (coin < adherence) & (advice != NO_ADVICE)
     return jnp.where(follows, advice, habit)
 
 

@@ -159,10 +159,10 @@ def _certain_habit(baseline: np.ndarray) -> jax.Array | None:
 
 
 def _choices(available: np.ndarray) -> Choices | None:
-    if not is_traced(available) and available.all():
-        return None
     if is_traced(available):
         order: Array = jnp.argsort(~available, axis=1, stable=True)
+    elif available.all():
+        return None
     else:
         order = np.argsort(~available, axis=1, kind="stable")
     number = available.sum(axis=1, dtype=np.int32)

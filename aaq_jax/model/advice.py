@@ -19,7 +19,7 @@ from aaq_jax.model.laws import (
     pair_with_states,
 )
 from aaq_jax.support.checks import SUM_TOLERANCE, InputError, is_traced, notify
-from aaq_jax.support.labels import Label, Labels, in_label_order, is_missing
+from aaq_jax.support.labels import Label, Labels, in_label_order, is_missing, is_numbering
 from aaq_jax.support.types import Array
 
 AdviceLike: TypeAlias = ArrayLike | Sequence[Label | None] | LawByLabel
@@ -87,9 +87,8 @@ def _as_mapping(advice: object) -> LawByLabel | None:
     if not hasattr(advice, "to_dict") or not hasattr(advice, "index"):
         return None
     is_frame = hasattr(advice, "columns")
-    is_numbered = list(advice.index) == list(range(len(advice.index)))
     holds_indices = np.asarray(advice).dtype.kind in "iu"
-    if not is_frame and (is_numbered or holds_indices):
+    if not is_frame and (is_numbering(advice.index) or holds_indices):
         return None
     if len(repeated := advice.index[advice.index.duplicated()]):
         raise InputError(f"{_NAME} names the state {repeated[0]} twice")
@@ -100,17 +99,18 @@ def _from_label_list(labels: Sequence[Label | None], spaces: Spaces) -> np.ndarr
     given = [label for label in labels if not is_missing(label)]
     if _reads_two_ways(given, spaces.actions):
         raise InputError(f"the numbers in {_NAME} may be labels or positions; {_USE_A_MAPPING}")
-    if all(isinstance(label, numbers.Integral) for label in given) and set(given) - {
-        NO_ADVICE,
-        *spaces.actions,
-    }:
+    if _are_whole_numbers(given) and not set(given) <= {NO_ADVICE, *spaces.actions}:
         raise InputError(f"{_NAME}: None goes with labels; among indices, use NO_ADVICE")
     return _from_labels(pair_with_states(_NAME, labels, spaces), spaces)
 
 
+def _are_whole_numbers(entries: Sequence[object]) -> bool:
+    return all(isinstance(entry, numbers.Integral) for entry in entries)
+
+
 def _reads_two_ways(entries: Sequence[object], actions: Labels) -> bool:
     """Whether the entries are valid both as labels and as positions, with different meanings."""
-    if not all(isinstance(entry, numbers.Integral) for entry in entries):
+    if not _are_whole_numbers(entries):
         return False
     distinct = set(entries) - {NO_ADVICE}
     valid_both_ways = distinct <= set(actions) & set(range(len(actions)))

@@ -75,10 +75,8 @@ def pair_with_states(name: str, labels: Sequence[Label | None], spaces: Spaces) 
 
 def law_from_labels(law: LawByLabel, spaces: Spaces) -> np.ndarray:
     """Unchecked probabilities, [state, action]; zeros for a state that is left out or has None."""
-    find_state, find_action = (
-        LabelIndex("state", spaces.states),
-        LabelIndex("action", spaces.actions),
-    )
+    find_state = LabelIndex("state", spaces.states)
+    find_action = LabelIndex("action", spaces.actions)
     probability = np.zeros(spaces.available.shape)
     for state, choice in law.items():
         row = probability[find_state(state)]

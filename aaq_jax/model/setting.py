@@ -25,10 +25,6 @@ class Setting(NamedTuple):
     state_coordinates: np.ndarray | None
     action_coordinates: np.ndarray | None
 
-    @property
-    def spaces(self) -> Spaces:
-        return Spaces(self.states, self.actions, self.available)
-
 
 def check_spaces(states: Labels, actions: Labels, available: np.ndarray) -> Spaces:
     num_states, num_actions = available.shape

@@ -80,12 +80,14 @@ def in_label_order(values: ArrayLike, states: Labels, actions: Labels = ()) -> A
     return array
 
 
-def _positions_of(axis: Sequence[object], labels: Labels) -> list[int] | None:
-    """Where each name on a pandas axis lies among `labels`; None unless it names each just once.
+def is_numbering(axis: Sequence[object]) -> bool:
+    """Whether a pandas axis is just 0, 1, 2, …, which names nothing."""
+    return list(axis) == list(range(len(axis)))
 
-    A plain numbering, 0, 1, 2, …, names nothing.
-    """
-    if len(axis) != len(labels) or list(axis) == list(range(len(axis))):
+
+def _positions_of(axis: Sequence[object], labels: Labels) -> list[int] | None:
+    """Where each name on a pandas axis lies among `labels`; None unless it names each just once."""
+    if len(axis) != len(labels) or is_numbering(axis):
         return None
     find, positions = LabelIndex("label", labels), []
     for name in axis:
