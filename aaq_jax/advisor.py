@@ -14,9 +14,16 @@ from numpy.typing import ArrayLike
 
 from aaq_jax.humans.coin import NO_ADVICE
 from aaq_jax.humans.contrast import Counts
-from aaq_jax.learning.interface import AnyLearner, Learner, MemoryT, estimate_in
+from aaq_jax.learning.interface import (
+    AnyLearner,
+    Learner,
+    Memory,
+    MemoryT,
+    estimate_in,
+    read_memory,
+)
 from aaq_jax.learning.registry import LEARNERS, as_learner
-from aaq_jax.learning.task import Situation, Task, Transition, greedy_advice, task_of
+from aaq_jax.learning.task import Situation, Task, Transition, task_of
 from aaq_jax.logs.estimation import AdherenceInterval, estimate_adherence
 from aaq_jax.model.laws import BaselineLike
 from aaq_jax.model.mdp import check_available
@@ -55,7 +62,9 @@ def _learn(
     return learner.update(task, memory, seen)
 
 
-_greedy_advice = jax.jit(greedy_advice)
+@jax.jit
+def _greedy_advice(task: Task, memory: Memory) -> jax.Array:
+    return read_memory(task, memory).advice
 
 
 def _make_learner(
@@ -126,7 +135,7 @@ class Advisor:
         self._pending: _Pending | None = None
 
     def advise(self, state: Label, *, explore: bool = True) -> Label | None:
-        """The action to advise; None if the learner has diverged.
+        """The action to advise; None if the learner keeps silent, or has diverged.
 
         With `explore`, a share ε of the advice is drawn at random, which learning needs.
         """
@@ -189,8 +198,7 @@ class Advisor:
         return taken
 
     def _greedy(self) -> np.ndarray:
-        advice, _ = _greedy_advice(self._task, self._memory.q)
-        return np.asarray(advice)
+        return np.asarray(_greedy_advice(self._task, self._memory))
 
     @property
     def steps(self) -> int:

@@ -6,7 +6,7 @@ import numpy as np
 
 from aaq_jax.model.alias import AliasTable, alias_table
 from aaq_jax.model.mdp import MDP
-from aaq_jax.model.problem import Problem, check_problem
+from aaq_jax.model.problem import Problem, check_problem, refuse_signals
 from aaq_jax.model.simulator import Environment
 from aaq_jax.xla.indexing import PLAIN_INDEXER, Indexer
 
@@ -35,7 +35,10 @@ def environment(problem: Problem) -> Environment[jax.Array]:
     >>> float(reward), bool(terminal)
     (20.0, False)
     """
-    mdp = check_problem(problem).mdp
+    refuse_signals(
+        check_problem(problem), "an environment with no human in it", "use train or simulate"
+    )
+    mdp = problem.mdp
     starts, outcomes = alias_table(mdp.start), outcome_table(mdp)
 
     def reset(key: jax.Array) -> jax.Array:

@@ -5,12 +5,12 @@ from __future__ import annotations
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from aaq_jax.humans.coin import NO_ADVICE, action_given_coin, check_adherence
+from aaq_jax.humans.adherence import AdherenceLike, check_adherence
+from aaq_jax.humans.coin import NO_ADVICE, action_given_coin
 from aaq_jax.model.laws import BaselineLike
 from aaq_jax.model.mdp import OutcomeRows, from_outcomes
-from aaq_jax.model.problem import Problem
+from aaq_jax.model.problem import Problem, refuse_signals
 from aaq_jax.model.setting import DEFAULT_DISCOUNT
 from aaq_jax.support.checks import InputError, check_count, notify
 from aaq_jax.support.extras import import_extra
@@ -74,7 +74,7 @@ def _wrapper_names(env: Env) -> list[str]:
 
 
 def to_gymnasium(
-    problem: Problem, adherence: ArrayLike, *, episode_length: int | None = None
+    problem: Problem, adherence: AdherenceLike, *, episode_length: int | None = None
 ) -> Env[int, int]:
     """A Gymnasium environment whose actions are advice to the problem's human.
 
@@ -83,7 +83,11 @@ def to_gymnasium(
     """
     gymnasium = import_extra("gymnasium", "gymnasium")
     mdp = problem.mdp
-    levels = np.broadcast_to(check_adherence(adherence, problem.states), mdp.num_states)
+    refuse_signals(problem, "to_gymnasium", "use train or simulate")
+    if problem.advice_cost > 0:
+        raise InputError("to_gymnasium has no action for silence, so it takes no cost of advice")
+    given = check_adherence(adherence, problem.states, problem.actions)
+    levels = np.broadcast_to(given.T, mdp.available.T.shape).T  # [state, advised action]
     limit = np.inf if episode_length is None else check_count("episode_length", episode_length)
 
     class AdvisedHuman(gymnasium.Env):  # type: ignore[name-defined]
@@ -113,7 +117,7 @@ def to_gymnasium(
                 raise InputError(f"advice {advice!r} is not in {self.action_space}")
             advice = advice if mdp.available[state, advice] else NO_ADVICE
             habit, coin = self._draw(problem.baseline[state]), self.np_random.random()
-            action = int(action_given_coin(coin, advice, habit, levels[state]))
+            action = int(action_given_coin(coin, advice, habit, levels[state, advice]))
             outcome = state, action, self._draw(mdp.probability[state, action])
             self._state, self._age = int(mdp.next_state[outcome]), self._age + 1
             reward, terminated = float(mdp.reward[outcome]), bool(mdp.terminal[outcome])

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Generic, NamedTuple, TypedDict, TypeVar, Unpack
 
@@ -214,3 +214,11 @@ def inventory(**parameters: Unpack[InventoryParameters]) -> Problem:
         discount: λ (0.9).
     """
     return multi_item_inventory(1, **parameters)[0]
+
+
+def refuse_adherence_by_advice(adherence: object) -> None:
+    levels = adherence if isinstance(adherence, Sequence) else [adherence]
+    if any(isinstance(level, Mapping) for level in levels):
+        raise InputError(
+            "for several items, θ cannot differ by advice: one coin decides on the whole order"
+        )

@@ -2,9 +2,10 @@
 
 import numpy as np
 
-from aaq_jax.model.mdp import OutcomeRows, from_outcomes
+from aaq_jax.model.mdp import MDP, OutcomeRows, from_outcomes
 from aaq_jax.model.problem import Problem
 from aaq_jax.model.setting import DEFAULT_DISCOUNT
+from aaq_jax.model.signals import Signal
 from aaq_jax.support.checks import check_number
 
 
@@ -20,6 +21,8 @@ def machine_replacement(
     short_repair_end: float = 0.8,
     long_repair_end: float = 0.6,
     discount: float = DEFAULT_DISCOUNT,
+    signal: float = 0.0,
+    signal_breaks: float = 0.5,
 ) -> Problem:
     """A machine that wears from state 1 to 8 (broken), with a short and a long repair, S and L.
 
@@ -32,7 +35,12 @@ def machine_replacement(
             Otherwise the machine wears on.
         short_repair_end: that waiting in S leads to state 1.
         long_repair_end: that repairing in L leads to S.
+        signal: the chance that the operator notices a fault, at each step in states 1 to 7. Their
+            habit is then to repair. No log holds it.
+        signal_breaks: that waiting with such a fault leads to 8. Otherwise it moves as usual.
     """
+    signal = check_number("signal", signal, 0, 1)
+    breaks = check_number("signal_breaks", signal_breaks, 0, 1)
     wear = check_number("wear", wear, 0, 1)
     to_short = check_number("short_repair_chance", short_repair_chance, 0, 1)
     to_long = check_number("long_repair_chance", long_repair_chance, 0, 1 - to_short + 1e-12)
@@ -63,13 +71,25 @@ def machine_replacement(
             (age, repair, short, to_short),
             (age, repair, long, to_long),
         ]
-    state, action, next_state, probability = map(np.array, zip(*rows, strict=True))
-    outcomes = OutcomeRows(state, action, next_state, probability, rewards[state])
+
+    def as_mdp(rows: list[tuple[int, int, int, float]]) -> MDP:
+        state, action, next_state, probability = map(np.array, zip(*rows, strict=True))
+        outcomes = OutcomeRows(state, action, next_state, probability, rewards[state])
+        return from_outcomes((10, 2), outcomes, start=np.eye(10)[0])
+
+    with_fault = [
+        (state, action, reached, chance * (1 - breaks * (state < broken and action == wait)))
+        for state, action, reached, chance in rows
+    ] + [(age, wait, broken, breaks) for age in range(broken)]
+    fault = Signal(
+        signal * (np.arange(10) < broken), as_mdp(with_fault), "always:repair", name="fault"
+    )
     return Problem(
-        from_outcomes((10, 2), outcomes, start=np.eye(10)[0]),
+        as_mdp(rows),
         baseline=np.where(np.isin(np.arange(10), (broken, long)), repair, wait),
         discount=discount,
         states=(*range(1, 9), "S", "L"),
         actions=("wait", "repair"),
         name="machine-replacement",
+        signals=[fault] if signal else [],
     )

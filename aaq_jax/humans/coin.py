@@ -8,18 +8,14 @@ import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
-from numpy.typing import ArrayLike
 
 from aaq_jax.support.checks import InputError, check_fractions, is_traced
-from aaq_jax.support.labels import Labels, in_label_order
 from aaq_jax.support.precision import standard_promotion
 from aaq_jax.support.types import Array, Numeric
 from aaq_jax.xla.portable import reduce_last_axis
 
 NO_ADVICE = -1
 """A recommendation that leaves the human to their baseline."""
-
-DEFAULT_ADHERENCE = 0.7
 
 Values = TypeVar("Values", jax.Array, np.ndarray, float)
 
@@ -86,18 +82,3 @@ def baseline_mean(q: Array, baseline: Array) -> jax.Array:
     """Σ_u b(u|x)·Q(x,u) over the last axis. An unavailable action's −∞ does not count."""
     with standard_promotion():
         return reduce_last_axis(jnp.add, jnp.where(baseline > 0, q, 0) * baseline)
-
-
-def check_adherence(adherence: ArrayLike, states: Labels) -> Array:
-    """θ as one number, or as one number a state."""
-    checked: Array
-    if is_traced(adherence):
-        checked = jnp.asarray(adherence)
-    else:
-        checked = check_fractions("adherence", in_label_order(adherence, states))
-    if checked.shape not in ((), (len(states),)):
-        raise InputError(
-            f"adherence must be one number, or one for each of the {len(states)} states; "
-            f"its shape is {checked.shape}"
-        )
-    return checked

@@ -8,7 +8,7 @@ from typing import Any, Generic, NamedTuple, Protocol, TypeAlias, TypeVar
 import jax
 
 from aaq_jax.humans.estimate import AdherenceEstimate
-from aaq_jax.learning.task import Situation, Task, Transition
+from aaq_jax.learning.task import Situation, Task, Transition, greedy_advice
 from aaq_jax.support.types import Numeric
 
 
@@ -27,11 +27,12 @@ class Learner(NamedTuple, Generic[MemoryT]):
     """Three pure functions over an immutable `memory`.
 
         init(task, key) -> memory
-        recommend(task, memory, situation) -> action index
+        recommend(task, memory, situation) -> action index, or NO_ADVICE
         update(task, memory, transition) -> memory
 
     `memory` is any pytree with an attribute `q`, [state, action]: a run is scored by the advice
     that is greedy in it. If it has an attribute `estimate`, an AdherenceEstimate, θ̂ is reported.
+    If it has `silence_value`, [state], it is silent wherever that is higher than every Q.
     """
 
     init: Callable[[Task, jax.Array], MemoryT]
@@ -47,7 +48,18 @@ def estimate_in(memory: Memory) -> AdherenceEstimate | None:
     return getattr(memory, "estimate", None)
 
 
-def read_memory(memory: Memory) -> tuple[jax.Array, jax.Array | None]:
-    """Q, and θ̂ if the learner estimates it."""
-    estimate = estimate_in(memory)
-    return memory.q, None if estimate is None else estimate.value
+class Knowledge(NamedTuple):
+    """What a memory holds for scoring. `silence` and `adherence` are None if it has none."""
+
+    advice: jax.Array
+    diverged: jax.Array
+    q: jax.Array
+    silence: jax.Array | None
+    adherence: jax.Array | None
+
+
+def read_memory(task: Task, memory: Memory) -> Knowledge:
+    estimate, silence = estimate_in(memory), getattr(memory, "silence_value", None)
+    advice, diverged = greedy_advice(task, memory.q, silence)
+    adherence = None if estimate is None else estimate.value
+    return Knowledge(advice, diverged, memory.q, silence, adherence)

@@ -20,8 +20,9 @@ class QTable(NamedTuple):
     greedy: jax.Array | None
 
     @staticmethod
-    def init(task: Task) -> "QTable":
-        q = task.initial_q()
+    def init(task: Task, silence: bool = False) -> "QTable":
+        """With `silence`, there is one more column, for giving no advice."""
+        q = jnp.pad(task.initial_q(), ((0, 0), (0, 1))) if silence else task.initial_q()
         greedy = jnp.argmax(q, axis=1).astype(jnp.int32) if q.shape[1] > SHORT_ROW else None
         return QTable(q, jnp.zeros(q.shape, jnp.int32), greedy)
 

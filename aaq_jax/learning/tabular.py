@@ -15,7 +15,7 @@ from jax.tree_util import Partial
 from aaq_jax.humans.coin import NO_ADVICE, baseline_mean, state_value
 from aaq_jax.humans.estimate import AdherenceEstimate
 from aaq_jax.learning.habits import Habits
-from aaq_jax.learning.interface import Learner
+from aaq_jax.learning.interface import Learner, MemoryT
 from aaq_jax.learning.q_table import QTable
 from aaq_jax.learning.rates import Rate, check_rate, rate_at
 from aaq_jax.learning.task import Situation, Task, Transition, assert_one_step
@@ -33,6 +33,20 @@ class TabularMemory(NamedTuple):
     @property
     def q(self) -> jax.Array:
         return self.table.q
+
+
+class SilenceMemory(NamedTuple):
+    """A table whose last column is for giving no advice."""
+
+    table: QTable
+
+    @property
+    def q(self) -> jax.Array:
+        return self.table.q[:, :-1]
+
+    @property
+    def silence_value(self) -> jax.Array:
+        return self.table.q[:, -1]
 
 
 def _aware_update(
@@ -72,15 +86,36 @@ def _blind_update(
 def _blackbox_update(
     step_size: Rate | None, task: Task, memory: TabularMemory, seen: Transition
 ) -> TabularMemory:
-    """The blind update, credited to the advice whatever the human did."""
+    """The blind update, credited to the advice whatever the human did, and net of its cost."""
     advice, action = jnp.asarray(seen.recommended, jnp.int32), jnp.asarray(seen.action, jnp.int32)
     credited = jnp.where(advice == NO_ADVICE, action, advice)
-    return _blind_update(step_size, task, memory, seen._replace(action=credited))
+    seen = seen._replace(action=credited, reward=task.net_reward(seen))
+    return _blind_update(step_size, task, memory, seen)
+
+
+def _silence_update(
+    step_size: Rate | None, task: Task, memory: SilenceMemory, seen: Transition
+) -> SilenceMemory:
+    """The blackbox update, with silence as one more advice."""
+    seen = seen._replace(action=jnp.int32(task.available.shape[1]))
+    return SilenceMemory(_blackbox_update(step_size, task, TabularMemory(memory.table), seen).table)
 
 
 def _recommend(epsilon: Rate, task: Task, memory: TabularMemory, situation: Situation) -> jax.Array:
     greedy, _ = memory.table.best(task, situation.state)
     return task.explore(situation, greedy, rate_at(epsilon, situation.step))
+
+
+def _recommend_or_not(
+    epsilon: Rate, task: Task, memory: SilenceMemory, situation: Situation
+) -> jax.Array:
+    column, _ = memory.table.best(task, situation.state)
+    greedy = jnp.where(column == task.available.shape[1], NO_ADVICE, column)
+    return task.explore(situation, greedy, rate_at(epsilon, situation.step), silence=True)
+
+
+def _init_silence(task: Task, key: jax.Array) -> SilenceMemory:
+    return SilenceMemory(QTable.init(task, silence=True))
 
 
 def _init_regular(task: Task, key: jax.Array) -> TabularMemory:
@@ -96,16 +131,17 @@ def _init_unknown_baseline(task: Task, key: jax.Array) -> TabularMemory:
 
 
 def _learner(
-    init: Callable[[Task, jax.Array], TabularMemory],
-    update: Callable[[Rate | None, Task, TabularMemory, Transition], TabularMemory],
+    init: Callable[[Task, jax.Array], MemoryT],
+    recommend: Callable[[Rate, Task, MemoryT, Situation], jax.Array],
+    update: Callable[[Rate | None, Task, MemoryT, Transition], MemoryT],
     step_size: Rate | None,
     epsilon: Rate,
-) -> Learner[TabularMemory]:
+) -> Learner[MemoryT]:
     if step_size is not None:
         step_size = check_rate("step_size", step_size)
     return Learner(
         init=Partial(init),
-        recommend=Partial(_recommend, check_rate("epsilon", epsilon)),
+        recommend=Partial(recommend, check_rate("epsilon", epsilon)),
         update=Partial(update, step_size),
     )
 
@@ -113,7 +149,7 @@ def _learner(
 def aware(
     *, step_size: Rate | None = None, epsilon: Rate = EPSILON, learn_baseline: bool = False
 ) -> Learner[TabularMemory]:
-    """Adherence-aware Q-learning. It converges to the best advice at the human's true θ.
+    """Adherence-aware Q-learning. It converges to the best advice for the paper's human.
 
     Args:
         step_size: α, a number or a schedule of the pair's earlier visits. The default decays as
@@ -122,14 +158,25 @@ def aware(
         learn_baseline: learn b(u|x) from the human's actions, and never read the problem's.
     """
     init = _init_unknown_baseline if learn_baseline else _init_aware
-    return _learner(init, _aware_update, step_size, epsilon)
+    return _learner(init, _recommend, _aware_update, step_size, epsilon)
 
 
 def blind(*, step_size: Rate | None = None, epsilon: Rate = EPSILON) -> Learner[TabularMemory]:
     """Q-learning on the implemented actions. It converges to the advice that is best at θ = 1."""
-    return _learner(_init_regular, _blind_update, step_size, epsilon)
+    return _learner(_init_regular, _recommend, _blind_update, step_size, epsilon)
 
 
-def blackbox(*, step_size: Rate | None = None, epsilon: Rate = EPSILON) -> Learner[TabularMemory]:
-    """Q-learning with the human inside the environment: `aware`'s advice, from noisier samples."""
-    return _learner(_init_regular, _blackbox_update, step_size, epsilon)
+def blackbox(
+    *, step_size: Rate | None = None, epsilon: Rate = EPSILON, learn_silence: bool = False
+) -> Learner[TabularMemory] | Learner[SilenceMemory]:
+    """Q-learning with the human inside the environment.
+
+    For the paper's human it finds `aware`'s advice, from noisier samples. It assumes nothing of
+    how they decide, so it also serves one with a private signal, or whose θ differs by advice.
+
+    Args:
+        learn_silence: try giving no advice too, and keep silent where that is worth most.
+    """
+    if learn_silence:
+        return _learner(_init_silence, _recommend_or_not, _silence_update, step_size, epsilon)
+    return _learner(_init_regular, _recommend, _blackbox_update, step_size, epsilon)

@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 
 from aaq_jax.humans.coin import NO_ADVICE, baseline_mean
-from aaq_jax.model.problem import Problem
+from aaq_jax.model.problem import Problem, visible_baseline
 from aaq_jax.model.setting import Setting
 from aaq_jax.model.simulator import AnySimulator, Simulator
 from aaq_jax.support.checks import InputError, is_traced
@@ -58,9 +58,10 @@ class Task:
 
     Attributes:
         available: bool [state, action].
-        baseline: b(u|x), [state, action].
+        baseline: b(u|x), [state, action]; averaged over any private signals.
         discount: λ.
         state_coordinates, action_coordinates: as in the Problem, or None.
+        advice_cost: of each advice shown. A Transition's reward does not include it.
 
     The other fields serve its methods, and may change.
     """
@@ -70,6 +71,7 @@ class Task:
     discount: jax.Array
     state_coordinates: jax.Array | None
     action_coordinates: jax.Array | None
+    advice_cost: jax.Array
     habit: jax.Array | None  # the baseline's action in each state; None if the law may be mixed
     choices: Choices | None  # None if every action is available everywhere
     shares_human: bool = False  # the task is one of several items, vmapped over ITEM_AXIS
@@ -90,6 +92,15 @@ class Task:
         """r + λ·V(x'), with V(x') = 0 after a terminal outcome."""
         return bellman_target(transition.reward, self.discount, transition.terminal, next_value)
 
+    def cost_of(self, advice: jax.Array) -> jax.Array:
+        """The cost of advice if any is shown, and else 0."""
+        return jnp.where(jnp.equal(advice, NO_ADVICE), 0, self.advice_cost)
+
+    def net_reward(self, transition: Transition) -> jax.Array:
+        """The reward, less the cost of the advice."""
+        with standard_promotion():
+            return transition.reward - self.cost_of(transition.recommended)
+
     def evidence(self, transition: Transition) -> tuple[jax.Array, jax.Array]:
         """The arguments of `AdherenceEstimate.update`: whether u was the advice, and b(advice|x).
 
@@ -105,18 +116,26 @@ class Task:
             return lax.pmin((matched, advice_is_habit), ITEM_AXIS)
         return matched, advice_is_habit
 
-    def explore(self, situation: Situation, greedy: Numeric, epsilon: Numeric) -> jax.Array:
-        """ε-greedy advice: with probability ε a uniformly drawn available action, else `greedy`."""
+    def explore(
+        self, situation: Situation, greedy: Numeric, epsilon: Numeric, *, silence: bool = False
+    ) -> jax.Array:
+        """ε-greedy advice: with probability ε a uniformly drawn available action, else `greedy`.
+
+        With `silence`, `NO_ADVICE` is drawn as often as any action.
+        """
         state, noise = situation.state, jnp.asarray(situation.noise, jnp.float32)
         epsilon = jnp.asarray(epsilon, jnp.float32)
         count: Numeric = self.available.shape[1]
         if self.choices is not None:
             count = self.indexer.read(self.choices.number, state).astype(jnp.float32)
         # Given that it fell below ε, the same draw is uniform on [0, ε).
-        rank = jnp.minimum(noise * (count / jnp.maximum(epsilon, 1e-30)), count - 1)
-        drawn = rank.astype(jnp.int32)
+        options = count + 1 if silence else count
+        rank = noise * (options / jnp.maximum(epsilon, 1e-30))
+        drawn = jnp.minimum(rank, count - 1).astype(jnp.int32)
         if self.choices is not None:
             drawn = self.indexer.read(self.choices.actions, state, drawn)
+        if silence:
+            drawn = jnp.where(rank >= count, NO_ADVICE, drawn)
         return jnp.where(noise < epsilon, drawn, jnp.asarray(greedy, jnp.int32))
 
 
@@ -141,18 +160,20 @@ def task_of(setting: Setting | Problem | AnySimulator, available: np.ndarray) ->
     state_coordinates, action_coordinates = jax.tree.map(
         as_float32, (setting.state_coordinates, setting.action_coordinates)
     )
+    baseline = visible_baseline(setting) if isinstance(setting, Problem) else setting.baseline
     return Task(
         available=jax.device_put(available),
-        baseline=as_float32(setting.baseline),
+        baseline=as_float32(baseline),
         discount=as_float32(setting.discount),
         state_coordinates=state_coordinates,
         action_coordinates=action_coordinates,
-        habit=_certain_habit(setting.baseline),
+        advice_cost=as_float32(setting.advice_cost),
+        habit=_certain_habit(baseline),
         choices=_choices(available),
     )
 
 
-def _certain_habit(baseline: np.ndarray) -> jax.Array | None:
+def _certain_habit(baseline: Array) -> jax.Array | None:
     if is_traced(baseline) or baseline.max(axis=1).min() < 1:
         return None
     return jax.device_put(baseline.argmax(axis=1).astype(np.int32))
@@ -180,9 +201,19 @@ def assert_one_step(seen: Transition) -> None:
     chex.assert_rank([seen.state, seen.action, seen.reward, seen.next_state, seen.terminal], 0)
 
 
-def greedy_advice(task: Task, q: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """The best action in each state, and whether Q has diverged; then there is no advice."""
+def greedy_advice(
+    task: Task, q: jax.Array, silence: jax.Array | None = None
+) -> tuple[jax.Array, jax.Array]:
+    """The best advice in each state, and whether Q has diverged; then there is no advice.
+
+    Args:
+        silence: what no advice is worth, [state], if the learner weighs it.
+    """
     chex.assert_shape(q, task.available.shape)
     diverged = ~jnp.all(jnp.isfinite(q) | ~task.available)
-    best = jnp.argmax(jnp.where(task.available, q, -jnp.inf), axis=-1).astype(jnp.int32)
+    q = jnp.where(task.available, q, -jnp.inf)
+    best = jnp.argmax(q, axis=-1).astype(jnp.int32)
+    if silence is not None:
+        diverged |= ~jnp.isfinite(silence).all()
+        best = jnp.where(silence > q.max(axis=-1), NO_ADVICE, best)
     return jnp.where(diverged, NO_ADVICE, best), diverged

@@ -212,23 +212,34 @@ def final_states(mdp: MDP) -> np.ndarray:
     return (idle | (mdp.probability == 0)).all(axis=(1, 2))
 
 
-def endless_pair(mdp: MDP) -> tuple[int, ...] | None:
+def endless_pair(mdp: MDP, possible: np.ndarray) -> tuple[int, ...] | None:
     """A (state, action) from which some law never reaches a terminal outcome, if there is one.
 
     States from which every action may end are removed, then those that every action may lead
     to them, and so on. What remains is a set in which some law stays for ever.
+
+    Args:
+        possible: bool [state, case]. The actions come in one block for each case. Chance picks a
+            possible case, so a law can stay only if it can in every one of them.
     """
-    can_go_on = mdp.available & ~mdp.terminal.any(axis=2)
+    can_go_on = (mdp.available & ~mdp.terminal.any(axis=2)).reshape(*possible.shape, -1)
+    can_go_on &= possible[..., None]
     arrivals = continuation_matrix(mdp).tocsc()
 
     def pairs_leading_to(state: int) -> np.ndarray:
         return arrivals.indices[arrivals.indptr[state] : arrivals.indptr[state + 1]]
 
-    removed = np.flatnonzero(~can_go_on.any(axis=1))
+    def those_that_end(states: np.ndarray) -> np.ndarray:
+        return states[(possible[states] & ~can_go_on[states].any(axis=2)).any(axis=1)]
+
+    removed = those_that_end(np.arange(mdp.num_states))
     while len(removed):
+        can_go_on[removed] = False
         pairs = np.concatenate([pairs_leading_to(state) for state in removed.tolist()])
         pairs = pairs[can_go_on.flat[pairs]]
         can_go_on.flat[pairs] = False
-        touched = np.unique(pairs // mdp.num_actions)
-        removed = touched[~can_go_on[touched].any(axis=1)]
-    return first_true(can_go_on) if can_go_on.any() else None
+        removed = those_that_end(np.unique(pairs // mdp.num_actions))
+    if not can_go_on.any():
+        return None
+    state, _, action = first_true(can_go_on)
+    return state, action

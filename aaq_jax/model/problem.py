@@ -3,18 +3,21 @@
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from aaq_jax.model.laws import BaselineLike, Spaces
-from aaq_jax.model.mdp import MDP, endless_pair
+from aaq_jax.model.mdp import MDP, endless_pair, final_states
 from aaq_jax.model.setting import DEFAULT_DISCOUNT, check_setting, check_spaces
+from aaq_jax.model.signals import Cases, Signal, check_signals, joint_mdp
 from aaq_jax.support.checks import InputError, is_traced
+from aaq_jax.support.digests import OPTIONAL
 from aaq_jax.support.labels import Labels
 from aaq_jax.support.pytrees import pytree
-from aaq_jax.support.types import Numeric
+from aaq_jax.support.types import Array, Numeric
 
 
 @pytree("states", "actions", "name")
@@ -32,6 +35,9 @@ class Problem:
         name: shown in tables and figures.
         state_coordinates, action_coordinates: optional numbers, [state, d] and [action, d],
             along which the `fitted` learner generalises.
+        advice_cost: paid for each advice that is shown, followed or not.
+        signals: what the human may notice in private; each is a Signal. `mdp` and `baseline` then
+            hold for the steps on which they notice nothing.
     """
 
     mdp: MDP
@@ -42,6 +48,8 @@ class Problem:
     name: str
     state_coordinates: np.ndarray | None
     action_coordinates: np.ndarray | None
+    advice_cost: float = dataclasses.field(metadata=OPTIONAL)
+    signals: tuple[Signal, ...] = dataclasses.field(metadata=OPTIONAL)
 
     def __init__(
         self,
@@ -53,19 +61,26 @@ class Problem:
         name: str = "problem",
         state_coordinates: ArrayLike | None = None,
         action_coordinates: ArrayLike | None = None,
+        advice_cost: Numeric = 0.0,
+        signals: Signal | Sequence[Signal] = (),
     ) -> None:
         if not isinstance(mdp, MDP):
             raise InputError(f"mdp must be an MDP, not {type(mdp).__name__}")
         spaces = check_spaces(states, actions, mdp.available)
-        setting = check_setting(spaces, baseline, discount, state_coordinates, action_coordinates)
+        setting = check_setting(
+            spaces, baseline, discount, state_coordinates, action_coordinates, advice_cost
+        )
         fields = setting._asdict()
         del fields["available"]  # the MDP holds it
-        vars(self).update(mdp=mdp, name=name, **fields)
-        if not is_traced(mdp, self.baseline, self.discount) and self.discount == 1:
+        vars(self).update(mdp=mdp, name=name, signals=check_signals(signals, spaces), **fields)
+        if not is_traced(mdp, self.baseline, self.discount, self.signals) and self.discount == 1:
             self._check_that_it_ends()
 
     def _check_that_it_ends(self) -> None:
-        if (endless := endless_pair(self.mdp)) is not None:
+        cases = cases_of(self)
+        possible = np.ones((len(self.states), 1)) if cases is None else cases.probability
+        endless = endless_pair(joint_mdp(self.mdp, self.signals), np.asarray(possible > 0))
+        if endless is not None:
             state, action = self.states[endless[0]], self.actions[endless[1]]
             raise InputError(
                 "discount 1 needs every law to reach a terminal outcome, but one that plays "
@@ -77,9 +92,12 @@ class Problem:
         return dataclasses.replace(self, **changes)  # type: ignore[arg-type]
 
     def __repr__(self) -> str:
+        has_cost = not isinstance(self.advice_cost, float) or self.advice_cost > 0
+        extras = f", advice cost {self.advice_cost}" if has_cost else ""
+        extras += "".join(f", {signal!r}" for signal in self.signals)
         return (
             f"Problem({self.name!r}, {len(self.states):,} states, {len(self.actions):,} actions, "
-            f"discount {self.discount})"
+            f"discount {self.discount}{extras})"
         )
 
 
@@ -93,3 +111,24 @@ def check_problem(problem: object) -> Problem:
 
 def spaces_of(problem: Problem) -> Spaces:
     return Spaces(problem.states, problem.actions, problem.mdp.available)
+
+
+def cases_of(problem: Problem) -> Cases | None:
+    """None if the human notices nothing in private."""
+    return Cases.of(problem.baseline, problem.signals) if problem.signals else None
+
+
+def visible_baseline(problem: Problem) -> Array:
+    """The habit as an onlooker sees it: Σ_z p(z|x)·b(u|x,z), [state, action]."""
+    cases = cases_of(problem)
+    return problem.baseline if cases is None else cases.habits().sum(axis=1)
+
+
+def ended_states(problem: Problem) -> np.ndarray:
+    """The states with nothing to decide, whatever is noticed; bool [state]."""
+    return final_states(joint_mdp(problem.mdp, problem.signals))
+
+
+def refuse_signals(problem: Problem, user: str, instead: str) -> None:
+    if problem.signals:
+        raise InputError(f"{user} cannot serve a human with a private signal; {instead}")

@@ -24,6 +24,7 @@ class Setting(NamedTuple):
     discount: float
     state_coordinates: np.ndarray | None
     action_coordinates: np.ndarray | None
+    advice_cost: float
 
 
 def check_spaces(states: Labels, actions: Labels, available: np.ndarray) -> Spaces:
@@ -38,6 +39,7 @@ def check_setting(
     discount: Numeric,
     state_coordinates: ArrayLike | None,
     action_coordinates: ArrayLike | None,
+    advice_cost: Numeric = 0.0,
 ) -> Setting:
     """Of a traced value, only the shape can be checked."""
     if is_traced(baseline, spaces.available):
@@ -46,17 +48,21 @@ def check_setting(
         )
     else:
         baseline = check_baseline(baseline, spaces)
-    if is_traced(discount):
-        check_shape("discount", discount, ())
-    else:
-        discount = check_number("discount", discount, 0, 1)
     return Setting(
         *spaces,
         baseline=cast(np.ndarray, baseline),
-        discount=cast(float, discount),
+        discount=_check_scalar("discount", discount, high=1),
         state_coordinates=_check_coordinates("state", state_coordinates, len(spaces.states)),
         action_coordinates=_check_coordinates("action", action_coordinates, len(spaces.actions)),
+        advice_cost=_check_scalar("advice_cost", advice_cost, high=1e30),
     )
+
+
+def _check_scalar(name: str, value: Numeric, high: float) -> float:
+    if is_traced(value):
+        check_shape(name, value, ())
+        return cast(float, value)
+    return check_number(name, value, 0, high)
 
 
 def _check_coordinates(kind: str, values: ArrayLike | None, count: int) -> np.ndarray | None:

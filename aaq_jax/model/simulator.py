@@ -16,6 +16,7 @@ from aaq_jax.model.laws import BaselineLike
 from aaq_jax.model.mdp import check_available
 from aaq_jax.model.setting import DEFAULT_DISCOUNT, check_setting, check_spaces
 from aaq_jax.support.checks import InputError, check_count, is_traced
+from aaq_jax.support.digests import OPTIONAL
 from aaq_jax.support.labels import Labels
 from aaq_jax.support.pytrees import pytree
 from aaq_jax.support.random_words import seed_key
@@ -76,7 +77,7 @@ class Simulator(Generic[Position]):
         rollouts: episodes that each score is the mean of.
         horizon: steps after which a rollout is cut. Default: when λᵗ falls below 10⁻⁴.
 
-    The other attributes are a Problem's.
+    The other attributes are a Problem's. It takes no signals.
     """
 
     environment: Environment[Position]
@@ -93,6 +94,7 @@ class Simulator(Generic[Position]):
     name: str
     state_coordinates: np.ndarray | None
     action_coordinates: np.ndarray | None
+    advice_cost: float = dataclasses.field(metadata=OPTIONAL)
 
     def __init__(
         self,
@@ -110,12 +112,15 @@ class Simulator(Generic[Position]):
         name: str = "simulator",
         state_coordinates: ArrayLike | None = None,
         action_coordinates: ArrayLike | None = None,
+        advice_cost: Numeric = 0.0,
     ) -> None:
         shape = check_count("num_states", num_states), check_count("num_actions", num_actions)
         if not is_traced(available):
             available = check_available(available, shape)
         spaces = check_spaces(states, actions, cast(np.ndarray, available))
-        setting = check_setting(spaces, baseline, discount, state_coordinates, action_coordinates)
+        setting = check_setting(
+            spaces, baseline, discount, state_coordinates, action_coordinates, advice_cost
+        )
         if not is_traced(setting.discount):
             horizon = check_horizon(horizon, setting.discount)
         vars(self).update(

@@ -1,4 +1,9 @@
-"""The expected form of a problem, and the parts of Bellman's equation on it."""
+"""The expected form of a problem, and the parts of Bellman's equation on it.
+
+A human with private signals takes the paper's form too. Their tables get one more column, for
+being left to their habit, and the baseline always picks it. Column u then stands for heeding the
+advice u. `_as_columns` makes that form.
+"""
 
 from typing import NamedTuple
 
@@ -7,10 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from aaq_jax.humans.coin import baseline_mean, state_value
-from aaq_jax.model.problem import Problem
+from aaq_jax.model.problem import Problem, cases_of
+from aaq_jax.model.signals import Cases, joint_mdp
 from aaq_jax.support.checks import is_traced
 from aaq_jax.support.precision import fresh_views
-from aaq_jax.support.types import Array, Numeric
+from aaq_jax.support.types import Array, Numeric, Shape
 from aaq_jax.xla.portable import reduce_last_axis
 
 
@@ -18,53 +24,103 @@ class PlanningModel(NamedTuple):
     """All that planning needs of a problem, in a dense or a sparse form.
 
     Attributes:
-        reward: E[r | x, u], [state, action].
-        weight: P(x', not terminal | x, u); [state, action, state] if dense, else
-            [state, action, outcome].
-        next_state: [state, action, outcome]; None if dense.
+        reward: E[r | x, u], [state, column].
+        weight: P(x', not terminal | x, u); [state, column, state] if dense, else
+            [state, case · action, outcome].
+        next_state: shaped like `weight`; None if dense.
+        cases: those that `weight` still holds apart; None if dense, or if there is no signal.
         baseline_weight: P(x', not terminal | x) under the baseline, [state, state]; None if sparse.
+        available: what may be advised, [state, action].
+        baseline: [state, column].
+        weighs_silence: bool. For the paper's human it is False, since silence is never better.
     """
 
     reward: Array
     weight: Array
     next_state: Array | None
+    cases: Cases | None
     baseline_weight: Array | None
     available: Array
     baseline: Array
     discount: Numeric
+    advice_cost: Numeric
+    weighs_silence: Array | bool
+
+
+def q_shape(problem: Problem) -> Shape:
+    """[state, column]."""
+    states, actions = problem.mdp.available.shape
+    return states, actions + bool(problem.signals)
+
+
+def with_habit_column(available: Array, columns: int) -> jax.Array:
+    """Which entries of a [state, column] table have a meaning."""
+    return jnp.pad(available, ((0, 0), (0, columns - available.shape[1])), constant_values=True)
 
 
 def is_small(problem: Problem) -> bool:
     """Whether a states × states matrix for each action is cheap to hold and to factorise."""
     states, actions = problem.mdp.available.shape
-    return states <= 1024 and states * actions * states <= 2**25
+    return states <= 1024 and states * actions * (1 + len(problem.signals)) * states <= 2**25
 
 
 def planning_model(problem: Problem, dense: bool = False) -> PlanningModel:
     """What is not traced is computed in NumPy, so that `jit` gets no large constant to fold."""
     problem = fresh_views(problem)
-    mdp = problem.mdp
+    mdp, cases = joint_mdp(problem.mdp, problem.signals), cases_of(problem)
+    states, columns = q_shape(problem)
     baseline: Array = problem.baseline
-    discount: Numeric = problem.discount
+    if cases is not None:
+        baseline = np.tile(np.eye(columns)[-1], (states, 1))
     dtype = jax.dtypes.canonicalize_dtype(mdp.reward.dtype)
-    if is_traced(mdp, baseline):
-        baseline = jnp.asarray(baseline, dtype)
-    if is_traced(discount):
-        discount = jnp.asarray(discount, dtype)
+    if is_traced(mdp, baseline, cases):
+        baseline, cases = jax.tree.map(lambda table: jnp.asarray(table, dtype), (baseline, cases))
+    discount, advice_cost = (
+        jnp.asarray(number, dtype) if is_traced(number) else number
+        for number in (problem.discount, problem.advice_cost)
+    )
 
-    reward = _einsum("xuk,xuk->xu", mdp.probability, mdp.reward)
     weight: Array = mdp.probability
     if is_traced(mdp):
         weight = jnp.where(mdp.terminal, 0, weight)
     elif mdp.terminal.any():
         weight = np.where(mdp.terminal, 0, weight)
+    model = PlanningModel(
+        reward=_as_columns(cases, _einsum("xuk,xuk->xu", mdp.probability, mdp.reward)),
+        weight=weight,
+        next_state=mdp.next_state,
+        cases=cases,
+        baseline_weight=None,
+        available=problem.mdp.available,
+        baseline=baseline,
+        discount=discount,
+        advice_cost=advice_cost,
+        weighs_silence=(advice_cost > 0) | (cases is not None),
+    )
     if not dense:
-        return PlanningModel(
-            reward, weight, mdp.next_state, None, mdp.available, baseline, discount
-        )
-    weight = _by_next_state(weight, mdp.next_state)
+        return model
+    weight = _as_columns(cases, _by_next_state(weight, mdp.next_state))
     baseline_weight = _einsum("xu,xuy->xy", baseline, weight)
-    return PlanningModel(reward, weight, None, baseline_weight, mdp.available, baseline, discount)
+    return model._replace(
+        weight=weight, next_state=None, cases=None, baseline_weight=baseline_weight
+    )
+
+
+def _as_columns(cases: Cases | None, table: Array) -> Array:
+    """Average out the signal: [state, case · action, …] → [state, action + 1, …].
+
+    habit(x,z)  = Σ_u b(u|x,z)·table(x,z,u)
+    last column = Σ_z p(z|x)·habit(x,z)
+    column u    = last column + Σ_z p(z|x)·factor(x,z)·(table(x,z,u) − habit(x,z))
+    """
+    if cases is None:
+        return table
+    by_case = table.reshape(*cases.baseline.shape, *table.shape[2:])
+    habit = _einsum("xzu,xzu...->xz...", cases.baseline, by_case)
+    left_alone = _einsum("xz,xz...->x...", cases.probability, habit)[:, None]
+    heeds = cases.probability * cases.adherence_factor
+    heeded = left_alone + _einsum("xz,xzu...->xu...", heeds, by_case - habit[:, :, None])
+    return (jnp if is_traced(heeded) else np).concatenate([heeded, left_alone], axis=1)
 
 
 def _einsum(subscripts: str, left: Array, right: Array) -> Array:
@@ -84,40 +140,73 @@ def _by_next_state(weight: Array, next_state: Array) -> Array:
 
 
 def backup(model: PlanningModel, value: jax.Array) -> jax.Array:
-    """Q(x,u) = E[r + λ·V(x') | x, u], V being 0 after a terminal outcome; [state, action]."""
+    """Q(x,u) = E[r + λ·V(x') | x, u], V being 0 after a terminal outcome; [state, column]."""
     if model.next_state is None:
         future = jnp.matmul(model.weight, value, precision="highest")
     else:
         reached = value.at[model.next_state.astype(jnp.uint32)].get(mode="promise_in_bounds")
         future = reduce_last_axis(jnp.add, reached * model.weight)
-    return future * model.discount + model.reward
+    return jnp.asarray(_as_columns(model.cases, future)) * model.discount + model.reward
+
+
+def never_ends(model: PlanningModel) -> jax.Array:
+    """Whether no outcome is terminal."""
+    continues = _as_columns(model.cases, reduce_last_axis(jnp.add, jnp.asarray(model.weight)))
+    is_sure = continues > 1 - 4 * float(jnp.finfo(continues.dtype).eps)
+    return jnp.all(is_sure | ~with_habit_column(model.available, continues.shape[1]))
 
 
 def masked(model: PlanningModel, q: Array) -> jax.Array:
     """Q with −∞ for unavailable actions."""
-    return jnp.where(model.available, q, -jnp.inf)
+    return jnp.where(with_habit_column(model.available, q.shape[1]), q, -jnp.inf)
+
+
+def merit(model: PlanningModel, q: Array, adherence: Numeric) -> jax.Array:
+    """What ranks the advice in a state, [state, action]; −∞ where unavailable.
+
+    It is Q itself, unless θ differs by advice. Then it is the state's value under each advice.
+    """
+    heeded = jnp.asarray(q)[:, : model.available.shape[1]]
+    if np.ndim(adherence) == 2:
+        finite = jnp.where(model.available, heeded, 0)
+        heeded = state_value(finite, baseline_mean(q, model.baseline)[:, None], adherence)
+    return jnp.where(model.available, heeded, -jnp.inf)
+
+
+def speaking_and_silence(
+    model: PlanningModel, q: Array, adherence: Numeric
+) -> tuple[jax.Array, jax.Array]:
+    """V under the best advice that may be shown, less its cost; and V under none. Each [state]."""
+    best = reduce_last_axis(jnp.maximum, merit(model, q, adherence))
+    habitual = baseline_mean(q, model.baseline)
+    if np.ndim(adherence) < 2:
+        best = state_value(best, habitual, adherence)
+    return best - model.advice_cost, habitual
 
 
 def best_value(model: PlanningModel, q: Array, adherence: Numeric) -> jax.Array:
-    """V under the best advice: [state, action] → [state]."""
-    best = reduce_last_axis(jnp.maximum, masked(model, q))
-    return state_value(best, baseline_mean(q, model.baseline), adherence)
+    """V under the best advice, which may be none: [state, column] → [state]."""
+    speaking, silence = speaking_and_silence(model, q, adherence)
+    return jnp.where(model.weighs_silence & (silence > speaking), silence, speaking)
 
 
 def advised_value(model: PlanningModel, q: Array, advice: Array, adherence: Numeric) -> jax.Array:
-    """V under given advice: [state, action] → [state]."""
-    return mean_under_advice(q, baseline_mean(q, model.baseline), advice, adherence)
+    """V under given advice, less its cost: [state, column] → [state]."""
+    value = mean_under_advice(q, baseline_mean(q, model.baseline), advice, adherence)
+    shown = advice >= 0 if advice.ndim == 1 else advice.sum(axis=1)
+    return value - model.advice_cost * shown.astype(value.dtype)
 
 
 def mean_under_advice(
     table: Array, habitual: jax.Array, advice: Array, adherence: Numeric
 ) -> jax.Array:
-    """The mean of a table over the action that the human takes: [state, action, …] → [state, …].
+    """The mean of a table over the action that the human takes: [state, column, …] → [state, …].
 
     Args:
         habitual: its mean under the baseline, [state, …].
         advice: action indices [state], of which a negative one is no advice; or probabilities
             [state, action], where what a row lacks of 1 is no advice.
+        adherence: θ; one number, [state] or [state, action].
     """
 
     def by_state(values: Numeric) -> jax.Array:
@@ -125,10 +214,15 @@ def mean_under_advice(
 
     if advice.ndim == 1:
         advised = advised_entries(table, advice)
+        if np.ndim(adherence) == 2:
+            adherence = advised_entries(jnp.asarray(adherence), advice)
         adherence = jnp.where(advice >= 0, adherence, 0)
     else:
+        if np.ndim(adherence) == 2:  # advice that is ignored is as good as none
+            advice, adherence = advice * adherence, 1.0
         silent = by_state(1 - advice.sum(axis=1))
-        advised = jnp.einsum("xu,xu...->x...", advice, table, precision="highest")
+        heeded = table[:, : advice.shape[1]]
+        advised = jnp.einsum("xu,xu...->x...", advice, heeded, precision="highest")
         advised += silent * habitual
     return state_value(advised, habitual, by_state(adherence))
 

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import jax.numpy as jnp
 import numpy as np
-from numpy.typing import ArrayLike
 
-from aaq_jax.humans.coin import NO_ADVICE, check_adherence
+from aaq_jax.humans.adherence import AdherenceLike, check_adherence
+from aaq_jax.humans.coin import NO_ADVICE
 from aaq_jax.model.advice import AdviceLike, check_advice
 from aaq_jax.model.problem import Problem, check_problem, spaces_of
 from aaq_jax.planning import solvers
@@ -16,7 +16,7 @@ from aaq_jax.planning.bellman import advised_entries, is_small, planning_model
 from aaq_jax.planning.solvers import MAX_ITERATIONS, TOLERANCE
 from aaq_jax.support.checks import InputError, check_choice, check_count, check_number, is_traced
 from aaq_jax.support.display import Displayed, Summary
-from aaq_jax.support.labels import Labels
+from aaq_jax.support.labels import Labels, name_actions
 from aaq_jax.support.precision import call_in_float64
 from aaq_jax.support.pytrees import pytree
 from aaq_jax.support.types import Array
@@ -29,9 +29,11 @@ class Plan(Displayed):
 
     Attributes:
         recommendation: an action index for each state; of equally good actions, the first.
+            With a cost or a signal, it is `NO_ADVICE` wherever silence is at least as good.
         value: V*, [state].
         start_value: V* averaged over the start distribution.
-        q: Q* of the implemented action, [state, action]; −∞ where unavailable.
+        q: Q* of the implemented action, [state, action]; −∞ where unavailable. With signals,
+            column u is for heeding the advice u, and one more column is for the habit.
         residual: the largest Bellman error; `value` is within residual / (1−λ) of the optimum.
         iterations: sweeps of value iteration, or rounds of policy iteration.
         converged: False if `max_iterations` ran out first.
@@ -50,9 +52,10 @@ class Plan(Displayed):
     def _summary(self) -> Summary:
         if is_traced(self) or np.ndim(self.value) != 1:
             return Summary([f"Plan with values of shape {np.shape(self.value)}"], [])
-        columns = zip(self.states, self.recommendation.tolist(), self.value.tolist(), strict=True)
+        advice = name_actions(self.actions, self.recommendation)
+        columns = zip(self.states, advice, self.value.tolist(), strict=True)
         rows = [
-            {"state": state, "recommendation": self.actions[action], "value": value}
+            {"state": state, "recommendation": action, "value": value}
             for state, action, value in columns
         ]
         status = "" if self.converged else " (not converged)"
@@ -61,29 +64,35 @@ class Plan(Displayed):
 
 def solve(
     problem: Problem,
-    adherence: ArrayLike,
+    adherence: AdherenceLike,
     *,
     method: str | None = None,
     tolerance: float = TOLERANCE,
     max_iterations: int = MAX_ITERATIONS,
+    never_silent: bool = False,
 ) -> Plan:
     """The advice that is best for a human who follows it with probability θ.
 
-    Solves V(x) = θ·max_u Q(x,u) + (1−θ)·Σ_u b(u|x)·Q(x,u) with Q = E[r + λ·V(x')]. A plain call
-    returns float64 NumPy arrays. Under `jit`, `vmap` or `grad` it uses JAX's current precision.
+    Solves V(x) = θ·max_u Q(x,u) + (1−θ)·Σ_u b(u|x)·Q(x,u) with Q = E[r + λ·V(x')]. If the
+    problem has signals or a cost of advice, silence is weighed like any advice.
+
+    A plain call returns float64 NumPy arrays. Under `jit`, `vmap` or `grad` it uses JAX's current
+    precision.
 
     Args:
-        adherence: θ, one number or one for each state.
+        adherence: θ: one number, one for each state, {advised action: θ}, or a table
+            [state, advised action].
         method: "policy_iteration" (the default up to 1,024 states) or "value_iteration".
         tolerance: a bound on the error of `value`, as far as the precision allows.
         max_iterations: the most sweeps or rounds to take.
+        never_silent: find the best advice that names an action in every state.
 
     >>> import aaq_jax as aaq
     >>> round(float(aaq.solve(aaq.envs.machine_replacement(), 0.7).start_value), 4)
     196.4915
     """
     check_problem(problem)
-    adherence = check_adherence(adherence, problem.states)
+    adherence = check_adherence(adherence, problem.states, problem.actions)
     dense = is_small(problem)
     method = method or solvers.default_method(dense)
     check_choice("method", method, solvers.METHODS)
@@ -91,7 +100,10 @@ def solve(
     limit = check_count("max_iterations", max_iterations)
 
     def plan(problem: Problem, adherence: Array) -> Plan:
-        found = solvers.optimum(planning_model(problem, dense), adherence, tolerance, limit, method)
+        model = planning_model(problem, dense)
+        if never_silent:
+            model = model._replace(weighs_silence=False)
+        found = solvers.optimum(model, adherence, tolerance, limit, method)
         return Plan(
             recommendation=found.advice,
             value=found.value,
@@ -107,8 +119,8 @@ def solve(
     return call_in_float64(plan, problem, adherence)
 
 
-def evaluate(problem: Problem, recommendation: AdviceLike, adherence: ArrayLike) -> Array:
-    """The exact value of any advice at any θ, [state]. Precision is as in `solve`.
+def evaluate(problem: Problem, recommendation: AdviceLike, adherence: AdherenceLike) -> Array:
+    """The exact value of any advice at any θ, less its cost; [state]. Precision is as in `solve`.
 
     Args:
         recommendation: one of
@@ -119,7 +131,7 @@ def evaluate(problem: Problem, recommendation: AdviceLike, adherence: ArrayLike)
             - probabilities, [state, action], where a row of zeros is no advice. `jax.grad` through
               them is the exact policy gradient;
             - `NO_ADVICE` alone, to evaluate the baseline.
-        adherence: θ, one number or one for each state.
+        adherence: θ, in any form that `solve` takes.
 
     >>> import aaq_jax as aaq
     >>> machine = aaq.envs.machine_replacement()
@@ -128,7 +140,7 @@ def evaluate(problem: Problem, recommendation: AdviceLike, adherence: ArrayLike)
     196.4915
     """
     check_problem(problem)
-    adherence = check_adherence(adherence, problem.states)
+    adherence = check_adherence(adherence, problem.states, problem.actions)
     advice = check_advice(recommendation, spaces_of(problem))
     if is_traced(advice, problem.mdp):
         advice = _without_unavailable(advice, problem.mdp.available)

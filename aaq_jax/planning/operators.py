@@ -2,30 +2,37 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+from typing import cast
+
 import chex
 import jax
 import jax.numpy as jnp
 
+from aaq_jax.humans.adherence import AdherenceLike, check_adherence
 from aaq_jax.humans.coin import baseline_mean
-from aaq_jax.model.problem import Problem
-from aaq_jax.planning.bellman import backup, best_value, planning_model
+from aaq_jax.model.problem import Problem, refuse_signals
+from aaq_jax.planning.bellman import backup, best_value, planning_model, q_shape
 from aaq_jax.support.precision import standard_promotion
 from aaq_jax.support.types import Array, Numeric
 
 
-def adherence_operator(problem: Problem, q: Array, adherence: Numeric) -> jax.Array:
+def adherence_operator(problem: Problem, q: Array, adherence: AdherenceLike) -> jax.Array:
     """(TQ)(x,u) = E[r + λ·V(x') | x, u], the mean of the learning target; [state, action].
+
+    V is the value of the best advice or of silence, as in `solve`, and the fixed point is its
+    `q`. So with signals, the tables have one more column, for the habit.
 
     Entries of unavailable actions are ignored in `q`, and are 0 in the result. The value of θ is
     not checked, so that one can see what goes wrong outside [0, 1].
     """
-    _assert_shapes(problem, q, adherence)
+    level = _checked_shapes(problem, q, adherence)
     model = planning_model(problem)
     with standard_promotion():
-        return backup(model, best_value(model, q, adherence))
+        return backup(model, best_value(model, q, level))
 
 
-def printed_operator(problem: Problem, q: Array, adherence: Numeric) -> jax.Array:
+def printed_operator(problem: Problem, q: Array, adherence: AdherenceLike) -> jax.Array:
     """The paper's Definition 1 as printed; [state, action].
 
         (𝒥Q)(x,·) = θ·max_a G(x,a) + (1−θ)·Σ_a b(a|x)·G(x,a),   G(x,a) = E[r + λ·Q(x',a) | x, a]
@@ -33,15 +40,22 @@ def printed_operator(problem: Problem, q: Array, adherence: Numeric) -> jax.Arra
     It does not depend on its action argument, so its fixed point is V* repeated across actions,
     not the Q* that learning reaches. Where a is unavailable in x', the baseline's mean stands in.
     """
-    _assert_shapes(problem, q, adherence)
+    refuse_signals(problem, "the printed operator", "use the adherence operator")
+    level = _checked_shapes(problem, q, adherence)
     model = planning_model(problem)
     with standard_promotion():
         q = jnp.where(model.available, q, baseline_mean(q, model.baseline)[:, None])
         same_action_next = q[model.next_state, jnp.arange(q.shape[1])[:, None]]
         g = model.reward + model.discount * (model.weight * same_action_next).sum(-1)
-        return jnp.where(model.available, best_value(model, g, adherence)[:, None], 0)
+        return jnp.where(model.available, best_value(model, g, level)[:, None], 0)
 
 
-def _assert_shapes(problem: Problem, q: Array, adherence: Numeric) -> None:
-    chex.assert_shape(q, problem.mdp.available.shape)
-    chex.assert_is_broadcastable(jnp.shape(adherence), (problem.mdp.num_states,))
+def _checked_shapes(problem: Problem, q: Array, adherence: AdherenceLike) -> Numeric:
+    """θ as a number or an array."""
+    if isinstance(adherence, Mapping):
+        adherence = check_adherence(adherence, problem.states, problem.actions)
+    level = cast(Numeric, adherence)
+    chex.assert_shape(q, q_shape(problem))
+    axes = max(jnp.ndim(level), 1)
+    chex.assert_is_broadcastable(jnp.shape(level), problem.mdp.available.shape[:axes])
+    return level

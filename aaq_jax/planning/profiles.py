@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -11,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from aaq_jax.humans.coin import NO_ADVICE
-from aaq_jax.model.problem import Problem, check_problem
+from aaq_jax.model.problem import Problem, check_problem, refuse_signals
 from aaq_jax.planning import thresholds
 from aaq_jax.planning.bellman import PlanningModel, is_small, planning_model
 from aaq_jax.planning.exact import evaluate, solve
@@ -130,10 +131,16 @@ def profile(problem: Problem, adherence: ArrayLike | None = None) -> Profile:
     [0.186, 0.397, 0.629, 0.934]
     """
     check_problem(problem)
+    instead = "use solve at chosen levels"
+    refuse_signals(problem, "a profile", instead)
+    if problem.advice_cost > 0:
+        raise InputError(f"a profile cannot weigh a cost of advice; {instead}")
+    if isinstance(adherence, Mapping):
+        raise InputError(f"a profile varies one θ for all advice; {instead}")
     if problem.mdp.num_states > MOST_STATES:
         raise InputError(
             f"a profile factorises a states × states matrix many times, so it takes at most "
-            f"{MOST_STATES:,} states, not {problem.mdp.num_states:,}; use solve at chosen levels"
+            f"{MOST_STATES:,} states, not {problem.mdp.num_states:,}; {instead}"
         )
     levels = np.arange(101) / 100 if adherence is None else check_fractions("adherence", adherence)
     levels = levels.ravel()

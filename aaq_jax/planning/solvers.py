@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from aaq_jax.humans.coin import NO_ADVICE
 from aaq_jax.planning.bellman import (
     PlanningModel,
     advised_entries,
@@ -16,6 +17,9 @@ from aaq_jax.planning.bellman import (
     best_value,
     masked,
     mean_under_advice,
+    merit,
+    never_ends,
+    speaking_and_silence,
 )
 from aaq_jax.support.types import Array, Numeric
 from aaq_jax.xla.portable import reduce_last_axis
@@ -62,9 +66,7 @@ def _iterate(
     Where no outcome is terminal, each sweep jumps to the middle of MacQueen's bounds. That removes
     the constant part of the error, which is the only part that shrinks as slowly as λ.
     """
-    continues = reduce_last_axis(jnp.add, jnp.asarray(model.weight))
-    never_ends = jnp.all((continues > 1 - 4 * float(jnp.finfo(guess.dtype).eps)) | ~model.available)
-    jumps = never_ends & (model.discount < 1)
+    jumps = never_ends(model) & (model.discount < 1)
     horizon = jnp.where(jumps, model.discount / jnp.where(jumps, 1 - model.discount, 1), 0)
 
     def sweep(last: Iterate) -> Iterate:
@@ -151,16 +153,23 @@ def policy_value(
     return found._replace(value=_with_derivatives(model, advice, adherence, found.value))
 
 
-def _greedy(model: PlanningModel, value: jax.Array, kept: jax.Array | None = None) -> jax.Array:
-    """The best action. Among ties within rounding: `kept` if it is one, else the first."""
-    q = masked(model, backup(model, value))
-    actions = q.shape[1]
-    tied = q >= reduce_last_axis(jnp.maximum, q)[:, None] - _rounding(value)
+def _greedy(
+    model: PlanningModel, value: jax.Array, adherence: jax.Array, kept: jax.Array | None = None
+) -> jax.Array:
+    """The best advice. Among ties within rounding: `kept`, else silence, else the first action."""
+    q, rounding = backup(model, value), _rounding(value)
+    merits = merit(model, q, adherence)
+    actions = merits.shape[1]
+    tied = merits >= reduce_last_axis(jnp.maximum, merits)[:, None] - rounding
     candidates = jnp.where(tied, jnp.arange(actions, dtype=jnp.int32), actions)
-    first = reduce_last_axis(jnp.minimum, candidates)
+    speaking, silence = speaking_and_silence(model, q, adherence)
+    silence_is_best = model.weighs_silence & (silence >= speaking - rounding)
+    first = jnp.where(silence_is_best, NO_ADVICE, reduce_last_axis(jnp.minimum, candidates))
     if kept is None:
         return first
-    return jnp.where(advised_entries(tied, kept), kept, first)
+    speaking_is_worse = model.weighs_silence & (silence > speaking + rounding)
+    action_stands = advised_entries(tied, kept) & ~speaking_is_worse
+    return jnp.where((kept != NO_ADVICE) & action_stands, kept, first)
 
 
 def _value_iteration(
@@ -187,7 +196,7 @@ def _policy_iteration(
 ) -> Iterate:
     def improve(last: _PolicyRound) -> _PolicyRound:
         evaluation = _evaluate(model, last.advice, adherence, tolerance, last.value)
-        advice = _greedy(model, evaluation.value, kept=last.advice)
+        advice = _greedy(model, evaluation.value, adherence, kept=last.advice)
         # Rounding can make equally good actions take turns; then the value has stopped rising.
         stalled = (last.number > 0) & (evaluation.value.sum() <= last.value.sum())
         stable = jnp.all(advice == last.advice) | stalled
@@ -198,7 +207,7 @@ def _policy_iteration(
 
     zero = _zero_value(model)
     first = _PolicyRound(
-        zero, _greedy(model, zero), jnp.int32(0), jnp.bool_(False), jnp.bool_(True)
+        zero, _greedy(model, zero, adherence), jnp.int32(0), jnp.bool_(False), jnp.bool_(True)
     )
     last = lax.while_loop(unfinished, improve, first)
     return Iterate(last.value, last.number, last.stable & last.evaluation_converged)
@@ -219,7 +228,7 @@ def optimum(
     adherence = jnp.asarray(adherence, model.reward.dtype)
     constant_model, constant_adherence = lax.stop_gradient((model, adherence))
     found = METHODS[method](constant_model, constant_adherence, tolerance, limit)
-    advice = _greedy(constant_model, found.value)
+    advice = _greedy(constant_model, found.value, constant_adherence)
     value = _with_derivatives(model, advice, adherence, found.value)
     q = backup(model, value)
     residual = jnp.abs(best_value(model, q, adherence) - value).max()

@@ -1,7 +1,8 @@
 """A digest of what a computation depends on, to tell whether stored work belongs to it.
 
 Stored sweeps hold these digests. Whatever goes into one must therefore stay as it is: the fields
-of a problem, and the names and bound arguments of the built-in learners' functions.
+of a problem, and the names and bound arguments of the built-in learners' functions. A field that
+is added later is marked OPTIONAL.
 """
 
 import dataclasses
@@ -17,6 +18,9 @@ import jax
 import numpy as np
 
 Description: TypeAlias = "bool | int | str | list[Description] | dict[str, Description] | None"
+
+OPTIONAL = {"optional": True}
+"""The metadata of a dataclass field that counts only if it is not 0 or empty."""
 
 _LIBRARY_FOLDERS = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
 
@@ -63,7 +67,8 @@ def _describe(visited: dict[int, tuple[object, Description]], thing: object) -> 
 def _dependencies(thing: object) -> object:
     """What a function or an object depends on."""
     if dataclasses.is_dataclass(thing):
-        return {field.name: getattr(thing, field.name) for field in dataclasses.fields(thing)}
+        fields = [(field, getattr(thing, field.name)) for field in dataclasses.fields(thing)]
+        return {field.name: value for field, value in fields if field.metadata != OPTIONAL or value}
     function = getattr(thing, "fun", thing)
     if callable(function):
         function = inspect.unwrap(function)

@@ -61,8 +61,8 @@ class _Item(NamedTuple):
         dense = is_small(problem) and states**3 < 100 * sparse_cost
         with float64():
             model = jax.device_put(planning_model(problem, dense), jax.local_devices()[0])
-        mdp = fresh_views(problem.mdp)
-        return _Item(model, mdp.start, restart_distribution(mdp, restart))
+        problem = fresh_views(problem)
+        return _Item(model, problem.mdp.start, restart_distribution(problem, restart))
 
     def solve(self, adherence: Numeric) -> solvers.Solution:
         method = solvers.default_method(dense=self.model.next_state is None)

@@ -22,7 +22,7 @@ class Chunk(NamedTuple):
 
 
 class BatchInputs(NamedTuple):
-    """What tells the runs of a batch apart: key words [run, 2], and θ [run] or [run, state]."""
+    """What tells the runs of a batch apart: key words [run, 2], and θ [run, …]."""
 
     key_words: np.ndarray
     adherence: np.ndarray

@@ -9,7 +9,6 @@ from jax import lax
 
 from aaq_jax.humans.coin import baseline_mean
 from aaq_jax.learning.interface import AnyLearner, read_memory
-from aaq_jax.learning.task import greedy_advice
 from aaq_jax.support.precision import KahanSum
 from aaq_jax.sweeps.layouts import Layout
 from aaq_jax.training.loop import take_steps
@@ -48,9 +47,10 @@ def begin(world: AnyWorld, learner: AnyLearner, key_words: jax.Array) -> AnyRunS
 def snapshot(world: AnyWorld, runs: AnyRunState) -> Snapshot:
     def of_one(world: AnyWorld, run: AnyRunState) -> Snapshot:
         task = world.task
-        q, estimate = read_memory(run.memory)
-        advice, diverged = greedy_advice(task, q)
+        advice, diverged, q, silence, estimate = read_memory(task, run.memory)
         best = jnp.where(task.available, q, -jnp.inf).max(-1)
+        if silence is not None:
+            best = jnp.maximum(best, silence)
         habitual = baseline_mean(q, task.baseline)
         return Snapshot(advice, diverged, best, habitual, estimate, run.earned)
 

@@ -53,8 +53,9 @@ def _roll_out(
         def step(episode: _Episode[Position]) -> _Episode[Position]:
             words = StepWords(*threefry(key_words, episode.length, 0))
             state = world.observe(episode.position)
-            action = human_acts(world, adherence, state, advice[state], words.coin, words.habit)
-            position, reward, terminal = world.step(words.outcome, episode.position, action)
+            decision = human_acts(world, adherence, state, advice[state], words.coin, words.habit)
+            position, reward, terminal = world.step(words.outcome, episode.position, decision)
+            reward -= world.task.cost_of(advice[state])
             with standard_promotion():
                 weight = discount**episode.length
             total = episode.discounted_return + weight * reward

@@ -25,7 +25,7 @@ class Scorer(Protocol):
     start: np.ndarray
 
     def score(self, advice: np.ndarray, levels: np.ndarray) -> np.ndarray:
-        """Advice [row, (item,) state] and θ [row, (state)] → the value from the start, [row]."""
+        """Advice [row, (item,) state] and θ [row, …] → the value from the start, [row]."""
 
     def references(self, levels: np.ndarray, episode_length: int) -> References: ...
 

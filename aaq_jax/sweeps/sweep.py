@@ -7,9 +7,9 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from aaq_jax.envs._inventory import MultiItemInventory
+from aaq_jax.envs._inventory import MultiItemInventory, refuse_adherence_by_advice
+from aaq_jax.humans.adherence import LevelsLike, mappings_as_levels
 from aaq_jax.learning.interface import AnyLearner, Learner
 from aaq_jax.learning.registry import DEFAULT_LEARNERS, as_learner
 from aaq_jax.model.problem import Problem
@@ -50,7 +50,7 @@ DEFAULT_LEVELS = tuple(level / 10 for level in range(11))
 
 def sweep(
     problem: Learnable,
-    adherence: ArrayLike = DEFAULT_LEVELS,
+    adherence: LevelsLike = DEFAULT_LEVELS,
     *,
     learners: str | Sequence[str] | Mapping[str, AnyLearner | str] = DEFAULT_LEARNERS,
     seeds: int | Sequence[int] = 64,
@@ -74,7 +74,8 @@ def sweep(
     `jit` and `vmap`, `train` makes one of its runs.
 
     Args:
-        adherence: the true θ of the simulated human: a level, several, or [level, state].
+        adherence: the true θ of the simulated human: a level, several, [level, state] or
+            [level, state, advised action]; or one or more dicts {advised action: θ}.
         learners: built-in names, or a mapping from your own names to Learners.
         seeds: how many runs for each learner and level, or which (0, 1, …).
         steps: decisions in each run.
@@ -97,7 +98,7 @@ def sweep(
     if is_traced(problem, adherence, seeds, seed, list(named_learners.values())):
         raise InputError("sweep cannot be traced; under jit or vmap, use train")
     shape = table_shape(problem)
-    levels = _check_levels(adherence, shape)
+    levels = _check_levels(adherence, problem)
     if checkpoints is None:
         checkpoints = 12 if math.prod(shape[:-1]) <= 256 else 3
     checkpoint_steps = check_checkpoints(checkpoints, check_count("steps", steps))
@@ -154,13 +155,18 @@ def _check_learners(
     return {str(name): as_learner(learner) for name, learner in learners.items()}
 
 
-def _check_levels(adherence: ArrayLike, shape: Shape) -> np.ndarray:
+def _check_levels(adherence: LevelsLike, problem: Learnable) -> np.ndarray:
+    shapes: list[Shape] = [()]
+    if isinstance(problem, MultiItemInventory):
+        refuse_adherence_by_advice(adherence)
+    else:
+        adherence = mappings_as_levels(adherence, problem.states, problem.actions)
+        shapes += [problem.baseline.shape[:1], problem.baseline.shape]
     levels = np.atleast_1d(check_fractions("adherence", adherence)).copy()
-    *items, states, _ = shape
-    is_by_state = levels.shape[1:] == (states,) and not items
-    if not len(levels) or not (levels.ndim == 1 or is_by_state):
+    if not len(levels) or levels.shape[1:] not in shapes:
         raise InputError(
-            f"adherence must be [level] or [level, state], not of shape {levels.shape}"
+            "adherence must be [level] or [level, state] or [level, state, action], "
+            f"not of shape {levels.shape}"
         )
     return levels
 
@@ -186,7 +192,7 @@ def _bytes_needed(problem: Learnable, runs: int, checkpoints: int, keep_q: bool)
     q = 4 * math.prod(shape) if keep_q else 0
     tables = 0
     if isinstance(problem, Problem):
-        tables = 100 * problem.mdp.reward.size  # the peak while alias tables are built
+        tables = 100 * problem.mdp.reward.size * (1 + len(problem.signals))  # building alias tables
     elif isinstance(problem, MultiItemInventory):
         tables = 8 * math.prod(shape) * max(shape[1], 2 * problem.demand.shape[1])
     return float(2 * runs * (curves + advice + q) + tables)

@@ -48,13 +48,14 @@ class SweepResult(Displayed):
 
     Attributes:
         learners: the names along the first axis.
-        adherence: the levels, [level]; or [level, state] where θ differs by state.
+        adherence: the levels, [level]; [level, state] or [level, state, action] where θ differs.
         seeds: [seed].
         checkpoints: the number of steps taken at each checkpoint.
         value: a curve: the true value, from the start, of the advice that is greedy in Q.
         estimated_value: a curve: what the learner's own Q says that value is.
         adherence_estimate: a curve: θ̂, or NaN for a learner that has none.
-        average_reward: a curve: the reward a step earned so far, exploration included.
+        average_reward: a curve: the reward a step earned so far, net of the cost of advice and
+            with exploration included.
         diverged: a curve: Q was not finite, so the run gave no advice and scores as the baseline.
         recommendation: the final advice, [learner, level, seed, state].
         q: the final Q, [learner, level, seed, state, action], if `keep_q` was set.
@@ -84,7 +85,7 @@ class SweepResult(Displayed):
 
     @property
     def levels(self) -> np.ndarray:
-        """One number for each level: θ, or its mean over states."""
+        """One number for each level: θ, or its mean over states and advice."""
         return self.adherence.reshape(len(self.adherence), -1).mean(axis=1)
 
     @property

@@ -12,10 +12,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from numpy.typing import ArrayLike
 
-from aaq_jax.humans.coin import DEFAULT_ADHERENCE
+from aaq_jax.humans.adherence import DEFAULT_ADHERENCE, LevelsLike, mappings_as_levels
 from aaq_jax.model.problem import Problem, check_problem
+from aaq_jax.planning.bellman import q_shape, with_habit_column
 from aaq_jax.planning.operators import adherence_operator
 from aaq_jax.support.checks import InputError, as_floats, check_choice, check_count, notify
 from aaq_jax.support.display import Displayed, Summary
@@ -50,8 +50,8 @@ class ContractionReport(Displayed):
         holds: no ratio passed the discount by more than its own rounding allowance.
         max_ratio: the largest ‖Fq₁ − Fq₂‖∞ / ‖q₁ − q₂‖∞, rounding set aside; ∞ if F gave NaN.
         tolerance: the rounding allowance of that ratio.
-        witness: the pair (q₁, q₂) that gave it, each [state, action].
-        witness_adherence: the θ at which it did.
+        witness: the pair (q₁, q₂) that gave it, each a Q-table.
+        witness_adherence: the θ at which it did; its mean, if it differs by advice.
         adherence: the levels tried.
         ratios: for each kind of pair, [level, pair].
     """
@@ -107,7 +107,7 @@ def _try_pair(
     adherence: jax.Array,
     number: jax.Array,
 ) -> _Finding:
-    available = problem.mdp.available
+    available = with_habit_column(problem.mdp.available, q_shape(problem)[1])
 
     def masked(q: jax.Array) -> jax.Array:
         """Unavailable actions' entries are no part of the table."""
@@ -121,13 +121,13 @@ def _try_pair(
     images, gap = (apply(first), apply(second)), distance(first, second)
     finite = jnp.isfinite(images[0]).all() & jnp.isfinite(images[1]).all()
     # Each image sums `outcomes` terms, whose rounding errors add up like a random walk.
-    roundings = 8 + problem.mdp.reward.shape[-1] ** 0.5
-    size = sum(jnp.abs(table).max() for table in (first, second, *images))
+    roundings = (8 + problem.mdp.reward.shape[-1] ** 0.5) * (1 + len(problem.signals))
+    size = problem.advice_cost + sum(jnp.abs(table).max() for table in (first, second, *images))
     allowance = roundings * float(jnp.finfo(images[0].dtype).eps) * size / gap
     return _Finding(
         ratio=jnp.where(finite, distance(*images) / gap, jnp.inf),
         allowance=jnp.where(finite, allowance, 0),
-        adherence=adherence,
+        adherence=adherence.mean(),
         pair=(first, second),
     )
 
@@ -140,7 +140,7 @@ def _try_pairs(
     trials = len(levels) * experiment.pairs
     widest = min(max(_OUTCOMES_PER_BATCH // problem.mdp.reward.size, 1), trials)
     width = max(divisor for divisor in range(1, widest + 1) if trials % divisor == 0)
-    adherences = jnp.repeat(levels, experiment.pairs).reshape(-1, width)
+    adherences = levels.repeat(experiment.pairs, axis=0).reshape(-1, width, *levels.shape[1:])
     numbers = jnp.tile(jnp.arange(experiment.pairs), len(levels)).reshape(-1, width)
 
     def try_batch(
@@ -157,7 +157,7 @@ def _try_pairs(
 
     zero, table = (
         jnp.zeros((), experiment.dtype),
-        jnp.zeros(problem.baseline.shape, experiment.dtype),
+        jnp.zeros(q_shape(problem), experiment.dtype),
     )
     nothing_yet = _Finding(zero - jnp.inf, zero, zero, (table, table))
     worst, ratios = lax.scan(try_batch, nothing_yet, (adherences, numbers))
@@ -166,7 +166,7 @@ def _try_pairs(
 
 def check_contraction(
     problem: Problem,
-    adherence: ArrayLike = DEFAULT_ADHERENCE,
+    adherence: LevelsLike = DEFAULT_ADHERENCE,
     *,
     operator: Operator = adherence_operator,
     pairs: int = 72,
@@ -177,14 +177,17 @@ def check_contraction(
 
     Args:
         adherence: one θ or several. Values outside [0, 1] are allowed, to see the bound fail.
-        operator: a JAX function that returns a [state, action] table.
+            For θ by advice: {advised action: θ}, a list of those, or [level, state, action].
+        operator: a JAX function that returns a table shaped like the `q` of `solve`.
         pairs: of each sampled kind (random, constant shift, random signs), over scales from 0.01
             to 1,000. Two kinds of gradient search follow.
         precision: "float64", or "float32" to test an operator as a learner would run it.
     """
     check_problem(problem)
     check_choice("precision", precision, ("float64", "float32"))
-    levels = as_floats("adherence", adherence).ravel()
+    levels = as_floats("adherence", mappings_as_levels(adherence, problem.states, problem.actions))
+    if levels.shape[1:] != problem.mdp.available.shape:
+        levels = levels.ravel()
     if not len(levels) or not np.isfinite(levels).all():
         raise InputError(f"adherence must be finite, not {adherence!r}")
     pairs = check_count("pairs", pairs)
@@ -212,9 +215,9 @@ def _try_every_kind(
         return jnp.asarray(leaf, dtype if np.asarray(leaf).dtype.kind == "f" else None)
 
     problem, adherence = jax.tree.map(in_precision, fresh_views((problem, levels)))
-    image = jax.eval_shape(operator, problem, problem.baseline, adherence[0])
-    if getattr(image, "shape", None) != problem.baseline.shape:
-        raise InputError(f"the operator must return a table of shape {problem.baseline.shape}")
+    table = jax.ShapeDtypeStruct(q_shape(problem), problem.baseline.dtype)
+    if getattr(jax.eval_shape(operator, problem, table, adherence[0]), "shape", ()) != table.shape:
+        raise InputError(f"the operator must return a table of shape {table.shape}")
 
     def try_kind(find_pair: PairFinder, count: int) -> tuple[np.ndarray, _Finding]:
         experiment = _Experiment(operator, find_pair, count, dtype)

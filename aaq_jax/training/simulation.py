@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from numpy.typing import ArrayLike
 
-from aaq_jax.humans.coin import NO_ADVICE, check_adherence
+from aaq_jax.humans.adherence import AdherenceLike, check_adherence
+from aaq_jax.humans.coin import NO_ADVICE
 from aaq_jax.learning.interface import AnyLearner, Learner
 from aaq_jax.learning.task import Situation, Task, Transition
 from aaq_jax.model.advice import AdviceLike, check_advice
@@ -71,7 +71,7 @@ def _play(
 
 def simulate(
     problem: Problem,
-    adherence: ArrayLike,
+    adherence: AdherenceLike,
     *,
     steps: int = 20_000,
     epsilon: float = 1.0,
@@ -83,16 +83,18 @@ def simulate(
 ) -> dict[str, np.ndarray]:
     """A simulated decision log, as columns in the problem's labels, ready for `fit`.
 
+    Like a real log, it holds no private signal, and its rewards do not include the cost of advice.
+
     Args:
-        adherence: θ, one number or one for each state.
+        adherence: θ, in any form that `solve` takes.
         epsilon: the share of advice drawn at random; the rest is `recommendation`.
-        recommendation: an action for each state, by index or by label as in `evaluate`.
+        recommendation: an action or none for each state, by index or by label as in `evaluate`.
             Default: the best advice at this θ.
         unadvised: the share of decisions for which no advice is shown (`recommended` is None).
         episode_length, restart: as in `sweep`.
     """
     check_problem(problem)
-    adherence = check_adherence(adherence, problem.states)
+    adherence = check_adherence(adherence, problem.states, problem.actions)
     steps = check_count("steps", steps)
     check_fits(f"a log of {steps:,} rows", _BYTES_PER_ROW * steps)
     epsilon = check_number("epsilon", epsilon, 0, 1)

@@ -14,7 +14,7 @@ from aaq_jax.model.simulator import Position
 from aaq_jax.support.checks import InputError
 from aaq_jax.support.precision import KahanSum
 from aaq_jax.support.random_words import next_word, threefry, to_key, to_uniform
-from aaq_jax.training.worlds import AnyWorld, World
+from aaq_jax.training.worlds import AnyWorld, Decision, World
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -110,15 +110,16 @@ def take_step(
         state = world.observe(run.position)
         situation = Situation(state, step, to_uniform(words.exploration))
         advice = _advise(world.task, learner, run.memory, situation)
-        action = human_acts(world, adherence, state, advice, coin, words.habit)
-        position, reward, terminal = world.step(words.outcome, run.position, action)
-        seen = Transition(state, advice, action, reward, world.observe(position), terminal, step)
+        decision = human_acts(world, adherence, state, advice, coin, words.habit)
+        position, reward, terminal = world.step(words.outcome, run.position, decision)
+        reached = world.observe(position)
+        seen = Transition(state, advice, decision.action, reward, reached, terminal, step)
         memory = learner.update(world.task, run.memory, seen)
 
         episode_is_over = terminal | (run.age + 1 >= world.episode_length)
         position = world.restart_if(episode_is_over, words.restart, position)
         age = jnp.where(episode_is_over, 0, run.age + 1)
-        return RunState(memory, position, age, run.earned.add(reward)), seen
+        return RunState(memory, position, age, run.earned.add(world.task.net_reward(seen))), seen
 
     return for_each_item(world, decide)(world, run, words)
 
@@ -142,10 +143,12 @@ def human_acts(
     advice: jax.Array,
     coin_word: jax.Array,
     habit_word: jax.Array,
-) -> jax.Array:
-    """The action that the world's human takes. `adherence` is one number, or [state]."""
+) -> Decision:
+    """What the world's human does. `adherence` is one number, [state] or [state, advice]."""
     indexer = world.task.indexer
-    adherence_here = indexer.read(adherence, state) if adherence.ndim else adherence
-    habit = world.habit(habit_word, state)
-    action = action_given_coin(to_uniform(coin_word), advice, habit, adherence_here)
-    return indexer.compute_once(action)
+    if adherence.ndim:
+        adherence = indexer.read(adherence, *(state, advice.clip(0))[: adherence.ndim])
+    habit, case = world.habit(habit_word, state)
+    adherence = world.adherence_in_case(adherence, state, case)
+    action = action_given_coin(to_uniform(coin_word), advice, habit, adherence)
+    return Decision(indexer.compute_once(action), case)

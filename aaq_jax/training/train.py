@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Generic
+from typing import Generic, cast
 
 import jax
 import jax.numpy as jnp
@@ -13,11 +13,10 @@ import numpy as np
 from jax import lax
 from numpy.typing import ArrayLike
 
-from aaq_jax.envs._inventory import MultiItemInventory
-from aaq_jax.humans.coin import check_adherence
+from aaq_jax.envs._inventory import MultiItemInventory, refuse_adherence_by_advice
+from aaq_jax.humans.adherence import AdherenceLike, check_adherence
 from aaq_jax.learning.interface import Learner, MemoryT, read_memory
 from aaq_jax.learning.registry import as_learner
-from aaq_jax.learning.task import greedy_advice
 from aaq_jax.support.checks import check_count, check_shape, is_staging
 from aaq_jax.support.precision import as_float32
 from aaq_jax.support.random_words import words_of_key
@@ -74,10 +73,12 @@ class TrainResult(RunSummary, Generic[MemoryT]):
 
     Attributes:
         steps: the decisions made.
-        recommendation: the action index that is greedy in `q`, [state].
+        recommendation: the action index that is greedy in `q`, [state]; `NO_ADVICE` where a
+            learner prefers silence.
         q: the learned Q, [state, action]; −∞ where unavailable.
         adherence_estimate: θ̂; None for a learner that has none.
-        average_reward: the reward a step that was earned, exploration included.
+        average_reward: the reward a step that was earned, exploration and the cost of advice
+            included.
         diverged: `q` is not finite, and so `recommendation` is `NO_ADVICE` everywhere.
         memory: all that the learner keeps.
         curves: the attributes before `memory` at each checkpoint, each [checkpoint, …]; None
@@ -93,7 +94,7 @@ class TrainResult(RunSummary, Generic[MemoryT]):
 def train(
     key: Array,
     problem: Learnable,
-    adherence: ArrayLike,
+    adherence: AdherenceLike,
     learner: str | Learner[MemoryT] = "aware",
     *,
     steps: int,
@@ -110,7 +111,7 @@ def train(
     Args:
         key: one JAX random key.
         problem: a Problem, a Simulator or a MultiItemInventory.
-        adherence: the human's true θ, one number or one for each state.
+        adherence: the human's true θ, in any form that `solve` takes.
         learner: a built-in name, or a Learner such as `aaq.learners.aware(step_size=0.1)`.
         episode_length: steps after which an episode is cut and restarted.
         restart: where episodes begin: at a "uniform" state, or at the problem's "start". A
@@ -126,10 +127,11 @@ def train(
     """
     check_learnable(problem)
     if isinstance(problem, MultiItemInventory):
-        check_shape("for an inventory of several items, adherence", adherence, ())
-        adherence = check_adherence(adherence, states=())
+        refuse_adherence_by_advice(adherence)
+        check_shape("for an inventory of several items, adherence", cast(ArrayLike, adherence), ())
+        adherence = check_adherence(adherence, states=(), actions=())
     else:
-        adherence = check_adherence(adherence, problem.states)
+        adherence = check_adherence(adherence, problem.states, problem.actions)
     steps = check_count("steps", steps)
     stops = [steps] if checkpoints is None else check_checkpoints(checkpoints, steps)
     # Under the user's own `jit`, a second one would only keep their closures and tracers alive.
@@ -175,8 +177,7 @@ _jitted_train = jax.jit(_train, static_argnames="keep_curves")
 
 def _summarise(world: AnyWorld, run: AnyRunState, steps: jax.Array) -> RunSummary:
     """Several items add up their rewards, and share one estimate of θ."""
-    q, estimate = for_each_item(world, read_memory)(run.memory)
-    advice, diverged = for_each_item(world, greedy_advice)(world.task, q)
+    advice, diverged, q, _, estimate = for_each_item(world, read_memory)(world.task, run.memory)
     return RunSummary(
         steps=steps,
         recommendation=advice,

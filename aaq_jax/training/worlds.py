@@ -4,7 +4,7 @@ import abc
 import dataclasses
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Generic, Self, TypeAlias
+from typing import Any, Generic, NamedTuple, Self, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -14,8 +14,8 @@ from aaq_jax.envs._environment import draw_outcome, outcome_table
 from aaq_jax.envs._inventory import MultiItemInventory, Terms, trade
 from aaq_jax.learning.task import Task, make_task
 from aaq_jax.model.alias import AliasTable, alias_table
-from aaq_jax.model.mdp import MDP, final_states
-from aaq_jax.model.problem import Problem
+from aaq_jax.model.problem import Problem, cases_of, ended_states
+from aaq_jax.model.signals import Cases, joint_mdp
 from aaq_jax.model.simulator import AnySimulator, Environment, Position, Simulator, restart_if
 from aaq_jax.support.checks import InputError, check_choice, check_count, is_traced
 from aaq_jax.support.precision import as_float32
@@ -29,6 +29,13 @@ Learnable: TypeAlias = Problem | AnySimulator | MultiItemInventory
 
 RESTARTS = ("uniform", "start")
 DEFAULT_EPISODE_LENGTH = 100
+
+
+class Decision(NamedTuple):
+    """An action, and the case z that the human noticed; None in a world with no signals."""
+
+    action: jax.Array
+    case: jax.Array | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,16 +66,22 @@ class World(abc.ABC, Generic[Position]):
 
     @abc.abstractmethod
     def step(
-        self, word: jax.Array, position: Position, action: jax.Array
+        self, word: jax.Array, position: Position, decision: Decision
     ) -> tuple[Position, jax.Array, jax.Array]:
         """(next position, reward, terminal)."""
 
-    def habit(self, word: jax.Array, state: jax.Array) -> jax.Array:
-        """An action drawn from the baseline."""
+    def habit(self, word: jax.Array, state: jax.Array) -> Decision:
+        """What the human would do unadvised."""
         if self.habits is not None:
-            return self.habits.draw_index(self.task.indexer, word, state)
+            return Decision(self.habits.draw_index(self.task.indexer, word, state))
         assert self.task.habit is not None
-        return self.task.indexer.read(self.task.habit, state)
+        return Decision(self.task.indexer.read(self.task.habit, state))
+
+    def adherence_in_case(
+        self, adherence: jax.Array, state: jax.Array, case: jax.Array | None
+    ) -> jax.Array:
+        """What is left of θ, given what the human has noticed."""
+        return adherence
 
     def with_indexer(self, indexer: Indexer) -> Self:
         return dataclasses.replace(self, task=dataclasses.replace(self.task, indexer=indexer))
@@ -102,9 +115,41 @@ class TableWorld(IndexWorld):
     outcomes: AliasTable
 
     def step(
-        self, word: jax.Array, position: jax.Array, action: jax.Array
+        self, word: jax.Array, position: jax.Array, decision: Decision
     ) -> tuple[jax.Array, jax.Array, jax.Array]:
-        return draw_outcome(self.outcomes, self.task.indexer, word, position, action)
+        return draw_outcome(self.outcomes, self.task.indexer, word, position, decision.action)
+
+
+@pytree()
+@dataclass(frozen=True, eq=False)
+class InformedWorld(IndexWorld):
+    """A table with private signals. One draw from `habits` gives the case and its habit.
+
+    Attributes:
+        outcomes: those of the joint MDP, [state, case · action].
+        adherence_factor: [state, case].
+    """
+
+    outcomes: AliasTable
+    adherence_factor: jax.Array
+
+    def habit(self, word: jax.Array, state: jax.Array) -> Decision:
+        assert self.habits is not None
+        drawn = self.habits.draw(self.task.indexer, word, state)
+        return Decision(*(index.astype(jnp.int32) for index in drawn))
+
+    def adherence_in_case(
+        self, adherence: jax.Array, state: jax.Array, case: jax.Array | None
+    ) -> jax.Array:
+        assert case is not None
+        return adherence * self.task.indexer.read(self.adherence_factor, state, case)
+
+    def step(
+        self, word: jax.Array, position: jax.Array, decision: Decision
+    ) -> tuple[jax.Array, jax.Array, jax.Array]:
+        assert decision.case is not None
+        column = decision.case * self.task.available.shape[1] + decision.action
+        return draw_outcome(self.outcomes, self.task.indexer, word, position, column)
 
 
 @pytree()
@@ -116,11 +161,11 @@ class ItemWorld(IndexWorld):
     demand: AliasTable
 
     def step(
-        self, word: jax.Array, position: jax.Array, action: jax.Array
+        self, word: jax.Array, position: jax.Array, decision: Decision
     ) -> tuple[jax.Array, jax.Array, jax.Array]:
         capacity = self.task.available.shape[0] - 1
         demand = self.demand.draw_index(self.task.indexer, word)
-        stock, reward = trade(self.terms, capacity, position, action, demand)
+        stock, reward = trade(self.terms, capacity, position, decision.action, demand)
         return stock, reward, jnp.bool_(False)
 
 
@@ -140,10 +185,10 @@ class SimulatedWorld(World[Position]):
         return jnp.asarray(self.observer(position), jnp.int32)
 
     def step(
-        self, word: jax.Array, position: Position, action: jax.Array
+        self, word: jax.Array, position: Position, decision: Decision
     ) -> tuple[Position, jax.Array, jax.Array]:
         key = _simulator_key(word, purpose=1)
-        position, reward, terminal = self.environment.step(key, position, action)
+        position, reward, terminal = self.environment.step(key, position, decision.action)
         position = jax.tree.map(jnp.asarray, position)
         return position, jnp.asarray(reward, jnp.float32), jnp.asarray(terminal, bool)
 
@@ -167,13 +212,14 @@ def table_shape(problem: Learnable) -> Shape:
     return problem.baseline.shape
 
 
-def restart_distribution(mdp: MDP, restart: str) -> Array:
+def restart_distribution(problem: Problem, restart: str) -> Array:
     """Where episodes begin while learning: anywhere with a decision to make, or at the start."""
+    mdp = problem.mdp
     if restart == "start":
         return mdp.start
-    live = ~final_states(mdp)
-    if is_traced(mdp):
-        weight = live.astype(mdp.start.dtype)
+    live = ~ended_states(problem)
+    if is_traced(live):
+        weight = live.astype(jax.dtypes.canonicalize_dtype(mdp.start.dtype))
         return jnp.where(live.any(), weight / weight.sum().clip(1), mdp.start)
     return live / live.sum() if live.any() else mdp.start
 
@@ -184,17 +230,30 @@ def make_world(problem: Learnable, restart: str, episode_length: int) -> AnyWorl
     if isinstance(problem, MultiItemInventory):
         return _item_world(problem, restart, length)
     task = make_task(problem)
-    habits = alias_table(problem.baseline) if task.habit is None else None
+    cases = None if isinstance(problem, Simulator) else cases_of(problem)
+    if cases is not None:
+        habits: AliasTable | None = _habits_by_case(cases)
+    else:
+        habits = alias_table(problem.baseline) if task.habit is None else None
+    common = task, habits, jax.device_put(length)
     if isinstance(problem, Simulator):
-        return SimulatedWorld(
-            task, habits, jax.device_put(length), problem.environment, problem.observe
-        )
-    if not is_traced(problem.mdp) and np.abs(problem.mdp.reward).max() > 1e30:
+        return SimulatedWorld(*common, problem.environment, problem.observe)
+    mdp = joint_mdp(problem.mdp, problem.signals)
+    if not is_traced(mdp) and np.abs(mdp.reward).max() > 1e30:
         raise InputError("rewards beyond 1e30 overflow float32, in which learning runs")
-    first_state = restart_distribution(problem.mdp, restart)
+    first_state = restart_distribution(problem, restart)
     is_uniform = not is_traced(first_state) and np.ptp(first_state) == 0
     starts = None if is_uniform else alias_table(first_state)
-    return TableWorld(task, habits, jax.device_put(length), starts, outcome_table(problem.mdp))
+    if cases is None:
+        return TableWorld(*common, starts, outcome_table(mdp))
+    return InformedWorld(*common, starts, outcome_table(mdp), as_float32(cases.adherence_factor))
+
+
+def _habits_by_case(cases: Cases) -> AliasTable:
+    """For each state, the joint law of the fields of a Decision."""
+    habits = cases.habits()
+    _, case, action = np.indices(habits.shape, np.int32).reshape(3, len(habits), -1)
+    return alias_table(habits.reshape(len(habits), -1), action, case)
 
 
 def _item_world(inventory: MultiItemInventory, restart: str, length: np.int32) -> ItemWorld:
@@ -207,6 +266,7 @@ def _item_world(inventory: MultiItemInventory, restart: str, length: np.int32) -
         discount=jnp.broadcast_to(as_float32(inventory.discount), items),
         state_coordinates=units,
         action_coordinates=units,
+        advice_cost=as_float32(np.zeros(items)),
         habit=jax.device_put(inventory.baseline.astype(np.int32)),
         choices=None,
         shares_human=True,
