@@ -18,8 +18,11 @@ from aaq_jax.logs.fit import fit as fit
 from aaq_jax.logs.fit_result import Fit as Fit
 from aaq_jax.model.mdp import MDP as MDP
 from aaq_jax.model.problem import Problem as Problem
+from aaq_jax.model.signals import Signal as Signal
 from aaq_jax.model.simulator import Environment as Environment
 from aaq_jax.model.simulator import Simulator as Simulator
+from aaq_jax.planning.costs import CostProfile as CostProfile
+from aaq_jax.planning.costs import cost_profile as cost_profile
 from aaq_jax.planning.exact import Plan as Plan
 from aaq_jax.planning.exact import evaluate as evaluate
 from aaq_jax.planning.exact import solve as solve

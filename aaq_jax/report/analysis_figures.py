@@ -4,6 +4,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from aaq_jax.logs.fit_result import Fit
+from aaq_jax.planning.costs import CostProfile
 from aaq_jax.planning.profiles import Profile
 from aaq_jax.report.style import (
     BASELINE,
@@ -47,6 +48,25 @@ def profile(result: Profile, *, axes: Panels | None = None) -> Panels:
     title = "What one more point of adherence is worth"
     label_axes(slopes, title, "adherence θ", "value gained for 0.01 more θ", legend=False)
     return axes
+
+
+def cost_profile(result: CostProfile, *, ax: Axes | None = None) -> Axes:
+    """The gain that is kept against the share of decisions with advice."""
+    ax = new_panels(1)[0] if ax is None else ax
+    share, gain = 100 * result.share_advised, 100 * np.nan_to_num(result.gain)
+    ax.plot(share, gain, "o-", color=_BLUE, markersize=4, label="the best advice at some cost")
+    own = np.searchsorted(result.advice_cost, result.own_cost, side="right") - 1
+    ring: Style = {"markersize": 11, "markerfacecolor": "none", "markeredgewidth": 1.5}
+    label = f"at a cost of {result.own_cost:g}: {gain[own]:.0f}% from {share[own]:.0f}%"
+    ax.plot(share[own], gain[own], "o", color=_RED, label=label, **ring)
+    title = "What rarer advice keeps" if len(share) > 1 else "No advice adds anything"
+    ax.set_ylim(-4, 106)
+    return label_axes(
+        ax,
+        f"{as_plain_text(result.name)}\n{title}",
+        "decisions with advice, discounted (%)",
+        "gain kept, before the cost (%)",
+    )
 
 
 def contraction(report: ContractionReport, *, ax: Axes | None = None) -> Axes:

@@ -3,7 +3,7 @@
 import numpy as np
 from matplotlib.axes import Axes
 
-from aaq_jax.humans.coin import DEFAULT_ADHERENCE
+from aaq_jax.humans.adherence import DEFAULT_ADHERENCE
 from aaq_jax.report.style import (
     BASELINE,
     OPTIMUM,
