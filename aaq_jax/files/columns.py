@@ -7,10 +7,12 @@ from aaq_jax.support.checks import InputError
 from aaq_jax.support.labels import LabelIndex, Labels
 
 
-def positions_among(table: Table, column: str, labels: Labels) -> np.ndarray:
-    """A column's cells as positions among labels that are already known."""
+def positions_among(
+    table: Table, column: str, labels: Labels, may_be_empty: bool = False
+) -> np.ndarray:
+    """A column's cells as positions among labels that are already known; −1 if empty."""
     own_labels, (own_positions,) = table.labels(column)
-    table.refuse(own_positions < 0, column, "is empty")
+    table.refuse((own_positions < 0) & (not may_be_empty), column, "is empty")
     find = LabelIndex(column, labels)
     positions = []
     for own_position, label in enumerate(own_labels):
@@ -18,7 +20,7 @@ def positions_among(table: Table, column: str, labels: Labels) -> np.ndarray:
             positions.append(find(label))
         except InputError as error:
             raise table.error(np.argmax(own_positions == own_position), str(error)) from None
-    return np.array(positions)[own_positions]
+    return np.array([*positions, -1])[own_positions]
 
 
 def successors(

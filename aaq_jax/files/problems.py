@@ -9,13 +9,15 @@ import numpy as np
 
 from aaq_jax.envs._from_arrays import LAYOUTS, from_arrays
 from aaq_jax.files.columns import successors
-from aaq_jax.files.state_tables import baseline_from_table, is_table
+from aaq_jax.files.signal_tables import has_signals, read_signals, with_habits
+from aaq_jax.files.state_tables import is_table
 from aaq_jax.files.table import Table, factorise
 from aaq_jax.files.table_reader import TableSource, read_table
 from aaq_jax.model.laws import BaselineLike
-from aaq_jax.model.mdp import OutcomeRows, PairError, final_states, from_outcomes
-from aaq_jax.model.problem import Problem, spaces_of
+from aaq_jax.model.mdp import MDP, OutcomeRows, PairError, from_outcomes
+from aaq_jax.model.problem import Problem
 from aaq_jax.model.setting import DEFAULT_DISCOUNT
+from aaq_jax.model.signals import Signal
 from aaq_jax.support.archive import Header, read_arrays
 from aaq_jax.support.checks import InputError, notify
 from aaq_jax.support.labels import Label, LabelIndex, Labels, label_coordinates
@@ -42,6 +44,9 @@ def read_problem(
 ) -> Problem:
     """A Problem from a table `state,action,next_state,probability,reward[,terminal]` or an `.npz`.
 
+    With the columns `signal` and `signal_probability`, a row that names a signal holds when the
+    human notices it in private. So does such a row of the baseline's table.
+
     Args:
         source: a CSV, `.xlsx` or `.npz` file, a DataFrame, or a mapping from names to columns.
         baseline: a table `state,action[,probability]`, or anything that Problem takes.
@@ -65,7 +70,7 @@ def read_problem(
         notify(f"{name} comes with no baseline, so the human's is taken to be uniform")
     if discount is None:
         discount = stored.get("discount")
-    return adjust_problem(
+    problem = adjust_problem(
         problem.replace(name=name),
         baseline=baseline,
         discount=discount,
@@ -73,6 +78,9 @@ def read_problem(
         coordinates=coordinates,
         encoding=encoding,
     )
+    if problem.signals and all(signal.baseline is None for signal in problem.signals):
+        notify(f"{name}: no habit is given for any signal, so the human acts alike under all")
+    return problem
 
 
 def adjust_problem(
@@ -87,9 +95,8 @@ def adjust_problem(
     """The problem with whichever of these were given, as `read_problem` describes them."""
     changes: dict[str, object] = {}
     if is_table(baseline):
-        table = read_table(baseline, ("state", "action"), encoding)
-        baseline = baseline_from_table(table, spaces_of(problem), exempt=final_states(problem.mdp))
-    if baseline is not None:
+        problem = with_habits(problem, read_table(baseline, ("state", "action"), encoding))
+    elif baseline is not None:
         changes["baseline"] = baseline
     if discount is not None:
         changes["discount"] = discount
@@ -120,20 +127,29 @@ def _from_table(table: Table) -> Problem:
     destinations_only = np.flatnonzero(~has_rows)
     given = OutcomeRows(state, action, next_state, probability, reward, terminal)
     added = _ending_in_place(destinations_only, len(actions))
-    outcomes = OutcomeRows(*(np.append(*columns) for columns in zip(given, added, strict=True)))
-    try:
-        mdp = from_outcomes((len(states), len(actions)), outcomes, start=has_rows / has_rows.sum())
-    except PairError as error:
-        rows = np.flatnonzero((state == error.state) & (action == error.action))
-        cause = _likely_cause(table, rows, probability[rows])
-        raise table.error(rows[0], error.labelled(states, actions) + cause) from None
+
+    def build(used: np.ndarray) -> MDP:
+        columns = zip(given, added, strict=True)
+        outcomes = OutcomeRows(*(np.append(np.asarray(own)[used], more) for own, more in columns))
+        shape = len(states), len(actions)
+        try:
+            return from_outcomes(shape, outcomes, start=has_rows / has_rows.sum())
+        except PairError as error:
+            rows = np.flatnonzero(used & (state == error.state) & (action == error.action))
+            cause = _likely_cause(table, rows, probability[rows])
+            raise table.error(rows[0], error.labelled(states, actions) + cause) from None
+
+    if has_signals(table):
+        mdp, signals = read_signals(table, states, state, action, build)
+    else:
+        mdp, signals = build(np.ones(len(table), bool)), []
     if len(destinations_only):
         labels = [states[position] for position in destinations_only.tolist()]
         notify(
             f"{table.source}: treated as terminal, with value 0, since they appear only as "
             f"destinations: state {_list_some(labels)}"
         )
-    return Problem(mdp, "uniform", DEFAULT_DISCOUNT, states, actions)
+    return Problem(mdp, "uniform", DEFAULT_DISCOUNT, states, actions, signals=signals)
 
 
 def _ending_in_place(states: np.ndarray, num_actions: int) -> OutcomeRows:
@@ -154,6 +170,8 @@ def _likely_cause(table: Table, rows: np.ndarray, probability: np.ndarray) -> st
     for name in table.columns.keys() - {*_COLUMNS, "terminal"}:
         distinct, group = factorise([table.columns[name][row] for row in rows])
         if len(distinct) > 1 and np.allclose(np.bincount(group, probability), 1):
+            if name == "signal":
+                return ". If the human notices that signal, add a column signal_probability"
             return (
                 f". The likely cause is the column {name}, which tells {len(distinct)} models "
                 "apart; keep the rows of one"
@@ -175,7 +193,23 @@ def _from_npz(path: str | Path, layout: str | None) -> tuple[Problem, Header]:
     if layout is None and "layout" not in stored:
         raise InputError(f"{path}: name the layout of its arrays (--layout {' or '.join(LAYOUTS)})")
     arrays = {name: stored[name] for name in (*_ARRAYS, "states", "actions") if name in stored}
+    arrays |= {"layout": layout or stored["layout"], "baseline": "uniform"}
     try:
-        return from_arrays(**arrays, layout=layout or stored["layout"], baseline="uniform"), stored
+        problem = from_arrays(**arrays)
+        if "signal_probability" in stored:
+            problem = problem.replace(signals=_signal_from_npz(stored, arrays))
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
+    return problem, stored
+
+
+def _signal_from_npz(stored: Header, arrays: Header) -> Signal:
+    """`arrays` are the arguments of `from_arrays` for the steps on which nothing is noticed."""
+    names = "transitions", "rewards"
+    changed: Header = {name: stored.get(f"signal_{name}", arrays[name]) for name in names}
+    try:
+        mdp = from_arrays(**arrays | changed).mdp
+    except InputError as error:
+        raise InputError(f"under the signal, {error}") from None
+    factor = stored.get("adherence_factor", 1.0)
+    return Signal(stored["signal_probability"], mdp, stored.get("signal_baseline"), factor)

@@ -9,7 +9,7 @@ from aaq_jax.files.columns import positions_among
 from aaq_jax.files.table import Table
 from aaq_jax.files.table_reader import TableSource, read_table
 from aaq_jax.model.laws import Spaces, check_baseline, is_baseline_rule
-from aaq_jax.support.checks import SUM_TOLERANCE, InputError
+from aaq_jax.support.checks import SUM_TOLERANCE, InputError, first_true
 from aaq_jax.support.labels import Labels
 
 
@@ -22,8 +22,20 @@ def is_table(baseline: object) -> TypeGuard[TableSource]:
     return isinstance(baseline, str | Path | dict) or hasattr(baseline, "columns")
 
 
-def baseline_from_table(table: Table, spaces: Spaces, exempt: np.ndarray) -> np.ndarray:
-    """b(u|x), [state, action]. The `exempt` states have nothing to decide and need no row."""
+def baseline_from_table(
+    table: Table,
+    spaces: Spaces,
+    exempt: np.ndarray,
+    rows: np.ndarray | None = None,
+    default: np.ndarray | None = None,
+) -> np.ndarray:
+    """b(u|x), [state, action].
+
+    Args:
+        exempt: the states that need no row. They get the `default` law, or their first action.
+        rows: a mask of the rows to use. Default: all.
+    """
+    rows = np.ones(len(table), bool) if rows is None else rows
     states, actions, available = spaces
     state = positions_among(table, "state", states)
     action = positions_among(table, "action", actions)
@@ -33,13 +45,15 @@ def baseline_from_table(table: Table, spaces: Spaces, exempt: np.ndarray) -> np.
         table.refuse(probability < 0, "probability", "is negative")
     table.refuse(~available[state, action] & (probability > 0), "action", "is not available there")
     law = np.zeros(available.shape)
-    np.add.at(law, (state, action), probability)
+    np.add.at(law, (state, action), probability * rows)
 
-    unlisted = ~np.isin(np.arange(len(states)), state)
+    unlisted = ~np.isin(np.arange(len(states)), state[rows])
     _refuse_missing(table, states, unlisted & ~exempt)
     law[unlisted, available[unlisted].argmax(axis=1)] = 1
+    if default is not None:
+        law[unlisted] = default[unlisted]
     total = law.sum(axis=1)[state]
-    misses_one = np.abs(total - 1) > SUM_TOLERANCE
+    misses_one = rows & (np.abs(total - 1) > SUM_TOLERANCE)
     if misses_one.any():
         row = misses_one.argmax()
         fault = "has several rows; add a probability column"
@@ -49,15 +63,35 @@ def baseline_from_table(table: Table, spaces: Spaces, exempt: np.ndarray) -> np.
     return check_baseline(law, spaces)
 
 
-def read_adherence(source: TableSource, states: Labels, encoding: str | None) -> np.ndarray:
-    """θ for each state, from a table `state,adherence`."""
+def read_adherence(source: TableSource, spaces: Spaces, encoding: str | None) -> np.ndarray:
+    """θ from a table `state,adherence`, [state]; or with `recommended` too, [state, action]."""
+    states = spaces.states
     table = read_table(source, ("state", "adherence"), encoding)
     state, adherence = positions_among(table, "state", states), table.numbers("adherence")
     table.refuse((adherence < 0) | (adherence > 1), "adherence", "is not in [0, 1]")
     rows_of_state = np.bincount(state, minlength=len(states))
+    if "recommended" in table.columns and rows_of_state.max() > 1:
+        return _adherence_by_advice(table, spaces, state, adherence)
     table.refuse(rows_of_state[state] > 1, "state", "has several rows")
     _refuse_missing(table, states, rows_of_state == 0)
     return adherence[np.argsort(state)]
+
+
+def _adherence_by_advice(
+    table: Table, spaces: Spaces, state: np.ndarray, adherence: np.ndarray
+) -> np.ndarray:
+    pair = state, positions_among(table, "recommended", spaces.actions)
+    rows_of_pair, levels = np.zeros((2, *spaces.available.shape))
+    np.add.at(rows_of_pair, pair, 1)
+    table.refuse(rows_of_pair[pair] > 1, "recommended", "has several rows in this state")
+    if (missing := spaces.available & (rows_of_pair == 0)).any():
+        state_index, action = first_true(missing)
+        raise InputError(
+            f"{table.source} has no row for state {spaces.states[state_index]!r} "
+            f"and recommended {spaces.actions[action]!r}"
+        )
+    levels[pair] = adherence
+    return levels
 
 
 def _refuse_missing(table: Table, states: Labels, missing: np.ndarray) -> None:

@@ -1,6 +1,7 @@
 """A table's columns, read as numbers, flags or labels. Every error names its line."""
 
 import contextlib
+import dataclasses
 import itertools
 import unicodedata
 from collections.abc import Iterable, Sequence
@@ -13,7 +14,7 @@ from aaq_jax.files.text import Cell
 from aaq_jax.support.checks import InputError, notify
 from aaq_jax.support.labels import Label, Labels, as_label
 
-NUMERIC_COLUMNS = ("probability", "reward", "adherence")
+NUMERIC_COLUMNS = ("probability", "reward", "adherence", "signal_probability", "adherence_factor")
 FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 _FLAGS = dict.fromkeys(("1", "true", "t", "yes", "y", "wahr", "vrai"), True)
 _FLAGS |= dict.fromkeys(("0", "false", "f", "no", "n", "falsch", "faux", ""), False)
@@ -51,8 +52,14 @@ class Table:
             message = f"{column} is empty" if cell == "" else f"{column} {cell!r} {fault}"
             raise self.error(row, message)
 
-    def numbers(self, name: str) -> np.ndarray:
-        """A column of finite numbers."""
+    def numbers(self, name: str, empty: float | None = None) -> np.ndarray:
+        """A column of finite numbers. An empty cell is `empty`, or an error if that is None."""
+        if empty is not None:
+            cells = self.columns[name]
+            is_empty = np.array([not str(cell).strip() for cell in cells])
+            filled = [0 if blank else cell for cell, blank in zip(cells, is_empty, strict=True)]
+            without_gaps = dataclasses.replace(self, columns=self.columns | {name: filled})
+            return np.where(is_empty, empty, without_gaps.numbers(name))
         values = None
         if not self._may_have_decimal_commas():
             with contextlib.suppress(ValueError, TypeError):

@@ -17,6 +17,8 @@ _OTHER_NAMES = {
     "idstateto": "next_state",
     "nextstate": "next_state",
     "recommendation": "recommended",
+    "signalprobability": "signal_probability",
+    "adherencefactor": "adherence_factor",
     "terminated": "terminal",
 }
 

@@ -1,0 +1,107 @@
+"""Private signals in a table of transitions, and the habits that go with them."""
+
+import dataclasses
+from collections.abc import Callable
+
+import numpy as np
+
+from aaq_jax.files.columns import positions_among
+from aaq_jax.files.state_tables import baseline_from_table
+from aaq_jax.files.table import Table
+from aaq_jax.model.mdp import MDP
+from aaq_jax.model.problem import Problem, cases_of, ended_states, spaces_of
+from aaq_jax.model.signals import Signal
+from aaq_jax.support.checks import SUM_TOLERANCE
+from aaq_jax.support.labels import Labels
+
+
+def has_signals(table: Table) -> bool:
+    """A `signal` column alone may mean anything, and is ignored like any extra column."""
+    return {"signal", "signal_probability"} <= table.columns.keys()
+
+
+def read_signals(
+    table: Table,
+    states: Labels,
+    state: np.ndarray,
+    action: np.ndarray,
+    build: Callable[[np.ndarray], MDP],
+) -> tuple[MDP, list[Signal]]:
+    """The dynamics when nothing is noticed, and the signals.
+
+    Args:
+        state, action: of each row.
+        build: the MDP of some rows, which are given as a mask.
+    """
+    names, (signal,) = table.labels("signal")
+    given = table.numbers("signal_probability", empty=np.nan)
+    table.refuse((signal >= 0) & np.isnan(given), "signal_probability", "is empty")
+    shape = len(names) + 1, len(states)  # index −1 is for the rows with no signal
+    probability = _by_signal(table, "signal_probability", given, (signal, state), np.zeros(shape))
+    factors = np.ones(shape)
+    if "adherence_factor" in table.columns:
+        factor = table.numbers("adherence_factor", empty=np.nan)
+        table.refuse((signal < 0) & (factor < 1), "adherence_factor", "needs a signal")
+        factors = _by_signal(table, "adherence_factor", factor, (signal, state), factors)
+
+    has_plain_rows = np.isin(state, state[signal < 0])
+    is_implied = has_plain_rows & ~np.isin(state, state[(signal < 0) & ~np.isnan(given)])
+    total = probability.sum(axis=0)[state]
+    wrong = (total > 1 + SUM_TOLERANCE) | (~is_implied & (total < 1 - SUM_TOLERANCE))
+    if wrong.any():
+        row = wrong.argmax()
+        raise table.error(
+            row, f"state {states[state[row]]!r}: signal_probability sums to {total[row]:.9g}, not 1"
+        )
+
+    # Where some signal is always noticed, the first one's rows stand in for the unused plain case.
+    first_signal = np.full(len(states), len(names))
+    np.minimum.at(first_signal, state, signal)
+    plain = signal == first_signal[state]
+    pair = state * (action.max() + 1) + action
+    fault = "has rows in this state only under some signals; give it rows with no signal too"
+    table.refuse(~np.isin(pair, pair[plain]), "action", fault)
+
+    def rows_of(own: np.ndarray) -> np.ndarray:
+        return own | (plain & ~np.isin(pair, pair[own]))
+
+    return build(plain), [
+        Signal(probability[k], build(rows_of(signal == k)), None, factors[k], str(name))
+        for k, name in enumerate(names)
+    ]
+
+
+def _by_signal(
+    table: Table,
+    column: str,
+    values: np.ndarray,
+    index: tuple[np.ndarray, np.ndarray],
+    defaults: np.ndarray,
+) -> np.ndarray:
+    """A column that holds one fraction for each signal and state, [signal, state]. NaN is empty."""
+    table.refuse((values < 0) | (values > 1), column, "is not in [0, 1]")
+    given, result = ~np.isnan(values), defaults.copy()
+    result[index[0][given], index[1][given]] = values[given]
+    fault = "differs from that of a later row with the same state and signal"
+    table.refuse(given & (result[index] != values), column, fault)
+    return result
+
+
+def with_habits(problem: Problem, table: Table) -> Problem:
+    """The problem with a baseline table's habits. A row that names a signal holds only under it."""
+    spaces, exempt = spaces_of(problem), ended_states(problem)
+    cases = cases_of(problem)
+    if cases is None or "signal" not in table.columns:
+        return problem.replace(baseline=baseline_from_table(table, spaces, exempt))
+    names = [signal.name for signal in problem.signals]
+    signal = positions_among(table, "signal", names, may_be_empty=True)
+    always_noticed = np.asarray(cases.probability[:, 0] <= SUM_TOLERANCE)
+    plain = baseline_from_table(table, spaces, exempt | always_noticed, rows=signal < 0)
+    has_plain_habit = np.zeros_like(exempt)
+    has_plain_habit[positions_among(table, "state", spaces.states)[signal < 0]] = True
+    signals = []
+    for number, own in enumerate(problem.signals):
+        needs_no_row = exempt | has_plain_habit | (np.asarray(own.probability) == 0)
+        habit = baseline_from_table(table, spaces, needs_no_row, signal == number, default=plain)
+        signals.append(dataclasses.replace(own, baseline=habit))
+    return problem.replace(baseline=plain, signals=signals)
