@@ -23,6 +23,11 @@ def mixed_machine(machine):
     return machine.replace(baseline=0.8 * machine.baseline + 0.1)
 
 
+@pytest.fixture(scope="session")
+def informed():
+    return aaq.envs.machine_replacement(signal=0.25, signal_breaks=0.5)
+
+
 @pytest.fixture
 def cli(capsys, tmp_path, monkeypatch):
     """Runs `aaq` in an empty folder. With --json it returns the object, which must be strict."""

@@ -3,6 +3,7 @@
 import os
 import re
 from pathlib import Path
+from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
@@ -52,6 +53,50 @@ def random_problem(seed, states=4, actions=3, discount=0.9, mixed=True, ends=Tru
     )
     baseline = weights / weights.sum(axis=1, keepdims=True) if mixed else weights.argmax(axis=1)
     return aaq.Problem(mdp, baseline, discount)
+
+
+def random_informed_problem(seed, states=4, actions=3, signals=2, discount=0.9, cost=0.0):
+    random = np.random.default_rng([seed, 1])
+    problem = random_problem(seed, states, actions, discount)
+    available = problem.mdp.available
+    chances = random.dirichlet(np.ones(signals + 1), size=states)
+
+    def signal(number):
+        shape = states, actions, 2 + number
+        outcomes = random.integers(states, size=shape), random.dirichlet([1] * shape[2], shape[:2])
+        mdp = aaq.MDP(*outcomes, random.normal(size=shape), random.random(shape) < 0.15, available)
+        # Mostly they do what pays at once, so that silence has a chance.
+        weights = np.exp(4 * (mdp.probability * mdp.reward).sum(axis=2)) * available
+        habit = weights / weights.sum(axis=1, keepdims=True)
+        return aaq.Signal(chances[:, number], mdp, habit, random.uniform(0.5, 1, states))
+
+    return problem.replace(signals=[signal(k) for k in range(signals)], advice_cost=cost)
+
+
+def advice_mdp(problem, adherence):
+    """P° [state, advice, state] and r° [state, advice], case by case. The last advice is none."""
+    states, actions = problem.baseline.shape
+    level = np.broadcast_to(np.transpose(adherence), (actions, states)).T
+    nothing = 1 - sum((signal.probability for signal in problem.signals), np.zeros(states))
+    moves, rewards = np.zeros((states, actions + 1, states)), np.zeros((states, actions + 1))
+    for case in aaq.Signal(nothing, adherence_factor=np.ones(states)), *problem.signals:
+        case_moves, case_rewards = dense(SimpleNamespace(mdp=case.mdp or problem.mdp))
+        habit = problem.baseline if case.baseline is None else case.baseline
+        for x, advice in np.ndindex(rewards.shape):
+            law = habit[x]
+            if advice < actions:
+                follows = level[x, advice] * case.adherence_factor[x]
+                law = follows * np.eye(actions)[advice] + (1 - follows) * law
+            moves[x, advice] += case.probability[x] * law @ case_moves[x]
+            rewards[x, advice] += case.probability[x] * law @ case_rewards[x]
+    rewards[:, :-1] -= problem.advice_cost
+    return moves, rewards
+
+
+def advice_value(problem, advice, adherence):
+    """Of an index for each state, where −1 is silence."""
+    moves, rewards = (t[range(len(advice)), advice] for t in advice_mdp(problem, adherence))
+    return np.linalg.solve(np.eye(len(advice)) - problem.discount * moves, rewards)
 
 
 def from_rows(rows, baseline="first", **options):

@@ -91,6 +91,12 @@ def test_profile(cli):
     assert is_png(Path(data["out"]) / "profile.png")
 
 
+def test_solve_draws_what_rarer_advice_keeps(cli):
+    data = cli("solve", "machine-replacement", "--advice-cost", 2, "--out", "rarer", "--json")
+    assert [data["cost_profile"][end]["gain"] for end in (0, -1)] == [1, 0]
+    assert is_png("rarer/cost-profile.png")
+
+
 def test_simulate_then_fit(cli):
     for _ in range(2):
         cli("simulate", "machine-replacement", "--out", "log.csv")
@@ -133,6 +139,10 @@ def test_simulate_then_fit(cli):
         ("sweep shortcut --learners blind --learn-baseline", "applies to none"),
         ("profile shortcut --range 0.8 0.2", "high end"),
         ("check inventory --set items=2 capacity=3", "transition table"),
+        ("profile machine-replacement --set signal=0.1", "private signal"),
+        ("solve inventory --set items=2 capacity=3 --advice-cost 1", "for one item"),
+        ("solve machine-replacement --adherence-by-advice wait=1", "leaves out 'repair'"),
+        ("sweep shortcut --learners aware --learn-silence", "applies to none"),
         ("fit missing.csv", "cannot read missing.csv"),
         ("guess", "invalid choice"),
     ],

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from helpers import random_problem, sweep
+from helpers import random_informed_problem, random_problem, sweep
 
 import aaq_jax as aaq
 from aaq_jax.learners import QFunction, aware, fitted, linear, network
@@ -76,6 +76,20 @@ def learning():
     yield "simulator", sweep(simulator, seeds=1, steps=40).value
 
 
+def people():
+    informed, by_advice = random_informed_problem(0, cost=0.1), {0: 0.9, 1: half, 2: 0.2}
+
+    def optimum(problem, cost):
+        return aaq.solve(problem.replace(advice_cost=cost), by_advice).value
+
+    yield "informed", [optimum(informed, 0.1), jax.jit(optimum)(informed, half)]
+    kept = aaq.cost_profile(informed, by_advice)
+    yield "cost profile", kept.gain
+    aaq.plot.cost_profile(kept)
+    learners = {"quiet": aaq.learners.blackbox(learn_silence=True)}
+    yield "silence", sweep(informed, by_advice, learners=learners, seeds=1, steps=40).value
+
+
 def own_loop():
     """Indices and numbers in JAX's default dtypes, as a user's code makes them."""
     state, advice, habit = jnp.arange(3)
@@ -107,5 +121,5 @@ def logs():
 
 
 if __name__ == "__main__":
-    results = [*planning(), *learning(), *own_loop(), *logs()]
+    results = [*planning(), *learning(), *people(), *own_loop(), *logs()]
     np.savez("tour.npz", **{name: np.array(value, float) for name, value in results})

@@ -11,6 +11,7 @@ AddArgument: TypeAlias = Callable[..., argparse.Action]
 _EXAMPLES = {
     "solve": [
         "aaq solve machine-replacement --adherence 0.3",
+        "aaq solve machine-replacement --set signal=0.25 --advice-cost 0.5 --out rarer",
         "aaq solve moves.csv --baseline always:wait --discount 0.95 --json",
     ],
     "sweep": [
@@ -104,6 +105,7 @@ def _problem(add: AddArgument) -> None:
         "or always:ACTION (default: the problem's own, or else uniform)",
     )
     add("--discount", type=float, help="from 0 to 1 (default: the problem's own, or else 0.9)")
+    _advice_cost(add)
     add("--start", metavar="STATE", help="the state to value from (default for a table: all)")
     add("--layout", metavar="NAME", help="of the arrays in an .npz: pymdptoolbox or quantecon")
     add("--coordinates", action="store_true", help="let `fitted` treat numeric labels as positions")
@@ -113,11 +115,26 @@ def _one_adherence(add: AddArgument, purpose: str = _THETA) -> None:
     add("--adherence", type=float, metavar="THETA", help=f"{purpose} (default: 0.7)")
 
 
-def _adherence_by_state(add: AddArgument) -> None:
+def _advice_cost(add: AddArgument) -> None:
+    add("--advice-cost", type=float, metavar="C", help="paid for each advice shown (default: 0)")
+
+
+def _adherence_by_advice(add: AddArgument) -> None:
+    add(
+        "--adherence-by-advice",
+        nargs="+",
+        action="extend",
+        metavar="ACTION=THETA",
+        help="for the advice that is named; any other takes --adherence",
+    )
+
+
+def _uneven_adherence(add: AddArgument) -> None:
+    _adherence_by_advice(add)
     add(
         "--adherence-by-state",
         metavar="FILE",
-        help="a table state,adherence, in place of one level",
+        help="a table state[,recommended],adherence, in place of one level",
     )
 
 
@@ -136,7 +153,7 @@ def _episodes(add: AddArgument) -> None:
 
 def _solve(add: AddArgument) -> None:
     _one_adherence(add)
-    _adherence_by_state(add)
+    _uneven_adherence(add)
     add(
         "--method",
         choices=("policy_iteration", "value_iteration"),
@@ -144,12 +161,14 @@ def _solve(add: AddArgument) -> None:
     )
     add("--tolerance", type=float, help="a bound on the error of the values (default: 1e-8)")
     add("--max-iterations", type=_count, metavar="N", help="when to give up (default: 100000)")
+    add("--never-silent", action="store_true", help="advise in every state, even if none is better")
+    add("--out", metavar="DIR", help="draw there what rarer advice keeps (default: no figure)")
 
 
 def _sweep(add: AddArgument) -> None:
     levels = f"levels of {_THETA} (default: 0, 0.1, ..., 1)"
     add("--adherence", type=float, nargs="+", metavar="THETA", help=levels)
-    _adherence_by_state(add)
+    _uneven_adherence(add)
     names = "any of aware, blind, blackbox and fitted (default: the first three)"
     add("--learners", nargs="+", metavar="NAME", help=names)
     add("--seeds", type=_count, metavar="N", help="runs for each learner and level (default: 64)")
@@ -158,6 +177,7 @@ def _sweep(add: AddArgument) -> None:
     add("--step-size", type=float, metavar="ALPHA", help="a constant one (default: it decays)")
     add("--epsilon", type=float, help="the share of random advice (default: 0.2; fitted: 0.3)")
     add("--learn-baseline", action="store_true", help="make `aware` learn the baseline law too")
+    add("--learn-silence", action="store_true", help="let `blackbox` learn to give no advice")
     _episodes(add)
     add(
         "--checkpoints", type=_count, metavar="N", help="times to score each run (default: 12 or 3)"
@@ -176,6 +196,7 @@ def _sweep(add: AddArgument) -> None:
 
 def _check(add: AddArgument) -> None:
     _one_adherence(add)
+    _adherence_by_advice(add)
     add(
         "--operator",
         choices=("adherence", "printed"),
@@ -202,7 +223,7 @@ def _profile(add: AddArgument) -> None:
 
 def _simulate(add: AddArgument) -> None:
     _one_adherence(add)
-    _adherence_by_state(add)
+    _uneven_adherence(add)
     add("--steps", type=_count, metavar="N", help="rows to write (default: 20000)")
     add(
         "--epsilon",

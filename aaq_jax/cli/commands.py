@@ -8,16 +8,13 @@ from typing import Any
 import numpy as np
 
 import aaq_jax as aaq
-from aaq_jax.cli.loading import load_problem
+from aaq_jax.cli.loading import load_adherence, load_problem
 from aaq_jax.cli.output import Output, as_text, output_folder, write_figure
 from aaq_jax.envs import MultiItemInventory
-from aaq_jax.files.state_tables import read_adherence
 from aaq_jax.files.writing import as_columns, csv_bytes, write_csv
-from aaq_jax.humans.coin import DEFAULT_ADHERENCE
 from aaq_jax.learning.interface import AnyLearner
 from aaq_jax.learning.registry import DEFAULT_LEARNERS, LEARNERS
-from aaq_jax.model.mdp import final_states
-from aaq_jax.model.problem import Problem, check_problem
+from aaq_jax.model.problem import Problem, check_problem, ended_states
 from aaq_jax.support.archive import replacing
 from aaq_jax.support.checks import InputError, check_choice, check_number, notify
 from aaq_jax.support.display import Summary
@@ -30,24 +27,19 @@ def _given_flags(arguments: Namespace, *names: str) -> dict[str, Any]:
     return {name: value for name in names if (value := getattr(arguments, name)) is not None}
 
 
-def _one_adherence(arguments: Namespace) -> float:
-    level = DEFAULT_ADHERENCE if arguments.adherence is None else arguments.adherence
-    return check_number("adherence", level, 0, 1)
-
-
-def _adherence(arguments: Namespace, problem: Problem | MultiItemInventory) -> np.ndarray:
-    """One θ, or one for each state."""
-    if arguments.adherence_by_state is None:
-        return np.asarray(_one_adherence(arguments))
-    if arguments.adherence is not None:
-        raise InputError("give --adherence or --adherence-by-state, not both")
-    states = check_problem(problem).states
-    return read_adherence(arguments.adherence_by_state, states, arguments.encoding)
+def _describe_setting(problem: Problem | MultiItemInventory, adherence: np.ndarray) -> str:
+    level = [f"= {adherence.max():g}", "by state", "by advice"][adherence.ndim]
+    text = f"{problem.name} at θ {level} and λ = {problem.discount:g}"
+    if isinstance(problem, Problem) and problem.signals:
+        text += ", with a private signal"
+    if isinstance(problem, Problem) and problem.advice_cost:
+        text += f", net of {problem.advice_cost:g} for each advice shown"
+    return text
 
 
 def _plan_rows(problem: Problem, plan: aaq.Plan) -> list[dict[str, object]]:
     """A state in which the episode is over gets no advice."""
-    advice = np.where(final_states(problem.mdp), aaq.NO_ADVICE, plan.recommendation)
+    advice = np.where(ended_states(problem), aaq.NO_ADVICE, plan.recommendation)
     columns = problem.states, name_actions(problem.actions, advice), plan.value.tolist()
     return [
         {"state": state, "recommendation": action, "value": value}
@@ -57,8 +49,8 @@ def _plan_rows(problem: Problem, plan: aaq.Plan) -> list[dict[str, object]]:
 
 def solve(arguments: Namespace) -> Output:
     problem = load_problem(arguments)
-    adherence = _adherence(arguments, problem)
-    options = _given_flags(arguments, "method", "tolerance", "max_iterations")
+    adherence = load_adherence(arguments, problem, arguments.adherence)
+    options = _given_flags(arguments, "method", "tolerance", "max_iterations", "never_silent")
     items = problem if isinstance(problem, MultiItemInventory) else [problem]
     start_values, rows, converged = np.zeros(3), [], True
     for number, item in enumerate(items):
@@ -75,28 +67,41 @@ def solve(arguments: Namespace) -> Output:
     data = {
         "adherence": adherence.tolist(),
         "discount": problem.discount,
+        "advice_cost": arguments.advice_cost or 0.0,
         "converged": converged,
         "states": rows,
         "value": value,
         "baseline_value": baseline_value,
         "blind_value": blind_value,
     }
-    level = "by state" if adherence.ndim else f"= {adherence:g}"
     lines = [
-        f"{problem.name} at θ {level} and λ = {problem.discount:g}. Value from the start:",
+        f"{_describe_setting(problem, adherence)}. Value from the start:",
         f"  best advice   {value:.4f}{'' if converged else ' (not converged)'}",
         f"  blind advice  {blind_value:.4f} (the best if it were always followed)",
         f"  no advice     {baseline_value:.4f}",
     ]
-    return Output(data, as_text(Summary(lines, rows)))
+    closing = []
+    if arguments.out:
+        rarer = _rarer_advice(check_problem(problem), adherence, Path(arguments.out))
+        data |= rarer.data
+        closing.append(rarer.text)
+    elif arguments.advice_cost:
+        closing.append("--out DIR shows what is kept of the gain as advice gets rarer.")
+    return Output(data, as_text(Summary(lines, rows), *closing))
+
+
+def _rarer_advice(problem: Problem, adherence: np.ndarray, out: Path) -> Output:
+    result, figure = aaq.cost_profile(problem, adherence), out / "cost-profile.png"
+    write_figure(figure, 1, lambda axes: aaq.plot.cost_profile(result, ax=axes[0]))
+    data: dict[str, object] = {"cost_profile": result.rows(), "out": str(out)}
+    return Output(data, as_text(result._summary(), f"Figure: {figure}"))
 
 
 def _learners(arguments: Namespace) -> dict[str, AnyLearner]:
     """Each learner gets those of the flags that it takes. A flag that none takes is an error."""
     names = [name for word in arguments.learners or DEFAULT_LEARNERS for name in word.split(",")]
     options = _given_flags(arguments, "step_size", "epsilon")
-    if arguments.learn_baseline:
-        options["learn_baseline"] = True
+    options |= {flag: True for flag in ("learn_baseline", "learn_silence") if vars(arguments)[flag]}
     learners, unused = {}, set(options)
     for name in names:
         check_choice("learner", name, LEARNERS)
@@ -114,8 +119,12 @@ def sweep(arguments: Namespace) -> Output:
         arguments, "adherence", "seeds", "steps", "seed", "episode_length", "restart", "checkpoints"
     )
     settings["learners"] = _learners(arguments)
-    if arguments.adherence_by_state:
-        settings["adherence"] = _adherence(arguments, problem)[None]
+    if arguments.adherence_by_state or arguments.adherence_by_advice:
+        levels = arguments.adherence or [None]
+        settings["adherence"] = np.stack([load_adherence(arguments, problem, x) for x in levels])
+    weighs_silence = isinstance(problem, Problem) and (problem.signals or problem.advice_cost)
+    if weighs_silence and not arguments.learn_silence:
+        notify("the optimum may keep silent, which only blackbox with --learn-silence can learn")
     out = output_folder(arguments, problem.name, problem, settings, list(settings["learners"]))
     resources = _given_flags(arguments, "save_every", "workers")
     if arguments.memory_budget is not None:
@@ -143,8 +152,8 @@ def check(arguments: Namespace) -> Output:
     problem = check_problem(load_problem(arguments))
     operator = aaq.printed_operator if arguments.operator == "printed" else aaq.adherence_operator
     options = _given_flags(arguments, "pairs", "seed", "precision")
-    adherence = _one_adherence(arguments)
-    report = aaq.check_contraction(problem, adherence, operator=operator, **options)
+    adherence = load_adherence(arguments, problem, arguments.adherence)
+    report = aaq.check_contraction(problem, adherence[None], operator=operator, **options)
     closing = []
     if arguments.out:
         figure = Path(arguments.out) / "check.png"
@@ -155,7 +164,7 @@ def check(arguments: Namespace) -> Output:
         "max_ratio": report.max_ratio,
         "holds": report.holds,
         "tolerance": report.tolerance,
-        "adherence": adherence,
+        "adherence": adherence.tolist(),
     }
     return Output(data, as_text(report._summary(), *closing))
 
@@ -175,7 +184,7 @@ def _robust_advice(problem: Problem, result: aaq.Profile, low: float, high: floa
 
 def profile(arguments: Namespace) -> Output:
     problem = check_problem(load_problem(arguments))
-    adherence = _one_adherence(arguments)
+    adherence = float(load_adherence(arguments, problem, arguments.adherence))
     if arguments.range:
         low = check_number("the low end of --range", arguments.range[0], 0, 1)
         high = check_number("the high end of --range", arguments.range[1], low, 1)
@@ -219,7 +228,7 @@ def simulate(arguments: Namespace) -> Output:
     options = _given_flags(
         arguments, "steps", "epsilon", "unadvised", "seed", "episode_length", "restart"
     )
-    log = aaq.simulate(problem, _adherence(arguments, problem), **options)
+    log = aaq.simulate(problem, load_adherence(arguments, problem, arguments.adherence), **options)
     content = csv_bytes(log)
     if path.is_file() and not arguments.force and path.read_bytes() != content:
         raise InputError(f"{path} exists and holds something else; use another --out, or --force")

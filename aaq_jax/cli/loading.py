@@ -1,4 +1,4 @@
-"""From the PROBLEM argument and its flags to a problem."""
+"""From the PROBLEM argument and its flags to a problem and its human."""
 
 import contextlib
 import inspect
@@ -14,8 +14,11 @@ from aaq_jax import envs
 from aaq_jax.envs import MultiItemInventory
 from aaq_jax.envs._icu_sepsis import CREDIT
 from aaq_jax.files.problems import adjust_problem, read_problem
-from aaq_jax.model.problem import Problem
-from aaq_jax.support.checks import InputError, check_count, notify
+from aaq_jax.files.state_tables import read_adherence
+from aaq_jax.humans.adherence import DEFAULT_ADHERENCE
+from aaq_jax.model.problem import Problem, check_problem, spaces_of
+from aaq_jax.support.checks import InputError, check_count, check_number, notify
+from aaq_jax.support.labels import LabelIndex
 
 _BUILT_IN: dict[str, Callable[..., Problem | MultiItemInventory]] = {
     "machine-replacement": envs.machine_replacement,
@@ -28,6 +31,55 @@ _WHOLE_UNITS = ("max_demand", "reorder_point", "order_up_to", "start_stock")
 
 
 def load_problem(arguments: Namespace) -> Problem | MultiItemInventory:
+    problem = _named_problem(arguments)
+    if arguments.advice_cost is None:
+        return problem
+    if isinstance(problem, MultiItemInventory):
+        raise InputError("--advice-cost is for one item: a cost would couple the items' advice")
+    return problem.replace(advice_cost=arguments.advice_cost)
+
+
+def load_adherence(
+    arguments: Namespace, problem: Problem | MultiItemInventory, level: float | None
+) -> np.ndarray:
+    """θ as one number, [state] or [state, advice]. `level` is that of --adherence, if given."""
+    by_state = getattr(arguments, "adherence_by_state", None)
+    by_advice = getattr(arguments, "adherence_by_advice", None)
+    if by_state is None:
+        adherence = np.asarray(
+            check_number("adherence", DEFAULT_ADHERENCE if level is None else level, 0, 1)
+        )
+    elif level is not None:
+        raise InputError("give --adherence or --adherence-by-state, not both")
+    else:
+        adherence = read_adherence(by_state, spaces_of(check_problem(problem)), arguments.encoding)
+    if by_advice is None:
+        return adherence
+    if isinstance(problem, MultiItemInventory):
+        raise InputError("--adherence-by-advice is for one item: one coin decides on a whole order")
+    is_given = level is not None or by_state is not None
+    return _with_named_advice(adherence if is_given else np.asarray(np.nan), by_advice, problem)
+
+
+def _with_named_advice(others: np.ndarray, assignments: list[str], problem: Problem) -> np.ndarray:
+    """[state, advice]. `others` is for the advice that is not named; NaN if all must be."""
+    table = np.broadcast_to(others.T, problem.baseline.T.shape).T.copy()
+    find, named = LabelIndex("action", problem.actions), set()
+    for assignment in assignments:
+        action, equals, level = assignment.rpartition("=")
+        if not equals:
+            raise InputError(f"--adherence-by-advice takes ACTION=THETA, not {assignment!r}")
+        if find(action) in named:
+            raise InputError(f"--adherence-by-advice names {action!r} twice")
+        named.add(find(action))
+        table[:, find(action)] = check_number(f"the adherence to {action!r}", level, 0, 1)
+    if np.isnan(table).any():
+        missing = problem.actions[int(np.isnan(table[0]).argmax())]
+        raise InputError(f"--adherence-by-advice leaves out {missing!r}; add it, or --adherence")
+    return table
+
+
+def _named_problem(arguments: Namespace) -> Problem | MultiItemInventory:
     name, parameters = arguments.problem, _parse_assignments(arguments.set)
     if name not in _BUILT_IN and not name.startswith("gymnasium:"):
         return _from_file(arguments)
