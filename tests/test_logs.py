@@ -97,9 +97,11 @@ def test_fixed_advice_needs_the_baseline(mixed_machine):
         fit = aaq.fit(log)
     assert "cannot tell" in str(warned[0].message)
     assert fit.adherence_low == 0 < 0.5 < fit.adherence_high < 0.6
-    assert aaq.fit(log, baseline=habit_table(mixed_machine)).adherence == pytest.approx(
-        0.5, abs=0.03
-    )
+    with pytest.warns(aaq.InputWarning, match="rest on the coin, untested"):
+        fit = aaq.fit(log, baseline=habit_table(mixed_machine))
+    assert fit.adherence == pytest.approx(0.5, abs=0.03)
+    assert (fit.basis, np.isnan(fit.coin_p_value), fit.improvement_low > 0) == ("coin", True, True)
+    assert "untested" in next(line for line in repr(fit).splitlines() if "improvement" in line)
 
 
 @pytest.mark.parametrize("given", [False, True])
@@ -116,19 +118,44 @@ def test_what_if_people_followed_less(machine):
     assert true_value(machine, fit, 0.3) > 192.3
 
 
-@few_rows
-def test_the_value_is_not_inflated_by_the_choice():
-    """All actions are worth the same, so whatever looks better does so by luck."""
-    random, improvements = np.random.default_rng(0), []
-    for _ in range(800):
-        action = random.integers(10, size=600)
-        log = {"state": 0 * action, "recommended": action, "action": action}
-        log |= {"reward": random.normal(size=600), "next_state": 0 * action}
-        fit = aaq.fit(log, baseline="uniform", discount=0)
-        if not fit.keeps_baseline[0]:
-            improvements.append(fit.improvement)
-    assert 10 < len(improvements) < 0.06 * 800
-    assert abs(np.mean(improvements)) < 0.15  # on the rows that chose it, over 0.4
+def lottery(random, states, rows, effect):
+    """One decision a row, among three actions, with a quarter of the advice withheld."""
+    state, advice, habit = random.integers([[states], [4], [3]], size=(3, rows))
+    action = np.where((advice < 3) & (random.random(rows) < 0.7), advice, habit)
+    return {
+        "state": state,
+        "recommended": np.where(advice < 3, advice, None),
+        "action": action,
+        "reward": effect[state, action] + random.normal(size=rows),
+        "next_state": state,
+    }
+
+
+may_reject = pytest.mark.filterwarnings("ignore:the log rejects", "ignore:adherence differs")
+
+
+@may_reject
+def test_advice_is_rare_and_the_coin_stands_when_all_actions_are_alike():
+    random = np.random.default_rng(0)
+    fits = [aaq.fit(lottery(random, 3, 1000, np.zeros((3, 3))), discount=0) for _ in range(300)]
+    assert sum(not fit.keeps_baseline.all() for fit in fits) <= 0.05 * 300
+    assert 1 <= sum(fit.coin_p_value < 0.05 for fit in fits) <= 0.07 * 300
+
+
+@may_reject
+def test_cross_fitting_takes_out_what_the_choice_adds_by_luck():
+    random, errors = np.random.default_rng(0), []
+    for _ in range(30):
+        effect = 0.15 * random.normal(size=(40, 3)) + np.pad([[3]], ((0, 39), (0, 2)))
+        log = lottery(random, 40, 8000, effect)
+        fit = aaq.fit(log, discount=0)
+        advantage = 0.7 * (effect - effect.mean(axis=1, keepdims=True))
+        truth = (advantage[range(40), fit.recommendation] * ~fit.keeps_baseline).mean()
+        rule = {row["state"]: row["recommendation"] for row in fit.rows()}
+        on_the_same_rows = aaq.fit(log, discount=0, evaluate=rule).improvement
+        errors.append([fit.improvement - truth, on_the_same_rows - truth])
+    corrected, uncorrected = np.mean(errors, axis=0)
+    assert abs(corrected) < uncorrected / 3
 
 
 @few_rows
@@ -136,9 +163,10 @@ def test_a_barely_supported_action_is_never_advised():
     action = ["usual"] * 500 + ["rare"] * 9
     log = {"state": [0] * 509, "recommended": action, "action": action, "next_state": [0] * 509}
     log["reward"] = [0, 1] * 250 + [1000] * 9
-    (row,) = aaq.fit(log, baseline="always:usual").rows()
+    options = {"baseline": "always:usual", "assume": "coin"}
+    (row,) = aaq.fit(log, **options).rows()
     assert (row["recommendation"], row["keeps_baseline"]) == ("usual", True)
-    assert aaq.fit(log, baseline="always:usual", min_visits=2).rows()[0]["recommendation"] == "rare"
+    assert aaq.fit(log, **options, min_visits=2).rows()[0]["recommendation"] == "rare"
 
 
 def test_small_logs_of_a_mixed_habit_rarely_make_things_worse(mixed_machine):
@@ -201,7 +229,9 @@ def test_no_advice_is_evaluated_twice_on_the_same_rows(machine, monkeypatch, adh
     evaluated, evaluate = [], EmpiricalModel._evaluate
 
     def noting(model, advice, level):
-        evaluated.append((len(model.log), advice.tobytes(), level))
+        if model.log.rows.sum() == 20_000:
+            weights = model.coin_weight.tobytes()
+            evaluated.append((weights, advice.tobytes(), level.adherence, level.scale.tobytes()))
         return evaluate(model, advice, level)
 
     monkeypatch.setattr(EmpiricalModel, "_evaluate", noting)

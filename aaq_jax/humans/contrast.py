@@ -59,17 +59,23 @@ class Counts(NamedTuple, Generic[Tally]):
         return cast(Tally, self.unasked() / chances.clip(1e-3))
 
 
+def taken_by_habit(
+    counts: Counts[np.ndarray], baseline: np.ndarray, adherence: np.ndarray | float
+) -> np.ndarray:
+    """The rows in which habit chose each action. Of those that followed, it explains a share."""
+    coincidence = (1 - adherence) * baseline
+    return counts.unasked() + counts.followed * coincidence / (adherence + coincidence).clip(1e-300)
+
+
 def estimate_baseline(counts: Counts[np.ndarray], adherence: float) -> np.ndarray:
     """The baseline of greatest likelihood at this θ, [state, action]; zeros in an unseen state.
 
-    By expectation-maximisation: of the rows that followed advice, habit explains only a share.
+    It is found by expectation-maximisation.
     """
-    unasked = counts.unasked()
-    by_habit = unasked + counts.followed
+    by_habit = counts.unasked() + counts.followed
     law = by_habit / by_habit.sum(-1, keepdims=True).clip(1e-300)
     for _ in range(_MOST_EM_ROUNDS):
-        coincidence = (1 - adherence) * law
-        by_habit = unasked + counts.followed * coincidence / (adherence + coincidence).clip(1e-300)
+        by_habit = taken_by_habit(counts, law, adherence)
         total = by_habit.sum(-1, keepdims=True)
         previous = law
         law = np.where(total > 0, by_habit / total.clip(1e-300), previous)

@@ -1,13 +1,23 @@
-"""Choosing cautious advice from a log: the baseline is kept unless the evidence is clear."""
+"""Choosing cautious advice from a log: silence is kept unless the evidence is clear."""
+
+from typing import NamedTuple
 
 import numpy as np
 import scipy.special
 
 from aaq_jax.humans.coin import NO_ADVICE
-from aaq_jax.logs.empirical import EmpiricalModel, Evaluation
+from aaq_jax.logs.advantages import advantages
+from aaq_jax.logs.empirical import EmpiricalModel, Evaluation, Following
+from aaq_jax.logs.influence import estimate_value
 
 RISK = 0.05
-"""The chance allowed that any action is taken for better than the baseline when it is not."""
+"""The chance allowed that any advice is given when none is better than silence."""
+
+_FALSE_DISCOVERIES = 0.5
+_LEAST_SURE = 0.2
+"""Once some advice is clearly good, other advice needs less: Benjamini and Hochberg's test at the
+first rate, and a one-sided p-value below the second. Asking as much of every state would give up
+most of the small gains, to avoid losses that are smaller still."""
 
 _MOST_ROUNDS = 8
 """A test can flip back and forth; any advice in such a cycle has passed it."""
@@ -16,36 +26,89 @@ _LEAST_TESTED_ADHERENCE = 0.01
 """At θ = 0 no advice improves anything, so it is tested as if it were sometimes followed."""
 
 
-def choose_advice(model: EmpiricalModel, adherence: float, min_visits: int) -> Evaluation:
-    """The advice with its values; the baseline's, if no advice passes the tests."""
-    advised = _improve_state_by_state(model, adherence, min_visits)
-    return advised if _improves_overall(model, advised, adherence) else model.without_advice
+class Choice(NamedTuple):
+    """`advice`, and where it is `tentative`: not clearly better than silence; each [state]."""
+
+    advice: np.ndarray
+    tentative: np.ndarray
+
+    @staticmethod
+    def firm(advice: np.ndarray) -> "Choice":
+        return Choice(advice, np.zeros(len(advice), bool))
 
 
-def _improve_state_by_state(model: EmpiricalModel, adherence: float, min_visits: int) -> Evaluation:
-    """Policy iteration that leaves the baseline only for a well-supported, clear advantage."""
-    smoother, baseline = model.smoother, model.baseline.law
-    supported = (smoother.support >= min_visits) & (baseline < 1)
-    # Among many actions some look good by luck, so the risk is shared out over all the tests.
-    tests = np.clip(supported.sum(), 1, smoother.unknowns)
-    critical_value = scipy.special.stdtrit(smoother.support.clip(2) - 1, 1 - RISK / tests)
-    current = model.without_advice
-    for _ in range(_MOST_ROUNDS):
-        advantage = current.q - (baseline * current.q).sum(axis=1, keepdims=True)
-        variance = smoother.advantage_variance(model.target_variance(current), baseline)
-        standard_error = np.sqrt(variance.clip(0)) + 1e-7 * np.abs(current.value).max()
-        is_clear = supported & (advantage > critical_value * standard_error)
-        best = np.where(is_clear, advantage - standard_error, -np.inf).argmax(axis=1)
-        advice = np.where(is_clear.any(axis=1), best, NO_ADVICE)
-        if np.array_equal(advice, current.advice):
-            break
-        current = model.evaluate(advice, adherence)
-    return current
+class Chooser(NamedTuple):
+    """How advice is chosen, from a whole log or from a part of it.
+
+    Attributes:
+        coin_weight: how far the coin's estimates count, [state].
+        may_advise: bool [state].
+        min_visits: the fewest rows behind an advice.
+    """
+
+    following: Following
+    coin_weight: np.ndarray
+    may_advise: np.ndarray
+    min_visits: int
+
+    def choose(self, model: EmpiricalModel) -> Choice:
+        """No advice at all, unless it also beats silence as a whole."""
+        model = model.leaning(self.coin_weight)
+        choice = self.improve(model)
+        only_clear = np.where(choice.tentative, NO_ADVICE, choice.advice)
+        for candidate in choice, Choice.firm(only_clear):
+            if (candidate.advice >= 0).any() and self._improves_overall(model, candidate.advice):
+                return candidate
+        return Choice.firm(model.without_advice.advice)
+
+    def improve(self, model: EmpiricalModel) -> Choice:
+        """Policy iteration that leaves silence only for a well-supported advantage."""
+        model = model.leaning(self.coin_weight)
+        current = model.without_advice
+        choice = self._one_step(model, current)
+        if not (~choice.tentative & (choice.advice >= 0)).any():
+            return Choice.firm(current.advice)
+        tried: set[bytes] = set()
+        while choice.advice.tobytes() not in tried and len(tried) < _MOST_ROUNDS:
+            tried.add(choice.advice.tobytes())
+            choice = self._one_step(model, model.evaluate(choice.advice, self.following))
+        return choice
+
+    @property
+    def _tested(self) -> Following:
+        adherence, scale = self.following
+        least = _LEAST_TESTED_ADHERENCE
+        return Following(max(adherence, least), scale.clip(least))
+
+    def _one_step(self, model: EmpiricalModel, current: Evaluation) -> Choice:
+        mean, variance, support = advantages(model, current, self._tested)
+        changes_something = model.premises.baseline.law < 1 - 1e-6
+        tested = (support >= self.min_visits) & changes_something & self.may_advise[:, None]
+        net = mean - model.premises.advice_cost
+        error = np.sqrt(variance) + 1e-7 * np.abs(current.value).max() + 1e-300
+        p_value = np.ones(net.shape)
+        p_value[tested] = scipy.special.stdtr(support[tested].clip(2) - 1, -(net / error)[tested])
+        # Among many actions some look good by luck, so the risk is shared out over all the tests.
+        tests = np.clip(tested.sum(), 1, model.taken.smoother.unknowns)
+        is_clear = p_value < RISK / tests
+        is_likely = is_clear | (p_value <= min(_discovery_level(p_value[tested]), _LEAST_SURE))
+        best = np.where(is_likely, net - error, -np.inf).argmax(axis=1)
+        speaks = is_likely.any(axis=1)
+        return Choice(np.where(speaks, best, NO_ADVICE), speaks & ~is_clear[range(len(best)), best])
+
+    def _improves_overall(self, model: EmpiricalModel, advice: np.ndarray) -> bool:
+        """A test in one state takes the values of later states on trust. This one does not."""
+        visited = model.taken.counts.any(axis=1)
+        with_advice, without = (
+            estimate_value(model, evaluation, start=visited / visited.sum())
+            for evaluation in (model.evaluate(advice, self._tested), model.without_advice)
+        )
+        improvement = with_advice.minus(without)
+        return improvement.value > improvement.margin(model.log)
 
 
-def _improves_overall(model: EmpiricalModel, advised: Evaluation, adherence: float) -> bool:
-    """A test in one state takes the values of later states on trust. This one does not."""
-    visited = model.smoother.counts.any(axis=1)
-    tested = model.at_adherence(advised, max(adherence, _LEAST_TESTED_ADHERENCE))
-    _, improvement = model.value_and_improvement(tested, start=visited / visited.sum())
-    return improvement.value > model.margin(improvement)
+def _discovery_level(p_values: np.ndarray) -> float:
+    """The largest p-value that Benjamini and Hochberg's procedure accepts."""
+    ordered = np.sort(p_values)
+    allowed = _FALSE_DISCOVERIES * np.arange(1, len(ordered) + 1) / max(len(ordered), 1)
+    return float(ordered[ordered <= allowed].max(initial=0))

@@ -1,126 +1,183 @@
-"""The MDP that a log implies: the value of advice in it, and how uncertain that value is."""
+"""The advice MDP that a log implies, on any basis, and the value of advice in it."""
 
+import copy
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
-import scipy.sparse
 import scipy.sparse.linalg
 
 from aaq_jax.humans.coin import NO_ADVICE, state_value
-from aaq_jax.humans.estimate import NORMAL_95
+from aaq_jax.logs.bases import ADVICE, COIN, Footing
 from aaq_jax.logs.estimation import LoggedBaseline
-from aaq_jax.logs.log import OutcomeLog
-from aaq_jax.logs.smoothers import Averages, LeastSquares, Smoother
+from aaq_jax.logs.log import GroupedLog
+from aaq_jax.logs.smoothers import Features
+from aaq_jax.logs.views import Habit, View
 from aaq_jax.support.checks import InputError
 
-_PRIOR_ROWS = 2
-"""A pair's variance is shrunk toward the log's by this many rows, so few rows never look exact."""
+
+class Premises(NamedTuple):
+    """All that a model takes as given, beside its rows.
+
+    Attributes:
+        baseline: the coin's, given or estimated.
+        logged_adherence: the θ of each advice in the log, [action]. Only their differences count.
+    """
+
+    footing: Footing
+    baseline: LoggedBaseline
+    logged_adherence: np.ndarray
+    discount: float
+    advice_cost: float
+    features: Features | None
+
+
+class Following(NamedTuple):
+    """How much advice is taken to be followed.
+
+    Attributes:
+        adherence: θ, for the coin.
+        scale: that θ over each advice's in the log, [action], for the other bases. It is 1 unless
+            the question is "what if".
+    """
+
+    adherence: float
+    scale: np.ndarray
 
 
 class Evaluation(NamedTuple):
-    """The values of some advice at one θ.
-
-    Attributes:
-        law: the probability of each action that the human takes, [state, action].
-        errors: r + λ·V(x') − Q(x,u) of each row.
-    """
+    """The values of some advice: V = Σ_views Σ_u law·Q, less the cost. Laws are [state, action]."""
 
     advice: np.ndarray
-    adherence: float
-    law: np.ndarray
+    following: Following
+    laws: dict[View, np.ndarray]
     value: np.ndarray
-    q: np.ndarray
-    errors: np.ndarray
-
-
-class ValueEstimate(NamedTuple):
-    """A value from the start, with its sources of error. Estimates on one log subtract.
-
-    Attributes:
-        by_row: each row's effect on the value.
-        by_pair: the effect of pairs seen once, whose row shows no error; [state, action].
-        by_habit: the effect of each probability of the baseline, [state, action].
-        by_guess: a bound on the effect of pairs that the log lacks, [state, action].
-    """
-
-    value: float
-    by_row: np.ndarray
-    by_pair: np.ndarray
-    by_habit: np.ndarray
-    by_guess: np.ndarray
-
-    def minus(self, other: "ValueEstimate") -> "ValueEstimate":
-        return ValueEstimate(
-            self.value - other.value,
-            self.by_row - other.by_row,
-            self.by_pair - other.by_pair,
-            self.by_habit - other.by_habit,
-            self.by_guess - other.by_guess,
-        )
 
 
 class EmpiricalModel:
-    """With `features`, [state, action, feature], Q is a regression; without, a table of means."""
+    """A state's value is the coin's estimate by `coin_weight`, [state], and else by advice."""
 
-    def __init__(
-        self,
-        log: OutcomeLog,
-        baseline: LoggedBaseline,
-        discount: float,
-        features: np.ndarray | None,
-    ) -> None:
-        self.log, self.baseline, self.discount = log, baseline, discount
-        counts = log.total()
-        self.smoother: Smoother = (
-            Averages(counts) if features is None else LeastSquares(counts, features)
-        )
-        self._reward = self.smoother.project(log.total(log.reward))
-        self._row_discount = discount * ~log.terminal
-        pair = log.state * len(log.actions) + log.action
-        self._moves = scipy.sparse.csr_array(
-            (self._row_discount, (pair, log.next_state)), shape=(counts.size, len(log.states))
-        )
+    def __init__(self, log: GroupedLog, premises: Premises) -> None:
+        self.log, self.premises = log, premises
+        self.coin_weight = (premises.footing.by_state == COIN).astype(np.float64)
+        self._views: dict[str, View] = {}
+        self._evaluations: dict[tuple[bytes, float, bytes], Evaluation] = {}
+
+    def leaning(self, coin_weight: np.ndarray) -> Self:
+        """The same rows with another weight on the coin."""
+        if np.array_equal(coin_weight, self.coin_weight):
+            return self
+        model = copy.copy(self)
+        model.coin_weight, model._evaluations = coin_weight, {}
+        return model
+
+    def _view(self, name: str, action: Callable[[], np.ndarray]) -> View:
+        if name not in self._views:
+            premises = self.premises
+            self._views[name] = View(self.log, action(), premises.discount, premises.features)
+        return self._views[name]
+
+    @property
+    def taken(self) -> View:
+        """All rows, by the action taken."""
+        return self._view("taken", lambda: self.log.action)
+
+    @property
+    def advised(self) -> View:
+        """The rows with advice, by the advice."""
+        return self._view("advised", lambda: self.log.recommended)
+
+    @property
+    def habitual(self) -> View:
+        """The rows that show the habit on their state's basis, by the action taken."""
+        return self._view("habitual", lambda: np.where(self.shows_habit, self.log.action, -1))
 
     @functools.cached_property
-    def without_advice(self) -> Evaluation:
-        return self._evaluate(np.full(len(self.log.states), NO_ADVICE), 0.0)
-
-    def evaluate(self, advice: np.ndarray, adherence: float) -> Evaluation:
-        if (advice == NO_ADVICE).all():
-            return self.without_advice
-        return self._evaluate(advice, adherence)
-
-    def at_adherence(self, evaluation: Evaluation, adherence: float) -> Evaluation:
-        """The same advice at another θ, if it is another."""
-        if adherence == evaluation.adherence:
-            return evaluation
-        return self.evaluate(evaluation.advice, adherence)
-
-    def _evaluate(self, advice: np.ndarray, adherence: float) -> Evaluation:
+    def shows_habit(self) -> np.ndarray:
         log = self.log
-        is_advised = advice[:, None] == np.arange(len(log.actions))
-        law = state_value(is_advised, self.baseline.law, adherence * (advice >= 0)[:, None])
-        value = self._fixed_point(
-            lambda value: (law * self._future(value)).sum(1), (law * self._reward).sum(1)
-        )
-        largest_return = np.abs(log.reward).max() / max(1 - self.discount, 1e-4)
-        if np.abs(value).max() > 10 * largest_return:
-            raise InputError(
+        needs_silence = self.premises.footing.by_state[log.state] == ADVICE
+        return np.where(needs_silence, log.recommended == NO_ADVICE, log.recommended != log.action)
+
+    @functools.cached_property
+    def coin_habit(self) -> Habit:
+        return Habit.of(self.premises.baseline, self.log.counts().unasked())
+
+    @functools.cached_property
+    def own_habit(self) -> Habit:
+        """That of the `habitual` rows. An action counts for more the more often it was advised."""
+        baseline, counts = self.premises.baseline, self.log.counts()
+        uses_advised = (self.premises.footing.by_state != ADVICE)[:, None]
+        ignored = counts.advised * (1 - self.premises.logged_adherence) * uses_advised
+        weights = counts._replace(advised=ignored, instead=counts.instead * uses_advised)
+        shares = weights.baseline_weights(np.zeros(1))
+        total = shares.sum(axis=1, keepdims=True)
+        keeps = (total == 0) | (uses_advised & np.isinf(baseline.rows)[:, None])
+        law = np.where(keeps, baseline.law, shares / total.clip(1e-300))
+        rows = np.where(keeps[:, 0], baseline.rows, weights.unasked().sum(axis=1))
+        return Habit.of(LoggedBaseline(law, rows), weights.unasked())
+
+    def evaluate(self, advice: np.ndarray, following: Following) -> Evaluation:
+        if (advice == NO_ADVICE).all():
+            following = Following(0.0, np.ones_like(following.scale))
+        key = advice.astype(np.int64).tobytes(), following.adherence, following.scale.tobytes()
+        if key not in self._evaluations:
+            self._evaluations[key] = self._evaluate(advice, following)
+        return self._evaluations[key]
+
+    @property
+    def without_advice(self) -> Evaluation:
+        states, actions = self.log.shape
+        return self.evaluate(np.full(states, NO_ADVICE), Following(0.0, np.ones(actions)))
+
+    def habit_shares(self, advice: np.ndarray, following: Following) -> tuple[np.ndarray, ...]:
+        """The weights that a state puts on the coin's habit and on its own; each [state, 1]."""
+        speaks, on_coin = (advice >= 0)[:, None], self.coin_weight[:, None]
+        scale = following.scale[advice][:, None]
+        return on_coin * (1 - following.adherence * speaks), (1 - on_coin) * (1 - scale * speaks)
+
+    def _laws(self, advice: np.ndarray, following: Following) -> dict[View, np.ndarray]:
+        is_advised = advice[:, None] == np.arange(len(self.log.actions))
+        on_coin, laws = self.coin_weight[:, None], {}
+        if on_coin.any():
+            adherence = following.adherence * (advice >= 0)[:, None]
+            law = state_value(is_advised, self.premises.baseline.law, adherence)
+            laws[self.taken] = on_coin * law
+        if on_coin.min() < 1:
+            _, on_own_habit = self.habit_shares(advice, following)
+            laws[self.advised] = (1 - on_coin) * following.scale * is_advised
+            laws[self.habitual] = on_own_habit * self.own_habit.law
+        return laws
+
+    def _evaluate(self, advice: np.ndarray, following: Following) -> Evaluation:
+        laws, premises = self._laws(advice, following), self.premises
+        used = {view: law for view, law in laws.items() if law.any()}
+
+        def step(value: np.ndarray) -> np.ndarray:
+            return np.sum([(law * view.future(value)).sum(1) for view, law in used.items()], axis=0)
+
+        reward = np.sum([(law * view.reward).sum(1) for view, law in used.items()], axis=0)
+        value = self._fixed_point(step, reward - premises.advice_cost * (advice >= 0))
+        largest_reward = np.abs(self.log.reward).max() + premises.advice_cost
+        largest_return = largest_reward / max(1 - premises.discount, 1e-4)
+        if premises.features is not None and np.abs(value).max() > 10 * largest_return:
+            raise DivergenceError(
                 "the fitted values diverge; use the table (learner aware) for this log"
             )
-        q = self._reward + self._future(value)
-        errors = self._targets(value) - q[log.state, log.action]
-        return Evaluation(advice, adherence, law, value, q, errors)
+        return Evaluation(advice, following, laws, value)
 
-    def _targets(self, value: np.ndarray) -> np.ndarray:
-        """r + λ·V(x') of each row."""
-        return self.log.reward + self._row_discount * value[self.log.next_state]
+    def visits(self, evaluation: Evaluation, start: np.ndarray) -> np.ndarray:
+        """The discounted visits to each state from `start`."""
+        used = {view: law for view, law in evaluation.laws.items() if law.any()}
 
-    def _future(self, value: np.ndarray) -> np.ndarray:
-        """The estimate of E[λ·V(x') | x, u], [state, action]."""
-        return self.smoother.project((self._moves @ value).reshape(self.log.shape))
+        def step(visits: np.ndarray) -> np.ndarray:
+            return np.sum([v.arrivals(law * visits[:, None]) for v, law in used.items()], axis=0)
+
+        return self._fixed_point(step, start)
+
+    def targets(self, evaluation: Evaluation) -> np.ndarray:
+        """The mean of r + λ·V(x') in each group."""
+        return self.log.targets(evaluation.value, self.premises.discount)
 
     def _fixed_point(
         self, step: Callable[[np.ndarray], np.ndarray], source: np.ndarray
@@ -134,66 +191,12 @@ class EmpiricalModel:
             system, source, rtol=1e-9, restart=128, maxiter=40
         )
         if failed or np.abs(solution).max() > 1e7 * np.abs(source).max():
-            raise InputError(
-                f"the log's values diverge at discount {self.discount:g}: "
+            raise DivergenceError(
+                f"the log's values diverge at discount {self.premises.discount:g}: "
                 "some states never reach a terminal row; use a lower discount"
             )
         return solution
 
-    def target_variance(self, evaluation: Evaluation) -> np.ndarray:
-        """The variance of one target of each pair, [state, action]."""
-        squares, freedom = self.log.total(evaluation.errors**2), self.smoother.degrees_of_freedom
-        prior_squares = _PRIOR_ROWS * squares.sum() / max(freedom.sum(), 1)
-        return (squares + prior_squares) / (freedom + _PRIOR_ROWS)
 
-    def value_and_improvement(
-        self, advised: Evaluation, start: np.ndarray
-    ) -> tuple[ValueEstimate, ValueEstimate]:
-        """The advice's value from `start`, and what it adds to the baseline's."""
-        baseline_value = self._estimate(self.without_advice, start)
-        value = baseline_value if advised is self.without_advice else self._estimate(advised, start)
-        return value, value.minus(baseline_value)
-
-    def _estimate(self, evaluation: Evaluation, start: np.ndarray) -> ValueEstimate:
-        """The delta method: a row matters by its error times the visits that it stands for."""
-        log, smoother, law = self.log, self.smoother, evaluation.law
-
-        def row_weights(visits: np.ndarray) -> np.ndarray:
-            return smoother.transpose(law * visits[:, None])
-
-        visits = self._fixed_point(
-            lambda visits: self._moves.T @ row_weights(visits).ravel(), start
-        )
-        weight = row_weights(visits)
-        # Errors are rescaled to the shrunk variance; what they cannot carry goes to the pair.
-        squares = log.total(evaluation.errors**2)
-        wanted_squares = self.target_variance(evaluation) * smoother.counts
-        shows_error = squares > 1e-6 * wanted_squares
-        ratio = np.divide(wanted_squares, squares, out=np.zeros_like(squares), where=shows_error)
-        habitual_visits = visits * (1 - evaluation.adherence * (evaluation.advice >= 0))
-        worst_guess = np.ptp(self._targets(evaluation.value)) / 2
-        return ValueEstimate(
-            value=float(evaluation.value @ start),
-            by_row=(weight * np.sqrt(ratio))[log.state, log.action] * evaluation.errors,
-            by_pair=weight * np.sqrt(wanted_squares) * ~shows_error,
-            by_habit=habitual_visits[:, None] * evaluation.q,
-            by_guess=law * visits[:, None] * smoother.guessed * worst_guess,
-        )
-
-    def margin(
-        self, estimate: ValueEstimate, from_adherence: float = 0, variance_factor: float = 1
-    ) -> float:
-        """Half the width of a 95% interval.
-
-        Args:
-            from_adherence: half the width that θ's own interval causes.
-            variance_factor: give the margin for a log with this many times fewer rows.
-        """
-        law, habit_rows = self.baseline
-        mean_effect = (law * estimate.by_habit).sum(axis=1, keepdims=True)
-        effect_variance = (law * (estimate.by_habit - mean_effect) ** 2).sum(axis=1)
-        from_habits = (effect_variance / habit_rows.clip(1)).sum()
-        from_outcomes = (estimate.by_row**2).sum() + (estimate.by_pair**2).sum()
-        standard_error = (variance_factor * from_outcomes + from_habits) ** 0.5
-        from_guesses = np.abs(estimate.by_guess).sum()
-        return float(np.hypot(NORMAL_95 * standard_error, from_adherence) + from_guesses)
+class DivergenceError(InputError):
+    """Some advice has no finite value on these rows."""

@@ -82,6 +82,7 @@ def adherence_cautions(
     baseline: np.ndarray | None,
     found: AdherenceInterval,
     states: Labels,
+    compare_states: bool,
 ) -> list[str]:
     """What a reader of this estimate should be told."""
     if not counts.advised.any():
@@ -99,7 +100,9 @@ def adherence_cautions(
         notes.append(
             f"the log says little about adherence: θ is {found.low:.2f} to {found.high:.2f}"
         )
-    if difference := _difference_by_state(counts, baseline, found.value, states):
+    if compare_states and (
+        difference := _difference_by_state(counts, baseline, found.value, states)
+    ):
         notes.append(f"adherence differs by state: about {difference}; θ is their average")
     return notes
 

@@ -1,8 +1,6 @@
 """A decision log as arrays."""
 
-import dataclasses
 from dataclasses import dataclass
-from typing import Self
 
 import numpy as np
 
@@ -27,22 +25,17 @@ class Log:
     def shape(self) -> tuple[int, int]:
         return len(self.states), len(self.actions)
 
-    def select(self, rows: np.ndarray) -> Self:
-        """The log of some rows."""
-        columns = {
-            name: field for name, field in vars(self).items() if isinstance(field, np.ndarray)
-        }
-        selected = {name: column[rows] for name, column in columns.items()}
-        return dataclasses.replace(self, **selected)
-
     def total(
         self, values: np.ndarray | None = None, action: np.ndarray | None = None
     ) -> np.ndarray:
         """The sum of `values` (default 1) by state and `action` (default: the one taken)."""
         states, actions = self.shape
         pair = self.state * actions + (self.action if action is None else action)
-        sums = np.bincount(pair, values, minlength=states * actions)
+        sums = np.bincount(pair, self._summands(values), minlength=states * actions)
         return sums.reshape(self.shape).astype(np.float64)
+
+    def _summands(self, values: np.ndarray | None) -> np.ndarray | None:
+        return values
 
     def counts(self) -> Counts[np.ndarray]:
         shown, followed = self.recommended >= 0, self.recommended == self.action
@@ -62,3 +55,55 @@ class OutcomeLog(Log):
     next_state: np.ndarray
     terminal: np.ndarray
     episode: np.ndarray | None
+
+    def targets(self, value: np.ndarray, discount: float) -> np.ndarray:
+        """r + λ·V(x') of each row."""
+        return self.reward + discount * ~self.terminal * value[self.next_state]
+
+
+@dataclass(frozen=True)
+class GroupedLog(OutcomeLog):
+    """Rows that differ in their reward alone, as one entry. Work on it does not grow with the log.
+
+    Attributes:
+        reward: the group's mean.
+        rows: how many it holds, which may be none.
+        scatter: the sum of its rewards' squared distances from their mean.
+    """
+
+    rows: np.ndarray
+    scatter: np.ndarray
+
+    def _summands(self, values: np.ndarray | None) -> np.ndarray:
+        return self.rows if values is None else self.rows * values
+
+
+class Grouping:
+    """Sorts a log's rows into groups once, so that all parts of the log have the same entries."""
+
+    def __init__(self, log: OutcomeLog) -> None:
+        states, actions = log.shape
+        decision = (log.state * (actions + 1) + log.recommended + 1) * actions + log.action
+        _, decision = np.unique(decision, return_inverse=True)  # small, so that no key overflows
+        key = (decision * states + log.next_state) * 2 + log.terminal
+        _, self._first_row, self._group = np.unique(key, return_index=True, return_inverse=True)
+        self.log = log
+
+    def part(self, rows: np.ndarray | slice = slice(None)) -> GroupedLog:
+        log, first = self.log, self._first_row
+        group, reward = self._group[rows], log.reward[rows]
+        count = np.bincount(group, minlength=len(first))
+        mean = np.bincount(group, reward, len(first)) / count.clip(1)
+        return GroupedLog(
+            log.states,
+            log.actions,
+            state=log.state[first],
+            recommended=log.recommended[first],
+            action=log.action[first],
+            reward=mean,
+            next_state=log.next_state[first],
+            terminal=log.terminal[first],
+            episode=None,
+            rows=count.astype(np.float64),
+            scatter=np.bincount(group, (reward - mean[group]) ** 2, len(first)),
+        )

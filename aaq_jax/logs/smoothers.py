@@ -1,6 +1,6 @@
 """Two ways to turn the targets of a log's rows into a Q-table. Both are linear in the targets."""
 
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import scipy.linalg
@@ -10,6 +10,25 @@ from aaq_jax.logs.log import Log
 from aaq_jax.support.labels import label_coordinates
 from aaq_jax.support.precision import as_float32
 from aaq_jax.support.resources import check_fits
+
+
+class Spread(NamedTuple):
+    """The variance of Q(x,u); that of its mean under a law, [state, 1]; and their covariance."""
+
+    of_q: np.ndarray
+    of_mean: np.ndarray
+    shared: np.ndarray
+
+    @property
+    def of_difference(self) -> np.ndarray:
+        return self.of_q + self.of_mean - 2 * self.shared
+
+
+class Features(NamedTuple):
+    """A pair's features are all products of its state's, [state, i], and action's, [action, j]."""
+
+    by_state: np.ndarray
+    by_action: np.ndarray
 
 
 class Smoother(Protocol):
@@ -35,8 +54,8 @@ class Smoother(Protocol):
     def transpose(self, weights: np.ndarray) -> np.ndarray:
         """The weight that Σ weights·Q puts on one row of each pair."""
 
-    def advantage_variance(self, noise: np.ndarray, baseline: np.ndarray) -> np.ndarray:
-        """Of Q(x,u) − Σ b·Q(x,·), given the variance of one target of each pair."""
+    def spread(self, noise: np.ndarray, law: np.ndarray) -> Spread:
+        """Given the variance of one target of each pair."""
 
 
 class Averages:
@@ -48,69 +67,85 @@ class Averages:
         self.degrees_of_freedom = (counts - 1).clip(0)
         self.unknowns = counts.size
         self._visits = counts.sum(axis=1, keepdims=True)
+        self._rows = max(counts.sum(), 1)
 
     def project(self, totals: np.ndarray) -> np.ndarray:
         state_mean = totals.sum(axis=1, keepdims=True) / self._visits.clip(1)
-        guess = np.where(self._visits > 0, state_mean, totals.sum() / self.counts.sum())
+        guess = np.where(self._visits > 0, state_mean, totals.sum() / self._rows)
         return np.where(self.guessed, guess, totals / self.counts.clip(1))
 
     def transpose(self, weights: np.ndarray) -> np.ndarray:
         on_guesses = (weights * self.guessed).sum(axis=1, keepdims=True)
         through_state_mean = on_guesses / self._visits.clip(1)
-        through_log_mean = on_guesses[self._visits == 0].sum() / self.counts.sum()
+        through_log_mean = on_guesses[self._visits == 0].sum() / self._rows
         return weights / self.counts.clip(1) + through_state_mean + through_log_mean
 
-    def advantage_variance(self, noise: np.ndarray, baseline: np.ndarray) -> np.ndarray:
+    def spread(self, noise: np.ndarray, law: np.ndarray) -> Spread:
         of_q = noise / self.counts.clip(1)
-        return of_q * (1 - 2 * baseline) + (baseline**2 * of_q).sum(axis=1, keepdims=True)
+        return Spread(of_q, (law**2 * of_q).sum(axis=1, keepdims=True), law * of_q)
 
 
 class LeastSquares:
-    """Ridge regression on features, [state, action, feature], around the mean target."""
+    """Ridge regression on features, around the mean target."""
 
-    def __init__(self, counts: np.ndarray, features: np.ndarray) -> None:
+    def __init__(self, counts: np.ndarray, features: Features) -> None:
         self.counts = self.degrees_of_freedom = counts
-        self.unknowns = features.shape[-1]
-        self._features, self._design = features, features.reshape(counts.size, -1)
+        self._by_state, self._by_action = features
+        self._sizes = self._by_state.shape[1], self._by_action.shape[1]
+        self._state_products = _outer_products(self._by_state)
+        self._rows = max(counts.sum(), 1)
+        self.unknowns = self._sizes[0] * self._sizes[1]
         gram = self._weighted_gram(counts) + RIDGE * np.eye(self.unknowns)
         self._inverse_gram = scipy.linalg.inv(gram)
-        self.support = 1 / _quadratic_form(features, self._inverse_gram).clip(1e-12)
+        leverage = self._spread_of(self._inverse_gram, np.zeros_like(counts)).of_q
+        self.support = 1 / leverage.clip(1e-12)
         self.guessed = self.support < 1
 
     def _weighted_gram(self, weights: np.ndarray) -> np.ndarray:
-        return self._design.T @ (self._design * weights.reshape(-1, 1))
+        """Σ weights·φφᵀ, [i·j, i·j]."""
+        i, j = self._sizes
+        by_action = (self._state_products.T @ weights)[:, None] * self._by_action.T
+        gram = (by_action @ self._by_action).reshape(i, i, j, j)
+        return gram.swapaxes(1, 2).reshape(i * j, i * j)
 
     def _regress(self, totals: np.ndarray) -> np.ndarray:
-        coefficients = self._inverse_gram @ (totals.ravel() @ self._design)
-        return (self._design @ coefficients).reshape(totals.shape)
+        moment = self._by_state.T @ totals @ self._by_action
+        coefficients = (self._inverse_gram @ moment.ravel()).reshape(self._sizes)
+        return self._by_state @ coefficients @ self._by_action.T
 
     def project(self, totals: np.ndarray) -> np.ndarray:
-        mean = totals.sum() / self.counts.sum()
+        mean = totals.sum() / self._rows
         return mean + self._regress(totals - mean * self.counts)
 
     def transpose(self, weights: np.ndarray) -> np.ndarray:
         through_features = self._regress(weights)
         on_mean = weights.sum() - (through_features * self.counts).sum()
-        return through_features + on_mean / self.counts.sum()
+        return through_features + on_mean / self._rows
 
-    def advantage_variance(self, noise: np.ndarray, baseline: np.ndarray) -> np.ndarray:
-        habitual = np.einsum("xu,xuk->xk", baseline, self._features)[:, None]
-        prior = RIDGE * np.average(noise, weights=self.counts) * np.eye(self.unknowns)
+    def spread(self, noise: np.ndarray, law: np.ndarray) -> Spread:
+        prior = RIDGE * (noise * self.counts).sum() / self._rows * np.eye(self.unknowns)
         noise_gram = self._weighted_gram(noise * self.counts) + prior
-        covariance = self._inverse_gram @ noise_gram @ self._inverse_gram
-        return _quadratic_form(self._features - habitual, covariance)
+        return self._spread_of(self._inverse_gram @ noise_gram @ self._inverse_gram, law)
+
+    def _spread_of(self, covariance: np.ndarray, law: np.ndarray) -> Spread:
+        """From the covariance of the coefficients."""
+        i, j = self._sizes
+        blocks = covariance.reshape(i, j, i, j).swapaxes(1, 2).reshape(i * i, j * j)
+        by_pair = self._by_action @ (self._state_products @ blocks).reshape(-1, j, j)
+        shared = (by_pair @ (law @ self._by_action)[..., None])[..., 0]
+        of_q = np.einsum("xuj,uj->xu", by_pair, self._by_action)
+        return Spread(of_q, (law * shared).sum(axis=1, keepdims=True), shared)
 
 
-def _quadratic_form(vectors: np.ndarray, matrix: np.ndarray) -> np.ndarray:
-    return ((vectors @ matrix) * vectors).sum(axis=-1)
+def _outer_products(features: np.ndarray) -> np.ndarray:
+    return (features[:, :, None] * features[:, None, :]).reshape(len(features), -1)
 
 
-def smooth_features(log: Log) -> np.ndarray:
-    """Those of the learner `fitted`, on the log's numeric labels; [state, action, feature]."""
+def smooth_features(log: Log) -> Features:
+    """Those of the learner `fitted`, on the log's numeric labels."""
     by_state_label, by_action_label = label_coordinates(log.states, log.actions)
     action_coordinates = None if by_action_label is None else as_float32(by_action_label)
     linear = smooth_linear(log.shape, as_float32(by_state_label), action_coordinates, BASIS_SIZE)
-    pairs = len(log.states) * len(log.actions)
-    check_fits("the features of this log", 40 * pairs * linear.weights.size)
-    by_state, by_pair = (np.asarray(factor, np.float64) for factor in linear.factors())
-    return np.einsum("xi,xuj->xuij", by_state, by_pair).reshape(*log.shape, -1)
+    by_state, by_pair = linear.factors()
+    check_fits("the features of this log", 40 * by_pair.size + 80 * linear.weights.size**2)
+    return Features(np.asarray(by_state, np.float64), np.asarray(by_pair[0], np.float64))

@@ -1,15 +1,21 @@
-"""Valuing advice on rows that had no part in choosing it."""
+"""Valuing advice from all of a log's rows, less what choosing it on them has added by luck."""
 
+import contextlib
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from aaq_jax.logs.empirical import EmpiricalModel, Evaluation, ValueEstimate
-from aaq_jax.logs.estimation import AdherenceInterval
-from aaq_jax.logs.log import OutcomeLog
+from aaq_jax.logs.choosing import Chooser
+from aaq_jax.logs.empirical import DivergenceError, EmpiricalModel, Following
+from aaq_jax.logs.influence import ValueEstimate, estimate_value
+from aaq_jax.logs.log import Grouping, OutcomeLog
 
-HELD_OUT = 1 / 3
+FOLDS = 5
 _FEWEST_EPISODES = 30
+_FEWEST_SPLITS, _MOST_SPLITS = 3, 12
+_SEED_NOISE = 0.1
+"""Splits are added until the seed moves the result by this share of its standard error."""
 
 
 class Valuation(NamedTuple):
@@ -23,14 +29,24 @@ class Valuation(NamedTuple):
     improvement_low: float = np.nan
     improvement_high: float = np.nan
 
+    def reaching(self, other: "Valuation") -> "Valuation":
+        """The same estimates, with intervals that hold the other's too."""
+        return self._replace(
+            value_low=min(self.value_low, other.value_low),
+            value_high=max(self.value_high, other.value_high),
+            improvement_low=min(self.improvement_low, other.improvement_low),
+            improvement_high=max(self.improvement_high, other.improvement_high),
+        )
 
-def held_out_rows(log: OutcomeLog, seed: int) -> np.ndarray:
-    """A random third of the episodes, or of the rows if there are few episodes; bool [row]."""
-    group = np.arange(len(log))
+
+def _splits(log: OutcomeLog, seed: int) -> Iterator[np.ndarray]:
+    """Each row's fold, again and again. Episodes stay whole, unless there are few."""
+    unit = np.arange(len(log))
     if log.episode is not None and log.episode.max() + 1 >= _FEWEST_EPISODES:
-        group = log.episode
-    rank = np.random.default_rng(seed).permutation(group.max() + 1)
-    return rank[group] < HELD_OUT * len(rank)
+        unit = log.episode
+    random = np.random.default_rng(seed)
+    for _ in range(_MOST_SPLITS):
+        yield (random.permutation(unit.max() + 1) % FOLDS)[unit]
 
 
 def start_distribution(log: OutcomeLog, named_start: int | None) -> np.ndarray:
@@ -45,38 +61,60 @@ def start_distribution(log: OutcomeLog, named_start: int | None) -> np.ndarray:
     return np.bincount(first_states, minlength=len(log.states)) / len(first_states)
 
 
-def value_advice(
-    held_out: EmpiricalModel,
-    choosing: EmpiricalModel,
-    chosen: Evaluation,
-    adherence: AdherenceInterval,
-    start: np.ndarray,
-) -> Valuation:
-    """`chosen` is the advice with its values on the `choosing` rows."""
-    tested = held_out.evaluate(chosen.advice, adherence.value)
-    at_low_end = held_out.at_adherence(tested, adherence.low).value @ start
-    at_high_end = held_out.at_adherence(tested, adherence.high).value @ start
-    from_adherence = abs(at_high_end - at_low_end) / 2
-    rows_ratio = len(choosing.log) / len(held_out.log)
+class Valuer:
+    """Values advice from `start`, on the basis of `model`, which holds all the rows."""
 
-    def margin(on_held_out: ValueEstimate, on_choosing: ValueEstimate) -> float:
-        # Rows that miss a rare, costly outcome look both too good and too certain. The other rows
-        # may have seen it, and using their spread does not move the estimate.
-        return max(
-            held_out.margin(on_held_out, from_adherence),
-            choosing.margin(on_choosing, from_adherence, variance_factor=rows_ratio),
-        )
+    def __init__(self, model: EmpiricalModel, following: Following, start: np.ndarray) -> None:
+        self._model, self._following, self._start = model, following, start
+        self._baseline = estimate_value(model, model.without_advice, start)
 
-    value, improvement = held_out.value_and_improvement(tested, start)
-    value_when_choosing, improvement_when_choosing = choosing.value_and_improvement(chosen, start)
-    value_margin = margin(value, value_when_choosing)
-    improvement_margin = margin(improvement, improvement_when_choosing)
-    return Valuation(
-        value=value.value,
-        value_low=value.value - value_margin,
-        value_high=value.value + value_margin,
-        baseline_value=value.value - improvement.value,
-        improvement=improvement.value,
-        improvement_low=improvement.value - improvement_margin,
-        improvement_high=improvement.value + improvement_margin,
-    )
+    def _estimates(self, advice: np.ndarray) -> tuple[ValueEstimate, ValueEstimate]:
+        """The value, and the improvement."""
+        evaluation = self._model.evaluate(advice, self._following)
+        value = estimate_value(self._model, evaluation, self._start)
+        return value, value.minus(self._baseline)
+
+    def looks_harmful(self, advice: np.ndarray) -> bool:
+        """The coin may help to choose advice, but not against the estimate that is reported."""
+        value = self._model.evaluate(advice, self._following).value @ self._start
+        return value < self._baseline.value - 1e-7 * abs(self._baseline.value)
+
+    def optimism(
+        self, advice: np.ndarray, chooser: Chooser, grouping: Grouping, seed: int
+    ) -> float:
+        """By how much chosen advice looks too good on the rows that chose it, by cross-fitting.
+
+        Advice is chosen again without each fold. To first order, that fold alone would value it
+        as all the rows do, plus FOLDS times its own rows' effects. The shortfall is the optimism.
+        """
+        log, premises = self._model.log, self._model.premises
+        precision = _SEED_NOISE * self._estimates(advice)[1].standard_error(log)
+        by_split: list[float] = []
+        for fold_of_row in _splits(grouping.log, seed):
+            shortfalls = []
+            for fold in range(FOLDS):
+                others = EmpiricalModel(grouping.part(fold_of_row != fold), premises)
+                with contextlib.suppress(DivergenceError):  # the fold held the only endings
+                    _, found = self._estimates(chooser.improve(others).advice)
+                    own = found.effect_of(grouping.part(fold_of_row == fold), log)
+                    shortfalls.append(found.effect_of(log, log) - FOLDS * own)
+            by_split.append(sum(shortfalls) / max(len(shortfalls), 1))
+            count = len(by_split)
+            if count >= _FEWEST_SPLITS and np.std(by_split, ddof=1) <= precision * count**0.5:
+                break
+        # A choice from fewer rows is luckier, by the root of their share, but only on those rows.
+        return max(float(np.mean(by_split)), 0.0) / (1 - 1 / FOLDS) ** 0.5
+
+    def valuation(
+        self, advice: np.ndarray, ends: tuple[Following, Following], optimism: float
+    ) -> Valuation:
+        """`ends` are those of θ's interval. An interval's top allows for no optimism at all."""
+        model = self._model
+        at_low, at_high = (model.evaluate(advice, end).value @ self._start for end in ends)
+        fields = {"baseline_value": self._baseline.value}
+        for name, estimate in zip(("value", "improvement"), self._estimates(advice), strict=True):
+            margin = estimate.margin(model.log, from_adherence=abs(at_high - at_low) / 2)
+            fields[name] = estimate.value - optimism
+            fields[f"{name}_low"] = estimate.value - optimism - margin
+            fields[f"{name}_high"] = estimate.value + margin
+        return Valuation(**fields)

@@ -1,0 +1,95 @@
+"""What each advice adds to silence in its state, and how far the coin may help to tell."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from aaq_jax.logs.bases import COIN
+from aaq_jax.logs.empirical import EmpiricalModel, Evaluation, Following
+
+_FEWEST_COMPARED_ROWS = 5
+
+
+class Advantages(NamedTuple):
+    """All [state, action]. `support` is the rows behind each, or their equivalent."""
+
+    mean: np.ndarray
+    variance: np.ndarray
+    support: np.ndarray
+
+
+def _by_coin(model: EmpiricalModel, current: Evaluation, following: Following) -> Advantages:
+    view, habit = model.taken, model.coin_habit
+    fitted = view.residuals(current.value, model.targets(current))
+    variance = view.smoother.spread(fitted.noise, habit.law).of_difference.clip(0)
+    adherence = following.adherence
+    return Advantages(
+        adherence * habit.deviations(fitted.q), adherence**2 * variance, view.smoother.support
+    )
+
+
+def _by_advice(model: EmpiricalModel, current: Evaluation, following: Following) -> Advantages:
+    advised, habitual, habit = model.advised, model.habitual, model.own_habit
+    targets = model.targets(current)
+    shown, unasked = (view.residuals(current.value, targets) for view in (advised, habitual))
+    silence = (habit.law * unasked.q).sum(axis=1, keepdims=True)
+    of_advice = advised.smoother.spread(shown.noise, habit.law).of_q
+    of_silence = habitual.smoother.spread(unasked.noise, habit.law).of_mean
+    # A row that went against its advice counts on both sides, and so partly cancels.
+    on_silence = habitual.at_groups(habit.law / habitual.smoother.support.clip(1))
+    log = model.log
+    products = log.rows * shown.errors * (targets - silence[log.state, 0]) + log.scatter
+    shared = advised.total(on_silence * products) / advised.smoother.support.clip(1)
+    separate = of_advice + of_silence + habit.variance(unasked.q)
+    variance = np.maximum(separate - 2 * shared, separate / 10)
+    shows_habit = (habit.law * ~habitual.smoother.guessed).sum(axis=1, keepdims=True) > 0.5
+    return Advantages(
+        following.scale * (shown.q - silence),
+        following.scale**2 * variance,
+        advised.smoother.support * shows_habit,
+    )
+
+
+def advantages(model: EmpiricalModel, current: Evaluation, following: Following) -> Advantages:
+    """Of advising once and going on as `current` does, before the cost.
+
+    Mixing the variances as the means are mixed allows for the coin's bias, if the weights are
+    those of `coin_weights`.
+    """
+    weight = model.coin_weight[:, None]
+    if weight.min() == 1:
+        return _by_coin(model, current, following)
+    direct = _by_advice(model, current, following)
+    if weight.max() == 0:
+        return direct
+    coin = _by_coin(model, current, following)
+    needs_advice = (model.premises.footing.by_state != COIN)[:, None]
+    return Advantages(
+        direct.mean + weight * (coin.mean - direct.mean),
+        direct.variance + weight * (coin.variance - direct.variance),
+        np.where(needs_advice, direct.support, coin.support),
+    )
+
+
+def coin_weights(model: EmpiricalModel, following: Following) -> np.ndarray:
+    """How far to shrink each state's estimates toward the coin's, [state].
+
+    The coin's estimates are precise but may be biased. Their distance d from those by advice has
+    the variance s² by chance, and ρ·σ² more from bias, where σ² is that of one target. ρ is
+    estimated by moments over all pairs, and the weight is s² / (s² + ρ·σ²).
+    """
+    if model.coin_weight.min() == 1:
+        return model.coin_weight
+    current = model.without_advice
+    coin, direct = _by_coin(model, current, following), _by_advice(model, current, following)
+    by_chance = np.maximum(direct.variance - coin.variance, direct.variance / 10)
+    compared = np.minimum(coin.support, direct.support) >= _FEWEST_COMPARED_ROWS
+    compared &= (by_chance > 0) & (model.coin_weight == 0)[:, None]
+    if not compared.any():
+        return model.coin_weight
+    noise = model.taken.residuals(current.value, model.targets(current)).noise
+    precision = np.where(compared, noise / by_chance.clip(1e-300), 0)
+    excess = (direct.mean - coin.mean)[compared] ** 2 / by_chance[compared] - 1
+    bias_share = max(excess.sum() / precision.sum().clip(1e-300), 0)
+    typical_precision = precision.sum(axis=1) / compared.sum(axis=1).clip(1)
+    return 1 / (1 + bias_share * typical_precision)

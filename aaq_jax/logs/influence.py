@@ -1,0 +1,75 @@
+"""How uncertain a value is, by the delta method: each row's effect on it, to first order."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from aaq_jax.humans.estimate import NORMAL_95
+from aaq_jax.logs.empirical import EmpiricalModel, Evaluation
+from aaq_jax.logs.log import GroupedLog
+
+
+class ValueEstimate(NamedTuple):
+    """A value from the start, with its sources of error. Estimates on one model subtract.
+
+    Attributes:
+        by_row: the effect of one row of each group, at the group's mean reward.
+        by_reward: the effect of one more unit of reward in such a row.
+        by_unseen: standard errors that the rows do not show, as of a pair seen once.
+        by_guess: bounds on the effects of what the log lacks.
+    """
+
+    value: float
+    by_row: np.ndarray
+    by_reward: np.ndarray
+    by_unseen: np.ndarray
+    by_guess: np.ndarray
+
+    def minus(self, other: "ValueEstimate") -> "ValueEstimate":
+        effects = (own - others for own, others in zip(self[1:], other[1:], strict=True))
+        return ValueEstimate(self.value - other.value, *effects)
+
+    def standard_error(self, log: GroupedLog) -> float:
+        from_rows = log.rows @ self.by_row**2 + log.scatter @ self.by_reward**2
+        return float(from_rows + (self.by_unseen**2).sum()) ** 0.5
+
+    def margin(self, log: GroupedLog, from_adherence: float = 0) -> float:
+        """Half the width of a 95% interval, given the half that θ's own interval causes."""
+        from_chance = np.hypot(NORMAL_95 * self.standard_error(log), from_adherence)
+        return float(from_chance + np.abs(self.by_guess).sum())
+
+    def effect_of(self, part: GroupedLog, log: GroupedLog) -> float:
+        """The sum of the effects of some of the log's rows."""
+        return float(part.rows @ (self.by_row + self.by_reward * (part.reward - log.reward)))
+
+
+def estimate_value(
+    model: EmpiricalModel, evaluation: Evaluation, start: np.ndarray
+) -> ValueEstimate:
+    """A row matters by its error times the visits that it stands for."""
+    log, targets = model.log, model.targets(evaluation)
+    visits = model.visits(evaluation, start)[:, None]
+    worst_guess = np.ptp(targets) / 2 + np.sqrt(log.scatter.sum() / log.rows.sum())
+    unsupported = model.premises.footing.unsupported[:, None]
+    on_coin_habit, on_own_habit = model.habit_shares(evaluation.advice, evaluation.following)
+    by_row, by_reward, by_unseen, by_guess = np.zeros(len(log)), np.zeros(len(log)), [], []
+    for view, law in evaluation.laws.items():
+        fitted, weight = (
+            view.residuals(evaluation.value, targets),
+            view.smoother.transpose(law * visits),
+        )
+        by_reward += view.at_groups(weight)
+        by_row += view.at_groups(weight) * fitted.errors
+        by_unseen.append(weight * np.sqrt(fitted.unseen_squares))
+        by_guess.append(law * visits * (view.smoother.guessed | unsupported) * worst_guess)
+        if view is model.advised:
+            continue
+        is_coin = view is not model.habitual
+        habit, share = (
+            (model.coin_habit, on_coin_habit) if is_coin else (model.own_habit, on_own_habit)
+        )
+        effect = share * visits * habit.deviations(fitted.q)
+        by_row += view.at_groups(effect * habit.pull) * (log.action != log.recommended)
+        by_unseen.append(effect * np.sqrt(habit.unseen))
+    value = float(evaluation.value @ start)
+    return ValueEstimate(value, by_row, by_reward, np.array(by_unseen), np.array(by_guess))

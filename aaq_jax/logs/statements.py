@@ -1,0 +1,135 @@
+"""What a fit rests on and what it found, in plain words and in the log's labels."""
+
+import numpy as np
+
+from aaq_jax.logs.bases import ADVICE, BASES, COIN, INFORMED, NEEDS, Footing
+from aaq_jax.logs.coin_test import COMPARISONS, LEVEL, Comparison
+from aaq_jax.logs.estimation import AdherenceInterval
+from aaq_jax.logs.log import OutcomeLog
+from aaq_jax.support.labels import Label, Labels
+
+_FEW_ROWS = 900
+
+_BY_CHANCE = "the advice shown depended on the logged state and on chance alone"
+_ASSUMPTIONS = {
+    ADVICE: f"The values assume only that {_BY_CHANCE}.",
+    INFORMED: f"The values assume that {_BY_CHANCE}, and that who follows it is a matter of "
+    "chance too. Habits may rest on what the log does not hold.",
+    COIN: "The values assume that people follow advice by chance, and that nothing outside the "
+    "log moves both what they do and what comes of it.",
+}
+_WHAT_IF = (
+    " For another θ than the log's, they assume that those who would newly follow, or stop, are "
+    "like those who follow now, and that habits stay as they are."
+)
+
+
+def assumption(basis: int, is_what_if: bool) -> str:
+    return _ASSUMPTIONS[basis] + _WHAT_IF * is_what_if
+
+
+def caveat(
+    basis: int | None, p_value: float, is_tested: bool, evidence: tuple[Comparison, ...]
+) -> str:
+    """What must stand beside the number; empty if nothing must."""
+    if basis == COIN and p_value < LEVEL:
+        return "rests on the coin, which this log rejects"
+    if basis == COIN and not is_tested:
+        return "rests on the coin, which is untested"
+    if basis == COIN:
+        return "rests on the coin, which passed a test that proves little"
+    decliners_differ = any(seen.group == COMPARISONS[0][0] and seen.is_clear for seen in evidence)
+    if basis == INFORMED and p_value < LEVEL and decliners_differ:
+        return "rests on following by chance, which this log rejects"
+    if basis == INFORMED and not is_tested:
+        return "rests on following by chance, which only rows with no advice can test"
+    return ""
+
+
+def p_text(p_value: float) -> str:
+    """Far out in the tail, the normal approximation says no more than that p is tiny."""
+    return "p < 1e-06" if p_value < 1e-6 else f"p = {p_value:.2g}"
+
+
+def describe_comparison(seen: Comparison) -> str:
+    where = "" if seen.state is None else f"in state {seen.state!r}, "
+    size = sorted([abs(seen.low), abs(seen.high)])
+    return (
+        f'{where}those who did "{seen.action}" {seen.group} fared '
+        f"{'worse' if seen.difference < 0 else 'better'} than those who did it {seen.other_group}, "
+        f"by {abs(seen.difference):.3g}"
+        + (f" ({size[0]:.3g} to {size[1]:.3g})" if seen.low * seen.high > 0 else "")
+    )
+
+
+def describe_adherence(by_advice: dict[Label, AdherenceInterval], most: int = 4) -> str:
+    """Of many advices, the least and the most followed."""
+    ordered = sorted(by_advice.items(), key=lambda item: item[1].value)
+    listed = ordered if len(ordered) <= most else [*ordered[: most // 2], *ordered[-most // 2 :]]
+    return ", ".join(
+        f'{level.value:.2f} ({level.low:.2f} to {level.high:.2f}) for "{advice}"'
+        for advice, level in listed
+    )
+
+
+def rejection(
+    p_value: float, evidence: tuple[Comparison, ...], by_advice: dict[Label, AdherenceInterval]
+) -> str:
+    findings = [describe_comparison(seen) for seen in evidence[:1]]
+    if by_advice or not findings:
+        levels = f": θ is {describe_adherence(by_advice)}" if by_advice else ""
+        findings.append(f"some advice is followed more than other advice{levels}")
+    return f"the log rejects the paper's coin ({p_text(p_value)}): {'; and '.join(findings)}"
+
+
+def footing_cautions(
+    footing: Footing, only_coin: np.ndarray, never_shown: np.ndarray, states: Labels
+) -> list[str]:
+    """Why a basis is strong, or an interval wide.
+
+    Args:
+        only_coin: bool [state]: the state's rows allow no other basis.
+        never_shown: bool [state]: the given rule's advice has no row there.
+    """
+    notes = []
+    if never_shown.any():
+        notes.append(
+            f"in {_some(states, never_shown)} the rule's advice was never shown, so only the coin "
+            "can value it"
+        )
+    if (lacking := footing.unsupported & ~never_shown).any():
+        notes.append(
+            f"the basis {BASES[footing.stated]} needs {NEEDS[footing.stated]}, and there are too "
+            f"few in {_some(states, lacking)}; the intervals are widened, and no advice is chosen "
+            "there"
+        )
+    if footing.stated == COIN and only_coin.any():
+        notes.append(
+            f"in {_some(states, only_coin)} too few rows show the habit under other advice or "
+            "none, so the values rest on the coin, untested there: they are wrong if people act "
+            "on what the log does not hold. Withhold some advice at random to be free of that"
+        )
+    return notes
+
+
+def _some(states: Labels, marked: np.ndarray) -> str:
+    first = states[int(marked.argmax())]
+    return (
+        f"state {first!r}" if marked.sum() == 1 else f"{marked.sum():,} states (such as {first!r})"
+    )
+
+
+def value_cautions(log: OutcomeLog, guessed_adherence: bool) -> list[str]:
+    notes = []
+    if len(log) < _FEW_ROWS:
+        notes.append(f"only {len(log)} rows value the advice, so its interval may be too narrow")
+    if guessed_adherence:
+        notes.append("values are for θ = 0, the low end of the range; set adherence to ask more")
+    without_rows = np.setdiff1d(log.next_state[~log.terminal], log.state)
+    if len(without_rows):
+        notes.append(
+            f"{len(without_rows):,} states, such as {log.states[without_rows[0]]!r}, are reached "
+            "but have no rows, so they take the log's average value; if episodes end there, add a "
+            "terminal column"
+        )
+    return notes
