@@ -1,6 +1,7 @@
 """Figures. Each function draws on the given matplotlib axes, or on new ones, and returns them."""
 
-from aaq_jax.report.analysis_figures import contraction, cost_profile, fit, profile
+from aaq_jax.report.analysis_figures import contraction, cost_profile, profile
+from aaq_jax.report.fit_figures import fit
 from aaq_jax.report.sweep_figures import convergence, influence, reward, sweep
 
 __all__ = [

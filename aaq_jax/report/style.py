@@ -12,6 +12,7 @@ from aaq_jax.support.display import format_cell
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart; markers differ as well.
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
+BLUE, RED = _COLOURS[:2]
 _MARKERS = "os^Dv<"
 _BUILT_IN = ("aware", "blind", "blackbox", "fitted")
 

@@ -1,0 +1,150 @@
+"""The figure of a fitted log: the improvement, the evidence on the coin, and the advice."""
+
+import textwrap
+from collections.abc import Sequence
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+
+from aaq_jax.logs.coin_test import LEVEL, Comparison
+from aaq_jax.logs.fit_result import Fit
+from aaq_jax.logs.statements import p_text
+from aaq_jax.report.style import (
+    BASELINE,
+    BLUE,
+    RED,
+    Panels,
+    as_plain_text,
+    label_axes,
+    new_panels,
+)
+from aaq_jax.support.labels import Label, name_actions
+
+_MOST_BARS = 20
+_MOST_INTERVALS = 6
+_LONGEST_LABEL = 24
+
+Interval = tuple[float, float, float]
+
+
+def fit(result: Fit, *, axes: Panels | None = None) -> Panels:
+    """The improvement, the evidence on the coin, and the advice by state, on three axes."""
+    if axes is None:
+        axes = new_panels(3)
+    _draw_improvement(axes[0], result)
+    outcomes_differ = any(seen.is_clear for seen in result.coin_evidence)
+    if result.coin_evidence and (outcomes_differ or not result.adherence_by_advice):
+        _draw_comparisons(axes[1], result)
+    else:
+        _draw_adherence(axes[1], result)
+    _draw_advice(axes[2], result)
+    return axes
+
+
+def _draw_improvement(ax: Axes, result: Fit) -> None:
+    ax.set_yticks([])
+    if np.isnan(result.value):
+        ax.set_xticks([])
+        label_axes(ax, "No improvement to show: the log has no outcomes", "", "", legend=False)
+        return
+    estimate, low, high = result.improvement, result.improvement_low, result.improvement_high
+    ax.plot([low, high], [0.8, 0.8], "|-", color=BLUE, markersize=12, linewidth=2)
+    ax.plot(estimate, 0.8, "o", color=BLUE, markersize=8)
+    ax.plot([0, 0], [0.6, 1], **BASELINE)
+    ax.set_ylim(0, 1)
+    ax.margins(x=0.12)
+    ax.xaxis.set_major_locator(MaxNLocator(5))
+    words = [f"Basis: {result.basis}. {result.assumption}"]
+    if result.caveat:
+        words.append(f"The estimate {result.caveat}.")
+    text = "\n".join(textwrap.fill(paragraph, 62) for paragraph in words)
+    ax.text(0.02, 0.03, text, transform=ax.transAxes, fontsize="small", va="bottom")
+    title = f"Improvement over no advice\n{estimate:z.3g} (95% interval {low:z.3g} to {high:z.3g})"
+    if result.keeps_baseline.all():
+        title = "Improvement over no advice\n0, since no advice is given"
+    net = ", net of the cost of advice" if result.advice_cost else ""
+    label_axes(ax, title, f"value gained from the start{net}", "", legend=False)
+    ax.grid(visible=False)
+    ax.spines["left"].set_visible(False)
+
+
+def _coin_title(result: Fit) -> str:
+    level = f"θ = {result.adherence:.2f}"
+    if np.isnan(result.adherence):
+        level = "θ is not identified"
+    level += f" ({result.adherence_low:.2f} to {result.adherence_high:.2f})"
+    if np.isnan(result.coin_p_value):
+        return f"The paper's coin is untested\n{level}"
+    verdict = "rejected" if result.coin_p_value < LEVEL else "not rejected"
+    return f"The paper's coin is {verdict} ({p_text(result.coin_p_value)})\n{level}"
+
+
+def _draw_comparisons(ax: Axes, result: Fit) -> None:
+    shown = result.coin_evidence[:_MOST_INTERVALS]
+    colours = [RED if seen.is_clear and result.coin_p_value < LEVEL else BLUE for seen in shown]
+    intervals = [(seen.difference, seen.low, seen.high) for seen in shown]
+    _draw_intervals(ax, list(map(_comparison_name, shown)), intervals, colours)
+    ax.axvline(0, **BASELINE)
+    ax.xaxis.set_major_locator(MaxNLocator(4))
+    axis = "difference in outcome, 95% interval\n(0 under the coin)"
+    label_axes(ax, _coin_title(result), axis, "", legend=False)
+
+
+def _comparison_name(seen: Comparison) -> str:
+    where = "" if seen.state is None else f"in {_short(seen.state)}: "
+    return f'{where}"{_short(seen.action)}" {seen.group},\nminus {seen.other_group}'
+
+
+def _draw_adherence(ax: Axes, result: Fit) -> None:
+    by_advice = list(result.adherence_by_advice.items())[:_MOST_INTERVALS]
+    names = ["raw agreement", "adherence θ", *(f'θ for "{_short(name)}"' for name, _ in by_advice)]
+    intervals: list[Interval] = [
+        (result.agreement, np.nan, np.nan),
+        (result.adherence, result.adherence_low, result.adherence_high),
+        *(level for _, level in by_advice),
+    ]
+    _draw_intervals(ax, names, intervals, ["0.4", BLUE, *[RED] * len(by_advice)])
+    ax.set_xlim(-0.02, 1.02)
+    ends = "the range that the data allow" if np.isnan(result.adherence) else "95% interval"
+    label_axes(ax, _coin_title(result), f"share of advised decisions,\n{ends}", "", legend=False)
+
+
+def _draw_intervals(
+    ax: Axes, names: Sequence[str], intervals: Sequence[Interval], colours: Sequence[str]
+) -> None:
+    for row, ((estimate, low, high), colour) in enumerate(zip(intervals, colours, strict=True)):
+        ax.plot([low, high], [row, row], "|-", color=colour, markersize=8)
+        ax.plot(estimate, row, "o", color=colour, markersize=5)
+    ax.set_yticks(range(len(names)), names, fontsize="small")
+    ax.set_ylim(len(names) - 0.4, -0.6)
+
+
+def _draw_advice(ax: Axes, result: Fit) -> None:
+    """A bar for the rows of each of the most visited states, named with its advice."""
+    shown = np.sort(np.argsort(-result.visits, kind="stable")[:_MOST_BARS])
+    kept, tentative = result.keeps_baseline, np.resize(result.tentative, len(result.states))
+    kinds = {
+        "advice": (~kept & ~tentative, BLUE),
+        "tentative advice": (tentative, "#8FC4E3"),
+        "baseline kept": (kept, "0.7"),
+    }
+    for label, (marked, colour) in kinds.items():
+        if len(places := np.flatnonzero(marked[shown])):
+            ax.barh(places, result.visits[shown[places]], color=colour, label=label)
+    advice = name_actions(result.actions, result.recommendation)
+    names = [_bar_name(result.states[state], advice[state]) for state in shown]
+    ax.set_yticks(range(len(shown)), names, fontsize="small")
+    ax.set(ylim=(max(len(shown), 4) - 0.5, -0.5), xlim=(0, 1.65 * result.visits.max()))
+    title = "The given rule" if result.evaluated else "Advice"
+    if len(shown) < len(result.states):
+        title += f" in the {len(shown)} most visited states"
+    label_axes(ax, title, "rows in the log", "")
+
+
+def _short(label: Label) -> str:
+    return as_plain_text(str(label)[:_LONGEST_LABEL])
+
+
+def _bar_name(state: Label, advice: Label | None) -> str:
+    return ": ".join(map(_short, [state] if advice is None else [state, advice]))
