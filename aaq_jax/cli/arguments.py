@@ -21,7 +21,7 @@ _EXAMPLES = {
     "check": ["aaq check inventory --operator printed"],
     "profile": ["aaq profile machine-replacement --range 0.3 0.8"],
     "simulate": ["aaq simulate machine-replacement --out log.csv"],
-    "fit": ["aaq fit log.csv --adherence 0.9"],
+    "fit": ["aaq fit log.csv --advice-cost 0.5", "aaq fit log.csv --evaluate always:repair"],
 }
 _PURPOSES = {
     "solve": "the best advice for a known problem",
@@ -248,7 +248,19 @@ def _fit(add: AddArgument) -> None:
         metavar="LAW",
         help="a table state,action[,probability], uniform or always:ACTION (default: estimated)",
     )
-    add("--adherence", type=float, metavar="THETA", help="plan for this in place of the estimate")
+    add(
+        "--assume",
+        choices=("advice", "informed", "coin"),
+        help="what the values rest on, from the weakest assumption to the strongest "
+        "(default: the weakest that the log allows)",
+    )
+    add(
+        "--evaluate",
+        metavar="RULE",
+        help="value always:ACTION, or a table state,recommended, in place of choosing advice",
+    )
+    _advice_cost(add)
+    add("--adherence", type=float, metavar="THETA", help="what if this were the adherence?")
     add("--discount", type=float, help="from 0 to 1 (default: 0.9)")
     add("--start", metavar="STATE", help="to value from (default: where episodes start, or all)")
     add(
@@ -259,7 +271,7 @@ def _fit(add: AddArgument) -> None:
     add(
         "--min-visits", type=_count, metavar="N", help="rows behind an advised action (default: 10)"
     )
-    _seed(add, "decides which rows are held out")
+    _seed(add, "of the folds in cross-fitting")
     add(
         "--out", metavar="DIR", help="for the advice and the figure (default: a folder under runs/)"
     )

@@ -249,20 +249,39 @@ def fit(arguments: Namespace) -> Output:
     options = _given_flags(
         arguments, "baseline", "adherence", "discount", "start", "learner", "min_visits", "seed"
     )
+    options |= _given_flags(arguments, "assume", "advice_cost", "evaluate")
     result = aaq.fit(arguments.log, **options, encoding=arguments.encoding)
     out = output_folder(arguments, Path(arguments.log).stem, result)
     table, rows = out / "advice.csv", result.rows()
-    if table.exists() and table.samefile(arguments.log):
-        raise InputError(f"{table} is the log itself; use another --out")
+    for name in "log", "evaluate", "baseline":
+        source = Path(getattr(arguments, name) or "")
+        if table.exists() and source.is_file() and table.samefile(source):
+            raise InputError(f"{table} is one of the inputs; use another --out")
     write_csv(table, as_columns(rows))
     write_figure(out / "fit.png", 3, lambda axes: aaq.plot.fit(result, axes=axes))
     data = {
         **{name: value for name, value in vars(result).items() if isinstance(value, float)},
         "identified": not np.isnan(result.adherence),
+        **{name: getattr(result, name) for name in ("basis", "assumption", "caveat", "evaluated")},
+        "coin_evidence": [seen._asdict() for seen in result.coin_evidence],
+        "adherence_by_advice": [
+            {
+                "recommendation": advice,
+                "adherence": level,
+                "adherence_low": low,
+                "adherence_high": high,
+            }
+            for advice, (level, low, high) in result.adherence_by_advice.items()
+        ],
         "notes": result.notes,
         "out": str(out),
         "states": [
-            {**row, "baseline": _baseline_in(result, state)} for state, row in enumerate(rows)
+            {
+                **row,
+                "tentative": bool(result.tentative[state]),
+                "baseline": _baseline_in(result, state),
+            }
+            for state, row in enumerate(rows)
         ],
     }
     return Output(data, as_text(result._summary(), f"Advice and figure: {out}"))
