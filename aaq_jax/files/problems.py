@@ -167,10 +167,11 @@ def _ending_in_place(states: np.ndarray, num_actions: int) -> OutcomeRows:
 
 def _likely_cause(table: Table, rows: np.ndarray, probability: np.ndarray) -> str:
     """Why the probabilities in one pair's rows may not sum to 1, as a sentence to append."""
-    for name in table.columns.keys() - {*_COLUMNS, "terminal"}:
+    extra = [name for name in table.columns if name not in (*_COLUMNS, "terminal")]
+    for name in sorted(extra, key=lambda name: name != "signal"):
         distinct, group = factorise([table.columns[name][row] for row in rows])
         if len(distinct) > 1 and np.allclose(np.bincount(group, probability), 1):
-            if name == "signal":
+            if name == "signal" and not has_signals(table):
                 return ". If the human notices that signal, add a column signal_probability"
             return (
                 f". The likely cause is the column {name}, which tells {len(distinct)} models "
