@@ -28,13 +28,18 @@ def share(events):
     return f"{np.mean(events):.1%} ({interval.low:.1%} to {interval.high:.1%})"
 
 
-def simulated_logs(problem, rows, logs, settings):
+def simulated_logs(problem, rows, logs, settings, adherence=ADHERENCE):
     """Independent logs, cut from longer ones at the ends of episodes, which is faster."""
     batch = min(logs, 50)
     for seed in range(logs // batch):
-        long = aaq.simulate(problem, ADHERENCE, steps=rows * batch, seed=seed, **settings)
+        long = aaq.simulate(problem, adherence, steps=rows * batch, seed=seed, **settings)
         for first in range(0, rows * batch, rows):
             yield {name: column[first : first + rows] for name, column in long.items()}
+
+
+def true_value(problem, fit, adherence=ADHERENCE):
+    advice = {row["state"]: row["recommendation"] for row in fit.rows()}
+    return aaq.evaluate(problem, advice, adherence) @ problem.mdp.start
 
 
 def trial(problem, log, learner):
@@ -42,13 +47,7 @@ def trial(problem, log, learner):
     start = problem.states[problem.mdp.start.argmax()]
     seen = start in set(log["state"]) | set(log["next_state"])
     fit = aaq.fit(log, learner=learner, start=start if seen else None)
-    advice = np.full(len(problem.states), aaq.NO_ADVICE)
-    for row in fit.rows():
-        if row["recommendation"] is not None:
-            advice[problem.states.index(row["state"])] = problem.actions.index(
-                row["recommendation"]
-            )
-    value = aaq.evaluate(problem, advice, ADHERENCE) @ problem.mdp.start
+    value = true_value(problem, fit)
     covered = fit.value_low <= value <= fit.value_high if seen else np.nan
     return fit.adherence_low <= ADHERENCE <= fit.adherence_high, covered, value
 
