@@ -19,7 +19,7 @@ from aaq_jax.logs.question import Question
 
 def analyse(log: Log, question: Question) -> Fit:
     people = study_people(log, question)
-    findings = Findings(Choice.firm(np.full(len(log.states), NO_ADVICE)))
+    findings = Findings(Choice.given(np.full(len(log.states), NO_ADVICE)))
     if isinstance(log, OutcomeLog) and len(log) < 2:
         findings = findings._replace(notes=("one row is too few to choose and to value advice",))
     elif isinstance(log, OutcomeLog):

@@ -27,14 +27,32 @@ _LEAST_TESTED_ADHERENCE = 0.01
 
 
 class Choice(NamedTuple):
-    """`advice`, and where it is `tentative`: not clearly better than silence; each [state]."""
+    """Advice, [state], and how sure it is.
+
+    Attributes:
+        tentative: bool [state]: the advice is probably better than silence, but not clearly so.
+        clearance: the standard errors by which the clearest advice passes the strict test.
+    """
 
     advice: np.ndarray
     tentative: np.ndarray
+    clearance: float
 
     @staticmethod
-    def firm(advice: np.ndarray) -> "Choice":
-        return Choice(advice, np.zeros(len(advice), bool))
+    def given(advice: np.ndarray) -> "Choice":
+        return Choice(advice, np.zeros(len(advice), bool), np.inf)
+
+    def only_clear(self) -> "Choice":
+        advice = np.where(self.tentative, NO_ADVICE, self.advice)
+        return self._replace(advice=advice, tentative=np.zeros_like(self.tentative))
+
+    def luck_of_passing(self) -> float:
+        """The mean error of an estimate, in standard errors, given that it passed that test."""
+        return float(
+            np.exp(-(self.clearance**2) / 2)
+            / (2 * np.pi) ** 0.5
+            / scipy.special.ndtr(self.clearance)
+        )
 
 
 class Chooser(NamedTuple):
@@ -52,22 +70,22 @@ class Chooser(NamedTuple):
     min_visits: int
 
     def choose(self, model: EmpiricalModel) -> Choice:
-        """No advice at all, unless it also beats silence as a whole."""
+        """No advice at all, unless some is clearly good and it beats silence as a whole."""
         model = model.leaning(self.coin_weight)
-        choice = self.improve(model)
-        only_clear = np.where(choice.tentative, NO_ADVICE, choice.advice)
-        for candidate in choice, Choice.firm(only_clear):
-            if (candidate.advice >= 0).any() and self._improves_overall(model, candidate.advice):
-                return candidate
-        return Choice.firm(model.without_advice.advice)
+        clearance = self._one_step(model, model.without_advice).clearance
+        if clearance > 0:
+            choice = self.improve(model)._replace(clearance=clearance)
+            for candidate in choice, choice.only_clear():
+                if (candidate.advice >= 0).any() and self._improves_overall(
+                    model, candidate.advice
+                ):
+                    return candidate
+        return Choice.given(model.without_advice.advice)
 
     def improve(self, model: EmpiricalModel) -> Choice:
-        """Policy iteration that leaves silence only for a well-supported advantage."""
+        """Policy iteration that leaves silence only for a well-supported, likely advantage."""
         model = model.leaning(self.coin_weight)
-        current = model.without_advice
-        choice = self._one_step(model, current)
-        if not (~choice.tentative & (choice.advice >= 0)).any():
-            return Choice.firm(current.advice)
+        choice = self._one_step(model, model.without_advice)
         tried: set[bytes] = set()
         while choice.advice.tobytes() not in tried and len(tried) < _MOST_ROUNDS:
             tried.add(choice.advice.tobytes())
@@ -94,7 +112,11 @@ class Chooser(NamedTuple):
         is_likely = is_clear | (p_value <= min(_discovery_level(p_value[tested]), _LEAST_SURE))
         best = np.where(is_likely, net - error, -np.inf).argmax(axis=1)
         speaks = is_likely.any(axis=1)
-        return Choice(np.where(speaks, best, NO_ADVICE), speaks & ~is_clear[range(len(best)), best])
+        return Choice(
+            advice=np.where(speaks, best, NO_ADVICE),
+            tentative=speaks & ~is_clear[range(len(best)), best],
+            clearance=scipy.special.ndtri(RISK / tests) - scipy.special.ndtri(p_value.min()),
+        )
 
     def _improves_overall(self, model: EmpiricalModel, advice: np.ndarray) -> bool:
         """A test in one state takes the values of later states on trust. This one does not."""

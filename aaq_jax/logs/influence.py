@@ -38,10 +38,6 @@ class ValueEstimate(NamedTuple):
         from_chance = np.hypot(NORMAL_95 * self.standard_error(log), from_adherence)
         return float(from_chance + np.abs(self.by_guess).sum())
 
-    def effect_of(self, part: GroupedLog, log: GroupedLog) -> float:
-        """The sum of the effects of some of the log's rows."""
-        return float(part.rows @ (self.by_row + self.by_reward * (part.reward - log.reward)))
-
 
 def estimate_value(
     model: EmpiricalModel, evaluation: Evaluation, start: np.ndarray

@@ -15,6 +15,7 @@ from aaq_jax.logs.log import Grouping, OutcomeLog
 from aaq_jax.logs.people import People
 from aaq_jax.logs.question import Question
 from aaq_jax.logs.valuation import Valuation, Valuer, start_distribution
+from aaq_jax.support.checks import InputError
 
 _LEAST_SCALABLE_ADHERENCE = 0.05
 """Below this θ, the log's advice has done too little to be scaled up to another θ."""
@@ -110,20 +111,25 @@ def _choose_and_value(
     start = start_distribution(grouping.log, question.start)
     valuer, optimism = Valuer(model, chooser.following, start), 0.0
     if question.rule is not None:
-        choice = Choice.firm(question.rule)
+        choice = Choice.given(question.rule)
     else:
         choice = chooser.choose(model)
         if valuer.looks_harmful(choice.advice):
-            choice = Choice.firm(model.without_advice.advice)
+            choice = Choice.given(model.without_advice.advice)
         if (choice.advice != NO_ADVICE).any():
             optimism = valuer.optimism(choice.advice, chooser, grouping, question.seed)
+    if np.isnan(optimism):
+        raise InputError(
+            f"the log's values diverge at discount {question.discount:g} on every fifth of its "
+            "rows, so the advice cannot be valued fairly; use a lower discount"
+        )
     ends = _following(people, question, 1), _following(people, question, 2)
-    valuation = valuer.valuation(choice.advice, ends, optimism)
+    valuation = valuer.valuation(choice, ends, optimism)
 
     # Few rows of habit may all miss a rare, costly outcome, and then look both too good and too
     # certain. The other rows may have seen it, and heeding them does not move the estimate.
     leaning = model.leaning(chooser.coin_weight)
     if leaning is not model and model.habitual.counts.sum(axis=1).min() < _FEW_HABIT_ROWS:
         with_coin = Valuer(leaning, chooser.following, start)
-        valuation = valuation.reaching(with_coin.valuation(choice.advice, ends, optimism))
+        valuation = valuation.reaching(with_coin.valuation(choice, ends, optimism))
     return choice, valuation

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aaq_jax.logs.choosing import Chooser
+from aaq_jax.logs.choosing import Choice, Chooser
 from aaq_jax.logs.empirical import DivergenceError, EmpiricalModel, Following
 from aaq_jax.logs.influence import ValueEstimate, estimate_value
 from aaq_jax.logs.log import Grouping, OutcomeLog
@@ -14,8 +14,10 @@ from aaq_jax.logs.log import Grouping, OutcomeLog
 FOLDS = 5
 _FEWEST_EPISODES = 30
 _FEWEST_SPLITS, _MOST_SPLITS = 3, 12
+_MOST_ROWS_SPLIT = 3_000_000
 _SEED_NOISE = 0.1
-"""Splits are added until the seed moves the result by this share of its standard error."""
+"""Splits are added until the seed moves the result by this share of its standard error, or the
+limits above are reached."""
 
 
 class Valuation(NamedTuple):
@@ -45,7 +47,7 @@ def _splits(log: OutcomeLog, seed: int) -> Iterator[np.ndarray]:
     if log.episode is not None and log.episode.max() + 1 >= _FEWEST_EPISODES:
         unit = log.episode
     random = np.random.default_rng(seed)
-    for _ in range(_MOST_SPLITS):
+    for _ in range(np.clip(_MOST_ROWS_SPLIT // len(log), _FEWEST_SPLITS, _MOST_SPLITS)):
         yield (random.permutation(unit.max() + 1) % FOLDS)[unit]
 
 
@@ -76,7 +78,7 @@ class Valuer:
 
     def looks_harmful(self, advice: np.ndarray) -> bool:
         """The coin may help to choose advice, but not against the estimate that is reported."""
-        value = self._model.evaluate(advice, self._following).value @ self._start
+        value = self._value(self._model, advice)
         return value < self._baseline.value - 1e-7 * abs(self._baseline.value)
 
     def optimism(
@@ -84,37 +86,51 @@ class Valuer:
     ) -> float:
         """By how much chosen advice looks too good on the rows that chose it, by cross-fitting.
 
-        Advice is chosen again without each fold. To first order, that fold alone would value it
-        as all the rows do, plus FOLDS times its own rows' effects. The shortfall is the optimism.
+        Each fold values this advice, and the advice that the other folds would choose without it.
+        The first has seen the fold's luck and the second has not, so the optimism is the mean
+        difference. It is 0 if every choice is the same, and NaN if no fold gives finite values.
         """
-        log, premises = self._model.log, self._model.premises
-        precision = _SEED_NOISE * self._estimates(advice)[1].standard_error(log)
+        precision = _SEED_NOISE * self._estimates(advice)[1].standard_error(self._model.log)
         by_split: list[float] = []
         for fold_of_row in _splits(grouping.log, seed):
-            shortfalls = []
+            differences = []
             for fold in range(FOLDS):
-                others = EmpiricalModel(grouping.part(fold_of_row != fold), premises)
-                with contextlib.suppress(DivergenceError):  # the fold held the only endings
-                    _, found = self._estimates(chooser.improve(others).advice)
-                    own = found.effect_of(grouping.part(fold_of_row == fold), log)
-                    shortfalls.append(found.effect_of(log, log) - FOLDS * own)
-            by_split.append(sum(shortfalls) / max(len(shortfalls), 1))
+                with contextlib.suppress(DivergenceError):  # as if the fold has no ending
+                    others = self._model_of(grouping, fold_of_row != fold)
+                    rival, difference = chooser.improve(others).advice, 0.0
+                    if not np.array_equal(rival, advice):
+                        own = self._model_of(grouping, fold_of_row == fold)
+                        difference = self._value(own, advice) - self._value(own, rival)
+                    differences.append(difference)
+            by_split += [sum(differences) / len(differences)] if differences else []
             count = len(by_split)
             if count >= _FEWEST_SPLITS and np.std(by_split, ddof=1) <= precision * count**0.5:
                 break
-        # A choice from fewer rows is luckier, by the root of their share, but only on those rows.
-        return max(float(np.mean(by_split)), 0.0) / (1 - 1 / FOLDS) ** 0.5
+        return max(float(np.mean(by_split)), 0.0) if by_split else np.nan
+
+    def _model_of(self, grouping: Grouping, rows: np.ndarray) -> EmpiricalModel:
+        return EmpiricalModel(grouping.part(rows), self._model.premises)
+
+    def _value(self, model: EmpiricalModel, advice: np.ndarray) -> float:
+        return float(model.evaluate(advice, self._following).value @ self._start)
 
     def valuation(
-        self, advice: np.ndarray, ends: tuple[Following, Following], optimism: float
+        self, choice: Choice, ends: tuple[Following, Following], optimism: float
     ) -> Valuation:
-        """`ends` are those of θ's interval. An interval's top allows for no optimism at all."""
-        model = self._model
+        """`ends` are those of θ's interval.
+
+        The folds choose from fewer rows, and so worse. The optimism may therefore be overstated,
+        and an interval's top is spared as much of it as the margin. Its bottom is also lowered by
+        the luck that it takes for any advice to be given at all.
+        """
+        model, advice = self._model, choice.advice
         at_low, at_high = (model.evaluate(advice, end).value @ self._start for end in ends)
         fields = {"baseline_value": self._baseline.value}
-        for name, estimate in zip(("value", "improvement"), self._estimates(advice), strict=True):
+        value, improvement = self._estimates(advice)
+        luck = choice.luck_of_passing() * improvement.standard_error(model.log)
+        for name, estimate in ("value", value), ("improvement", improvement):
             margin = estimate.margin(model.log, from_adherence=abs(at_high - at_low) / 2)
             fields[name] = estimate.value - optimism
-            fields[f"{name}_low"] = estimate.value - optimism - margin
-            fields[f"{name}_high"] = estimate.value + margin
+            fields[f"{name}_low"] = estimate.value - optimism - margin - luck
+            fields[f"{name}_high"] = estimate.value - optimism + margin + min(optimism, margin)
         return Valuation(**fields)
