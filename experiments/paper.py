@@ -71,6 +71,39 @@ def raw_agreement(problem):
     return estimate((log["action"] == log["recommended"]).reshape(100, -1).mean(axis=1))
 
 
+def beyond_the_coin(arguments):
+    """The same learners on people whom the paper does not model."""
+    machine = aaq.envs.machine_replacement
+    people = {
+        "the informed operator": (machine(signal=0.25, signal_breaks=0.5), ADHERENCE),
+        "θ of 0.9 for wait, 0.25 for repair": (machine(), {"wait": 0.9, "repair": 0.25}),
+        "a cost of 0.5": (machine().replace(advice_cost=0.5), ADHERENCE),
+    }
+    learners = {name: name for name in NAMES}
+    learners["blackbox, with silence"] = aaq.learners.blackbox(learn_silence=True)
+    checkpoints = [10, 100] if arguments.quick else [10**power for power in range(2, 7)]
+    size = {"steps": checkpoints[-1], "checkpoints": checkpoints, "progress": False}
+    rows = []
+    for title, (problem, adherence) in people.items():
+        seeds = 2 if arguments.quick else 256
+        result = aaq.sweep(problem, adherence, learners=learners, seeds=seeds, **size)
+        for column in range(len(checkpoints))[-3::2]:
+            gains = (estimate(gain[0, :, column]) for gain in result.gain)
+            rows.append([title, f"{checkpoints[column]:,}", *gains])
+        if problem.signals:
+
+            def draw(axes, result=result):
+                aaq.plot.convergence(result, curve="gain", ax=axes[0])
+                aaq.plot.convergence(result, curve="estimated_value", ax=axes[1])
+                axes[0].figure.suptitle(f"The informed operator, {len(result.seeds)} seeds")
+
+            save_figure(arguments.out / "informed-operator.png", 2, draw)
+            believed = map(estimate, result.estimated_value[:, 0, :, -1])
+            true = map(estimate, result.value[:, 0, :, -1])
+            table(["learner", "believes", "is worth"], zip(learners, believed, true, strict=True))
+    table(["people", "decisions", *learners], rows)
+
+
 def main():
     arguments = options(__doc__)
     cases = [
@@ -115,6 +148,7 @@ def main():
     exact = "exact optimum minus baseline / blind"
     table(["value: aware minus", "θ", "baseline", "blind", "blackbox", exact], rows["influence"])
     table(["problem", "largest ratio: T / 𝒥", "gap between their fixed points"], rows["operators"])
+    beyond_the_coin(arguments)
 
 
 if __name__ == "__main__":
