@@ -7,9 +7,7 @@ from aaq_jax.logs import statements
 from aaq_jax.logs.bases import BASES, COIN
 from aaq_jax.logs.choosing import Choice
 from aaq_jax.logs.coin_test import LEVEL, combined_p_value
-from aaq_jax.logs.estimation import (
-    adherence_cautions,
-)
+from aaq_jax.logs.estimation import adherence_cautions
 from aaq_jax.logs.fit_result import Fit
 from aaq_jax.logs.log import Log, OutcomeLog
 from aaq_jax.logs.outcomes import Findings, study_outcomes

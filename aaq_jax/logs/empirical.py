@@ -47,11 +47,16 @@ class Following(NamedTuple):
 
 
 class Evaluation(NamedTuple):
-    """The values of some advice: V = Σ_views Σ_u law·Q, less the cost. Laws are [state, action]."""
+    """The values of some advice: V = Σ_views Σ_u law·Q, less the cost.
+
+    Attributes:
+        laws: each [state, action].
+        habits: the habit within a view's law, if it holds one, and its weight there, [state, 1].
+    """
 
     advice: np.ndarray
-    following: Following
     laws: dict[View, np.ndarray]
+    habits: dict[View, tuple[Habit, np.ndarray]]
     value: np.ndarray
 
 
@@ -130,27 +135,19 @@ class EmpiricalModel:
         states, actions = self.log.shape
         return self.evaluate(np.full(states, NO_ADVICE), Following(0.0, np.ones(actions)))
 
-    def habit_shares(self, advice: np.ndarray, following: Following) -> tuple[np.ndarray, ...]:
-        """The weights that a state puts on the coin's habit and on its own; each [state, 1]."""
-        speaks, on_coin = (advice >= 0)[:, None], self.coin_weight[:, None]
-        scale = following.scale[advice][:, None]
-        return on_coin * (1 - following.adherence * speaks), (1 - on_coin) * (1 - scale * speaks)
-
-    def _laws(self, advice: np.ndarray, following: Following) -> dict[View, np.ndarray]:
+    def _evaluate(self, advice: np.ndarray, following: Following) -> Evaluation:
         is_advised = advice[:, None] == np.arange(len(self.log.actions))
-        on_coin, laws = self.coin_weight[:, None], {}
+        on_coin, premises = self.coin_weight[:, None], self.premises
+        laws, habits = {}, {}
         if on_coin.any():
             adherence = following.adherence * (advice >= 0)[:, None]
-            law = state_value(is_advised, self.premises.baseline.law, adherence)
-            laws[self.taken] = on_coin * law
+            laws[self.taken] = on_coin * state_value(is_advised, self.coin_habit.law, adherence)
+            habits[self.taken] = self.coin_habit, on_coin * (1 - adherence)
         if on_coin.min() < 1:
-            _, on_own_habit = self.habit_shares(advice, following)
             laws[self.advised] = (1 - on_coin) * following.scale * is_advised
-            laws[self.habitual] = on_own_habit * self.own_habit.law
-        return laws
-
-    def _evaluate(self, advice: np.ndarray, following: Following) -> Evaluation:
-        laws, premises = self._laws(advice, following), self.premises
+            on_habit = 1 - on_coin - laws[self.advised].sum(axis=1, keepdims=True)
+            laws[self.habitual] = on_habit * self.own_habit.law
+            habits[self.habitual] = self.own_habit, on_habit
         used = {view: law for view, law in laws.items() if law.any()}
 
         def step(value: np.ndarray) -> np.ndarray:
@@ -164,7 +161,7 @@ class EmpiricalModel:
             raise DivergenceError(
                 "the fitted values diverge; use the table (learner aware) for this log"
             )
-        return Evaluation(advice, following, laws, value)
+        return Evaluation(advice, laws, habits, value)
 
     def visits(self, evaluation: Evaluation, start: np.ndarray) -> np.ndarray:
         """The discounted visits to each state from `start`."""

@@ -47,23 +47,17 @@ def estimate_value(
     visits = model.visits(evaluation, start)[:, None]
     worst_guess = np.ptp(targets) / 2 + np.sqrt(log.scatter.sum() / log.rows.sum())
     unsupported = model.premises.footing.unsupported[:, None]
-    on_coin_habit, on_own_habit = model.habit_shares(evaluation.advice, evaluation.following)
     by_row, by_reward, by_unseen, by_guess = np.zeros(len(log)), np.zeros(len(log)), [], []
     for view, law in evaluation.laws.items():
-        fitted, weight = (
-            view.residuals(evaluation.value, targets),
-            view.smoother.transpose(law * visits),
-        )
+        fitted = view.residuals(evaluation.value, targets)
+        weight = view.smoother.transpose(law * visits)
         by_reward += view.at_groups(weight)
         by_row += view.at_groups(weight) * fitted.errors
         by_unseen.append(weight * np.sqrt(fitted.unseen_squares))
         by_guess.append(law * visits * (view.smoother.guessed | unsupported) * worst_guess)
-        if view is model.advised:
+        if view not in evaluation.habits:
             continue
-        is_coin = view is not model.habitual
-        habit, share = (
-            (model.coin_habit, on_coin_habit) if is_coin else (model.own_habit, on_own_habit)
-        )
+        habit, share = evaluation.habits[view]
         effect = share * visits * habit.deviations(fitted.q)
         by_row += view.at_groups(effect * habit.pull) * (log.action != log.recommended)
         by_unseen.append(effect * np.sqrt(habit.unseen))

@@ -6,11 +6,7 @@ import numpy as np
 
 from aaq_jax.humans.contrast import Counts
 from aaq_jax.logs.coin_test import LEVEL
-from aaq_jax.logs.estimation import (
-    AdherenceInterval,
-    LoggedBaseline,
-    estimate_adherence,
-)
+from aaq_jax.logs.estimation import AdherenceInterval, LoggedBaseline, estimate_adherence
 from aaq_jax.logs.following import adherence_by_advice, saw_other_advice
 from aaq_jax.logs.log import Log
 from aaq_jax.logs.question import Question
