@@ -66,6 +66,16 @@ def test_a_bad_row_is_named(tmp_path, old, new, message):
         read(tmp_path, MOVES.replace(old, new), HABITS.replace(old, new))
 
 
+def test_a_misspelt_part_of_a_signal_is_named(tmp_path):
+    with pytest.warns(aaq.InputWarning, match="misspelt: 'adherancefactor'"):
+        read(tmp_path, MOVES.replace("signal_probability", "signal_probability,adherance_factor"))
+    arrays = {"P": [[[1.0]]], "R": [[1.0]], "layout": "quantecon", "signal_reward": [[2.0]]}
+    for more, message in ({}, "no signal_probability"), ({"signal_probability": 0.5}, "misspelt"):
+        np.savez(tmp_path / "own.npz", **arrays, **more, baseline=[0], signal_baseline=[0])
+        with pytest.warns(aaq.InputWarning, match=f"{message}.*'signal_reward'"):
+            aaq.read_problem(tmp_path / "own.npz")
+
+
 def test_arrays_in_an_npz(cli, informed):
     (fault,) = informed.signals
     moves, rewards = dense(informed)

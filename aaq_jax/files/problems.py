@@ -29,6 +29,10 @@ _OTHER_ARRAY_NAMES |= {
     "a_indices": "action_indices",
     "beta": "discount",
 }
+_SIGNAL_COLUMNS = ("signal", "signal_probability", "adherence_factor")
+_SIGNAL_ARRAYS = {
+    f"signal_{name}" for name in ("probability", "transitions", "rewards", "baseline")
+}
 _ARRAYS = ("transitions", "rewards", "state_indices", "action_indices", "terminal", "start")
 
 
@@ -141,6 +145,7 @@ def _from_table(table: Table) -> Problem:
 
     if has_signals(table):
         mdp, signals = read_signals(table, states, state, action, build)
+        _name_unused(table.source, table.columns.keys() - {*_COLUMNS, *_SIGNAL_COLUMNS, "terminal"})
     else:
         mdp, signals = build(np.ones(len(table), bool)), []
     if len(destinations_only):
@@ -201,7 +206,20 @@ def _from_npz(path: str | Path, layout: str | None) -> tuple[Problem, Header]:
             problem = problem.replace(signals=_signal_from_npz(stored, arrays))
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
+    about_signals = {name for name in stored if name.startswith(("signal", "adherence_"))}
+    if problem.signals:
+        _name_unused(path, about_signals - {*_SIGNAL_ARRAYS, "adherence_factor"})
+    elif about_signals:
+        notify(
+            f"{path}: with no signal_probability, {_list_some(sorted(about_signals))} is not used"
+        )
     return problem, stored
+
+
+def _name_unused(source: str | Path, names: set[str]) -> None:
+    """A misspelt part of a signal would change the answer in silence."""
+    if names:
+        notify(f"{source}: not used, in case it is misspelt: {_list_some(sorted(names))}")
 
 
 def _signal_from_npz(stored: Header, arrays: Header) -> Signal:
