@@ -102,9 +102,29 @@ def test_the_shared_harmful_trial(cli):
 
 def test_a_rejected_coin_is_not_trusted_where_it_alone_is_left():
     always_advised = harmful("other").dropna(subset="recommended")
-    with pytest.warns(aaq.InputWarning, match="in state 'other' too few rows show the habit"):
+    with pytest.warns(aaq.InputWarning, match="in state 'other' no row shows the habit"):
         fit = aaq.fit(pd.concat([harmful(), always_advised]))
     assert (fit.basis, fit.keeps_baseline.all()) == ("coin", True)
+
+
+def test_a_small_holdout_in_many_strata_is_still_used():
+    cells = (None, "skip", 2, 2), ("treat", "skip", 49, 21), ("treat", "treat", 30, 40)
+    log = pd.concat([trial(*cells, state=stratum) for stratum in range(40)])
+    fit = aaq.fit(log, evaluate="always:treat")
+    assert (fit.basis, fit.improvement) == ("advice", pytest.approx(61 / 140 - 0.5))
+
+
+def test_an_unknown_adherence_gives_an_interval_over_its_range():
+    with pytest.warns(aaq.InputWarning):
+        fit = aaq.fit(trial(("yes", "no", 400, 100), ("yes", "yes", 300, 1200)))
+    assert (fit.improvement_low, fit.tentative.all()) == (pytest.approx(0, abs=1e-9), True)
+    assert fit.improvement_high > 0.75 * (0.8 - 0.2)
+
+
+def test_an_outcome_that_hardly_varies_is_flagged():
+    log = trial((None, "no", 1, 999), ("yes", "no", 0, 400), ("yes", "yes", 0, 600))
+    with pytest.warns(aaq.InputWarning, match="only 1 rows differ in their outcome"):
+        aaq.fit(log, evaluate="always:yes")
 
 
 def test_a_rare_state_does_not_force_the_coin_on_a_trial(vitamin_a):

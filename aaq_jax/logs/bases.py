@@ -24,7 +24,8 @@ NEEDS = {
 }
 
 _ENOUGH_ROWS, _ENOUGH_SHARE = 10, 0.05
-"""A state has enough rows of a kind if it has this many, or if they are this share of its rows."""
+"""A state has enough rows of a kind if it has this many, or if they are this share of its rows.
+Where it has enough for no basis but the coin, even one row will do: wide is better than wrong."""
 
 _FEWEST_TELLING_ROWS = 20
 """A smaller state may lack some kind of row by chance, so it says little about the log's design."""
@@ -67,11 +68,19 @@ class Allowance(NamedTuple):
         visits = counts.advised.sum(axis=1) + unadvised
         enough = np.clip(_ENOUGH_SHARE * visits, 1, _ENOUGH_ROWS)
         under_other_advice = visits - np.maximum(counts.advised.max(axis=1), unadvised)
-        shows_habit = np.minimum(under_other_advice, unasked) >= enough
+        habit_rows = np.minimum(under_other_advice, unasked)
         is_unanimous = (counts.followed + counts.unasked()).max(axis=1) == visits
-        is_settled = is_unanimous & ((1 - most_adherence) * visits >= _ENOUGH_ROWS) & ~shows_habit
-        bases = {ADVICE: unadvised >= enough, INFORMED: shows_habit | is_settled}
-        return Allowance(np.select(list(bases.values()), list(bases), COIN), is_settled, visits)
+        is_settled = (
+            is_unanimous & ((1 - most_adherence) * visits >= _ENOUGH_ROWS) & (habit_rows < enough)
+        )
+        in_order = [
+            (unadvised >= enough, ADVICE),
+            ((habit_rows >= enough) | is_settled, INFORMED),
+            (unadvised > 0, ADVICE),
+            (habit_rows > 0, INFORMED),
+        ]
+        allows, bases = zip(*in_order, strict=True)
+        return Allowance(np.select(allows, bases, COIN), is_settled, visits)
 
 
 def find_footing(allowance: Allowance, assume: str | None, shares_rows: bool) -> Footing:

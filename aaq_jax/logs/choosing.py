@@ -103,7 +103,7 @@ class Chooser(NamedTuple):
         changes_something = model.premises.baseline.law < 1 - 1e-6
         tested = (support >= self.min_visits) & changes_something & self.may_advise[:, None]
         net = mean - model.premises.advice_cost
-        error = np.sqrt(variance) + 1e-7 * np.abs(current.value).max() + 1e-300
+        error = np.sqrt(variance) + 1e-8 * np.abs(current.value).max() + 1e-300
         p_value = np.ones(net.shape)
         p_value[tested] = scipy.special.stdtr(support[tested].clip(2) - 1, -(net / error)[tested])
         # Among many actions some look good by luck, so the risk is shared out over all the tests.

@@ -108,7 +108,11 @@ class Fit(Displayed):
             return []
         margin = self.improvement_high - self.improvement_low
         margin = max(margin, (self.value_high - self.value_low) / 10)
-        digits = int(np.clip(1 - np.floor(np.log10(margin)), 4, 12)) if margin > 0 else 4
+        digits = (
+            int(np.clip(1 - np.floor(np.log10(margin)), 4, 12))
+            if margin > 1e-9 * abs(self.value)
+            else 4
+        )
 
         def interval(name: str) -> str:
             estimate, low, high = (getattr(self, name + end) for end in ("", "_low", "_high"))
@@ -118,13 +122,15 @@ class Fit(Displayed):
         if self.keeps_baseline.all():
             remarks.insert(
                 0,
-                "no advice is given" if self.evaluated else "the log shows no gain from advice",
+                "no advice is given"
+                if self.evaluated
+                else "no advice is given, since none shows a gain; `evaluate` values any rule",
             )
         elif self.improvement_low <= 0 < self.improvement_high:
             remarks.insert(0, "not confirmed")
         subject = "The given rule" if self.evaluated else "The advice"
         setting = f"λ = {self.discount:g}"
-        if self.basis == "coin" or not np.isclose(self.planned_adherence, self.adherence):
+        if self.basis == "coin" or abs(self.planned_adherence - self.adherence) > 1e-9:
             setting = f"θ = {self.planned_adherence:.3f} and {setting}"
         if self.advice_cost:
             setting += f", net of {self.advice_cost:g} for each advice shown"

@@ -12,7 +12,7 @@ from aaq_jax.logs.choosing import Choice, Chooser
 from aaq_jax.logs.coin_test import LEVEL, OutcomeTest, combined_p_value, compare_outcomes
 from aaq_jax.logs.empirical import EmpiricalModel, Following, Premises
 from aaq_jax.logs.log import Grouping, OutcomeLog
-from aaq_jax.logs.people import People
+from aaq_jax.logs.people import People, study_people
 from aaq_jax.logs.question import Question
 from aaq_jax.logs.valuation import Valuation, Valuer, start_distribution
 from aaq_jax.support.checks import InputError
@@ -47,7 +47,8 @@ def study_outcomes(log: OutcomeLog, people: People, question: Question) -> Findi
     )
     grouping = Grouping(log)
     model = EmpiricalModel(grouping.part(), premises)
-    test = compare_outcomes(log, log.targets(model.without_advice.value, question.discount))
+    targets = log.targets(model.without_advice.value, question.discount)
+    test = compare_outcomes(log, targets)
     is_rejected = combined_p_value(test.p_values + people.p_values) < LEVEL
     chooser = _chooser(model, people, question, is_rejected and question.assume != "coin")
     choice, valuation = _choose_and_value(grouping, model, chooser, people, question)
@@ -58,10 +59,17 @@ def study_outcomes(log: OutcomeLog, people: People, question: Question) -> Findi
     is_tested = bool(test.p_values) and untested_rows <= MINOR_SHARE * len(log)
     only_coin = (allowance.weakest == COIN) & (allowance.visits > 0) & (question.assume is None)
     guesses_adherence = basis == COIN and not people.found.identified and question.adherence is None
-    notes = statements.value_cautions(log, guesses_adherence)
+    notes = statements.value_cautions(log, targets, guesses_adherence)
     notes += statements.footing_cautions(
         footing, only_coin, _never_shown(people, question), log.states
     )
+    if guesses_adherence and (choice.advice != NO_ADVICE).any():
+        # At θ = 0 all advice is worth exactly nothing, which is no finding about this advice.
+        at_most = question._replace(adherence=people.found.high, rule=choice.advice, assume="coin")
+        valuation = valuation.reaching(
+            study_outcomes(log, study_people(log, at_most), at_most).valuation
+        )
+        choice = choice._replace(tentative=(choice.advice != NO_ADVICE) & (question.rule is None))
     return Findings(choice, test, valuation, basis, is_tested, tuple(notes))
 
 

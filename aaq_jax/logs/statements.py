@@ -9,6 +9,7 @@ from aaq_jax.logs.log import OutcomeLog
 from aaq_jax.support.labels import Label, Labels
 
 _FEW_ROWS = 900
+_FEW_UNUSUAL_ROWS = 10
 
 _BY_CHANCE = "the advice shown depended on the logged state and on chance alone"
 _ASSUMPTIONS = {
@@ -35,7 +36,7 @@ def caveat(
     if basis == COIN and p_value < LEVEL:
         return "rests on the coin, which this log rejects"
     if basis == COIN and not is_tested:
-        return "rests on the coin, which is untested"
+        return "rests on the coin, which is untested" + (" in some states" if p_value > 0 else "")
     if basis == COIN:
         return "rests on the coin, which passed a test that proves little"
     decliners_differ = any(seen.group == COMPARISONS[0][0] and seen.is_clear for seen in evidence)
@@ -105,9 +106,10 @@ def footing_cautions(
         )
     if footing.stated == COIN and only_coin.any():
         notes.append(
-            f"in {_some(states, only_coin)} too few rows show the habit under other advice or "
+            f"in {_some(states, only_coin)} no row shows the habit under other advice or "
             "none, so the values rest on the coin, untested there: they are wrong if people act "
-            "on what the log does not hold. Withhold some advice at random to be free of that"
+            "on what the log does not hold. To be free of that, withhold advice at random from "
+            "10 or more rows of every state, or merge states"
         )
     return notes
 
@@ -119,12 +121,21 @@ def _some(states: Labels, marked: np.ndarray) -> str:
     )
 
 
-def value_cautions(log: OutcomeLog, guessed_adherence: bool) -> list[str]:
+def value_cautions(log: OutcomeLog, targets: np.ndarray, guessed_adherence: bool) -> list[str]:
     notes = []
     if len(log) < _FEW_ROWS:
         notes.append(f"only {len(log)} rows value the advice, so its interval may be too narrow")
+    unusual = (np.abs(targets - np.median(targets)) > 1e-9 * np.abs(targets).max()).sum()
+    if unusual < _FEW_UNUSUAL_ROWS:
+        notes.append(
+            f"only {unusual} rows differ in their outcome from the rest; if rare outcomes matter, "
+            "the intervals are too narrow"
+        )
     if guessed_adherence:
-        notes.append("values are for θ = 0, the low end of the range; set adherence to ask more")
+        notes.append(
+            "values are for θ = 0, the low end of the range, and their intervals reach over all "
+            "of it; set adherence to ask more"
+        )
     without_rows = np.setdiff1d(log.next_state[~log.terminal], log.state)
     if len(without_rows):
         notes.append(

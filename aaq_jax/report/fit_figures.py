@@ -82,7 +82,7 @@ def _coin_title(result: Fit) -> str:
 
 def _draw_comparisons(ax: Axes, result: Fit) -> None:
     shown = result.coin_evidence[:_MOST_INTERVALS]
-    colours = [RED if seen.is_clear and result.coin_p_value < LEVEL else BLUE for seen in shown]
+    colours = [RED if result.coin_p_value < LEVEL else BLUE] * len(shown)
     intervals = [(seen.difference, seen.low, seen.high) for seen in shown]
     _draw_intervals(ax, list(map(_comparison_name, shown)), intervals, colours)
     ax.axvline(0, **BASELINE)
