@@ -114,6 +114,14 @@ def test_a_small_holdout_in_many_strata_is_still_used():
     assert (fit.basis, fit.improvement) == ("advice", pytest.approx(61 / 140 - 0.5))
 
 
+def test_a_mean_of_few_rows_gets_students_interval():
+    log = trial((None, "no", 2, 3), ("yes", "yes", 0, 2000))
+    with pytest.warns(aaq.InputWarning, match="only 2 rows differ"):
+        fit = aaq.fit(log, evaluate="always:yes")
+    margin = scipy.stats.t.ppf(0.975, 4) * scipy.stats.sem([0, 0, 1, 1, 1])
+    assert fit.improvement - fit.improvement_low == pytest.approx(margin, rel=0.01)
+
+
 def test_an_unknown_adherence_gives_an_interval_over_its_range():
     with pytest.warns(aaq.InputWarning):
         fit = aaq.fit(trial(("yes", "no", 400, 100), ("yes", "yes", 300, 1200)))

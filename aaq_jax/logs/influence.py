@@ -3,8 +3,8 @@
 from typing import NamedTuple
 
 import numpy as np
+import scipy.special
 
-from aaq_jax.humans.estimate import NORMAL_95
 from aaq_jax.logs.empirical import EmpiricalModel, Evaluation
 from aaq_jax.logs.log import GroupedLog
 
@@ -35,7 +35,11 @@ class ValueEstimate(NamedTuple):
 
     def margin(self, log: GroupedLog, from_adherence: float = 0) -> float:
         """Half the width of a 95% interval, given the half that θ's own interval causes."""
-        from_chance = np.hypot(NORMAL_95 * self.standard_error(log), from_adherence)
+        # If a few rows carry most of the weight, the standard error is itself uncertain.
+        squares = (self.by_reward / np.abs(self.by_reward).max().clip(1e-300)) ** 2
+        effective_rows = (log.rows @ squares) ** 2 / max(log.rows @ squares**2, 1e-300)
+        quantile = scipy.special.stdtrit(max(effective_rows - 1, 2), 0.975)
+        from_chance = np.hypot(quantile * self.standard_error(log), from_adherence)
         return float(from_chance + np.abs(self.by_guess).sum())
 
 
