@@ -1,9 +1,11 @@
 """Columns that several kinds of table share."""
 
+from collections.abc import Iterable
+
 import numpy as np
 
-from aaq_jax.files.table import Table
-from aaq_jax.support.checks import InputError
+from aaq_jax.files.table import SPELLINGS_OF_NOTHING, Table
+from aaq_jax.support.checks import InputError, notify
 from aaq_jax.support.labels import LabelIndex, Labels
 
 
@@ -21,6 +23,17 @@ def positions_among(
         except InputError as error:
             raise table.error(np.argmax(own_positions == own_position), str(error)) from None
     return np.array([*positions, -1])[own_positions]
+
+
+def blank_missing_advice(table: Table, column: str, actions: Iterable[object]) -> None:
+    """R writes a missing value as NA. That is no action, unless somebody took it."""
+    advice = table.columns[column]
+    nothing = SPELLINGS_OF_NOTHING - {"", *(str(cell).strip().casefold() for cell in actions)}
+    if blank := {cell for cell in set(advice) if str(cell).strip().casefold() in nothing}:
+        notify(
+            f"{table.source}: {table.title(column)} {min(blank, key=str)!r} is read as no advice"
+        )
+        table.columns[column] = ["" if cell in blank else cell for cell in advice]
 
 
 def successors(

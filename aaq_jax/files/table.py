@@ -15,6 +15,9 @@ from aaq_jax.support.checks import InputError, notify
 from aaq_jax.support.labels import Label, Labels, as_label
 
 NUMERIC_COLUMNS = ("probability", "reward", "adherence", "signal_probability", "adherence_factor")
+SPELLINGS_OF_NOTHING = frozenset(
+    ("", "na", "n/a", "#n/a", "nan", "nat", "null", "none", "<na>", "\\n", "-", ".")
+)
 FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 _FLAGS = dict.fromkeys(("1", "true", "t", "yes", "y", "wahr", "vrai"), True)
 _FLAGS |= dict.fromkeys(("0", "false", "f", "no", "n", "falsch", "faux", ""), False)
@@ -28,12 +31,18 @@ def factorise(cells: Sequence[Cell]) -> tuple[list[Cell], np.ndarray]:
 
 @dataclass(frozen=True)
 class Table:
-    """Columns of cells by their standard names. `lines` are the rows' numbers in a file."""
+    """Columns of cells by their roles or standard names.
+
+    Attributes:
+        lines: the rows' numbers in a file.
+        titles: each column's name as the user wrote it.
+    """
 
     source: str
     columns: dict[str, Sequence[Cell]]
     lines: Sequence[int] | None = None
     separator: str = ""
+    titles: dict[str, str] = dataclasses.field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(next(iter(self.columns.values())))
@@ -44,20 +53,37 @@ class Table:
         )
         return InputError(f"{self.source}, {place}: {message}")
 
-    def refuse(self, wrong: np.ndarray, column: str, fault: str) -> None:
+    def refuse(self, wrong: np.ndarray, column: str, fault: str, remedy: str = "") -> None:
         """Fail at the first wrong row, quoting its cell."""
         if wrong.any():
             row = int(wrong.argmax())
-            cell = self.columns[column][row]
-            message = f"{column} is empty" if cell == "" else f"{column} {cell!r} {fault}"
-            raise self.error(row, message)
+            cell, title = self.columns[column][row], self.title(column)
+            message = f"{title} is empty" if cell == "" else f"{title} {cell!r} {fault}"
+            raise self.error(row, message + remedy)
+
+    def title(self, column: str) -> str:
+        """The column's role, unless the user calls it something else."""
+        own = self.titles.get(column, column)
+        return column if own.casefold().replace(" ", "_") == column else own
+
+    def missing(self, name: str) -> np.ndarray:
+        """The cells that are empty, or that spell a missing value as NA does; bool [row]."""
+        cells = self.columns[name]
+        blank = {
+            cell
+            for cell in set(cells)
+            if isinstance(cell, str) and cell.strip().casefold() in SPELLINGS_OF_NOTHING
+        }
+        if not blank:
+            return np.zeros(len(cells), bool)
+        return np.fromiter(map(blank.__contains__, cells), bool, len(cells))
 
     def numbers(self, name: str, empty: float | None = None) -> np.ndarray:
-        """A column of finite numbers. An empty cell is `empty`, or an error if that is None."""
+        """A column of finite numbers. A missing cell is `empty`, or an error if that is None."""
         if empty is not None:
-            cells = self.columns[name]
-            is_empty = np.array([not str(cell).strip() for cell in cells])
-            filled = [0 if blank else cell for cell, blank in zip(cells, is_empty, strict=True)]
+            is_empty = self.missing(name)
+            cells = zip(self.columns[name], is_empty.tolist(), strict=True)
+            filled = [0 if blank else cell for cell, blank in cells]
             without_gaps = dataclasses.replace(self, columns=self.columns | {name: filled})
             return np.where(is_empty, empty, without_gaps.numbers(name))
         values = None
@@ -69,8 +95,9 @@ class Table:
         self.refuse(~np.isfinite(values), name, "is not a finite number")
         return values
 
-    def _numeric_cells(self) -> Iterable[Cell]:
-        return itertools.chain.from_iterable(self.columns.get(name, ()) for name in NUMERIC_COLUMNS)
+    def _numeric_cells(self, *more: str) -> Iterable[Cell]:
+        names = {*NUMERIC_COLUMNS, *more}
+        return itertools.chain.from_iterable(self.columns.get(name, ()) for name in names)
 
     def _may_have_decimal_commas(self) -> bool:
         return self.separator == ";" or any(
@@ -84,8 +111,9 @@ class Table:
         is_ambiguous = np.array([len(set(values.values())) > 1 for values in by_mark])
         mark = "."
         if is_ambiguous.any():  # "1,500": the other numbers must say what the decimal mark is
-            marks = decimal_marks(map(readings, set(self._numeric_cells())))
-            if not marks and not self._may_have_decimal_commas():
+            marks = decimal_marks(map(readings, set(self._numeric_cells(name, "cost"))))
+            has_commas = any("," in cell for cell in distinct if isinstance(cell, str))
+            if not marks and not has_commas and not self._may_have_decimal_commas():
                 marks = {"."}
             fault = "may have a decimal mark or a thousands mark; drop the mark, or add a decimal"
             self.refuse(is_ambiguous[positions] & (len(marks) != 1), name, fault)
@@ -117,6 +145,14 @@ class Table:
             for own, (_, positions) in zip(spellings, factorised, strict=True)
         ]
         return tuple(labels), columns
+
+    def identifiers(self, name: str) -> tuple[Labels, np.ndarray]:
+        """As `labels`, for the names of episodes or people: case counts, and all are sorted."""
+        distinct, positions = factorise(self.columns[name])
+        own = [_label(cell) for cell in distinct]
+        labels = sorted(set(own) - {""}, key=lambda label: (isinstance(label, str), label))
+        index = {label: position for position, label in enumerate(labels)} | {"": -1}
+        return tuple(labels), np.array([index[label] for label in own], np.int64)[positions]
 
     def _merge_spellings(self, spellings: Labels) -> list[Label]:
         """The first spelling of each label but the empty one, with a note on any look-alikes."""

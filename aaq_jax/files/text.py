@@ -32,7 +32,7 @@ Cell: TypeAlias = Hashable
 
 NumberedRows: TypeAlias = Iterator[tuple[int, Sequence[Cell]]]
 HeaderScore: TypeAlias = Callable[[Sequence[Cell]], int]
-"""How many of the required column names a row holds."""
+"""How many of the wanted column names a row holds."""
 
 
 def read_rows(
@@ -67,10 +67,10 @@ def _parse(lines: Iterable[str], separator: str, strict: bool = False) -> list[l
 def _find_header(lines: list[str], score: HeaderScore) -> tuple[int, str]:
     """The lines above the header, and the separator. Of equally likely lines, the first wins."""
 
-    def likelihood(candidate: tuple[int, str]) -> tuple[int, int, str]:
+    def likelihood(candidate: tuple[int, str]) -> tuple[int, bool, int, int, str]:
         number, separator = candidate
         (cells,) = _parse([lines[number][:100_000]], separator)
-        return score(cells), -number, separator
+        return score(cells), len(cells) > 1, -number, len(cells), separator
 
     numbers = range(min(len(lines), _HEADER_WITHIN))
     return max(itertools.product(numbers, _SEPARATORS), key=likelihood)
@@ -140,11 +140,11 @@ def _sheet_rows(path: Path, data: bytes, score: HeaderScore, needed: int) -> Num
         top_rows = sheet.iter_rows(max_row=_HEADER_WITHIN, values_only=True)
         scores = [score(row) for row in top_rows] or [0]
         headers.append((max(scores), scores.index(max(scores)) + 1, sheet))
-    complete = [repr(sheet.title) for found, _, sheet in headers if found == needed]
+    most, line, sheet = max(headers, key=lambda header: header[0])
+    complete = [repr(sheet.title) for found, _, sheet in headers if found == most >= needed]
     if len(complete) > 1:
         raise InputError(
             f"{path}: the sheets {', '.join(complete)} each hold such a table; keep one"
         )
-    _, line, sheet = max(headers, key=lambda header: header[0])
     for number, row in enumerate(sheet.iter_rows(min_row=line, values_only=True), line):
         yield number, ["" if cell is None else cell for cell in row]

@@ -1,0 +1,105 @@
+"""Which of a table's columns plays which role."""
+
+import re
+import unicodedata
+from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple
+
+from aaq_jax.files.table import NUMERIC_COLUMNS
+from aaq_jax.files.text import Cell
+from aaq_jax.support.checks import InputError
+
+_OTHER_NAMES = {
+    "idstatefrom": "state",
+    "idaction": "action",
+    "idstateto": "next_state",
+    "nextstate": "next_state",
+    "recommendation": "recommended",
+    "signalprobability": "signal_probability",
+    "adherencefactor": "adherence_factor",
+    "terminated": "terminal",
+}
+_FALLBACKS = {
+    "terminal": ("isterminal", "terminals", "terminations", "isdone", "dones", "done"),
+    "truncated": ("istruncated", "truncations", "timeouts"),
+}
+"""Names that other tools use, in order of preference. They count only if the role is still free."""
+
+_MOST_LISTED = 60
+
+
+def standard_name(cell: Cell) -> str:
+    name = re.sub(r"[\W_]+", "", unicodedata.normalize("NFKC", str(cell)).casefold())
+    return _OTHER_NAMES.get(name, name)
+
+
+def feature_key(name: str) -> str:
+    """Where a Table keeps a feature. No standard name has a space, so none can clash."""
+    return f"feature {name}"
+
+
+def list_titles(titles: Sequence[Cell]) -> str:
+    listed = ", ".join(repr(str(title)[:40]) for title in titles[:_MOST_LISTED])
+    more = len(titles) - _MOST_LISTED
+    return f"{listed} and {more:,} more" if more > 0 else listed
+
+
+class Wanted(NamedTuple):
+    """The columns to look for.
+
+    Attributes:
+        required: roles that must be there.
+        renamed: {role: the column that plays it}; "" leaves the role out.
+        features: further columns that must be there.
+        optional: roles that help to tell this table from others in its file.
+        keeps_gaps: an empty row among the others is a row, as when each row is owed an answer.
+        hint: from the missing roles to what the user should type.
+    """
+
+    required: Sequence[str]
+    renamed: Mapping[str, str] = {}
+    features: Sequence[str] = ()
+    optional: Sequence[str] = ()
+    hint: Callable[[Sequence[str]], str] = lambda missing: ""
+    keeps_gaps: bool = False
+
+    @property
+    def names(self) -> set[str]:
+        """The standard names that the header must have."""
+        own = [role for role in self.required if role not in self.renamed]
+        return {*own, *map(standard_name, [*self.renamed.values(), *self.features])} - {""}
+
+    def positions(self, place: str, header: Sequence[Cell]) -> dict[str, int]:
+        """Of every named column: by its role, its `feature_key` or else its standard name."""
+        given = {role: _find(place, header, name) for role, name in self.renamed.items() if name}
+        names = ["" if i in given.values() else standard_name(c) for i, c in enumerate(header)]
+        names = ["" if name in self.renamed else name for name in names]
+        found = {name: position for position, name in enumerate(names) if name} | given
+        for role, fallbacks in _FALLBACKS.items():
+            fallback = next((name for name in fallbacks if name in found), None)
+            if fallback and role not in found and role not in self.renamed:
+                found[role] = found.pop(fallback)
+        if missing := [role for role in self.required if role not in found]:
+            raise InputError(
+                f"{place}: no column named {', '.join(missing)}; the table needs "
+                f"{', '.join(self.required)}, and has {list_titles(header)}{self.hint(missing)}"
+            )
+        for name in {*self.required, *NUMERIC_COLUMNS, *_OTHER_NAMES.values(), "episode"}:
+            if names.count(name) > 1:
+                raise InputError(f"{place}: {names.count(name)} columns are named {name}")
+        return found | {feature_key(name): _find(place, header, name) for name in self.features}
+
+
+def _find(place: str, header: Sequence[Cell], name: str) -> int:
+    """The column of just this name; or else the one that differs only in case and punctuation."""
+    matches = [i for i, cell in enumerate(header) if str(cell).strip() == name.strip()]
+    if not matches and standard_name(name):
+        matches = [i for i, cell in enumerate(header) if standard_name(cell) == standard_name(name)]
+    if len(matches) > 1:
+        raise InputError(f"{place}: {len(matches)} columns are named {name}")
+    if not matches:
+        spaces = "; put spaces between names, not commas" if "," in name else ""
+        raise InputError(
+            f"{place}: no column named {name!r}; the table has {list_titles(header)}{spaces}"
+        )
+    return matches[0]
