@@ -24,6 +24,7 @@ __all__ = [  # noqa: F405
     "Plan",
     "Problem",
     "Profile",
+    "Rule",
     "Signal",
     "Simulator",
     "Situation",

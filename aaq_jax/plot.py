@@ -2,6 +2,7 @@
 
 from aaq_jax.report.analysis_figures import contraction, cost_profile, profile
 from aaq_jax.report.fit_figures import fit
+from aaq_jax.report.people_figure import people
 from aaq_jax.report.sweep_figures import convergence, influence, reward, sweep
 
 __all__ = [
@@ -10,6 +11,7 @@ __all__ = [
     "cost_profile",
     "fit",
     "influence",
+    "people",
     "profile",
     "reward",
     "sweep",

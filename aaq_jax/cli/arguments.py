@@ -21,7 +21,13 @@ _EXAMPLES = {
     "check": ["aaq check inventory --operator printed"],
     "profile": ["aaq profile machine-replacement --range 0.3 0.8"],
     "simulate": ["aaq simulate machine-replacement --out log.csv"],
-    "fit": ["aaq fit log.csv --advice-cost 0.5", "aaq fit log.csv --evaluate always:repair"],
+    "fit": [
+        "aaq fit log.csv --advice-cost 0.5 --out found",
+        "aaq fit log.csv --evaluate always:repair",
+        "aaq fit export.csv --columns episode=patient step=date recommended=alert \\",
+        "    action=decision reward=outcome --no-advice none --features age risk",
+    ],
+    "advise": ["aaq advise found new-rows.csv"],
 }
 _PURPOSES = {
     "solve": "the best advice for a known problem",
@@ -30,6 +36,7 @@ _PURPOSES = {
     "profile": "how the best advice and its value depend on adherence",
     "simulate": "write the decision log of a simulated human",
     "fit": "adherence and advice from a decision log",
+    "advise": "apply the rule that a fit found to new rows",
 }
 _THETA = "the chance that advice is followed"
 
@@ -75,7 +82,7 @@ def build_parser() -> argparse.ArgumentParser:
         )
         add = command.add_argument
         add_own_flags(add)
-        if name != "fit":
+        if name not in ("fit", "advise"):
             _problem(command.add_argument_group("the problem").add_argument)
         add("--encoding", metavar="NAME", help="of text files not in UTF-8, UTF-16 or Windows-1252")
         add("--json", action="store_true", help="print one JSON object, and nothing else")
@@ -241,7 +248,31 @@ def _fit(add: AddArgument) -> None:
     add(
         "log",
         metavar="LOG",
-        help="a table of state,recommended,action[,reward,next_state,terminal,episode]",
+        help="a table with a row for each decision: state,recommended,action[,reward,...]",
+    )
+    add(
+        "--columns",
+        nargs="+",
+        action="extend",
+        default=[],
+        metavar="ROLE=NAME",
+        help="the log's own name for any of state, recommended, shown, propensity, action, reward "
+        "or cost, next_state, terminal, truncated, episode, step and person; ROLE= leaves one out",
+    )
+    add(
+        "--features",
+        nargs="+",
+        action="extend",
+        metavar="NAME",
+        help="columns that describe a case, in place of a state: numbers or categories, with gaps",
+    )
+    add(
+        "--no-advice", metavar="VALUE", help="how the log says that none was given (default: empty)"
+    )
+    add(
+        "--skip-incomplete",
+        action="store_true",
+        help="leave out the rows with no state, action or outcome, and count them",
     )
     add(
         "--baseline",
@@ -257,7 +288,8 @@ def _fit(add: AddArgument) -> None:
     add(
         "--evaluate",
         metavar="RULE",
-        help="value always:ACTION, or a table state,recommended, in place of choosing advice",
+        help="value always:ACTION, a table state,recommended, or the folder of a fit, in place "
+        "of choosing advice",
     )
     _advice_cost(add)
     add("--adherence", type=float, metavar="THETA", help="what if this were the adherence?")
@@ -272,9 +304,14 @@ def _fit(add: AddArgument) -> None:
         "--min-visits", type=_count, metavar="N", help="rows behind an advised action (default: 10)"
     )
     _seed(add, "of the folds in cross-fitting")
-    add(
-        "--out", metavar="DIR", help="for the advice and the figure (default: a folder under runs/)"
-    )
+    add("--out", metavar="DIR", help="for the rule, tables and figures (default: under runs/)")
+    add("--quiet", action="store_true", help="show no progress bar")
+
+
+def _advise(add: AddArgument) -> None:
+    add("folder", metavar="FOLDER", help="the --out of a fit")
+    add("rows", metavar="ROWS", help="a table with the columns of the state or of the features")
+    add("--out", metavar="FILE", help="write the rows there with their advice, as CSV")
 
 
 _FLAGS = {
@@ -284,4 +321,5 @@ _FLAGS = {
     "profile": _profile,
     "simulate": _simulate,
     "fit": _fit,
+    "advise": _advise,
 }

@@ -3,15 +3,15 @@
 import inspect
 from argparse import Namespace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 import aaq_jax as aaq
-from aaq_jax.cli.loading import load_adherence, load_problem
+from aaq_jax.cli.loading import given_flags, load_adherence, load_problem
+from aaq_jax.cli.log_commands import advise, fit
 from aaq_jax.cli.output import Output, as_text, output_folder, write_figure
 from aaq_jax.envs import MultiItemInventory
-from aaq_jax.files.writing import as_columns, csv_bytes, write_csv
+from aaq_jax.files.writing import csv_bytes, write_csv
 from aaq_jax.learning.interface import AnyLearner
 from aaq_jax.learning.registry import DEFAULT_LEARNERS, LEARNERS
 from aaq_jax.model.problem import Problem, check_problem, ended_states
@@ -20,11 +20,6 @@ from aaq_jax.support.checks import InputError, check_choice, check_number, notif
 from aaq_jax.support.display import Summary
 from aaq_jax.support.labels import name_actions
 from aaq_jax.sweeps.folder import FIGURE_FILE, RUNS_FILE
-
-
-def _given_flags(arguments: Namespace, *names: str) -> dict[str, Any]:
-    """The flags that were set, so that every default stands once, in the library."""
-    return {name: value for name in names if (value := getattr(arguments, name)) is not None}
 
 
 def _describe_setting(problem: Problem | MultiItemInventory, adherence: np.ndarray) -> str:
@@ -50,7 +45,7 @@ def _plan_rows(problem: Problem, plan: aaq.Plan) -> list[dict[str, object]]:
 def solve(arguments: Namespace) -> Output:
     problem = load_problem(arguments)
     adherence = load_adherence(arguments, problem, arguments.adherence)
-    options = _given_flags(arguments, "method", "tolerance", "max_iterations", "never_silent")
+    options = given_flags(arguments, "method", "tolerance", "max_iterations", "never_silent")
     items = problem if isinstance(problem, MultiItemInventory) else [problem]
     start_values, rows, converged = np.zeros(3), [], True
     for number, item in enumerate(items):
@@ -100,7 +95,7 @@ def _rarer_advice(problem: Problem, adherence: np.ndarray, out: Path) -> Output:
 def _learners(arguments: Namespace) -> dict[str, AnyLearner]:
     """Each learner gets those of the flags that it takes. A flag that none takes is an error."""
     names = [name for word in arguments.learners or DEFAULT_LEARNERS for name in word.split(",")]
-    options = _given_flags(arguments, "step_size", "epsilon")
+    options = given_flags(arguments, "step_size", "epsilon")
     options |= {flag: True for flag in ("learn_baseline", "learn_silence") if vars(arguments)[flag]}
     learners, unused = {}, set(options)
     for name in names:
@@ -115,7 +110,7 @@ def _learners(arguments: Namespace) -> dict[str, AnyLearner]:
 
 def sweep(arguments: Namespace) -> Output:
     problem = load_problem(arguments)
-    settings = _given_flags(
+    settings = given_flags(
         arguments, "adherence", "seeds", "steps", "seed", "episode_length", "restart", "checkpoints"
     )
     settings["learners"] = _learners(arguments)
@@ -126,7 +121,7 @@ def sweep(arguments: Namespace) -> Output:
     if weighs_silence and not arguments.learn_silence:
         notify("the optimum may keep silent, which only blackbox with --learn-silence can learn")
     out = output_folder(arguments, problem.name, problem, settings, list(settings["learners"]))
-    resources = _given_flags(arguments, "save_every", "workers")
+    resources = given_flags(arguments, "save_every", "workers")
     if arguments.memory_budget is not None:
         resources["memory_budget"] = 1e9 * arguments.memory_budget
     result = aaq.sweep(
@@ -151,7 +146,7 @@ def sweep(arguments: Namespace) -> Output:
 def check(arguments: Namespace) -> Output:
     problem = check_problem(load_problem(arguments))
     operator = aaq.printed_operator if arguments.operator == "printed" else aaq.adherence_operator
-    options = _given_flags(arguments, "pairs", "seed", "precision")
+    options = given_flags(arguments, "pairs", "seed", "precision")
     adherence = load_adherence(arguments, problem, arguments.adherence)
     report = aaq.check_contraction(problem, adherence[None], operator=operator, **options)
     closing = []
@@ -225,7 +220,7 @@ def profile(arguments: Namespace) -> Output:
 
 def simulate(arguments: Namespace) -> Output:
     problem, path = check_problem(load_problem(arguments)), Path(arguments.out)
-    options = _given_flags(
+    options = given_flags(
         arguments, "steps", "epsilon", "unadvised", "seed", "episode_length", "restart"
     )
     log = aaq.simulate(problem, load_adherence(arguments, problem, arguments.adherence), **options)
@@ -238,53 +233,6 @@ def simulate(arguments: Namespace) -> Output:
     return Output({"rows": rows, "out": str(path)}, f"Wrote {rows:,} simulated decisions to {path}")
 
 
-def _baseline_in(result: aaq.Fit, state: int) -> list[dict[str, object]]:
-    """The actions that the human takes there unadvised; none for a state with no rows."""
-    law = result.baseline[state]
-    likely = np.flatnonzero(law > 1e-6).tolist() if result.visits[state] else []
-    return [{"action": result.actions[action], "probability": law[action]} for action in likely]
-
-
-def fit(arguments: Namespace) -> Output:
-    options = _given_flags(
-        arguments, "baseline", "adherence", "discount", "start", "learner", "min_visits", "seed"
-    )
-    options |= _given_flags(arguments, "assume", "advice_cost", "evaluate")
-    result = aaq.fit(arguments.log, **options, encoding=arguments.encoding)
-    out = output_folder(arguments, Path(arguments.log).stem, result)
-    table, rows = out / "advice.csv", result.rows()
-    for name in "log", "evaluate", "baseline":
-        source = Path(getattr(arguments, name) or "")
-        if table.exists() and source.is_file() and table.samefile(source):
-            raise InputError(f"{table} is one of the inputs; use another --out")
-    write_csv(table, as_columns(rows))
-    write_figure(out / "fit.png", 3, lambda axes: aaq.plot.fit(result, axes=axes))
-    data = {
-        **{name: value for name, value in vars(result).items() if isinstance(value, float)},
-        "identified": not np.isnan(result.adherence),
-        **{name: getattr(result, name) for name in ("basis", "assumption", "caveat", "evaluated")},
-        "coin_evidence": [seen._asdict() for seen in result.coin_evidence],
-        "adherence_by_advice": [
-            {
-                "recommendation": advice,
-                "adherence": level,
-                "adherence_low": low,
-                "adherence_high": high,
-            }
-            for advice, (level, low, high) in result.adherence_by_advice.items()
-        ],
-        "notes": result.notes,
-        "out": str(out),
-        "states": [
-            {
-                **row,
-                "tentative": bool(result.tentative[state]),
-                "baseline": _baseline_in(result, state),
-            }
-            for state, row in enumerate(rows)
-        ],
-    }
-    return Output(data, as_text(result._summary(), f"Advice and figure: {out}"))
-
-
-COMMANDS = {command.__name__: command for command in (solve, sweep, check, profile, simulate, fit)}
+COMMANDS = {
+    command.__name__: command for command in (solve, sweep, check, profile, simulate, fit, advise)
+}

@@ -22,7 +22,9 @@ def analyse(log: Log, question: Question) -> Fit:
         findings = findings._replace(notes=("one row is too few to choose and to value advice",))
     elif isinstance(log, OutcomeLog):
         findings = study_outcomes(log, people, question)
-    return _as_fit(log, question, people, findings)
+    if people.advice_saw_more:
+        findings = findings._replace(notes=(statements.USE_COMPUTED_ADVICE, *findings.notes))
+    return as_fit(log, question, people, findings)
 
 
 def _recommendation(
@@ -40,23 +42,29 @@ def _recommendation(
     return np.where((advice == NO_ADVICE) & is_harmless, habit, advice)
 
 
-def _as_fit(log: Log, question: Question, people: People, findings: Findings) -> Fit:
+def as_fit(log: Log, question: Question, people: People, findings: Findings) -> Fit:
     counts, found, basis = people.counts, people.found, findings.basis
     by_advice = {log.actions[action]: level for action, level in people.by_advice.items()}
     p_value = combined_p_value(findings.test.p_values + people.p_values)
     evidence = findings.test.comparisons
     notes = adherence_cautions(
-        counts, question.given_baseline, found, log.states, compare_states=not by_advice
+        counts, question.given_baseline, found, log.states, people.compares_states
     )
+    if log.person is not None and not people.crowd.people:
+        notes.append("θ by person needs a θ for the log, and two or more people who were advised")
     if p_value < LEVEL:
         outcomes_differ = min(findings.test.p_values, default=1) < LEVEL
         notes.append(statements.rejection(p_value, evidence if outcomes_differ else (), by_advice))
 
     advice = findings.choice.advice
     recommendation = _recommendation(advice, people, basis, question)
-    taken = log.total().astype(np.int64)
+    taken = log.total().round().astype(np.int64)
     times_taken = taken[np.arange(len(taken)), recommendation]
-    is_what_if = question.adherence is not None
+    assumption, caveat = "", statements.caveat(basis, p_value, findings.is_tested, evidence)
+    if basis is not None and isinstance(log, OutcomeLog):
+        is_what_if, is_sequence = question.adherence is not None, not log.terminal.all()
+        assumption = statements.assumption(basis, is_what_if, question.has_cases, is_sequence)
+        caveat = statements.ADVICE_SAW_MORE if people.advice_saw_more and basis != COIN else caveat
     return Fit(
         adherence=found.value,
         adherence_low=found.low,
@@ -65,7 +73,7 @@ def _as_fit(log: Log, question: Question, people: People, findings: Findings) ->
         baseline=people.baseline.law,
         recommendation=recommendation,
         keeps_baseline=advice == NO_ADVICE,
-        visits=taken.sum(axis=1),
+        visits=np.bincount(log.state, minlength=len(log.states)),
         support=np.where(recommendation == NO_ADVICE, 0, times_taken),
         planned_adherence=people.planned.value,
         discount=question.discount,
@@ -74,12 +82,18 @@ def _as_fit(log: Log, question: Question, people: People, findings: Findings) ->
         notes=(*notes, *findings.notes),
         **findings.valuation._asdict(),
         basis=None if basis is None else BASES[basis],
-        assumption="" if basis is None else statements.assumption(basis, is_what_if),
-        caveat=statements.caveat(basis, p_value, findings.is_tested, evidence),
+        assumption=assumption,
+        caveat=caveat,
         coin_p_value=p_value,
         coin_evidence=evidence,
         adherence_by_advice=by_advice,
         advice_cost=question.advice_cost,
         tentative=findings.choice.tentative,
         evaluated=question.rule is not None,
+        layout=statements.layout(log),
+        people=people.crowd.people,
+        adherence_spread=people.crowd.spread[0],
+        adherence_spread_low=people.crowd.spread[1],
+        adherence_spread_high=people.crowd.spread[2],
+        advised_share=float(np.mean(advice[log.state] >= 0)),
     )

@@ -46,13 +46,11 @@ class Choice(NamedTuple):
         advice = np.where(self.tentative, NO_ADVICE, self.advice)
         return self._replace(advice=advice, tentative=np.zeros_like(self.tentative))
 
-    def luck_of_passing(self) -> float:
-        """The mean error of an estimate, in standard errors, given that it passed that test."""
-        return float(
-            np.exp(-(self.clearance**2) / 2)
-            / (2 * np.pi) ** 0.5
-            / scipy.special.ndtr(self.clearance)
-        )
+
+def luck_of_passing(clearance: float) -> float:
+    """The mean error of an estimate that passed a test by this much; both in standard errors."""
+    clearance = min(clearance, 40)
+    return float(np.exp(-(clearance**2) / 2) / (2 * np.pi) ** 0.5 / scipy.special.ndtr(clearance))
 
 
 class Chooser(NamedTuple):
@@ -103,7 +101,9 @@ class Chooser(NamedTuple):
         changes_something = model.premises.baseline.law < 1 - 1e-6
         tested = (support >= self.min_visits) & changes_something & self.may_advise[:, None]
         net = mean - model.premises.advice_cost
-        error = np.sqrt(variance) + 1e-8 * np.abs(current.value).max() + 1e-300
+        error = (
+            np.sqrt(variance * model.log.inflation) + 1e-8 * np.abs(current.value).max() + 1e-300
+        )
         p_value = np.ones(net.shape)
         p_value[tested] = scipy.special.stdtr(support[tested].clip(2) - 1, -(net / error)[tested])
         # Among many actions some look good by luck, so the risk is shared out over all the tests.

@@ -1,5 +1,6 @@
 """A test of the coin: among rows of one state and action, outcomes do not depend on the advice."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +22,12 @@ _LEAST_WEIGHT = 4
 _MOST_SKEW = 0.5
 """A score is near enough to normal if its smaller group has about four rows, or expects about four
 of a rare outcome."""
+
+
+_MOST_ACTIONS = 4
+
+Residuals = Callable[[np.ndarray, np.ndarray], np.ndarray]
+"""From some rows and a number for each, to what their states or features leave unexplained."""
 
 
 class Comparison(NamedTuple):
@@ -81,18 +88,45 @@ def compare_outcomes(log: OutcomeLog, targets: np.ndarray, most: int = 8) -> Out
     The first finds differences of any sign. The second finds those that the states share, even if
     each has few rows. `most` is the number of comparisons to return.
     """
-    followed = log.action == log.recommended
-    against = ~followed & (log.recommended >= 0)
-    parts = (
-        _scores(log, targets, against, ~followed),
-        _scores(log, targets, followed, log.state >= 0),
-    )
+    parts = [_scores(log, targets, group, both) for group, both in _groups(log)]
     by_state = _Scores(*map(np.stack, zip(*(scores for scores, _ in parts), strict=True)))
+    return _conclude(log, by_state, any(all_alike for _, all_alike in parts), most)
+
+
+def compare_residuals(
+    log: OutcomeLog, targets: np.ndarray, residuals: Residuals, most: int = 8
+) -> OutcomeTest:
+    """The pooled test for cases with features, which are first taken out of groups and targets."""
+    scores, taken = np.zeros((4, 2, 1, len(log.actions))), np.bincount(log.action)
+    for action in np.argsort(-taken)[:_MOST_ACTIONS]:
+        rows = np.flatnonzero(log.action == action)
+        if len(rows) < 4 * _LEAST_WEIGHT:
+            continue
+        distance = residuals(rows, targets[rows]) * log.weights[rows]
+        distance *= np.ptp(targets[rows]) > 0
+        for kind, (group, both) in enumerate(_groups(log)):
+            if 0 < group[rows].sum() < both[rows].sum():
+                own, errors = rows[both[rows]], distance[both[rows]]
+                unexpected = residuals(own, group[own])
+                products, weight = unexpected * errors, unexpected @ unexpected
+                variance = max(products @ products, weight * np.mean(errors**2))
+                skew = np.sum(unexpected**3) * np.mean(errors**3)
+                scores[:, kind, 0, action] = products.sum(), variance, skew, weight
+    return _conclude(log, _Scores(*scores), False, most)
+
+
+def _groups(log: OutcomeLog) -> list[tuple[np.ndarray, np.ndarray]]:
+    """For each of the COMPARISONS, the rows of its first group and those of both."""
+    followed = log.action == log.recommended
+    return [(~followed & (log.recommended >= 0), ~followed), (followed, log.state >= 0)]
+
+
+def _conclude(log: OutcomeLog, by_state: _Scores, all_alike: bool, most: int) -> OutcomeTest:
     pooled = _Scores(*(table.sum(axis=1, keepdims=True) for table in by_state))
     is_one_test = (by_state.variance > 0).sum(axis=1).max() <= 1
     tests = [t for t in ([pooled] if is_one_test else [pooled, by_state]) if t.is_usable().any()]
     if not tests:
-        return OutcomeTest([1.0] if any(all_alike for _, all_alike in parts) else [], ())
+        return OutcomeTest([1.0] if all_alike else [], ())
     # The pooled comparisons are easier to read, so single states are shown only if they alone tell.
     shown = next((test for test in tests if test.p_value() < LEVEL), tests[0])
     squares = np.where(shown.is_usable(), shown.squares(), -1)
@@ -120,7 +154,7 @@ def _scores(
     varies = np.sqrt(variance) > 1e-9 * np.abs(targets).max()
     scores = _Scores(
         score=log.total(distance * group) * varies,
-        variance=weight * variance * varies,
+        variance=weight * variance * varies * log.inflation,
         third_cumulant=weight * (1 - 2 * share) * log.total(distance**3) / rows.clip(1) * varies,
         weight=weight * varies,
     )

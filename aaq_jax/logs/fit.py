@@ -2,18 +2,25 @@
 
 from __future__ import annotations
 
-from aaq_jax.files.state_tables import is_table
-from aaq_jax.files.table_reader import TableSource, read_table
+import dataclasses
+from collections.abc import Mapping, Sequence
+
+from tqdm import tqdm
+
+from aaq_jax.files.table_reader import TableSource
 from aaq_jax.logs.analysis import analyse
 from aaq_jax.logs.bases import BASES
+from aaq_jax.logs.clusters import FOLDS
+from aaq_jax.logs.features.study import study_features
 from aaq_jax.logs.fit_result import Fit
-from aaq_jax.logs.log import OutcomeLog
+from aaq_jax.logs.givens import RuleLike
+from aaq_jax.logs.intake import Request, take_cases, take_states
 from aaq_jax.logs.question import Question
-from aaq_jax.logs.reading import RuleLike, read_given_baseline, read_log, read_rule
-from aaq_jax.logs.smoothers import smooth_features
+from aaq_jax.logs.roles import check_features
+from aaq_jax.logs.rule import Lookup, Rule
 from aaq_jax.model.setting import DEFAULT_DISCOUNT
 from aaq_jax.support.checks import InputError, check_choice, check_count, check_number, notify
-from aaq_jax.support.labels import Label, LabelIndex
+from aaq_jax.support.labels import Label
 
 
 def fit(
@@ -30,15 +37,22 @@ def fit(
     assume: str | None = None,
     advice_cost: float = 0.0,
     evaluate: RuleLike | None = None,
+    columns: Mapping[str, str | None] | None = None,
+    features: Sequence[str] | None = None,
+    no_advice: Label | None = None,
+    skip_incomplete: bool = False,
+    progress: bool = False,
 ) -> Fit:
     """Estimate adherence from a log, and find advice that the log shows to be better than habit.
 
     The values rest on the weakest assumption that the log allows, which the result names.
 
     Args:
-        log: a CSV or `.xlsx` file, a DataFrame, or a mapping from names to columns, with
-            `state,recommended,action`; for advice also `reward,next_state`; optionally `terminal`
-            and `episode`. An empty `recommended` means that no advice was shown.
+        log: a CSV or `.xlsx` file, a DataFrame, or a mapping from names to columns. Its roles are
+            `state`, `recommended` (empty if no advice was shown), `action`, and for advice `reward`
+            or `cost`; optionally `shown`, `propensity`, `next_state`, `terminal`, `truncated`,
+            `episode`, `step` and `person`. With no next state and no episode, each row
+            is one decision.
         baseline: a table `state,action[,probability]`, "uniform" or "always:ACTION".
             Default: estimated from the log.
         adherence: plan for this θ in place of the estimate: "what if people followed more?"
@@ -52,8 +66,13 @@ def fit(
             with none. "informed" takes following to be a coin, and needs two different advices.
             "coin" compares rows by the action taken, and trusts that nothing unlogged matters.
         advice_cost: of each advice shown, which the log's rewards do not include.
-        evaluate: value this rule in place of choosing one: "always:ACTION", {state: action}, or a
-            table `state,recommended`. A state that is left out or empty gets no advice.
+        evaluate: value this rule in place of choosing one: "always:ACTION", {state: action}, a
+            table `state,recommended`, or a `Rule` or its file. A state left out gets no advice.
+        columns: {role: the log's own name for it}. None as a name leaves the role out.
+        features: columns of numbers or categories that describe a case, in place of `state`.
+        no_advice: the value of `recommended` that means none.
+        skip_incomplete: leave out the rows with no state, action or outcome, and count them.
+        progress: show a bar on standard error while features are fitted.
 
     >>> import aaq_jax as aaq
     >>> log = aaq.simulate(aaq.envs.machine_replacement(), 0.7, unadvised=0.3)
@@ -71,32 +90,39 @@ def fit(
         check_choice("assume", assume, BASES)
     if assume == "advice" and adherence is not None:
         raise InputError("another adherence than the log's needs the basis informed, or coin")
-    table = read_table(log, ("state", "recommended", "action"), encoding)
-    rule_or_table: object = baseline
-    if is_table(baseline):
-        rule_or_table = read_table(baseline, ("state", "action"), encoding)
-    rows = read_log(table, rule_or_table)
-    if discount == 1 and isinstance(rows, OutcomeLog) and not rows.terminal.any():
-        raise InputError(
-            f"discount 1 needs episodes that end, but {table.source} has no terminal row"
-        )
-    if evaluate is not None and not isinstance(rows, OutcomeLog):
-        raise InputError(f"to value a rule, {table.source} needs the columns reward and next_state")
-    question = Question(
-        start=None if start is None else LabelIndex("state", rows.states)(start),
-        features=smooth_features(rows) if learner == "fitted" else None,
-        given_baseline=None
-        if baseline is None
-        else read_given_baseline(table, rows, rule_or_table),
-        rule=None if evaluate is None else read_rule(evaluate, rows, encoding),
-        adherence=adherence,
-        discount=discount,
-        min_visits=min_visits,
-        seed=seed,
-        assume=assume,
-        advice_cost=advice_cost,
-    )
-    result = analyse(rows, question)
+    request = Request(log, encoding, columns, no_advice, skip_incomplete, baseline, evaluate)
+    question = Question(adherence, discount, min_visits, seed, assume, advice_cost)
+    if names := check_features(features):
+        if start is not None or learner != "aware":
+            name = "learner" if start is None else "start"
+            raise InputError(f"{name} applies to a log with states, not to one with features")
+        result = _fit_features(request, names, question, progress)
+    else:
+        result = _fit_states(request, question, start, is_smooth=learner == "fitted")
     for note in result.notes:
         notify(note)
-    return result
+    caveat = result.caveat if result.basis else "comes from a log that could not value any advice"
+    rule = result.rule and dataclasses.replace(result.rule, caveat=caveat)
+    return dataclasses.replace(result, rule=rule)
+
+
+def _fit_states(request: Request, question: Question, start: Label | None, is_smooth: bool) -> Fit:
+    log, question, column, notes = take_states(request, question, start, is_smooth)
+    result = analyse(log, question)
+    rule = Rule(log.actions, Lookup(column, log.states, result.recommendation))
+    notes += result.notes
+    return dataclasses.replace(result, notes=tuple(notes), rule=rule)
+
+
+def _fit_features(
+    request: Request, names: Sequence[str], question: Question, progress: bool
+) -> Fit:
+    layout = "{desc} {percentage:3.0f}%|{bar}| {elapsed}"
+    with tqdm(
+        total=3 * FOLDS + 2, desc="reading", bar_format=layout, disable=not progress, leave=False
+    ) as bar:
+        cases, question, given, notes = take_cases(request, names, question)
+        bar.set_description_str("cross-fitting", refresh=False)
+        bar.update()
+        result = study_features(cases, question, bar.update)
+    return dataclasses.replace(result, notes=(*notes, *result.notes), rule=given or result.rule)

@@ -1,18 +1,20 @@
 """What `fit` returns."""
 
-import textwrap
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from aaq_jax.logs.coin_test import LEVEL, Comparison
+from aaq_jax.files.table_reader import TableSource
+from aaq_jax.logs.coin_test import Comparison
 from aaq_jax.logs.estimation import AdherenceInterval
-from aaq_jax.logs.statements import describe_adherence, describe_comparison, p_text
+from aaq_jax.logs.features.outline import RuleMap
+from aaq_jax.logs.fit_text import summarise
+from aaq_jax.logs.persons import Person
+from aaq_jax.logs.rule import Rule
+from aaq_jax.support.checks import InputError
 from aaq_jax.support.display import Displayed, Summary
 from aaq_jax.support.labels import Label, Labels, name_actions
-
-_LINE_WIDTH = 100
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -44,6 +46,18 @@ class Fit(Displayed):
         advice_cost: of each advice shown.
         tentative: bool [state]: the advice is probably better than none, but not clearly so.
         evaluated: the advice is a rule that was given, and not chosen.
+        layout: how the rows were taken: as single decisions, or as episodes.
+        rule: the advice, ready for new rows.
+        advised_share: of the log's rows, by that rule.
+        features: their names. With features, `states` are the groups of cases in a summary of the
+            rule, and all that is [state] describes those groups.
+        summary_agreement: the share of the rows for which that summary gives the rule's advice.
+        unsupported_share: {advice: the share of the rows for which the log cannot compare it with
+            none}, with features. The rule never gives it there.
+        rule_map: a sample of the cases and their advice, for the figure.
+        people: with a `person` column, each one's `person`, `advised` rows, and `adherence` with
+            `_low` and `_high`.
+        adherence_spread: the standard deviation of θ between people, with `_low` and `_high`.
     """
 
     adherence: float
@@ -76,6 +90,23 @@ class Fit(Displayed):
     advice_cost: float = 0.0
     tentative: np.ndarray = field(default_factory=lambda: np.zeros(0, bool))
     evaluated: bool = False
+    layout: str = ""
+    rule: Rule | None = None
+    advised_share: float = np.nan
+    features: tuple[str, ...] = ()
+    summary_agreement: float = np.nan
+    unsupported_share: dict[Label, float] = field(default_factory=dict)
+    rule_map: RuleMap | None = None
+    people: tuple[Person, ...] = ()
+    adherence_spread: float = np.nan
+    adherence_spread_low: float = np.nan
+    adherence_spread_high: float = np.nan
+
+    def advise(self, rows: TableSource, *, encoding: str | None = None) -> list[Label | None]:
+        """An action or None for each new row; see `Rule.advise`."""
+        if self.rule is None:
+            raise InputError("this Fit was not made by `fit`, and has no rule")
+        return self.rule.advise(rows, encoding=encoding)
 
     def rows(self) -> list[dict[str, Label | bool | None]]:
         """The advice for each state, in the log's labels; None is no advice."""
@@ -89,79 +120,4 @@ class Fit(Displayed):
         return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
 
     def _summary(self) -> Summary:
-        prose = [*self._adherence_lines(), self._coin_line()]
-        if self.basis is not None:
-            prose.insert(0, f"Basis: {self.basis}. {self.assumption}")
-        wrapped = [
-            line
-            for text in prose
-            for line in textwrap.wrap(text, _LINE_WIDTH, subsequent_indent="  ")
-        ]
-        rows = self.rows()
-        if self.tentative.any():
-            marks = np.where(self.tentative, "tentative", "").tolist()
-            rows = [row | {"note": mark} for row, mark in zip(rows, marks, strict=True)]
-        return Summary([*self._value_lines(), *wrapped], rows)
-
-    def _value_lines(self) -> list[str]:
-        if np.isnan(self.value):
-            return []
-        margin = self.improvement_high - self.improvement_low
-        margin = max(margin, (self.value_high - self.value_low) / 10)
-        digits = (
-            int(np.clip(1 - np.floor(np.log10(margin)), 4, 12))
-            if margin > 1e-9 * abs(self.value)
-            else 4
-        )
-
-        def interval(name: str) -> str:
-            estimate, low, high = (getattr(self, name + end) for end in ("", "_low", "_high"))
-            return f"{estimate:z.{digits}f} ({low:z.{digits}f} to {high:z.{digits}f})"
-
-        remarks = [self.caveat] if self.caveat else []
-        if self.keeps_baseline.all():
-            remarks.insert(
-                0,
-                "no advice is given"
-                if self.evaluated
-                else "no advice is given, since none shows a gain; `evaluate` values any rule",
-            )
-        elif self.improvement_low <= 0 < self.improvement_high:
-            remarks.insert(0, "not confirmed")
-        subject = "The given rule" if self.evaluated else "The advice"
-        setting = f"λ = {self.discount:g}"
-        if self.basis == "coin" or abs(self.planned_adherence - self.adherence) > 1e-9:
-            setting = f"θ = {self.planned_adherence:.3f} and {setting}"
-        if self.advice_cost:
-            setting += f", net of {self.advice_cost:g} for each advice shown"
-        return [
-            f"{subject} against none, from the start, at {setting}, with 95% intervals:",
-            "; ".join([f"  improvement  {interval('improvement')}", *remarks]),
-            f"  advice       {interval('value')}",
-            f"  baseline     {self.baseline_value:.{digits}f}",
-        ]
-
-    def _adherence_lines(self) -> list[str]:
-        ends = f"{self.adherence_low:.3f} to {self.adherence_high:.3f}"
-        if np.isnan(self.adherence):
-            lines = [f"Adherence: not identified; {ends}"]
-        else:
-            lines = [f"Adherence: {self.adherence:.3f} (95% interval {ends})"]
-        if self.adherence_by_advice:
-            lines.append(f"By advice: {describe_adherence(self.adherence_by_advice)}")
-        if not np.isnan(self.agreement):
-            lines.append(f"Raw agreement with the advice: {self.agreement:.3f}")
-        return lines
-
-    def _coin_line(self) -> str:
-        if np.isnan(self.coin_p_value):
-            return "The paper's coin: untested, since the log offers no comparison"
-        if self.coin_p_value >= LEVEL:
-            return (
-                f"The paper's coin: not rejected ({p_text(self.coin_p_value)}), which proves little"
-            )
-        line = f"The paper's coin: rejected ({p_text(self.coin_p_value)})"
-        clear = [seen for seen in self.coin_evidence[:1] if seen.is_clear]
-        if self.adherence_by_advice and not clear:
-            return f"{line}: θ differs by advice"
-        return ": ".join([line, *map(describe_comparison, clear)])
+        return summarise(self)

@@ -31,15 +31,20 @@ class ValueEstimate(NamedTuple):
 
     def standard_error(self, log: GroupedLog) -> float:
         from_rows = log.rows @ self.by_row**2 + log.scatter @ self.by_reward**2
-        return float(from_rows + (self.by_unseen**2).sum()) ** 0.5
+        return float(log.inflation * (from_rows + (self.by_unseen**2).sum())) ** 0.5
 
-    def margin(self, log: GroupedLog, from_adherence: float = 0) -> float:
-        """Half the width of a 95% interval, given the half that θ's own interval causes."""
+    def margin(self, log: GroupedLog, from_adherence: float = 0, at_least: float = 0) -> float:
+        """Half the width of a 95% interval.
+
+        Args:
+            from_adherence: the half that θ's own interval causes.
+            at_least: what the rows are known to cause, since some of them are not independent.
+        """
         # If a few rows carry most of the weight, the standard error is itself uncertain.
         squares = (self.by_reward / np.abs(self.by_reward).max().clip(1e-300)) ** 2
         effective_rows = (log.rows @ squares) ** 2 / max(log.rows @ squares**2, 1e-300)
         quantile = scipy.special.stdtrit(max(effective_rows - 1, 2), 0.975)
-        from_chance = np.hypot(quantile * self.standard_error(log), from_adherence)
+        from_chance = np.hypot(max(quantile * self.standard_error(log), at_least), from_adherence)
         return float(from_chance + np.abs(self.by_guess).sum())
 
 

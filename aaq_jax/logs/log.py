@@ -1,6 +1,8 @@
 """A decision log as arrays."""
 
+import dataclasses
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
@@ -8,15 +10,27 @@ from aaq_jax.humans.contrast import Counts
 from aaq_jax.support.labels import Labels
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Log:
-    """Checked columns, [row], with states and actions as indices and −1 for no advice."""
+    """Checked columns, [row], with states and actions as indices and −1 for no advice.
+
+    Attributes:
+        computed: the advice whether it was shown or not, if the log has hidden advice.
+        person: who decided, as an index into `people`; −1 if that is not known.
+        weight: from the logged propensities, if they differ within a state and an advice.
+        weighting_loss: by what factor those weights raise a variance.
+    """
 
     states: Labels
     actions: Labels
     state: np.ndarray
     recommended: np.ndarray
     action: np.ndarray
+    computed: np.ndarray | None = None
+    person: np.ndarray | None = None
+    people: Labels = ()
+    weight: np.ndarray | None = None
+    weighting_loss: float = 1.0
 
     def __len__(self) -> int:
         return len(self.state)
@@ -35,7 +49,29 @@ class Log:
         return sums.reshape(self.shape).astype(np.float64)
 
     def _summands(self, values: np.ndarray | None) -> np.ndarray | None:
-        return values
+        if self.weight is None:
+            return values
+        return self.weight if values is None else self.weight * values
+
+    @property
+    def weights(self) -> np.ndarray:
+        return np.ones(len(self)) if self.weight is None else self.weight
+
+    def take(self, rows: np.ndarray) -> Self:
+        columns = {name: x[rows] for name, x in vars(self).items() if isinstance(x, np.ndarray)}
+        return dataclasses.replace(self, **columns)
+
+    def weighted(self, weight: np.ndarray) -> Self:
+        """With these weights, scaled so that the rows of each state and advice keep their count."""
+        _, cell = np.unique(self.state * (len(self.actions) + 1) + self.recommended, False, True)
+        weight = weight / (np.bincount(cell, weight) / np.bincount(cell))[cell]
+        if np.allclose(weight, 1):
+            return dataclasses.replace(self, weight=None, weighting_loss=1.0)
+        return dataclasses.replace(self, weight=weight, weighting_loss=float(np.mean(weight**2)))
+
+    def effective_counts(self) -> Counts[np.ndarray]:
+        """`counts`, as the unweighted rows that would tell as much."""
+        return Counts(*(table / self.weighting_loss for table in self.counts()))
 
     def counts(self) -> Counts[np.ndarray]:
         shown, followed = self.recommended >= 0, self.recommended == self.action
@@ -47,21 +83,34 @@ class Log:
         )
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class OutcomeLog(Log):
-    """A log that also holds what followed each decision, as advice needs."""
+    """A log that also holds what followed each decision, as advice needs.
+
+    Attributes:
+        next_state: −1 where an episode is cut off.
+        begins: bool: the rows at which episodes begin, if the log tells.
+        imputation_loss: by what factor next states that were filled in raise a variance.
+    """
 
     reward: np.ndarray
     next_state: np.ndarray
     terminal: np.ndarray
-    episode: np.ndarray | None
+    episode: np.ndarray | None = None
+    begins: np.ndarray | None = None
+    imputation_loss: float = 1.0
+
+    @property
+    def inflation(self) -> float:
+        """Of a variance, over that from as many plain rows."""
+        return self.weighting_loss * self.imputation_loss
 
     def targets(self, value: np.ndarray, discount: float) -> np.ndarray:
         """r + λ·V(x') of each row."""
         return self.reward + discount * ~self.terminal * value[self.next_state]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class GroupedLog(OutcomeLog):
     """Rows that differ in their reward alone, as one entry. Work on it does not grow with the log.
 
@@ -91,19 +140,26 @@ class Grouping:
 
     def part(self, rows: np.ndarray | slice = slice(None)) -> GroupedLog:
         log, first = self.log, self._first_row
-        group, reward = self._group[rows], log.reward[rows]
-        count = np.bincount(group, minlength=len(first))
-        mean = np.bincount(group, reward, len(first)) / count.clip(1)
+        group, reward, weight = self._group[rows], log.reward[rows], log.weights[rows]
+        count = np.bincount(group, weight, len(first))
+        mean = np.bincount(group, weight * reward, len(first)) / count.clip(1e-300)
         return GroupedLog(
-            log.states,
-            log.actions,
+            states=log.states,
+            actions=log.actions,
             state=log.state[first],
             recommended=log.recommended[first],
             action=log.action[first],
             reward=mean,
             next_state=log.next_state[first],
             terminal=log.terminal[first],
-            episode=None,
-            rows=count.astype(np.float64),
-            scatter=np.bincount(group, (reward - mean[group]) ** 2, len(first)),
+            weighting_loss=log.weighting_loss,
+            imputation_loss=log.imputation_loss,
+            rows=count,
+            scatter=np.bincount(group, weight * (reward - mean[group]) ** 2, len(first)),
         )
+
+    def effects(self, whole: GroupedLog, by_row: np.ndarray, by_reward: np.ndarray) -> np.ndarray:
+        """Each row's own effect on an estimate, from those of the groups of the `whole` log."""
+        group = self._group
+        distance = self.log.reward - whole.reward[group]
+        return self.log.weights * (by_row[group] + by_reward[group] * distance)

@@ -17,7 +17,7 @@ from aaq_jax.logs.question import Question
 from aaq_jax.logs.valuation import Valuation, Valuer, start_distribution
 from aaq_jax.support.checks import InputError
 
-_LEAST_SCALABLE_ADHERENCE = 0.05
+LEAST_SCALABLE_ADHERENCE = 0.05
 """Below this θ, the log's advice has done too little to be scaled up to another θ."""
 
 _FEW_HABIT_ROWS = 30
@@ -86,7 +86,7 @@ def _never_shown(people: People, question: Question) -> np.ndarray:
 def _footing(allowance: Allowance, people: People, question: Question) -> Footing:
     """Only the coin can value advice that was never shown, or scale up advice that did nothing."""
     needs_coin = _never_shown(people, question) | ~people.counts.advised.any()
-    if question.adherence is not None and people.found.low < _LEAST_SCALABLE_ADHERENCE:
+    if question.adherence is not None and people.found.low < LEAST_SCALABLE_ADHERENCE:
         needs_coin[:] = True
     allowance = allowance._replace(weakest=np.where(needs_coin, COIN, allowance.weakest))
     return find_footing(allowance, question.assume, shares_rows=question.features is not None)
@@ -97,15 +97,20 @@ def _following(people: People, question: Question, end: int = 0) -> Following:
     scale = np.ones(people.counts.advised.shape[1])
     if question.adherence is not None and people.found.identified:
         logged = [people.by_advice.get(action, people.found)[end] for action in range(len(scale))]
-        scale = question.adherence / np.clip(logged, _LEAST_SCALABLE_ADHERENCE, 1)
+        scale = question.adherence / np.clip(logged, LEAST_SCALABLE_ADHERENCE, 1)
     return Following(people.planned[end], scale)
 
 
 def _chooser(
     model: EmpiricalModel, people: People, question: Question, distrusts_coin: bool
 ) -> Chooser:
-    """A coin that the log has rejected gets no say, not even where nothing else is left."""
+    """A coin that the log has rejected gets no say, not even where nothing else is left.
+
+    Nor is any advice chosen from rows that are known not to be comparable.
+    """
     footing, following = model.premises.footing, _following(people, question)
+    if people.advice_saw_more and question.assume is None:
+        return Chooser(following, model.coin_weight, np.zeros_like(footing.unsupported), 1)
     if distrusts_coin:
         may_advise = ~footing.unsupported & (footing.by_state != COIN)
         return Chooser(following, model.coin_weight, may_advise, question.min_visits)
@@ -117,7 +122,7 @@ def _choose_and_value(
     grouping: Grouping, model: EmpiricalModel, chooser: Chooser, people: People, question: Question
 ) -> tuple[Choice, Valuation]:
     start = start_distribution(grouping.log, question.start)
-    valuer, optimism = Valuer(model, chooser.following, start), 0.0
+    valuer, optimism = Valuer(grouping, model, chooser.following, start), 0.0
     if question.rule is not None:
         choice = Choice.given(question.rule)
     else:
@@ -125,7 +130,7 @@ def _choose_and_value(
         if valuer.looks_harmful(choice.advice):
             choice = Choice.given(model.without_advice.advice)
         if (choice.advice != NO_ADVICE).any():
-            optimism = valuer.optimism(choice.advice, chooser, grouping, question.seed)
+            optimism = valuer.optimism(choice.advice, chooser, question.seed)
     if np.isnan(optimism):
         raise InputError(
             f"the log's values diverge at discount {question.discount:g} on every fifth of its "
@@ -138,6 +143,6 @@ def _choose_and_value(
     # certain. The other rows may have seen it, and heeding them does not move the estimate.
     leaning = model.leaning(chooser.coin_weight)
     if leaning is not model and model.habitual.counts.sum(axis=1).min() < _FEW_HABIT_ROWS:
-        with_coin = Valuer(leaning, chooser.following, start)
+        with_coin = Valuer(grouping, leaning, chooser.following, start)
         valuation = valuation.reaching(with_coin.valuation(choice, ends, optimism))
     return choice, valuation

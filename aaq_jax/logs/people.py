@@ -6,9 +6,12 @@ import numpy as np
 
 from aaq_jax.humans.contrast import Counts
 from aaq_jax.logs.coin_test import LEVEL
+from aaq_jax.logs.contrasts import RowContrast
 from aaq_jax.logs.estimation import AdherenceInterval, LoggedBaseline, estimate_adherence
 from aaq_jax.logs.following import adherence_by_advice, saw_other_advice
+from aaq_jax.logs.hidden import by_computed_advice, hidden_advice_tells, within_states
 from aaq_jax.logs.log import Log
+from aaq_jax.logs.persons import Crowd, study_crowd
 from aaq_jax.logs.question import Question
 
 _MOST_TESTS = 3
@@ -22,6 +25,8 @@ class People(NamedTuple):
         planned: the θ to plan for.
         by_advice: θ for each advice, by index; empty unless it differs.
         p_values: of the test that it does not, if the log allows one.
+        compares_states: the counts are fit for a test of whether θ differs by state.
+        advice_saw_more: hidden advice shows that the advice depended on more than the state.
     """
 
     counts: Counts[np.ndarray]
@@ -30,6 +35,9 @@ class People(NamedTuple):
     baseline: LoggedBaseline
     by_advice: dict[int, AdherenceInterval]
     p_values: list[float]
+    crowd: Crowd
+    compares_states: bool = False
+    advice_saw_more: bool = False
 
     def logged_adherence(self) -> np.ndarray:
         """The θ of each advice, [action]."""
@@ -40,19 +48,56 @@ class People(NamedTuple):
 
 def study_people(log: Log, question: Question) -> People:
     counts, given = log.counts(), question.given_baseline
-    found = planned = estimate_adherence(counts, given)
-    if question.adherence is not None or not found.identified:
-        # With only a range, the low end's advice has the best worst case.
-        exactly = found.low if question.adherence is None else question.adherence
-        planned = AdherenceInterval(exactly, exactly, exactly)
+    advice_saw_more = hidden_advice_tells(log, within_states(log))
+    compared, known = (by_computed_advice(log), None) if advice_saw_more else (log, given)
+    found, crowd = estimate_adherence(compared.effective_counts(), known), Crowd()
+    if found.identified and log.person is not None:
+        crowd = study_crowd(compared, _row_contrast(compared, known, found.value), found.value)
+        found = crowd.widen(found)
+    planned = planned_adherence(found, question)
     if given is not None:
         baseline = LoggedBaseline.given(given)
     else:
         likeliest = found.value if found.identified else min(planned.value, found.high)
         baseline = LoggedBaseline.estimated(counts, likeliest)
+    by_advice, p_values = compare_advices(compared, known)
+    compares_states = not by_advice and not advice_saw_more and log.weight is None
+    return People(
+        counts,
+        found,
+        planned,
+        baseline,
+        by_advice,
+        p_values,
+        crowd,
+        compares_states,
+        advice_saw_more,
+    )
+
+
+def planned_adherence(found: AdherenceInterval, question: Question) -> AdherenceInterval:
+    if question.adherence is None and found.identified:
+        return found
+    # With only a range, the low end's advice has the best worst case.
+    exactly = found.low if question.adherence is None else question.adherence
+    return AdherenceInterval(exactly, exactly, exactly)
+
+
+def compare_advices(
+    log: Log, given: np.ndarray | None
+) -> tuple[dict[int, AdherenceInterval], list[float]]:
+    """The `by_advice` and the `p_values` of People."""
+    counts = log.effective_counts()
     p_value, by_advice = adherence_by_advice(counts, given)
     differs = p_value < LEVEL / _MOST_TESTS
     # Fixed advice can fail this test against a given baseline, but its passing tests nothing.
     is_test = differs or (not np.isnan(p_value) and saw_other_advice(counts).any())
-    p_values = [p_value] if is_test else []
-    return People(counts, found, planned, baseline, by_advice if differs else {}, p_values)
+    return by_advice if differs else {}, [p_value] if is_test else []
+
+
+def _row_contrast(log: Log, given: np.ndarray | None, adherence: float) -> RowContrast:
+    if given is not None:
+        return RowContrast.of(log, np.zeros(log.shape), given)
+    counts = log.counts()
+    baseline = LoggedBaseline.estimated(counts, adherence).law
+    return RowContrast.of(log, counts.advised / counts.visits(), baseline)

@@ -8,15 +8,22 @@ from aaq_jax.logs.smoothers import Features
 
 
 class Question(NamedTuple):
-    """The checked arguments of `fit`. `rule` is the advice to value, [state]; None to choose it."""
+    """The checked arguments of `fit`.
 
-    given_baseline: np.ndarray | None
+    Attributes:
+        features: those of the learner `fitted`.
+        rule: the advice to value, [state]; None to choose it.
+        has_cases: the log's states are cases with features.
+    """
+
     adherence: float | None
     discount: float
-    start: int | None
-    features: Features | None
     min_visits: int
     seed: int
     assume: str | None
     advice_cost: float
-    rule: np.ndarray | None
+    given_baseline: np.ndarray | None = None
+    start: int | None = None
+    features: Features | None = None
+    rule: np.ndarray | None = None
+    has_cases: bool = False

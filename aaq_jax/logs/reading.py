@@ -1,132 +1,205 @@
-"""From a table of decisions, and the baseline and the rule that come with it, to arrays."""
+"""From the table of an export to a log's arrays."""
 
-from collections.abc import Iterable, Mapping
-from pathlib import Path
-from typing import TypeAlias, cast
+import dataclasses
+from typing import NamedTuple
 
 import numpy as np
 
-from aaq_jax.files.columns import positions_among, successors
-from aaq_jax.files.state_tables import baseline_from_table
-from aaq_jax.files.table import Table
-from aaq_jax.files.table_reader import TableSource, read_table
+from aaq_jax.files.columns import blank_missing_advice
+from aaq_jax.files.numbers import readings
+from aaq_jax.files.table import SPELLINGS_OF_NOTHING, Table
 from aaq_jax.humans.coin import NO_ADVICE
+from aaq_jax.logs.episodes import cut_off_note, follow_rows, has_course
 from aaq_jax.logs.log import Log, OutcomeLog
-from aaq_jax.model.laws import Spaces, check_baseline
-from aaq_jax.support.checks import InputError, notify
-from aaq_jax.support.labels import Label, LabelIndex, Labels, as_label
-from aaq_jax.support.resources import check_fits
+from aaq_jax.logs.propensities import read_propensity
+from aaq_jax.logs.roles import spare_columns
+from aaq_jax.support.checks import InputError
+from aaq_jax.support.labels import Label, Labels, as_label
 
-_SPELLINGS_OF_NOTHING = ("na", "n/a", "nan", "null", "none", "<na>", "-")
-_BYTES_PER_PAIR = 900
+_LEAVE_OUT = "; --skip-incomplete leaves such rows out"
+_FEWEST_CONTINUOUS_STATES = 50
+_OFTEN_ADVISED = 100
+_TRUTH_VALUES = {"true": "1", "false": "0"}
 
 
-def read_log(table: Table, baseline: object) -> Log:
-    """The labels that only the baseline names become the log's too."""
-    outcome_columns = [name for name in ("reward", "next_state") if name in table.columns]
-    if len(outcome_columns) == 1:
-        notify(
-            f"{table.source} has {outcome_columns[0]}, but advice needs both reward and next_state"
+class States(NamedTuple):
+    """Each row's state, and its next one if the table has it, as indices; −1 where empty."""
+
+    labels: Labels
+    state: np.ndarray
+    next_state: np.ndarray | None
+
+
+class Reading(NamedTuple):
+    """A log in its order of time, whose weights are still the plain inverse propensities.
+
+    Attributes:
+        rows: where in the table each of its rows is.
+        is_of_showing: the propensities are those of showing any advice.
+    """
+
+    log: Log
+    rows: np.ndarray
+    notes: list[str]
+    is_of_showing: bool
+
+
+def outcome_role(table: Table) -> str | None:
+    return next((role for role in ("reward", "cost") if role in table.columns), None)
+
+
+def read_states(table: Table, also: Labels) -> States:
+    has_next = outcome_role(table) is not None and "next_state" in table.columns
+    names = ["state", "next_state"] if has_next else ["state"]
+    labels, columns = table.labels(*names, also=also)
+    return States(labels, columns[0], columns[1] if has_next else None)
+
+
+def continuous_state_note(table: Table, states: Labels) -> list[str]:
+    """Many numbers that are not whole, or whole ones with few rows each."""
+    if len(states) < _FEWEST_CONTINUOUS_STATES or not all(map(readings, states[:1000])):
+        return []
+    if all(isinstance(state, int) for state in states) and len(states) * 20 < len(table):
+        return []
+    title = table.titles["state"]
+    return [
+        f"{title} has {len(states):,} values and looks continuous, yet each is taken as a state of "
+        f"its own; to learn across them, give --features {title}"
+    ]
+
+
+def read_log(
+    table: Table, states: States, also: Labels, no_advice: Label | None, skip_incomplete: bool
+) -> Reading:
+    """`also` are actions that the log should know, though no row may name them."""
+    notes: list[str] = []
+    actions, action, computed = _read_actions(table, also, no_advice, notes)
+    recommended = computed
+    if "shown" in table.columns:
+        recommended = np.where(_was_shown(table, computed), computed, NO_ADVICE)
+    role = outcome_role(table)
+    gaps = {"state": states.state < 0, "action": action < 0}
+    gaps |= {role: table.missing(role)} if role else {}
+    kept = _complete_rows(table, gaps, skip_incomplete, notes)
+    people, person = table.identifiers("person") if "person" in table.columns else ((), None)
+    weight, is_of_showing = None, False
+    if "propensity" in table.columns:
+        propensity, is_of_showing, remarks = read_propensity(table, recommended, kept)
+        weight, notes = 1 / np.where(kept, propensity, 1), notes + remarks
+    log = Log(
+        states=states.labels,
+        actions=actions,
+        state=states.state,
+        recommended=recommended,
+        action=action,
+        computed=computed if (computed != recommended).any() else None,
+        person=person,
+        people=people,
+        weight=weight,
+    )
+    if role is None or not has_course(table, states.next_state is not None):
+        rows = np.flatnonzero(kept)
+        return Reading(log.take(rows), rows, notes + _lacks_outcomes(table, role), is_of_showing)
+
+    course = follow_rows(table, states.state, states.next_state, kept)
+    rows = course.order[kept[course.order]]
+    log = OutcomeLog(
+        **vars(log),
+        reward=table.numbers(role, empty=np.nan) * (1 if role == "reward" else -1),
+        next_state=course.next_state,
+        terminal=course.terminal,
+        episode=course.episode,
+        begins=course.begins if course.begins is None or course.begins[rows].any() else None,
+    ).take(rows)
+    if role == "cost":
+        notes.append(f"{table.title(role)} is a cost, so each value is minus a cost")
+    return Reading(log, rows, notes + course.notes + cut_off_note(log), is_of_showing)
+
+
+def _was_shown(table: Table, computed: np.ndarray) -> np.ndarray:
+    """An empty cell is a no, unless the column has another way to say so."""
+    is_missing = table.missing("shown")
+    cells = [
+        "" if gap else cell for cell, gap in zip(table.columns["shown"], is_missing, strict=True)
+    ]
+    shown = dataclasses.replace(table, columns={"shown": cells}).flags("shown")
+    table.refuse(is_missing & (computed >= 0) & (~shown & ~is_missing).any(), "shown", "is missing")
+    return shown
+
+
+def _read_actions(
+    table: Table, also: Labels, no_advice: Label | None, notes: list[str]
+) -> tuple[Labels, np.ndarray, np.ndarray]:
+    """The labels, the action taken and the advice computed."""
+    if "recommended" not in table.columns:
+        if no_advice is not None:
+            raise InputError(f"--no-advice needs --columns recommended=NAME{spare_columns(table)}")
+        notes.append(
+            "no column is the advice, so none was shown; if one is, give --columns "
+            f"recommended=NAME{spare_columns(table)}"
         )
-    has_outcomes = len(outcome_columns) == 2
-    baseline_states, baseline_actions = _labels_of_baseline(baseline)
-    state_columns = ("state", "next_state") if has_outcomes else ("state",)
-    states, (state, *next_state) = table.labels(*state_columns, also=baseline_states)
-    _blank_missing_advice(table, "recommended", set(table.columns["action"]))
-    actions, (action, recommended) = table.labels("action", "recommended", also=baseline_actions)
-    table.refuse(state < 0, "state", "is empty")
-    table.refuse(action < 0, "action", "is empty")
-    check_fits(
-        f"a log of {len(states):,} states × {len(actions):,} actions",
-        _BYTES_PER_PAIR * len(states) * len(actions),
-    )
-    if not has_outcomes:
-        return Log(states, actions, state, recommended, action)
-    episode = None
-    if "episode" in table.columns:
-        _, (episode,) = table.labels("episode")
-        table.refuse(episode < 0, "episode", "is empty")
-    reward = table.numbers("reward")
-    reached, terminal = successors(table, state, next_state[0])
-    return OutcomeLog(
-        states, actions, state, recommended, action, reward, reached, terminal, episode
-    )
+        actions, (action,) = table.labels("action", also=also)
+        return actions, action, np.full(len(table), NO_ADVICE)
+    if no_advice is not None:
+        _blank_no_advice(table, no_advice)
+    blank_missing_advice(table, "recommended", set(table.columns["action"]))
+    actions, (action, computed) = table.labels("action", "recommended", also=also)
+    advised = np.bincount(computed[computed >= 0], minlength=len(actions))
+    advised[action[action >= 0]] = 0
+    if advised.max() >= _OFTEN_ADVISED:
+        notes.append(
+            f"the advice {actions[int(advised.argmax())]!r} is no action that anyone took, so it "
+            "counts as never followed; if it means none, give --no-advice, and otherwise spell it "
+            f"as in {table.title('action')}"
+        )
+    return actions, action, computed
 
 
-def _labels_of_baseline(baseline: object) -> tuple[Labels, Labels]:
-    if isinstance(baseline, Table):
-        return baseline.labels("state")[0], baseline.labels("action")[0]
-    if isinstance(baseline, str) and baseline.startswith("always:"):
-        return (), [as_label(baseline.removeprefix("always:"))]
-    return (), ()
+def _blank_no_advice(table: Table, no_advice: Label) -> None:
+    def spelling(cell: object) -> str:
+        text = str(as_label(cell)).casefold()
+        return _TRUTH_VALUES.get(text, text)
 
-
-def _blank_missing_advice(table: Table, column: str, actions: Iterable[object]) -> None:
-    """R writes a missing value as NA. That is no action, unless somebody took it."""
-    advice = table.columns[column]
-    taken = {str(cell).strip().casefold() for cell in actions}
-    nothing = set(_SPELLINGS_OF_NOTHING) - taken
-    if blank := {cell for cell in set(advice) if str(cell).strip().casefold() in nothing}:
-        notify(f"{table.source}: {column} {min(blank, key=str)!r} is read as no advice")
-        table.columns[column] = ["" if cell in blank else cell for cell in advice]
-
-
-def read_given_baseline(table: Table, log: Log, baseline: object) -> np.ndarray:
-    """b(u|x), [state, action]. Every row of the log must be possible under it."""
-    spaces = Spaces(log.states, log.actions, available=np.ones(log.shape, bool))
-    if isinstance(baseline, Table):
-        never_decided = np.bincount(log.state, minlength=len(log.states)) == 0
-        law = baseline_from_table(baseline, spaces, exempt=never_decided)
-    elif isinstance(baseline, str) and baseline != "first":
-        law = check_baseline(baseline, spaces)
-    else:  # these would depend on the order in which the log happens to name its actions
-        raise InputError("a log's baseline must be a table, uniform or always:ACTION")
-    impossible = (log.action != log.recommended) & (law[log.state, log.action] == 0)
-    fault = (
-        f"is neither the advice nor in the given baseline ({impossible.sum():,} such rows); "
-        "correct the baseline, or leave it out to have it estimated"
-    )
-    table.refuse(impossible, "action", fault)
-    return law
-
-
-RuleLike: TypeAlias = TableSource | Mapping[Label, Label | None]
-"""`always:ACTION`, a table `state,recommended`, or {state: action}."""
-
-
-def read_rule(rule: RuleLike, log: Log, encoding: str | None) -> np.ndarray:
-    """An action index or `NO_ADVICE` for each of the log's states."""
-    advice = np.full(len(log.states), NO_ADVICE)
-    if isinstance(rule, str) and rule.startswith("always:"):
-        advice[:] = LabelIndex("action", log.actions)(rule.removeprefix("always:"))
-        return advice
-    if isinstance(rule, str) and not Path(rule).exists():
-        raise InputError(f"the rule {rule!r} is no file, nor always:ACTION")
-    if isinstance(rule, Mapping) and all(
-        cell is None or np.isscalar(cell) for cell in rule.values()
-    ):
-        rule = {"state": list(rule), "recommended": list(rule.values())}
-    table = read_table(cast(TableSource, rule), ("state",), encoding)
-    column = next((name for name in ("recommended", "action") if name in table.columns), None)
-    if column is None:
-        raise InputError(f"{table.source}: a rule needs the columns state and recommended")
-    _blank_missing_advice(table, column, log.actions)
-    named, (own_state,) = table.labels("state")
-    table.refuse(own_state < 0, "state", "is empty")
-    table.refuse(np.bincount(own_state)[own_state] > 1, "state", "has several rows")
-    action = positions_among(table, column, log.actions, may_be_empty=True)
-    find, unknown = LabelIndex("state", log.states), []
-    for label, chosen in zip((named[own] for own in own_state), action, strict=True):
-        try:
-            advice[find(label)] = chosen
-        except InputError:
-            unknown.append(label)
-    if len(unknown) == len(named):
+    advice = table.columns["recommended"]
+    distinct = dict.fromkeys(advice)
+    blank = {cell for cell in distinct if spelling(cell) == spelling(no_advice)}
+    # pandas has already read such a spelling as missing.
+    if not blank and not (spelling(no_advice) in SPELLINGS_OF_NOTHING and "" in distinct):
+        some = ", ".join(repr(str(cell)[:30]) for cell in list(distinct)[:8])
         raise InputError(
-            f"{table.source} names none of the log's states, such as {log.states[0]!r}"
+            f"{table.source}: no row's {table.title('recommended')} is {no_advice!r}, which was "
+            f"given as no advice; it holds {some}{', …' * (len(distinct) > 8)}"
         )
-    if unknown:
-        notify(
-            f"{table.source}: the log lacks {len(unknown):,} of its states, such as {unknown[0]!r}"
+    table.columns["recommended"] = ["" if cell in blank else cell for cell in advice]
+
+
+def _complete_rows(
+    table: Table, gaps: dict[str, np.ndarray], skip: bool, notes: list[str]
+) -> np.ndarray:
+    gaps = {role: gap for role, gap in gaps.items() if gap.any()}
+    for role, gap in {} if skip else gaps.items():
+        table.refuse(gap, role, "is missing", f" ({gap.sum():,} such rows){_LEAVE_OUT}")
+    kept = ~np.any([np.zeros(len(table), bool), *gaps.values()], axis=0)
+    lacking = " or ".join(map(table.title, gaps))
+    if not kept.any():
+        raise InputError(f"{table.source}: every row lacks its {lacking}")
+    if gaps:
+        notes.append(
+            f"{(~kept).sum():,} of {len(table):,} rows have no {lacking} and are left out, which "
+            "biases the results unless they are missing by chance"
         )
-    return advice
+    return kept
+
+
+def _lacks_outcomes(table: Table, role: str | None) -> list[str]:
+    if role is not None:
+        return [
+            f"some rows are not terminal, and nothing says where they lead, so only adherence is "
+            f"found; give --columns episode=NAME or next_state=NAME{spare_columns(table)}"
+        ]
+    if "next_state" in table.columns or spare_columns(table):
+        return [
+            "no column is the outcome, so only adherence is found; if one is, give --columns "
+            f"reward=NAME or cost=NAME{spare_columns(table)}"
+        ]
+    return []

@@ -5,13 +5,13 @@ import numpy as np
 from aaq_jax.logs.bases import ADVICE, BASES, COIN, INFORMED, NEEDS, Footing
 from aaq_jax.logs.coin_test import COMPARISONS, LEVEL, Comparison
 from aaq_jax.logs.estimation import AdherenceInterval
-from aaq_jax.logs.log import OutcomeLog
+from aaq_jax.logs.log import Log, OutcomeLog
 from aaq_jax.support.labels import Label, Labels
 
 _FEW_ROWS = 900
 _FEW_UNUSUAL_ROWS = 10
 
-_BY_CHANCE = "the advice shown depended on the logged state and on chance alone"
+_BY_CHANCE = "the advice shown depended on {logged} and on chance alone"
 _ASSUMPTIONS = {
     ADVICE: f"The values assume only that {_BY_CHANCE}.",
     INFORMED: f"The values assume that {_BY_CHANCE}, and that who follows it is a matter of "
@@ -25,8 +25,45 @@ _WHAT_IF = (
 )
 
 
-def assumption(basis: int, is_what_if: bool) -> str:
-    return _ASSUMPTIONS[basis] + _WHAT_IF * is_what_if
+_MARKOV = (
+    " Over a sequence, the features must also hold all that carries over to the next decision."
+)
+
+ONE_DECISION = "each row is one decision"
+ADVICE_SAW_MORE = (
+    "rests on the advice depending on the state alone, which the hidden advice refutes"
+)
+USE_COMPUTED_ADVICE = (
+    "hidden advice goes with what people did or with the outcome, so the advice rests on more than "
+    "the state. θ allows for that, but rows with different advice are not comparable, and none is "
+    "chosen; to learn when to show it, give the state and the advice's column as --features"
+)
+
+
+def layout(log: Log) -> str:
+    """What kind of log it is."""
+    rows = f"{len(log):,} rows"
+    if not isinstance(log, OutcomeLog):
+        return f"{rows}, with no outcomes"
+    if log.terminal.all():
+        return f"{rows}; {ONE_DECISION}"
+    if log.episode is None or log.begins is None:
+        return f"{rows}, each with its next state"
+    return f"{rows} in {log.begins.sum():,} episodes, of which {log.terminal.sum():,} end"
+
+
+def assumption(basis: int, is_what_if: bool, has_features: bool, is_sequence: bool) -> str:
+    text = _ASSUMPTIONS[basis].format(logged="the features" if has_features else "the logged state")
+    return (
+        text + (_MARKOV if has_features and is_sequence else "") + (_WHAT_IF if is_what_if else "")
+    )
+
+
+def share_text(share: float) -> str:
+    """A percentage that is 0 or 100 only if the share is."""
+    if share in (0, 1) or 0.0995 <= share < 0.99:
+        return f"{share:.0%}"
+    return "under 0.1%" if share < 0.001 else f"{min(share, 0.999):.1%}"
 
 
 def caveat(
@@ -121,16 +158,23 @@ def _some(states: Labels, marked: np.ndarray) -> str:
     )
 
 
-def value_cautions(log: OutcomeLog, targets: np.ndarray, guessed_adherence: bool) -> list[str]:
+def sample_cautions(targets: np.ndarray) -> list[str]:
     notes = []
-    if len(log) < _FEW_ROWS:
-        notes.append(f"only {len(log)} rows value the advice, so its interval may be too narrow")
+    if len(targets) < _FEW_ROWS:
+        notes.append(
+            f"only {len(targets)} rows value the advice, so its interval may be too narrow"
+        )
     unusual = (np.abs(targets - np.median(targets)) > 1e-9 * np.abs(targets).max()).sum()
     if unusual < _FEW_UNUSUAL_ROWS:
         notes.append(
             f"only {unusual} rows differ in their outcome from the rest; if rare outcomes matter, "
             "the intervals are too narrow"
         )
+    return notes
+
+
+def value_cautions(log: OutcomeLog, targets: np.ndarray, guessed_adherence: bool) -> list[str]:
+    notes = sample_cautions(targets)
     if guessed_adherence:
         notes.append(
             "values are for θ = 0, the low end of the range, and their intervals reach over all "

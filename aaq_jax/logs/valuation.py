@@ -6,13 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aaq_jax.logs.choosing import Choice, Chooser
+from aaq_jax.logs.choosing import Choice, Chooser, luck_of_passing
+from aaq_jax.logs.clusters import FOLDS, deal_folds, shared_margin
 from aaq_jax.logs.empirical import DivergenceError, EmpiricalModel, Following
 from aaq_jax.logs.influence import ValueEstimate, estimate_value
 from aaq_jax.logs.log import Grouping, OutcomeLog
 
-FOLDS = 5
-_FEWEST_EPISODES = 30
 _FEWEST_SPLITS, _MOST_SPLITS = 3, 12
 _MOST_ROWS_SPLIT = 3_000_000
 _SEED_NOISE = 0.1
@@ -42,32 +41,30 @@ class Valuation(NamedTuple):
 
 
 def _splits(log: OutcomeLog, seed: int) -> Iterator[np.ndarray]:
-    """Each row's fold, again and again. Episodes stay whole, unless there are few."""
-    unit = np.arange(len(log))
-    if log.episode is not None and log.episode.max() + 1 >= _FEWEST_EPISODES:
-        unit = log.episode
     random = np.random.default_rng(seed)
     for _ in range(np.clip(_MOST_ROWS_SPLIT // len(log), _FEWEST_SPLITS, _MOST_SPLITS)):
-        yield (random.permutation(unit.max() + 1) % FOLDS)[unit]
+        yield deal_folds(log, random)
 
 
 def start_distribution(log: OutcomeLog, named_start: int | None) -> np.ndarray:
     """The named state, or else the episodes' first states, or else all that have rows."""
     if named_start is not None:
         first_states = np.array([named_start])
-    elif log.episode is not None:
-        _, first_rows = np.unique(log.episode, return_index=True)
-        first_states = log.state[first_rows]
+    elif log.begins is not None:
+        first_states = log.state[log.begins]
     else:
         first_states = np.unique(log.state)
     return np.bincount(first_states, minlength=len(log.states)) / len(first_states)
 
 
 class Valuer:
-    """Values advice from `start`, on the basis of `model`, which holds all the rows."""
+    """Values advice from `start`, on the basis of `model`, which holds all of `grouping`."""
 
-    def __init__(self, model: EmpiricalModel, following: Following, start: np.ndarray) -> None:
-        self._model, self._following, self._start = model, following, start
+    def __init__(
+        self, grouping: Grouping, model: EmpiricalModel, following: Following, start: np.ndarray
+    ) -> None:
+        self._grouping, self._model = grouping, model
+        self._following, self._start = following, start
         self._baseline = estimate_value(model, model.without_advice, start)
 
     def _estimates(self, advice: np.ndarray) -> tuple[ValueEstimate, ValueEstimate]:
@@ -81,9 +78,7 @@ class Valuer:
         value = self._value(self._model, advice)
         return value < self._baseline.value - 1e-7 * abs(self._baseline.value)
 
-    def optimism(
-        self, advice: np.ndarray, chooser: Chooser, grouping: Grouping, seed: int
-    ) -> float:
+    def optimism(self, advice: np.ndarray, chooser: Chooser, seed: int) -> float:
         """By how much chosen advice looks too good on the rows that chose it, by cross-fitting.
 
         Each fold values this advice, and the advice that the other folds would choose without it.
@@ -92,14 +87,14 @@ class Valuer:
         """
         precision = _SEED_NOISE * self._estimates(advice)[1].standard_error(self._model.log)
         by_split: list[float] = []
-        for fold_of_row in _splits(grouping.log, seed):
+        for fold_of_row in _splits(self._grouping.log, seed):
             differences = []
             for fold in range(FOLDS):
                 with contextlib.suppress(DivergenceError):  # as if the fold has no ending
-                    others = self._model_of(grouping, fold_of_row != fold)
+                    others = self._model_of(fold_of_row != fold)
                     rival, difference = chooser.improve(others).advice, 0.0
                     if not np.array_equal(rival, advice):
-                        own = self._model_of(grouping, fold_of_row == fold)
+                        own = self._model_of(fold_of_row == fold)
                         difference = self._value(own, advice) - self._value(own, rival)
                     differences.append(difference)
             by_split += [sum(differences) / len(differences)] if differences else []
@@ -108,8 +103,8 @@ class Valuer:
                 break
         return max(float(np.mean(by_split)), 0.0) if by_split else np.nan
 
-    def _model_of(self, grouping: Grouping, rows: np.ndarray) -> EmpiricalModel:
-        return EmpiricalModel(grouping.part(rows), self._model.premises)
+    def _model_of(self, rows: np.ndarray) -> EmpiricalModel:
+        return EmpiricalModel(self._grouping.part(rows), self._model.premises)
 
     def _value(self, model: EmpiricalModel, advice: np.ndarray) -> float:
         return float(model.evaluate(advice, self._following).value @ self._start)
@@ -127,9 +122,11 @@ class Valuer:
         at_low, at_high = (model.evaluate(advice, end).value @ self._start for end in ends)
         fields = {"baseline_value": self._baseline.value}
         value, improvement = self._estimates(advice)
-        luck = choice.luck_of_passing() * improvement.standard_error(model.log)
+        luck = luck_of_passing(choice.clearance) * improvement.standard_error(model.log)
         for name, estimate in ("value", value), ("improvement", improvement):
-            margin = estimate.margin(model.log, from_adherence=abs(at_high - at_low) / 2)
+            effects = self._grouping.effects(model.log, estimate.by_row, estimate.by_reward)
+            shared = shared_margin(effects, self._grouping.log)
+            margin = estimate.margin(model.log, abs(at_high - at_low) / 2, shared)
             fields[name] = estimate.value - optimism
             fields[f"{name}_low"] = estimate.value - optimism - margin - luck
             fields[f"{name}_high"] = estimate.value - optimism + margin + min(optimism, margin)

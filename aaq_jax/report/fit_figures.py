@@ -9,45 +9,56 @@ from matplotlib.ticker import MaxNLocator
 
 from aaq_jax.logs.coin_test import LEVEL, Comparison
 from aaq_jax.logs.fit_result import Fit
-from aaq_jax.logs.statements import p_text
+from aaq_jax.logs.statements import ONE_DECISION, p_text
+from aaq_jax.report.rule_figures import draw_rule_map
 from aaq_jax.report.style import (
     BASELINE,
     BLUE,
     RED,
     Panels,
-    as_plain_text,
     label_axes,
     new_panels,
+    short_label,
 )
 from aaq_jax.support.labels import Label, name_actions
 
 _MOST_BARS = 20
 _MOST_INTERVALS = 6
-_LONGEST_LABEL = 24
 
 Interval = tuple[float, float, float]
 
 
 def fit(result: Fit, *, axes: Panels | None = None) -> Panels:
-    """The improvement, the evidence on the coin, and the advice by state, on three axes."""
+    """The improvement, the evidence on the coin, and the advice, on three axes.
+
+    With no values, adherence takes the first axis, and the others are hidden.
+    """
     if axes is None:
-        axes = new_panels(3)
+        axes = new_panels(3, shown=count_panels(result))
+    if result.basis is None:
+        _draw_adherence(axes[0], result)
+        for ax in axes[1:]:
+            ax.set_visible(False)
+        return axes
     _draw_improvement(axes[0], result)
     outcomes_differ = any(seen.is_clear for seen in result.coin_evidence)
     if result.coin_evidence and (outcomes_differ or not result.adherence_by_advice):
         _draw_comparisons(axes[1], result)
     else:
         _draw_adherence(axes[1], result)
-    _draw_advice(axes[2], result)
+    if result.rule_map is None:
+        _draw_advice(axes[2], result)
+    else:
+        draw_rule_map(axes[2], result, result.rule_map)
     return axes
+
+
+def count_panels(result: Fit) -> int:
+    return 1 if result.basis is None else 3
 
 
 def _draw_improvement(ax: Axes, result: Fit) -> None:
     ax.set_yticks([])
-    if np.isnan(result.value):
-        ax.set_xticks([])
-        label_axes(ax, "No improvement to show: the log has no outcomes", "", "", legend=False)
-        return
     estimate, low, high = result.improvement, result.improvement_low, result.improvement_high
     ax.plot([low, high], [0.8, 0.8], "|-", color=BLUE, markersize=12, linewidth=2)
     ax.plot(estimate, 0.8, "o", color=BLUE, markersize=8)
@@ -61,10 +72,11 @@ def _draw_improvement(ax: Axes, result: Fit) -> None:
     text = "\n".join(textwrap.fill(paragraph, 62) for paragraph in words)
     ax.text(0.02, 0.03, text, transform=ax.transAxes, fontsize="small", va="bottom")
     title = f"Improvement over no advice\n{estimate:z.3g} (95% interval {low:z.3g} to {high:z.3g})"
-    if result.keeps_baseline.all():
+    if result.advised_share == 0:
         title = "Improvement over no advice\n0, since no advice is given"
+    span = "for each decision" if result.layout.endswith(ONE_DECISION) else "from the start"
     net = ", net of the cost of advice" if result.advice_cost else ""
-    label_axes(ax, title, f"value gained from the start{net}", "", legend=False)
+    label_axes(ax, title, f"value gained {span}{net}", "", legend=False)
     ax.grid(visible=False)
     ax.spines["left"].set_visible(False)
 
@@ -92,13 +104,17 @@ def _draw_comparisons(ax: Axes, result: Fit) -> None:
 
 
 def _comparison_name(seen: Comparison) -> str:
-    where = "" if seen.state is None else f"in {_short(seen.state)}: "
-    return f'{where}"{_short(seen.action)}" {seen.group},\nminus {seen.other_group}'
+    where = "" if seen.state is None else f"in {short_label(seen.state)}: "
+    return f'{where}"{short_label(seen.action)}" {seen.group},\nminus {seen.other_group}'
 
 
 def _draw_adherence(ax: Axes, result: Fit) -> None:
     by_advice = list(result.adherence_by_advice.items())[:_MOST_INTERVALS]
-    names = ["raw agreement", "adherence θ", *(f'θ for "{_short(name)}"' for name, _ in by_advice)]
+    names = [
+        "raw agreement",
+        "adherence θ",
+        *(f'θ for "{short_label(name)}"' for name, _ in by_advice),
+    ]
     intervals: list[Interval] = [
         (result.agreement, np.nan, np.nan),
         (result.adherence, result.adherence_low, result.adherence_high),
@@ -142,9 +158,5 @@ def _draw_advice(ax: Axes, result: Fit) -> None:
     label_axes(ax, title, "rows in the log", "")
 
 
-def _short(label: Label) -> str:
-    return as_plain_text(str(label)[:_LONGEST_LABEL])
-
-
 def _bar_name(state: Label, advice: Label | None) -> str:
-    return ": ".join(map(_short, [state] if advice is None else [state, advice]))
+    return ": ".join(map(short_label, [state] if advice is None else [state, advice]))

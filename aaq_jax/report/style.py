@@ -2,8 +2,9 @@
 
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, cast
 
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -11,9 +12,9 @@ from aaq_jax.support.archive import replacing
 from aaq_jax.support.display import format_cell
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart; markers differ as well.
-_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
-BLUE, RED = _COLOURS[:2]
-_MARKERS = "os^Dv<"
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
+BLUE, RED = COLOURS[:2]
+MARKERS = "os^Dv<"
 _BUILT_IN = ("aware", "blind", "blackbox", "fitted")
 
 Style: TypeAlias = dict[str, Any]
@@ -24,16 +25,17 @@ Panels: TypeAlias = Sequence[Axes]
 
 OPTIMUM: Style = {"color": "black", "linestyle": "--", "linewidth": 1.2, "zorder": 3}
 BASELINE: Style = {"color": "0.4", "linestyle": ":", "linewidth": 1.5}
+_LONGEST_LABEL = 24
 PANEL_SIZE = (5.0, 3.9)
 
 
 def learner_style(name: str, names: tuple[str, ...] = _BUILT_IN) -> Style:
     """The colour and marker of one of `names`. A built-in learner keeps its own in every figure."""
     slot = _slot(name, names)
-    laps = slot // len(_COLOURS)  # when the colours repeat, the markers shift
+    laps = slot // len(COLOURS)  # when the colours repeat, the markers shift
     style: Style = {
-        "color": _COLOURS[slot % len(_COLOURS)],
-        "marker": _MARKERS[(slot + laps) % len(_MARKERS)],
+        "color": COLOURS[slot % len(COLOURS)],
+        "marker": MARKERS[(slot + laps) % len(MARKERS)],
         "markersize": 4,
     }
     if slot == 0:  # a large ring, so that it still shows where another curve lies on top of it
@@ -57,12 +59,19 @@ def as_plain_text(text: object) -> str:
     return " " + text if text.startswith("_") else text  # a legend would drop it
 
 
-def new_panels(count: int) -> Panels:
+def short_label(label: object) -> str:
+    return as_plain_text(str(label)[:_LONGEST_LABEL])
+
+
+def new_panels(count: int, shown: int | None = None) -> Panels:
+    """Axes side by side. Those after the first `shown` are hidden, and take no room."""
     import matplotlib.pyplot as plt  # here, since it picks a display, which a script may not have
 
-    size = PANEL_SIZE[0] * count, PANEL_SIZE[1]
-    _, axes = plt.subplots(1, count, figsize=size, layout="constrained", squeeze=False)
-    return axes[0]
+    shown = count if shown is None else shown
+    size = PANEL_SIZE[0] * shown, PANEL_SIZE[1]
+    figure, axes = plt.subplots(1, shown, figsize=size, layout="constrained", squeeze=False)
+    hidden = [figure.add_axes((0, 0, 1, 1), visible=False) for _ in range(count - shown)]
+    return cast(Panels, np.array([*axes[0], *hidden], object))
 
 
 def label_axes(ax: Axes, title: str, xlabel: str, ylabel: str, legend: bool = True) -> Axes:

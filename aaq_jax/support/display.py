@@ -20,17 +20,20 @@ def format_cell(value: object) -> str:
 
 
 class Summary(NamedTuple):
-    """Lines of prose, and under them rows that share their keys."""
+    """Lines of prose, and under them rows that share their keys; of which `most` are ever shown."""
 
     lines: Sequence[str]
     rows: Sequence[Mapping[str, object]]
+    most: int | None = None
 
     def _grid(self, limit: int | None) -> list[list[str]]:
         """The header and at most `limit` rows, as text."""
         if not self.rows:
             return []
         header = [key.replace("_", " ") for key in self.rows[0]]
-        body = [[format_cell(value) for value in row.values()] for row in self.rows[:limit]]
+        body = [
+            [format_cell(value) for value in row.values()] for row in self.rows[:limit][: self.most]
+        ]
         if hidden := len(self.rows) - len(body):
             body.append([f"… {hidden:,} more"] + [""] * (len(header) - 1))
         return [header, *body]

@@ -1,0 +1,146 @@
+"""The commands that start from a log: `fit` and `advise`."""
+
+from argparse import Namespace
+from collections import Counter
+from collections.abc import Iterable
+from pathlib import Path
+
+import numpy as np
+
+import aaq_jax as aaq
+from aaq_jax.cli.loading import given_flags
+from aaq_jax.cli.output import Output, as_text, output_folder, write_figure
+from aaq_jax.files.header import feature_key
+from aaq_jax.files.writing import as_columns, write_csv
+from aaq_jax.logs.rule import ADVICE_FILE, RULE_FILE, apply_rule, read_rows_for
+from aaq_jax.support.checks import InputError, notify
+from aaq_jax.support.display import Summary
+from aaq_jax.support.labels import name_actions
+
+_PEOPLE_FILE, _PEOPLE_FIGURE, _FIGURE = "people.csv", "people.png", "fit.png"
+_MOST_ADVISED_ROWS, _MOST_FEATURES_SHOWN = 20, 4
+
+
+def _columns(words: list[str]) -> dict[str, str]:
+    columns: dict[str, str] = {}
+    for word in words:
+        role, equals, name = word.partition("=")
+        if not equals:
+            raise InputError(f"--columns takes ROLE=NAME, not {word!r}; quote a name with spaces")
+        if columns.setdefault(role, name) != name:
+            raise InputError(f"--columns names {role} twice")
+    return columns
+
+
+def _refuse_overwriting(written: Iterable[Path], inputs: Iterable[str | None]) -> None:
+    sources = [Path(name) for name in inputs if name]
+    sources += [source / RULE_FILE for source in sources if source.is_dir()]
+    for path in written:
+        if path.exists() and any(each.is_file() and path.samefile(each) for each in sources):
+            raise InputError(f"{path} is one of the inputs; use another --out")
+
+
+def fit(arguments: Namespace) -> Output:
+    options = given_flags(
+        arguments, "baseline", "adherence", "discount", "start", "learner", "min_visits", "seed"
+    )
+    options |= given_flags(arguments, "assume", "advice_cost", "evaluate", "encoding")
+    options |= given_flags(arguments, "features", "no_advice", "skip_incomplete")
+    columns = _columns(arguments.columns)
+    result = aaq.fit(arguments.log, **options, columns=columns, progress=not arguments.quiet)
+    out = output_folder(arguments, Path(arguments.log).stem, result)
+    names = [ADVICE_FILE, RULE_FILE, *([_PEOPLE_FILE] if result.people else [])]
+    inputs = arguments.log, arguments.evaluate, arguments.baseline
+    _refuse_overwriting([out / name for name in names], inputs)
+    written = _write_fit(result, out)
+    closing = f"In {out}: {', '.join(written)}"
+    return Output(_fit_data(result) | {"out": str(out)}, as_text(result._summary(), closing))
+
+
+def _write_fit(result: aaq.Fit, out: Path) -> list[str]:
+    """The names of the files."""
+    from aaq_jax.report.fit_figures import count_panels  # here, since matplotlib is slow to import
+
+    written = [RULE_FILE, ADVICE_FILE, _FIGURE]
+    write_csv(out / ADVICE_FILE, as_columns(result.rows()))
+    write_figure(out / _FIGURE, count_panels(result), lambda axes: aaq.plot.fit(result, axes=axes))
+    if result.rule is not None:
+        result.rule.save(out / RULE_FILE)
+    if result.people:
+        write_csv(out / _PEOPLE_FILE, as_columns([each._asdict() for each in result.people]))
+        write_figure(out / _PEOPLE_FIGURE, 1, lambda axes: aaq.plot.people(result, ax=axes[0]))
+        written += [_PEOPLE_FILE, _PEOPLE_FIGURE]
+    return written
+
+
+def _fit_data(result: aaq.Fit) -> dict[str, object]:
+    plain = "basis", "assumption", "caveat", "evaluated", "layout", "features", "notes"
+    return {
+        **{name: value for name, value in vars(result).items() if isinstance(value, float)},
+        **{name: getattr(result, name) for name in plain},
+        "identified": not np.isnan(result.adherence),
+        "coin_evidence": [seen._asdict() for seen in result.coin_evidence],
+        "adherence_by_advice": [
+            {
+                "recommendation": advice,
+                "adherence": level,
+                "adherence_low": low,
+                "adherence_high": high,
+            }
+            for advice, (level, low, high) in result.adherence_by_advice.items()
+        ],
+        "unsupported_share": [
+            {"recommendation": advice, "share": share}
+            for advice, share in result.unsupported_share.items()
+        ],
+        "people": [each._asdict() for each in result.people],
+        "states": [
+            {
+                **row,
+                "tentative": bool(result.tentative[state]),
+                "baseline": _baseline_in(result, state),
+            }
+            for state, row in enumerate(result.rows())
+        ],
+    }
+
+
+def _baseline_in(result: aaq.Fit, state: int) -> list[dict[str, object]]:
+    """The actions that the human takes there unadvised; none for a state with no rows."""
+    law = result.baseline[state]
+    likely = np.flatnonzero(law > 1e-6).tolist() if result.visits[state] else []
+    return [{"action": result.actions[action], "probability": law[action]} for action in likely]
+
+
+def advise(arguments: Namespace) -> Output:
+    rule = aaq.Rule.load(arguments.folder)
+    table = read_rows_for(rule, arguments.rows, arguments.encoding)
+    advice, notes = apply_rule(rule, table)
+    for note in notes:
+        notify(note)
+    labels = name_actions(rule.actions, advice)
+    features = {name: table.columns[feature_key(name)] for name in rule.features}
+    closing = []
+    if arguments.out:
+        _refuse_overwriting([Path(arguments.out)], [arguments.rows, arguments.folder])
+        own = {title: table.columns[key] for key, title in table.titles.items()}
+        own.pop("format_version", None)
+        write_csv(arguments.out, own | {"advice" if "advice" not in own else "new_advice": labels})
+        closing.append(f"The rows with their advice: {arguments.out}")
+    elif len(labels) > _MOST_ADVISED_ROWS:
+        closing.append("--out FILE or --json gives every row.")
+    counts = ", ".join(
+        f"no advice for {count:,}" if label is None else f'"{label}" for {count:,}'
+        for label, count in Counter(labels).most_common(6)
+    )
+    shown = {"line": table.lines or (), **dict(list(features.items())[:_MOST_FEATURES_SHOWN])}
+    rows = [
+        {name: str(cells[row])[:18] for name, cells in shown.items()} | {"recommendation": label}
+        for row, label in enumerate(labels[:_MOST_ADVISED_ROWS])
+    ]
+    lines = [
+        f"Of {len(labels):,} rows: {counts}",
+        *([f"The rule {rule.caveat}."] if rule.caveat else []),
+    ]
+    data: dict[str, object] = {"recommendations": labels, "caveat": rule.caveat, "notes": notes}
+    return Output(data, as_text(Summary(lines, rows), *closing))

@@ -1,0 +1,160 @@
+"""A Fit as it is printed: a screenful, whatever the log."""
+
+import textwrap
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from aaq_jax.logs.coin_test import LEVEL
+from aaq_jax.logs.statements import (
+    ONE_DECISION,
+    describe_adherence,
+    describe_comparison,
+    p_text,
+    share_text,
+)
+from aaq_jax.support.display import Summary
+from aaq_jax.support.labels import name_actions
+
+if TYPE_CHECKING:
+    from aaq_jax.logs.fit_result import Fit
+
+_LINE_WIDTH = 100
+_MOST_STATES = 12
+_MOST_LISTED = 4
+
+
+def summarise(fit: "Fit") -> Summary:
+    prose = [*_adherence_lines(fit), _coin_line(fit), f"The log: {fit.layout}"]
+    if fit.basis is None:
+        return Summary(_wrapped(prose), [])
+    lines = _value_lines(fit) + _wrapped([f"Basis: {fit.basis}. {fit.assumption}", *prose])
+    if fit.features:
+        return Summary(lines + _wrapped(_rule_lines(fit)), [])
+    rows = fit.rows()
+    if fit.tentative.any():
+        marks = np.where(fit.tentative, "tentative", "").tolist()
+        rows = [row | {"note": mark} for row, mark in zip(rows, marks, strict=True)]
+    if len(rows) > _MOST_STATES:
+        advised = int((~fit.keeps_baseline).sum())
+        lines.append(
+            f"Of {len(rows):,} states, {advised:,} get advice; the most visited come first:"
+        )
+        rows = [rows[state] for state in np.lexsort((-fit.visits, fit.keeps_baseline))]
+    return Summary(lines, rows, _MOST_STATES)
+
+
+def _wrapped(prose: list[str]) -> list[str]:
+    return [
+        line
+        for text in prose
+        for line in textwrap.wrap(
+            text, _LINE_WIDTH, subsequent_indent="    " if text.startswith(" ") else "  "
+        )
+        or [""]
+    ]
+
+
+def _rule_lines(fit: "Fit") -> list[str]:
+    lines = [""]
+    if fit.advised_share:
+        lines.append(
+            f"The rule advises in {share_text(fit.advised_share)} of the cases. This summary "
+            f"agrees with it in {share_text(fit.summary_agreement)}:"
+        )
+        advice = [
+            "no advice" if a is None else f'"{a}"'
+            for a in name_actions(fit.actions, fit.recommendation)
+        ]
+        for state in np.argsort(fit.keeps_baseline, kind="stable"):
+            share = share_text(fit.visits[state] / fit.visits.sum())
+            lines.append(f"  {fit.states[state]}: {advice[state]} ({share} of the cases)")
+    shares = sorted(fit.unsupported_share.items(), key=lambda item: -item[1])[:_MOST_LISTED]
+    if lacking := [f'"{advice}" for {share_text(share)}' for advice, share in shares if share]:
+        lines.append(
+            "The log hardly ever compares some advice with none, so the rule does not give it "
+            f"there: {', '.join(lacking)} of the cases"
+        )
+    return lines if len(lines) > 1 else []
+
+
+def _people_line(fit: "Fit") -> str:
+    levels = [person.adherence for person in fit.people if person.advised]
+    return (
+        f"Between {len(levels):,} people, θ has a standard deviation of {fit.adherence_spread:.2f} "
+        f"({fit.adherence_spread_low:.2f} to {fit.adherence_spread_high:.2f}); their own estimates "
+        f"run from {min(levels):.2f} to {max(levels):.2f}"
+    )
+
+
+def _value_lines(fit: "Fit") -> list[str]:
+    if np.isnan(fit.value):
+        return []
+    margin = fit.improvement_high - fit.improvement_low
+    margin = max(margin, (fit.value_high - fit.value_low) / 10)
+    digits = (
+        0
+        if margin > 100
+        else (
+            int(np.clip(1 - np.floor(np.log10(margin)), 4, 12))
+            if margin > 1e-9 * abs(fit.value)
+            else 4
+        )
+    )
+
+    def interval(name: str) -> str:
+        estimate, low, high = (getattr(fit, name + end) for end in ("", "_low", "_high"))
+        return f"{estimate:z.{digits}f} ({low:z.{digits}f} to {high:z.{digits}f})"
+
+    remarks = [fit.caveat] if fit.caveat else []
+    if fit.advised_share == 0:
+        remarks.insert(
+            0,
+            "no advice is given"
+            if fit.evaluated
+            else "no advice is given, since none shows a gain; `evaluate` values any rule",
+        )
+    elif fit.improvement_low <= 0 < fit.improvement_high:
+        remarks.insert(0, "not confirmed")
+    subject = "The given rule" if fit.evaluated else "The advice"
+    is_one_decision = fit.layout.endswith(ONE_DECISION)
+    levels = [] if is_one_decision else [f"λ = {fit.discount:g}"]
+    if fit.basis == "coin" or abs(fit.planned_adherence - fit.adherence) > 1e-9:
+        levels.insert(0, f"θ = {fit.planned_adherence:.3f}")
+    setting = "for each decision" if is_one_decision else "from the start"
+    setting += f", at {' and '.join(levels)}" if levels else ""
+    if fit.advice_cost:
+        setting += f", net of {fit.advice_cost:g} for each advice shown"
+    return [
+        f"{subject} against none, {setting}, with 95% intervals:",
+        "; ".join([f"  improvement  {interval('improvement')}", *remarks]),
+        f"  advice       {interval('value')}",
+        f"  baseline     {fit.baseline_value:.{digits}f}",
+    ]
+
+
+def _adherence_lines(fit: "Fit") -> list[str]:
+    ends = f"{fit.adherence_low:.3f} to {fit.adherence_high:.3f}"
+    if np.isnan(fit.adherence):
+        lines = [f"Adherence: not identified; {ends}"]
+    else:
+        lines = [f"Adherence: {fit.adherence:.3f} (95% interval {ends})"]
+    if fit.adherence_by_advice:
+        lines.append(f"By advice: {describe_adherence(fit.adherence_by_advice)}")
+    if fit.people:
+        lines.append(_people_line(fit))
+    if not np.isnan(fit.agreement):
+        lines.append(f"Raw agreement with the advice: {fit.agreement:.3f}")
+    return lines
+
+
+def _coin_line(fit: "Fit") -> str:
+    if np.isnan(fit.coin_p_value):
+        return "The paper's coin: untested, since the log offers no comparison"
+    if fit.coin_p_value >= LEVEL:
+        return f"The paper's coin: not rejected ({p_text(fit.coin_p_value)}), which proves little"
+    line = f"The paper's coin: rejected ({p_text(fit.coin_p_value)})"
+    clear = [seen for seen in fit.coin_evidence[:1] if seen.is_clear]
+    if fit.adherence_by_advice and not clear:
+        return f"{line}: θ differs by advice"
+    return ": ".join([line, *map(describe_comparison, clear)])

@@ -1,0 +1,135 @@
+"""The advice of a fit, ready for new rows, and its file."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from aaq_jax.files.header import Wanted, feature_key
+from aaq_jax.files.table import Table
+from aaq_jax.files.table_reader import TableSource, read_table
+from aaq_jax.humans.coin import NO_ADVICE
+from aaq_jax.logs.features.cases import read_values, unfamiliar_note
+from aaq_jax.logs.features.encoding import Feature
+from aaq_jax.logs.features.policy import Policy
+from aaq_jax.logs.features.storage import policy_from, stored_policy
+from aaq_jax.support.archive import DamagedFileError, read_archive, write_archive
+from aaq_jax.support.checks import InputError, notify
+from aaq_jax.support.labels import Label, Labels, name_actions
+
+RULE_FILE, ADVICE_FILE = "rule.npz", "advice.csv"
+
+
+class Lookup(NamedTuple):
+    """An action index or `NO_ADVICE` for each state that the `column` may hold."""
+
+    column: str
+    states: Labels
+    advice: np.ndarray
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Rule:
+    """What to advise, for any row. It is the `rule` of a `Fit`, or comes from `Rule.load`.
+
+    Attributes:
+        caveat: what the fit had to say beside the rule's value; or "".
+
+    >>> import aaq_jax as aaq
+    >>> log = aaq.simulate(aaq.envs.machine_replacement(), 0.7, unadvised=0.3)
+    >>> rule = aaq.fit(log, advice_cost=0.5).rule
+    >>> rule.features, rule.advise({"state": [1, 7]})
+    (('state',), [None, 'repair'])
+    """
+
+    actions: Labels
+    _form: Lookup | Policy
+    caveat: str = ""
+
+    @property
+    def features(self) -> tuple[str, ...]:
+        """The columns that it reads."""
+        if isinstance(self._form, Lookup):
+            return (self._form.column,)
+        return tuple(feature.name for feature in self._form.encoding.features)
+
+    def __repr__(self) -> str:
+        return f"Rule(features={self.features}, actions={tuple(self.actions)})"
+
+    def advise(self, rows: TableSource, *, encoding: str | None = None) -> list[Label | None]:
+        """An action or None for each row of a file, a DataFrame or a dict of columns.
+
+        A row with an unseen state or category, or with a number far outside the log, gets None,
+        and a warning says why.
+        """
+        advice, notes = apply_rule(self, read_rows_for(self, rows, encoding))
+        for note in notes:
+            notify(note)
+        return name_actions(self.actions, advice)
+
+    def save(self, path: str | Path) -> None:
+        """An `.npz` file of plain arrays."""
+        form = self._form
+        if isinstance(form, Lookup):
+            header: dict[str, object] = {"column": form.column, "states": list(form.states)}
+            arrays = {"advice": form.advice}
+        else:
+            header, arrays = stored_policy(form)
+        write_archive(
+            path, "rule", {"actions": list(self.actions), "caveat": self.caveat, **header}, arrays
+        )
+
+    @staticmethod
+    def load(path: str | Path) -> Rule:
+        """From a file of `save`, or from the folder that `aaq fit` wrote."""
+        path = Path(path)
+        if path.is_dir() and not (path / RULE_FILE).exists():
+            return _from_advice_table(path)
+        path = path / RULE_FILE if path.is_dir() else path
+        header, arrays = read_archive(path, "rule")
+        try:
+            form: Lookup | Policy = (
+                policy_from(header, arrays)
+                if "features" in header
+                else Lookup(header["column"], tuple(header["states"]), arrays["advice"])
+            )
+            return Rule(tuple(header["actions"]), form, header["caveat"])
+        except (KeyError, TypeError, ValueError):
+            raise DamagedFileError(f"{path} is damaged: a part of the rule is missing") from None
+
+
+def _from_advice_table(folder: Path) -> Rule:
+    """Earlier releases stored only the table of advice."""
+    if not (folder / ADVICE_FILE).exists():
+        raise InputError(f"{folder} holds no rule; give the --out of a fit")
+    table = read_table(folder / ADVICE_FILE, ("state", "recommended"))
+    (states, (state,)), (actions, (advice,)) = table.labels("state"), table.labels("recommended")
+    return Rule(actions, Lookup("state", [states[own] for own in state], advice))
+
+
+def read_rows_for(rule: Rule, rows: TableSource, encoding: str | None) -> Table:
+    return read_table(rows, Wanted((), features=rule.features, keeps_gaps=True), encoding)
+
+
+def apply_rule(rule: Rule, table: Table) -> tuple[np.ndarray, list[str]]:
+    """Each row's action index or `NO_ADVICE`, and notes on the rows that are unlike the log."""
+    form = rule._form
+    if isinstance(form, Lookup):
+        key = feature_key(form.column)
+        position = Feature(form.column, (), tuple(form.states), False).positions(
+            *table.identifiers(key)
+        )
+        notes = unfamiliar_note(table, key, np.isnan(position), "is no state of the log")
+        return np.append(form.advice, NO_ADVICE)[np.nan_to_num(position, nan=-1).astype(int)], notes
+    values, is_familiar, notes = read_values(table, form.encoding)
+    cases = form.encoding.encode(values)
+    uncovered = is_familiar & ~form.overlap.allows(cases).any(axis=1)
+    if uncovered.any() and form.advantages:
+        notes.append(
+            f"{uncovered.sum():,} of {len(table):,} rows get no advice because the log could not "
+            "compare advice with none for such cases"
+        )
+    return np.where(is_familiar, form.advise(cases), NO_ADVICE), notes
