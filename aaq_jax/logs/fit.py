@@ -12,6 +12,7 @@ from aaq_jax.logs.analysis import analyse
 from aaq_jax.logs.bases import BASES
 from aaq_jax.logs.clusters import FOLDS
 from aaq_jax.logs.features.study import study_features
+from aaq_jax.logs.features.threads import libraries_on_one_thread
 from aaq_jax.logs.fit_result import Fit
 from aaq_jax.logs.givens import RuleLike
 from aaq_jax.logs.intake import Request, take_cases, take_states
@@ -118,9 +119,10 @@ def _fit_features(
     request: Request, names: Sequence[str], question: Question, progress: bool
 ) -> Fit:
     layout = "{desc} {percentage:3.0f}%|{bar}| {elapsed}"
-    with tqdm(
+    bar = tqdm(
         total=3 * FOLDS + 2, desc="reading", bar_format=layout, disable=not progress, leave=False
-    ) as bar:
+    )
+    with bar, libraries_on_one_thread():
         cases, question, given, notes = take_cases(request, names, question)
         bar.set_description_str("cross-fitting", refresh=False)
         bar.update()

@@ -126,7 +126,7 @@ def _value_lines(fit: "Fit") -> list[str]:
     if fit.advice_cost:
         setting += f", net of {fit.advice_cost:g} for each advice shown"
     return [
-        f"{subject} against none, {setting}, with 95% intervals:",
+        *_wrapped([f"{subject} against none, {setting}, with 95% intervals:"]),
         "; ".join([f"  improvement  {interval('improvement')}", *remarks]),
         f"  advice       {interval('value')}",
         f"  baseline     {fit.baseline_value:.{digits}f}",

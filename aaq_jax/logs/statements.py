@@ -49,7 +49,8 @@ def layout(log: Log) -> str:
         return f"{rows}; {ONE_DECISION}"
     if log.episode is None or log.begins is None:
         return f"{rows}, each with its next state"
-    return f"{rows} in {log.begins.sum():,} episodes, of which {log.terminal.sum():,} end"
+    endings = f"{log.terminal.sum():,} end" if log.terminal.any() else "none ends"
+    return f"{rows} in {log.begins.sum():,} episodes, of which {endings}"
 
 
 def assumption(basis: int, is_what_if: bool, has_features: bool, is_sequence: bool) -> str:
@@ -89,14 +90,23 @@ def p_text(p_value: float) -> str:
     return "p < 1e-06" if p_value < 1e-6 else f"p = {p_value:.2g}"
 
 
+def number_text(number: float) -> str:
+    """Three digits, or all before the point."""
+    return f"{number:,.0f}" if 999.5 <= abs(number) < 1e12 else f"{number:z.3g}"
+
+
 def describe_comparison(seen: Comparison) -> str:
     where = "" if seen.state is None else f"in state {seen.state!r}, "
     size = sorted([abs(seen.low), abs(seen.high)])
     return (
         f'{where}those who did "{seen.action}" {seen.group} fared '
         f"{'worse' if seen.difference < 0 else 'better'} than those who did it {seen.other_group}, "
-        f"by {abs(seen.difference):.3g}"
-        + (f" ({size[0]:.3g} to {size[1]:.3g})" if seen.low * seen.high > 0 else "")
+        f"by {number_text(abs(seen.difference))}"
+        + (
+            f" ({number_text(size[0])} to {number_text(size[1])})"
+            if seen.low * seen.high > 0
+            else ""
+        )
     )
 
 

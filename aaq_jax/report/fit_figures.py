@@ -9,7 +9,7 @@ from matplotlib.ticker import MaxNLocator
 
 from aaq_jax.logs.coin_test import LEVEL, Comparison
 from aaq_jax.logs.fit_result import Fit
-from aaq_jax.logs.statements import ONE_DECISION, p_text
+from aaq_jax.logs.statements import ONE_DECISION, number_text, p_text
 from aaq_jax.report.rule_figures import draw_rule_map
 from aaq_jax.report.style import (
     BASELINE,
@@ -71,7 +71,8 @@ def _draw_improvement(ax: Axes, result: Fit) -> None:
         words.append(f"The estimate {result.caveat}.")
     text = "\n".join(textwrap.fill(paragraph, 62) for paragraph in words)
     ax.text(0.02, 0.03, text, transform=ax.transAxes, fontsize="small", va="bottom")
-    title = f"Improvement over no advice\n{estimate:z.3g} (95% interval {low:z.3g} to {high:z.3g})"
+    middle, ends = number_text(estimate), f"{number_text(low)} to {number_text(high)}"
+    title = f"Improvement over no advice\n{middle} (95% interval {ends})"
     if result.advised_share == 0:
         title = "Improvement over no advice\n0, since no advice is given"
     span = "for each decision" if result.layout.endswith(ONE_DECISION) else "from the start"

@@ -3,6 +3,7 @@
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
+from matplotlib.ticker import MaxNLocator
 
 from aaq_jax.logs.features.encoding import Feature
 from aaq_jax.logs.features.outline import RuleMap
@@ -69,6 +70,8 @@ def _places(
         axis.set_ticks(ticks, labels, fontsize="small", rotation=20 if is_crowded else 0)
         return place + shake
     least, most = np.nanmin(values), np.nanmax(values)
+    axis.set_major_locator(MaxNLocator(5))
+    values = values + shake * np.diff(np.unique(values[~is_missing])).min(initial=most - least)
     if not is_missing.any():
         return values
     apart = least - 0.2 * (most - least)

@@ -12,6 +12,7 @@ from aaq_jax.logs.features.additive import Additive, regress
 from aaq_jax.logs.features.boxes import grow_tree, sample_rows
 from aaq_jax.logs.features.encoding import Cases
 from aaq_jax.logs.features.shapes import Shapes
+from aaq_jax.logs.features.threads import map_folds
 
 if TYPE_CHECKING:
     from sklearn.ensemble import HistGradientBoostingRegressor
@@ -67,10 +68,13 @@ def cross_fitted_chances(
 
     It is the likeliest mixture of a constant, a logistic regression and boosted trees.
     """
+    from sklearn.exceptions import ConvergenceWarning
+
     share = np.bincount(label, minlength=labels) / len(label)
     factors = cases.levels @ shapes.factors
     candidates = np.tile(share.astype(np.float32), (3, len(label), 1))
-    for number in np.unique(fold):
+
+    def fill(number: int) -> None:
         others = np.flatnonzero(fold != number)
         others, own = others[sample_rows(len(others), _MOST_ROWS)], np.flatnonzero(fold == number)
         common = np.flatnonzero(np.bincount(label[others]) >= _FEWEST_ROWS_OF_A_LABEL)
@@ -78,7 +82,9 @@ def cross_fitted_chances(
         if len(common) > 1 and factors.size:
             predicted = _classify(factors, cases.plain, label, others, own)
             candidates[1:, own[:, None], common] = share[common].sum() * predicted
-        tick()
+
+    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+        map_folds(fill, fold, tick)
     seen, mixture = candidates[:, np.arange(len(label)), label].astype(np.float64), np.ones(3) / 3
     seen = seen[:, sample_rows(len(label), _MOST_ROWS)] + 1e-12
     for _ in range(300):  # expectation-maximisation
@@ -90,12 +96,10 @@ def _classify(
     factors: np.ndarray, plain: np.ndarray, label: np.ndarray, others: np.ndarray, own: np.ndarray
 ) -> np.ndarray:
     from sklearn.ensemble import HistGradientBoostingClassifier
-    from sklearn.exceptions import ConvergenceWarning
     from sklearn.linear_model import LogisticRegression
 
     held_out = max(int(0.15 * len(others)), len(np.unique(label[others])))
-    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-        logistic = LogisticRegression(max_iter=60).fit(factors[others], label[others])
+    logistic = LogisticRegression(max_iter=60).fit(factors[others], label[others])
     trees = HistGradientBoostingClassifier(
         **_BOOSTING | {"validation_fraction": held_out}, tol=1e-4
     )

@@ -13,6 +13,7 @@ from aaq_jax.logs.features.folds import FoldResult, Scores, follow_rule, one_dec
 from aaq_jax.logs.features.iteration import sequence_fold
 from aaq_jax.logs.features.material import Material
 from aaq_jax.logs.features.policy import Advantage
+from aaq_jax.logs.features.threads import map_folds
 from aaq_jax.logs.valuation import Valuation
 
 _MOST_LEARNING_ROWS = 150_000
@@ -64,14 +65,16 @@ def cross_fit(
     material: Material, fold: np.ndarray, adherence_error: float, tick: Callable[[], object]
 ) -> Outcome:
     """`adherence_error` is the share by which θ's own interval can move the improvement."""
-    log, unit, results = material.log, material.unit, []
-    run_fold = one_decision_fold if log.terminal.all() else sequence_fold
-    for number in np.unique(fold).tolist():
+    log, unit = material.log, material.unit
+    learn_and_score = one_decision_fold if log.terminal.all() else sequence_fold
+
+    def run_fold(number: int) -> FoldResult:
         share = _MOST_LEARNING_ROWS / (fold != number).sum()
         is_drawn = (np.random.default_rng(number).random(unit.max() + 1) < share)[unit]
         learning = np.flatnonzero((fold != number) & is_drawn)
-        results.append(run_fold(material, learning, np.flatnonzero(fold == number)))
-        tick()
+        return learn_and_score(material, learning, np.flatnonzero(fold == number))
+
+    results = map_folds(run_fold, fold, tick)
     found = _joined(results, np.argsort(np.argsort(fold, kind="stable")))
     baseline = _Estimate.of(found.without, material.begins)
     value = _Estimate.of(found.with_rule, material.begins)

@@ -1,4 +1,4 @@
-"""Sparse Bayesian regression (Tipping, 2001) on groups of columns.
+"""Sparse Bayesian regression on groups of columns.
 
 Each term's coefficients have a Gaussian prior. Its variance v is fitted by the marginal likelihood,
 so a useless term gets 0.
