@@ -21,7 +21,7 @@ def test_a_pages_examples_run_and_its_links_lead_somewhere(page, cli):
     for code in blocks(page, "python"):
         exec(compile(code, page.name, "exec"), names)
     plt.close("all")
-    for line in "".join(blocks(page, "sh")).splitlines():
+    for line in "".join(blocks(page, "sh")).replace("\\\n", " ").splitlines():
         if line.startswith("aaq "):
             small = ["--seeds", 2, "--steps", 100] if line.startswith("aaq sweep") else []
             assert cli(*shlex.split(line)[1:], *small)

@@ -111,7 +111,7 @@ before = dict(jax.config.values)
 import aaq_jax as aaq
 aaq.solve(aaq.envs.shortcut(), 0.5), aaq.plot
 assert before.items() <= dict(jax.config.values).items()
-assert not {"pandas", "gymnasium", "openpyxl", "numba", "quantecon"} & set(sys.modules)
+assert not {"pandas", "gymnasium", "openpyxl", "numba", "quantecon", "sklearn"} & set(sys.modules)
 """
     subprocess.run([sys.executable, "-c", script], env=ENVIRONMENT, check=True)
 
