@@ -17,8 +17,8 @@ from aaq_jax.logs.features.additive import Pair, pair_columns
 from aaq_jax.logs.features.encoding import Cases
 from aaq_jax.logs.features.shapes import Shapes
 
-_RIDGE = 200.0
-"""In rows."""
+_RIDGES = 2e2, 1e4, 1e6
+"""In rows. The later ones are for a log so short that its values diverge under the first."""
 
 _PREDICTION_SCALE = 20
 """So large that the ridge leaves a prediction's coefficient alone."""
@@ -77,19 +77,21 @@ class Values(NamedTuple):
     ) -> "Values":
         """`begins` and `half` are bool [row]."""
         start = steps.here[begins].mean(axis=0, dtype=np.float64)
-        (value, visits), (other_value, other_visits) = (
-            _solve(steps, reward, weight * rows, start * rows.sum()) for rows in (half, ~half)
-        )
-        values = Values(
-            np.column_stack([value, other_value]), np.column_stack([other_visits, visits])
-        )
-        horizon = np.mean(weight @ values.at(steps)[1]) / len(weight)
-        if not 0 < horizon < _LONGEST_HORIZON:
-            raise DivergenceError(
-                "the values of these features diverge, as they do if episodes never end or if the "
-                "log is short; use a lower discount, or fewer features"
+        for ridge in _RIDGES:
+            (value, visits), (other_value, other_visits) = (
+                _solve(steps, reward, weight * rows, start * rows.sum(), ridge)
+                for rows in (half, ~half)
             )
-        return values
+            values = Values(
+                np.column_stack([value, other_value]), np.column_stack([other_visits, visits])
+            )
+            horizons = weight @ values.at(steps)[1] / len(weight)
+            if ((horizons > 0) & (horizons < _LONGEST_HORIZON)).all():
+                return values
+        raise DivergenceError(
+            "the values of these features diverge, as they do if episodes never end; use a lower "
+            "discount"
+        )
 
     def at(self, steps: Steps) -> tuple[np.ndarray, np.ndarray]:
         """V(x) and w(x), [row, 2]."""
@@ -107,11 +109,11 @@ class Values(NamedTuple):
 
 
 def _solve(
-    steps: Steps, reward: np.ndarray, weight: np.ndarray, starts: np.ndarray
+    steps: Steps, reward: np.ndarray, weight: np.ndarray, starts: np.ndarray, ridge: float
 ) -> tuple[np.ndarray, np.ndarray]:
     used = np.flatnonzero(weight)
     weighted = steps.here[used] * weight[used, None].astype(np.float32)
     system = (weighted.T @ (steps.here[used] - steps.there[used])).astype(np.float64)
-    factorised = scipy.linalg.lu_factor(system + np.diag([1e-6, *[_RIDGE] * (len(system) - 1)]))
+    factorised = scipy.linalg.lu_factor(system + np.diag([1e-6, *[ridge] * (len(system) - 1)]))
     value = scipy.linalg.lu_solve(factorised, reward[used] @ weighted)
     return value, scipy.linalg.lu_solve(factorised, starts, trans=1)
