@@ -243,7 +243,7 @@ def test_the_intervals_by_advice_cover():
     assert 0.92 < np.mean(covered) < 0.98
 
 
-@pytest.mark.filterwarnings("ignore:the basis advice needs")
+@pytest.mark.filterwarnings("ignore:the basis advice needs", "ignore:state has 500 values")
 def test_a_bias_that_many_small_states_share_is_found():
     random = np.random.default_rng(0)
     state, frail, shown = random.integers(500, size=4000), *(random.random((2, 4000)) < 0.5)

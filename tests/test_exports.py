@@ -219,6 +219,27 @@ def test_advice_that_was_assigned_by_person_widens_the_interval():
     log["reward"] = noise + random.normal(size=40)[person]
     found = aaq.fit(log, no_advice=0, evaluate="always:1")
     assert (found.improvement_high - found.improvement_low) / 2 == pytest.approx(2 * 0.316, rel=0.3)
+    with pytest.raises(aaq.InputError, match="went by person, and 4 of them are too few"):
+        aaq.fit(log | {"person": person % 4}, no_advice=0)
+
+
+def test_an_outcome_that_comes_only_at_the_end_needs_an_ending(clean):
+    log = clean[0].drop(columns="next_state")
+    with pytest.raises(aaq.InputError, match="add a terminal column"):
+        aaq.fit(log.assign(reward=log.reward * log.terminal).drop(columns="terminal"))
+    with pytest.raises(aaq.InputError, match="write 0 in the rows before"):
+        aaq.fit(log.assign(reward=log.reward.where(log.terminal)))
+
+
+def test_uneven_gaps_and_a_wild_outcome_are_pointed_out():
+    _, shown, noise = trial(2000)
+    reward = np.where(shown & (noise < -1), np.nan, noise)
+    reward[7] = -9999
+    log = {"state": 0 * shown, "recommended": shown * 1, "action": shown, "reward": reward}
+    found = aaq.fit(log, no_advice=0, skip_incomplete=True)
+    assert "and 0.0% of the others" in found.notes[1]
+    assert "row 7 (counting from 0): reward -9999.0 varies more" in found.notes[2]
+    assert (found.adherence, len(found.actions)) == (pytest.approx(1), 2)
 
 
 def test_the_output_fits_a_screen_and_points_to_features(cli):

@@ -131,6 +131,7 @@ def test_the_rule_does_not_go_where_the_advice_never_did():
     assert found.unsupported_share["treat"] == pytest.approx(0.2 / 3, abs=0.02)
     assert found.improvement_low < truth(found) < found.improvement_high
     assert "does not give it there" in " ".join(repr(found).split())
+    assert "counts no advice for 6." in fit(log, evaluate="always:treat").caveat
 
 
 def test_with_no_row_unadvised_the_basis_is_informed():
@@ -202,6 +203,18 @@ def test_a_sequence_pays_now_for_what_comes_later(ends):
     gain = gain_in_careers(found, 4 if ends else 15)
     assert found.improvement_low < gain < found.improvement_high < 1.5 * gain
     assert found.value_low < gain < found.value_high
+    assert found.caveat == ""
+
+
+def test_an_effect_that_carries_over_outside_the_features_is_found_out():
+    found = aaq.fit(careers(1500, 4), features=["age"], no_advice=False, evaluate="always:True")
+    assert "earlier advice predicts later outcomes" in found.caveat
+
+
+def test_none_can_be_a_category():
+    log = visits().replace({"ward": {"east": "None", "west": "NA"}})
+    rows = {"risk": [1.5, 1.5], "ward": ["None", ""], "lab": [0, 0]}
+    assert fit(log).advise(rows) == ["treat", None]
 
 
 def test_a_continuous_state_with_its_next_state_is_a_feature():

@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import itertools
 import unicodedata
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -66,13 +66,13 @@ class Table:
         own = self.titles.get(column, column)
         return column if own.casefold().replace(" ", "_") == column else own
 
-    def missing(self, name: str) -> np.ndarray:
+    def missing(self, name: str, but: Collection[str] = ()) -> np.ndarray:
         """The cells that are empty, or that spell a missing value as NA does; bool [row]."""
-        cells = self.columns[name]
+        cells, spellings = self.columns[name], SPELLINGS_OF_NOTHING.difference(but)
         blank = {
             cell
             for cell in set(cells)
-            if isinstance(cell, str) and cell.strip().casefold() in SPELLINGS_OF_NOTHING
+            if isinstance(cell, str) and cell.strip().casefold() in spellings
         }
         if not blank:
             return np.zeros(len(cells), bool)

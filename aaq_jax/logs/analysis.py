@@ -65,6 +65,7 @@ def as_fit(log: Log, question: Question, people: People, findings: Findings) -> 
         is_what_if, is_sequence = question.adherence is not None, not log.terminal.all()
         assumption = statements.assumption(basis, is_what_if, question.has_cases, is_sequence)
         caveat = statements.ADVICE_SAW_MORE if people.advice_saw_more and basis != COIN else caveat
+    caveat = ", and ".join(filter(None, [caveat, *findings.caveats]))
     return Fit(
         adherence=found.value,
         adherence_low=found.low,

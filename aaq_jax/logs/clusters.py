@@ -1,6 +1,7 @@
 """Rows that share an episode or a person may share their luck. Folds and intervals allow for it."""
 
 import numpy as np
+import scipy.sparse
 import scipy.special
 
 from aaq_jax.logs.log import Log, OutcomeLog
@@ -8,6 +9,7 @@ from aaq_jax.logs.log import Log, OutcomeLog
 FOLDS = 5
 _FEWEST_EPISODES = 30
 _BY_CHANCE = 0.01
+_MIXED_SHARE = 0.1
 
 
 def units(log: Log) -> np.ndarray:
@@ -41,20 +43,37 @@ def design_effect(effects: np.ndarray, unit: np.ndarray | None) -> float:
     return max(float(totals @ totals / of_rows), 1.0)
 
 
-def cluster_margin(effects: np.ndarray, cluster: np.ndarray) -> float:
+def cluster_margin(effects: np.ndarray, cluster: np.ndarray, fitted_means: int = 1) -> float:
     """Half of a 95% interval for Σ effects, if only the clusters are independent."""
     totals, freedom = _totals(effects, cluster)
-    variance = totals @ totals * (freedom + 1) / freedom
+    clusters, freedom = freedom + 1, max(freedom + 1 - fitted_means, 1)
+    variance = totals @ totals * clusters / freedom
     return float(scipy.special.stdtrit(freedom, 0.975) * np.sqrt(variance))
+
+
+def arms_of_people(log: Log) -> np.ndarray | None:
+    """How many people mostly got each advice, or none, if the advice went by person."""
+    if log.person is None or len(np.unique(log.recommended)) < 2:
+        return None
+    counts = scipy.sparse.coo_array(
+        (np.ones(len(log)), (log.person + 1, log.recommended + 1))
+    ).tocsr()
+    others = len(log) - np.bincount(log.recommended + 1).max()
+    if len(log) - counts.max(axis=1).sum() > _MIXED_SHARE * others:
+        return None
+    usual = np.ravel(counts.argmax(axis=1))[np.unique(log.person + 1)]
+    return np.unique(usual, return_counts=True)[1]
 
 
 def shared_margin(effects: np.ndarray, log: Log) -> float:
     """The wider `cluster_margin` of episodes and of people; 0 if they share no more than chance."""
     margin, of_rows = 0.0, np.var(effects) * len(effects)
-    episode = log.episode if isinstance(log, OutcomeLog) else None
-    for cluster in episode, None if log.person is None else log.person + 1:
+    person = None if log.person is None else log.person + 1
+    for cluster in log.episode if isinstance(log, OutcomeLog) else None, person:
         if cluster is not None and of_rows > 0:
             totals, freedom = _totals(effects, cluster)
             if scipy.special.chdtrc(freedom, freedom * (totals @ totals) / of_rows) < _BY_CHANCE:
                 margin = max(margin, cluster_margin(effects, cluster))
+    if person is not None and (arms := arms_of_people(log)) is not None:
+        margin = max(margin, cluster_margin(effects, person, fitted_means=len(arms)))
     return margin

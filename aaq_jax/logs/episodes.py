@@ -54,6 +54,11 @@ def follow_rows(
     goes_on = episode[order[:-1]] == episode[order[1:]]
     earlier, later = order[:-1][goes_on], order[1:][goes_on]
     joined = ~(terminal | truncated)[earlier]
+    if (again := int(terminal[earlier].sum())) and not terminal.all():
+        notes.append(
+            f"{again:,} rows come after an ending of their episode, and so begin a new one; "
+            f"{table.title('terminal')} should mark only the row with which an episode ends"
+        )
     begins, next_state = everywhere.copy(), np.full(len(table), -1)
     begins[later[joined]], next_state[earlier[joined]] = False, state[later[joined]]
     if given_next is not None:
@@ -107,6 +112,12 @@ def _steps(table: Table, is_needed: bool, notes: list[str]) -> np.ndarray:
 def cut_off_note(log: OutcomeLog) -> list[str]:
     if not (count := int((log.next_state < 0).sum())):
         return []
+    others = log.reward[log.next_state >= 0]
+    if len(others) and np.ptp(others) == 0 < np.ptp(log.reward):
+        raise InputError(
+            "the outcome varies only on rows where an episode stops, but nothing says that it "
+            "ended there; add a terminal column with 1 on those rows"
+        )
     remedy = "" if log.terminal.any() else "; if they did end there, add a terminal column"
     return [
         f"{count:,} episodes stop with no next state, and are taken as cut off, not ended{remedy}"

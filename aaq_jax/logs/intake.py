@@ -10,6 +10,7 @@ from aaq_jax.files.header import feature_key
 from aaq_jax.files.state_tables import is_table
 from aaq_jax.files.table import Table
 from aaq_jax.files.table_reader import TableSource, read_table
+from aaq_jax.logs.clusters import arms_of_people
 from aaq_jax.logs.episodes import end_at_sinks, fill_cut_offs
 from aaq_jax.logs.features.case_log import CaseLog
 from aaq_jax.logs.features.cases import FeatureTable, gather_features, learn_encoding
@@ -35,6 +36,7 @@ from aaq_jax.support.labels import Label, LabelIndex
 from aaq_jax.support.resources import check_fits
 
 _BYTES_PER_PAIR = 900
+_FEWEST_PEOPLE_AN_ARM = 3
 FEWEST_CASES, MOST_ACTIONS = 100, 20
 
 
@@ -88,6 +90,13 @@ def _check_outcomes(table: Table, log: Log, request: Request, question: Question
     if question.discount == 1 and isinstance(log, OutcomeLog) and not log.terminal.any():
         raise InputError(
             f"discount 1 needs episodes that end, but {table.source} has no terminal row"
+        )
+    arms = arms_of_people(log) if isinstance(log, OutcomeLog) else None
+    if arms is not None and np.sort(arms)[-2:].min() < _FEWEST_PEOPLE_AN_ARM:
+        raise InputError(
+            f"{table.source}: the advice went by {table.title('person')}, and {arms.sum()} of them "
+            "are too few to tell its effect from their own; if they are alike, give "
+            "--columns person="
         )
     if request.evaluate is not None and not isinstance(log, OutcomeLog):
         raise InputError(

@@ -24,7 +24,10 @@ _FEW_HABIT_ROWS = 30
 
 
 class Findings(NamedTuple):
-    """The defaults are for a log with no outcomes. `is_tested` is said of the basis."""
+    """The defaults are for a log with no outcomes. `is_tested` is said of the basis.
+
+    `caveats` must stand beside the values, with that of the basis.
+    """
 
     choice: Choice
     test: OutcomeTest = OutcomeTest([], ())
@@ -32,6 +35,7 @@ class Findings(NamedTuple):
     basis: int | None = None
     is_tested: bool = False
     notes: tuple[str, ...] = ()
+    caveats: tuple[str, ...] = ()
 
 
 def study_outcomes(log: OutcomeLog, people: People, question: Question) -> Findings:

@@ -19,6 +19,8 @@ from aaq_jax.support.labels import Label, Labels, as_label
 _LEAVE_OUT = "; --skip-incomplete leaves such rows out"
 _FEWEST_CONTINUOUS_STATES = 50
 _OFTEN_ADVISED = 100
+_FEWEST_OUTCOMES = 100
+_CLEAR_SCORE = 3
 _TRUTH_VALUES = {"true": "1", "false": "0"}
 
 
@@ -81,6 +83,7 @@ def read_log(
     gaps = {"state": states.state < 0, "action": action < 0}
     gaps |= {role: table.missing(role)} if role else {}
     kept = _complete_rows(table, gaps, skip_incomplete, notes)
+    notes += _uneven_gaps(kept, recommended >= 0)
     people, person = table.identifiers("person") if "person" in table.columns else ((), None)
     weight, is_of_showing = None, False
     if "propensity" in table.columns:
@@ -103,9 +106,11 @@ def read_log(
 
     course = follow_rows(table, states.state, states.next_state, kept)
     rows = course.order[kept[course.order]]
+    outcome = table.numbers(role, empty=np.nan)
+    notes += _outlier_note(table, role, outcome)
     log = OutcomeLog(
         **vars(log),
-        reward=table.numbers(role, empty=np.nan) * (1 if role == "reward" else -1),
+        reward=outcome if role == "reward" else -outcome,
         next_state=course.next_state,
         terminal=course.terminal,
         episode=course.episode,
@@ -143,6 +148,7 @@ def _read_actions(
     if no_advice is not None:
         _blank_no_advice(table, no_advice)
     blank_missing_advice(table, "recommended", set(table.columns["action"]))
+    _match_truth_values(table)
     actions, (action, computed) = table.labels("action", "recommended", also=also)
     advised = np.bincount(computed[computed >= 0], minlength=len(actions))
     advised[action[action >= 0]] = 0
@@ -155,16 +161,26 @@ def _read_actions(
     return actions, action, computed
 
 
-def _blank_no_advice(table: Table, no_advice: Label) -> None:
-    def spelling(cell: object) -> str:
-        text = str(as_label(cell)).casefold()
-        return _TRUTH_VALUES.get(text, text)
+def _spelling(cell: object) -> str:
+    text = str(as_label(cell)).casefold()
+    return _TRUTH_VALUES.get(text, text)
 
+
+def _match_truth_values(table: Table) -> None:
+    """If the actions are true and false, advice of 1 and 0 means them; and the other way round."""
+    actions = {_spelling(cell): cell for cell in dict.fromkeys(table.columns["action"])}
+    if actions.keys() <= {"0", "1", ""}:
+        advice = table.columns["recommended"]
+        meant = {cell: actions.get(_spelling(cell), cell) for cell in dict.fromkeys(advice)}
+        table.columns["recommended"] = [meant[cell] for cell in advice]
+
+
+def _blank_no_advice(table: Table, no_advice: Label) -> None:
     advice = table.columns["recommended"]
     distinct = dict.fromkeys(advice)
-    blank = {cell for cell in distinct if spelling(cell) == spelling(no_advice)}
+    blank = {cell for cell in distinct if _spelling(cell) == _spelling(no_advice)}
     # pandas has already read such a spelling as missing.
-    if not blank and not (spelling(no_advice) in SPELLINGS_OF_NOTHING and "" in distinct):
+    if not blank and not (_spelling(no_advice) in SPELLINGS_OF_NOTHING and "" in distinct):
         some = ", ".join(repr(str(cell)[:30]) for cell in list(distinct)[:8])
         raise InputError(
             f"{table.source}: no row's {table.title('recommended')} is {no_advice!r}, which was "
@@ -178,7 +194,8 @@ def _complete_rows(
 ) -> np.ndarray:
     gaps = {role: gap for role, gap in gaps.items() if gap.any()}
     for role, gap in {} if skip else gaps.items():
-        table.refuse(gap, role, "is missing", f" ({gap.sum():,} such rows){_LEAVE_OUT}")
+        remedy = f" ({gap.sum():,} such rows){_LEAVE_OUT}{_zero_hint(table, gaps)}"
+        table.refuse(gap, role, "is missing", remedy)
     kept = ~np.any([np.zeros(len(table), bool), *gaps.values()], axis=0)
     lacking = " or ".join(map(table.title, gaps))
     if not kept.any():
@@ -186,9 +203,36 @@ def _complete_rows(
     if gaps:
         notes.append(
             f"{(~kept).sum():,} of {len(table):,} rows have no {lacking} and are left out, which "
-            "biases the results unless they are missing by chance"
+            f"biases the results unless they are missing by chance{_zero_hint(table, gaps)}"
         )
     return kept
+
+
+def _zero_hint(table: Table, gaps: dict[str, np.ndarray]) -> str:
+    if "episode" in table.columns and outcome_role(table) in gaps:
+        return "; but if the outcome only comes at the end, write 0 in the rows before"
+    return ""
+
+
+def _uneven_gaps(kept: np.ndarray, shown: np.ndarray) -> list[str]:
+    if kept.all() or shown.all() or not shown.any():
+        return []
+    if abs(np.corrcoef(kept, shown)[0, 1]) * len(kept) ** 0.5 < _CLEAR_SCORE:
+        return []
+    return [
+        f"they are not missing by chance: {1 - kept[shown].mean():.1%} of the rows with advice are "
+        f"left out, and {1 - kept[~shown].mean():.1%} of the others, so the values may be far off"
+    ]
+
+
+def _outlier_note(table: Table, role: str, reward: np.ndarray) -> list[str]:
+    """A code such as −9999 for a missing outcome would drown all the others."""
+    squares = np.nan_to_num(reward - np.nanmedian(reward)) ** 2
+    if squares.max() <= squares.sum() / 2 or len(np.unique(squares)) < _FEWEST_OUTCOMES:
+        return []
+    row = int(squares.argmax())
+    what = f"{table.title(role)} {table.columns[role][row]!r}"
+    return [str(table.error(row, f"{what} varies more than all other rows together; is it right?"))]
 
 
 def _lacks_outcomes(table: Table, role: str | None) -> list[str]:

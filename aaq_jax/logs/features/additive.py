@@ -14,7 +14,7 @@ import scipy.special
 
 from aaq_jax.logs.clusters import design_effect
 from aaq_jax.logs.features.boxes import Boxes, grow_tree
-from aaq_jax.logs.features.encoding import Cases
+from aaq_jax.logs.features.encoding import EncodedCases
 from aaq_jax.logs.features.shapes import Shapes
 from aaq_jax.logs.features.shrinkage import shrink
 
@@ -59,7 +59,7 @@ class Additive(NamedTuple):
     def is_flat(self) -> bool:
         return not (self.main.any() or self.pairs.any() or self.heights.any())
 
-    def predict(self, cases: Cases) -> np.ndarray:
+    def predict(self, cases: EncodedCases) -> np.ndarray:
         used = np.flatnonzero(self.pairs.any(axis=0) | self.pairs.any(axis=1))
         factors = cases.levels @ self.factors[:, used]
         total = np.einsum("ij,ij->i", factors @ self.pairs[np.ix_(used, used)], factors)
@@ -81,7 +81,7 @@ def pair_columns(factors: np.ndarray, owner: np.ndarray, pairs: Sequence[Pair]) 
 
 def regress(
     shapes: Shapes,
-    cases: Cases,
+    cases: EncodedCases,
     target: np.ndarray,
     weight: np.ndarray,
     unit: np.ndarray | None = None,
@@ -109,7 +109,7 @@ def regress(
     return _regress_on(shapes, cases, factors, pairs, boxes, target, weight, rows)
 
 
-def _likely_boxes(cases: Cases, target: np.ndarray, weight: np.ndarray) -> Boxes:
+def _likely_boxes(cases: EncodedCases, target: np.ndarray, weight: np.ndarray) -> Boxes:
     tree = grow_tree(cases.plain, target, weight, leaves=_LEAVES, depth=_DEPTH)
     return Boxes.of_nodes(tree).take(slice(1, None))
 
@@ -129,7 +129,7 @@ def _likely_pairs(factors: np.ndarray, owner: np.ndarray, residual: np.ndarray) 
 
 def _regress_on(
     shapes: Shapes,
-    cases: Cases,
+    cases: EncodedCases,
     factors: np.ndarray,
     pairs: Sequence[Pair],
     boxes: Boxes,

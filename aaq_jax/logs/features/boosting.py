@@ -10,7 +10,7 @@ import scipy.special
 from aaq_jax.logs.clusters import design_effect
 from aaq_jax.logs.features.additive import Additive, regress
 from aaq_jax.logs.features.boxes import grow_tree, sample_rows
-from aaq_jax.logs.features.encoding import Cases
+from aaq_jax.logs.features.encoding import EncodedCases
 from aaq_jax.logs.features.shapes import Shapes
 from aaq_jax.logs.features.threads import map_folds
 
@@ -40,7 +40,7 @@ class Level(NamedTuple):
     trees: "HistGradientBoostingRegressor | None"
 
     @staticmethod
-    def fit(shapes: Shapes, cases: Cases, target: np.ndarray, unit: np.ndarray) -> "Level":
+    def fit(shapes: Shapes, cases: EncodedCases, target: np.ndarray, unit: np.ndarray) -> "Level":
         from sklearn.ensemble import HistGradientBoostingRegressor
 
         additive = regress(shapes, cases, target, np.ones(len(target)), unit)
@@ -51,14 +51,14 @@ class Level(NamedTuple):
         score = trees.fit(cases.plain, residual).validation_score_
         return Level(additive, trees if score[-1] > 0.995 * score[0] else None)
 
-    def predict(self, cases: Cases) -> np.ndarray:
+    def predict(self, cases: EncodedCases) -> np.ndarray:
         left = 0 if self.trees is None else self.trees.predict(cases.plain)
         return self.additive.predict(cases) + left
 
 
 def cross_fitted_chances(
     shapes: Shapes,
-    cases: Cases,
+    cases: EncodedCases,
     label: np.ndarray,
     labels: int,
     fold: np.ndarray,
@@ -107,7 +107,9 @@ def _classify(
     return np.stack([logistic.predict_proba(factors[own]), trees.predict_proba(plain[own])])
 
 
-def with_gaps(cases: Cases, label: np.ndarray, chances: np.ndarray, unit: np.ndarray) -> np.ndarray:
+def with_gaps(
+    cases: EncodedCases, label: np.ndarray, chances: np.ndarray, unit: np.ndarray
+) -> np.ndarray:
     """The chances, lowered where a label is far rarer than they say, or than it is next door.
 
     A few cases that never got some advice hardly move a likelihood, so trees hunt for them.

@@ -6,7 +6,7 @@ import numpy as np
 
 from aaq_jax.logs.coin_test import Residuals
 from aaq_jax.logs.features.additive import regress
-from aaq_jax.logs.features.encoding import Cases, Encoding
+from aaq_jax.logs.features.encoding import EncodedCases, Encoding
 from aaq_jax.logs.features.shapes import Shapes
 from aaq_jax.logs.log import Log
 
@@ -22,7 +22,7 @@ class CaseLog:
         self.shapes = Shapes.of(encoding, self.cases)
 
     @functools.cached_property
-    def by_row(self) -> Cases:
+    def by_row(self) -> EncodedCases:
         is_in_order = np.array_equal(self.log.state, np.arange(len(self.cases.values)))
         return self.cases if is_in_order else self.cases.take(self.log.state)
 

@@ -14,6 +14,7 @@ from aaq_jax.logs.reading import States, outcome_role
 from aaq_jax.support.checks import InputError
 
 MOST_CATEGORIES, MOST_LEVELS = 100, 1200
+_ALSO_CATEGORIES = "none", "-"
 _FAR = 0.1
 """A number is far outside the log if it passes an end of its range by this share of the range."""
 
@@ -95,6 +96,7 @@ def _learn_feature(table: Table, name: str) -> tuple[Feature, np.ndarray]:
         except InputError as error:
             if numbers >= _FEWEST_MEASUREMENTS:
                 raise InputError(f"{error}; leave the cell empty if the value is unknown") from None
+    is_missing = table.missing(key, but=_ALSO_CATEGORIES)
     if (count := len(set(table.columns[key]))) <= 3 * MOST_CATEGORIES:
         labels, (position,) = _without_gaps(table, key, is_missing).labels(key)
         count = len(labels)
@@ -129,6 +131,7 @@ def read_values(table: Table, encoding: Encoding) -> tuple[np.ndarray, np.ndarra
             fault = f"is far outside the log's {least:g} to {most:g}"
         else:
             values = feature.positions(*table.identifiers(key))
+            is_missing &= np.isnan(values)
             is_new, fault = np.isnan(values) & ~is_missing, "is a category that the log never had"
         never_missing = is_missing & (not feature.has_missing)
         for rows, why in (is_new, fault), (never_missing, "is missing, as it never was in the log"):

@@ -30,12 +30,14 @@ class Outcome(NamedTuple):
     Attributes:
         advantages: the mean of theirs; empty if the rule they make shows no clear gain.
         targets: r + λ·V(x') with no advice, [row].
+        errors: those targets less what was expected.
         without_advice: the valuation of a rule that never speaks.
     """
 
     advantages: Mapping[int, Advantage]
     valuation: Valuation
     targets: np.ndarray
+    errors: np.ndarray
     without_advice: Valuation
 
     def silenced(self) -> "Outcome":
@@ -102,7 +104,7 @@ def cross_fit(
         )
         clearance = NORMAL_95 * (score / (1 + instability) ** 0.5 - 1)
         if clearance <= 0 or improvement.value <= 0:
-            return Outcome({}, silent, found.targets, silent)
+            return Outcome({}, silent, found.targets, found.without.errors, silent)
         luck = luck_of_passing(clearance) * margin / NORMAL_95
     unsteady = float(np.hypot(margin * instability**0.5, adherence_error * improvement.value))
     of_value, of_improvement = (interval(each, luck, unsteady) for each in (value, improvement))
@@ -110,6 +112,7 @@ def cross_fit(
         found.advantages,
         Valuation(*of_value, baseline.value, *of_improvement),
         found.targets,
+        found.without.errors,
         silent,
     )
 

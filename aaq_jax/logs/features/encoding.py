@@ -78,7 +78,7 @@ class Split(NamedTuple):
     category: int | None = None
 
 
-class Cases(NamedTuple):
+class EncodedCases(NamedTuple):
     """The same cases in three forms.
 
     Attributes:
@@ -91,8 +91,8 @@ class Cases(NamedTuple):
     levels: scipy.sparse.csr_array
     plain: np.ndarray
 
-    def take(self, rows: np.ndarray | slice) -> "Cases":
-        return Cases(self.values[rows], self.levels[rows], self.plain[rows])
+    def take(self, rows: np.ndarray | slice) -> "EncodedCases":
+        return EncodedCases(self.values[rows], self.levels[rows], self.plain[rows])
 
 
 @dataclass(frozen=True)
@@ -101,7 +101,7 @@ class Encoding:
 
     @functools.cached_property
     def spans(self) -> list[slice]:
-        """Each feature's columns in `Cases.levels`."""
+        """Each feature's columns in `EncodedCases.levels`."""
         ends = np.cumsum([0, *(each.levels + each.has_missing for each in self.features)]).tolist()
         return list(map(slice, ends, ends[1:]))
 
@@ -114,7 +114,7 @@ class Encoding:
             splits += [Split(position, False)] * feature.has_missing
         return splits
 
-    def encode(self, values: np.ndarray) -> Cases:
+    def encode(self, values: np.ndarray) -> EncodedCases:
         spreads = [each.spread(values[:, j]) for j, each in enumerate(self.features)]
         plain = np.empty((len(values), len(self.splits)), np.float32)
         for column, (position, is_number, category) in enumerate(self.splits):
@@ -123,4 +123,6 @@ class Encoding:
                 plain[:, column] = np.where(np.isnan(own), feature.typical, own).clip(-1e30, 1e30)
             else:
                 plain[:, column] = np.isnan(own) if category is None else own == category
-        return Cases(values, scipy.sparse.csr_array(scipy.sparse.hstack(spreads, "csr")), plain)
+        return EncodedCases(
+            values, scipy.sparse.csr_array(scipy.sparse.hstack(spreads, "csr")), plain
+        )

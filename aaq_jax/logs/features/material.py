@@ -9,7 +9,7 @@ from aaq_jax.logs.features.additive import regress
 from aaq_jax.logs.features.boosting import cross_fitted_chances
 from aaq_jax.logs.features.boxes import sample_rows
 from aaq_jax.logs.features.case_log import CaseLog
-from aaq_jax.logs.features.encoding import Cases, Encoding, Feature
+from aaq_jax.logs.features.encoding import EncodedCases, Encoding, Feature
 from aaq_jax.logs.features.importance import Importance
 from aaq_jax.logs.features.shapes import Shapes
 from aaq_jax.logs.log import OutcomeLog
@@ -33,9 +33,9 @@ class Material(NamedTuple):
     """
 
     log: OutcomeLog
-    cases: Cases
+    cases: EncodedCases
     shapes: Shapes
-    timed: Cases
+    timed: EncodedCases
     timed_shapes: Shapes
     importance: Importance
     allowed: np.ndarray
@@ -83,8 +83,8 @@ def prepare(
 
 
 def _timed(
-    log: OutcomeLog, encoding: Encoding, cases: Cases, shapes: Shapes, begins: np.ndarray
-) -> tuple[Cases, Shapes]:
+    log: OutcomeLog, encoding: Encoding, cases: EncodedCases, shapes: Shapes, begins: np.ndarray
+) -> tuple[EncodedCases, Shapes]:
     """With the number of the visit as one more feature, if endings depend on it.
 
     Where episodes end after ten visits, a case's value depends on how many are left.
@@ -117,7 +117,7 @@ def _visit_numbers(log: OutcomeLog, episode: np.ndarray, begins: np.ndarray) -> 
     return visit
 
 
-def _known(log: OutcomeLog, cases: Cases, shapes: Shapes, fold: np.ndarray) -> np.ndarray:
+def _known(log: OutcomeLog, cases: EncodedCases, shapes: Shapes, fold: np.ndarray) -> np.ndarray:
     """A cut-off row has no target. Rows that went on stand in for it; those that ended do not."""
     known, goes_on = log.next_state >= 0, np.flatnonzero(~log.terminal)
     if len(goes_on) and not known[goes_on].any():

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from aaq_jax.logs.features.boxes import Boxes, grow_tree, sample_rows
-from aaq_jax.logs.features.encoding import Cases, Encoding, Feature
+from aaq_jax.logs.features.encoding import EncodedCases, Encoding, Feature
 
 if TYPE_CHECKING:
     from sklearn.tree import BaseDecisionTree
@@ -39,7 +39,7 @@ class RuleMap(NamedTuple):
     is_covered: np.ndarray
 
 
-def outline(encoding: Encoding, cases: Cases, advice: np.ndarray) -> Outline:
+def outline(encoding: Encoding, cases: EncodedCases, advice: np.ndarray) -> Outline:
     rows = sample_rows(len(advice), _MOST_CASES)
     plain, options = cases.plain[rows], np.unique(advice)
     is_option = advice[rows, None] == options
@@ -115,13 +115,17 @@ def _range(feature: Feature, low: float, high: float) -> str:
     if len(feature.knots) == 2:
         return f"{feature.name} = {feature.knots[bool(np.isfinite(low))]:g}"
     if not np.isfinite(high):
-        return f"{feature.name} > {low:.7g}"
-    below = f"{feature.name} ≤ {high:.7g}"
-    return f"{low:.7g} < {below}" if np.isfinite(low) else below
+        return f"{feature.name} > {_written(low)}"
+    below = f"{feature.name} ≤ {_written(high)}"
+    return f"{_written(low)} < {below}" if np.isfinite(low) else below
+
+
+def _written(threshold: float) -> str:
+    return np.format_float_positional(np.float32(threshold), trim="-")
 
 
 def rule_map(
-    encoding: Encoding, cases: Cases, advice: np.ndarray, is_covered: np.ndarray
+    encoding: Encoding, cases: EncodedCases, advice: np.ndarray, is_covered: np.ndarray
 ) -> RuleMap:
     rows, dots = sample_rows(len(advice), _MOST_CASES), sample_rows(len(advice), _MOST_DOTS)
     kinds = np.column_stack([advice[rows, None] == np.unique(advice), is_covered[rows]])

@@ -8,7 +8,7 @@ import numpy as np
 from aaq_jax.humans.coin import NO_ADVICE
 from aaq_jax.logs.features.additive import Additive
 from aaq_jax.logs.features.boxes import Boxes, grow_tree
-from aaq_jax.logs.features.encoding import Cases, Encoding
+from aaq_jax.logs.features.encoding import EncodedCases, Encoding
 from aaq_jax.logs.features.shapes import Shapes
 
 _LEAVES = 96
@@ -28,7 +28,7 @@ class Overlap(NamedTuple):
     forbids: np.ndarray
 
     @staticmethod
-    def of(cases: Cases, may_advise: np.ndarray) -> "Overlap":
+    def of(cases: EncodedCases, may_advise: np.ndarray) -> "Overlap":
         """A tree's likeness of `may_advise`, [row, action], which new rows can be put to."""
         boxes, forbids = Boxes.none(cases.plain.shape[1]), np.zeros((0, may_advise.shape[1]), bool)
         anywhere = np.asarray(may_advise.any(axis=0))
@@ -41,7 +41,7 @@ class Overlap(NamedTuple):
             boxes, forbids = Boxes.of_leaves(tree).take(matters), forbids[matters]
         return Overlap(anywhere, boxes, forbids)
 
-    def allows(self, cases: Cases) -> np.ndarray:
+    def allows(self, cases: EncodedCases) -> np.ndarray:
         """bool [case, action]."""
         return self.anywhere & ~(self.boxes.holds(cases.plain) @ self.forbids)
 
@@ -58,7 +58,9 @@ class Advantage(NamedTuple):
         return Advantage(Additive.mean(models), float(np.mean(hurdles)))
 
 
-def surpluses(advantages: Mapping[int, Advantage], cases: Cases, allowed: np.ndarray) -> np.ndarray:
+def surpluses(
+    advantages: Mapping[int, Advantage], cases: EncodedCases, allowed: np.ndarray
+) -> np.ndarray:
     """By how much each option passes its hurdle, [case, option]; no advice is last, with 0."""
     surplus = np.full((len(allowed), allowed.shape[1] + 1), -np.inf)
     surplus[:, -1] = 0
@@ -81,5 +83,5 @@ class Policy(NamedTuple):
         sure = Advantage(Additive.flat(shapes, len(self.encoding.splits), 1.0), 0.0)
         return self._replace(advantages={int(given.max()): sure} if given.max() >= 0 else {})
 
-    def advise(self, cases: Cases) -> np.ndarray:
+    def advise(self, cases: EncodedCases) -> np.ndarray:
         return best_advice(surpluses(self.advantages, cases, self.overlap.allows(cases)))

@@ -8,17 +8,22 @@ from aaq_jax.logs.log import OutcomeLog
 from aaq_jax.logs.question import Question
 from aaq_jax.logs.statements import share_text
 
+_FEW_EPISODES = 100
+
 NO_ADHERENCE = (
     "without θ, no advice can be valued; --adherence THETA asks what it would be worth on the "
     "basis coin"
 )
 
 
-def cautions(
-    log: OutcomeLog, importance: Importance, basis: int, question: Question, advice: np.ndarray
-) -> list[str]:
-    """`advice` is what was valued, [case]."""
+def cautions(log: OutcomeLog, importance: Importance, basis: int, question: Question) -> list[str]:
     notes = []
+    episodes = len(log) if log.begins is None else int(log.begins.sum())
+    if episodes < _FEW_EPISODES:
+        notes.append(
+            f"the values rest on few episodes ({episodes}), and may be far off; a lower discount "
+            "or fewer features would steady them"
+        )
     if basis == COIN and question.assume is None:
         notes.append(
             "similar cases hardly ever got different advice, so the values rest on the coin, "
@@ -31,9 +36,22 @@ def cautions(
             "advice, so the rule gives none there; their logged outcomes stand in, and widen the "
             "intervals"
         )
-    if question.rule is not None and (dropped := np.mean((question.rule != advice)[log.state])):
-        notes.append(
-            f"for {share_text(dropped)} of the cases the log cannot compare the rule's advice with "
-            "none, so the rule is valued as silent there"
-        )
     return notes
+
+
+def caveats(
+    log: OutcomeLog, question: Question, advice: np.ndarray, past_advice_tells: bool
+) -> tuple[str, ...]:
+    """`advice` is what was valued, [case]."""
+    found = []
+    if past_advice_tells:
+        found.append(
+            "rests on the features holding all that carries over, which this log rejects: earlier "
+            "advice predicts later outcomes, so add a feature for the history"
+        )
+    if question.rule is not None and (dropped := np.mean((question.rule != advice)[log.state])):
+        found.append(
+            f"counts no advice for {share_text(dropped)} of the cases, where the log cannot "
+            "compare the given advice with none"
+        )
+    return tuple(found)

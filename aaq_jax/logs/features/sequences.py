@@ -14,7 +14,7 @@ import scipy.linalg
 
 from aaq_jax.logs.empirical import DivergenceError
 from aaq_jax.logs.features.additive import Pair, pair_columns
-from aaq_jax.logs.features.encoding import Cases
+from aaq_jax.logs.features.encoding import EncodedCases
 from aaq_jax.logs.features.shapes import Shapes
 
 _RIDGES = 2e2, 1e4, 1e6
@@ -28,7 +28,7 @@ _LONGEST_HORIZON = 1e5
 
 def design(
     shapes: Shapes,
-    cases: Cases,
+    cases: EncodedCases,
     pairs: Sequence[Pair],
     predictions: Sequence[np.ndarray],
     has_visits: bool,

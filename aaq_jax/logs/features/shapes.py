@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from aaq_jax.logs.features.encoding import Cases, Encoding, Feature
+from aaq_jax.logs.features.encoding import EncodedCases, Encoding, Feature
 
 _CURVE_LENGTH = 0.25
 """Of a smooth effect, as a share of the cases in order."""
@@ -28,7 +28,7 @@ class Shapes(NamedTuple):
     owner: np.ndarray
 
     @staticmethod
-    def of(encoding: Encoding, cases: Cases) -> "Shapes":
+    def of(encoding: Encoding, cases: EncodedCases) -> "Shapes":
         """A number may act by a line, a curve or steps; a category by a constant for each level."""
         shares = cases.levels.mean(axis=0)
         terms, lines, factors = [], [], []

@@ -21,6 +21,7 @@ from aaq_jax.logs.coin_test import (
 from aaq_jax.logs.estimation import LoggedBaseline
 from aaq_jax.logs.features import remarks
 from aaq_jax.logs.features.boxes import sample_rows
+from aaq_jax.logs.features.carryover import past_advice_tells
 from aaq_jax.logs.features.case_log import CaseLog
 from aaq_jax.logs.features.cross_fitting import Outcome, cross_fit
 from aaq_jax.logs.features.decisions import (
@@ -120,9 +121,12 @@ def _value(
     can_test = chances.is_compared if basis == COIN else chances.is_seen[:, -1]
     is_tested = bool(test.p_values) and can_test.mean() >= 1 - MINOR_SHARE
     notes = statements.sample_cautions(outcome.targets)
-    notes += remarks.cautions(log, importance, basis, question, advice)
+    notes += remarks.cautions(log, importance, basis, question)
+    caveats = remarks.caveats(
+        log, question, advice, past_advice_tells(material, chances, outcome.errors)
+    )
     findings = Findings(
-        Choice.given(advice), test, outcome.valuation, basis, is_tested, tuple(notes)
+        Choice.given(advice), test, outcome.valuation, basis, is_tested, tuple(notes), caveats
     )
     return _Valued(findings, policy, advice, allowed)
 
