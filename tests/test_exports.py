@@ -181,6 +181,46 @@ def test_hidden_advice_that_knew_more_than_the_state_is_found_out():
     assert by_features.improvement_low < 0 < by_features.improvement_high
 
 
+@pytest.mark.parametrize("features", [None, ["state"]])
+def test_an_alert_that_fires_on_something_unlogged_is_found_out(features):
+    _, shown, noise = trial(4000)
+    fires = noise > 0
+    log = {"state": 0 * fires, "recommended": fires * 1, "shown": shown, "action": fires & shown}
+    found = aaq.fit(log | {"reward": noise - 0.5 * log["action"]}, features=features, no_advice=0)
+    assert found.advised_share == 0
+
+
+@pytest.mark.parametrize("features", [None, ["state"]])
+def test_advice_that_better_people_got_more_often_is_found_out(features):
+    random, _, noise = trial(4000)
+    person = random.integers(40, size=4000)
+    shown = random.random(4000) < 0.2 + 0.6 * (person % 2)
+    log = {"state": 0 * person, "recommended": shown, "action": shown, "person": person}
+    log["reward"] = noise + 2 * (person % 2) - 0.5 * shown
+    found = aaq.fit(log, features=features, no_advice=0)
+    assert (found.advised_share, "not depending on the person" in found.caveat) == (0, True)
+    found = aaq.fit(log, features=["person:category"], no_advice=0, evaluate="always:True")
+    assert (found.improvement, found.caveat) == (pytest.approx(-0.5, abs=0.15), "")
+
+
+def test_only_advice_that_was_shown_is_chosen_even_where_the_coin_fits():
+    for seed in range(6):
+        random, shown, noise = trial(6000, seed)
+        state, treats = random.choice([-1, 1], 6000), random.random(6000) < 0.2 + 0.48 * shown
+        log = {"state": state, "recommended": shown * 1, "action": treats * 1}
+        found = aaq.fit(log | {"reward": noise + state * treats}, no_advice=0)
+        assert found.advise({"state": [-1, 1]}) == [None, 1]
+        assert found.improvement == pytest.approx(0.24, abs=0.06)
+
+
+def test_endings_that_depend_on_the_visit_and_not_on_the_state_get_a_caveat(clean):
+    _, shown, noise = trial(4000)
+    episode, step = np.divmod(np.arange(4000), 4)
+    log = {"state": noise > 0, "recommended": shown, "action": shown, "reward": noise}
+    found = aaq.fit(log | {"episode": episode, "terminal": step == 3}, no_advice=0)
+    assert ("number of the visit" in found.caveat, clean[1].caveat) == (True, "")
+
+
 def crowd(seed, spread, people=30, rows=3000):
     random = np.random.default_rng(seed)
     own, eager = random.normal(0.6, spread, people).clip(0, 1), random.beta(2, 4, people)

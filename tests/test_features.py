@@ -211,6 +211,14 @@ def test_an_effect_that_carries_over_outside_the_features_is_found_out():
     assert "earlier advice predicts later outcomes" in found.caveat
 
 
+def test_truth_values_are_the_same_feature_in_a_file_and_in_a_frame():
+    log = visits(2000).assign(high=lambda x: x.risk > 0.5, code=lambda x: x.index % 30)
+    found = aaq.fit(log.astype({"code": "category"}), features=["high", "ward", "code"])
+    rows = {"high": ["TRUE", "False", 1], "ward": ["east"] * 3, "code": [3, 3, 3.5]}
+    assert found.advise(rows) == ["treat", None, None]
+    assert found.advise({"high": True, "ward": "east", "code": 3}) == ["treat"]
+
+
 def test_none_can_be_a_category():
     log = visits().replace({"ward": {"east": "None", "west": "NA"}})
     rows = {"risk": [1.5, 1.5], "ward": ["None", ""], "lab": [0, 0]}

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aaq_jax.logs.bases import COIN
+from aaq_jax.logs.bases import COIN, enough_rows
 from aaq_jax.logs.empirical import EmpiricalModel, Evaluation, Following
 
 _FEWEST_COMPARED_ROWS = 5
@@ -57,13 +57,18 @@ def advantages(model: EmpiricalModel, current: Evaluation, following: Following)
     those of `coin_weights`.
     """
     weight = model.coin_weight[:, None]
+    needs_advice = (model.premises.footing.by_state != COIN)[:, None]
     if weight.min() == 1:
-        return _by_coin(model, current, following)
+        coin = _by_coin(model, current, following)
+        if not needs_advice.any():
+            return coin
+        # The coin may choose, but only among the advice that the basis can then value.
+        was_shown = model.advised.smoother.support >= enough_rows(model.log.counts().visits())
+        return coin._replace(support=coin.support * (was_shown | ~needs_advice))
     direct = _by_advice(model, current, following)
     if weight.max() == 0:
         return direct
     coin = _by_coin(model, current, following)
-    needs_advice = (model.premises.footing.by_state != COIN)[:, None]
     return Advantages(
         direct.mean + weight * (coin.mean - direct.mean),
         direct.variance + weight * (coin.variance - direct.variance),

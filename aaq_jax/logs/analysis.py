@@ -22,7 +22,7 @@ def analyse(log: Log, question: Question) -> Fit:
         findings = findings._replace(notes=("one row is too few to choose and to value advice",))
     elif isinstance(log, OutcomeLog):
         findings = study_outcomes(log, people, question)
-    if people.advice_saw_more:
+    if people.refutation == statements.ADVICE_SAW_MORE:
         findings = findings._replace(notes=(statements.USE_COMPUTED_ADVICE, *findings.notes))
     return as_fit(log, question, people, findings)
 
@@ -64,7 +64,7 @@ def as_fit(log: Log, question: Question, people: People, findings: Findings) -> 
     if basis is not None and isinstance(log, OutcomeLog):
         is_what_if, is_sequence = question.adherence is not None, not log.terminal.all()
         assumption = statements.assumption(basis, is_what_if, question.has_cases, is_sequence)
-        caveat = statements.ADVICE_SAW_MORE if people.advice_saw_more and basis != COIN else caveat
+        caveat = people.refutation if people.refutation and basis != COIN else caveat
     caveat = ", and ".join(filter(None, [caveat, *findings.caveats]))
     return Fit(
         adherence=found.value,

@@ -34,6 +34,10 @@ MINOR_SHARE = 0.05
 """States that hold no more of the rows than this do not force a stronger basis on the others."""
 
 
+def enough_rows(visits: np.ndarray) -> np.ndarray:
+    return np.clip(_ENOUGH_SHARE * visits, 1, _ENOUGH_ROWS)
+
+
 class Footing(NamedTuple):
     """What a log's values rest on.
 
@@ -66,7 +70,7 @@ class Allowance(NamedTuple):
     def of(counts: Counts[np.ndarray], most_adherence: float) -> "Allowance":
         unadvised, unasked = counts.unadvised.sum(axis=1), counts.unasked().sum(axis=1)
         visits = counts.advised.sum(axis=1) + unadvised
-        enough = np.clip(_ENOUGH_SHARE * visits, 1, _ENOUGH_ROWS)
+        enough = enough_rows(visits)
         under_other_advice = visits - np.maximum(counts.advised.max(axis=1), unadvised)
         habit_rows = np.minimum(under_other_advice, unasked)
         is_unanimous = (counts.followed + counts.unasked()).max(axis=1) == visits

@@ -71,6 +71,7 @@ def fit(
             table `state,recommended`, or a `Rule` or its file. A state left out gets no advice.
         columns: {role: the log's own name for it}. None as a name leaves the role out.
         features: columns of numbers or categories that describe a case, in place of `state`.
+            `NAME:category` says that numbers are codes with no order.
         no_advice: the value of `recommended` that means none.
         skip_incomplete: leave out the rows with no state, action or outcome, and count them.
         progress: show a bar on standard error while features are fitted.
@@ -93,7 +94,7 @@ def fit(
         raise InputError("another adherence than the log's needs the basis informed, or coin")
     request = Request(log, encoding, columns, no_advice, skip_incomplete, baseline, evaluate)
     question = Question(adherence, discount, min_visits, seed, assume, advice_cost)
-    if names := check_features(features):
+    if names := check_features(features, log):
         if start is not None or learner != "aware":
             name = "learner" if start is None else "start"
             raise InputError(f"{name} applies to a log with states, not to one with features")
@@ -103,6 +104,8 @@ def fit(
     for note in result.notes:
         notify(note)
     caveat = result.caveat if result.basis else "comes from a log that could not value any advice"
+    if result.advised_share and result.improvement_low <= 0:
+        caveat = ", and ".join(filter(None, ["is not confirmed to beat no advice", caveat]))
     rule = result.rule and dataclasses.replace(result.rule, caveat=caveat)
     return dataclasses.replace(result, rule=rule)
 
@@ -116,7 +119,7 @@ def _fit_states(request: Request, question: Question, start: Label | None, is_sm
 
 
 def _fit_features(
-    request: Request, names: Sequence[str], question: Question, progress: bool
+    request: Request, names: Mapping[str, bool], question: Question, progress: bool
 ) -> Fit:
     layout = "{desc} {percentage:3.0f}%|{bar}| {elapsed}"
     bar = tqdm(

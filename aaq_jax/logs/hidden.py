@@ -1,15 +1,17 @@
-"""Advice that was computed but hidden: a placebo, which must predict nothing beyond the state."""
+"""Signs that the advice depended on more than the state: hidden advice, and who got it."""
 
 import dataclasses
 
 import numpy as np
 import scipy.special
 
+from aaq_jax.logs.clusters import arms_of_people, units
 from aaq_jax.logs.coin_test import LEVEL, Residuals
 from aaq_jax.logs.log import Log, OutcomeLog
 
 _MOST_ADVICES = 8
 _FEWEST_ROWS = 30
+_LEAST_VARIANCE = 1
 
 
 def hidden_advice_tells(log: Log, residuals: Residuals) -> bool:
@@ -19,9 +21,9 @@ def hidden_advice_tells(log: Log, residuals: Residuals) -> bool:
     """
     if log.computed is None:
         return False
-    rows = np.flatnonzero((log.recommended < 0) & (log.computed >= 0))
-    computed = log.computed[rows]
-    counts = np.bincount(computed, minlength=len(log.actions))
+    rows = np.flatnonzero(log.recommended < 0)
+    computed = log.computed[rows] % (len(log.actions) + 1)  # computing none tells something too
+    counts = np.bincount(computed)
     common = [a for a in np.argsort(-counts)[:_MOST_ADVICES] if counts[a] >= _FEWEST_ROWS]
     if len(common) < 2:
         return False
@@ -32,6 +34,23 @@ def hidden_advice_tells(log: Log, residuals: Residuals) -> bool:
         tests += [advice * reward for advice in advices.values()]
     score = max(abs(np.sum(test)) / max(np.linalg.norm(test), 1e-6) for test in tests)
     return bool(2 * scipy.special.ndtr(-score) * len(tests) < LEVEL)
+
+
+def person_tells(log: Log, unexpected: np.ndarray) -> bool:
+    """Whether some people got advice more often than others did for such cases.
+
+    `unexpected` is whether it was shown, less the chance of that; [row]. Advice that went wholly by
+    person is another matter: that is a trial of people.
+    """
+    if log.person is None or arms_of_people(log) is not None:
+        return False
+    person = log.person + 1
+    _, spell = np.unique(units(log) * (person.max() + 1) + person, return_inverse=True)
+    by_spell = np.bincount(spell, unexpected)[spell]
+    totals, variances = np.bincount(person, unexpected), np.bincount(person, unexpected * by_spell)
+    variances, used = variances.clip(1e-300), variances >= _LEAST_VARIANCE
+    misfit = (totals[used] ** 2 / variances[used]).sum()
+    return bool(used.sum() > 1 and scipy.special.chdtrc(used.sum(), misfit) < LEVEL / 10)
 
 
 def within_states(log: Log) -> Residuals:

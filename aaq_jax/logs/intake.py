@@ -1,6 +1,6 @@
 """All that `fit` reads, checked and as arrays. The table itself is let go, since it is large."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -105,16 +105,17 @@ def _check_outcomes(table: Table, log: Log, request: Request, question: Question
 
 
 def take_cases(
-    request: Request, names: Sequence[str], question: Question
+    request: Request, names: Mapping[str, bool], question: Question
 ) -> tuple[CaseLog, Question, Rule | None, list[str]]:
     """The log, the question in its indices, any rule to value but `always`, and notes."""
     if is_table(request.baseline):
         raise InputError(
             "with features, a baseline must be always:ACTION or uniform, or be left out"
         )
-    table = read_export(request.log, request.columns, names, request.encoding)
-    own, first_notes = gather_features(table, names)
-    encoding, values = learn_encoding(own.table, own.names)
+    table = read_export(request.log, request.columns, tuple(names), request.encoding)
+    own, first_notes = gather_features(table, tuple(names))
+    categories = {table.titles[feature_key(name)] for name in names if names[name]}
+    encoding, values = learn_encoding(own.table, own.names, categories)
     _, more_actions = labels_of_baseline(request.baseline)
     log, rows, notes, is_of_showing = read_log(
         table, own.states, more_actions, request.no_advice, request.skip_incomplete

@@ -105,6 +105,20 @@ class OutcomeLog(Log):
         """Of a variance, over that from as many plain rows."""
         return self.weighting_loss * self.imputation_loss
 
+    def since_start(self, values: np.ndarray) -> np.ndarray:
+        """The sum of `values` over the earlier rows of each row's episode."""
+        if self.episode is None or self.begins is None:
+            return np.zeros(len(self))
+        order, sums = np.argsort(self.episode, kind="stable"), np.empty(len(self))
+        first = np.maximum.accumulate(np.where(self.begins[order], np.arange(len(self)), 0))
+        before = values[order].cumsum() - values[order]
+        sums[order] = before - before[first]
+        return sums
+
+    def visit_numbers(self) -> np.ndarray:
+        """0 for an episode's first row, and so on."""
+        return self.since_start(np.ones(len(self)))
+
     def targets(self, value: np.ndarray, discount: float) -> np.ndarray:
         """r + λ·V(x') of each row."""
         return self.reward + discount * ~self.terminal * value[self.next_state]

@@ -74,7 +74,20 @@ def study_outcomes(log: OutcomeLog, people: People, question: Question) -> Findi
             study_outcomes(log, study_people(log, at_most), at_most).valuation
         )
         choice = choice._replace(tentative=(choice.advice != NO_ADVICE) & (question.rule is None))
-    return Findings(choice, test, valuation, basis, is_tested, tuple(notes))
+    caveats = (statements.ENDINGS_GO_BY_VISIT,) if _endings_go_by_visit(log, question) else ()
+    return Findings(choice, test, valuation, basis, is_tested, tuple(notes), caveats)
+
+
+def _endings_go_by_visit(log: OutcomeLog, question: Question) -> bool:
+    """Among rows of one state and action, as when every episode has four visits."""
+    if log.begins is None or log.begins.all() or not log.terminal.any() or not question.discount:
+        return False
+    pair, rows = (log.state, log.action), log.total().clip(1e-300)
+    ends, visit = (
+        x - (log.total(x) / rows)[pair] for x in (1.0 * log.terminal, log.visit_numbers())
+    )
+    scale = np.linalg.norm(ends) * np.linalg.norm(visit)
+    return bool(abs(ends @ visit) > max(4 * np.linalg.norm(ends * visit), 0.1 * scale, 1e-6))
 
 
 def _never_shown(people: People, question: Question) -> np.ndarray:
@@ -113,7 +126,7 @@ def _chooser(
     Nor is any advice chosen from rows that are known not to be comparable.
     """
     footing, following = model.premises.footing, _following(people, question)
-    if people.advice_saw_more and question.assume is None:
+    if people.refutation and question.assume is None:
         return Chooser(following, model.coin_weight, np.zeros_like(footing.unsupported), 1)
     if distrusts_coin:
         may_advise = ~footing.unsupported & (footing.by_state != COIN)

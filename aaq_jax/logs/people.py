@@ -9,10 +9,11 @@ from aaq_jax.logs.coin_test import LEVEL
 from aaq_jax.logs.contrasts import RowContrast
 from aaq_jax.logs.estimation import AdherenceInterval, LoggedBaseline, estimate_adherence
 from aaq_jax.logs.following import adherence_by_advice, saw_other_advice
-from aaq_jax.logs.hidden import by_computed_advice, hidden_advice_tells, within_states
+from aaq_jax.logs.hidden import by_computed_advice, hidden_advice_tells, person_tells, within_states
 from aaq_jax.logs.log import Log
 from aaq_jax.logs.persons import Crowd, study_crowd
 from aaq_jax.logs.question import Question
+from aaq_jax.logs.statements import ADVICE_SAW_MORE, ADVICE_WENT_BY_PERSON
 
 _MOST_TESTS = 3
 """The test of the coin has at most this many parts, which share its level."""
@@ -26,7 +27,7 @@ class People(NamedTuple):
         by_advice: θ for each advice, by index; empty unless it differs.
         p_values: of the test that it does not, if the log allows one.
         compares_states: the counts are fit for a test of whether θ differs by state.
-        advice_saw_more: hidden advice shows that the advice depended on more than the state.
+        refutation: how the log shows that the advice depended on more than the state, if it does.
     """
 
     counts: Counts[np.ndarray]
@@ -37,7 +38,7 @@ class People(NamedTuple):
     p_values: list[float]
     crowd: Crowd
     compares_states: bool = False
-    advice_saw_more: bool = False
+    refutation: str = ""
 
     def logged_adherence(self) -> np.ndarray:
         """The θ of each advice, [action]."""
@@ -62,6 +63,10 @@ def study_people(log: Log, question: Question) -> People:
         baseline = LoggedBaseline.estimated(counts, likeliest)
     by_advice, p_values = compare_advices(compared, known)
     compares_states = not by_advice and not advice_saw_more and log.weight is None
+    refutation = ADVICE_SAW_MORE if advice_saw_more else ""
+    if log.person is not None and log.weight is None:
+        unexpected = within_states(log)(np.arange(len(log)), log.recommended >= 0)
+        refutation = ADVICE_WENT_BY_PERSON if person_tells(log, unexpected) else refutation
     return People(
         counts,
         found,
@@ -71,7 +76,7 @@ def study_people(log: Log, question: Question) -> People:
         p_values,
         crowd,
         compares_states,
-        advice_saw_more,
+        refutation,
     )
 
 

@@ -12,6 +12,7 @@ ROLES = (
     *("terminal", "truncated", "episode", "step", "person"),
 )
 MOST_FEATURES = 50
+_CATEGORY = ":category"
 
 _AFTER_THE_ADVICE = "shown", "action", "reward", "cost", "next_state", "terminal", "truncated"
 
@@ -40,9 +41,16 @@ def _check_roles(columns: Mapping[str, str | None] | None) -> dict[str, str]:
     return renamed
 
 
-def check_features(features: Sequence[str] | str | None) -> tuple[str, ...]:
+def check_features(features: Sequence[str] | str | None, source: TableSource) -> dict[str, bool]:
+    """{name: whether it is said to be a category}, by `NAME:category` or by its pandas dtype."""
     listed = [features] if isinstance(features, str) else [] if features is None else features
-    names = tuple(dict.fromkeys(map(str, listed)))
+    dtypes = getattr(source, "dtypes", {})
+    dtypes = dtypes if hasattr(dtypes, "get") else {}
+    names = {
+        name.removesuffix(_CATEGORY): name.endswith(_CATEGORY)
+        or str(dtypes.get(name)) == "category"
+        for name in map(str, listed)
+    }
     if len(names) > MOST_FEATURES:
         raise InputError(f"{len(names):,} features are too many; the limit is {MOST_FEATURES}")
     return names

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
@@ -60,7 +61,7 @@ class Rule:
         return f"Rule(features={self.features}, actions={tuple(self.actions)})"
 
     def advise(self, rows: TableSource, *, encoding: str | None = None) -> list[Label | None]:
-        """An action or None for each row of a file, a DataFrame or a dict of columns.
+        """An action or None for each row of a file, a DataFrame or a dict of columns or of values.
 
         A row with an unseen state or category, or with a number far outside the log, gets None,
         and a warning says why.
@@ -111,6 +112,10 @@ def _from_advice_table(folder: Path) -> Rule:
 
 
 def read_rows_for(rule: Rule, rows: TableSource, encoding: str | None) -> Table:
+    if isinstance(rows, Mapping) and all(
+        cell is None or np.isscalar(cell) for cell in rows.values()
+    ):
+        rows = {name: [cell] for name, cell in rows.items()}
     return read_table(rows, Wanted((), features=rule.features, keeps_gaps=True), encoding)
 
 

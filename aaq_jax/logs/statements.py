@@ -33,6 +33,14 @@ ONE_DECISION = "each row is one decision"
 ADVICE_SAW_MORE = (
     "rests on the advice depending on the state alone, which the hidden advice refutes"
 )
+ADVICE_WENT_BY_PERSON = (
+    "rests on the advice not depending on the person, which this log rejects; give the person's "
+    "column among the --features"
+)
+ENDINGS_GO_BY_VISIT = (
+    "rests on endings that follow from the state, but here they depend on the number of the visit; "
+    "give the state as --features, or put the step into it"
+)
 USE_COMPUTED_ADVICE = (
     "hidden advice goes with what people did or with the outcome, so the advice rests on more than "
     "the state. θ allows for that, but rows with different advice are not comparable, and none is "

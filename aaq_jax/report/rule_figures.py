@@ -45,7 +45,7 @@ def draw_rule_map(ax: Axes, result: Fit, cases: RuleMap) -> None:
     )
     ax.legend(
         loc="upper center",
-        bbox_to_anchor=(0.5, -0.2),
+        bbox_to_anchor=(0.5, -0.45 if ax.get_xticklabels()[0].get_rotation() else -0.2),
         ncols=min(len(kinds), 3),
         frameon=False,
         fontsize="small",

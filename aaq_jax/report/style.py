@@ -60,7 +60,8 @@ def as_plain_text(text: object) -> str:
 
 
 def short_label(label: object) -> str:
-    return as_plain_text(str(label)[:_LONGEST_LABEL])
+    text = str(label)
+    return as_plain_text(text if len(text) <= _LONGEST_LABEL else f"{text[: _LONGEST_LABEL - 1]}…")
 
 
 def new_panels(count: int, shown: int | None = None) -> Panels:

@@ -15,14 +15,11 @@ def past_advice_tells(material: Material, chances: Chances, errors: np.ndarray) 
     log = material.log
     if log.episode is None or material.begins.all():
         return False
-    order, place = np.argsort(log.episode, kind="stable"), np.arange(len(log))
-    first = np.maximum.accumulate(np.where(material.begins[order], place, 0))
-    weighted = (material.importance.weights[:, -1] * material.known * errors)[order]
+    weighted = material.importance.weights[:, -1] * material.known * errors
     for action in np.flatnonzero(material.allowed.any(axis=0)):
-        luck = (chances.weight * ((log.recommended == action) - chances.advised[:, action]))[order]
-        before = luck.cumsum() - luck
-        past = before - before[first]
-        totals = np.bincount(material.unit[order], past * weighted)
+        luck = chances.weight * ((log.recommended == action) - chances.advised[:, action])
+        past = log.since_start(luck)
+        totals = np.bincount(material.unit, past * weighted)
         scale = np.linalg.norm(past) * np.linalg.norm(weighted)
         if abs(totals.sum()) > max(
             _CLEAR_SCORE * np.linalg.norm(totals), _LEAST_CORRELATION * scale

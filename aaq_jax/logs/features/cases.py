@@ -1,7 +1,7 @@
 """Features from a table: those of a log, which fix the encoding, and those of new rows."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -9,12 +9,18 @@ import numpy as np
 from aaq_jax.files.header import feature_key, standard_name
 from aaq_jax.files.numbers import readings
 from aaq_jax.files.table import Table
+from aaq_jax.files.text import Cell
 from aaq_jax.logs.features.encoding import Encoding, Feature
 from aaq_jax.logs.reading import States, outcome_role
 from aaq_jax.support.checks import InputError
 
 MOST_CATEGORIES, MOST_LEVELS = 100, 1200
 _ALSO_CATEGORIES = "none", "-"
+_TRUTH_VALUES: dict[Cell, Cell] = {
+    case(text): int(text == "true")
+    for text in ("true", "false")
+    for case in (str.lower, str.title, str.upper)
+}
 _FAR = 0.1
 """A number is far outside the log if it passes an end of its range by this share of the range."""
 
@@ -70,9 +76,13 @@ def _next_key(table: Table, name: str, is_only: bool) -> str:
     return next((key for key in keys if key in table.columns), "")
 
 
-def learn_encoding(table: Table, names: Sequence[str]) -> tuple[Encoding, np.ndarray]:
+def learn_encoding(
+    table: Table, names: Sequence[str], categories: Collection[str]
+) -> tuple[Encoding, np.ndarray]:
     """Each feature's kind, and the values, [case, feature]. The limits are checked as it goes."""
-    features, columns = zip(*(_learn_feature(table, name) for name in names), strict=True)
+    features, columns = zip(
+        *(_learn_feature(table, name, name in categories) for name in names), strict=True
+    )
     if (levels := sum(feature.levels for feature in features)) > MOST_LEVELS:
         raise InputError(
             f"the features have {levels:,} categories and spline knots in all; the limit is "
@@ -81,21 +91,23 @@ def learn_encoding(table: Table, names: Sequence[str]) -> tuple[Encoding, np.nda
     return Encoding(features), np.column_stack(columns)
 
 
-def _learn_feature(table: Table, name: str) -> tuple[Feature, np.ndarray]:
+def _learn_feature(table: Table, name: str, is_category: bool) -> tuple[Feature, np.ndarray]:
     key = feature_key(name)
     is_missing = table.missing(key)
     if is_missing.all():
         raise InputError(f"{table.source}: the feature {name} is empty in every row")
     known = np.flatnonzero(~is_missing)
     sample = {table.columns[key][row] for row in known[:: len(known) // 2000 + 1]}
-    numbers = sum(bool(readings(cell)) for cell in sample)
-    if numbers == len(sample) or numbers >= max(_FEWEST_MEASUREMENTS, len(sample) / 2):
+    numbers = sum(bool(readings(_TRUTH_VALUES.get(cell, cell))) for cell in sample)
+    if not is_category and numbers >= min(len(sample), max(_FEWEST_MEASUREMENTS, len(sample) / 2)):
         try:
-            values = table.numbers(key, empty=np.nan)
+            values = _numbers(table, key)
             return Feature.number(name, values), values
         except InputError as error:
             if numbers >= _FEWEST_MEASUREMENTS:
-                raise InputError(f"{error}; leave the cell empty if the value is unknown") from None
+                raise InputError(
+                    f"{error}; leave it empty if unknown, or give the feature as {name}:category"
+                ) from None
     is_missing = table.missing(key, but=_ALSO_CATEGORIES)
     if (count := len(set(table.columns[key]))) <= 3 * MOST_CATEGORIES:
         labels, (position,) = _without_gaps(table, key, is_missing).labels(key)
@@ -108,6 +120,14 @@ def _learn_feature(table: Table, name: str) -> tuple[Feature, np.ndarray]:
         )
     feature = Feature(name, (), tuple(labels), bool(is_missing.any()))
     return feature, np.where(is_missing, np.nan, position)
+
+
+def _numbers(table: Table, key: str) -> np.ndarray:
+    """True and false are 1 and 0, as they are in a DataFrame."""
+    cells = table.columns[key]
+    if not _TRUTH_VALUES.keys().isdisjoint(cells):
+        table = dataclasses.replace(table, columns={key: [_TRUTH_VALUES.get(c, c) for c in cells]})
+    return table.numbers(key, empty=np.nan)
 
 
 def _without_gaps(table: Table, key: str, is_missing: np.ndarray) -> Table:
@@ -125,7 +145,7 @@ def read_values(table: Table, encoding: Encoding) -> tuple[np.ndarray, np.ndarra
         key = feature_key(feature.name)
         is_missing = table.missing(key)
         if feature.knots:
-            values, least, most = table.numbers(key, np.nan), feature.knots[0], feature.knots[-1]
+            values, least, most = _numbers(table, key), feature.knots[0], feature.knots[-1]
             slack = _FAR * (most - least)
             is_new = (values < least - slack) | (values > most + slack)
             fault = f"is far outside the log's {least:g} to {most:g}"

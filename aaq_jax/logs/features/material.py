@@ -91,7 +91,7 @@ def _timed(
     """
     if log.episode is None or begins.all() or not log.terminal.any():
         return cases, shapes
-    visit = _visit_numbers(log, log.episode, begins)
+    visit = _visit_numbers(log)
     longer = Encoding([*encoding.features, Feature.number("visit", visit)])
     timed = longer.encode(np.column_stack([cases.values, visit]))
     options, rows = (
@@ -107,13 +107,12 @@ def _timed(
     return options[bool(misfits[1] < _MISFIT_LEFT * misfits[0])]
 
 
-def _visit_numbers(log: OutcomeLog, episode: np.ndarray, begins: np.ndarray) -> np.ndarray:
-    """0 for an episode's first case, and so on; [case]."""
-    order, place = np.argsort(episode, kind="stable"), np.arange(len(log))
-    number = place - np.maximum.accumulate(np.where(begins[order], place, 0))
-    visit, goes_on = np.zeros(len(log.states)), (~log.terminal & (log.next_state >= 0))[order]
-    visit[log.next_state[order][goes_on]] = number[goes_on] + 1
-    visit[log.state[order]] = number
+def _visit_numbers(log: OutcomeLog) -> np.ndarray:
+    """By case, which may be a next one that has no row."""
+    number, visit = log.visit_numbers(), np.zeros(len(log.states))
+    goes_on = ~log.terminal & (log.next_state >= 0)
+    visit[log.next_state[goes_on]] = number[goes_on] + 1
+    visit[log.state] = number
     return visit
 
 

@@ -103,7 +103,9 @@ def _in_words(encoding: Encoding, low: np.ndarray, high: np.ndarray) -> str:
             )
             phrases.append(_range(feature, *bounds) + (" (or missing)" if takes_missing else ""))
         elif others:
-            phrases.append(f"{feature.name} is not {' or '.join(others)}")
+            phrases.append(
+                f"{feature.name} is {'neither' if others[1:] else 'not'} {' nor '.join(others)}"
+            )
     return " and ".join(phrases) or "every case"
 
 

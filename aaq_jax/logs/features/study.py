@@ -35,6 +35,7 @@ from aaq_jax.logs.features.material import prepare
 from aaq_jax.logs.features.outline import outline, rule_map
 from aaq_jax.logs.features.policy import Overlap, Policy
 from aaq_jax.logs.fit_result import Fit
+from aaq_jax.logs.hidden import person_tells
 from aaq_jax.logs.log import Log, OutcomeLog
 from aaq_jax.logs.outcomes import LEAST_SCALABLE_ADHERENCE, Findings
 from aaq_jax.logs.people import People, compare_advices, planned_adherence
@@ -86,7 +87,10 @@ def _study_people(log: Log, chances: Chances, question: Question) -> People:
         strata, None if given is None else law[: len(strata.states)]
     )
     baseline = LoggedBaseline(law, np.zeros(len(law)))
-    return People(strata.counts(), found, planned, baseline, by_advice, p_values, crowd)
+    people = People(strata.counts(), found, planned, baseline, by_advice, p_values, crowd)
+    if log.weight is None and person_tells(log, chances.advised[:, -1] - (log.recommended < 0)):
+        return people._replace(refutation=statements.ADVICE_WENT_BY_PERSON)
+    return people
 
 
 def _value(
@@ -114,7 +118,8 @@ def _value(
 
     test = _test_the_coin(source, log, chances, outcome)
     is_rejected = combined_p_value(test.p_values + people.p_values) < LEVEL
-    if basis == COIN and is_rejected and question.assume is None and given is None:
+    is_refuted = is_rejected if basis == COIN else bool(people.refutation)
+    if is_refuted and question.assume is None and given is None:
         outcome = outcome.silenced()
     policy = Policy(source.encoding, outcome.advantages, overlap)
     advice = policy.advise(source.cases) if given is None else given
