@@ -1,6 +1,7 @@
 """What the experiments share: a results folder, timing, and Markdown tables."""
 
 import argparse
+import itertools
 import os
 import platform
 import time
@@ -43,6 +44,6 @@ def estimate(values, digits=3):
 
 
 def table(header, rows):
-    for row in [header, ["---"] * len(header), *rows]:
-        print("| " + " | ".join(map(str, row)) + " |")
+    for row in itertools.chain([header, ["---"] * len(header)], rows):
+        print("| " + " | ".join(map(str, row)) + " |", flush=True)
     print(flush=True)

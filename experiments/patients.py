@@ -253,4 +253,29 @@ def _ward():
     )
 
 
-WORLDS = {"slopes": _slopes, "steps": _steps, "clinic": _clinic, "ward": _ward}
+def _dosing():
+    """Risk is best in the middle, and a dose moves it either way. No default was tuned on this."""
+
+    def drift(x, z):
+        strength = 0.7 * (80 / x["weight"]) ** 2 * np.where(np.isin(x["site"], ["B", "E"]), 0.3, 1)
+        return _columns(0, strength, -strength) + (0.9 * x["risk"] + 0.6 * z - 0.15)[:, None]
+
+    def reward(x, z):
+        side_effect = 0.3 + 0.4 * np.isnan(x["lab"]) * (x["pulse"] > 75)
+        return _columns(0, -side_effect, -0.4) + (_health(x) / 4 - x["risk"] ** 2 / 2)[:, None]
+
+    return World(
+        ("hold", "raise", "lower"),
+        logging=lambda x: _columns(-np.inf, -0.5 * x["risk"], 0.5 * x["risk"] + 0.3 * _age(x), 0.3),
+        habit=lambda x, z: _columns(0, -2.5, 3 * z - 2.5),
+        reward=reward,
+        drift=drift,
+        adherence=(0.6, 0.4),
+        noise=1.5,
+        advice_cost=0.1,
+        discount=0.85,
+        visits=8,
+    )
+
+
+WORLDS = {"slopes": _slopes, "steps": _steps, "clinic": _clinic, "ward": _ward, "dosing": _dosing}

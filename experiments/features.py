@@ -1,0 +1,90 @@
+"""`fit` with features, on simulated patients: `python -m experiments.features`.
+
+It is told the discount and the cost of advice, and nothing else. The rival for one decision needs
+the extra `benchmarks`.
+"""
+
+import functools
+import importlib.util
+import multiprocessing
+import warnings
+from concurrent.futures import ProcessPoolExecutor
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+import aaq_jax as aaq
+from experiments.common import estimate, options, table
+from experiments.feature_rivals import fitted_q_iteration, policy_forest
+from experiments.patients import FEATURES, WORLDS
+
+LOGS, RIVAL_LOGS = 40, 5
+LEAF_ROWS = {policy_forest: (30, 100, 300), fitted_q_iteration: (8, 20, 50)}
+ROUNDING = 1e-4
+
+
+@functools.lru_cache(1)
+def world_named(name):
+    return WORLDS[name]()
+
+
+def gain(world, value):
+    return (value - world.baseline_value) / (world.best_value - world.baseline_value)
+
+
+def ours(name, rows, seed):
+    """The gain, whether a rule was given, and whether each interval holds its truth."""
+    warnings.simplefilter("ignore", aaq.InputWarning)
+    world = world_named(name)
+    setting = {"discount": world.discount, "advice_cost": world.advice_cost}
+    fit = aaq.fit(world.log(seed, rows), features=FEATURES, **setting)
+    value = world.value(fit.advise(world.cases))
+    improvement = value - world.baseline_value
+    return (
+        gain(world, value),
+        fit.advised_share > 0,
+        fit.improvement_low - ROUNDING <= improvement <= fit.improvement_high + ROUNDING,
+        fit.value_low <= value <= fit.value_high,
+    )
+
+
+def rival_in(world):
+    return policy_forest if world.drift is None else fitted_q_iteration
+
+
+def rival(name, rows, leaf_rows, seed):
+    world = world_named(name)
+    with threadpool_limits(1):
+        return gain(world, world.value(rival_in(world)(world, world.log(seed, rows), leaf_rows)))
+
+
+def row(pool, name, rows, logs, rival_logs):
+    gains, *shares = np.array(list(pool.map(functools.partial(ours, name, rows), range(logs)))).T
+    cells = [name, f"{rows:,}", estimate(gains, 2), *(f"{share.mean():.0%}" for share in shares)]
+    learn = rival_in(WORLDS[name]())
+    if not rival_logs or (learn is policy_forest and not importlib.util.find_spec("econml")):
+        return [*cells, "", ""]
+    by_leaf = {
+        size: np.array(
+            list(pool.map(functools.partial(rival, name, rows, size), range(rival_logs)))
+        )
+        for size in LEAF_ROWS[learn]
+    }
+    best = max(by_leaf, key=lambda size: by_leaf[size].mean())
+    lead = estimate(gains[:rival_logs] - by_leaf[best], 2)
+    return [*cells, f"{estimate(by_leaf[best], 2)} (leaves of {best})", lead]
+
+
+def main():
+    if options(__doc__).quick:
+        cases = [(name, 600, 2, 2) for name in WORLDS]
+    else:
+        cases = [(name, 20_000, LOGS, RIVAL_LOGS) for name in WORLDS]
+        cases += [(name, 5000, LOGS // 2, 0) for name in WORLDS]
+    header = ["world", "rows", "gain", "gives a rule", "improvement covered", "value covered"]
+    with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
+        table([*header, "rival's gain", "our lead"], (row(pool, *case) for case in cases))
+
+
+if __name__ == "__main__":
+    main()
