@@ -126,3 +126,9 @@ def sweep(problem, adherence=0.7, **settings):
 def assert_same_runs(first, second):
     for name in CURVES:
         np.testing.assert_array_equal(getattr(first, name), getattr(second, name), err_msg=name)
+
+
+def trial(rows=20_000, seed=0):
+    """A generator, the rows that are shown advice by a fair coin, and unit noise."""
+    random = np.random.default_rng(seed)
+    return random, random.random(rows) < 0.5, random.normal(size=rows)

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from helpers import trial
 
 import aaq_jax as aaq
 from aaq_jax.files.dates import times
@@ -118,11 +119,6 @@ def test_a_log_with_no_advice_and_a_state_that_is_never_left(clean):
     assert "'end' is reached 3,000 times" in found.notes[1]
 
 
-def trial(rows=20_000, seed=0):
-    random = np.random.default_rng(seed)
-    return random, random.random(rows) < 0.5, random.normal(size=rows)
-
-
 def test_single_decisions_are_weighed_by_their_rows():
     random, shown, noise = trial()
     common = random.random(len(shown)) < 0.9
@@ -132,29 +128,6 @@ def test_single_decisions_are_weighed_by_their_rows():
     assert "each row is one decision" in repr(found)
 
 
-@pytest.mark.parametrize("kind", ["of the row's advice", "of showing"])
-def test_propensities_undo_advice_that_leaned_on_what_the_state_lacks(kind):
-    covered = 0
-    for seed in range(40):
-        random, sick, noise = trial(2000, seed)
-        chance = np.where(sick, 0.9, 0.3)
-        shown = random.random(len(sick)) < chance
-        treats = np.where(shown & (random.random(len(sick)) < 0.5), True, sick & (noise > 9))
-        log = {"state": [0] * len(sick), "recommended": shown, "action": treats}
-        log["reward"] = noise + treats - 3 * sick
-        log["propensity"] = chance if kind == "of showing" else np.where(shown, chance, 1 - chance)
-        found = aaq.fit(log, no_advice=0, evaluate="always:True")
-        covered += found.improvement_low < 0.5 < found.improvement_high
-    assert covered >= 35
-    assert found.improvement_high - found.improvement_low < 1
-    assert (
-        aaq.fit(log, no_advice=0, evaluate="always:True", columns={"propensity": None}).improvement
-        < -1
-    )
-    with pytest.raises(aaq.InputError, match="neither the chance"):
-        aaq.fit(log | {"propensity": chance / 4}, no_advice=0)
-
-
 def test_hidden_advice_is_no_advice(clean):
     log, expected = clean
     placebo = np.random.default_rng(0).choice(["work", "quit"], len(log))
@@ -162,105 +135,6 @@ def test_hidden_advice_is_no_advice(clean):
         shown=log.recommended.notna(), recommended=log.recommended.fillna(pd.Series(placebo))
     )
     assert aaq.fit(hidden).value == pytest.approx(expected.value)
-
-
-def test_hidden_advice_that_knew_more_than_the_state_is_found_out():
-    random, shown, noise = trial()
-    risky = random.random(len(shown)) < 0.5
-    advice = np.where(risky, "hold", "release")
-    habit = np.where(random.random(len(shown)) < np.where(risky, 0.7, 0.3), "hold", "release")
-    action = np.where(shown & (random.random(len(shown)) < 0.2), advice, habit)
-    log = {"state": ["case"] * len(shown), "recommended": advice, "shown": shown, "action": action}
-    log["reward"] = noise - 2 * risky
-    found = aaq.fit(log)
-    assert found.adherence == pytest.approx(0.2, abs=0.04)
-    assert (found.advised_share, "hidden advice" in found.caveat) == (0, True)
-    by_features = aaq.fit(log, features=["state"], evaluate="always:release")
-    assert by_features.features == ("state", "recommended")
-    assert by_features.adherence == pytest.approx(0.2, abs=0.04)
-    assert by_features.improvement_low < 0 < by_features.improvement_high
-
-
-@pytest.mark.parametrize("features", [None, ["state"]])
-def test_an_alert_that_fires_on_something_unlogged_is_found_out(features):
-    _, shown, noise = trial(4000)
-    fires = noise > 0
-    log = {"state": 0 * fires, "recommended": fires * 1, "shown": shown, "action": fires & shown}
-    found = aaq.fit(log | {"reward": noise - 0.5 * log["action"]}, features=features, no_advice=0)
-    assert found.advised_share == 0
-
-
-@pytest.mark.parametrize("features", [None, ["state"]])
-def test_advice_that_better_people_got_more_often_is_found_out(features):
-    random, _, noise = trial(4000)
-    person = random.integers(40, size=4000)
-    shown = random.random(4000) < 0.2 + 0.6 * (person % 2)
-    log = {"state": 0 * person, "recommended": shown, "action": shown, "person": person}
-    log["reward"] = noise + 2 * (person % 2) - 0.5 * shown
-    found = aaq.fit(log, features=features, no_advice=0)
-    assert (found.advised_share, "not depending on the person" in found.caveat) == (0, True)
-    found = aaq.fit(log, features=["person:category"], no_advice=0, evaluate="always:True")
-    assert (found.improvement, found.caveat) == (pytest.approx(-0.5, abs=0.15), "")
-
-
-def test_only_advice_that_was_shown_is_chosen_even_where_the_coin_fits():
-    for seed in range(6):
-        random, shown, noise = trial(6000, seed)
-        state, treats = random.choice([-1, 1], 6000), random.random(6000) < 0.2 + 0.48 * shown
-        log = {"state": state, "recommended": shown * 1, "action": treats * 1}
-        found = aaq.fit(log | {"reward": noise + state * treats}, no_advice=0)
-        assert found.advise({"state": [-1, 1]}) == [None, 1]
-        assert found.improvement == pytest.approx(0.24, abs=0.06)
-
-
-def test_endings_that_depend_on_the_visit_and_not_on_the_state_get_a_caveat(clean):
-    _, shown, noise = trial(4000)
-    episode, step = np.divmod(np.arange(4000), 4)
-    log = {"state": noise > 0, "recommended": shown, "action": shown, "reward": noise}
-    found = aaq.fit(log | {"episode": episode, "terminal": step == 3}, no_advice=0)
-    assert ("number of the visit" in found.caveat, clean[1].caveat) == (True, "")
-
-
-def crowd(seed, spread, people=30, rows=3000):
-    random = np.random.default_rng(seed)
-    own, eager = random.normal(0.6, spread, people).clip(0, 1), random.beta(2, 4, people)
-    person = random.choice(people, rows, p=random.dirichlet(np.full(people, 2)))
-    advice = random.integers(-1, 2, rows)
-    follows = (advice >= 0) & (random.random(rows) < own[person])
-    action = np.where(follows, advice, random.random(rows) < eager[person])
-    log = {"state": random.integers(3, size=rows), "recommended": advice, "action": action}
-    return own, log | {"person": person}
-
-
-@pytest.mark.parametrize("spread", [0, 0.15])
-def test_each_persons_adherence_and_the_spread_between_them(spread):
-    covers, errors = [], []
-    for seed in range(60):
-        own, log = crowd(seed, spread)
-        found = aaq.fit(log, no_advice=-1)
-        people = [each for each in found.people if each.advised]
-        each = np.mean([p.adherence_low <= own[p.person] <= p.adherence_high for p in people])
-        spreads = found.adherence_spread_low - 0.01 <= spread <= found.adherence_spread_high
-        errors += [p.adherence - own[p.person] for p in people]
-        covers.append([each, found.adherence_low <= 0.6 <= found.adherence_high, spreads])
-    assert (np.mean(covers, axis=0) >= 0.88).all()
-    assert np.sqrt(np.mean(np.square(errors))) < (0.1 if spread else 0.04)
-    alone = aaq.fit(log, no_advice=-1, columns={"person": None})
-    widening = (found.adherence_high - found.adherence_low) / (
-        alone.adherence_high - alone.adherence_low
-    )
-    assert widening > 1.8 if spread else widening < 1.5
-
-
-def test_advice_that_was_assigned_by_person_widens_the_interval():
-    random, _, noise = trial()
-    person = random.integers(40, size=len(noise))
-    log = {"state": 0 * person, "recommended": person % 2, "action": person % 2, "person": person}
-    log["reward"] = noise + random.normal(size=40)[person]
-    found = aaq.fit(log, no_advice=0, evaluate="always:1")
-    assert (found.improvement_high - found.improvement_low) / 2 == pytest.approx(2 * 0.316, rel=0.3)
-    with pytest.raises(aaq.InputError, match="went by person, and 4 of them are too few"):
-        aaq.fit(log | {"person": person % 4}, no_advice=0)
 
 
 def test_an_outcome_that_comes_only_at_the_end_needs_an_ending(clean):
@@ -292,13 +166,6 @@ def test_the_output_fits_a_screen_and_points_to_features(cli):
     assert len(pd.read_csv("advice.csv")) > 900
     assert len(pd.read_csv("people.csv")) == 400
     assert Path("people.png").exists()
-
-
-def test_without_outcomes_there_is_adherence_alone():
-    found = aaq.fit(crowd(0, 0.1)[1], no_advice=-1)
-    assert [ax.get_visible() for ax in aaq.plot.fit(found)] == [True, False, False]
-    assert "recommendation" not in repr(found)
-    assert "Between 30 people" in repr(found)
 
 
 @pytest.mark.parametrize(

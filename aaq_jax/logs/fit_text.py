@@ -45,14 +45,11 @@ def summarise(fit: "Fit") -> Summary:
 
 
 def _wrapped(prose: list[str]) -> list[str]:
-    return [
-        line
-        for text in prose
-        for line in textwrap.wrap(
-            text, _LINE_WIDTH, subsequent_indent="    " if text.startswith(" ") else "  "
-        )
-        or [""]
-    ]
+    lines = []
+    for text in prose:
+        indent = "    " if text.startswith(" ") else "  "
+        lines += textwrap.wrap(text, _LINE_WIDTH, subsequent_indent=indent) or [""]
+    return lines
 
 
 def _rule_lines(fit: "Fit") -> list[str]:
@@ -87,20 +84,18 @@ def _people_line(fit: "Fit") -> str:
     )
 
 
+def _decimals(fit: "Fit") -> int:
+    """Enough to tell the ends of the intervals apart."""
+    width = max(fit.improvement_high - fit.improvement_low, (fit.value_high - fit.value_low) / 10)
+    if width > 100:
+        return 0
+    if width > 1e-9 * abs(fit.value):
+        return int(np.clip(1 - np.floor(np.log10(width)), 4, 12))
+    return 4
+
+
 def _value_lines(fit: "Fit") -> list[str]:
-    if np.isnan(fit.value):
-        return []
-    margin = fit.improvement_high - fit.improvement_low
-    margin = max(margin, (fit.value_high - fit.value_low) / 10)
-    digits = (
-        0
-        if margin > 100
-        else (
-            int(np.clip(1 - np.floor(np.log10(margin)), 4, 12))
-            if margin > 1e-9 * abs(fit.value)
-            else 4
-        )
-    )
+    digits = _decimals(fit)
 
     def interval(name: str) -> str:
         estimate, low, high = (getattr(fit, name + end) for end in ("", "_low", "_high"))

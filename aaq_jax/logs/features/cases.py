@@ -11,7 +11,8 @@ from aaq_jax.files.numbers import readings
 from aaq_jax.files.table import Table
 from aaq_jax.files.text import Cell
 from aaq_jax.logs.features.encoding import Encoding, Feature
-from aaq_jax.logs.reading import States, outcome_role
+from aaq_jax.logs.reading import States
+from aaq_jax.logs.roles import outcome_role
 from aaq_jax.support.checks import InputError
 
 MOST_CATEGORIES, MOST_LEVELS = 100, 1200

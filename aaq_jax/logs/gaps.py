@@ -1,0 +1,57 @@
+"""Rows of a log that lack something, or that hold a code in place of an outcome."""
+
+import numpy as np
+
+from aaq_jax.files.table import Table
+from aaq_jax.logs.roles import outcome_role
+from aaq_jax.support.checks import InputError
+
+_LEAVE_OUT = "; --skip-incomplete leaves such rows out"
+_FEWEST_OUTCOMES = 100
+_CLEAR_SCORE = 3
+
+
+def complete_rows(
+    table: Table, gaps: dict[str, np.ndarray], skip: bool, notes: list[str]
+) -> np.ndarray:
+    gaps = {role: gap for role, gap in gaps.items() if gap.any()}
+    for role, gap in {} if skip else gaps.items():
+        remedy = f" ({gap.sum():,} such rows){_LEAVE_OUT}{_zero_hint(table, gaps)}"
+        table.refuse(gap, role, "is missing", remedy)
+    kept = ~np.any([np.zeros(len(table), bool), *gaps.values()], axis=0)
+    lacking = " or ".join(map(table.title, gaps))
+    if not kept.any():
+        raise InputError(f"{table.source}: every row lacks its {lacking}")
+    if gaps:
+        notes.append(
+            f"{(~kept).sum():,} of {len(table):,} rows have no {lacking} and are left out, which "
+            f"biases the results unless they are missing by chance{_zero_hint(table, gaps)}"
+        )
+    return kept
+
+
+def _zero_hint(table: Table, gaps: dict[str, np.ndarray]) -> str:
+    if "episode" in table.columns and outcome_role(table) in gaps:
+        return "; but if the outcome only comes at the end, write 0 in the rows before"
+    return ""
+
+
+def uneven_gaps(kept: np.ndarray, shown: np.ndarray) -> list[str]:
+    if kept.all() or shown.all() or not shown.any():
+        return []
+    if abs(np.corrcoef(kept, shown)[0, 1]) * len(kept) ** 0.5 < _CLEAR_SCORE:
+        return []
+    return [
+        f"they are not missing by chance: {1 - kept[shown].mean():.1%} of the rows with advice are "
+        f"left out, and {1 - kept[~shown].mean():.1%} of the others, so the values may be far off"
+    ]
+
+
+def outlier_note(table: Table, role: str, reward: np.ndarray) -> list[str]:
+    """A code such as −9999 for a missing outcome would drown all the others."""
+    squares = np.nan_to_num(reward - np.nanmedian(reward)) ** 2
+    if squares.max() <= squares.sum() / 2 or len(np.unique(squares)) < _FEWEST_OUTCOMES:
+        return []
+    row = int(squares.argmax())
+    what = f"{table.title(role)} {table.columns[role][row]!r}"
+    return [str(table.error(row, f"{what} varies more than all other rows together; is it right?"))]
