@@ -1,6 +1,7 @@
 """What later releases must keep: public names, flags, stored files, and the order of imports."""
 
 import ast
+import csv
 import dataclasses
 import inspect
 import json
@@ -47,7 +48,7 @@ def surface():
     for module in aaq, aaq.envs, aaq.learners, aaq.plot:
         for name in module.__all__:
             thing, path = getattr(module, name), f"{module.__name__}.{name}"
-            opaque = name in ("InputError", "InputWarning", "Task", "MultiItemInventory")
+            opaque = name in ("InputError", "InputWarning", "Task", "MultiItemInventory", "Rule")
             found[path] = parameters(thing) if callable(thing) and not opaque else ""
             fields = (
                 [f.name for f in dataclasses.fields(thing)]
@@ -179,6 +180,30 @@ def test_stored_tables_of_version_1_open(cli):
     for stored, written in ("advice-1.csv", "advice.csv"), ("sweep-1/runs.csv", "s/runs.csv"):
         with open(SAMPLES / stored) as old, open(written) as new:
             assert new.readline() == old.readline()
+
+
+def test_stored_rules_of_version_1_open(tmp_path):
+    rows = {
+        "risk": [1.5, 1.5, -1, 1.5],
+        "ward": ["east", "west", "east", "$x$"],
+        "lab": [0, 0, 0, None],
+    }
+    with pytest.warns(aaq.InputWarning, match="1 of 4 rows get no advice"):
+        assert aaq.Rule.load(SAMPLES / "rule-1-features.npz").advise(rows) == [
+            "treat",
+            None,
+            None,
+            None,
+        ]
+    assert aaq.Rule.load(SAMPLES / "rule-1-states.npz").advise({"state": [1, 7]}) == [
+        None,
+        "repair",
+    ]
+    shutil.copy(SAMPLES / "advice-1.csv", tmp_path / "advice.csv")
+    with open(SAMPLES / "advice-1.csv") as table:
+        stored = list(csv.DictReader(table))
+    advice = aaq.Rule.load(tmp_path).advise(tmp_path / "advice.csv")
+    assert advice == [row["recommendation"] or None for row in stored]
 
 
 def test_a_newer_or_foreign_file_is_refused_clearly(tmp_path):
