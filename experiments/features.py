@@ -19,7 +19,7 @@ from experiments.feature_rivals import fitted_q_iteration, policy_forest
 from experiments.patients import FEATURES, WORLDS
 
 LOGS, RIVAL_LOGS = 40, 5
-LEAF_ROWS = {policy_forest: (30, 100, 300), fitted_q_iteration: (8, 20, 50)}
+LEAF_ROWS = {policy_forest: (10, 30, 100), fitted_q_iteration: (8, 20, 50, 120)}
 ROUNDING = 1e-4
 
 

@@ -267,7 +267,7 @@ def _dosing():
     return World(
         ("hold", "raise", "lower"),
         logging=lambda x: _columns(-np.inf, -0.5 * x["risk"], 0.5 * x["risk"] + 0.3 * _age(x), 0.3),
-        habit=lambda x, z: _columns(0, -2.5, 3 * z - 2.5),
+        habit=lambda x, z: _columns(0, -2.5, 3 * z - 2.5 + 0 * x["risk"]),
         reward=reward,
         drift=drift,
         adherence=(0.6, 0.4),
