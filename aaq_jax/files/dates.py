@@ -14,6 +14,10 @@ from aaq_jax.files.text import Cell
 
 _IN_DIGITS = re.compile(r"(\d{1,2})([./-]) ?(\d{1,2})\2 ?(\d{4}|\d{2})\.?(?:[ ,T]+(.+))?")
 _YEAR_FIRST = re.compile(r"(\d{4})([./-])(\d{1,2})\2(\d{1,2})(?:[ ,T]+(.+))?")
+_PACKED = re.compile(r"(\d\d?)(\d\d)((?:19|20)\d\d)(?:\.0)?")
+_MONTH_AND_YEAR = re.compile(r"(0?[1-9]|1[0-2])[./-](19\d\d?|20\d\d?)")
+_SAS_CLOCK = re.compile(r"(?<=[A-Za-z]\d{4}):")
+_ORACLE_CLOCK = re.compile(r" (\d\d)\.(\d\d)\.(\d\d)")
 _ORDERS = "day first", "month first", "year first"
 _EPOCH = datetime.datetime(1970, 1, 1)
 _DEFAULTS = datetime.datetime(2000, 1, 1), datetime.datetime(2004, 3, 1)
@@ -24,6 +28,7 @@ def times(table: Table, name: str) -> np.ndarray:
     """The numbers; or the dates, in seconds. One order of day and month must fit every row."""
     distinct, positions = factorise(table.columns[name])
     table.refuse(table.missing(name), name, "is neither a number nor a date")
+    distinct = _unpacked(distinct)
     if readings(distinct[0]):
         return table.numbers(name)
     seconds = np.array([_seconds(cell) for cell in distinct])  # [cell, order]
@@ -39,6 +44,20 @@ def times(table: Table, name: str) -> np.ndarray:
     fault = "is an ambiguous date: no row shows which part is the day; write dates as 2024-01-31"
     table.refuse((np.ptp(possible, axis=1) > 0)[positions], name, fault)
     return possible[positions, 0]
+
+
+def _unpacked(cells: list[Cell]) -> list[Cell]:
+    """Dates such as 31012024 or 01.2024 would pass for numbers, and sort wrongly as those.
+
+    A spreadsheet may have dropped their first or last zero.
+    """
+    if all(_PACKED.fullmatch(str(cell)) for cell in cells):
+        dates: list[Cell] = [_PACKED.sub(r"\1/\2/\3", str(cell)) for cell in cells]
+        return cells if np.isnan([_seconds(date) for date in dates]).all(axis=1).any() else dates
+    if all(_MONTH_AND_YEAR.fullmatch(str(cell)) for cell in cells):
+        months = (re.split(r"\D", str(cell)) for cell in cells)
+        return [f"{year:0<4}-{month}-1" for month, year in months]
+    return cells
 
 
 def _seconds(cell: Cell) -> tuple[float, float, float]:
@@ -57,6 +76,7 @@ def _seconds(cell: Cell) -> tuple[float, float, float]:
         year_first = _midnight(first, second, third) if mark == "-" else np.nan
         day_first, month_first = _midnight(third, second, first), _midnight(third, first, second)
         return day_first + time, month_first + time, year_first + time
+    text = _ORACLE_CLOCK.sub(r" \1:\2:\3", _SAS_CLOCK.sub(" ", text))
     one, other = (_parsed(text, default) for default in _DEFAULTS)
     is_clock = ":" in text and other - one == (_DEFAULTS[1] - _DEFAULTS[0]).total_seconds()
     names_month = one == other and re.search(r"[^\W\d]{3}|^\d{4}\D\d\d$", text) is not None
