@@ -156,6 +156,17 @@ def test_uneven_gaps_and_a_wild_outcome_are_pointed_out():
     assert (found.adherence, len(found.actions)) == (pytest.approx(1), 2)
 
 
+def test_copies_are_pointed_out_but_not_rows_that_repeat_by_chance():
+    _, shown, noise = trial(2000)
+    log = pd.DataFrame({"state": 0, "recommended": shown * 1, "action": shown, "reward": noise})
+
+    def notes(rows):
+        return " ".join(aaq.fit(rows, no_advice=0).notes)
+
+    assert "600 rows repeat another" in notes(pd.concat([log, log.head(600)]))
+    assert "repeat" not in notes(log.round(2)) + notes(log.round(3)) + notes(log.round())
+
+
 def test_the_output_fits_a_screen_and_points_to_features(cli):
     random, shown, noise = trial(5000)
     log = {"risk": random.random(5000).round(3), "recommended": shown * 1, "action": shown * 1}

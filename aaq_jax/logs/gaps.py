@@ -1,4 +1,4 @@
-"""Rows of a log that lack something, or that hold a code in place of an outcome."""
+"""Rows of a log that lack something, repeat, or hold a code in place of an outcome."""
 
 import numpy as np
 
@@ -9,6 +9,7 @@ from aaq_jax.support.checks import InputError
 _LEAVE_OUT = "; --skip-incomplete leaves such rows out"
 _FEWEST_OUTCOMES = 100
 _CLEAR_SCORE = 3
+_MANY_COPIES = 0.05
 
 
 def complete_rows(
@@ -44,6 +45,26 @@ def uneven_gaps(kept: np.ndarray, shown: np.ndarray) -> list[str]:
     return [
         f"they are not missing by chance: {1 - kept[shown].mean():.1%} of the rows with advice are "
         f"left out, and {1 - kept[~shown].mean():.1%} of the others, so the values may be far off"
+    ]
+
+
+def copies_note(table: Table, role: str, outcome: np.ndarray) -> list[str]:
+    """Rows that a join has multiplied. A copy in another fold would confirm its original.
+
+    Rows also repeat by chance, about as often as they would with their outcomes shuffled.
+    """
+    if "episode" in table.columns or "next_state" in table.columns:
+        return []
+    rest = [cells for key, cells in table.columns.items() if key != role]
+    _, case = np.unique(np.fromiter(map(hash, zip(*rest, strict=True)), int), return_inverse=True)
+    _, level = np.unique(outcome, return_inverse=True)
+    shuffled = np.random.default_rng(0).permutation(level)
+    distinct, by_chance = (len(np.unique(case * len(table) + own)) for own in (level, shuffled))
+    if by_chance < max(len(table) / 2, _FEWEST_OUTCOMES, distinct + _MANY_COPIES * len(table)):
+        return []
+    return [
+        f"{len(table) - distinct:,} rows repeat another in every column; if they are copies, as "
+        "after a join, drop them, since they narrow the intervals and can confirm useless advice"
     ]
 
 

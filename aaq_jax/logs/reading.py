@@ -9,7 +9,7 @@ from aaq_jax.files.table import Table
 from aaq_jax.humans.coin import NO_ADVICE
 from aaq_jax.logs.actions import read_actions, was_shown
 from aaq_jax.logs.episodes import cut_off_note, follow_rows, has_course
-from aaq_jax.logs.gaps import complete_rows, outlier_note, uneven_gaps
+from aaq_jax.logs.gaps import complete_rows, copies_note, outlier_note, uneven_gaps
 from aaq_jax.logs.log import Log, OutcomeLog
 from aaq_jax.logs.propensities import read_propensity
 from aaq_jax.logs.roles import outcome_role, spare_columns
@@ -97,7 +97,7 @@ def read_log(
     course = follow_rows(table, states.state, states.next_state, kept)
     rows = course.order[kept[course.order]]
     outcome = table.numbers(role, empty=np.nan)
-    notes += outlier_note(table, role, outcome)
+    notes += outlier_note(table, role, outcome) + copies_note(table, role, outcome)
     log = OutcomeLog(
         **vars(log),
         reward=outcome if role == "reward" else -outcome,
