@@ -102,7 +102,8 @@ def test_a_stored_rule_gives_the_same_advice_and_none_to_strangers(found, cli):
     assert all(cause in note for cause, note in zip(causes, said["notes"], strict=True))
     Path("new.csv").write_text("risk,ward\n1,east")
     assert "no column named 'lab'" in cli("advise", "found", "new.csv", status=2)
-    fresh = fit(visits(seed=1), evaluate="found")
+    fresh = aaq.fit(visits(seed=1), evaluate="found")
+    assert "too good on the rows that it was learned from" in fresh.notes[-1]
     assert fresh.improvement_low < truth(found) < fresh.improvement_high
 
 

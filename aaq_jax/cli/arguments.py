@@ -264,7 +264,8 @@ def _fit(add: AddArgument) -> None:
         nargs="+",
         action="extend",
         metavar="NAME",
-        help="columns that describe a case, in place of a state: numbers or categories, with gaps",
+        help="columns that describe a case, in place of a state: numbers or categories, with gaps; "
+        "NAME:category for numbers that are codes",
     )
     add(
         "--no-advice", metavar="VALUE", help="how the log says that none was given (default: empty)"

@@ -14,14 +14,19 @@ from aaq_jax.logs.clusters import FOLDS
 from aaq_jax.logs.features.study import study_features
 from aaq_jax.logs.features.threads import libraries_on_one_thread
 from aaq_jax.logs.fit_result import Fit
-from aaq_jax.logs.givens import RuleLike
+from aaq_jax.logs.givens import RuleLike, stored_rule
 from aaq_jax.logs.intake import Request, take_cases, take_states
 from aaq_jax.logs.question import Question
 from aaq_jax.logs.roles import check_features
-from aaq_jax.logs.rule import Lookup, Rule
+from aaq_jax.logs.rule import Lookup, Rule, features_learned_from
 from aaq_jax.model.setting import DEFAULT_DISCOUNT
 from aaq_jax.support.checks import InputError, check_choice, check_count, check_number, notify
 from aaq_jax.support.labels import Label
+
+_OWN_ROWS_FLATTER = (
+    "a rule looks too good on the rows that it was learned from; if this log holds them, go by "
+    "the value in that fit, which allows for it"
+)
 
 
 def fit(
@@ -71,7 +76,8 @@ def fit(
             table `state,recommended`, or a `Rule` or its file. A state left out gets no advice.
         columns: {role: the log's own name for it}. None as a name leaves the role out.
         features: columns of numbers or categories that describe a case, in place of `state`.
-            `NAME:category` says that numbers are codes with no order.
+            `NAME:category` says that numbers are codes with no order. Default: those of a
+            stored rule that is given to `evaluate`.
         no_advice: the value of `recommended` that means none.
         skip_incomplete: leave out the rows with no state, action or outcome, and count them.
         progress: show a bar on standard error while features are fitted.
@@ -92,6 +98,8 @@ def fit(
         check_choice("assume", assume, BASES)
     if assume == "advice" and adherence is not None:
         raise InputError("another adherence than the log's needs the basis informed, or coin")
+    if stored := stored_rule(evaluate):
+        evaluate, features = stored, features_learned_from(stored) if features is None else features
     request = Request(log, encoding, columns, no_advice, skip_incomplete, baseline, evaluate)
     question = Question(adherence, discount, min_visits, seed, assume, advice_cost)
     if names := check_features(features, log):
@@ -101,6 +109,8 @@ def fit(
         result = _fit_features(request, names, question, progress)
     else:
         result = _fit_states(request, question, start, is_smooth=learner == "fitted")
+    if stored:
+        result = dataclasses.replace(result, notes=(*result.notes, _OWN_ROWS_FLATTER))
     for note in result.notes:
         notify(note)
     caveat = result.caveat if result.basis else "comes from a log that could not value any advice"

@@ -12,7 +12,7 @@ ROLES = (
     *("terminal", "truncated", "episode", "step", "person"),
 )
 MOST_FEATURES = 50
-_CATEGORY = ":category"
+CATEGORY = ":category"
 
 _AFTER_THE_ADVICE = "shown", "action", "reward", "cost", "next_state", "terminal", "truncated"
 
@@ -47,8 +47,7 @@ def check_features(features: Sequence[str] | str | None, source: TableSource) ->
     dtypes = getattr(source, "dtypes", {})
     dtypes = dtypes if hasattr(dtypes, "get") else {}
     names = {
-        name.removesuffix(_CATEGORY): name.endswith(_CATEGORY)
-        or str(dtypes.get(name)) == "category"
+        name.removesuffix(CATEGORY): name.endswith(CATEGORY) or str(dtypes.get(name)) == "category"
         for name in map(str, listed)
     }
     if len(names) > MOST_FEATURES:

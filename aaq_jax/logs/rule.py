@@ -17,6 +17,7 @@ from aaq_jax.logs.features.cases import read_values, unfamiliar_note
 from aaq_jax.logs.features.encoding import Feature
 from aaq_jax.logs.features.policy import Policy
 from aaq_jax.logs.features.storage import policy_from, stored_policy
+from aaq_jax.logs.roles import CATEGORY
 from aaq_jax.support.archive import DamagedFileError, read_archive, write_archive
 from aaq_jax.support.checks import InputError, notify
 from aaq_jax.support.labels import Label, Labels, name_actions
@@ -109,6 +110,12 @@ def _from_advice_table(folder: Path) -> Rule:
     table = read_table(folder / ADVICE_FILE, ("state", "recommended"))
     (states, (state,)), (actions, (advice,)) = table.labels("state"), table.labels("recommended")
     return Rule(actions, Lookup("state", [states[own] for own in state], advice))
+
+
+def features_learned_from(rule: Rule) -> list[str]:
+    """As `fit` takes them; none for a rule over states."""
+    features = () if isinstance(rule._form, Lookup) else rule._form.encoding.features
+    return [each.name + (CATEGORY if each.categories else "") for each in features]
 
 
 def read_rows_for(rule: Rule, rows: TableSource, encoding: str | None) -> Table:
