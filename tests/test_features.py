@@ -10,6 +10,7 @@ from scipy.special import expit
 import aaq_jax as aaq
 from aaq_jax.logs.features.additive import regress
 from aaq_jax.logs.features.encoding import Encoding, Feature
+from aaq_jax.logs.features.outline import rule_map
 from aaq_jax.logs.features.shapes import Shapes
 from aaq_jax.logs.features.shrinkage import shrink
 
@@ -279,3 +280,11 @@ def test_regression_finds_curves_products_and_boxes_and_ignores_noise():
     shapes, noise, ones = Shapes.of(encoding, cases), random.normal(size=6000), np.ones(6000)
     assert np.mean((regress(shapes, cases, mean + noise, ones).predict(cases) - mean) ** 2) < 0.04
     assert regress(shapes, cases, noise, ones).predict(cases).var() < 0.005
+
+
+def test_the_figure_shows_the_feature_that_fences_off_a_rare_group():
+    plain = np.random.default_rng(0).random((20_000, 3))
+    encoding = Encoding([Feature.number(name, plain[:, k]) for k, name in enumerate("abc")])
+    speaks = (plain[:, 2] < 0.02) & (plain[:, 0] < 0.5) & (plain[:, 1] < 0.5)
+    shown = rule_map(encoding, encoding.encode(plain), speaks - 1, np.ones(len(plain), bool))
+    assert shown.features[0].name == "c"

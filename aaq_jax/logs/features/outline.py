@@ -131,8 +131,14 @@ def rule_map(
 ) -> RuleMap:
     rows, dots = sample_rows(len(advice), _MOST_CASES), sample_rows(len(advice), _MOST_DOTS)
     kinds = np.column_stack([advice[rows, None] == np.unique(advice), is_covered[rows]])
-    tree = grow_tree(cases.plain[rows], kinds * 1.0, leaves=32, leaf_rows=5)
-    owner = [split.feature for split in encoding.splits]
-    chosen = np.argsort(-np.bincount(owner, tree.feature_importances_), kind="stable")[:2]
+    plain, owner = cases.plain[rows], np.array([split.feature for split in encoding.splits])
+    tree = grow_tree(plain, kinds * 1.0, leaves=32, leaf_rows=5)
+    # The tree's own importances would overlook a feature that only fences off a rare group.
+    shuffled = np.random.default_rng(0).permutation(plain)
+    errors = [
+        np.square(tree.predict(np.where(owner == position, shuffled, plain)) - kinds).sum()
+        for position in range(len(encoding.features))
+    ]
+    chosen = np.argsort(np.negative(errors), kind="stable")[:2]
     features = tuple(encoding.features[position] for position in chosen)
     return RuleMap(features, cases.values[dots][:, chosen], advice[dots], is_covered[dots])
