@@ -253,5 +253,6 @@ def test_a_rule_over_states_is_stored_and_applied(clean, cli):
     assert "line 3: Stage is no state of the log, so 2 such rows" in found["notes"][0]
     assert Path("advised.csv").read_text().splitlines()[3] == "'=y,7,,1"
     assert "one of the inputs" in cli("advise", "found", "new.csv", "--out", "new.csv", status=2)
+    assert "as CSV" in cli("advise", "found", "new.csv", "--out", "new.xlsx", status=2)
     again = cli("fit", "log.csv", "--columns", "state=stage", "--evaluate", "found", "--json")
     assert again["value"] == pytest.approx(clean[1].value, abs=0.02)

@@ -113,6 +113,8 @@ def _baseline_in(result: aaq.Fit, state: int) -> list[dict[str, object]]:
 
 
 def advise(arguments: Namespace) -> Output:
+    if arguments.out and Path(arguments.out).suffix.lower() in (".xlsx", ".xls"):
+        raise InputError(f"--out {arguments.out}: the rows are written as CSV, so name it .csv")
     rule = aaq.Rule.load(arguments.folder)
     table = read_rows_for(rule, arguments.rows, arguments.encoding)
     advice, notes = apply_rule(rule, table)

@@ -97,7 +97,7 @@ def _from_columns(source: Mapping[str, object] | DataFrame, wanted: Wanted) -> T
     positions = wanted.positions("the table", header)
     cells = {i: _cells(header[i], source[header[i]]) for i in set(positions.values())}
     columns = {key: cells[i] for key, i in positions.items()}
-    lengths = {name: len(column) for name, column in columns.items()}
+    lengths = {str(header[i]): len(column) for i, column in sorted(cells.items())}
     if len(set(lengths.values())) > 1 or not any(lengths.values()):
         raise InputError(f"the table's columns must be equally long and not empty: {lengths}")
     return Table("the table", columns, titles=_titles(header, positions))
