@@ -138,3 +138,46 @@ def test_without_outcomes_there_is_adherence_alone():
     assert [ax.get_visible() for ax in aaq.plot.fit(found)] == [True, False, False]
     assert "recommendation" not in repr(found)
     assert "Between 30 people" in repr(found)
+
+
+def offers(chance, level, random):
+    """An offer that is taken costs 0.5."""
+    shown = random.random(len(level)) < chance
+    takes = shown & (random.random(len(level)) < 0.6)
+    reward = level - 0.5 * takes + random.normal(size=len(level))
+    state = random.integers(2, size=len(level))
+    return {"state": state, "recommended": shown * 1, "action": takes * 1, "reward": reward}
+
+
+@pytest.mark.parametrize("features", [None, ["state"]])
+@pytest.mark.parametrize("chances", [(0.5, 0), (1, 0.3), (1, 0)])
+def test_propensities_that_left_some_cases_no_chance_are_found_out(chances, features):
+    random, well, _ = trial(3000)
+    chance = np.where(well, *chances)
+    log = offers(chance, 3 * well, random) | {"propensity": chance}
+    found = aaq.fit(log, no_advice=0, features=features)
+    assert (found.advised_share, "near 0 or 1" in found.caveat) == (0, True)
+
+
+def test_eligibility_that_the_features_decide_is_no_fault():
+    random = np.random.default_rng(0)
+    cases = dict(zip("xyz", random.normal(size=(3, 3000)), strict=True))
+    chance = 0.5 * (sum(cases.values()) > 0)
+    log = offers(chance, cases["x"], random) | cases | {"propensity": chance}
+    assert aaq.fit(log, no_advice=0, features=list(cases)).caveat == ""
+
+
+@pytest.mark.parametrize("features", [None, ["state"]])
+def test_advice_that_was_rolled_out_while_outcomes_drifted_is_found_out(features):
+    random = np.random.default_rng(0)
+    day = random.integers(200, size=6000)
+    chance = np.where(day < 100, 0.2, 0.8)
+    log = offers(chance, day / 50, random) | {"step": day}
+    found = aaq.fit(log, no_advice=0, features=features)
+    assert (found.advised_share, "over time" in found.caveat) == (0, True)
+    assert aaq.fit(log, no_advice=0, features=features, assume="advice").improvement > 0.5
+    mended = aaq.fit(
+        log | {"propensity": chance}, no_advice=0, features=features, evaluate="always:1"
+    )
+    assert mended.improvement_low < -0.3 < mended.improvement_high < 0
+    assert mended.caveat == ""

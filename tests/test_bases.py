@@ -116,7 +116,7 @@ def test_a_small_holdout_in_many_strata_is_still_used():
 
 def test_a_mean_of_few_rows_gets_students_interval():
     log = trial((None, "no", 2, 3), ("yes", "yes", 0, 2000))
-    with pytest.warns(aaq.InputWarning, match="only 2 rows differ"):
+    with pytest.warns(aaq.InputWarning, match="in only 2 of the rows"):
         fit = aaq.fit(log, evaluate="always:yes")
     margin = scipy.stats.t.ppf(0.975, 4) * scipy.stats.sem([0, 0, 1, 1, 1])
     assert fit.improvement - fit.improvement_low == pytest.approx(margin, rel=0.01)
@@ -131,7 +131,7 @@ def test_an_unknown_adherence_gives_an_interval_over_its_range():
 
 def test_an_outcome_that_hardly_varies_is_flagged():
     log = trial((None, "no", 1, 999), ("yes", "no", 0, 400), ("yes", "yes", 0, 600))
-    with pytest.warns(aaq.InputWarning, match="only 1 rows differ in their outcome"):
+    with pytest.warns(aaq.InputWarning, match="in only 1 of the rows"):
         aaq.fit(log, evaluate="always:yes")
 
 

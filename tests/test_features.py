@@ -208,6 +208,13 @@ def test_a_sequence_pays_now_for_what_comes_later(ends):
     assert found.caveat == ""
 
 
+def test_a_value_that_reaches_beyond_the_range_of_a_feature_says_so():
+    log, options = careers(400, 4), {"features": ["skill", "step"], "no_advice": False}
+    assert "when step has left the log's range" in aaq.fit(log, **options).caveat
+    ended = log.assign(terminal=log.step == 3).query("episode % 3 > 0 or step < 2")
+    assert aaq.fit(ended, **options).caveat == ""
+
+
 def test_an_effect_that_carries_over_outside_the_features_is_found_out():
     found = aaq.fit(careers(1500, 4), features=["age"], no_advice=False, evaluate="always:True")
     assert "earlier advice predicts later outcomes" in found.caveat

@@ -1,5 +1,6 @@
 """How the rows of a log follow one another: order, next states, endings and cut-offs."""
 
+import contextlib
 import dataclasses
 from typing import NamedTuple
 
@@ -13,6 +14,8 @@ from aaq_jax.support.checks import InputError
 _ARRIVALS_THAT_END = 10
 """A state that is reached this often and never left is taken to be an ending."""
 
+_PERIODS = 8
+
 
 class Course(NamedTuple):
     """The arrays are [row], in the table's own order, as in `OutcomeLog`; `order` sorts them."""
@@ -22,6 +25,7 @@ class Course(NamedTuple):
     terminal: np.ndarray
     episode: np.ndarray | None
     begins: np.ndarray | None
+    period: np.ndarray | None
     notes: list[str]
 
 
@@ -42,12 +46,13 @@ def follow_rows(
         why = "has no episode and no next_state" if episode is None else "has one row an episode"
         if not terminal.all():
             notes.append(f"the log {why}, so each row is one decision")
-        return Course(rows, state, everywhere, None, everywhere, notes)
+        return Course(rows, state, everywhere, None, everywhere, _periods(table), notes)
     if episode is None:
         assert given_next is not None
         table.refuse((given_next < 0) & ~terminal & ~truncated & kept, "next_state", "is empty")
         begins = everywhere if terminal[kept].all() else None
-        return Course(rows, np.where(terminal, state, given_next), terminal, None, begins, notes)
+        next_state = np.where(terminal, state, given_next)
+        return Course(rows, next_state, terminal, None, begins, _periods(table), notes)
 
     step = _steps(table, is_needed=given_next is None, notes=notes)
     order = np.lexsort((step, episode))
@@ -73,7 +78,8 @@ def follow_rows(
     elif "step" not in table.columns:
         notes.append("no column is the step, so each episode's rows are taken in the file's order")
     order = order if "step" in table.columns else rows
-    return Course(order, np.where(terminal, state, next_state), terminal, episode, begins, notes)
+    next_state = np.where(terminal, state, next_state)
+    return Course(order, next_state, terminal, episode, begins, _periods(table, step), notes)
 
 
 def has_course(table: Table, has_next: bool) -> bool:
@@ -107,6 +113,15 @@ def _steps(table: Table, is_needed: bool, notes: list[str]) -> np.ndarray:
                 raise
             notes.append(f"{error}. So the rows are taken in the file's order")
     return np.arange(len(table), dtype=np.float64)
+
+
+def _periods(table: Table, step: np.ndarray | None = None) -> np.ndarray | None:
+    if "step" not in table.columns:
+        return None
+    with contextlib.suppress(InputError):  # rows that need no order may have any text there
+        step = times(table, "step") if step is None else step
+        return np.searchsorted(np.quantile(step, np.arange(1, _PERIODS) / _PERIODS), step)
+    return None
 
 
 def cut_off_note(log: OutcomeLog) -> list[str]:

@@ -1,10 +1,12 @@
-"""Signs that the advice depended on more than the state: hidden advice, and who got it."""
+"""Signs that the advice depended on more than the state: hidden advice, who got it, and when."""
 
 import dataclasses
+from collections.abc import Callable
 
 import numpy as np
 import scipy.special
 
+from aaq_jax.logs import statements
 from aaq_jax.logs.clusters import arms_of_people, units
 from aaq_jax.logs.coin_test import LEVEL, Residuals
 from aaq_jax.logs.log import Log, OutcomeLog
@@ -12,6 +14,12 @@ from aaq_jax.logs.log import Log, OutcomeLog
 _MOST_ADVICES = 8
 _FEWEST_ROWS = 30
 _LEAST_VARIANCE = 1
+_LEAST_DRIFT = 0.05
+"""Of the share advised, between periods. Less may be the error of the estimated chances."""
+
+_OPEN_CHANCE, _LIKE_THE_OPEN = 0.1, 2 / 3
+_UNSEEN_ROWS, _MOST_FOREGONE = 3, 0.02
+"""Rows are foregone if together they expect so few with other advice; this share may be."""
 
 
 def hidden_advice_tells(log: Log, residuals: Residuals) -> bool:
@@ -36,21 +44,71 @@ def hidden_advice_tells(log: Log, residuals: Residuals) -> bool:
     return bool(2 * scipy.special.ndtr(-score) * len(tests) < LEVEL)
 
 
-def person_tells(log: Log, unexpected: np.ndarray) -> bool:
-    """Whether some people got advice more often than others did for such cases.
+def refutation_by_chances(
+    log: Log, of_none: np.ndarray, of_own: np.ndarray, chance_of: Callable[[np.ndarray], np.ndarray]
+) -> str:
+    """How the log shows that more than the state decided on the advice; "" if it does not.
 
-    `unexpected` is whether it was shown, less the chance of that; [row]. Advice that went wholly by
-    person is another matter: that is a trial of people.
+    Args:
+        of_none, of_own: given the state, the chance of no advice and of the row's own; [row].
+        chance_of: finds the same for any other mark on the rows.
     """
-    if log.person is None or arms_of_people(log) is not None:
+    if log.propensity is not None and _has_foregone_rows(log.propensity, of_own, chance_of):
+        return statements.ADVICE_HAD_NO_CHANCE
+    if log.weight is not None:
+        return ""
+    unexpected = of_none - (log.recommended < 0)
+    # Advice that went wholly by person is another matter: that is a trial of people.
+    person = log.person if arms_of_people(log) is None else None
+    if person is not None and _differs_by(person + 1, log, unexpected):
+        return statements.ADVICE_WENT_BY_PERSON
+    if log.period is not None and _differs_by(log.period, log, unexpected):
+        means = np.bincount(log.period, unexpected) / np.bincount(log.period).clip(1)
+        return statements.ADVICE_WENT_BY_TIME if means[log.period].std() > _LEAST_DRIFT else ""
+    return ""
+
+
+def _has_foregone_rows(
+    propensity: np.ndarray, of_own: np.ndarray, chance_of: Callable[[np.ndarray], np.ndarray]
+) -> bool:
+    """Whether many rows could hardly have had other advice, though others in their state could.
+
+    No weight can stand in for them, since the log is not expected to hold their like.
+    """
+    logged, usual = 1 - propensity, 1 - of_own
+
+    def are_many(rows: np.ndarray) -> bool:
+        return bool(
+            np.sum(np.sort(logged[rows]).cumsum() < _UNSEEN_ROWS) > _MOST_FOREGONE * len(rows)
+        )
+
+    is_narrow = (usual >= _OPEN_CHANCE) & (logged < _OPEN_CHANCE * usual)
+    if not are_many(is_narrow):
         return False
-    person = log.person + 1
-    _, spell = np.unique(units(log) * (person.max() + 1) + person, return_inverse=True)
+    # Estimated chances blur the edge of a rule of eligibility, so rows on that edge do not count.
+    is_open = logged > _OPEN_CHANCE / 2
+    looks_open = chance_of(is_open)
+    usual_look = looks_open @ is_open / max(is_open.sum(), 1)
+    return are_many(is_narrow & (looks_open >= _LIKE_THE_OPEN * usual_look))
+
+
+def _differs_by(group: np.ndarray, log: Log, unexpected: np.ndarray) -> bool:
+    """A χ² test that each group's mean is 0, which counts each of its episodes once."""
+    _, spell = np.unique(units(log) * (group.max() + 1) + group, return_inverse=True)
     by_spell = np.bincount(spell, unexpected)[spell]
-    totals, variances = np.bincount(person, unexpected), np.bincount(person, unexpected * by_spell)
+    totals, variances = np.bincount(group, unexpected), np.bincount(group, unexpected * by_spell)
     variances, used = variances.clip(1e-300), variances >= _LEAST_VARIANCE
     misfit = (totals[used] ** 2 / variances[used]).sum()
     return bool(used.sum() > 1 and scipy.special.chdtrc(used.sum(), misfit) < LEVEL / 10)
+
+
+def refutation_within_states(log: Log) -> str:
+    def chance_of(marked: np.ndarray) -> np.ndarray:
+        return marked - within_states(log)(np.arange(len(log)), marked)
+
+    cell = log.state * (len(log.actions) + 1) + log.recommended + 1
+    of_own = np.bincount(cell)[cell] / np.bincount(log.state)[log.state]
+    return refutation_by_chances(log, chance_of(log.recommended < 0), of_own, chance_of)
 
 
 def within_states(log: Log) -> Residuals:

@@ -17,6 +17,8 @@ class Log:
     Attributes:
         computed: the advice whether it was shown or not, if the log has hidden advice.
         person: who decided, as an index into `people`; −1 if that is not known.
+        period: in which eighth of the log's steps the row lies.
+        propensity: the logged chance of the row's own advice, or of none.
         weight: from the logged propensities, if they differ within a state and an advice.
         weighting_loss: by what factor those weights raise a variance.
     """
@@ -29,6 +31,8 @@ class Log:
     computed: np.ndarray | None = None
     person: np.ndarray | None = None
     people: Labels = ()
+    period: np.ndarray | None = None
+    propensity: np.ndarray | None = None
     weight: np.ndarray | None = None
     weighting_loss: float = 1.0
 

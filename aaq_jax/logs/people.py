@@ -9,11 +9,16 @@ from aaq_jax.logs.coin_test import LEVEL
 from aaq_jax.logs.contrasts import RowContrast
 from aaq_jax.logs.estimation import AdherenceInterval, LoggedBaseline, estimate_adherence
 from aaq_jax.logs.following import adherence_by_advice, saw_other_advice
-from aaq_jax.logs.hidden import by_computed_advice, hidden_advice_tells, person_tells, within_states
+from aaq_jax.logs.hidden import (
+    by_computed_advice,
+    hidden_advice_tells,
+    refutation_within_states,
+    within_states,
+)
 from aaq_jax.logs.log import Log
 from aaq_jax.logs.persons import Crowd, study_crowd
 from aaq_jax.logs.question import Question
-from aaq_jax.logs.statements import ADVICE_SAW_MORE, ADVICE_WENT_BY_PERSON
+from aaq_jax.logs.statements import ADVICE_SAW_MORE
 
 _MOST_TESTS = 3
 """The test of the coin has at most this many parts, which share its level."""
@@ -63,10 +68,7 @@ def study_people(log: Log, question: Question) -> People:
         baseline = LoggedBaseline.estimated(counts, likeliest)
     by_advice, p_values = compare_advices(compared, known)
     compares_states = not by_advice and not advice_saw_more and log.weight is None
-    refutation = ADVICE_SAW_MORE if advice_saw_more else ""
-    if log.person is not None and log.weight is None:
-        unexpected = within_states(log)(np.arange(len(log)), log.recommended >= 0)
-        refutation = ADVICE_WENT_BY_PERSON if person_tells(log, unexpected) else refutation
+    refutation = refutation_within_states(log) or (ADVICE_SAW_MORE if advice_saw_more else "")
     return People(
         counts,
         found,

@@ -24,7 +24,12 @@ def read_propensity(
     notes, own, is_of_showing = [], chance, _is_of_showing(chance[kept], shown[kept])
     if is_of_showing:
         own = np.where(shown, chance, 1 - chance)
-        if not np.allclose(own[kept], chance[kept]):
+        if len(np.unique(recommended[kept & shown])) > 1:
+            notes.append(
+                f"{table.title('propensity')} is read as the chance that any advice is shown; "
+                "which advice it was must still depend on the state or the features alone"
+            )
+        elif not np.allclose(own[kept], chance[kept]):
             notes.append(f"{table.title('propensity')} is read as the chance that advice is shown")
     table.refuse(kept & (own == 0), "propensity", "rules out what this row shows", _WITHOUT)
     if not is_of_showing:

@@ -1,5 +1,6 @@
 """From the table of an export to a log's arrays."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -75,7 +76,7 @@ def read_log(
     kept = complete_rows(table, gaps, skip_incomplete, notes)
     notes += uneven_gaps(kept, recommended >= 0)
     people, person = table.identifiers("person") if "person" in table.columns else ((), None)
-    weight, is_of_showing = None, False
+    propensity, weight, is_of_showing = None, None, False
     if "propensity" in table.columns:
         propensity, is_of_showing, remarks = read_propensity(table, recommended, kept)
         weight, notes = 1 / np.where(kept, propensity, 1), notes + remarks
@@ -88,6 +89,7 @@ def read_log(
         computed=computed if (computed != recommended).any() else None,
         person=person,
         people=people,
+        propensity=propensity,
         weight=weight,
     )
     if role is None or not has_course(table, states.next_state is not None):
@@ -99,7 +101,7 @@ def read_log(
     outcome = table.numbers(role, empty=np.nan)
     notes += outlier_note(table, role, outcome) + copies_note(table, role, outcome)
     log = OutcomeLog(
-        **vars(log),
+        **vars(replace(log, period=course.period)),
         reward=outcome if role == "reward" else -outcome,
         next_state=course.next_state,
         terminal=course.terminal,

@@ -37,6 +37,14 @@ ADVICE_WENT_BY_PERSON = (
     "rests on the advice not depending on the person, which this log rejects; give the person's "
     "column among the --features"
 )
+ADVICE_WENT_BY_TIME = (
+    "rests on nothing else changing over time, since the share of such cases that got advice did; "
+    "give each period's share as a propensity column, or --assume advice if nothing else changed"
+)
+ADVICE_HAD_NO_CHANCE = (
+    "rests on every case having had a chance of other advice, but some propensities are at or near "
+    "0 or 1 where those of similar cases are not; make what decided it a feature"
+)
 ENDINGS_GO_BY_VISIT = (
     "rests on endings that follow from the state, but here they depend on the number of the visit; "
     "give the state as --features, or put the step into it"
@@ -185,8 +193,8 @@ def sample_cautions(targets: np.ndarray) -> list[str]:
     unusual = (np.abs(targets - np.median(targets)) > 1e-9 * np.abs(targets).max()).sum()
     if unusual < _FEW_UNUSUAL_ROWS:
         notes.append(
-            f"only {unusual} rows differ in their outcome from the rest; if rare outcomes matter, "
-            "the intervals are too narrow"
+            f"the outcome differs from the usual one in only {unusual} of the rows; if rare "
+            "outcomes matter, the intervals are too narrow"
         )
     return notes
 

@@ -5,7 +5,7 @@ import numpy as np
 from aaq_jax.logs.features.decisions import Chances
 from aaq_jax.logs.features.material import Material
 
-_CLEAR_SCORE = 3.5
+_CLEAR_SCORE = 2.8
 _LEAST_CORRELATION = 0.02
 """In a very long log, the values' own small errors would pass the test of significance."""
 

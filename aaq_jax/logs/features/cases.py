@@ -139,6 +139,12 @@ def _without_gaps(table: Table, key: str, is_missing: np.ndarray) -> Table:
     return dataclasses.replace(table, columns={key: cells})
 
 
+def is_far(feature: Feature, values: np.ndarray) -> np.ndarray:
+    least, most = feature.knots[0], feature.knots[-1]
+    slack = _FAR * (most - least)
+    return (values < least - slack) | (values > most + slack)
+
+
 def read_values(table: Table, encoding: Encoding) -> tuple[np.ndarray, np.ndarray, list[str]]:
     """The values of new rows; which are like the log's, bool [row]; and notes on the others."""
     columns, is_familiar, notes = [], np.ones(len(table), bool), []
@@ -146,10 +152,9 @@ def read_values(table: Table, encoding: Encoding) -> tuple[np.ndarray, np.ndarra
         key = feature_key(feature.name)
         is_missing = table.missing(key)
         if feature.knots:
-            values, least, most = _numbers(table, key), feature.knots[0], feature.knots[-1]
-            slack = _FAR * (most - least)
-            is_new = (values < least - slack) | (values > most + slack)
-            fault = f"is far outside the log's {least:g} to {most:g}"
+            values = _numbers(table, key)
+            is_new = is_far(feature, values)
+            fault = f"is far outside the log's {feature.knots[0]:g} to {feature.knots[-1]:g}"
         else:
             values = feature.positions(*table.identifiers(key))
             is_missing &= np.isnan(values)

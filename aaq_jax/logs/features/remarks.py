@@ -3,12 +3,15 @@
 import numpy as np
 
 from aaq_jax.logs.bases import COIN
+from aaq_jax.logs.features.case_log import CaseLog
+from aaq_jax.logs.features.cases import is_far
 from aaq_jax.logs.features.importance import Importance
 from aaq_jax.logs.log import OutcomeLog
 from aaq_jax.logs.question import Question
 from aaq_jax.logs.statements import share_text
 
 _FEW_EPISODES = 100
+_STEADY, _FEW = 0.95, 0.05
 
 NO_ADHERENCE = (
     "without θ, no advice can be valued; --adherence THETA asks what it would be worth on the "
@@ -40,7 +43,11 @@ def cautions(log: OutcomeLog, importance: Importance, basis: int, question: Ques
 
 
 def caveats(
-    log: OutcomeLog, question: Question, advice: np.ndarray, past_advice_tells: bool
+    source: CaseLog,
+    log: OutcomeLog,
+    question: Question,
+    advice: np.ndarray,
+    past_advice_tells: bool,
 ) -> tuple[str, ...]:
     """`advice` is what was valued, [case]."""
     found = []
@@ -49,9 +56,36 @@ def caveats(
             "rests on the features holding all that carries over, which this log rejects: earlier "
             "advice predicts later outcomes, so add a feature for the history"
         )
+    if name := _outgrown_feature(source, log, question.discount):
+        found.append(
+            f"counts on the rule going on when {name} has left the log's range, where it gives no "
+            f"advice; mark the endings as terminal, or leave {name} out of the features"
+        )
     if question.rule is not None and (dropped := np.mean((question.rule != advice)[log.state])):
         found.append(
             f"counts no advice for {share_text(dropped)} of the cases, where the log cannot "
             "compare the given advice with none"
         )
     return tuple(found)
+
+
+def _outgrown_feature(source: CaseLog, log: OutcomeLog, discount: float) -> str:
+    """One that moves one way, as a visit's number does, and would go on to where no row is."""
+    is_cut, goes_on = log.next_state < 0, ~log.terminal & (log.next_state >= 0)
+    if not is_cut.any():
+        return ""
+    horizon = 1 / max(1 - discount * (1 - log.terminal.mean()), 1 / len(log))
+    for feature, values in zip(source.encoding.features, source.cases.values.T, strict=True):
+        own = values[log.state]
+        moves = (values[log.next_state] - own)[goes_on]
+        moves = moves[np.isfinite(moves)]
+        if not (feature.knots and moves.any()):
+            continue
+        pace = moves.mean()
+        is_last = own == feature.knots[-1 if pace > 0 else 0]
+        ends_there = log.terminal[is_last].sum() > is_cut[is_last].sum()
+        leaving = is_far(feature, own[is_cut] + pace * horizon).sum()
+        is_steady = np.mean(moves * pace >= 0) >= _STEADY
+        if is_steady and not ends_there and leaving > _FEW * (~goes_on).sum():
+            return feature.name
+    return ""

@@ -20,6 +20,7 @@ from aaq_jax.logs.coin_test import (
 )
 from aaq_jax.logs.estimation import LoggedBaseline
 from aaq_jax.logs.features import remarks
+from aaq_jax.logs.features.boosting import cross_fitted_chances
 from aaq_jax.logs.features.boxes import sample_rows
 from aaq_jax.logs.features.carryover import past_advice_tells
 from aaq_jax.logs.features.case_log import CaseLog
@@ -35,7 +36,7 @@ from aaq_jax.logs.features.material import prepare
 from aaq_jax.logs.features.outline import outline, rule_map
 from aaq_jax.logs.features.policy import Overlap, Policy
 from aaq_jax.logs.fit_result import Fit
-from aaq_jax.logs.hidden import person_tells
+from aaq_jax.logs.hidden import refutation_by_chances
 from aaq_jax.logs.log import Log, OutcomeLog
 from aaq_jax.logs.outcomes import LEAST_SCALABLE_ADHERENCE, Findings
 from aaq_jax.logs.people import People, compare_advices, planned_adherence
@@ -62,6 +63,7 @@ def study_features(source: CaseLog, question: Question, tick: Callable[[], objec
     fold = deal_folds(log, np.random.default_rng(question.seed))
     chances = estimate_chances(source, fold, question.min_visits, tick)
     people = _study_people(log, chances, question)
+    people = people._replace(refutation=_refutation(source, chances, fold))
     if isinstance(log, OutcomeLog) and (people.found.identified or question.adherence is not None):
         valued = _value(source, log, chances, people, question, fold, tick)
         return _with_rule(source, log, valued, people, question)
@@ -87,10 +89,19 @@ def _study_people(log: Log, chances: Chances, question: Question) -> People:
         strata, None if given is None else law[: len(strata.states)]
     )
     baseline = LoggedBaseline(law, np.zeros(len(law)))
-    people = People(strata.counts(), found, planned, baseline, by_advice, p_values, crowd)
-    if log.weight is None and person_tells(log, chances.advised[:, -1] - (log.recommended < 0)):
-        return people._replace(refutation=statements.ADVICE_WENT_BY_PERSON)
-    return people
+    return People(strata.counts(), found, planned, baseline, by_advice, p_values, crowd)
+
+
+def _refutation(source: CaseLog, chances: Chances, fold: np.ndarray) -> str:
+    def chance_of(marked: np.ndarray) -> np.ndarray:
+        label = marked.astype(np.int64)
+        return cross_fitted_chances(source.shapes, source.by_row, label, 2, fold, lambda: None)[
+            :, 1
+        ]
+
+    log = source.log
+    of_own = chances.advised[np.arange(len(log)), log.recommended]
+    return refutation_by_chances(log, chances.advised[:, -1], of_own, chance_of)
 
 
 def _value(
@@ -128,7 +139,7 @@ def _value(
     notes = statements.sample_cautions(outcome.targets)
     notes += remarks.cautions(log, importance, basis, question)
     caveats = remarks.caveats(
-        log, question, advice, past_advice_tells(material, chances, outcome.errors)
+        source, log, question, advice, past_advice_tells(material, chances, outcome.errors)
     )
     findings = Findings(
         Choice.given(advice), test, outcome.valuation, basis, is_tested, tuple(notes), caveats
@@ -162,6 +173,7 @@ def _with_rule(
     groups, by_group, group = outline(source.encoding, source.by_row, advice)
     findings = valued.findings._replace(choice=Choice.given(by_group))
     offered = np.unique(log.action if findings.basis == COIN else log.recommended)
+    offered = offered if question.rule is None else np.unique(question.rule)
     uncovered = {log.actions[a]: float(1 - allowed[:, a].mean()) for a in offered[offered >= 0]}
     rule = Rule(log.actions, valued.policy)
     if question.rule is not None:
