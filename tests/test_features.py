@@ -209,10 +209,40 @@ def test_a_sequence_pays_now_for_what_comes_later(ends):
 
 
 def test_a_value_that_reaches_beyond_the_range_of_a_feature_says_so():
-    log, options = careers(400, 4), {"features": ["skill", "step"], "no_advice": False}
+    log, options = careers(400, 4), {"features": ["skill", "age", "step"], "no_advice": False}
     assert "when step has left the log's range" in aaq.fit(log, **options).caveat
     ended = log.assign(terminal=log.step == 3).query("episode % 3 > 0 or step < 2")
     assert aaq.fit(ended, **options).caveat == ""
+
+
+def coached(episodes, length, noise=1, lift=0.5):
+    """Coaching costs 0.2 and lifts a test score. Outcomes follow talent, which is not logged."""
+    random, rows = np.random.default_rng(0), []
+    talent, boost = random.normal(size=episodes), 0
+    for step in range(length):
+        score = talent + boost + 0.5 * random.normal(size=episodes)
+        offered = random.random(episodes) < 0.5
+        takes = offered & (random.random(episodes) < 0.8)
+        row = {"episode": range(episodes), "step": step, "score": score, "recommended": offered}
+        reward = talent - 0.2 * takes + noise * random.normal(size=episodes)
+        rows.append(pd.DataFrame(row | {"action": takes, "reward": reward}))
+        boost = 0.5 * boost + lift * takes
+    return pd.concat(rows)
+
+
+@pytest.mark.parametrize(
+    ("log", "sign"),
+    [(coached(3000, 2), "earlier advice predicts"), (coached(1000, 4, 8), "earlier rows predict")],
+)
+def test_advice_that_only_lifts_a_sign_of_a_lasting_trait_is_found_out(log, sign):
+    assert sign in aaq.fit(log, features=["score"], no_advice=False, evaluate="always:True").caveat
+
+
+def test_a_lasting_trait_is_no_fault_where_advice_moves_no_feature():
+    log = coached(1000, 4, lift=0)
+    found = aaq.fit(log, features=["score"], no_advice=False, evaluate="always:True")
+    assert found.improvement_low < -0.16 / (1 - found.discount) < found.improvement_high
+    assert found.caveat == ""
 
 
 def test_an_effect_that_carries_over_outside_the_features_is_found_out():

@@ -47,14 +47,14 @@ def caveats(
     log: OutcomeLog,
     question: Question,
     advice: np.ndarray,
-    past_advice_tells: bool,
+    carryover: str,
 ) -> tuple[str, ...]:
     """`advice` is what was valued, [case]."""
     found = []
-    if past_advice_tells:
+    if carryover:
         found.append(
-            "rests on the features holding all that carries over, which this log rejects: earlier "
-            "advice predicts later outcomes, so add a feature for the history"
+            "rests on the features holding all that carries over, which this log rejects: "
+            + carryover
         )
     if name := _outgrown_feature(source, log, question.discount):
         found.append(

@@ -22,7 +22,7 @@ from aaq_jax.logs.estimation import LoggedBaseline
 from aaq_jax.logs.features import remarks
 from aaq_jax.logs.features.boosting import cross_fitted_chances
 from aaq_jax.logs.features.boxes import sample_rows
-from aaq_jax.logs.features.carryover import past_advice_tells
+from aaq_jax.logs.features.carryover import find_carryover
 from aaq_jax.logs.features.case_log import CaseLog
 from aaq_jax.logs.features.cross_fitting import Outcome, cross_fit
 from aaq_jax.logs.features.decisions import (
@@ -138,9 +138,8 @@ def _value(
     is_tested = bool(test.p_values) and can_test.mean() >= 1 - MINOR_SHARE
     notes = statements.sample_cautions(outcome.targets)
     notes += remarks.cautions(log, importance, basis, question)
-    caveats = remarks.caveats(
-        source, log, question, advice, past_advice_tells(material, chances, outcome.errors)
-    )
+    carryover = find_carryover(material, chances, outcome.errors, advice)
+    caveats = remarks.caveats(source, log, question, advice, carryover)
     findings = Findings(
         Choice.given(advice), test, outcome.valuation, basis, is_tested, tuple(notes), caveats
     )
