@@ -2,13 +2,16 @@
 
 import argparse
 import itertools
+import multiprocessing
 import os
 import platform
 import time
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import jax
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from aaq_jax.sweeps.sweep_result import mean_interval
 
@@ -21,6 +24,15 @@ def options(description):
     arguments.out.mkdir(parents=True, exist_ok=True)
     print(f"{hardware()}\n")
     return arguments
+
+
+def two_workers():
+    """Each has one thread for linear algebra: with more, they wait on each other's cores."""
+    return ProcessPoolExecutor(2, multiprocessing.get_context("spawn"), _use_one_thread)
+
+
+def _use_one_thread():
+    threadpool_limits(1)
 
 
 def hardware():

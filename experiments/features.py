@@ -6,15 +6,13 @@ the extra `benchmarks`.
 
 import functools
 import importlib.util
-import multiprocessing
 import warnings
-from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
 import aaq_jax as aaq
-from experiments.common import estimate, options, table
+from experiments.common import estimate, options, table, two_workers
 from experiments.feature_rivals import fitted_q_iteration, policy_forest
 from experiments.patients import FEATURES, WORLDS
 
@@ -82,7 +80,7 @@ def main():
         cases = [(name, 20_000, LOGS, RIVAL_LOGS) for name in WORLDS]
         cases += [(name, 5000, LOGS // 2, 0) for name in WORLDS]
     header = ["world", "rows", "gain", "gives a rule", "improvement covered", "value covered"]
-    with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
+    with two_workers() as pool:
         table([*header, "rival's gain", "our lead"], (row(pool, *case) for case in cases))
 
 

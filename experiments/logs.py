@@ -4,15 +4,13 @@ The baseline is never given to `fit`. The mixed one plays the habit 80% of the t
 drawn action otherwise. Logs are exploratory (uniform advice) unless a row says otherwise.
 """
 
-import multiprocessing
 import warnings
-from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
 import scipy.stats
 
 import aaq_jax as aaq
-from experiments.common import estimate, options, table
+from experiments.common import estimate, options, table, two_workers
 
 ADHERENCE = 0.7
 
@@ -73,7 +71,7 @@ def main():
     cases += [(shop, rows, learner, {}) for learner in ("aware", "fitted") for rows in (200, 2000)]
     cases += [(shop, 20_000, "fitted", {})]
     header = ["problem", "learner", "baseline", "rows", "θ covered", "value covered", "gain"]
-    with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
+    with two_workers() as pool:
         started = [
             pool.submit(row, p, law, n, logs // 2 if p is shop else logs, learner, **more)
             for p, n, learner, more in cases

@@ -4,15 +4,13 @@ All are operators of the machine, and get uniformly random advice. `fit` is told
 """
 
 import dataclasses
-import multiprocessing
 import warnings
 from collections import Counter
-from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
 
 import aaq_jax as aaq
-from experiments.common import estimate, options, table
+from experiments.common import estimate, options, table, two_workers
 from experiments.logs import ADHERENCE, mixed, simulated_logs, true_value
 
 ROUNDING = 1e-6
@@ -65,7 +63,7 @@ def main():
     logs = 2 if options(__doc__).quick else 200
     cases = [(k, rows, share) for k in kinds() for share in (1 / 3, 0) for rows in (2000, 20_000)]
     header = ["people", "unadvised", "rows", "basis", "covered", "false claim", "coin rejected"]
-    with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
+    with two_workers() as pool:
         default = [pool.submit(row, *case, logs) for case in cases]
         by_coin = [pool.submit(row, kind, 20_000, 1 / 3, logs, "coin") for kind in kinds()]
         for started in default, by_coin:
