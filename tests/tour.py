@@ -110,7 +110,7 @@ def logs():
         yield f"fit {learner}", [result.adherence, result.value]
     aaq.plot.fit(result)
     rows = {name: column[:300] for name, column in log.items()} | {"person": np.arange(300) % 3}
-    rows |= {name: np.minimum(rows[name] != 0, 1) for name in ("recommended", "action")}
+    rows |= {name: np.isin(rows[name], [3, 4, 5]) * 1 for name in ("recommended", "action")}
     result = aaq.fit(rows, features=["state"], no_advice=0, discount=0.5, evaluate="always:1")
     yield "fit features", [result.adherence, result.value, len(result.rule.advise(rows))]
     aaq.plot.people(result)

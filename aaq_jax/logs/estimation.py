@@ -91,9 +91,9 @@ def adherence_cautions(
         return ["the advice never differs from the baseline, so the log cannot tell adherence"]
     if not found.identified:
         return [
-            "the log cannot tell adherence from habit, since no state was seen under different "
-            f"advice or without any: θ may be anything from 0 to {found.high:.3f}. Give the "
-            "baseline, or log some decisions with other advice or none"
+            "the log cannot tell adherence from habit, since too few like cases were seen under "
+            f"different advice or without any: θ may be anything from 0 to {found.high:.3f}. Give "
+            "the baseline, or log some decisions with other advice or none"
         ]
     notes = []
     if found.high - found.low > 0.5:

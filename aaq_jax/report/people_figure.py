@@ -16,7 +16,10 @@ def people(result: Fit, *, ax: Axes | None = None) -> Axes:
         (each for each in result.people if each.advised), key=lambda each: each.adherence
     )
     if not ordered:
-        raise InputError("this fit has no θ by person; its log needs a person column")
+        raise InputError(
+            "this fit has no θ by person, which needs a person column, a θ for the log, and two "
+            "or more people who were advised"
+        )
     ax = new_panels(1)[0] if ax is None else ax
     ranks = np.unique(np.linspace(0, len(ordered) - 1, _MOST_DRAWN).round().astype(int))
     level, low, high = np.array([ordered[rank][2:] for rank in ranks]).T
