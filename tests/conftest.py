@@ -1,6 +1,7 @@
 import json
 import os
 
+import jax
 import pytest
 from hypothesis import settings
 
@@ -9,8 +10,18 @@ from aaq_jax.cli import main
 
 os.environ["MPLBACKEND"] = "Agg"
 os.environ["OPENBLAS_NUM_THREADS"] = "1"  # for workers and subprocesses, which share the cores
+os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"  # small problems compile longer than they run
+jax.config.update("jax_disable_most_optimizations", True)
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
+
+
+@pytest.fixture
+def optimised():
+    """Compiles as for users, where a test hangs on the last bit."""
+    jax.config.update("jax_disable_most_optimizations", False)
+    yield
+    jax.config.update("jax_disable_most_optimizations", True)
 
 
 @pytest.fixture(scope="session")

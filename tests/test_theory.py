@@ -222,6 +222,7 @@ def one_bad_entry(problem, q, level):
         (one_bad_entry, 0.7, 2500),
     ],
 )
+@pytest.mark.usefixtures("optimised")
 def test_the_check_catches_a_broken_operator_with_a_witness(machine, operator, level, states):
     problem = aaq.envs.garnet(states=states) if states else machine
     report = aaq.check_contraction(problem, level, operator=operator)
