@@ -18,7 +18,7 @@ settings.load_profile("seeded")
 
 @pytest.fixture
 def optimised():
-    """Compiles as for users, where a test hangs on the last bit."""
+    """Compiles as for users. Without that, one search for a witness gives a ratio of NaN."""
     jax.config.update("jax_disable_most_optimizations", False)
     yield
     jax.config.update("jax_disable_most_optimizations", True)
