@@ -20,7 +20,7 @@ from aaq_jax.learning.interface import Learner
 from aaq_jax.learning.q_functions import Parameters, QFunction, linear
 from aaq_jax.learning.rates import Rate, check_rate, rate_at
 from aaq_jax.learning.regression import Regression, Weights
-from aaq_jax.learning.replay import BLOCK, Replay
+from aaq_jax.learning.replay import Replay, check_capacity, refit_is_due
 from aaq_jax.learning.task import (
     Situation,
     Task,
@@ -34,6 +34,7 @@ from aaq_jax.support.pytrees import StaticPartial, as_partial
 from aaq_jax.support.random_words import to_key, words_of_key
 from aaq_jax.xla.portable import update_rarely
 
+_REFITS_PER_DOUBLING = 16
 _ROUNDS = 8
 """Rounds of fitted Q-iteration in each refit, which starts from where the last one ended."""
 
@@ -115,14 +116,6 @@ def _refit(
     return FittedQ(weights, q, advice)
 
 
-def _refit_is_due(step: jax.Array) -> jax.Array:
-    """After every 16 steps at first, then 16 times in each doubling of the data."""
-    decisions = (step + 1).astype(jnp.uint32)
-    power_of_two_below = jnp.uint32(2**31) >> lax.clz(decisions)
-    period = jnp.maximum(power_of_two_below // 16, 16)
-    return decisions % period == 0
-
-
 def _init(
     sizes: tuple[Regression, int], function: QFunction[Parameters], task: Task, key: jax.Array
 ) -> FittedMemory[Parameters]:
@@ -170,7 +163,8 @@ def _update(
 
     # The fit is the loop's state. Among its inputs as well, it would be copied at every step.
     inputs = task, memory._replace(fit=None), step  # type: ignore[arg-type]
-    return memory._replace(fit=update_rarely(_refit_is_due(step), refit, inputs, memory.fit))
+    is_due = refit_is_due(step, _REFITS_PER_DOUBLING)
+    return memory._replace(fit=update_rarely(is_due, refit, inputs, memory.fit))
 
 
 def fitted(
@@ -202,7 +196,7 @@ def fitted(
         gradient_steps=check_count("gradient_steps", gradient_steps),
         batch_size=check_count("batch_size", batch_size),
     )
-    capacity = BLOCK * math.ceil(check_count("capacity", capacity, high=2**30) / BLOCK)
+    capacity = check_capacity(capacity, most=2**30)
     return Learner(
         init=Partial(StaticPartial(_init, (regression, capacity)), function),
         recommend=Partial(_recommend, check_rate("epsilon", epsilon)),

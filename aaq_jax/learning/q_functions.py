@@ -69,26 +69,26 @@ class LinearParameters(NamedTuple):
         if self.by_state is None:
             return self.weights
         by_state, by_pair = self.factors()
-        return (_matmul(by_state, self.weights)[:, None] * by_pair).sum(axis=-1)
+        return (exact_matmul(by_state, self.weights)[:, None] * by_pair).sum(axis=-1)
 
-    def gram(self, counts: jax.Array) -> jax.Array:
+    def gram(self, counts: jax.Array, ridge: Numeric = RIDGE, jitter: float = 1e-6) -> jax.Array:
         """Σ counts·φφᵀ + ridge, [i·j, i·j]."""
         by_state, by_pair = self.factors()
         i, j = self.weights.shape
-        pair_products = _matmul(jnp.swapaxes(by_pair * counts[..., None], 1, 2), by_pair)
+        pair_products = exact_matmul(jnp.swapaxes(by_pair * counts[..., None], 1, 2), by_pair)
         state_products = by_state[:, :, None] * by_state[:, None, :]
-        summed = _matmul(state_products.reshape(-1, i * i).T, pair_products.reshape(-1, j * j))
+        summed = exact_matmul(state_products.reshape(-1, i * i).T, pair_products.reshape(-1, j * j))
         gram = summed.reshape(i, i, j, j).swapaxes(1, 2).reshape(i * j, i * j)
-        # The second term keeps the matrix positive definite in float32, however much data comes.
-        return gram + jnp.diag(RIDGE + 1e-6 * jnp.diag(gram))
+        # The jitter keeps the matrix positive definite in float32, however much data comes.
+        return gram + jnp.diag(ridge + jitter * jnp.diag(gram))
 
     def moment(self, totals: jax.Array) -> jax.Array:
         """Σ totals·φ, [i·j]."""
         by_state, by_pair = self.factors()
-        return _matmul(by_state.T, (totals[..., None] * by_pair).sum(axis=1)).ravel()
+        return exact_matmul(by_state.T, (totals[..., None] * by_pair).sum(axis=1)).ravel()
 
 
-def _matmul(left: jax.Array, right: jax.Array) -> jax.Array:
+def exact_matmul(left: jax.Array, right: jax.Array) -> jax.Array:
     return jnp.matmul(left, right, precision="highest")
 
 
