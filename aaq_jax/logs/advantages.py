@@ -4,10 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from aaq_jax.learning.pooling import FEWEST_COMPARED_ROWS, dispersion, own_weight
 from aaq_jax.logs.bases import COIN, enough_rows
 from aaq_jax.logs.empirical import EmpiricalModel, Evaluation, Following
-
-_FEWEST_COMPARED_ROWS = 5
 
 
 class Advantages(NamedTuple):
@@ -88,13 +87,13 @@ def coin_weights(model: EmpiricalModel, following: Following) -> np.ndarray:
     current = model.without_advice
     coin, direct = _by_coin(model, current, following), _by_advice(model, current, following)
     by_chance = np.maximum(direct.variance - coin.variance, direct.variance / 10)
-    compared = np.minimum(coin.support, direct.support) >= _FEWEST_COMPARED_ROWS
+    compared = np.minimum(coin.support, direct.support) >= FEWEST_COMPARED_ROWS
     compared &= (by_chance > 0) & (model.coin_weight == 0)[:, None]
     if not compared.any():
         return model.coin_weight
     noise = model.taken.residuals(current.value, model.targets(current)).noise
     precision = np.where(compared, noise / by_chance.clip(1e-300), 0)
     excess = (direct.mean - coin.mean)[compared] ** 2 / by_chance[compared] - 1
-    bias_share = max(excess.sum() / precision.sum().clip(1e-300), 0)
+    bias_share = dispersion(excess, precision[compared], np.ones(len(excess))).value.clip(0)
     typical_precision = precision.sum(axis=1) / compared.sum(axis=1).clip(1)
-    return 1 / (1 + bias_share * typical_precision)
+    return 1 - own_weight(typical_precision, bias_share)
