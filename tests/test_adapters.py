@@ -97,6 +97,18 @@ def test_a_problem_with_its_human_is_a_gymnasium_environment(machine):
     assert {step[1:4] for step in steps} == {(20.0, False, True)}
 
 
+def test_sepsis_offers_its_admissible_doses_alone_or_first():
+    whole, narrow = aaq.envs.icu_sepsis(), aaq.envs.icu_sepsis(admissible_only=True)
+    admissible = narrow.mdp.available
+    assert (admissible[:713].sum(), admissible[:713].size) == (2238, 17_825)
+    np.testing.assert_allclose(*(aaq.evaluate(x, aaq.NO_ADVICE, 0) for x in (whole, narrow)))
+    plan = aaq.solve(whole, 0.7)
+    np.testing.assert_allclose(plan.value, aaq.solve(narrow, 0.7).value, atol=1e-8)
+    assert admissible[range(716), plan.recommendation].all()
+    with pytest.raises(aaq.InputError, match="admissible_only must be true or false"):
+        aaq.envs.icu_sepsis(admissible_only="no")
+
+
 def test_a_missing_extra_says_what_to_install(monkeypatch):
     monkeypatch.setitem(sys.modules, "gymnasium", None)
     monkeypatch.setitem(sys.modules, "icu_sepsis", None)

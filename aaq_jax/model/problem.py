@@ -13,10 +13,10 @@ from aaq_jax.model.laws import BaselineLike, Spaces
 from aaq_jax.model.mdp import MDP, endless_pair, final_states
 from aaq_jax.model.setting import DEFAULT_DISCOUNT, check_setting, check_spaces
 from aaq_jax.model.signals import Cases, Signal, check_signals, joint_mdp
-from aaq_jax.support.checks import InputError, is_traced
-from aaq_jax.support.digests import OPTIONAL
+from aaq_jax.support.checks import InputError, check_shape, is_traced
+from aaq_jax.support.digests import IGNORED, OPTIONAL
 from aaq_jax.support.labels import Labels
-from aaq_jax.support.pytrees import pytree
+from aaq_jax.support.pytrees import frozen, pytree
 from aaq_jax.support.types import Array, Numeric
 
 
@@ -34,10 +34,11 @@ class Problem:
         states, actions: labels, integers or text. Default: 0, 1, 2, …
         name: shown in tables and figures.
         state_coordinates, action_coordinates: optional numbers, [state, d] and [action, d],
-            along which the `fitted` learner generalises.
+            along which the learners `fitted` and `pooled` generalise.
         advice_cost: paid for each advice that is shown, followed or not.
         signals: what the human may notice in private; each is a Signal. `mdp` and `baseline` then
             hold for the steps on which they notice nothing.
+        preferred: optional bool [state, action]: the actions that exact answers pick in a tie.
     """
 
     mdp: MDP
@@ -50,6 +51,7 @@ class Problem:
     action_coordinates: np.ndarray | None
     advice_cost: float = dataclasses.field(metadata=OPTIONAL)
     signals: tuple[Signal, ...] = dataclasses.field(metadata=OPTIONAL)
+    preferred: np.ndarray | None = dataclasses.field(metadata=IGNORED)
 
     def __init__(
         self,
@@ -63,6 +65,7 @@ class Problem:
         action_coordinates: ArrayLike | None = None,
         advice_cost: Numeric = 0.0,
         signals: Signal | Sequence[Signal] = (),
+        preferred: ArrayLike | None = None,
     ) -> None:
         if not isinstance(mdp, MDP):
             raise InputError(f"mdp must be an MDP, not {type(mdp).__name__}")
@@ -72,6 +75,10 @@ class Problem:
         )
         fields = setting._asdict()
         del fields["available"]  # the MDP holds it
+        if preferred is not None:
+            check_shape("preferred", preferred, mdp.available.shape)
+            preferred = preferred if is_traced(preferred) else frozen(preferred, bool)
+        fields["preferred"] = preferred
         vars(self).update(mdp=mdp, name=name, signals=check_signals(signals, spaces), **fields)
         if not is_traced(mdp, self.baseline, self.discount, self.signals) and self.discount == 1:
             self._check_that_it_ends()

@@ -33,6 +33,7 @@ class PlanningModel(NamedTuple):
         available: what may be advised, [state, action].
         baseline: [state, column].
         weighs_silence: bool. For the paper's human it is False, since silence is never better.
+        preferred: what wins a tie, as in the Problem.
     """
 
     reward: Array
@@ -45,6 +46,7 @@ class PlanningModel(NamedTuple):
     discount: Numeric
     advice_cost: Numeric
     weighs_silence: Array | bool
+    preferred: Array | None
 
 
 def q_shape(problem: Problem) -> Shape:
@@ -96,6 +98,7 @@ def planning_model(problem: Problem, dense: bool = False) -> PlanningModel:
         discount=discount,
         advice_cost=advice_cost,
         weighs_silence=(advice_cost > 0) | (cases is not None),
+        preferred=problem.preferred,
     )
     if not dense:
         return model

@@ -28,8 +28,9 @@ class Plan(Displayed):
     """The best advice at one adherence.
 
     Attributes:
-        recommendation: an action index for each state; of equally good actions, the first.
-            With a cost or a signal, it is `NO_ADVICE` wherever silence is at least as good.
+        recommendation: an action index for each state; of equally good actions, the first, or
+            the first that the problem prefers. With a cost or a signal, it is `NO_ADVICE`
+            wherever silence is at least as good.
         value: V*, [state].
         start_value: V* averaged over the start distribution.
         q: Q* of the implemented action, [state, action]; −∞ where unavailable. With signals,

@@ -156,12 +156,17 @@ def policy_value(
 def _greedy(
     model: PlanningModel, value: jax.Array, adherence: jax.Array, kept: jax.Array | None = None
 ) -> jax.Array:
-    """The best advice. Among ties within rounding: `kept`, else silence, else the first action."""
+    """The best advice. Among ties within rounding: `kept`, else silence, else the first of the
+    preferred actions, else the first."""
     q, rounding = backup(model, value), _rounding(value)
     merits = merit(model, q, adherence)
     actions = merits.shape[1]
     tied = merits >= reduce_last_axis(jnp.maximum, merits)[:, None] - rounding
-    candidates = jnp.where(tied, jnp.arange(actions, dtype=jnp.int32), actions)
+    wins = tied
+    if model.preferred is not None:
+        favoured = tied & model.preferred
+        wins = jnp.where(favoured.any(axis=1, keepdims=True), favoured, tied)
+    candidates = jnp.where(wins, jnp.arange(actions, dtype=jnp.int32), actions)
     speaking, silence = speaking_and_silence(model, q, adherence)
     silence_is_best = model.weighs_silence & (silence >= speaking - rounding)
     first = jnp.where(silence_is_best, NO_ADVICE, reduce_last_axis(jnp.minimum, candidates))

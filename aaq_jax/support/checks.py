@@ -99,6 +99,13 @@ def check_count(name: str, value: object, low: int = 1, high: int = 2**31 - 1) -
     raise InputError(f"{name} must be a whole number from {low:,} to {high:,}, not {value!r}")
 
 
+def check_flag(name: str, value: object) -> bool:
+    """Text such as "no" would otherwise count as true."""
+    if isinstance(value, str) or value not in (0, 1):
+        raise InputError(f"{name} must be true or false, not {value!r}")
+    return bool(value)
+
+
 def check_choice(name: str, value: object, choices: Collection[str]) -> None:
     if value not in tuple(choices):
         raise InputError(f"{name} must be one of {', '.join(choices)}; not {value!r}")

@@ -22,6 +22,9 @@ Description: TypeAlias = "bool | int | str | list[Description] | dict[str, Descr
 OPTIONAL = {"optional": True}
 """The metadata of a dataclass field that counts only if it is not 0 or empty."""
 
+IGNORED = {"ignored": True}
+"""The metadata of a dataclass field on which no run depends."""
+
 _LIBRARY_FOLDERS = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
 
 
@@ -67,7 +70,11 @@ def _describe(visited: dict[int, tuple[object, Description]], thing: object) -> 
 def _dependencies(thing: object) -> object:
     """What a function or an object depends on."""
     if dataclasses.is_dataclass(thing):
-        fields = [(field, getattr(thing, field.name)) for field in dataclasses.fields(thing)]
+        fields = [
+            (field, getattr(thing, field.name))
+            for field in dataclasses.fields(thing)
+            if field.metadata != IGNORED
+        ]
         return {field.name: value for field, value in fields if field.metadata != OPTIONAL or value}
     function = getattr(thing, "fun", thing)
     if callable(function):
