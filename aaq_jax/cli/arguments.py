@@ -16,7 +16,7 @@ _EXAMPLES = {
     ],
     "sweep": [
         "aaq sweep machine-replacement",
-        "aaq sweep inventory --adherence 0.7 --learners aware fitted --seeds 16 --steps 10000",
+        "aaq sweep inventory --adherence 0.7 --learners aware pooled --seeds 16 --steps 10000",
     ],
     "check": ["aaq check inventory --operator printed"],
     "profile": ["aaq profile machine-replacement --range 0.3 0.8"],
@@ -176,14 +176,20 @@ def _sweep(add: AddArgument) -> None:
     levels = f"levels of {_THETA} (default: 0, 0.1, ..., 1)"
     add("--adherence", type=float, nargs="+", metavar="THETA", help=levels)
     _uneven_adherence(add)
-    names = "any of aware, blind, blackbox and fitted (default: the first three)"
+    names = "any of aware, blind, blackbox, fitted and pooled (default: the first three)"
     add("--learners", nargs="+", metavar="NAME", help=names)
     add("--seeds", type=_count, metavar="N", help="runs for each learner and level (default: 64)")
     add("--steps", type=_count, metavar="N", help="decisions in each run (default: 100000)")
     _seed(add, "picks an independent family of runs")
     add("--step-size", type=float, metavar="ALPHA", help="a constant one (default: it decays)")
-    add("--epsilon", type=float, help="the share of random advice (default: 0.2; fitted: 0.3)")
-    add("--learn-baseline", action="store_true", help="make `aware` learn the baseline law too")
+    add(
+        "--epsilon",
+        type=float,
+        help="the share of random advice (default: 0.2; fitted: 0.3; pooled: at most 0.5)",
+    )
+    add(
+        "--learn-baseline", action="store_true", help="make `aware` and `pooled` learn the baseline"
+    )
     add("--learn-silence", action="store_true", help="let `blackbox` learn to give no advice")
     _episodes(add)
     add(

@@ -118,8 +118,11 @@ def sweep(arguments: Namespace) -> Output:
         levels = arguments.adherence or [None]
         settings["adherence"] = np.stack([load_adherence(arguments, problem, x) for x in levels])
     weighs_silence = isinstance(problem, Problem) and (problem.signals or problem.advice_cost)
-    if weighs_silence and not arguments.learn_silence:
-        notify("the optimum may keep silent, which only blackbox with --learn-silence can learn")
+    if weighs_silence and not arguments.learn_silence and "pooled" not in settings["learners"]:
+        notify(
+            "the optimum may keep silent, which only pooled, and blackbox with --learn-silence, "
+            "can learn"
+        )
     out = output_folder(arguments, problem.name, problem, settings, list(settings["learners"]))
     resources = given_flags(arguments, "save_every", "workers")
     if arguments.memory_budget is not None:

@@ -33,6 +33,7 @@ class Learner(NamedTuple, Generic[MemoryT]):
     `memory` is any pytree with an attribute `q`, [state, action]: a run is scored by the advice
     that is greedy in it. If it has an attribute `estimate`, an AdherenceEstimate, θ̂ is reported.
     If it has `silence_value`, [state], it is silent wherever that is higher than every Q.
+    If it has `believed_value`, [state], a sweep reports that as its own estimate of V.
     """
 
     init: Callable[[Task, jax.Array], MemoryT]

@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 from aaq_jax.learning.fitted import fitted
 from aaq_jax.learning.interface import AnyLearner, Learner
+from aaq_jax.learning.pooled.learner import pooled
 from aaq_jax.learning.tabular import aware, blackbox, blind
 from aaq_jax.support.checks import InputError, check_choice
 from aaq_jax.support.pytrees import as_partial
@@ -13,6 +14,7 @@ LEARNERS: dict[str, Callable[..., AnyLearner]] = {
     "blind": blind,
     "blackbox": blackbox,
     "fitted": fitted,
+    "pooled": pooled,
 }
 DEFAULT_LEARNERS = ("aware", "blind", "blackbox")
 

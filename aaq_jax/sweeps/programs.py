@@ -52,6 +52,8 @@ def snapshot(world: AnyWorld, runs: AnyRunState) -> Snapshot:
         if silence is not None:
             best = jnp.maximum(best, silence)
         habitual = baseline_mean(q, task.baseline)
+        if hasattr(run.memory, "believed_value"):
+            best = habitual = run.memory.believed_value
         return Snapshot(advice, diverged, best, habitual, estimate, run.earned)
 
     return jax.vmap(partial(for_each_item(world, of_one), world))(runs)

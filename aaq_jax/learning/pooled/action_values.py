@@ -1,0 +1,219 @@
+"""Q by the action taken, as the posterior mean of a mixed model of the targets:
+
+    Y = level + φ(x,u)·β + m(x) + e(x,u) + noise
+
+φ is smooth in the coordinates, m is a state's own term and e a pair's. Each has a Gaussian prior,
+whose variance is estimated. So a term that explains nothing drops out, and with enough rows a
+pair's Q is its own mean, whatever the coordinates say.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.linalg import cho_factor, cho_solve
+
+from aaq_jax.learning.pooled.experience import Targets
+from aaq_jax.learning.pooled.smooth_bases import Bases
+from aaq_jax.learning.pooling import Dispersion, dispersion, own_weight
+from aaq_jax.learning.q_functions import LinearParameters, exact_matmul
+
+_HABIT_CLASSES = 7
+"""Pairs whose b(u|x) is above ¼, above ⅛, and so on. The actions that people often take may
+differ more, or less, than those that they never take; so each class has its own variance of e."""
+
+_CLASS_SPREAD = 5.0
+"""How far a class's variance may lie from that of all pairs, as a multiple of it."""
+
+_SMOOTH_PRIOR, _SMOOTH_PRIOR_WEIGHT = 0.5, 0.3
+"""The variance of β before any data, and the coefficients that this guess is worth."""
+
+_CAUTION, _HALF_CAUTION = 0.6, 0.015
+"""The most that is taken off a Q, in standard deviations of a target; and the variance of the
+smooth fit, as a share of theirs, at which half of that is."""
+
+_SMOOTH_DOUBT = 25.0
+"""The smooth fit's variance takes its features to be right, and only actions far from the best
+one show a slope well. So exploring counts that variance this many times."""
+
+_SCALE_PRIOR_ROWS = 4
+"""The rows that the variance in all states counts for, beside a state's own."""
+
+
+class Variances(NamedTuple):
+    """The priors' variances, as shares of the variance of all targets.
+
+    Attributes:
+        pair: of e, [habit class].
+        state: of m.
+        smooth: of β for the features of the state alone, and for those that involve the action.
+    """
+
+    pair: jax.Array
+    state: jax.Array
+    smooth: jax.Array
+
+    @staticmethod
+    def init() -> Variances:
+        pair = jnp.full(_HABIT_CLASSES, 0.1, jnp.float32)
+        return Variances(pair, jnp.float32(0.3), jnp.ones(2, jnp.float32))
+
+
+class _Posterior(NamedTuple):
+    """`coarse` is a pair's Q without e, and `state_residual` a state's mean less the smooth fit."""
+
+    coefficients: jax.Array
+    coarse: jax.Array
+    state_residual: jax.Array
+
+
+class MixedModel:
+    """The model for one set of rows and variances. It is linear in the pairs' mean targets."""
+
+    def __init__(
+        self, bases: Bases, variances: Variances, targets: Targets, baseline: jax.Array
+    ) -> None:
+        self._bases, self._variances, self._targets = bases, variances, targets
+        rows, self._noise = targets.rows, targets.noise_share
+        halvings = -jnp.log2(baseline.clip(1e-9)) - 1
+        self._habit_class = halvings.clip(0, _HABIT_CLASSES - 1).astype(jnp.int32)
+        self._pair_variance = variances.pair[self._habit_class]
+        self._own = own_weight(rows, self._pair_variance / self._noise)
+        # With e and m integrated out, β is a weighted regression on two kinds of row: each pair's
+        # distance from its state's mean, and each state's mean.
+        self._precision = rows / (self._noise + rows * self._pair_variance)
+        in_state = self._precision.sum(axis=1)
+        self._share_of_state = self._precision / in_state.clip(1e-20)[:, None]
+        self._state_own = own_weight(in_state, variances.state)
+        self._state_precision = in_state / (1 + in_state * variances.state)
+        self._centre = exact_matmul(self._share_of_state, bases.by_action)
+        by_row = jnp.hstack([self._around(self._centre), self._centre[:, None]])
+        weights = jnp.hstack([self._precision, self._state_precision[:, None]])
+        self._shape = bases.by_state.shape[1], bases.by_action.shape[1]
+        self._ridge = 1 / variances.smooth[bases.group]
+        linear = LinearParameters(bases.by_state, by_row, jnp.zeros(self._shape, jnp.float32))
+        gram = linear.gram(weights, self._ridge, jitter=1e-5)
+        self._covariance = cho_solve(cho_factor(gram), jnp.eye(len(gram), dtype=jnp.float32))
+
+    def _around(self, centre: jax.Array) -> jax.Array:
+        """The actions' features less each state's `centre`, [state, action, feature]."""
+        return self._bases.by_action[None] - centre[:, None]
+
+    def _posterior(self, mean: jax.Array) -> _Posterior:
+        by_state, by_action = self._bases
+        state_mean = (self._share_of_state * mean).sum(axis=1)
+        level = (self._state_precision * state_mean).sum() / self._state_precision.sum()
+        within = exact_matmul(self._precision * (mean - state_mean[:, None]), by_action)
+        between = (self._state_precision * (state_mean - level))[:, None] * self._centre
+        # The constant feature's sum within a state is 0, but for rounding.
+        moment = exact_matmul(by_state.T, within.at[:, 0].set(0) + between)
+        coefficients = exact_matmul(self._covariance, moment.ravel())
+        slopes = exact_matmul(by_state, coefficients.reshape(self._shape))
+        residual = state_mean - level - (slopes * self._centre).sum(axis=1)
+        coarse = exact_matmul(slopes, by_action.T) + (level + self._state_own * residual)[:, None]
+        return _Posterior(coefficients, coarse, residual)
+
+    def q(self, mean: jax.Array) -> jax.Array:
+        """From the pairs' mean targets; both [state, action]."""
+        coarse = self._posterior(mean).coarse
+        return coarse + self._own * (mean - coarse)
+
+    def _smooth_variance(self, action_features: jax.Array) -> jax.Array:
+        """The posterior variance of φ·β, [state, k], for action features [state, k, feature]."""
+        i, j = self._shape
+        by_state = self._bases.by_state
+        products = (by_state[:, :, None] * by_state[:, None]).reshape(-1, i * i)
+        blocks = self._covariance.reshape(i, j, i, j).swapaxes(1, 2).reshape(i * i, j * j)
+        in_state = exact_matmul(products, blocks).reshape(-1, j, j)
+        return (exact_matmul(action_features, in_state) * action_features).sum(axis=-1).clip(0)
+
+    def _state_scale(self, prior_rows: float) -> jax.Array:
+        """The variance around the coarse fit in each state over that in all, [state, 1]."""
+        rows, mean, scatter = self._targets
+        squares = (scatter + rows * (mean - self._posterior(mean).coarse) ** 2).sum(
+            1, keepdims=True
+        )
+        freedom = (rows.sum(axis=1, keepdims=True) - 1).clip(0)
+        overall = (squares.sum() / freedom.sum().clip(1)).clip(1e-20)
+        return (squares / overall + prior_rows) / (freedom + prior_rows).clip(1)
+
+    def doubt(self) -> jax.Array:
+        """The variance of each Q against the others of its state, [state, action]."""
+        smooth = _SMOOTH_DOUBT * self._smooth_variance(self._around(self._centre))
+        share = (1 - self._own) * self._pair_variance + (1 - self._own) ** 2 * smooth
+        return share * self._state_scale(_SCALE_PRIOR_ROWS) * self._targets.total_variance
+
+    def caution(self) -> jax.Array:
+        """What to take off each Q for resting on the smooth fit, [state, action].
+
+        Its prior flattens a peak, and its errors are largest at the edges, so that with few rows
+        its maximum jumps there. This soon fades, and is 0 on a state's average row.
+        """
+        variance = self._smooth_variance(self._around(jnp.zeros_like(self._centre)))
+        risk = (1 - self._own) * own_weight(variance**2, _HALF_CAUTION**-2)
+        risk -= (self._share_of_state * risk).sum(axis=1, keepdims=True)
+        return _CAUTION * risk * jnp.sqrt(self._targets.total_variance)
+
+    def next_variances(self) -> Variances:
+        """One step toward the variances of greatest restricted likelihood."""
+        posterior = self._posterior(self._targets.mean)
+        return Variances(
+            self._next_pair_variance(posterior),
+            self._next_state_variance(posterior),
+            self._next_smooth_variance(posterior),
+        )
+
+    def _next_pair_variance(self, posterior: _Posterior) -> jax.Array:
+        """A pair's distance from the coarse fit is held against its own noise, state by state.
+
+        Against the pooled noise, a pair that is merely noisy would pass for a different one.
+        """
+        targets, precision = self._targets, self._precision
+        around = self._around(self._state_own[:, None] * self._centre)
+        of_state = self._variances.state * (1 - self._state_own)
+        leverage = precision * (self._smooth_variance(around) + of_state[:, None])
+        # The precision of the distance from a fit that leaves this pair out.
+        left_out = (precision * (1 - leverage)).clip(1e-10)
+        scale, rows = self._state_scale(0), targets.rows.clip(1)
+        squared = (precision * (targets.mean - posterior.coarse)) ** 2 / left_out
+        found = (squared - left_out * targets.variance / rows) / targets.total_variance
+        excess = found / scale.clip(1e-10) - (1 - left_out * self._noise / rows)
+        # A state whose targets hardly vary says nothing about how its actions differ.
+        say = jnp.where(targets.rows > 1, left_out * scale / (scale + 0.1), 0)
+
+        def among(members: jax.Array) -> Dispersion[jax.Array]:
+            wanted = excess + left_out * self._pair_variance
+            return dispersion(wanted, left_out, jnp.where(members, say, 0))
+
+        overall = _variance_share(among(jnp.bool_(True)))
+        classes = jnp.arange(_HABIT_CLASSES, dtype=jnp.int32)[:, None, None]
+        own = jax.vmap(among)(classes == self._habit_class[None])
+        weight = own_weight(own.error**-2, (_CLASS_SPREAD * overall) ** 2)
+        pooled = overall + weight * (own.value - overall)
+        return _variance_share(Dispersion(pooled, own.error * jnp.sqrt(weight)))
+
+    def _next_state_variance(self, posterior: _Posterior) -> jax.Array:
+        precision = self._state_precision
+        leverage = precision * self._smooth_variance(self._centre[:, None])[:, 0]
+        left_out = (precision * (1 - leverage)).clip(1e-10)
+        squared = (precision * posterior.state_residual) ** 2 / left_out
+        excess = squared / self._targets.total_variance - 1 + left_out * self._variances.state
+        return _variance_share(dispersion(excess, left_out, left_out))
+
+    def _next_smooth_variance(self, posterior: _Posterior) -> jax.Array:
+        """MacKay's rule: Σ β² over the number of coefficients that the data determine."""
+        determined = (1 - self._ridge * jnp.diag(self._covariance)).clip(0)
+        squares = posterior.coefficients**2 / self._targets.total_variance
+
+        def by_group(terms: jax.Array) -> jax.Array:
+            return jnp.zeros(2, jnp.float32).at[self._bases.group].add(terms)
+
+        total = by_group(squares) + _SMOOTH_PRIOR_WEIGHT * _SMOOTH_PRIOR
+        return (total / (by_group(determined) + _SMOOTH_PRIOR_WEIGHT)).clip(1e-6, 1e4)
+
+
+def _variance_share(found: Dispersion[jax.Array]) -> jax.Array:
+    """Never 0, or a term that has dropped out could never show that it is needed."""
+    return jnp.maximum(found.value, found.error / 10).clip(1e-7, 2)

@@ -1,0 +1,76 @@
+"""The chances of a pair's few outcomes, shrunk toward equal chances.
+
+This is the posterior's mode under a symmetric Dirichlet prior on the outcomes that were seen,
+with one concentration for all pairs. Where chances are uneven, it changes nothing.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from aaq_jax.learning.pooled.experience import Experience
+from aaq_jax.learning.pooling import dispersion, own_weight
+from aaq_jax.learning.task import Task, Transition
+
+_MOST_OUTCOMES = 4
+"""A pair that has shown more keeps its plain mean."""
+
+_AMPLE_ROWS = 20
+"""Beyond this many rows a pair has no more say, or the busiest pairs would speak for all."""
+
+
+class Frequencies(NamedTuple):
+    """Each pair's distinct outcomes, [slot, state, action]. The last slot counts all further ones.
+
+    A terminal `next_state` is −1.
+    """
+
+    next_state: jax.Array
+    reward: jax.Array
+    rows: jax.Array
+
+    @staticmethod
+    def init(task: Task) -> Frequencies:
+        shape = _MOST_OUTCOMES + 1, *task.available.shape
+        return Frequencies(
+            *(jnp.zeros(shape, kind) for kind in (jnp.int32, jnp.float32, jnp.int32))
+        )
+
+    def add(self, task: Task, seen: Transition) -> Frequencies:
+        next_state = jnp.where(seen.terminal, -1, jnp.asarray(seen.next_state, jnp.int32))
+        reward = jnp.asarray(seen.reward, jnp.float32)
+        state, action = jnp.asarray(seen.state, jnp.int32), jnp.asarray(seen.action, jnp.int32)
+        own = Frequencies(*(table[:-1, state, action] for table in self))
+        fits = (own.rows == 0) | ((own.next_state == next_state) & (own.reward == reward))
+        slot = jnp.where(fits, jnp.arange(_MOST_OUTCOMES, dtype=jnp.int32), _MOST_OUTCOMES).min()
+        index = slot, state, action
+        return Frequencies(
+            self.next_state.at[index].set(next_state),
+            self.reward.at[index].set(reward),
+            self.rows.at[index].add(1),
+        )
+
+    def smoother(self, experience: Experience) -> Callable[[jax.Array, jax.Array], jax.Array]:
+        """(mean targets, V) -> the mean targets under the shrunk chances; [state, action]."""
+        counts = self.rows[:-1].astype(jnp.float32)
+        was_seen = (counts > 0).astype(jnp.float32)
+        rows, outcomes = counts.sum(axis=0), was_seen.sum(axis=0).clip(1)
+        is_whole = (outcomes > 1) & (self.rows[-1] == 0)
+        freedom = (outcomes - 1).clip(1)
+        chi_square = outcomes * (counts**2).sum(axis=0) / rows.clip(1) - rows
+        # With few rows, the outcomes that happened to be seen look even whatever their chances.
+        say = jnp.where(is_whole & (rows >= 2 * outcomes), freedom / (1 + rows / _AMPLE_ROWS), 0)
+        unevenness = dispersion(chi_square / freedom - 1, rows - 1, say)
+        # ρ = 1 / (1 + Σα), and the mode adds α − 1 rows to each outcome.
+        added = 1 / jnp.maximum(unevenness.value, unevenness.error) - 1 - outcomes
+        toward_even = jnp.where(is_whole & (added > 0), 1 - own_weight(rows, 1 / added), 0)
+
+        def smooth(mean: jax.Array, value: jax.Array) -> jax.Array:
+            targets = experience.target(self.reward[:-1], self.next_state[:-1], value)
+            return mean + toward_even * (was_seen * (targets - mean)).sum(axis=0) / outcomes
+
+        return smooth

@@ -1,0 +1,160 @@
+"""The three functions of `pooled`.
+
+Stored sweeps know it by the names of `_init`, `_recommend` and `_update`, which must stay.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.tree_util import Partial
+
+from aaq_jax.humans.coin import NO_ADVICE
+from aaq_jax.humans.estimate import AdherenceEstimate
+from aaq_jax.learning.habits import Habits
+from aaq_jax.learning.interface import Learner
+from aaq_jax.learning.pooled.experience import Experience
+from aaq_jax.learning.pooled.frequencies import Frequencies
+from aaq_jax.learning.pooled.replanning import PooledPlan, replan
+from aaq_jax.learning.pooled.smooth_bases import Bases
+from aaq_jax.learning.rates import Rate, check_rate, rate_at
+from aaq_jax.learning.replay import Replay, check_capacity, refit_is_due
+from aaq_jax.learning.task import Situation, Task, Transition, assert_one_step
+from aaq_jax.support.checks import check_flag
+from aaq_jax.support.pytrees import StaticPartial
+from aaq_jax.xla.portable import update_rarely
+
+_PLANS_PER_DOUBLING = 8
+_PLANS_TO_SETTLE = 24
+
+
+class PooledMemory(NamedTuple):
+    """It has `habits` only if it learns the baseline."""
+
+    plan: PooledPlan
+    replay: Replay
+    frequencies: Frequencies
+    bases: Bases
+    estimate: AdherenceEstimate
+    habits: Habits | None
+    largest_reward: jax.Array
+
+    @property
+    def q(self) -> jax.Array:
+        """What each advice is worth, net of its cost, [state, action]."""
+        return self.plan.values[..., :-1]
+
+    @property
+    def silence_value(self) -> jax.Array:
+        """Raised by the least amount, so that silence wins a tie: it overrides nobody."""
+        silence = self.plan.values[..., -1]
+        return silence + jnp.maximum(jnp.abs(silence) * 2**-23, 1e-37)
+
+    @property
+    def believed_value(self) -> jax.Array:
+        return self.plan.values.max(axis=-1)
+
+    @property
+    def propensity(self) -> jax.Array:
+        """The chance of each advice at the next step, [state, advice]; the last is silence."""
+        return jnp.diff(self.plan.cumulative, axis=-1, prepend=jnp.float32(0)).clip(0, 1)
+
+
+def _init(constants: tuple[int, bool], epsilon: Rate, task: Task, key: jax.Array) -> PooledMemory:
+    capacity, learn_baseline = constants
+    return PooledMemory(
+        plan=PooledPlan.init(task, rate_at(epsilon, jnp.int32(0))),
+        replay=Replay.init(capacity, keeps_advice=True),
+        frequencies=Frequencies.init(task),
+        bases=Bases.of(task),
+        estimate=AdherenceEstimate.init(),
+        habits=Habits.init(task) if learn_baseline else None,
+        largest_reward=jnp.float32(0),
+    )
+
+
+def _recommend(task: Task, memory: PooledMemory, situation: Situation) -> jax.Array:
+    cumulative = memory.plan.cumulative[situation.state, :-1]
+    is_passed = cumulative <= jnp.asarray(situation.noise, jnp.float32)
+    advice = is_passed.sum(dtype=jnp.int32)
+    # Rounding in the running sums could leave a sliver to an unavailable action.
+    is_advice = (advice < len(cumulative)) & task.indexer.read(
+        task.available, situation.state, advice
+    )
+    return jnp.where(is_advice, advice, NO_ADVICE)
+
+
+def _replanned(
+    task: Task, memory: PooledMemory, plan: PooledPlan, decisions: jax.Array
+) -> PooledPlan:
+    filled = jnp.minimum(decisions, len(memory.replay.pair))
+    unit = jnp.where(memory.largest_reward > 0, memory.largest_reward, 1)
+    return replan(
+        plan,
+        Experience(task, memory.replay, filled, unit),
+        memory.frequencies,
+        memory.bases,
+        memory.estimate.value,
+        knows_baseline=memory.habits is None,
+    )
+
+
+def _update(epsilon: Rate, task: Task, memory: PooledMemory, seen: Transition) -> PooledMemory:
+    assert_one_step(seen)
+    reward, step = jnp.asarray(seen.reward, jnp.float32), jnp.asarray(seen.step, jnp.int32)
+    if memory.habits is None:
+        habits, estimate = None, memory.estimate.update(*task.evidence(seen))
+    else:
+        habits, estimate = memory.habits.update(memory.estimate, seen)
+    memory = memory._replace(
+        replay=memory.replay.add(seen, task.available.shape[1]),
+        frequencies=memory.frequencies.add(task, seen),
+        estimate=estimate,
+        habits=habits,
+        largest_reward=jnp.maximum(memory.largest_reward, jnp.abs(reward)),
+    )
+
+    def plan_again(inputs: tuple[Task, PooledMemory, jax.Array], plan: PooledPlan) -> PooledPlan:
+        task, memory, decisions = inputs
+        plan = plan._replace(epsilon=rate_at(epsilon, decisions))
+        return _replanned(task, memory, plan, decisions)
+
+    # The plan is the loop's state. Among its inputs as well, it would be copied at every step.
+    inputs = task, memory._replace(plan=None), step + 1  # type: ignore[arg-type]
+    is_due = refit_is_due(step, _PLANS_PER_DOUBLING)
+    return memory._replace(plan=update_rarely(is_due, plan_again, inputs, memory.plan))
+
+
+def settled(task: Task, memory: PooledMemory, decisions: jax.Array) -> PooledMemory:
+    """With a plan that has taken in all the `decisions` so far, as after a whole log."""
+
+    def plan_again(_: jax.Array, plan: PooledPlan) -> PooledPlan:
+        return _replanned(task, memory, plan, decisions)
+
+    return memory._replace(plan=lax.fori_loop(0, _PLANS_TO_SETTLE, plan_again, memory.plan))
+
+
+def pooled(
+    *, epsilon: Rate = 0.5, learn_baseline: bool = False, capacity: int = 2**20
+) -> Learner[PooledMemory]:
+    """Plans on all its data, and shrinks each estimate toward a coarser one as the data allow.
+
+    It leans on the paper's coin and on smoothness in the coordinates only as far as they hold. It
+    weighs silence and the cost of advice. Its `q` is what each advice is worth, not each action.
+
+    Args:
+        epsilon: the largest share of advice that explores, a number or a schedule of the step. In
+            a state whose best advice is clear, about an eighth of that is left.
+        learn_baseline: learn b(u|x) from the human's actions, and never read the problem's.
+        capacity: the latest decisions to plan on, rounded up to a multiple of 2,048; 16 bytes each.
+    """
+    constants = check_capacity(capacity, most=2**24), check_flag("learn_baseline", learn_baseline)
+    epsilon = check_rate("epsilon", epsilon)
+    return Learner(
+        init=Partial(StaticPartial(_init, constants), epsilon),
+        recommend=Partial(_recommend),
+        update=Partial(_update, epsilon),
+    )
