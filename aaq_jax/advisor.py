@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Mapping
 from functools import partial
 from pathlib import Path
@@ -12,6 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
+from aaq_jax.files.table_reader import TableSource
+from aaq_jax.files.writing import write_csv
 from aaq_jax.humans.coin import NO_ADVICE
 from aaq_jax.humans.contrast import Counts
 from aaq_jax.learning.interface import (
@@ -22,9 +25,11 @@ from aaq_jax.learning.interface import (
     estimate_in,
     read_memory,
 )
+from aaq_jax.learning.pooled.learner import PooledMemory, settled
 from aaq_jax.learning.registry import LEARNERS, as_learner
 from aaq_jax.learning.task import Situation, Task, Transition, task_of
 from aaq_jax.logs.estimation import AdherenceInterval, estimate_adherence
+from aaq_jax.logs.history import LARGEST_REWARD, History, read_decisions
 from aaq_jax.model.laws import BaselineLike
 from aaq_jax.model.mdp import check_available
 from aaq_jax.model.setting import DEFAULT_DISCOUNT, check_setting, check_spaces
@@ -34,13 +39,15 @@ from aaq_jax.support.labels import Label, LabelIndex, Labels, name_actions
 from aaq_jax.support.random_words import seed_key, threefry, to_uniform
 
 _STORED_ARRAYS = ("baseline", "available", "state_coordinates", "action_coordinates")
+_ROWS_PER_CALL = 2**14
 
 
 class _Pending(NamedTuple):
-    """Advice that awaits its report, as indices."""
+    """Advice that awaits its report, as indices, with its chance if the learner knows that."""
 
     state: int
     advice: int
+    propensity: float = 1.0
 
 
 # These two take their integers as one array: each further argument makes a call slower.
@@ -62,6 +69,31 @@ def _learn(
     return learner.update(task, memory, seen)
 
 
+@partial(jax.jit, donate_argnames="memory")
+def _learn_rows(
+    learner: Learner[MemoryT],
+    task: Task,
+    memory: MemoryT,
+    integers: jax.Array,
+    reward: jax.Array,
+    used: jax.Array,
+) -> MemoryT:
+    """`_learn` for each of the first `used` rows."""
+
+    def learn_row(row: jax.Array, memory: MemoryT) -> MemoryT:
+        return _learn(learner, task, memory, integers[row], reward[row])
+
+    return jax.lax.fori_loop(0, used, learn_row, memory)
+
+
+_settled = jax.jit(settled, donate_argnames="memory")
+
+
+@jax.jit
+def _propensities(memory: PooledMemory, state: jax.Array) -> jax.Array:
+    return memory.propensity[state]
+
+
 @jax.jit
 def _greedy_advice(task: Task, memory: Memory) -> jax.Array:
     return read_memory(task, memory).advice
@@ -70,14 +102,13 @@ def _greedy_advice(task: Task, memory: Memory) -> jax.Array:
 def _make_learner(
     learner: str | AnyLearner, options: Mapping[str, float], knows_baseline: bool
 ) -> AnyLearner:
-    if not knows_baseline and learner != "aware":
-        raise InputError("only the learner 'aware' can learn the baseline; give one")
     if not isinstance(learner, str):
         if options:
             raise InputError("options are for a learner given by name")
         return as_learner(learner)
     check_choice("learner", learner, LEARNERS)
-    baseline_option = {} if knows_baseline else {"learn_baseline": True}
+    can_learn_it = "learn_baseline" in inspect.signature(LEARNERS[learner]).parameters
+    baseline_option = {"learn_baseline": True} if can_learn_it and not knows_baseline else {}
     try:
         return LEARNERS[learner](**options, **baseline_option)
     except TypeError as error:
@@ -90,11 +121,13 @@ class Advisor:
     Args:
         states, actions: the labels, integers or text.
         baseline: what the person does unadvised: {state: action}, {state: {action: probability}},
-            or any other form that Problem takes. Default: unknown, and learned (by "aware" only).
+            or any other form that Problem takes. Default: unknown, and learned, which "aware" and
+            "pooled" can do.
         available: bool [state, action]. Default: all.
-        learner: a built-in name, or a Learner.
+        learner: a built-in name, or a Learner. "pooled" needs the fewest decisions.
         options: numbers for a built-in learner, such as {"epsilon": 0.05}; they are saved too.
         seed: of the exploration.
+        advice_cost: of each advice shown, for a learner that can keep silent.
 
     >>> advisor = Advisor(["ok", "worn"], ["wait", "repair"])
     >>> advice = advisor.advise("worn")
@@ -114,6 +147,7 @@ class Advisor:
         learner: str | AnyLearner = "aware",
         options: Mapping[str, float] | None = None,
         seed: int = 0,
+        advice_cost: float = 0.0,
     ) -> None:
         shape = check_count("states", len(states)), check_count("actions", len(actions))
         spaces = check_spaces(states, actions, check_available(available, shape))
@@ -123,7 +157,7 @@ class Advisor:
         if baseline is None:
             baseline = "uniform"  # a stand-in, which the learner never reads
         self._setting = check_setting(
-            spaces, baseline, discount, state_coordinates, action_coordinates
+            spaces, baseline, discount, state_coordinates, action_coordinates, advice_cost
         )
         self._learner_name = learner if isinstance(learner, str) else None
         self._options = {name: check_number(name, value) for name, value in (options or {}).items()}
@@ -131,21 +165,34 @@ class Advisor:
         self._learner = jax.device_put(_make_learner(learner, self._options, self._knows_baseline))
         self._task = task_of(self._setting, spaces.available)
         self._memory = jax.jit(self._learner.init)(self._task, seed_key(self._seed))
+        self._check_learner()
         self._steps = 0
         self._pending: _Pending | None = None
+        self._history = History({}) if isinstance(self._memory, PooledMemory) else None
+
+    def _check_learner(self) -> None:
+        if not self._knows_baseline and getattr(self._memory, "habits", None) is None:
+            raise InputError(
+                "only 'aware' and 'pooled' can learn the baseline, by name or with "
+                "learn_baseline=True; give one"
+            )
+        if self._setting.advice_cost > 0 and not hasattr(self._memory, "silence_value"):
+            raise InputError("advice_cost needs a learner that can keep silent, such as 'pooled'")
 
     def advise(self, state: Label, *, explore: bool = True) -> Label | None:
         """The action to advise; None if the learner keeps silent, or has diverged.
 
-        With `explore`, a share ε of the advice is drawn at random, which learning needs.
+        With `explore`, up to a share ε of the advice is drawn at random, which learning needs.
         """
-        state_index = self._find_state(state)
+        state_index, propensity = self._find_state(state), 1.0
         if explore:
             integers = np.array([self._seed, state_index, self._steps], np.int32)
             advice = int(_advise(self._learner, self._task, self._memory, integers))
+            if self._history is not None:
+                propensity = float(np.asarray(_propensities(self._memory, integers[1]))[advice])
         else:
             advice = int(self._greedy()[state_index])
-        self._pending = _Pending(state_index, advice)
+        self._pending = _Pending(state_index, advice, propensity)
         return None if advice == NO_ADVICE else self._setting.actions[advice]
 
     def report(
@@ -163,19 +210,64 @@ class Advisor:
             next_state: may be left out if `terminal`.
             state: give it for a decision that was made with no advice shown.
         """
-        state_index, advice = self._reported_on(state)
+        state_index, advice, propensity = self._reported_on(state)
         if next_state is None and not terminal:
             raise InputError("next_state is needed unless the episode has ended")
         taken = self._check_action(action, state_index, advice)
         reached = state_index if next_state is None else self._find_state(next_state)
-        earned = np.float32(check_number("reward", reward, -1e30, 1e30))
-        integers = np.array(
-            [state_index, advice, taken, reached, bool(terminal), self._steps], np.int32
-        )
-        self._memory = _learn(self._learner, self._task, self._memory, integers, earned)
+        reward = check_number("reward", reward, -LARGEST_REWARD, LARGEST_REWARD)
+        indices = [state_index, advice, taken, reached, int(bool(terminal))]
+        integers = np.array([*indices, self._steps], np.int32)
+        self._memory = _learn(self._learner, self._task, self._memory, integers, np.float32(reward))
         self._steps += 1
+        if self._history is not None:
+            self._history.add(indices, reward, propensity)
         if state is None:
             self._pending = None
+
+    def learn_from(
+        self,
+        log: TableSource,
+        *,
+        columns: Mapping[str, str | None] | None = None,
+        no_advice: Label | None = None,
+        skip_incomplete: bool = False,
+        encoding: str | None = None,
+    ) -> None:
+        """Learn from a log's rows as if each had been reported. A bad log changes nothing.
+
+        The arguments are those of `fit`, and the log's labels must be among this advisor's. Unlike
+        `fit`, it takes on trust that the logged advice depended on the state and on chance alone.
+        """
+        indices, reward = read_decisions(
+            log, self._setting, columns, no_advice, skip_incomplete, encoding
+        )
+        for first in range(0, len(reward), _ROWS_PER_CALL):
+            used = min(_ROWS_PER_CALL, len(reward) - first)
+            offsets = np.arange(_ROWS_PER_CALL).clip(max=used - 1)  # one shape compiles once
+            integers = np.column_stack([indices[first + offsets], self._steps + offsets])
+            rows = integers.astype(np.int32), reward[first + offsets].astype(np.float32)
+            self._memory = _learn_rows(
+                self._learner, self._task, self._memory, *rows, np.int32(used)
+            )
+            self._steps += used
+        if isinstance(self._memory, PooledMemory):
+            self._memory = _settled(self._task, self._memory, np.int32(self._steps))
+
+    def history(self, out: str | Path | None = None) -> dict[str, np.ndarray]:
+        """The reported decisions as columns that `fit` reads, with the chance of each advice.
+
+        Only "pooled" keeps them. The rows of `learn_from` are not among them.
+
+        Args:
+            out: a CSV file to write them to as well.
+        """
+        if self._history is None:
+            raise InputError("only the learner 'pooled' keeps a history")
+        columns = self._history.columns(self._setting)
+        if out is not None:
+            write_csv(out, columns)
+        return columns
 
     def _reported_on(self, state: Label | None) -> _Pending:
         """The latest advice; or, given a state, no advice there."""
@@ -202,7 +294,7 @@ class Advisor:
 
     @property
     def steps(self) -> int:
-        """Decisions reported so far."""
+        """Decisions learned from so far."""
         return self._steps
 
     @property
@@ -233,12 +325,16 @@ class Advisor:
             "states": list(self._setting.states),
             "actions": list(self._setting.actions),
             "discount": self._setting.discount,
+            "advice_cost": self._setting.advice_cost,
             "steps": self._steps,
             "pending": self._pending,
         }
         setting = self._setting._asdict()
         arrays = {name: setting[name] for name in _STORED_ARRAYS if setting[name] is not None}
-        write_archive(path, "advisor", header, arrays | pack(self._memory, "memory"))
+        arrays |= pack(self._memory, "memory")
+        arrays |= {} if self._history is None else self._history.arrays()
+        # Most of a replay is still zeros, so the compressed file grows with the data.
+        write_archive(path, "advisor", header, arrays, compress=True)
 
     @classmethod
     def load(cls, path: str | Path, *, learner: AnyLearner | None = None) -> Advisor:
@@ -257,10 +353,13 @@ class Advisor:
             learner=learner or header["learner"],
             options=None if learner else header["options"],
             seed=header["seed"],
+            advice_cost=header.get("advice_cost", 0.0),  # version 1 has none
         )
         advisor._memory = jax.device_put(unpack(advisor._memory, "memory", arrays))
         advisor._steps = header["steps"]
         advisor._pending = None if header["pending"] is None else _Pending(*header["pending"])
+        if advisor._history is not None:
+            advisor._history = History(arrays)
         return advisor
 
     def __repr__(self) -> str:

@@ -17,7 +17,7 @@ import numpy as np
 from aaq_jax.support.checks import InputError
 from aaq_jax.support.types import Array
 
-FORMAT_VERSIONS = {"sweep": 1, "sweep-settings": 1, "sweep-progress": 1, "advisor": 1, "rule": 1}
+FORMAT_VERSIONS = {"sweep": 1, "sweep-settings": 1, "sweep-progress": 1, "advisor": 2, "rule": 1}
 
 Header: TypeAlias = dict[str, Any]
 """A parsed JSON object, whose values can be of any type."""
@@ -63,11 +63,16 @@ def check_stamp(path: str | Path, kind: str, header: object) -> Header:
 
 
 def write_archive(
-    path: str | Path, kind: str, header: Header, arrays: Mapping[str, np.ndarray]
+    path: str | Path,
+    kind: str,
+    header: Header,
+    arrays: Mapping[str, np.ndarray],
+    compress: bool = False,
 ) -> None:
     """An `.npz` file whose entry `header` is JSON text."""
+    save = np.savez_compressed if compress else np.savez
     with replacing(path) as file:
-        np.savez(file, header=json.dumps(stamped(kind, header)), **arrays)  # type: ignore[arg-type]
+        save(file, header=json.dumps(stamped(kind, header)), **arrays)  # type: ignore[arg-type]
 
 
 def read_arrays(path: str | Path) -> dict[str, np.ndarray]:

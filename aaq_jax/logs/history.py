@@ -1,0 +1,138 @@
+"""A live advisor's decisions as a log, and a log as decisions for it to learn from."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from aaq_jax.files.table import Table
+from aaq_jax.files.table_reader import TableSource
+from aaq_jax.humans.coin import NO_ADVICE
+from aaq_jax.logs.episodes import end_at_sinks, fill_cut_offs
+from aaq_jax.logs.log import OutcomeLog
+from aaq_jax.logs.reading import read_log, read_states
+from aaq_jax.logs.roles import read_export
+from aaq_jax.model.setting import Setting
+from aaq_jax.support.checks import InputError, notify
+from aaq_jax.support.labels import Label, LabelIndex, Labels
+
+LARGEST_REWARD = 1e30
+"""Learning runs in float32."""
+
+
+class Decisions(NamedTuple):
+    """Rows in their order of time.
+
+    Attributes:
+        indices: int32 [row, 5]: the state, the advice, the action, the next state, and 1 if the
+            episode ended.
+        reward: [row].
+    """
+
+    indices: np.ndarray
+    reward: np.ndarray
+
+
+class History:
+    """The decisions that were reported, each with the chance of its advice."""
+
+    def __init__(self, stored: Mapping[str, np.ndarray]) -> None:
+        """`stored` is what `arrays` gave, or is empty."""
+        self._indices: list[list[int]] = stored.get("history_indices", np.zeros(0)).tolist()
+        self._numbers: list[list[float]] = stored.get("history_numbers", np.zeros(0)).tolist()
+
+    def add(self, indices: list[int], reward: float, propensity: float) -> None:
+        self._indices.append(indices)
+        self._numbers.append([reward, propensity])
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        return {
+            "history_indices": np.array(self._indices, np.int32).reshape(-1, 5),
+            "history_numbers": np.array(self._numbers, np.float64).reshape(-1, 2),
+        }
+
+    def columns(self, setting: Setting) -> dict[str, np.ndarray]:
+        indices, numbers = self.arrays().values()
+        state, advice, action, next_state, terminal = indices.T
+        states = np.array(list(setting.states), dtype=object)
+        actions = np.array([*setting.actions, None], dtype=object)  # NO_ADVICE indexes the last
+        return {
+            "state": states[state],
+            "recommended": actions[advice],
+            "propensity": numbers[:, 1],
+            "action": actions[action],
+            "reward": numbers[:, 0],
+            "next_state": states[next_state],
+            "terminal": terminal > 0,
+        }
+
+
+def read_decisions(
+    source: TableSource,
+    setting: Setting,
+    columns: Mapping[str, str | None] | None,
+    no_advice: Label | None,
+    skip_incomplete: bool,
+    encoding: str | None,
+) -> Decisions:
+    """A log, read as `fit` reads it, in the indices of `setting`."""
+    table = read_export(source, columns, (), encoding)
+    states = read_states(table, ())
+    log, rows, notes, _ = read_log(table, states, setting.actions, no_advice, skip_incomplete)
+    if not isinstance(log, OutcomeLog):
+        raise InputError(
+            f"to learn from {table.source}, each row needs a reward, and a next state, an episode "
+            "or an ending; name the columns as for `fit`"
+        )
+    log, ended = end_at_sinks(log)
+    log, filled = fill_cut_offs(log)
+    located = _Rows(table, rows)
+    state = located.positions("state", "state", log.states, log.state, setting.states)
+    goes_to = np.where(log.terminal, log.state, log.next_state)
+    next_state = located.positions("next_state", "state", log.states, goes_to, setting.states)
+    action, advice = (
+        located.positions(role, "action", log.actions, column, setting.actions)
+        for role, column in (("action", log.action), ("recommended", log.recommended))
+    )
+    unavailable = "is not available in that row's state"
+    located.refuse(~setting.available[state, action], "action", unavailable)
+    located.refuse((advice >= 0) & ~setting.available[state, advice], "recommended", unavailable)
+    is_foreign = (action != advice) & (setting.baseline[state, action] == 0)
+    located.refuse(is_foreign, "action", "is neither the advice nor the baseline")
+    outcome = "reward" if "reward" in table.columns else "cost"
+    located.refuse(np.abs(log.reward) > LARGEST_REWARD, outcome, "is too large")
+    if log.weight is not None and log.weighted(log.weight).weight is not None:
+        notes.append(
+            f"the advisor does not weigh rows by {table.title('propensity')}: it takes the logged "
+            "advice to have depended on the state, earlier rows and chance alone"
+        )
+    for note in notes + ended + filled:
+        notify(note)
+    indices = np.column_stack([state, advice, action, next_state, log.terminal])
+    return Decisions(indices.astype(np.int32), log.reward)
+
+
+class _Rows(NamedTuple):
+    """`rows` says where in the table each row of a log is, so that an error can name it."""
+
+    table: Table
+    rows: np.ndarray
+
+    def refuse(self, wrong: np.ndarray, role: str, fault: str) -> None:
+        in_table = np.zeros(len(self.table), bool)
+        in_table[self.rows] = wrong
+        self.table.refuse(in_table, role, fault)
+
+    def positions(
+        self, role: str, kind: str, labels: Labels, column: np.ndarray, known: Labels
+    ) -> np.ndarray:
+        """A column of indices into `labels`, as indices into `known`. No advice stays as it is."""
+        find, positions = LabelIndex(kind, known), np.full(len(labels) + 1, NO_ADVICE)
+        for index in np.unique(column[column >= 0]).tolist():
+            try:
+                positions[index] = find(labels[index])
+            except InputError as error:
+                if role in self.table.columns:
+                    self.refuse(column == index, role, f"is unknown to the advisor: {error}")
+                raise InputError(f"{self.table.source}: {error}") from None
+        return positions[column]
