@@ -1,5 +1,7 @@
 """The learner `pooled`: its estimators against NumPy, and its advice against exact answers."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -152,6 +154,21 @@ def test_chances_are_evened_out_only_where_they_are_even():
     plain_error = 0.5 / (2048 / 60) ** 0.5
     assert errors(0.5).std() < plain_error / 2
     assert abs(errors(0.1).mean()) < 0.02
+
+
+def test_its_values_are_right_at_a_discount_near_1(machine):
+    patient = machine.replace(discount=0.999)
+    run = aaq.train(jax.random.key(0), patient, 0.7, pooled(capacity=CAPACITY), steps=20_000)
+    np.testing.assert_allclose(run.memory.believed_value, aaq.solve(patient, 0.7).value, rtol=3e-3)
+
+
+def test_under_vmap_no_call_of_lapack_is_batched():
+    """On a CPU, two batched ones at once can wait for each other for ever."""
+    items = aaq.envs.multi_item_inventory(3, capacity=4)
+    for learner in pooled(capacity=2048), aaq.learners.fitted(capacity=2048):
+        run = jax.jit(lambda key, learner=learner: aaq.train(key, items, 0.7, learner, steps=32).q)
+        program = run.lower(jax.random.key(0)).as_text()
+        assert set(re.findall(r'lapack.*num_batch_dims = "(\d+)"', program)) == {"0"}
 
 
 def test_the_command_line_takes_it_with_its_flags(cli):

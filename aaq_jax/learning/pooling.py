@@ -23,6 +23,12 @@ class Dispersion(NamedTuple, Generic[Cells]):
     value: Cells
     error: Cells
 
+    def beyond_chance(self, errors: float) -> Cells:
+        """For a ρ that may be exactly 0: so it is within this many standard errors, and well beyond
+        them it counts nearly in full (Breiman's garrote)."""
+        by_chance = (errors * self.error) ** 2 / self.value.clip(1e-15)
+        return cast(Cells, (self.value - by_chance).clip(0))
+
 
 def dispersion(excess: Cells, rows: Cells, weight: Cells) -> Dispersion[Cells]:
     """ρ by moments: Σ weight·excess / Σ weight·rows. With no weight, its error is vast.

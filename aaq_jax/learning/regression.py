@@ -12,6 +12,7 @@ from jax.scipy.linalg import cho_factor, cho_solve
 from aaq_jax.learning.q_functions import LinearParameters, Parameters, QFunction
 from aaq_jax.learning.task import Task
 from aaq_jax.support.precision import standard_promotion
+from aaq_jax.xla.portable import one_matrix_at_a_time
 
 _DEFAULT_LEARNING_RATE = 3e-3
 
@@ -128,9 +129,19 @@ def _with_trainable(parameters: Parameters, trainable: optax.Params) -> Paramete
     return cast(Parameters, trainable)
 
 
+@one_matrix_at_a_time
+def _factorise(gram: jax.Array) -> jax.Array:
+    return cho_factor(gram)[0]
+
+
+@one_matrix_at_a_time
+def _solve(upper_factor: jax.Array, moment: jax.Array) -> jax.Array:
+    return cho_solve((upper_factor, False), moment)
+
+
 def _least_squares(linear: LinearParameters, counts: jax.Array) -> Regress[LinearParameters]:
     """The Gram matrix depends on the counts alone, so it is factorised once for all rounds."""
-    factor = None if linear.by_state is None else cho_factor(linear.gram(counts))
+    factor = None if linear.by_state is None else _factorise(linear.gram(counts))
 
     def regress(
         weights: Weights[LinearParameters], targets: jax.Array, key: jax.Array
@@ -138,7 +149,7 @@ def _least_squares(linear: LinearParameters, counts: jax.Array) -> Regress[Linea
         if factor is None:
             solution = jnp.where(counts > 0, targets, 0)
         else:
-            solution = cho_solve(factor, linear.moment(counts * targets))
+            solution = _solve(factor, linear.moment(counts * targets))
         parameters = linear._replace(weights=solution.reshape(linear.weights.shape))
         return Weights(parameters, None), parameters.table()
 

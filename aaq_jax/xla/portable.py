@@ -70,3 +70,17 @@ def update_rarely(
         return update(*lax.optimization_barrier((inputs, state)))
 
     return lax.fori_loop(0, due.astype(jnp.int32), trip, state)
+
+
+def one_matrix_at_a_time(function: Callable[..., State]) -> Callable[..., State]:
+    """`function`, which under `vmap` goes through its batch in turn.
+
+    It is for LAPACK's routines. On a CPU a batched one waits for the pool of threads that it runs
+    in, so two at once can fill that pool and wait for ever.
+    """
+
+    def at_once(*arrays: jax.Array) -> State:
+        return function(*arrays)  # which hides its other parameters from `sequential_vmap`
+
+    in_turn = jax.custom_batching.sequential_vmap(at_once)
+    return functools.partial(lax.platform_dependent, cpu=in_turn, default=at_once)

@@ -19,6 +19,7 @@ from aaq_jax.learning.pooled.experience import Targets
 from aaq_jax.learning.pooled.smooth_bases import Bases
 from aaq_jax.learning.pooling import Dispersion, dispersion, own_weight
 from aaq_jax.learning.q_functions import LinearParameters, exact_matmul
+from aaq_jax.xla.portable import one_matrix_at_a_time
 
 _HABIT_CLASSES = 7
 """Pairs whose b(u|x) is above ¼, above ⅛, and so on. The actions that people often take may
@@ -30,11 +31,11 @@ _CLASS_SPREAD = 5.0
 _SMOOTH_PRIOR, _SMOOTH_PRIOR_WEIGHT = 0.5, 0.3
 """The variance of β before any data, and the coefficients that this guess is worth."""
 
-_CAUTION, _HALF_CAUTION = 0.6, 0.015
+_CAUTION, _HALF_CAUTION = 2.0, 0.1
 """The most that is taken off a Q, in standard deviations of a target; and the variance of the
 smooth fit, as a share of theirs, at which half of that is."""
 
-_SMOOTH_DOUBT = 25.0
+_SMOOTH_DOUBT = 40.0
 """The smooth fit's variance takes its features to be right, and only actions far from the best
 one show a slope well. So exploring counts that variance this many times."""
 
@@ -95,7 +96,7 @@ class MixedModel:
         self._ridge = 1 / variances.smooth[bases.group]
         linear = LinearParameters(bases.by_state, by_row, jnp.zeros(self._shape, jnp.float32))
         gram = linear.gram(weights, self._ridge, jitter=1e-5)
-        self._covariance = cho_solve(cho_factor(gram), jnp.eye(len(gram), dtype=jnp.float32))
+        self._covariance = _inverse(gram)
 
     def _around(self, centre: jax.Array) -> jax.Array:
         """The actions' features less each state's `centre`, [state, action, feature]."""
@@ -149,10 +150,10 @@ class MixedModel:
         """What to take off each Q for resting on the smooth fit, [state, action].
 
         Its prior flattens a peak, and its errors are largest at the edges, so that with few rows
-        its maximum jumps there. This soon fades, and is 0 on a state's average row.
+        its maximum jumps there. This fades like a variance, and is 0 on a state's average row.
         """
         variance = self._smooth_variance(self._around(jnp.zeros_like(self._centre)))
-        risk = (1 - self._own) * own_weight(variance**2, _HALF_CAUTION**-2)
+        risk = (1 - self._own) * variance / (variance + _HALF_CAUTION)
         risk -= (self._share_of_state * risk).sum(axis=1, keepdims=True)
         return _CAUTION * risk * jnp.sqrt(self._targets.total_variance)
 
@@ -200,7 +201,9 @@ class MixedModel:
         left_out = (precision * (1 - leverage)).clip(1e-10)
         squared = (precision * posterior.state_residual) ** 2 / left_out
         excess = squared / self._targets.total_variance - 1 + left_out * self._variances.state
-        return _variance_share(dispersion(excess, left_out, left_out))
+        found = dispersion(excess, left_out, left_out)
+        # States that are merely noisier than the rest would pass for different ones.
+        return _variance_share(found._replace(value=found.beyond_chance(3)))
 
     def _next_smooth_variance(self, posterior: _Posterior) -> jax.Array:
         """MacKay's rule: Σ β² over the number of coefficients that the data determine."""
@@ -212,6 +215,11 @@ class MixedModel:
 
         total = by_group(squares) + _SMOOTH_PRIOR_WEIGHT * _SMOOTH_PRIOR
         return (total / (by_group(determined) + _SMOOTH_PRIOR_WEIGHT)).clip(1e-6, 1e4)
+
+
+@one_matrix_at_a_time
+def _inverse(gram: jax.Array) -> jax.Array:
+    return cho_solve(cho_factor(gram), jnp.eye(len(gram), dtype=gram.dtype))
 
 
 def _variance_share(found: Dispersion[jax.Array]) -> jax.Array:

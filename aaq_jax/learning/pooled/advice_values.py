@@ -110,10 +110,9 @@ class Correction:
 
 
 def _bias(squared: jax.Array, rows: jax.Array) -> jax.Array:
-    """ρ from squared gaps in standard errors. The coin may be exactly right, so a ρ within its
-    standard error counts as 0, and a clear one in full (Breiman's garrote)."""
+    """ρ from squared gaps in standard errors. The coin may be exactly right."""
     found = dispersion(squared - 1, rows, (rows >= FEWEST_COMPARED_ROWS).astype(jnp.float32))
-    return (found.value - found.error**2 / found.value.clip(1e-15)).clip(0)
+    return found.beyond_chance(1)
 
 
 def _comparisons(

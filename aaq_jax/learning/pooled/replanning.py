@@ -73,8 +73,9 @@ def replan(
 
     caution = 0.0 if task.action_coordinates is None else model.caution()
 
-    def sweep(_: jax.Array, values: jax.Array) -> jax.Array:
-        value = values.max(axis=1)
+    def sweep(_: jax.Array, last: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        """The values of advice, and how much V rose."""
+        value = last[0].max(axis=1)
         mean = experience.mean_targets(rows, value)
         # A regression can overshoot, and value iteration would compound that. Held within the
         # range of the mean targets, it cannot diverge.
@@ -83,12 +84,25 @@ def replan(
             mean.max(where=rows > 0, initial=-jnp.inf),
         )
         q = (model.q(smooth(mean, value)) - caution).clip(low, high)
-        return correction.values(value, mean, q).clip(low, high) + costs
+        values = correction.values(value, mean, q).clip(low, high) + costs
+        return values, values.max(axis=1) - value
 
-    values = lax.fori_loop(0, _SWEEPS, sweep, plan.values / unit)
+    values, rise = lax.fori_loop(0, _SWEEPS, sweep, (plan.values / unit, jnp.zeros_like(value)))
+    values += _rise_to_come(experience, rise, rows.sum(axis=1))
     doubt = coin.variance_of_values(model.doubt()) + correction.doubt
     chances = propensities(values, doubt, plan.epsilon)
     return PooledPlan(values * unit, chances.cumsum(axis=1), plan.epsilon, model.next_variances())
+
+
+def _rise_to_come(experience: Experience, rise: jax.Array, visits: jax.Array) -> jax.Array:
+    """Where nothing ends, V's level goes on rising by λ times as much at each sweep.
+
+    That changes no advice, but near λ = 1 it would take thousands of sweeps.
+    """
+    discount = experience.task.discount
+    endings = experience.by_pair(lambda rows: (rows.next_state < 0).astype(jnp.float32)).sum()
+    to_come = (visits * rise).sum() / visits.sum() * discount / (1 - discount).clip(1e-4)
+    return jnp.where((endings == 0) & (discount < 1), to_come, 0)
 
 
 def _estimated_baseline(task: Task, counts: Counts[jax.Array], adherence: jax.Array) -> jax.Array:
