@@ -181,3 +181,20 @@ def test_advice_that_was_rolled_out_while_outcomes_drifted_is_found_out(features
     )
     assert mended.improvement_low < -0.3 < mended.improvement_high < 0
     assert mended.caveat == ""
+
+
+def test_one_row_of_a_tiny_propensity_does_not_decide_the_value():
+    random, shown, noise = trial(rows=4000)
+    propensity = np.full(4000, 0.5)
+    rare = np.flatnonzero(shown)[0]
+    propensity[rare], noise[rare] = 1e-4, 4.0
+    follows = shown & (random.random(4000) < 0.7)
+    log = {
+        "state": [0] * 4000,
+        "recommended": np.where(shown, "go", None),
+        "propensity": propensity,
+    }
+    log |= {"action": np.where(follows, "go", "stay"), "reward": follows + noise}
+    result = aaq.fit(log, evaluate="always:go")
+    assert result.improvement == pytest.approx(0.7, abs=0.3)
+    assert any("weights of 1 rows" in note for note in result.notes)

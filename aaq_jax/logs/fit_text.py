@@ -8,6 +8,7 @@ import numpy as np
 from aaq_jax.logs.coin_test import LEVEL
 from aaq_jax.logs.statements import (
     ONE_DECISION,
+    REFUTATIONS,
     describe_adherence,
     describe_comparison,
     p_text,
@@ -106,7 +107,7 @@ def _value_lines(fit: "Fit") -> list[str]:
         remarks.insert(
             0,
             "no advice is given"
-            if fit.evaluated
+            if fit.evaluated or fit.caveat.startswith(REFUTATIONS)
             else "no advice is given, since none shows a gain; `evaluate` values any rule",
         )
     elif fit.improvement_low <= 0 < fit.improvement_high:

@@ -106,7 +106,7 @@ def refutation_within_states(log: Log) -> str:
     def chance_of(marked: np.ndarray) -> np.ndarray:
         return marked - within_states(log)(np.arange(len(log)), marked)
 
-    cell = log.state * (len(log.actions) + 1) + log.recommended + 1
+    cell = log.cells()
     of_own = np.bincount(cell)[cell] / np.bincount(log.state)[log.state]
     return refutation_by_chances(log, chance_of(log.recommended < 0), of_own, chance_of)
 

@@ -26,6 +26,7 @@ from aaq_jax.logs.givens import (
 )
 from aaq_jax.logs.hidden import hidden_advice_tells
 from aaq_jax.logs.log import Log, OutcomeLog
+from aaq_jax.logs.propensities import with_capped_weights
 from aaq_jax.logs.question import Question
 from aaq_jax.logs.reading import continuous_state_note, read_log, read_states
 from aaq_jax.logs.roles import read_export
@@ -68,7 +69,9 @@ def take_states(
     notes += [] if is_smooth else continuous_state_note(table, log.states)
     size = f"a log of {len(log.states):,} states × {len(log.actions):,} actions"
     check_fits(size, _BYTES_PER_PAIR * len(log.states) * len(log.actions))
-    log = log if log.weight is None else log.weighted(log.weight)
+    if log.weight is not None:
+        log, capped = with_capped_weights(log)
+        notes += capped
     if isinstance(log, OutcomeLog):
         log, ended = end_at_sinks(log)
         log, filled = fill_cut_offs(log)

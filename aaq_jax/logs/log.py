@@ -65,17 +65,25 @@ class Log:
         columns = {name: x[rows] for name, x in vars(self).items() if isinstance(x, np.ndarray)}
         return dataclasses.replace(self, **columns)
 
+    def cells(self) -> np.ndarray:
+        """For each row, a small number that the rows of its state and advice share."""
+        return np.unique(self.state * (len(self.actions) + 1) + self.recommended, False, True)[1]
+
     def weighted(self, weight: np.ndarray) -> Self:
         """With these weights, scaled so that the rows of each state and advice keep their count."""
-        _, cell = np.unique(self.state * (len(self.actions) + 1) + self.recommended, False, True)
+        cell = self.cells()
         weight = weight / (np.bincount(cell, weight) / np.bincount(cell))[cell]
         if np.allclose(weight, 1):
             return dataclasses.replace(self, weight=None, weighting_loss=1.0)
         return dataclasses.replace(self, weight=weight, weighting_loss=float(np.mean(weight**2)))
 
     def effective_counts(self) -> Counts[np.ndarray]:
-        """`counts`, as the unweighted rows that would tell as much."""
-        return Counts(*(table / self.weighting_loss for table in self.counts()))
+        """`counts`, as the unweighted rows that would tell as much in each state and advice."""
+        if self.weight is None:
+            return self.counts()
+        cell = self.cells()
+        worth = np.bincount(cell, self.weight) / np.bincount(cell, self.weight**2).clip(1e-300)
+        return dataclasses.replace(self, weight=self.weight * worth[cell]).counts()
 
     def counts(self) -> Counts[np.ndarray]:
         shown, followed = self.recommended >= 0, self.recommended == self.action

@@ -4,9 +4,13 @@ import numpy as np
 import scipy.special
 
 from aaq_jax.files.table import Table
+from aaq_jax.logs.log import Log
 from aaq_jax.support.checks import InputError
 
 _IMPLAUSIBLE = 1e-4
+_ORDINARY_WEIGHT = 5
+"""No weight up to this is capped, so chances from 0.1 to 0.9 are used as they are."""
+
 _WITHOUT = "; to go without the column, give --columns propensity="
 
 
@@ -21,7 +25,7 @@ def read_propensity(
     table.refuse(
         kept & ~((chance >= 0) & (chance <= 1)), "propensity", "is not in [0, 1]", _WITHOUT
     )
-    notes, own, is_of_showing = [], chance, _is_of_showing(chance[kept], shown[kept])
+    notes, own, is_of_showing = [], chance, _is_of_showing(chance[kept], recommended[kept])
     if is_of_showing:
         own = np.where(shown, chance, 1 - chance)
         if len(np.unique(recommended[kept & shown])) > 1:
@@ -37,24 +41,57 @@ def read_propensity(
     return own, is_of_showing, notes
 
 
-def _is_of_showing(chance: np.ndarray, shown: np.ndarray) -> bool:
-    """Whether advice was shown as often as the chances say, overall and where they are high."""
+def _is_of_showing(chance: np.ndarray, recommended: np.ndarray) -> bool:
+    """Whether advice was shown as often as the chances say, overall and where they are high.
+
+    An advisor that seldom keeps silent can pass that test with the chances of its own advice. So
+    where there are several advices, that reading must not fit better.
+    """
+    shown = recommended >= 0
     if shown.all():
         return False
     columns = np.column_stack([np.ones(len(chance)), chance - chance.mean()])
     score = (shown - chance) @ columns
     variance = columns.T @ ((chance * (1 - chance))[:, None] * columns) + 1e-3 * np.eye(2)
-    return bool(scipy.special.chdtrc(2, score @ np.linalg.solve(variance, score)) > _IMPLAUSIBLE)
+    p_value = scipy.special.chdtrc(2, score @ np.linalg.solve(variance, score))
+    rival = 0.0
+    if len(np.unique(recommended[shown])) > 1 and chance.min() > 0:
+        excess, error = _miscalibration(chance, recommended)
+        rival = scipy.special.chdtrc(len(excess), ((excess / error.clip(1e-9)) ** 2).sum())
+    return bool(p_value > max(_IMPLAUSIBLE, rival))
+
+
+def _miscalibration(own: np.ndarray, recommended: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For each advice that occurs, Σ 1/chance less the rows of the log, and its standard error."""
+    _, option = np.unique(recommended, return_inverse=True)
+    excess = np.bincount(option, 1 / own) - len(own)
+    return excess, np.sqrt(np.bincount(option, (1 - own) / own**2))
 
 
 def _check_calibration(table: Table, own: np.ndarray, recommended: np.ndarray) -> None:
     """The inverse chances of one advice's rows add up to the rows that could have had it."""
-    option = recommended + 1
-    excess = np.bincount(option, 1 / own) - len(own)
-    error = np.sqrt(np.bincount(option, (1 - own) / own**2))
+    excess, error = _miscalibration(own, recommended)
     if (excess > -scipy.special.ndtri(_IMPLAUSIBLE) * error + 0.02 * len(own)).any():
         raise InputError(
             f"{table.source}: {table.title('propensity')} is neither the chance of each row's own "
             f"advice nor the chance that advice is shown, since some advice is commoner than "
             f"either allows{_WITHOUT}"
         )
+
+
+def with_capped_weights(log: Log) -> tuple[Log, list[str]]:
+    """Among the n rows of a state and an advice, none counts for more than √n of them.
+
+    An interval that rests on one row of a tiny propensity is far too narrow. The cap's bias goes to
+    0 as n grows (Ionides' truncated importance sampling).
+    """
+    log = log.weighted(log.weights)
+    cell = log.cells()
+    most = np.sqrt(np.bincount(cell)[cell]).clip(_ORDINARY_WEIGHT)
+    if not (count := int((log.weights > most * (1 + 1e-9)).sum())):
+        return log, []
+    note = (
+        f"the weights of {count:,} rows with very small propensities are capped, so that no few "
+        "rows decide; the values are a little biased if such rows differ from the others"
+    )
+    return log.weighted(np.minimum(log.weights, most)), [note]

@@ -43,8 +43,12 @@ ADVICE_WENT_BY_TIME = (
 )
 ADVICE_HAD_NO_CHANCE = (
     "rests on every case having had a chance of other advice, but some propensities are at or near "
-    "0 or 1 where those of similar cases are not; make what decided it a feature"
+    "0 or 1 where those of similar cases are not; make what decided it a feature, leave those rows "
+    "out, or give --assume advice if they are like the others"
 )
+REFUTATIONS = ADVICE_SAW_MORE, ADVICE_WENT_BY_PERSON, ADVICE_WENT_BY_TIME, ADVICE_HAD_NO_CHANCE
+"""The caveats under which no advice is chosen."""
+
 ENDINGS_GO_BY_VISIT = (
     "rests on endings that follow from the state, but here they depend on the number of the visit; "
     "give the state as --features, or put the step into it"
