@@ -4,12 +4,10 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Mapping
-from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -19,24 +17,21 @@ from aaq_jax.humans.coin import NO_ADVICE
 from aaq_jax.humans.contrast import Counts
 from aaq_jax.learning.interface import (
     AnyLearner,
-    Learner,
-    Memory,
-    MemoryT,
     estimate_in,
-    read_memory,
 )
-from aaq_jax.learning.pooled.learner import PooledMemory, settled
+from aaq_jax.learning.pooled.learner import PooledMemory
 from aaq_jax.learning.registry import LEARNERS, as_learner
-from aaq_jax.learning.task import Situation, Task, Transition, task_of
+from aaq_jax.learning.task import task_of
 from aaq_jax.logs.estimation import AdherenceInterval, estimate_adherence
 from aaq_jax.logs.history import LARGEST_REWARD, History, read_decisions
 from aaq_jax.model.laws import BaselineLike
 from aaq_jax.model.mdp import check_available
 from aaq_jax.model.setting import DEFAULT_DISCOUNT, check_setting, check_spaces
 from aaq_jax.support.archive import pack, read_archive, unpack, write_archive
-from aaq_jax.support.checks import InputError, check_choice, check_count, check_number
+from aaq_jax.support.checks import InputError, check_choice, check_count, check_number, notify
 from aaq_jax.support.labels import Label, LabelIndex, Labels, name_actions
-from aaq_jax.support.random_words import seed_key, threefry, to_uniform
+from aaq_jax.support.random_words import seed_key
+from aaq_jax.training import live
 
 _STORED_ARRAYS = ("baseline", "available", "state_coordinates", "action_coordinates")
 _ROWS_PER_CALL = 2**14
@@ -50,55 +45,6 @@ class _Pending(NamedTuple):
     propensity: float = 1.0
 
 
-# These two take their integers as one array: each further argument makes a call slower.
-@jax.jit
-def _advise(
-    learner: Learner[MemoryT], task: Task, memory: MemoryT, integers: jax.Array
-) -> jax.Array:
-    seed, state, step = integers
-    word, _ = threefry(jnp.stack([seed, 0]).astype(jnp.uint32), step, 0)
-    return jnp.asarray(learner.recommend(task, memory, Situation(state, step, to_uniform(word))))
-
-
-@partial(jax.jit, donate_argnames="memory")
-def _learn(
-    learner: Learner[MemoryT], task: Task, memory: MemoryT, integers: jax.Array, reward: jax.Array
-) -> MemoryT:
-    state, advice, action, next_state, terminal, step = integers
-    seen = Transition(state, advice, action, reward, next_state, terminal > 0, step)
-    return learner.update(task, memory, seen)
-
-
-@partial(jax.jit, donate_argnames="memory")
-def _learn_rows(
-    learner: Learner[MemoryT],
-    task: Task,
-    memory: MemoryT,
-    integers: jax.Array,
-    reward: jax.Array,
-    used: jax.Array,
-) -> MemoryT:
-    """`_learn` for each of the first `used` rows."""
-
-    def learn_row(row: jax.Array, memory: MemoryT) -> MemoryT:
-        return _learn(learner, task, memory, integers[row], reward[row])
-
-    return jax.lax.fori_loop(0, used, learn_row, memory)
-
-
-_settled = jax.jit(settled, donate_argnames="memory")
-
-
-@jax.jit
-def _propensities(memory: PooledMemory, state: jax.Array) -> jax.Array:
-    return memory.propensity[state]
-
-
-@jax.jit
-def _greedy_advice(task: Task, memory: Memory) -> jax.Array:
-    return read_memory(task, memory).advice
-
-
 def _make_learner(
     learner: str | AnyLearner, options: Mapping[str, float], knows_baseline: bool
 ) -> AnyLearner:
@@ -107,6 +53,8 @@ def _make_learner(
             raise InputError("options are for a learner given by name")
         return as_learner(learner)
     check_choice("learner", learner, LEARNERS)
+    if "learn_baseline" in options and not knows_baseline:
+        raise InputError("options: the baseline is learned whenever none is given")
     can_learn_it = "learn_baseline" in inspect.signature(LEARNERS[learner]).parameters
     baseline_option = {"learn_baseline": True} if can_learn_it and not knows_baseline else {}
     try:
@@ -173,8 +121,8 @@ class Advisor:
     def _check_learner(self) -> None:
         if not self._knows_baseline and getattr(self._memory, "habits", None) is None:
             raise InputError(
-                "only 'aware' and 'pooled' can learn the baseline, by name or with "
-                "learn_baseline=True; give one"
+                "this learner needs a `baseline`: only 'aware' and 'pooled' can learn the "
+                "baseline, when given by name or made with learn_baseline=True"
             )
         if self._setting.advice_cost > 0 and not hasattr(self._memory, "silence_value"):
             raise InputError("advice_cost needs a learner that can keep silent, such as 'pooled'")
@@ -187,9 +135,9 @@ class Advisor:
         state_index, propensity = self._find_state(state), 1.0
         if explore:
             integers = np.array([self._seed, state_index, self._steps], np.int32)
-            advice = int(_advise(self._learner, self._task, self._memory, integers))
+            advice = int(live.advise(self._learner, self._task, self._memory, integers))
             if self._history is not None:
-                propensity = float(np.asarray(_propensities(self._memory, integers[1]))[advice])
+                propensity = float(np.asarray(live.chances(self._memory, integers[1]))[advice])
         else:
             advice = int(self._greedy()[state_index])
         self._pending = _Pending(state_index, advice, propensity)
@@ -218,7 +166,9 @@ class Advisor:
         reward = check_number("reward", reward, -LARGEST_REWARD, LARGEST_REWARD)
         indices = [state_index, advice, taken, reached, int(bool(terminal))]
         integers = np.array([*indices, self._steps], np.int32)
-        self._memory = _learn(self._learner, self._task, self._memory, integers, np.float32(reward))
+        self._memory = live.learn(
+            self._learner, self._task, self._memory, integers, np.float32(reward)
+        )
         self._steps += 1
         if self._history is not None:
             self._history.add(indices, reward, propensity)
@@ -239,32 +189,42 @@ class Advisor:
         The arguments are those of `fit`, and the log's labels must be among this advisor's. Unlike
         `fit`, it takes on trust that the logged advice depended on the state and on chance alone.
         """
-        indices, reward = read_decisions(
+        (indices, reward), notes = read_decisions(
             log, self._setting, columns, no_advice, skip_incomplete, encoding
         )
+        for note in notes:
+            notify(note)
         for first in range(0, len(reward), _ROWS_PER_CALL):
             used = min(_ROWS_PER_CALL, len(reward) - first)
             offsets = np.arange(_ROWS_PER_CALL).clip(max=used - 1)  # one shape compiles once
             integers = np.column_stack([indices[first + offsets], self._steps + offsets])
             rows = integers.astype(np.int32), reward[first + offsets].astype(np.float32)
-            self._memory = _learn_rows(
+            self._memory = live.learn_rows(
                 self._learner, self._task, self._memory, *rows, np.int32(used)
             )
             self._steps += used
         if isinstance(self._memory, PooledMemory):
-            self._memory = _settled(self._task, self._memory, np.int32(self._steps))
+            self._memory = live.settle(self._task, self._memory, np.int32(self._steps))
 
-    def history(self, out: str | Path | None = None) -> dict[str, np.ndarray]:
+    def history(
+        self, out: str | Path | None = None, *, randomised_only: bool = False
+    ) -> dict[str, np.ndarray]:
         """The reported decisions as columns that `fit` reads, with the chance of each advice.
 
         Only "pooled" keeps them. The rows of `learn_from` are not among them.
 
         Args:
             out: a CSV file to write them to as well.
+            randomised_only: leave out the decisions whose advice, or lack of it, was certain. `fit`
+                cannot compare those with the others.
         """
         if self._history is None:
             raise InputError("only the learner 'pooled' keeps a history")
+        if out is not None and Path(out).suffix.lower() in (".xlsx", ".xls", ".parquet", ".npz"):
+            raise InputError(f"the history is written as CSV, so it cannot be named {out}")
         columns = self._history.columns(self._setting)
+        if randomised_only:
+            columns = {name: x[columns["propensity"] < 1] for name, x in columns.items()}
         if out is not None:
             write_csv(out, columns)
         return columns
@@ -290,7 +250,7 @@ class Advisor:
         return taken
 
     def _greedy(self) -> np.ndarray:
-        return np.asarray(_greedy_advice(self._task, self._memory))
+        return np.asarray(live.best_advice(self._task, self._memory))
 
     @property
     def steps(self) -> int:

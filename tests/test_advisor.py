@@ -102,6 +102,7 @@ def test_a_bad_report_changes_nothing():
     assert advisor.adherence[1:] == (0, 1)
 
 
+@pytest.mark.filterwarnings("ignore:the weights of")
 def test_the_history_is_a_log_that_fit_reads_and_it_survives_saving(tmp_path):
     advisor = new(learner="pooled")
     assert len(advisor.history()["state"]) == 0
@@ -120,7 +121,23 @@ def test_the_history_is_a_log_that_fit_reads_and_it_survives_saving(tmp_path):
         assert inverse.sum() == pytest.approx(3001, abs=3.5 * np.linalg.norm(inverse))
     result = aaq.fit(tmp_path / "history.csv", discount=0.5)
     assert result.basis == "advice"
+    assert not any("read as the chance" in note for note in result.notes)
     assert result.rule.advise({"state": ["worn"]}) == ["repair"]
+
+
+@pytest.mark.filterwarnings("ignore:the weights of")
+def test_decisions_that_were_not_randomised_can_be_left_out_of_the_history():
+    advisor = new(learner="pooled")
+    for _ in range(60):
+        work(advisor, 30)
+        for state in ["ok", "worn"] * 3:
+            advisor.report("rest", 0.5, "worn" if state == "ok" else "ok", state=state)
+    whole, drawn = (
+        aaq.fit(advisor.history(randomised_only=x), discount=0.5) for x in (False, True)
+    )
+    assert whole.advised_share == 0 < drawn.improvement_low
+    assert "leave those rows" in whole.caveat
+    assert "none shows a gain" not in str(whole)
 
 
 def test_it_starts_from_a_log_and_a_bad_log_changes_nothing(informed):
@@ -167,6 +184,7 @@ def test_a_log_teaches_any_learner_what_its_reports_would():
         (lambda: new(learner="fitted"), "can learn the baseline"),
         (lambda: new(learner=aaq.learners.pooled()), "learn_baseline=True"),
         (lambda: new(advice_cost=1), "can keep silent"),
+        (lambda: new(learner="pooled").history("history.xlsx"), "written as CSV"),
         (lambda: new().history(), "only the learner 'pooled'"),
     ],
 )

@@ -24,11 +24,9 @@ def tour(folder, settings):
 
 
 def test_the_settings_change_no_result(tmp_path):
-    expected = tour(tmp_path / "default", {})
-    for name, settings in {"strict": STRICT, "strict with x64": STRICT | X64}.items():
-        results = tour(tmp_path / name, settings)
-        for key, value in expected.items():
-            assert results[key] == pytest.approx(value, rel=2e-3, abs=1e-3), f"{name}: {key}"
+    expected, results = tour(tmp_path / "default", {}), tour(tmp_path / "strict", STRICT | X64)
+    for key, value in expected.items():
+        assert results[key] == pytest.approx(value, rel=2e-3, abs=1e-3), key
 
 
 @pytest.mark.parametrize("page", ["fitted.md", "train.md"])

@@ -160,6 +160,17 @@ def test_a_stored_advisor_of_version_1_opens(kind):
     assert advisor.steps == 401
 
 
+@pytest.mark.filterwarnings("ignore:the weights of")
+def test_a_stored_advisor_of_version_2_opens_with_its_history():
+    advisor = aaq.Advisor.load(SAMPLES / "advisor-2-pooled.npz")
+    assert (advisor.steps, advisor.recommendation()) == (400, {"ok": None, "worn": "repair"})
+    advisor.report("rest", 0.0, "worn")
+    history = advisor.history()
+    assert len(history["state"]) == 401
+    assert 0 < history["propensity"][-1] < 1
+    assert aaq.fit(SAMPLES / "history-1.csv").adherence == pytest.approx(0.6, abs=0.2)
+
+
 def test_stored_tables_of_version_1_open(cli):
     assert (
         cli("fit", SAMPLES / "simulated-log-1.csv", "--out", ".", "--json")["states"][0]["visits"]

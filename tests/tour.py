@@ -114,10 +114,11 @@ def logs():
     result = aaq.fit(rows, features=["state"], no_advice=0, discount=0.5, evaluate="always:1")
     yield "fit features", [result.adherence, result.value, len(result.rule.advise(rows))]
     aaq.plot.people(result)
-    for name, options in ("aware", {}), ("fitted", {"baseline": "first", "learner": "fitted"}):
-        advisor = aaq.Advisor("ab", "xy", **options)
+    smooth = {"state_coordinates": [0, 1], "action_coordinates": [0, 1]}
+    for name, options in ("aware", {}), ("fitted", {"baseline": "first"}), ("pooled", smooth):
+        advisor = aaq.Advisor("ab", "xy", learner=name, **options)
         for _ in range(20):
-            advisor.report(advisor.advise("a"), 1.0, "b")
+            advisor.report(advisor.advise("a") or "x", 1.0, "b")
         advisor.save("advisor.npz")
         yield f"advisor {name}", aaq.Advisor.load("advisor.npz").adherence[1:]
     environment = aaq.envs.to_gymnasium(machine, 0.7)

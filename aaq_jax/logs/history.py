@@ -13,7 +13,7 @@ from aaq_jax.logs.log import OutcomeLog
 from aaq_jax.logs.reading import read_log, read_states
 from aaq_jax.logs.roles import read_export
 from aaq_jax.model.setting import Setting
-from aaq_jax.support.checks import InputError, notify
+from aaq_jax.support.checks import InputError
 from aaq_jax.support.labels import Label, LabelIndex, Labels
 
 LARGEST_REWARD = 1e30
@@ -74,8 +74,8 @@ def read_decisions(
     no_advice: Label | None,
     skip_incomplete: bool,
     encoding: str | None,
-) -> Decisions:
-    """A log, read as `fit` reads it, in the indices of `setting`."""
+) -> tuple[Decisions, list[str]]:
+    """A log, read as `fit` reads it, in the indices of `setting`; and notes."""
     table = read_export(source, columns, (), encoding)
     states = read_states(table, ())
     log, rows, notes, _ = read_log(table, states, setting.actions, no_advice, skip_incomplete)
@@ -106,10 +106,8 @@ def read_decisions(
             f"the advisor does not weigh rows by {table.title('propensity')}: it takes the logged "
             "advice to have depended on the state, earlier rows and chance alone"
         )
-    for note in notes + ended + filled:
-        notify(note)
     indices = np.column_stack([state, advice, action, next_state, log.terminal])
-    return Decisions(indices.astype(np.int32), log.reward)
+    return Decisions(indices.astype(np.int32), log.reward), notes + ended + filled
 
 
 class _Rows(NamedTuple):

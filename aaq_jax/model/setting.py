@@ -72,5 +72,7 @@ def _check_coordinates(kind: str, values: ArrayLike | None, count: int) -> np.nd
         return cast(np.ndarray, values).reshape(count, -1)
     array = as_floats(f"{kind}_coordinates", values)
     if array.ndim not in (1, 2) or len(array) != count or not np.isfinite(array).all():
-        raise InputError(f"{kind}_coordinates must be finite, with one row for each of {count}")
+        raise InputError(
+            f"{kind}_coordinates must be finite, with one row for each of {count} {kind}s"
+        )
     return frozen(array.reshape(count, -1), np.float64)
