@@ -162,7 +162,7 @@ def test_its_values_are_right_at_a_discount_near_1(machine):
     np.testing.assert_allclose(run.memory.believed_value, aaq.solve(patient, 0.7).value, rtol=3e-3)
 
 
-def test_under_vmap_no_call_of_lapack_is_batched():
+def test_among_items_no_call_of_lapack_is_batched():
     """On a CPU, two batched ones at once can wait for each other for ever."""
     items = aaq.envs.multi_item_inventory(3, capacity=4)
     for learner in pooled(capacity=2048), aaq.learners.fitted(capacity=2048):

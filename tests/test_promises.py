@@ -160,7 +160,7 @@ def test_a_stored_advisor_of_version_1_opens(kind):
     assert advisor.steps == 401
 
 
-@pytest.mark.filterwarnings("ignore:the weights of")
+@pytest.mark.filterwarnings("ignore:the weights of", "ignore:only 400 rows")
 def test_a_stored_advisor_of_version_2_opens_with_its_history():
     advisor = aaq.Advisor.load(SAMPLES / "advisor-2-pooled.npz")
     assert (advisor.steps, advisor.recommendation()) == (400, {"ok": None, "worn": "repair"})

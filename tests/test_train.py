@@ -217,7 +217,7 @@ def test_every_kind_of_key_gives_the_run_of_its_seed(machine):
         assert_close(pick(runs, 5), train(keys[5], machine, 0.7))
 
 
-@pytest.mark.parametrize("name", ["aware", "fitted", "own, jitted and swept before"])
+@pytest.mark.parametrize("name", ["aware", "fitted", "pooled", "own, jitted and swept before"])
 def test_it_is_plain_jax_that_lowers_for_any_platform(name):
     problem, learner = aaq.envs.inventory(capacity=9), name
     if name.startswith("own"):

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from aaq_jax.xla.portable import one_matrix_at_a_time
+from aaq_jax.learning.items import item_by_item
 
 LANDMARKS = 256
 """The most points at which the kernel is diagonalised; the rest are interpolated (Nyström)."""
@@ -53,7 +53,7 @@ def basis(coordinates: jax.Array | None, count: int, size: int) -> jax.Array:
     def kernel(points: jax.Array) -> jax.Array:
         return 1 + jnp.exp(-_squared_distances(points, landmarks) / (2 * WIDTH**2))
 
-    eigenvalues, eigenvectors = one_matrix_at_a_time(jnp.linalg.eigh)(kernel(landmarks))
+    eigenvalues, eigenvectors = item_by_item(jnp.linalg.eigh)(kernel(landmarks))
     eigenvalues, eigenvectors = eigenvalues[-size:], eigenvectors[:, -size:]
     above_rounding = eigenvalues > 1e-6 * eigenvalues[-1]
     scale = jnp.where(above_rounding, lax.rsqrt(jnp.abs(eigenvalues)), 0)

@@ -9,10 +9,10 @@ import optax
 from jax import lax
 from jax.scipy.linalg import cho_factor, cho_solve
 
+from aaq_jax.learning.items import item_by_item
 from aaq_jax.learning.q_functions import LinearParameters, Parameters, QFunction
 from aaq_jax.learning.task import Task
 from aaq_jax.support.precision import standard_promotion
-from aaq_jax.xla.portable import one_matrix_at_a_time
 
 _DEFAULT_LEARNING_RATE = 3e-3
 
@@ -129,12 +129,12 @@ def _with_trainable(parameters: Parameters, trainable: optax.Params) -> Paramete
     return cast(Parameters, trainable)
 
 
-@one_matrix_at_a_time
+@item_by_item
 def _factorise(gram: jax.Array) -> jax.Array:
     return cho_factor(gram)[0]
 
 
-@one_matrix_at_a_time
+@item_by_item
 def _solve(upper_factor: jax.Array, moment: jax.Array) -> jax.Array:
     return cho_solve((upper_factor, False), moment)
 

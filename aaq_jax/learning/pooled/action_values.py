@@ -15,11 +15,11 @@ import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import cho_factor, cho_solve
 
+from aaq_jax.learning.items import item_by_item
 from aaq_jax.learning.pooled.experience import Targets
 from aaq_jax.learning.pooled.smooth_bases import Bases
 from aaq_jax.learning.pooling import Dispersion, dispersion, own_weight
 from aaq_jax.learning.q_functions import LinearParameters, exact_matmul
-from aaq_jax.xla.portable import one_matrix_at_a_time
 
 _HABIT_CLASSES = 7
 """Pairs whose b(u|x) is above ¼, above ⅛, and so on. The actions that people often take may
@@ -217,7 +217,7 @@ class MixedModel:
         return (total / (by_group(determined) + _SMOOTH_PRIOR_WEIGHT)).clip(1e-6, 1e4)
 
 
-@one_matrix_at_a_time
+@item_by_item
 def _inverse(gram: jax.Array) -> jax.Array:
     return cho_solve(cho_factor(gram), jnp.eye(len(gram), dtype=gram.dtype))
 
