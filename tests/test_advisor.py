@@ -41,11 +41,12 @@ def test_it_learns_and_goes_on_exactly_after_loading(options, tmp_path):
     advisor = new(**options, options={"epsilon": 0.4}, seed=3)
     assert np.isnan(advisor.adherence.value)
     work(advisor, 1500)
-    assert advisor.recommendation()["ok"] in ("rest", None)  # resting is the habit anyway
+    assert advisor.recommendation() == {"ok": "rest", "worn": "repair"}
     assert advisor.advise("worn", explore=False) == "repair"
     value, low, high = advisor.adherence
     assert value == pytest.approx(0.6, abs=0.06)
-    assert low < value < high < low + 0.2
+    # `pooled` soon tries little other advice, and so is less sure of θ.
+    assert low < value < high < low + (0.2 if options.get("learner") == "pooled" else 0.15)
     advisor.save(tmp_path / "advisor.npz")
     assert (tmp_path / "advisor.npz").stat().st_size < 100_000
     loaded = aaq.Advisor.load(tmp_path / "advisor.npz")
