@@ -56,7 +56,6 @@ def test_a_bad_mdp_is_named(changes, message):
         ({"baseline": [[0.5, 0.5], [0.5, 0.5]]}, "state 'b': action 'y' is not available"),
         ({"discount": 1.1}, r"discount must lie in \[0, 1\]"),
         ({"discount": np.nan}, "discount must be one finite"),
-        ({"discount": 1}, "for ever"),
         ({"states": "aa"}, "label 'a' twice"),
         ({"state_coordinates": [1, 2, 3]}, "state_coordinates"),
     ],

@@ -169,15 +169,6 @@ def test_an_iteration_cap_is_honoured_and_flagged(method):
     assert plan.residual > 0.01
 
 
-def test_discount_one_is_refused_if_any_law_can_avoid_the_end():
-    with pytest.raises(aaq.InputError, match="for ever"):
-        from_rows([(0, 0, 0, 1, -1)], discount=1)
-    rows = [("a", "go", "b", 1, 0, 0), ("b", "end", "b", 1, 1, 1), ("b", "back", "a", 1, 0, 0)]
-    assert aaq.solve(from_rows(rows[:2], discount=1), 1).value.tolist() == [1, 1]
-    with pytest.raises(aaq.InputError, match="action 'go' in state 'a'"):
-        from_rows(rows, discount=1)
-
-
 @pytest.mark.parametrize("adherence", [-0.1, 1.5, np.nan, [0.5, 0.5], "high"])
 def test_bad_adherence(machine, adherence):
     with pytest.raises(aaq.InputError, match="adherence"):

@@ -166,6 +166,7 @@ def _solve(add: AddArgument) -> None:
         choices=("policy_iteration", "value_iteration"),
         help="(default: policy iteration up to 1,024 states)",
     )
+    add("--horizon", type=_count, metavar="N", help="advise by step for N steps (default: no end)")
     add("--tolerance", type=float, help="a bound on the error of the values (default: 1e-8)")
     add("--max-iterations", type=_count, metavar="N", help="when to give up (default: 100000)")
     add("--never-silent", action="store_true", help="advise in every state, even if none is better")

@@ -10,86 +10,16 @@ import aaq_jax as aaq
 from aaq_jax.cli.loading import given_flags, load_adherence, load_problem
 from aaq_jax.cli.log_commands import advise, fit
 from aaq_jax.cli.output import Output, as_text, output_folder, write_figure
-from aaq_jax.envs import MultiItemInventory
+from aaq_jax.cli.solve_command import solve
 from aaq_jax.files.writing import csv_bytes, write_csv
 from aaq_jax.learning.interface import AnyLearner
 from aaq_jax.learning.registry import DEFAULT_LEARNERS, LEARNERS
-from aaq_jax.model.problem import Problem, check_problem, ended_states
+from aaq_jax.model.problem import Problem, check_problem
 from aaq_jax.support.archive import replacing
 from aaq_jax.support.checks import InputError, check_choice, check_number, notify
 from aaq_jax.support.display import Summary
 from aaq_jax.support.labels import name_actions
 from aaq_jax.sweeps.folder import FIGURE_FILE, RUNS_FILE
-
-
-def _describe_setting(problem: Problem | MultiItemInventory, adherence: np.ndarray) -> str:
-    level = [f"= {adherence.max():g}", "by state", "by advice"][adherence.ndim]
-    text = f"{problem.name} at θ {level} and λ = {problem.discount:g}"
-    if isinstance(problem, Problem) and problem.signals:
-        text += ", with a private signal"
-    if isinstance(problem, Problem) and problem.advice_cost:
-        text += f", net of {problem.advice_cost:g} for each advice shown"
-    return text
-
-
-def _plan_rows(problem: Problem, plan: aaq.Plan) -> list[dict[str, object]]:
-    """A state in which the episode is over gets no advice."""
-    advice = np.where(ended_states(problem), aaq.NO_ADVICE, plan.recommendation)
-    columns = problem.states, name_actions(problem.actions, advice), plan.value.tolist()
-    return [
-        {"state": state, "recommendation": action, "value": value}
-        for state, action, value in zip(*columns, strict=True)
-    ]
-
-
-def solve(arguments: Namespace) -> Output:
-    problem = load_problem(arguments)
-    adherence = load_adherence(arguments, problem, arguments.adherence)
-    options = given_flags(arguments, "method", "tolerance", "max_iterations", "never_silent")
-    items = problem if isinstance(problem, MultiItemInventory) else [problem]
-    start_values, rows, converged = np.zeros(3), [], True
-    for number, item in enumerate(items):
-        plan, blind_plan = aaq.solve(item, adherence, **options), aaq.solve(item, 1.0, **options)
-        converged &= bool(plan.converged and blind_plan.converged)
-        with_none = aaq.evaluate(item, aaq.NO_ADVICE, adherence)
-        with_blind = aaq.evaluate(item, blind_plan.recommendation, adherence)
-        start_values += np.stack([plan.value, with_none, with_blind]) @ item.mdp.start
-        item_column: dict[str, object] = {"item": number} if len(items) > 1 else {}
-        rows += [item_column | row for row in _plan_rows(item, plan)]
-    if not converged:
-        notify("the solver did not converge; raise --max-iterations")
-    value, baseline_value, blind_value = start_values.tolist()
-    data = {
-        "adherence": adherence.tolist(),
-        "discount": problem.discount,
-        "advice_cost": arguments.advice_cost or 0.0,
-        "converged": converged,
-        "states": rows,
-        "value": value,
-        "baseline_value": baseline_value,
-        "blind_value": blind_value,
-    }
-    lines = [
-        f"{_describe_setting(problem, adherence)}. Value from the start:",
-        f"  best advice   {value:.4f}{'' if converged else ' (not converged)'}",
-        f"  blind advice  {blind_value:.4f} (the best if it were always followed)",
-        f"  no advice     {baseline_value:.4f}",
-    ]
-    closing = []
-    if arguments.out:
-        rarer = _rarer_advice(check_problem(problem), adherence, Path(arguments.out))
-        data |= rarer.data
-        closing.append(rarer.text)
-    elif arguments.advice_cost:
-        closing.append("--out DIR shows what is kept of the gain as advice gets rarer.")
-    return Output(data, as_text(Summary(lines, rows), *closing))
-
-
-def _rarer_advice(problem: Problem, adherence: np.ndarray, out: Path) -> Output:
-    result, figure = aaq.cost_profile(problem, adherence), out / "cost-profile.png"
-    write_figure(figure, 1, lambda axes: aaq.plot.cost_profile(result, ax=axes[0]))
-    data: dict[str, object] = {"cost_profile": result.rows(), "out": str(out)}
-    return Output(data, as_text(result._summary(), f"Figure: {figure}"))
 
 
 def _learners(arguments: Namespace) -> dict[str, AnyLearner]:

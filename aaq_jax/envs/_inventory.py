@@ -116,8 +116,7 @@ def multi_item_inventory(
     items, capacity = check_count("items", items), check_count("capacity", capacity)
     check_choice("holding", holding, ("printed", "leftover"))
     check_fits(f"an inventory of {items:,} items", 32.0 * items * (capacity + 1) ** 2)
-    if check_number("discount", discount, 0, 1) == 1:
-        raise InputError("discount must be below 1: the inventory problem never ends")
+    check_number("discount", discount, 0, 1)
 
     if demand is None:
         most = capacity if max_demand is None else max_demand

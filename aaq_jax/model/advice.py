@@ -1,7 +1,7 @@
 """Advice in the forms that users give it: indices, labels or probabilities."""
 
 import numbers
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import TypeAlias, cast
 
 import jax
@@ -64,6 +64,43 @@ def check_advice(advice: AdviceLike, spaces: Spaces) -> Array:
     if may_hold_labels and _reads_two_ways(array.tolist(), spaces.actions):
         notify(f"the numbers in {_NAME} are read as positions among the actions; {_USE_A_MAPPING}")
     return check_actions(_NAME, array, spaces, may_be_silent=True)
+
+
+def check_advice_by_step(advice: AdviceLike, spaces: Spaces, horizon: int) -> Array:
+    """As `check_advice`, with a step axis first: of length `horizon`, or 1 if all are alike."""
+    if not _is_by_step(advice):
+        return check_advice(advice, spaces)[None]
+    by_step = cast(Sequence[AdviceLike], advice)
+    if len(by_step) != horizon:
+        raise InputError(f"{_NAME} has {len(by_step):,} steps, but the horizon is {horizon:,}")
+    if isinstance(advice, jax.Array) and is_traced(advice):
+        _check_form(advice[0], spaces)
+        return advice
+    steps = []
+    for number, own in enumerate(by_step):
+        try:
+            steps.append(check_advice(own, spaces))
+        except InputError as error:
+            raise InputError(f"step {number}: {error}") from None
+    arrays = jnp if is_traced(steps) else np
+    if any(own.ndim == 2 for own in steps):
+        actions = np.arange(len(spaces.actions), dtype=np.int32)
+        steps = [own if own.ndim == 2 else (own[:, None] == actions).astype(float) for own in steps]
+    return arrays.stack(steps)
+
+
+def _is_by_step(advice: object) -> bool:
+    """Rows of floats are one advice's probabilities. Any other rows are the advice of a step."""
+    if isinstance(advice, np.ndarray | jax.Array) and advice.dtype.kind != "O":
+        return advice.ndim == 3 or (advice.ndim == 2 and advice.dtype.kind not in "fb")
+    if not isinstance(advice, list | tuple | np.ndarray):
+        return False
+    rows = [row for row in advice if isinstance(row, Collection) and not isinstance(row, str)]
+    is_flat = all(isinstance(row, list | tuple | np.ndarray) and np.ndim(row) == 1 for row in rows)
+    if not rows or not is_flat:
+        return bool(rows)
+    has_floats = any(isinstance(x, float | np.floating) and x == x for row in rows for x in row)
+    return not has_floats
 
 
 def _check_form(advice: Array, spaces: Spaces) -> Array:

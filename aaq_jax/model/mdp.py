@@ -25,6 +25,9 @@ from aaq_jax.support.types import Shape
 BYTES_PER_OUTCOME = 64
 """Peak memory while a model is built and checked: its arrays, their copies and the masks."""
 
+_SOON, _FAIR_CHANCE = 100, 1e-3
+"""Steps, and a chance. An episode that takes far longer can add up ties of rounding to a loss."""
+
 
 class PairError(InputError):
     """A fault in one (state, action) pair, which a caller with labels can restate."""
@@ -205,41 +208,28 @@ def continuation_matrix(mdp: MDP) -> scipy.sparse.csr_array:
     )
 
 
-def final_states(mdp: MDP) -> np.ndarray:
-    """States with nothing to decide: each action ends the episode in place, for no reward."""
+def final_states(mdp: MDP, loops_end: bool) -> np.ndarray:
+    """States with nothing to decide: each action ends the episode in place, for no reward.
+
+    With `loops_end`, staying in place counts as ending there.
+    """
     stays = mdp.next_state == np.arange(mdp.num_states, dtype=np.int32)[:, None, None]
-    idle = mdp.terminal & (mdp.reward == 0) & stays
+    idle = (mdp.terminal | loops_end) & (mdp.reward == 0) & stays
     return (idle | (mdp.probability == 0)).all(axis=(1, 2))
 
 
-def endless_pair(mdp: MDP, possible: np.ndarray) -> tuple[int, ...] | None:
-    """A (state, action) from which some law never reaches a terminal outcome, if there is one.
-
-    States from which every action may end are removed, then those that every action may lead
-    to them, and so on. What remains is a set in which some law stays for ever.
+def every_law_ends_soon(mdp: MDP, chance_of_case: np.ndarray) -> bool:
+    """Whether, from any state and under any law, the episode has a fair chance to end soon.
 
     Args:
-        possible: bool [state, case]. The actions come in one block for each case. Chance picks a
-            possible case, so a law can stay only if it can in every one of them.
+        chance_of_case: [state, case]. The actions come in one block for each case.
     """
-    can_go_on = (mdp.available & ~mdp.terminal.any(axis=2)).reshape(*possible.shape, -1)
-    can_go_on &= possible[..., None]
-    arrivals = continuation_matrix(mdp).tocsc()
-
-    def pairs_leading_to(state: int) -> np.ndarray:
-        return arrivals.indices[arrivals.indptr[state] : arrivals.indptr[state + 1]]
-
-    def those_that_end(states: np.ndarray) -> np.ndarray:
-        return states[(possible[states] & ~can_go_on[states].any(axis=2)).any(axis=1)]
-
-    removed = those_that_end(np.arange(mdp.num_states))
-    while len(removed):
-        can_go_on[removed] = False
-        pairs = np.concatenate([pairs_leading_to(state) for state in removed.tolist()])
-        pairs = pairs[can_go_on.flat[pairs]]
-        can_go_on.flat[pairs] = False
-        removed = those_that_end(np.unique(pairs // mdp.num_actions))
-    if not can_go_on.any():
-        return None
-    state, _, action = first_true(can_go_on)
-    return state, action
+    moves, shape = continuation_matrix(mdp), (*chance_of_case.shape, -1)
+    ends = np.where(mdp.available, (mdp.probability * mdp.terminal).sum(axis=2), np.inf).ravel()
+    least = np.zeros(mdp.num_states)  # the least chance to have ended within so many steps
+    for _ in range(_SOON):
+        sure_of_none = (least == 0).sum()
+        least = (chance_of_case * (ends + moves @ least).reshape(shape).min(axis=2)).sum(axis=1)
+        if least.min() >= _FAIR_CHANCE or 0 < sure_of_none == (least == 0).sum():
+            break
+    return bool(least.min() >= _FAIR_CHANCE)

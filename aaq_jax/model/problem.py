@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -10,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from aaq_jax.model.laws import BaselineLike, Spaces
-from aaq_jax.model.mdp import MDP, endless_pair, final_states
+from aaq_jax.model.mdp import MDP, every_law_ends_soon, final_states
 from aaq_jax.model.setting import DEFAULT_DISCOUNT, check_setting, check_spaces
 from aaq_jax.model.signals import Cases, Signal, check_signals, joint_mdp
 from aaq_jax.support.checks import InputError, check_shape, is_traced
@@ -30,7 +31,7 @@ class Problem:
         baseline: b(u|x), [state, action]. It may be given as one action index or label a state;
             as {state: action} or {state: {action: probability}}; or as "uniform",
             "first" (each state's first available action) or "always:ACTION".
-        discount: λ. It may be 1 only where every law reaches a terminal outcome.
+        discount: λ. It may be 1 wherever the values are finite, as with a horizon.
         states, actions: labels, integers or text. Default: 0, 1, 2, …
         name: shown in tables and figures.
         state_coordinates, action_coordinates: optional numbers, [state, d] and [action, d],
@@ -80,19 +81,6 @@ class Problem:
             preferred = preferred if is_traced(preferred) else frozen(preferred, bool)
         fields["preferred"] = preferred
         vars(self).update(mdp=mdp, name=name, signals=check_signals(signals, spaces), **fields)
-        if not is_traced(mdp, self.baseline, self.discount, self.signals) and self.discount == 1:
-            self._check_that_it_ends()
-
-    def _check_that_it_ends(self) -> None:
-        cases = cases_of(self)
-        possible = np.ones((len(self.states), 1)) if cases is None else cases.probability
-        endless = endless_pair(joint_mdp(self.mdp, self.signals), np.asarray(possible > 0))
-        if endless is not None:
-            state, action = self.states[endless[0]], self.actions[endless[1]]
-            raise InputError(
-                "discount 1 needs every law to reach a terminal outcome, but one that plays "
-                f"action {action!r} in state {state!r} can go on for ever; use a discount below 1"
-            )
 
     def replace(self, **changes: object) -> Problem:
         """A checked copy with some attributes changed. They may be traced, as under `vmap`."""
@@ -131,9 +119,38 @@ def visible_baseline(problem: Problem) -> Array:
     return problem.baseline if cases is None else cases.habits().sum(axis=1)
 
 
+def is_undiscounted(problem: Problem) -> bool:
+    """A traced discount is taken to be below 1."""
+    return not is_traced(problem.discount) and problem.discount == 1
+
+
 def ended_states(problem: Problem) -> np.ndarray:
-    """The states with nothing to decide, whatever is noticed; bool [state]."""
-    return final_states(joint_mdp(problem.mdp, problem.signals))
+    """The states with nothing to decide, whatever is noticed; bool [state].
+
+    At discount 1 they include those that are never left and pay nothing.
+    """
+    return final_states(joint_mdp(problem.mdp, problem.signals), is_undiscounted(problem))
+
+
+def planned_mdp(problem: Problem) -> MDP:
+    """The joint MDP of all cases, in which every outcome of an ended state is terminal."""
+    mdp = joint_mdp(problem.mdp, problem.signals)
+    if is_undiscounted(problem):
+        mdp = copy.copy(mdp)
+        is_over = ended_states(problem)[:, None, None] & (mdp.probability > 0)
+        vars(mdp).update(terminal=mdp.terminal | is_over)
+    return mdp
+
+
+def may_be_endless(problem: Problem) -> bool:
+    """Whether the discount is 1 and some law may never end, or all but never."""
+    if not is_undiscounted(problem):
+        return False
+    if is_traced(problem.mdp, problem.signals) or (problem.signals and is_traced(problem.baseline)):
+        return True
+    cases = cases_of(problem)
+    chance_of_case = np.ones((len(problem.states), 1)) if cases is None else cases.probability
+    return not every_law_ends_soon(planned_mdp(problem), np.asarray(chance_of_case))
 
 
 def refuse_signals(problem: Problem, user: str, instead: str) -> None:

@@ -12,12 +12,19 @@ import jax.numpy as jnp
 import numpy as np
 
 from aaq_jax.humans.coin import baseline_mean, state_value
-from aaq_jax.model.problem import Problem, cases_of
-from aaq_jax.model.signals import Cases, joint_mdp
+from aaq_jax.model.problem import Problem, cases_of, may_be_endless, planned_mdp
+from aaq_jax.model.signals import Cases
 from aaq_jax.support.checks import is_traced
 from aaq_jax.support.precision import fresh_views
 from aaq_jax.support.types import Array, Numeric, Shape
 from aaq_jax.xla.portable import reduce_last_axis
+
+
+class Endings(NamedTuple):
+    """P(terminal | x, u), and the size beside which E[r | x, u] is rounded; [state, column]."""
+
+    probability: Array
+    reward_size: Array
 
 
 class PlanningModel(NamedTuple):
@@ -34,6 +41,7 @@ class PlanningModel(NamedTuple):
         baseline: [state, column].
         weighs_silence: bool. For the paper's human it is False, since silence is never better.
         preferred: what wins a tie, as in the Problem.
+        endings: None, unless the discount is 1 and some law may never end.
     """
 
     reward: Array
@@ -47,6 +55,7 @@ class PlanningModel(NamedTuple):
     advice_cost: Numeric
     weighs_silence: Array | bool
     preferred: Array | None
+    endings: Endings | None
 
 
 def q_shape(problem: Problem) -> Shape:
@@ -69,7 +78,7 @@ def is_small(problem: Problem) -> bool:
 def planning_model(problem: Problem, dense: bool = False) -> PlanningModel:
     """What is not traced is computed in NumPy, so that `jit` gets no large constant to fold."""
     problem = fresh_views(problem)
-    mdp, cases = joint_mdp(problem.mdp, problem.signals), cases_of(problem)
+    mdp, cases = planned_mdp(problem), cases_of(problem)
     states, columns = q_shape(problem)
     baseline: Array = problem.baseline
     if cases is not None:
@@ -87,8 +96,18 @@ def planning_model(problem: Problem, dense: bool = False) -> PlanningModel:
         weight = jnp.where(mdp.terminal, 0, weight)
     elif mdp.terminal.any():
         weight = np.where(mdp.terminal, 0, weight)
+
+    def mean(by_outcome: Array) -> Array:
+        return _as_columns(cases, _einsum("xuk,xuk->xu", mdp.probability, by_outcome))
+
+    endings = None
+    if may_be_endless(problem):
+        size = mean(abs(mdp.reward))
+        # With signals, each column is the habit's plus a difference, and rounds like it.
+        size = size if cases is None else size + size[:, -1:]
+        endings = Endings(mean(mdp.terminal.astype(mdp.reward.dtype)), size)
     model = PlanningModel(
-        reward=_as_columns(cases, _einsum("xuk,xuk->xu", mdp.probability, mdp.reward)),
+        reward=mean(mdp.reward),
         weight=weight,
         next_state=mdp.next_state,
         cases=cases,
@@ -99,6 +118,7 @@ def planning_model(problem: Problem, dense: bool = False) -> PlanningModel:
         advice_cost=advice_cost,
         weighs_silence=(advice_cost > 0) | (cases is not None),
         preferred=problem.preferred,
+        endings=endings,
     )
     if not dense:
         return model
@@ -142,14 +162,19 @@ def _by_next_state(weight: Array, next_state: Array) -> Array:
     return np.bincount(cell, weight.ravel(), minlength=cells).reshape(states, actions, states)
 
 
-def backup(model: PlanningModel, value: jax.Array) -> jax.Array:
-    """Q(x,u) = E[r + λ·V(x') | x, u], V being 0 after a terminal outcome; [state, column]."""
+def expected_next(model: PlanningModel, value: jax.Array) -> jax.Array:
+    """E[V(x') | x, u], V being 0 after a terminal outcome; [state, column]."""
     if model.next_state is None:
         future = jnp.matmul(model.weight, value, precision="highest")
     else:
         reached = value.at[model.next_state.astype(jnp.uint32)].get(mode="promise_in_bounds")
         future = reduce_last_axis(jnp.add, reached * model.weight)
-    return jnp.asarray(_as_columns(model.cases, future)) * model.discount + model.reward
+    return jnp.asarray(_as_columns(model.cases, future))
+
+
+def backup(model: PlanningModel, value: jax.Array) -> jax.Array:
+    """Q(x,u) = E[r + λ·V(x') | x, u], [state, column]."""
+    return expected_next(model, value) * model.discount + model.reward
 
 
 def never_ends(model: PlanningModel) -> jax.Array:

@@ -15,6 +15,7 @@ from aaq_jax.humans.coin import NO_ADVICE
 from aaq_jax.model.problem import Problem, check_problem
 from aaq_jax.planning import solvers
 from aaq_jax.planning.bellman import is_small, planning_model
+from aaq_jax.planning.exact import from_the_start, refuse_infinite_optimum
 from aaq_jax.planning.solvers import MAX_ITERATIONS, TOLERANCE
 from aaq_jax.support.checks import InputError, is_traced
 from aaq_jax.support.display import Displayed, Summary
@@ -72,6 +73,7 @@ class _RuleFinder:
     """Use it under `float64()`."""
 
     def __init__(self, problem: Problem, adherence: Array) -> None:
+        self._problem = problem
         self._method = solvers.default_method(is_small(problem))
         model = planning_model(problem, is_small(problem))._replace(weighs_silence=True)
         self._model = jax.device_put(model)
@@ -80,6 +82,7 @@ class _RuleFinder:
     def best_at(self, cost: float) -> _Rule:
         model = self._model._replace(advice_cost=cost)
         best = solvers.optimum(model, self._adherence, TOLERANCE, MAX_ITERATIONS, self._method)
+        refuse_infinite_optimum(self._problem, np.asarray(best.value), self._adherence)
         if not best.converged:
             raise InputError(f"the solver did not converge at a cost of advice of {cost:g}")
         return self.measure(np.asarray(best.advice))
@@ -88,7 +91,12 @@ class _RuleFinder:
         def total(reward: Array, cost: float) -> float:
             model = self._model._replace(reward=reward, advice_cost=cost)
             found = solvers.policy_value(model, advice, self._adherence, TOLERANCE)
-            return float(np.asarray(found.value) @ self._start)
+            if not np.isfinite(mean := from_the_start(np.asarray(found.value), self._start)):
+                raise InputError(
+                    "at discount 1 a cost profile needs rules that end, but silence or one of the "
+                    "best rules may go on for ever; use a discount below 1"
+                )
+            return float(mean)
 
         reward = self._model.reward
         shown, decisions = total(jnp.zeros_like(reward), -1.0), total(jnp.ones_like(reward), 0.0)

@@ -12,10 +12,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from aaq_jax.humans.coin import NO_ADVICE
-from aaq_jax.model.problem import Problem, check_problem, refuse_signals
+from aaq_jax.model.problem import Problem, check_problem, may_be_endless, refuse_signals
 from aaq_jax.planning import thresholds
 from aaq_jax.planning.bellman import PlanningModel, is_small, planning_model
-from aaq_jax.planning.exact import evaluate, solve
+from aaq_jax.planning.endless import cannot_end
+from aaq_jax.planning.exact import evaluate, solve, value_of_advice
 from aaq_jax.planning.solvers import TOLERANCE, policy_value
 from aaq_jax.support.checks import InputError, check_fractions, check_number
 from aaq_jax.support.display import Displayed, Summary
@@ -120,6 +121,23 @@ def _segments(problem: Problem) -> tuple[Segment, ...]:
     )
 
 
+def _check_has_no_jumps(problem: Problem, instead: str) -> None:
+    """At discount 1, a law that never ends can make the value jump at θ = 0 or 1."""
+    silence, model = np.full(len(problem.states), NO_ADVICE), planning_model(problem)
+    with float64():
+        is_endless = np.asarray(jax.jit(cannot_end)(model, silence, 0.0))
+    if is_endless.any():
+        raise InputError(
+            "at discount 1 a profile needs a baseline that ends, but from state "
+            f"{problem.states[int(is_endless.argmax())]!r} it may go on for ever; {instead}"
+        )
+    at_one = solve(problem, 1.0).value
+    last_advice = solve(problem, 1 - thresholds.SHORTEST_SEGMENT).recommendation
+    nearly = value_of_advice(problem, last_advice, 1.0, horizon=None)
+    if not np.allclose(at_one, nearly, rtol=1e-4, atol=1e-4 * np.abs(at_one).max()):
+        raise InputError(f"at discount 1 the value jumps at θ = 1; {instead}")
+
+
 def profile(problem: Problem, adherence: ArrayLike | None = None) -> Profile:
     """The exact thresholds of θ at which the best advice changes, and what advice is worth.
 
@@ -142,6 +160,8 @@ def profile(problem: Problem, adherence: ArrayLike | None = None) -> Profile:
             f"a profile factorises a states × states matrix many times, so it takes at most "
             f"{MOST_STATES:,} states, not {problem.mdp.num_states:,}; {instead}"
         )
+    if may_be_endless(problem):
+        _check_has_no_jumps(problem, instead)
     levels = np.arange(101) / 100 if adherence is None else check_fractions("adherence", adherence)
     levels = levels.ravel()
     segments, start = _segments(problem), fresh_views(problem.mdp.start)

@@ -21,6 +21,7 @@ from aaq_jax.planning.bellman import (
     never_ends,
     speaking_and_silence,
 )
+from aaq_jax.planning.endless import Options, cannot_end, ending_at, fate_of, made_proper
 from aaq_jax.support.types import Array, Numeric
 from aaq_jax.xla.portable import reduce_last_axis
 
@@ -28,6 +29,9 @@ TOLERANCE = 1e-8
 MAX_ITERATIONS = 100_000
 MAX_SWEEPS = 1_000_000
 """The most sweeps that one iterative evaluation may take."""
+
+_WARM_DISCOUNT, _WARM_SWEEPS = 0.9999, 1000
+"""For a first guess at discount 1. Just below it, the sooner of two equal gains is the better."""
 
 ValueMap: TypeAlias = Callable[[jax.Array], jax.Array]
 
@@ -41,6 +45,8 @@ class Iterate(NamedTuple):
 
 
 class Solution(NamedTuple):
+    """At discount 1, `value` may mark states: NaN if no advice is proper, +∞ if it is unbounded."""
+
     value: jax.Array
     advice: jax.Array
     q: jax.Array
@@ -144,16 +150,26 @@ def _with_derivatives(
 def policy_value(
     model: PlanningModel, advice: Array, adherence: Numeric, tolerance: Numeric
 ) -> Iterate:
-    """The value of given advice: action indices [state], or probabilities [state, action]."""
+    """The value of given advice: action indices [state], or probabilities [state, action].
+
+    Where at discount 1 it is not finite, it is −∞ if the advice may lose for ever, and else NaN.
+    """
     adherence = jnp.asarray(adherence, model.reward.dtype)
     if advice.ndim == 2:
         advice = advice.astype(model.reward.dtype)
+    fate = None
+    if model.endings is not None:
+        fate = fate_of(*lax.stop_gradient((model, advice, adherence)))
+        model = ending_at(model, fate.rests | fate.never_settles)
     constants = lax.stop_gradient((model, advice, adherence))
     found = _evaluate(*constants, tolerance, _zero_value(model))
-    return found._replace(value=_with_derivatives(model, advice, adherence, found.value))
+    value = _with_derivatives(model, advice, adherence, found.value)
+    if fate is not None:
+        value = jnp.where(fate.loses, -jnp.inf, jnp.where(fate.never_settles, jnp.nan, value))
+    return found._replace(value=value)
 
 
-def _greedy(
+def greedy(
     model: PlanningModel, value: jax.Array, adherence: jax.Array, kept: jax.Array | None = None
 ) -> jax.Array:
     """The best advice. Among ties within rounding: `kept`, else silence, else the first of the
@@ -187,38 +203,86 @@ def _value_iteration(
 
 
 class _PolicyRound(NamedTuple):
-    """`value` is that of the previous advice, and `advice` is greedy in it."""
+    """`value` is that of the previous advice, and `advice` is greedy in it.
+
+    `improper` marks the states from which `advice` could not be made to end or to rest.
+    """
 
     value: jax.Array
     advice: jax.Array
     number: jax.Array
     stable: jax.Array
     evaluation_converged: jax.Array
+    improper: jax.Array
+
+
+def _allowed(model: PlanningModel) -> jax.Array:
+    """What may be advised, and then whether silence may; bool [state, option]."""
+    return jnp.column_stack([model.available, jnp.full(len(model.available), model.weighs_silence)])
+
+
+def _first_advice(model: PlanningModel, adherence: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Proper advice to improve on, and the states from which there is none."""
+    if model.endings is None:
+        return greedy(model, _zero_value(model), adherence), jnp.zeros_like(model.available[:, 0])
+    nearly = model._replace(discount=_WARM_DISCOUNT)
+    guess = greedy(nearly, _value_iteration(nearly, adherence, 1, _WARM_SWEEPS).value, adherence)
+    options, allowed = Options.of_all_advice(model, adherence), _allowed(model)
+    return made_proper(options, guess, allowed, may_rest=cannot_end(model, guess, adherence))
+
+
+def _improved(
+    model: PlanningModel, value: jax.Array, adherence: jax.Array, kept: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """Greedy advice that is proper, and the states from which no greedy advice is.
+
+    `kept` is proper and worth `value`. So a loop that greedy advice cannot leave gains at each
+    turn, and the optimum is unbounded there. Where no advice is worth more than 0, it rests.
+    """
+    advice = greedy(model, value, adherence, kept)
+    if model.endings is None:
+        return advice, jnp.zeros(len(advice), bool)
+    options = Options.of_all_advice(model, adherence)
+    # Rewards that cancel leave a value near 0 with their own rounding.
+    tie = 4 * _rounding(jnp.abs(value) + options.reward_size()[jnp.arange(len(kept)), kept])
+    worth = jnp.where(_allowed(model), options.net(backup(model, value)), -jnp.inf)
+    best = worth.max(axis=1)
+    return made_proper(options, advice, worth >= best[:, None] - tie, may_rest=best <= tie)
+
+
+def _at_rest(model: PlanningModel, advice: jax.Array, adherence: jax.Array) -> PlanningModel:
+    """The model that ends where the advice comes to rest."""
+    if model.endings is None:
+        return model
+    return ending_at(model, fate_of(*lax.stop_gradient((model, advice, adherence))).rests)
 
 
 def _policy_iteration(
     model: PlanningModel, adherence: jax.Array, tolerance: Numeric, limit: int
-) -> Iterate:
+) -> _PolicyRound:
     def improve(last: _PolicyRound) -> _PolicyRound:
-        evaluation = _evaluate(model, last.advice, adherence, tolerance, last.value)
-        advice = _greedy(model, evaluation.value, adherence, kept=last.advice)
+        evaluation = _evaluate(
+            _at_rest(model, last.advice, adherence), last.advice, adherence, tolerance, last.value
+        )
+        advice, improper = _improved(model, evaluation.value, adherence, kept=last.advice)
         # Rounding can make equally good actions take turns; then the value has stopped rising.
         stalled = (last.number > 0) & (evaluation.value.sum() <= last.value.sum())
         stable = jnp.all(advice == last.advice) | stalled
-        return _PolicyRound(evaluation.value, advice, last.number + 1, stable, evaluation.converged)
+        return _PolicyRound(
+            evaluation.value, advice, last.number + 1, stable, evaluation.converged, improper
+        )
 
     def unfinished(last: _PolicyRound) -> jax.Array:
-        return ~last.stable & (last.number < limit)
+        return ~last.stable & (last.number < limit) & ~last.improper.any()
 
-    zero = _zero_value(model)
+    advice, improper = _first_advice(model, adherence)
     first = _PolicyRound(
-        zero, _greedy(model, zero, adherence), jnp.int32(0), jnp.bool_(False), jnp.bool_(True)
+        _zero_value(model), advice, jnp.int32(0), jnp.bool_(False), jnp.bool_(True), improper
     )
-    last = lax.while_loop(unfinished, improve, first)
-    return Iterate(last.value, last.number, last.stable & last.evaluation_converged)
+    return lax.while_loop(unfinished, improve, first)
 
 
-METHODS = {"policy_iteration": _policy_iteration, "value_iteration": _value_iteration}
+METHODS = ("policy_iteration", "value_iteration")
 
 
 def default_method(dense: bool) -> str:
@@ -229,12 +293,26 @@ def default_method(dense: bool) -> str:
 def optimum(
     model: PlanningModel, adherence: Numeric, tolerance: Numeric, limit: int, method: str
 ) -> Solution:
-    """The best advice and its value."""
+    """The best advice and its value.
+
+    Where a law may never end at discount 1, value iteration can stop at a wrong fixed point. The
+    method is then policy iteration.
+    """
     adherence = jnp.asarray(adherence, model.reward.dtype)
     constant_model, constant_adherence = lax.stop_gradient((model, adherence))
-    found = METHODS[method](constant_model, constant_adherence, tolerance, limit)
-    advice = _greedy(constant_model, found.value, constant_adherence)
-    value = _with_derivatives(model, advice, adherence, found.value)
+    if method == "value_iteration" and model.endings is None:
+        found = _value_iteration(constant_model, constant_adherence, tolerance, limit)
+    else:
+        last = _policy_iteration(constant_model, constant_adherence, tolerance, limit)
+        converged = last.stable & last.evaluation_converged & ~last.improper.any()
+        found = Iterate(last.value, last.number, converged)
+    if model.endings is None:
+        advice = greedy(constant_model, found.value, constant_adherence)
+    else:
+        advice = last.advice  # the first of equally good actions might go round in circles
+    value = _with_derivatives(_at_rest(model, advice, adherence), advice, adherence, found.value)
     q = backup(model, value)
     residual = jnp.abs(best_value(model, q, adherence) - value).max()
+    if model.endings is not None:
+        value = jnp.where(last.improper, jnp.where(last.number > 0, jnp.inf, jnp.nan), value)
     return Solution(value, advice, masked(model, q), residual, found.iterations, found.converged)

@@ -13,7 +13,7 @@ from numpy.polynomial.polynomial import polyval
 
 from aaq_jax.humans.coin import state_value
 from aaq_jax.model.mdp import continuation_matrix
-from aaq_jax.model.problem import Problem
+from aaq_jax.model.problem import Problem, planned_mdp
 from aaq_jax.planning.bellman import planning_model
 
 _TERMS = 16
@@ -30,7 +30,7 @@ class _AdvantageSeries:
 
     def __init__(self, problem: Problem) -> None:
         self.states, self.actions = problem.baseline.shape
-        self.moves = problem.discount * continuation_matrix(problem.mdp)
+        self.moves = problem.discount * continuation_matrix(planned_mdp(problem))
         self.reward = np.ravel(planning_model(problem).reward)
         self.available = problem.mdp.available.ravel()
         pair = np.arange(self.states * self.actions)
@@ -91,7 +91,7 @@ def changes(problem: Problem, advice: np.ndarray) -> Iterator[tuple[float, np.nd
     """(θ, the best advice from there on), from θ = 0 upward. `advice` must be best at 0."""
     series, adherence, advice = _AdvantageSeries(problem), 0.0, advice.copy()
     yield adherence, advice.copy()
-    while adherence < 1:
+    while adherence < 1 - SHORTEST_SEGMENT:
         advantage, radius = series.expand(advice, adherence)
         better_pairs = np.flatnonzero(advantage[0] > 0)
         if not len(better_pairs):

@@ -13,6 +13,7 @@ from aaq_jax.humans.coin import NO_ADVICE, baseline_mean
 from aaq_jax.model.problem import Problem
 from aaq_jax.planning import solvers
 from aaq_jax.planning.bellman import PlanningModel, backup, is_small, planning_model
+from aaq_jax.planning.exact import from_the_start, refuse_infinite_optimum
 from aaq_jax.planning.solvers import MAX_ITERATIONS, TOLERANCE
 from aaq_jax.support.precision import float64, fresh_views
 from aaq_jax.support.types import Array, Numeric
@@ -26,7 +27,9 @@ def _start_values(
 ) -> jax.Array:
     def score_row(row: jax.Array, scores: jax.Array) -> jax.Array:
         found = solvers.policy_value(model, advice[row], levels[row], TOLERANCE)
-        return scores.at[row].set(jnp.where(found.converged, jnp.sum(found.value * start), jnp.nan))
+        return scores.at[row].set(
+            jnp.where(found.converged, from_the_start(found.value, start), jnp.nan)
+        )
 
     return lax.fori_loop(0, used, score_row, jnp.zeros(len(advice)))
 
@@ -49,6 +52,7 @@ def _reward_per_step(model: PlanningModel, start: jax.Array, length: jax.Array) 
 class _Item(NamedTuple):
     """One problem, ready to be scored. Its model is in float64, so use it under `float64()`."""
 
+    problem: Problem
     model: PlanningModel
     start: np.ndarray
     restarts: Array
@@ -62,7 +66,7 @@ class _Item(NamedTuple):
         with float64():
             model = jax.device_put(planning_model(problem, dense), jax.local_devices()[0])
         problem = fresh_views(problem)
-        return _Item(model, problem.mdp.start, restart_distribution(problem, restart))
+        return _Item(problem, model, problem.mdp.start, restart_distribution(problem, restart))
 
     def solve(self, adherence: Numeric) -> solvers.Solution:
         method = solvers.default_method(dense=self.model.next_state is None)
@@ -70,6 +74,7 @@ class _Item(NamedTuple):
 
     def optimal_value(self, adherence: Numeric) -> float:
         best = self.solve(adherence)
+        refuse_infinite_optimum(self.problem, np.asarray(best.value), adherence)
         return float(np.asarray(best.value) @ self.start) if best.converged else np.nan
 
 

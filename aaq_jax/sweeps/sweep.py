@@ -127,9 +127,9 @@ def sweep(
     world = make_world(problem, restart, episode_length)
     scorer = _make_scorer(problem, world, restart)
     jobs = scheduler.make_jobs(world, named_learners, grid, scorer, devices, used_bytes, budget)
-    if folder:
-        folder.claim()  # only now, so that a refusal for lack of memory leaves no trace
     references = scorer.references(levels, min(episode_length, grid.steps))
+    if folder:
+        folder.claim()  # only now, so that a refusal leaves no trace
     records, timings = scheduler.run_jobs(jobs, devices, folder, save_every, progress)
     settings = folder.settings if folder else recipe
     result = _as_result(tuple(named_learners), grid, records, references, settings, timings)

@@ -17,6 +17,7 @@ from aaq_jax.sweeps.grid import CURVES
 RESULT_FILE = "result.npz"
 
 
+@np.errstate(invalid="ignore")  # at discount 1, advice that never ends is worth −∞
 def mean_interval(values: np.ndarray, axis: int = 0) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The mean over seeds with its 95% Student interval; from one seed there is no interval."""
     count, mean = values.shape[axis], values.mean(axis=axis)
@@ -93,7 +94,8 @@ class SweepResult(Displayed):
         """A curve: (value − baseline) / (optimal − baseline); NaN where advice cannot help."""
         room = self.optimal_value - self.baseline_value
         room = np.where(room > 1e-7 + 1e-10 * abs(self.baseline_value), room, np.nan)
-        return (self.value - self.baseline_value) / room[:, None, None]
+        with np.errstate(invalid="ignore"):
+            return (self.value - self.baseline_value) / room[:, None, None]
 
     def rows(self) -> list[dict[str, Any]]:
         """For each learner and level, the means over seeds at the end, with 95% intervals."""

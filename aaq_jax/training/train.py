@@ -17,7 +17,9 @@ from aaq_jax.envs._inventory import MultiItemInventory, refuse_adherence_by_advi
 from aaq_jax.humans.adherence import AdherenceLike, check_adherence
 from aaq_jax.learning.interface import Learner, MemoryT, read_memory
 from aaq_jax.learning.registry import as_learner
-from aaq_jax.support.checks import check_count, check_shape, is_staging
+from aaq_jax.model.problem import Problem
+from aaq_jax.planning.exact import check_has_finite_values
+from aaq_jax.support.checks import check_count, check_shape, is_staging, is_traced
 from aaq_jax.support.precision import as_float32
 from aaq_jax.support.random_words import words_of_key
 from aaq_jax.support.types import Array
@@ -130,8 +132,12 @@ def train(
         refuse_adherence_by_advice(adherence)
         check_shape("for an inventory of several items, adherence", cast(ArrayLike, adherence), ())
         adherence = check_adherence(adherence, states=(), actions=())
+        if not is_traced(problem.discount) and problem.discount == 1:
+            check_has_finite_values(problem[0], adherence)  # no item ever ends
     else:
         adherence = check_adherence(adherence, problem.states, problem.actions)
+    if isinstance(problem, Problem):
+        check_has_finite_values(problem, adherence)
     steps = check_count("steps", steps)
     stops = [steps] if checkpoints is None else check_checkpoints(checkpoints, steps)
     # Under the user's own `jit`, a second one would only keep their closures and tracers alive.

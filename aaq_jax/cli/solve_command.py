@@ -1,0 +1,118 @@
+"""`aaq solve`: the best advice, beside blind advice and none."""
+
+from argparse import Namespace
+from pathlib import Path
+from typing import cast
+
+import numpy as np
+
+import aaq_jax as aaq
+from aaq_jax.cli.loading import given_flags, load_adherence, load_problem
+from aaq_jax.cli.output import Output, as_text, write_figure
+from aaq_jax.envs import MultiItemInventory
+from aaq_jax.model.problem import Problem, check_problem, ended_states
+from aaq_jax.planning.exact import (
+    InfiniteValueError,
+    describe_steps,
+    from_the_start,
+    value_of_advice,
+)
+from aaq_jax.support.checks import InputError, notify
+from aaq_jax.support.display import Summary
+from aaq_jax.support.labels import Label, name_actions
+from aaq_jax.support.types import Array
+
+
+def _describe_setting(problem: Problem | MultiItemInventory, adherence: np.ndarray) -> str:
+    level = [f"= {adherence.max():g}", "by state", "by advice"][adherence.ndim]
+    text = f"{problem.name} at θ {level} and λ = {problem.discount:g}"
+    if isinstance(problem, Problem) and problem.signals:
+        text += ", with a private signal"
+    if isinstance(problem, Problem) and problem.advice_cost:
+        text += f", net of {problem.advice_cost:g} for each advice shown"
+    return text
+
+
+def _plan_rows(problem: Problem, plan: aaq.Plan) -> list[dict[str, object]]:
+    """A state in which the episode is over gets no advice."""
+    advice = np.where(ended_states(problem), aaq.NO_ADVICE, plan.recommendation)
+    rows: list[dict[str, object]] = []
+    by_state = np.atleast_2d(advice).T
+    for state, own, value in zip(problem.states, by_state, plan.value.tolist(), strict=True):
+        by_step = name_actions(problem.actions, own)
+        rows.append({"state": state, "recommendation": by_step[0], "value": value})
+        if advice.ndim == 2:
+            rows[-1]["by_step"] = by_step
+    return rows
+
+
+def _for_people(row: dict[str, object]) -> dict[str, object]:
+    if "by_step" not in row:
+        return row
+    return row | {"by_step": describe_steps(cast(list[Label | None], row["by_step"]))}
+
+
+def _describe_value(value: float) -> str:
+    return f"{value:.4f}" if np.isfinite(value) else "not finite"
+
+
+def solve(arguments: Namespace) -> Output:
+    problem = load_problem(arguments)
+    adherence = load_adherence(arguments, problem, arguments.adherence)
+    flags = "method", "tolerance", "max_iterations", "never_silent", "horizon"
+    options, horizon = given_flags(arguments, *flags), arguments.horizon
+    if horizon is not None and arguments.out:
+        raise InputError("--out draws what rarer advice keeps with no horizon; drop one of the two")
+    items = problem if isinstance(problem, MultiItemInventory) else [problem]
+    start_values, rows, converged = np.zeros(3), [], True
+    for number, item in enumerate(items):
+        plan = aaq.solve(item, adherence, **options)
+        converged &= bool(plan.converged)
+        with_none = value_of_advice(item, aaq.NO_ADVICE, adherence, horizon)
+        try:
+            blind_plan = aaq.solve(item, 1.0, **options)
+        except InfiniteValueError:  # only the human's lapses make it end
+            with_blind: Array = np.full_like(with_none, np.nan)
+        else:
+            converged &= bool(blind_plan.converged)
+            with_blind = value_of_advice(item, blind_plan.recommendation, adherence, horizon)
+        values = np.stack([plan.value, with_none, with_blind])
+        start_values += from_the_start(values, item.mdp.start)
+        item_column: dict[str, object] = {"item": number} if len(items) > 1 else {}
+        rows += [item_column | row for row in _plan_rows(item, plan)]
+    if not converged:
+        notify("the solver did not converge; raise --max-iterations")
+    value, baseline_value, blind_value = start_values.tolist()
+    data = {
+        "adherence": adherence.tolist(),
+        "discount": problem.discount,
+        "advice_cost": arguments.advice_cost or 0.0,
+        "horizon": horizon,
+        "converged": converged,
+        "states": rows,
+        "value": value,
+        "baseline_value": baseline_value,
+        "blind_value": blind_value,
+    }
+    steps = "" if horizon is None else f", over steps 0 to {horizon - 1:,}"
+    lines = [
+        f"{_describe_setting(problem, adherence)}{steps}. Value from the start:",
+        f"  best advice   {value:.4f}{'' if converged else ' (not converged)'}",
+        f"  blind advice  {_describe_value(blind_value)} (the best if it were always followed)",
+        f"  no advice     {_describe_value(baseline_value)}",
+    ]
+    closing = []
+    if arguments.out:
+        rarer = _rarer_advice(check_problem(problem), adherence, Path(arguments.out))
+        data |= rarer.data
+        closing.append(rarer.text)
+    elif arguments.advice_cost and horizon is None:
+        closing.append("--out DIR shows what is kept of the gain as advice gets rarer.")
+    return Output(data, as_text(Summary(lines, [_for_people(row) for row in rows]), *closing))
+
+
+def _rarer_advice(problem: Problem, adherence: np.ndarray, out: Path) -> Output:
+    result, figure = aaq.cost_profile(problem, adherence), out / "cost-profile.png"
+    write_figure(figure, 1, lambda axes: aaq.plot.cost_profile(result, ax=axes[0]))
+    data: dict[str, object] = {"cost_profile": result.rows(), "out": str(out)}
+    return Output(data, as_text(result._summary(), f"Figure: {figure}"))
