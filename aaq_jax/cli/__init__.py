@@ -10,6 +10,7 @@ from argparse import Namespace
 from collections.abc import Sequence
 
 from aaq_jax.cli.arguments import build_parser
+from aaq_jax.support.display import printable, tell
 
 __all__ = ["main"]
 
@@ -24,7 +25,7 @@ def _as_strict_json(value: object) -> object:
 
 
 def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
-    print(f"aaq: note: {message}", file=sys.stderr)
+    tell(f"aaq: note: {message}")
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -32,13 +33,11 @@ def main(argv: Sequence[str] | None = None) -> int:
     words = sys.argv[1:] if argv is None else list(argv)
     arguments = build_parser().parse_args(words)
     arguments.typed = shlex.join(["aaq", *words])
-    if hasattr(sys.stdout, "reconfigure"):
-        sys.stdout.reconfigure(errors="backslashreplace")  # θ, on a console that has no θ
     try:
         return _run(arguments)
     except KeyboardInterrupt:
         resumes = "; the same command resumes it" if arguments.command == "sweep" else ""
-        print(f"\naaq: interrupted{resumes}", file=sys.stderr)
+        tell(f"\naaq: interrupted{resumes}")
         return 130
     except BrokenPipeError:  # the reader, such as `head`, has seen enough
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
@@ -56,9 +55,9 @@ def _run(arguments: Namespace) -> int:
         try:
             data, text = COMMANDS[arguments.command](arguments)
         except InputError as error:
-            print(f"aaq: error: {error}", file=sys.stderr)
+            tell(f"aaq: error: {error}")
             return 2
-    print(
-        json.dumps(_as_strict_json(data), allow_nan=False) if arguments.json else text, flush=True
-    )
+    if arguments.json:
+        text = json.dumps(_as_strict_json(data), allow_nan=False)
+    print(printable(text), flush=True)
     return 0

@@ -16,6 +16,7 @@ from aaq_jax.model.setting import DEFAULT_DISCOUNT, check_setting, check_spaces
 from aaq_jax.model.signals import Cases, Signal, check_signals, joint_mdp
 from aaq_jax.support.checks import InputError, check_shape, is_traced
 from aaq_jax.support.digests import IGNORED, OPTIONAL
+from aaq_jax.support.display import printable
 from aaq_jax.support.labels import Labels
 from aaq_jax.support.pytrees import frozen, pytree
 from aaq_jax.support.types import Array, Numeric
@@ -90,7 +91,7 @@ class Problem:
         has_cost = not isinstance(self.advice_cost, float) or self.advice_cost > 0
         extras = f", advice cost {self.advice_cost}" if has_cost else ""
         extras += "".join(f", {signal!r}" for signal in self.signals)
-        return (
+        return printable(
             f"Problem({self.name!r}, {len(self.states):,} states, {len(self.actions):,} actions, "
             f"discount {self.discount}{extras})"
         )

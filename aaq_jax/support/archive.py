@@ -112,10 +112,16 @@ def _named_leaves(tree: object, prefix: str) -> Iterator[tuple[str, jax.Array]]:
         yield prefix + jax.tree_util.keystr(path), leaf
 
 
+def _storable(array: np.ndarray) -> np.ndarray:
+    """The file format knows NumPy's own dtypes only, and holds such as bfloat16 as bare bytes."""
+    is_numpys = array.dtype.type.__module__ == "numpy"
+    return array if is_numpys else array.view(f"V{array.itemsize}")
+
+
 def pack(tree: object, prefix: str) -> dict[str, np.ndarray]:
     """A pytree's leaves as arrays, each named by its path. So renaming a field breaks old files."""
     return {
-        name: np.array(jax.random.key_data(leaf) if _is_key(leaf) else leaf)
+        name: _storable(np.array(jax.random.key_data(leaf) if _is_key(leaf) else leaf))
         for name, leaf in _named_leaves(tree, prefix)
     }
 
@@ -127,6 +133,8 @@ def unpack(like: Tree, prefix: str, arrays: Mapping[str, np.ndarray]) -> Tree:
         leaf: Array | None = arrays.get(name)
         if leaf is not None and _is_key(expected):
             leaf = _as_key(leaf, expected)
+        elif leaf is not None and leaf.dtype == f"V{expected.dtype.itemsize}":
+            leaf = leaf.view(expected.dtype)
         if leaf is None or (leaf.shape, leaf.dtype) != (expected.shape, expected.dtype):
             raise DamagedFileError(f"the stored {name} does not fit this learner")
         leaves.append(leaf)

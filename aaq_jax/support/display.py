@@ -2,12 +2,38 @@
 
 import html
 import math
+import sys
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 _SCREENFUL = 36
 _WIDEST_NUMBER = 24
 """A column that is wider holds prose, and is set flush left."""
+
+_IN_ASCII = {"θ": "theta", "λ": "lambda", "ε": "epsilon", "α": "alpha", "−": "-", "±": "+/-"}
+_IN_ASCII |= {"…": "...", "∞": "inf", "×": "x", "≤": "<=", "≥": ">=", "‖": "||", "·": "*"}
+
+
+def has_error_stream() -> bool:
+    """A program with no console, as under pythonw, has none."""
+    return sys.stderr is not None and not getattr(sys.stderr, "closed", False)
+
+
+def printable(text: str, stream: object = None) -> str:
+    """The text in what `stream`, by default standard output, can encode: θ may become theta."""
+    encoding = getattr(stream or sys.stdout, "encoding", None) or "utf-8"
+
+    def spelled(character: str) -> str:
+        escaped = character.encode(encoding, "backslashreplace").decode(encoding)
+        return character if escaped == character else _IN_ASCII.get(character, escaped)
+
+    return text if text.isascii() else "".join(map(spelled, text))
+
+
+def tell(message: str) -> None:
+    """Write a line to standard error, if there is any. `print` would fall back on the output."""
+    if has_error_stream():
+        print(printable(message, sys.stderr), file=sys.stderr)
 
 
 def format_cell(value: object) -> str:
@@ -39,11 +65,11 @@ class Summary(NamedTuple):
         return [header, *body]
 
     def text(self, limit: int | None = None) -> str:
-        grid = self._grid(limit)
+        grid = [[printable(cell) for cell in row] for row in self._grid(limit)]
         widths = [max(map(len, column)) for column in zip(*grid, strict=True)]
         formats = [f"<{width}" if width > _WIDEST_NUMBER else f">{width}" for width in widths]
         table = "\n".join("  ".join(map(format, row, formats)).rstrip() for row in grid)
-        prose = "\n".join(map(format_cell, self.lines))
+        prose = printable("\n".join(map(format_cell, self.lines)))
         return "\n\n".join(part for part in (prose, table) if part)
 
     def html(self, limit: int | None = None) -> str:

@@ -2,6 +2,7 @@
 
 import math
 import os
+from collections.abc import Iterator
 from pathlib import Path
 
 import jax
@@ -11,15 +12,38 @@ from aaq_jax.support.checks import InputError
 _ASSUMED_MEMORY = 16e9
 """Bytes, where the system does not say."""
 
+_SYSTEM = Path("/")
+
 
 def machine_memory() -> float:
-    """Bytes that this process may use: the machine's, or a container's limit if that is lower."""
+    """Bytes that this process may use: the machine's, or a container's or a job's limit."""
     total = _ASSUMED_MEMORY
     if hasattr(os, "sysconf"):
         total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    limit_file = Path("/sys/fs/cgroup/memory.max")
-    limit = limit_file.read_text().strip() if limit_file.exists() else ""
-    return min(total, int(limit)) if limit.isdigit() else total
+    return min([total, *_cgroup_limits()])
+
+
+def _cgroup_limits() -> Iterator[int]:
+    """Of this process's control group and of each above it: Slurm limits a job, not its tasks."""
+    for line in _text_of(_SYSTEM / "proc/self/cgroup").splitlines() or ["0::/"]:
+        _, controllers, path = line.split(":", 2)
+        if not controllers:
+            mount, name = _SYSTEM / "sys/fs/cgroup", "memory.max"
+        elif "memory" in controllers.split(","):  # version 1
+            mount, name = _SYSTEM / "sys/fs/cgroup" / controllers, "memory.limit_in_bytes"
+        else:
+            continue
+        group = Path(path.lstrip("/"))
+        for level in group, *group.parents:
+            if (limit := _text_of(mount / level / name).strip()).isdigit():
+                yield int(limit)
+
+
+def _text_of(path: Path) -> str:
+    try:
+        return path.read_text("utf-8", "replace")
+    except OSError:
+        return ""
 
 
 def bytes_of(tree: object) -> int:
