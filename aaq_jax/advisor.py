@@ -20,6 +20,7 @@ from aaq_jax.learning.interface import (
     estimate_in,
 )
 from aaq_jax.learning.pooled.learner import PooledMemory
+from aaq_jax.learning.rates import check_schedules, schedules_in
 from aaq_jax.learning.registry import LEARNERS, as_learner
 from aaq_jax.learning.task import task_of
 from aaq_jax.logs.estimation import AdherenceInterval, estimate_adherence
@@ -32,9 +33,11 @@ from aaq_jax.support.checks import InputError, check_choice, check_count, check_
 from aaq_jax.support.labels import Label, LabelIndex, Labels, name_actions
 from aaq_jax.support.random_words import seed_key
 from aaq_jax.training import live
+from aaq_jax.training.faults import refuse_advice
 
 _STORED_ARRAYS = ("baseline", "available", "state_coordinates", "action_coordinates")
 _ROWS_PER_CALL = 2**14
+_OWNER = "the learner"
 
 
 class _Pending(NamedTuple):
@@ -111,8 +114,8 @@ class Advisor:
         self._options = {name: check_number(name, value) for name, value in (options or {}).items()}
         self._seed = check_count("seed", seed, low=0)
         self._learner = jax.device_put(_make_learner(learner, self._options, self._knows_baseline))
-        self._task = task_of(self._setting, spaces.available)
-        self._memory = jax.jit(self._learner.init)(self._task, seed_key(self._seed))
+        task = task_of(self._setting, spaces.available)
+        self._task, self._memory = live.begin(self._learner, task, seed_key(self._seed))
         self._check_learner()
         self._steps = 0
         self._pending: _Pending | None = None
@@ -135,7 +138,10 @@ class Advisor:
         state_index, propensity = self._find_state(state), 1.0
         if explore:
             integers = np.array([self._seed, state_index, self._steps], np.int32)
-            advice = int(live.advise(self._learner, self._task, self._memory, integers))
+            proposed = live.advise(self._learner, self._task, self._memory, integers).item()
+            if proposed not in range(NO_ADVICE, len(self._setting.actions)):
+                refuse_advice(_OWNER, self._task, self._learner, self._steps, proposed)
+            advice = int(proposed)
             if self._history is not None:
                 propensity = float(np.asarray(live.chances(self._memory, integers[1]))[advice])
         else:
@@ -174,6 +180,7 @@ class Advisor:
             self._history.add(indices, reward, propensity)
         if state is None:
             self._pending = None
+        self._check_schedules()
 
     def learn_from(
         self,
@@ -205,6 +212,12 @@ class Advisor:
             self._steps += used
         if isinstance(self._memory, PooledMemory):
             self._memory = live.settle(self._task, self._memory, np.int32(self._steps))
+        self._check_schedules()
+
+    def _check_schedules(self) -> None:
+        """A step size that has left [0, 1] shows as a Q that holds NaN."""
+        if self._task.own_code and schedules_in(self._learner) and np.isnan(self._memory.q).any():
+            check_schedules(_OWNER, self._learner, self._steps)
 
     def history(
         self, out: str | Path | None = None, *, randomised_only: bool = False

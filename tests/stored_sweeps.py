@@ -1,4 +1,6 @@
-"""The calls that left the unfinished sweeps in `samples/unfinished-1`. Never change them."""
+"""The calls that left the stored sweeps in `samples`. Never change them."""
+
+from typing import NamedTuple
 
 import aaq_jax as aaq
 from aaq_jax.learners import aware, blackbox, blind, fitted, linear, network
@@ -30,3 +32,21 @@ def stored_sweeps():
             {"aware": aware()},
         ),
     }
+
+
+class Memory(NamedTuple):
+    q: object
+
+
+def own_learners(step_size=0.25):
+    """Those of `samples/own-code-1`. There only `traced` holds programs; the others, bytecode."""
+
+    def recommend(task, memory, situation):
+        return task.explore(situation, memory.q[situation.state].argmax(), 0.2)
+
+    def update(task, memory, seen):
+        q, pair = memory.q, (seen.state, seen.action)
+        error = task.target(seen, q[seen.next_state].max()) - q[pair]
+        return Memory(q.at[pair].add(step_size * error))
+
+    return {"own": aaq.Learner(lambda task, key: Memory(task.initial_q()), recommend, update)}

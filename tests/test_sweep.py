@@ -40,12 +40,17 @@ def test_the_layouts_without_kernels_give_the_same_runs(machine, monkeypatch, la
     assert_same_runs(sweep(machine, seeds=5, steps=3000), usual)
 
 
-def test_an_untested_jax_is_tried_in_another_process(monkeypatch):
+def test_an_untested_jax_is_tried_in_another_process(machine, monkeypatch):
+    usual, used, advance = sweep(machine, seeds=5, steps=3000), [], programs.advance
+    monkeypatch.setattr(programs, "advance", lambda layout: used.append(layout) or advance(layout))
     monkeypatch.setattr(compatibility, "NEWEST_TESTED_JAX", (0, 0))
-    monkeypatch.setenv("PYTHONPATH", ENVIRONMENT["PYTHONPATH"])
-    assert compatibility._kernels_work.__wrapped__()
+    assert_same_runs(sweep(machine, seeds=5, steps=3000), usual)
+    assert used[-1] is Layout.SERIAL
+    compatibility._survives.cache_clear()
     monkeypatch.setattr(compatibility, "_TRIAL", "raise SystemExit(134)")
-    assert not compatibility._kernels_work.__wrapped__()
+    assert_same_runs(sweep(machine, seeds=5, steps=3000), usual)
+    assert used[-1] is Layout.PLAIN
+    compatibility._survives.cache_clear()
 
 
 def test_new_values_do_not_recompile(machine):

@@ -23,6 +23,9 @@ from aaq_jax.xla.indexing import PLAIN_INDEXER, Indexer
 
 ITEM_AXIS = "items"
 
+NOT_AN_ACTION = -(2**30)
+"""The advice of a learner whose own code has failed, which its run reports."""
+
 
 class Situation(NamedTuple):
     """A request for advice: the state's index, the step's number, and a uniform draw in [0, 1)."""
@@ -51,7 +54,7 @@ class Choices(NamedTuple):
     number: jax.Array
 
 
-@pytree("shares_human", "indexer")
+@pytree("shares_human", "indexer", "own_code")
 @dataclass(frozen=True, eq=False)
 class Task:
     """What a learner may know before it starts, as a pytree. Get one from `make_task`.
@@ -76,6 +79,7 @@ class Task:
     choices: Choices | None  # None if every action is available everywhere
     shares_human: bool = False  # the task is one of several items, vmapped over ITEM_AXIS
     indexer: Indexer = PLAIN_INDEXER
+    own_code: str = ""  # the digest of a user's code in the run, which is then watched for faults
 
     def initial_q(self) -> jax.Array:
         """Zeros, with −∞ for unavailable actions, so that a plain maximum never picks one."""
@@ -124,7 +128,7 @@ class Task:
         With `silence`, `NO_ADVICE` is drawn as often as any action.
         """
         state, noise = situation.state, jnp.asarray(situation.noise, jnp.float32)
-        epsilon = jnp.asarray(epsilon, jnp.float32)
+        epsilon = jnp.minimum(jnp.asarray(epsilon, jnp.float32), 1)
         count: Numeric = self.available.shape[1]
         if self.choices is not None:
             count = self.indexer.read(self.choices.number, state).astype(jnp.float32)
@@ -136,7 +140,14 @@ class Task:
             drawn = self.indexer.read(self.choices.actions, state, drawn)
         if silence:
             drawn = jnp.where(rank >= count, NO_ADVICE, drawn)
-        return jnp.where(noise < epsilon, drawn, jnp.asarray(greedy, jnp.int32))
+        advice = jnp.where(noise < epsilon, drawn, jnp.asarray(greedy, jnp.int32))
+        if jnp.issubdtype(jnp.result_type(greedy), jnp.inexact):
+            advice = self.unless_failed(jnp.floor(greedy) != greedy, advice)
+        return self.unless_failed(jnp.isnan(epsilon), advice)
+
+    def unless_failed(self, failed: jax.Array, advice: jax.Array) -> jax.Array:
+        """The advice; or `NOT_AN_ACTION`, if the run is watched and `failed`."""
+        return jnp.where(failed, NOT_AN_ACTION, advice) if self.own_code else advice
 
 
 def make_task(problem: Problem | AnySimulator) -> Task:

@@ -3,21 +3,24 @@
 Stored sweeps hold these digests. Whatever goes into one must therefore stay as it is: the fields
 of a problem, and the names and bound arguments of the built-in learners' functions. A field that
 is added later is marked OPTIONAL.
+
+A name says what a function does only if the function is ours. Any other code is just marked here
+as the user's own, and `traces` tells it apart.
 """
 
 import dataclasses
 import functools
 import hashlib
-import inspect
 import json
-import sysconfig
 import types
+from collections.abc import Callable
 from typing import TypeAlias
 
 import jax
 import numpy as np
 
 Description: TypeAlias = "bool | int | str | list[Description] | dict[str, Description] | None"
+_Numbers: TypeAlias = float | np.generic | np.ndarray | jax.Array
 
 OPTIONAL = {"optional": True}
 """The metadata of a dataclass field that counts only if it is not 0 or empty."""
@@ -25,7 +28,7 @@ OPTIONAL = {"optional": True}
 IGNORED = {"ignored": True}
 """The metadata of a dataclass field on which no run depends."""
 
-_LIBRARY_FOLDERS = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
+_OWN_CODE = "<own code>"
 
 
 def digest(thing: object) -> str:
@@ -33,77 +36,62 @@ def digest(thing: object) -> str:
 
 
 def describe(thing: object) -> Description:
-    """Plain data that changes when `thing` does: its values, and a user's function's code."""
-    return _describe({}, thing)
+    """Plain data that changes when the values in `thing` do, or the built-in functions."""
+    return _describe(_describe_numbers, thing)
 
 
-def _describe(visited: dict[int, tuple[object, Description]], thing: object) -> Description:
-    """`visited` maps an object's id to the object, which keeps the id in use, and its result."""
-    recurse = functools.partial(_describe, visited)
-    if thing is None or isinstance(thing, bool | int | str):
-        return thing
-    if isinstance(thing, jax.Array) and jax.dtypes.issubdtype(thing.dtype, jax.dtypes.prng_key):
-        return recurse(jax.random.key_data(thing))
-    if isinstance(thing, float | np.generic | np.ndarray | jax.Array):
-        array = np.asarray(thing)
-        if array.dtype == object:
-            return recurse(array.tolist())
-        return str(array[()]) if array.ndim == 0 else f"{array.shape} {_hash(array.tobytes())}"
-    if isinstance(thing, functools.partial):
+def holds_own_code(thing: object) -> bool:
+    """Whether `thing` holds a function or an object that is not built in. It may be traced."""
+    return _OWN_CODE in json.dumps(_describe(lambda numbers: None, thing))
+
+
+def _describe(describe_numbers: Callable[[_Numbers], Description], thing: object) -> Description:
+    recurse = functools.partial(_describe, describe_numbers)
+    if thing is None or type(thing) in (bool, int, str):
+        return thing  # type: ignore[return-value]
+    if isinstance(thing, _Numbers):
+        return describe_numbers(thing)
+    if isinstance(thing, range):
+        return repr(thing)
+    if type(thing) in (functools.partial, jax.tree_util.Partial):
+        assert isinstance(thing, functools.partial)
         return [recurse(part) for part in (thing.func, *thing.args, *thing.keywords.items())]
-    if isinstance(thing, tuple | list):
-        return [recurse(part) for part in thing]
-    if isinstance(thing, dict):
-        return {str(key): recurse(value) for key, value in thing.items()}
-    if isinstance(thing, range | type | types.ModuleType):
-        return getattr(thing, "__name__", None) or repr(thing)
-    if isinstance(thing, types.MethodType):
-        return [recurse(thing.__func__), recurse(thing.__self__)]
-    if isinstance(thing, types.CodeType):
-        return [_hash(thing.co_code), recurse(thing.co_names), recurse(thing.co_consts)]
-    if id(thing) not in visited:  # functions and objects can refer to themselves
-        visited[id(thing)] = thing, "…"
-        visited[id(thing)] = thing, recurse(_dependencies(thing))
-    return visited[id(thing)][1]
+    if isinstance(thing, types.FunctionType) and _is_ours(thing.__globals__.get("__name__")):
+        closed_over = [recurse(cell.cell_contents) for cell in thing.__closure__ or ()]
+        return [thing.__qualname__, *closed_over] if closed_over else thing.__qualname__
+    if type(thing) in (tuple, list, dict) or _is_ours(type(thing).__module__):
+        if isinstance(thing, tuple | list):
+            return [recurse(part) for part in thing]
+        if dataclasses.is_dataclass(thing):
+            thing = _fields_that_count(thing)
+        if isinstance(thing, dict):
+            return {str(key): recurse(value) for key, value in thing.items()}
+        public = {name: value for name, value in vars(thing).items() if not name.startswith("_")}
+        return [type(thing).__name__, recurse(public)]
+    return _OWN_CODE
 
 
-def _dependencies(thing: object) -> object:
-    """What a function or an object depends on."""
-    if dataclasses.is_dataclass(thing):
-        fields = [
-            (field, getattr(thing, field.name))
-            for field in dataclasses.fields(thing)
-            if field.metadata != IGNORED
-        ]
-        return {field.name: value for field, value in fields if field.metadata != OPTIONAL or value}
-    function = getattr(thing, "fun", thing)
-    if callable(function):
-        function = inspect.unwrap(function)
-    if not isinstance(function, types.FunctionType):
-        attributes = getattr(thing, "__dict__", {})
-        public = {name: value for name, value in attributes.items() if not name.startswith("_")}
-        return [getattr(thing, "__name__", type(thing).__name__), public]
-    closed_over = [cell.cell_contents for cell in function.__closure__ or ()]
-    if _is_from_a_library(function):
-        # It is known by its name, so that an upgrade does not orphan a sweep.
-        return [function.__qualname__, *closed_over] if closed_over else function.__qualname__
-    code = function.__code__
-    used_globals = [function.__globals__.get(name) for name in _global_names(code)]
-    return code, function.__defaults__, function.__kwdefaults__, closed_over, used_globals
+def _describe_numbers(numbers: _Numbers) -> Description:
+    if isinstance(numbers, jax.Array) and jax.dtypes.issubdtype(numbers.dtype, jax.dtypes.prng_key):
+        numbers = jax.random.key_data(numbers)
+    array = np.asarray(numbers)
+    if array.dtype == object:
+        return describe(array.tolist())
+    return str(array[()]) if array.ndim == 0 else f"{array.shape} {_hash(array.tobytes())}"
 
 
-def _is_from_a_library(function: types.FunctionType) -> bool:
-    is_ours = str(function.__module__).startswith("aaq_jax.")
-    return is_ours or function.__code__.co_filename.startswith(_LIBRARY_FOLDERS)
+def _fields_that_count(thing: object) -> dict[str, object]:
+    assert dataclasses.is_dataclass(thing)
+    fields = [
+        (field, getattr(thing, field.name))
+        for field in dataclasses.fields(thing)
+        if field.metadata != IGNORED
+    ]
+    return {field.name: value for field, value in fields if field.metadata != OPTIONAL or value}
 
 
-def _global_names(code: types.CodeType) -> list[str]:
-    """The names that the code looks up, with those of the functions that it defines."""
-    names = list(code.co_names)
-    for constant in code.co_consts:
-        if isinstance(constant, types.CodeType):
-            names += _global_names(constant)
-    return names
+def _is_ours(module: object) -> bool:
+    return str(module).startswith("aaq_jax.")
 
 
 def _hash(data: bytes) -> str:

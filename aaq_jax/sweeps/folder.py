@@ -2,8 +2,10 @@
 
 import contextlib
 import json
+from collections.abc import Iterator
 from pathlib import Path
 
+import jax
 import numpy as np
 
 from aaq_jax.support.archive import (
@@ -16,41 +18,79 @@ from aaq_jax.support.archive import (
     write_archive,
 )
 from aaq_jax.support.checks import InputError, notify
+from aaq_jax.support.locks import exclusive
 from aaq_jax.sweeps.grid import Chunk
+from aaq_jax.sweeps.settings import compare
 from aaq_jax.sweeps.sweep_result import RESULT_FILE, SweepResult, load_sweep
 
 SETTINGS_FILE, RUNS_FILE, FIGURE_FILE = "settings.json", "runs.csv", "sweep.png"
-
-_NOT_IDENTITY = ("fingerprint", "versions", "note")
 
 
 class Folder:
     """Opening one reads it, and fails if it holds anything of another sweep. It writes nothing.
 
     Attributes:
-        settings: those of the sweep that opened it.
+        settings: those of the sweep that opened it, under the fingerprint of what is stored.
         result: the finished sweep, if the folder holds it.
         saved: the step that each saved chunk has reached.
+        in_doubt: the learners whose stored runs may be of other code, and must be rechecked.
+        stored_versions: of the libraries that began the stored sweep.
     """
 
     def __init__(self, path: str | Path, settings: Header) -> None:
-        self.path, self.settings = Path(path), settings
+        self.path, self._own_settings = Path(path), settings
         self._progress = self.path / "progress"
+        self._read()
+
+    def _read(self) -> None:
+        self.settings, self.stored_versions = self._own_settings, self._own_settings["versions"]
         self.result: SweepResult | None = None
         self.saved: dict[Chunk, int] = {}
+        self.in_doubt: list[str] = []
         self._damaged: list[DamagedFileError] = []
         owners = self._read_files()
-        for owner in owners:
-            self._check_owner(owner)
         if not owners:
             self._check_is_free()
+        elif "learners" in owners[0]:
+            differing, self.in_doubt = compare(owners[0], self.settings)
+            if differing:
+                raise self.another_sweep(f"it differs in: {', '.join(differing)}")
+            self.settings = self.settings | {"fingerprint": owners[0]["fingerprint"]}
+            self.stored_versions = owners[0]["versions"]
+        else:  # only progress is left, whose fingerprint cannot see into a callback
+            self.in_doubt = self.settings.get("calls_python", [])
+        if any(owner["fingerprint"] != self.settings["fingerprint"] for owner in owners):
+            raise self.another_sweep("by the fingerprint of its files")
+
+    def another_sweep(self, reason: str) -> InputError:
+        return InputError(f"{self.path} holds another sweep ({reason}); choose another folder")
+
+    @contextlib.contextmanager
+    def locked(self) -> Iterator[None]:
+        """Keep other sweeps out. Each of several hosts has a lock of its own."""
+        with exclusive(self.path / f".running-{jax.process_index()}") as is_ours:
+            if not is_ours:
+                raise InputError(
+                    f"{self.path} is in use by a sweep that is still running; wait for it, or "
+                    "choose another folder"
+                )
+            self._read()  # another sweep may have come and gone since the folder was opened
+            was_empty = not (self.path / SETTINGS_FILE).exists()
+            try:
+                yield
+            except Exception:
+                # With no run to keep, the folder should take the same call once that is mended.
+                if (
+                    was_empty
+                    and self.result is None
+                    and not any(self._progress.glob("chunk-*.npz"))
+                ):
+                    (self.path / SETTINGS_FILE).unlink(missing_ok=True)
+                raise
 
     def claim(self) -> None:
         """Mark the folder as this sweep's, and report the files that must be made again."""
         settings_file = self.path / SETTINGS_FILE
-        with contextlib.suppress(DamagedFileError):
-            if settings_file.exists():  # another sweep may have come since the folder was opened
-                self._check_owner(self._read_settings(settings_file))
         for error in self._damaged:
             notify(f"{error}; that part of the sweep is made again")
         if self._damaged or not settings_file.exists():
@@ -88,17 +128,6 @@ class Folder:
         header, _ = read_archive(path, "sweep-progress")
         self.saved[Chunk(*header["chunk"])] = header["step"]
         return {"fingerprint": header["fingerprint"]}
-
-    def _check_owner(self, owner: Header) -> None:
-        if owner["fingerprint"] == self.settings["fingerprint"]:
-            return
-        differing = [
-            key
-            for key, value in owner.items()
-            if key not in _NOT_IDENTITY and value != self.settings.get(key)
-        ]
-        detail = f" (it differs in: {', '.join(differing)})" if differing else ""
-        raise InputError(f"{self.path} holds another sweep{detail}; choose another folder")
 
     def _check_is_free(self) -> None:
         for name in SETTINGS_FILE, RESULT_FILE, RUNS_FILE, FIGURE_FILE:

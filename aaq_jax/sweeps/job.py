@@ -3,7 +3,7 @@
 import math
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import jax
@@ -12,16 +12,19 @@ from numpy.typing import ArrayLike
 
 from aaq_jax.humans.coin import state_value
 from aaq_jax.learning.interface import AnyLearner
+from aaq_jax.learning.rates import check_schedules
 from aaq_jax.support.archive import DamagedFileError, pack, unpack
 from aaq_jax.support.checks import notify
 from aaq_jax.support.types import Device
 from aaq_jax.sweeps import programs
 from aaq_jax.sweeps.folder import Folder
 from aaq_jax.sweeps.grid import BatchInputs, Chunk, Grid, Records, padded_rows
-from aaq_jax.sweeps.layouts import Batching
+from aaq_jax.sweeps.layouts import Batching, Layout
 from aaq_jax.sweeps.scoring import Scorer
+from aaq_jax.training.faults import refuse_faults
 from aaq_jax.training.step import AnyRunState
 from aaq_jax.training.worlds import AnyWorld
+from aaq_jax.xla.compatibility import is_tested_jax, survives_compiling
 
 _CALL_SECONDS = 0.25
 """A compiled call cannot be interrupted, so each is kept about this short."""
@@ -39,14 +42,19 @@ class Effort(NamedTuple):
 
 @dataclass
 class Job:
-    """`worlds` holds a copy of the world on each device. `steps_per_call` adapts to the speed."""
+    """`worlds` holds a copy of the world on each device. `steps_per_call` adapts to the speed.
 
+    `owner` is how a message names the learner.
+    """
+
+    owner: str
     grid: Grid
     worlds: dict[Device, AnyWorld]
     learner: AnyLearner
     scorer: Scorer
     batching: Batching
     steps_per_call: int = 64
+    _layouts: dict[int, Layout] = field(default_factory=dict)  # by the width of the batch
 
     def compile(self, device: Device) -> None:
         """Take no steps of a batch, so that compiling is not timed as learning."""
@@ -100,18 +108,17 @@ class Job:
         start: int,
         stop: int,
     ) -> AnyRunState:
-        layout = self.batching.layout
-        return programs.advance(layout)(
-            self.worlds[device],
-            self.learner,
-            runs,
-            inputs.key_words,
-            inputs.adherence.astype(np.float32),
-            np.int32(used),
-            np.int32(start),
-            np.int32(stop),
-            layout=layout,
-        )
+        world, adherence = self.worlds[device], inputs.adherence.astype(np.float32)
+        counts = np.int32(used), np.int32(start), np.int32(stop)
+        arguments = world, self.learner, runs, inputs.key_words, adherence, *counts
+        width = len(adherence)
+        if width not in self._layouts:
+            self._layouts[width] = _safe_layout(self.batching.layout, world, arguments)
+        layout = self._layouts[width]
+        runs = programs.advance(layout)(*arguments, layout=layout)
+        if runs.fault is not None:
+            refuse_faults(self.owner, world.task, self.learner, runs.fault)
+        return runs
 
     def _adapt_call_length(self, steps: int, seconds: float) -> None:
         # A call that a checkpoint cut short says little about speed, unless it was slow even so.
@@ -136,6 +143,8 @@ class Job:
             return np.asarray(array)[:size].reshape(size, -1)
 
         diverged = by_run(seen.diverged).any(axis=1)
+        if diverged.any():
+            check_schedules(self.owner, self.learner, int(self.grid.checkpoints[checkpoint]))
         estimate = np.full((size, 1), np.nan)
         if seen.adherence_estimate is not None:
             estimate[:] = by_run(seen.adherence_estimate)[:, :1]  # several items share it
@@ -165,24 +174,53 @@ class Job:
         self, device: Device, chunk: Chunk, folder: Folder | None, inputs: BatchInputs
     ) -> tuple[int, Records, AnyRunState | None]:
         """(step, records, runs), from the saved progress if there is any. No runs if finished."""
-        blank = self.grid.blank_records(chunk.size)
         if folder is not None and chunk in folder.saved:
             try:
-                step, arrays = folder.load(chunk)
-                records = unpack(blank, "records", arrays)
-                if step == self.grid.steps:
-                    return step, records, None
-                shapes = jax.eval_shape(lambda: self._begin(device, inputs))
-                rows = padded_rows(chunk, len(inputs.key_words))
-                padded = {name: array[rows] for name, array in arrays.items()}
-                return step, records, jax.device_put(unpack(shapes, "runs", padded), device)
+                return self._load(device, chunk, folder, inputs)
             except DamagedFileError as error:
                 notify(f"{error}; that part of the sweep is made again")
-        return 0, blank, self._begin(device, inputs)
+        return 0, self.grid.blank_records(chunk.size), self._begin(device, inputs)
+
+    def _load(
+        self, device: Device, chunk: Chunk, folder: Folder, inputs: BatchInputs
+    ) -> tuple[int, Records, AnyRunState | None]:
+        step, arrays = folder.load(chunk)
+        records = unpack(self.grid.blank_records(chunk.size), "records", arrays)
+        if step == self.grid.steps:
+            return step, records, None
+        shapes = jax.eval_shape(lambda: self._begin(device, inputs))
+        rows = padded_rows(chunk, len(inputs.key_words))
+        padded = {name: array[rows] for name, array in arrays.items()}
+        runs = unpack(shapes._replace(fault=None), "runs", padded)
+        no_faults = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes.fault)
+        return step, records, jax.device_put(runs._replace(fault=no_faults), device)
+
+    def saved_curves(
+        self, device: Device, chunk: Chunk, folder: Folder
+    ) -> tuple[np.ndarray, Records]:
+        """The checkpoints that a saved chunk has passed and the step it is at, with its curves."""
+        inputs = self.grid.inputs(chunk, max(self.batching.width, chunk.size))
+        step, records, runs = self._load(device, chunk, folder, inputs)
+        steps = np.append(self.grid.checkpoints[self.grid.checkpoints < step], step)
+        if runs is not None:
+            self.stopping_at(steps)._record(device, runs, inputs, records, len(steps) - 1)
+        return steps, records
+
+    def stopping_at(self, checkpoints: np.ndarray) -> "Job":
+        return replace(self, grid=replace(self.grid, checkpoints=checkpoints))
+
+
+def _safe_layout(layout: Layout, world: AnyWorld, arguments: tuple[object, ...]) -> Layout:
+    """A kernel that no test has seen is tried in another process, and dropped if that fails."""
+    if not layout.is_kernel or (is_tested_jax() and not world.task.own_code):
+        return layout
+    program = programs.advance(layout).lower(*arguments, layout=layout)
+    return layout if survives_compiling(program) else Layout.PLAIN
 
 
 def _save(
     folder: Folder, chunk: Chunk, step: int, records: Records, runs: AnyRunState | None
 ) -> None:
+    runs = None if runs is None else runs._replace(fault=None)  # one with a fault is never saved
     state = {name: array[: chunk.size] for name, array in pack(runs, "runs").items()}
     folder.save(chunk, step, pack(records, "records") | state)

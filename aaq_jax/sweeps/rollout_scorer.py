@@ -14,6 +14,7 @@ from aaq_jax.support.precision import standard_promotion
 from aaq_jax.support.random_words import threefry
 from aaq_jax.support.types import Array, Numeric
 from aaq_jax.sweeps.scoring import LONGEST_EPISODE, References, score_distinct
+from aaq_jax.training.faults import Fault, refuse_faults
 from aaq_jax.training.step import StepWords, human_acts
 from aaq_jax.training.worlds import AnyWorld, World
 
@@ -26,6 +27,7 @@ class _Episode(NamedTuple, Generic[Position]):
     discounted_return: jax.Array
     length: jax.Array
     ended: jax.Array
+    fault: Fault
 
 
 class _Rollouts(NamedTuple):
@@ -34,6 +36,7 @@ class _Rollouts(NamedTuple):
     discounted_return: Array
     length: Array
     first_state: Array
+    fault: Fault
 
 
 @partial(jax.jit, static_argnames="count")
@@ -59,15 +62,20 @@ def _roll_out(
             with standard_promotion():
                 weight = discount**episode.length
             total = episode.discounted_return + weight * reward
-            return _Episode(position, total, episode.length + 1, terminal)
+            fault = episode.fault.with_state(world.task, episode.length, state)
+            return _Episode(position, total, episode.length + 1, terminal, fault)
 
         def goes_on(episode: _Episode[Position]) -> jax.Array:
             return ~episode.ended & (episode.length < horizon)
 
         reset_word, _ = threefry(key_words, 0, 1)
-        first = _Episode(world.reset(reset_word), jnp.float32(0), jnp.int32(0), jnp.bool_(False))
+        first = _Episode(
+            world.reset(reset_word), jnp.float32(0), jnp.int32(0), jnp.bool_(False), Fault.none()
+        )
         last = lax.while_loop(goes_on, step, first)
-        return _Rollouts(last.discounted_return, last.length, world.observe(first.position))
+        return _Rollouts(
+            last.discounted_return, last.length, world.observe(first.position), last.fault
+        )
 
     return jax.vmap(rollout)(jnp.arange(count, dtype=jnp.uint32))
 
@@ -92,6 +100,7 @@ class RolloutScorer:
             np.int32(horizon),
             count=self._simulator.rollouts,
         )
+        refuse_faults("a rollout", self._world.task, None, rollouts.fault)
         return jax.device_get(rollouts)
 
     def _mean_return(self, advice: np.ndarray, adherence: Numeric) -> float:

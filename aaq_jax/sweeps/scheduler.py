@@ -5,48 +5,56 @@ import queue
 import sys
 import threading
 import time
-from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
+from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import numpy as np
 from tqdm import tqdm
 
 from aaq_jax.learning.interface import AnyLearner
+from aaq_jax.support.display import has_error_stream
 from aaq_jax.support.resources import bytes_of, check_fits
 from aaq_jax.support.types import Device
+from aaq_jax.support.waiting import wait_for
 from aaq_jax.sweeps import hosts
 from aaq_jax.sweeps.folder import Folder
 from aaq_jax.sweeps.grid import Chunk, Grid, Records
 from aaq_jax.sweeps.job import Effort, Job
 from aaq_jax.sweeps.layouts import Workload, choose_batching
 from aaq_jax.sweeps.scoring import Scorer
-from aaq_jax.training.step import AnyRunState, begin_run, check_memory
+from aaq_jax.training.step import begin_run
 from aaq_jax.training.worlds import AnyWorld
 
 _COPIES = 4
 """Copies of a run's state at the worst moment: in, out, and two while it is saved."""
 
 
-def _run_shapes(name: str, world: AnyWorld, learner: AnyLearner) -> AnyRunState:
-    """The shapes of one run's state, without building it."""
-    run = jax.eval_shape(begin_run, world, learner, jax.ShapeDtypeStruct((2,), np.uint32))
-    check_memory(f"learner {name!r}", world, run)
-    return run
+def owner_called(name: str) -> str:
+    return f"learner {name!r}"
 
 
 def make_jobs(
     world: AnyWorld,
     learners: dict[str, AnyLearner],
+    own_code: dict[str, str],
     grid: Grid,
     scorer: Scorer,
     devices: list[Device],
     used_bytes: float,
     budget: float,
 ) -> list[Job]:
-    """A job for each learner, or an error if one run on each worker would not fit the budget."""
+    """A job for each learner, or an error if one run on each worker would not fit the budget.
+
+    Args:
+        own_code: for each learner, the digest of the user's code that its runs hold, or "".
+    """
     runs, workers = max(len(hosts.own_share(grid.runs)), 1), len(devices)
     copies_at_once = _COPIES * min(workers, runs * len(learners))
-    shapes = {name: _run_shapes(name, world, learner) for name, learner in learners.items()}
+    key_words = jax.ShapeDtypeStruct((2,), np.uint32)
+    shapes = {
+        name: jax.eval_shape(begin_run, world.watching(own_code[name]), learner, key_words)
+        for name, learner in learners.items()
+    }
     for name, run in shapes.items():
         check_fits(f"a sweep of {name!r}", used_bytes + copies_at_once * bytes_of(run), budget)
     workload = Workload(
@@ -58,8 +66,11 @@ def make_jobs(
     worlds = {device: jax.device_put(world, device) for device in set(devices)}
     jobs = []
     for name, learner in learners.items():
-        batching = choose_batching(world, learner, shapes[name], grid.levels[0], workload)
-        jobs.append(Job(grid, worlds, learner, scorer, batching))
+        watched = {device: copy.watching(own_code[name]) for device, copy in worlds.items()}
+        batching = choose_batching(
+            watched[devices[0]], learner, shapes[name], grid.levels[0], workload
+        )
+        jobs.append(Job(owner_called(name), grid, watched, learner, scorer, batching))
     return jobs
 
 
@@ -123,6 +134,7 @@ def run_jobs(
     with ThreadPoolExecutor(len(devices)) as pool:
         compiling = [pool.submit(job.compile, device) for job in jobs for device in set(devices)]
         for compilation in compiling:
+            wait_for([compilation])
             compilation.result()
         compiled_at = time.perf_counter()
         steps_saved = sum(saved.get(chunk, 0) * chunk.size for chunk in chunks)
@@ -130,22 +142,24 @@ def run_jobs(
             monitor = _Monitor(bar)
             workers = [pool.submit(work, device, monitor) for device in devices]
             try:
-                wait(workers, return_when=FIRST_EXCEPTION)
+                wait_for(workers)
             finally:
                 monitor.stop.set()  # after Ctrl-C or an error, the other workers save and return
             for worker in workers:
+                wait_for([worker])
                 worker.result()
     timings = _timings(compiled_at - began, time.perf_counter() - compiled_at, monitor.total)
     return {name: hosts.merge(array) for name, array in records.items()}, timings
 
 
 def _progress_bar(steps: int, steps_done: int, shown: bool) -> tqdm:
+    shown = shown and has_error_stream()
     return tqdm(
         total=steps,
         initial=steps_done,
         unit=" steps",
         unit_scale=True,
-        mininterval=0.2 if sys.stderr.isatty() else 1.0,
+        mininterval=0.2 if shown and sys.stderr.isatty() else 1.0,
         disable=not shown or jax.process_index() > 0,
     )
 

@@ -1,7 +1,10 @@
 """The record of what a sweep was asked to do, by which a folder knows its own sweep."""
 
+import functools
 import importlib.metadata
 import platform
+from pathlib import Path
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -9,10 +12,14 @@ import numpy as np
 from aaq_jax.learning.interface import AnyLearner
 from aaq_jax.model.problem import Problem
 from aaq_jax.support.archive import Header
-from aaq_jax.support.digests import describe, digest
+from aaq_jax.support.digests import describe, digest, holds_own_code
+from aaq_jax.support.traces import Trace
 from aaq_jax.sweeps.grid import Grid
 from aaq_jax.training.worlds import Learnable
 from aaq_jax.version import __version__
+
+_NOT_IDENTITY = ("fingerprint", "versions", "note", "traced_with")
+_ABOUT_CODE = ("learners", "problem_digest", "programs", "calls_python", "own_simulator")
 
 
 class SettingsRecipe:
@@ -20,12 +27,16 @@ class SettingsRecipe:
 
     The costly part, hashing a Problem's tables, waits until then, since they cannot change. What
     a user can still edit, such as a constant that their learner reads, is noted at once.
+
+    Args:
+        traces: of the learners whose runs hold code of the user's own.
     """
 
     def __init__(
         self,
         problem: Learnable,
         learners: dict[str, AnyLearner],
+        traces: dict[str, Trace],
         grid: Grid,
         episode_length: int,
         restart: str,
@@ -48,13 +59,63 @@ class SettingsRecipe:
             "restart": restart,
             "keep_q": bool(grid.keep_q),
         }
+        self._tracer: Header = {}
+        if traces:
+            self._identity["programs"] = {
+                name: digest([trace.digest, jax.tree.leaves(learners[name])])
+                for name, trace in traces.items()
+            }
+            self._identity["calls_python"] = [name for name in traces if traces[name].calls_python]
+            self._identity["own_simulator"] = self._unhashed is None and holds_own_code(problem)
+            is_x64 = jax.dtypes.canonicalize_dtype(float) == np.float64
+            self._tracer["traced_with"] = digest([_versions(), _source_digest(), bool(is_x64)])
 
     def __call__(self) -> Header:
         identity = dict(self._identity)
         if self._unhashed is not None:
             identity["problem_digest"] = digest(self._unhashed)
         fingerprint = digest(identity)
-        return identity | {"fingerprint": fingerprint, "versions": _versions(), "note": self._note}
+        about = {"fingerprint": fingerprint, "versions": _versions(), "note": self._note}
+        return identity | about | self._tracer
+
+
+class Comparison(NamedTuple):
+    """The settings in which two sweeps differ, and the learners whose runs alone can tell."""
+
+    differing: list[str]
+    in_doubt: list[str]
+
+
+def compare(stored: Header, own: Header) -> Comparison:
+    """Programs that differ prove a change only if the same libraries traced them."""
+    keys = [key for key in stored if key not in (*_NOT_IDENTITY, *_ABOUT_CODE)]
+    differing, in_doubt = [key for key in keys if stored[key] != own.get(key)], []
+    programs, stored_programs = own.get("programs", {}), stored.get("programs", {})
+    own_simulator = own.get("own_simulator", False)
+    # A sweep that stores no programs has hashed its simulator's bytecode into this digest.
+    if stored["problem_digest"] != own["problem_digest"] and (stored_programs or not own_simulator):
+        differing.append("problem_digest")
+    if [name for name, _ in stored["learners"]] != [name for name, _ in own["learners"]]:
+        return Comparison([*differing, "learners"], [])
+    for (name, was), (_, now) in zip(stored["learners"], own["learners"], strict=True):
+        if name not in programs:
+            changed = was != now
+        elif programs[name] == stored_programs.get(name):
+            changed = False
+            in_doubt += [name] * (name in own["calls_python"])
+        else:
+            changed = stored.get("traced_with") == own["traced_with"]
+            in_doubt.append(name)
+        if changed:
+            return Comparison([*differing, "learners" + " or the simulator" * own_simulator], [])
+    return Comparison(differing, in_doubt)
+
+
+@functools.cache
+def _source_digest() -> str:
+    """A trace holds this package's code too, which may differ under one version number."""
+    files = sorted(Path(__file__).parent.parent.rglob("*.py"))
+    return digest([np.frombuffer(path.read_bytes(), np.uint8) for path in files])
 
 
 def _versions() -> dict[str, str]:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import contextlib
+import functools
 import math
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -30,11 +32,13 @@ from aaq_jax.sweeps import hosts, scheduler
 from aaq_jax.sweeps.exact_scorer import ExactScorer
 from aaq_jax.sweeps.folder import Folder
 from aaq_jax.sweeps.grid import CURVES, Grid, Records
+from aaq_jax.sweeps.rechecks import recheck
 from aaq_jax.sweeps.rollout_scorer import RolloutScorer
 from aaq_jax.sweeps.scoring import References, Scorer
 from aaq_jax.sweeps.settings import SettingsRecipe
 from aaq_jax.sweeps.sweep_result import SweepResult
 from aaq_jax.training.checkpoints import check_checkpoints
+from aaq_jax.training.own_code import runs_own_code, trace_run
 from aaq_jax.training.worlds import (
     DEFAULT_EPISODE_LENGTH,
     RESTARTS,
@@ -46,6 +50,7 @@ from aaq_jax.training.worlds import (
 )
 
 DEFAULT_LEVELS = tuple(level / 10 for level in range(11))
+_CANNOT_BE_TRACED = "sweep cannot be traced; under jit or vmap, use train"
 
 
 def sweep(
@@ -96,7 +101,7 @@ def sweep(
     check_learnable(problem)
     named_learners = _check_learners(learners)
     if is_traced(problem, adherence, seeds, seed, list(named_learners.values())):
-        raise InputError("sweep cannot be traced; under jit or vmap, use train")
+        raise InputError(_CANNOT_BE_TRACED)
     shape = table_shape(problem)
     levels = _check_levels(adherence, problem)
     if checkpoints is None:
@@ -114,29 +119,48 @@ def sweep(
     check_fits(f"a sweep of {runs:,} runs", used_bytes, budget)
     family = check_count("seed", seed, low=0)
     grid = Grid(levels, _check_seeds(seeds), family, checkpoint_steps, shape, keep_q)
-    recipe = SettingsRecipe(problem, named_learners, grid, episode_length, restart, note)
+    build_world = functools.cache(lambda: make_world(problem, restart, episode_length))
+    traces = {
+        name: trace_run(scheduler.owner_called(name), build_world(), learner)
+        for name, learner in named_learners.items()
+        if runs_own_code(problem, learner)
+    }
+    own_code = dict.fromkeys(named_learners, "")
+    for name, trace in traces.items():
+        if trace.digest is None:
+            raise InputError(_CANNOT_BE_TRACED)
+        own_code[name] = trace.digest
+    recipe = SettingsRecipe(problem, named_learners, traces, grid, episode_length, restart, note)
 
     folder = None if out is None else Folder(out, recipe())
     stored = folder.result if folder else None
-    every_host_has_it = hosts.gather(np.array([stored is not None])).all()
-    if folder and stored and every_host_has_it:
+    is_finished = hosts.gather(np.array([stored is not None])).all()
+    if folder and stored and is_finished and not folder.in_doubt:
         folder.claim()
-        _report_divergence(stored)
-        return stored
+        return _reported(stored)
 
-    world = make_world(problem, restart, episode_length)
-    scorer = _make_scorer(problem, world, restart)
-    jobs = scheduler.make_jobs(world, named_learners, grid, scorer, devices, used_bytes, budget)
+    world = build_world()
+    scorer = _make_scorer(problem, world.watching("".join(own_code.values())), restart)
+    jobs = scheduler.make_jobs(
+        world, named_learners, own_code, grid, scorer, devices, used_bytes, budget
+    )
+    if folder and stored and is_finished:
+        recheck(folder, jobs, devices[0])
+        folder.claim()
+        return _reported(stored)
+
     references = scorer.references(levels, min(episode_length, grid.steps))
-    if folder:
-        folder.claim()  # only now, so that a refusal leaves no trace
-    records, timings = scheduler.run_jobs(jobs, devices, folder, save_every, progress)
-    settings = folder.settings if folder else recipe
-    result = _as_result(tuple(named_learners), grid, records, references, settings, timings)
-    if folder:
-        folder.finish(result)
-    _report_divergence(result)
-    return result
+    # The folder is touched only now, so that a refusal leaves no trace.
+    with folder.locked() if folder else contextlib.nullcontext():
+        if folder:
+            recheck(folder, jobs, devices[0])
+            folder.claim()
+        records, timings = scheduler.run_jobs(jobs, devices, folder, save_every, progress)
+        settings = folder.settings if folder else recipe
+        result = _as_result(tuple(named_learners), grid, records, references, settings, timings)
+        if folder:
+            folder.finish(result)
+    return _reported(result)
 
 
 def _check_learners(
@@ -227,10 +251,12 @@ def _as_result(
     )
 
 
-def _report_divergence(result: SweepResult) -> None:
+def _reported(result: SweepResult) -> SweepResult:
+    """The result, after a note on any runs that diverged."""
     for name, diverged in zip(result.learners, result.diverged[..., -1], strict=True):
         if diverged.any():
             notify(
                 f"{diverged.sum()} of {diverged.size} runs of {name!r} diverged: "
                 "they give no advice, and score as the baseline"
             )
+    return result

@@ -22,6 +22,7 @@ from aaq_jax.support.display import Displayed, Summary
 from aaq_jax.support.precision import float64, fresh_views
 from aaq_jax.support.pytrees import StaticPartial
 from aaq_jax.support.random_words import seed_key
+from aaq_jax.support.traces import trace_of
 from aaq_jax.support.types import Numeric
 from aaq_jax.theory.pairs import (
     SAMPLED_KINDS,
@@ -92,12 +93,16 @@ class _Finding(NamedTuple):
 
 
 class _Experiment(NamedTuple):
-    """What stays fixed while pairs of one kind are tried. `pairs` is how many, at each level."""
+    """What stays fixed while pairs of one kind are tried. `pairs` is how many, at each level.
+
+    `program` is the digest of the operator's trace, so that an edited constant compiles it anew.
+    """
 
     operator: Operator
     find_pair: PairFinder
     pairs: int
     dtype: str
+    program: str | None
 
 
 def _try_pair(
@@ -219,8 +224,10 @@ def _try_every_kind(
     if getattr(jax.eval_shape(operator, problem, table, adherence[0]), "shape", ()) != table.shape:
         raise InputError(f"the operator must return a table of shape {table.shape}")
 
+    program = trace_of(operator, problem, table, adherence[0]).digest
+
     def try_kind(find_pair: PairFinder, count: int) -> tuple[np.ndarray, _Finding]:
-        experiment = _Experiment(operator, find_pair, count, dtype)
+        experiment = _Experiment(operator, find_pair, count, dtype, program)
         return jax.device_get(_try_pairs(experiment, problem, seed_key(seed), adherence))
 
     kinds = len(SAMPLED_KINDS)

@@ -1,5 +1,7 @@
 """The compiled calls behind an Advisor: a learner's functions, one decision at a time."""
 
+import dataclasses
+import uuid
 from functools import partial
 
 import jax
@@ -8,7 +10,28 @@ import jax.numpy as jnp
 from aaq_jax.learning.interface import Learner, Memory, MemoryT, read_memory
 from aaq_jax.learning.pooled.learner import PooledMemory, settled
 from aaq_jax.learning.task import Situation, Task, Transition
+from aaq_jax.support.digests import holds_own_code
 from aaq_jax.support.random_words import threefry, to_uniform
+from aaq_jax.training.faults import promoted
+
+
+def begin(learner: Learner[MemoryT], task: Task, key: jax.Array) -> tuple[Task, MemoryT]:
+    """The task to make the other calls with, and the memory.
+
+    A user's code may have changed since it was last compiled, so it gets programs of its own.
+    """
+    if holds_own_code(learner):
+        task = dataclasses.replace(task, own_code=uuid.uuid4().hex)
+    return task, _first_memory(learner, task, key)
+
+
+@jax.jit
+def _first_memory(learner: Learner[MemoryT], task: Task, key: jax.Array) -> MemoryT:
+    def learn_once(memory: MemoryT) -> MemoryT:
+        return learn(learner, task, memory, jnp.zeros(6, jnp.int32), jnp.float32(0))
+
+    memory = learner.init(task, key)
+    return promoted(learn_once, memory) if task.own_code else memory
 
 
 # These two take their integers as one array: each further argument makes a call slower.

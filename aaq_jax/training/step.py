@@ -14,6 +14,7 @@ from aaq_jax.model.simulator import Position
 from aaq_jax.support.checks import InputError
 from aaq_jax.support.precision import KahanSum
 from aaq_jax.support.random_words import next_word, threefry, to_key, to_uniform
+from aaq_jax.training.faults import Fault, check_update, is_advice, promoted
 from aaq_jax.training.worlds import AnyWorld, Decision, World
 
 P = ParamSpec("P")
@@ -23,12 +24,16 @@ _BEFORE_THE_FIRST_STEP = 2**32 - 1
 
 
 class RunState(NamedTuple, Generic[MemoryT, Position]):
-    """All that changes in a run: the learner, the environment, the episode's age, the reward."""
+    """All that changes in a run: the learner, the environment, the episode's age, the reward.
+
+    Only a run of a user's own code has a `fault`.
+    """
 
     memory: MemoryT
     position: Position
     age: jax.Array
     earned: KahanSum
+    fault: Fault | None = None
 
 
 AnyRunState: TypeAlias = RunState[Any, Any]
@@ -79,10 +84,15 @@ def begin_run(
 ) -> RunState[MemoryT, Position]:
     def begin(world: World[Position], words: StepWords) -> RunState[MemoryT, Position]:
         memory = learner.init(world.task, to_key(jnp.stack(words)))
-        return RunState(memory, world.reset(words.first), jnp.int32(0), KahanSum.zero())
+        fault = Fault.none() if world.task.own_code else None
+        return RunState(memory, world.reset(words.first), jnp.int32(0), KahanSum.zero(), fault)
+
+    def step(run: RunState[MemoryT, Position]) -> RunState[MemoryT, Position]:
+        return take_step(world, learner, jnp.float32(0), run, jnp.int32(0), words)[0]
 
     words = step_words(world, key_words, jnp.uint32(_BEFORE_THE_FIRST_STEP))
-    return for_each_item(world, begin)(world, words)
+    run = for_each_item(world, begin)(world, words)
+    return promoted(step, run) if world.task.own_code else run
 
 
 def check_memory(owner: str, world: AnyWorld, run: AnyRunState) -> None:
@@ -109,31 +119,39 @@ def take_step(
     ) -> tuple[RunState[MemoryT, Position], Transition]:
         state = world.observe(run.position)
         situation = Situation(state, step, to_uniform(words.exploration))
-        advice = _advise(world.task, learner, run.memory, situation)
+        proposed = jnp.asarray(learner.recommend(world.task, run.memory, situation))
+        advice = _as_advice(world.task, state, proposed)
         decision = human_acts(world, adherence, state, advice, coin, words.habit)
         position, reward, terminal = world.step(words.outcome, run.position, decision)
         reached = world.observe(position)
         seen = Transition(state, advice, decision.action, reward, reached, terminal, step)
         memory = learner.update(world.task, run.memory, seen)
+        if (fault := run.fault) is not None:
+            check_update(run.memory, memory)
+            fault = fault.with_state(world.task, step, state).with_advice(
+                world.task, step, proposed
+            )
+            fault = fault.with_state(world.task, step, reached)
 
         episode_is_over = terminal | (run.age + 1 >= world.episode_length)
         position = world.restart_if(episode_is_over, words.restart, position)
         age = jnp.where(episode_is_over, 0, run.age + 1)
-        return RunState(memory, position, age, run.earned.add(world.task.net_reward(seen))), seen
+        earned = run.earned.add(world.task.net_reward(seen))
+        return RunState(memory, position, age, earned, fault), seen
 
     return for_each_item(world, decide)(world, run, words)
 
 
-def _advise(
-    task: Task, learner: Learner[MemoryT], memory: MemoryT, situation: Situation
-) -> jax.Array:
-    """The learner's advice. Advice to take an unavailable action counts as none."""
-    advice = jnp.asarray(learner.recommend(task, memory, situation), jnp.int32)
-    chex.assert_rank(advice, 0, custom_message="recommend must return one action index")
+def _as_advice(task: Task, state: jax.Array, proposed: jax.Array) -> jax.Array:
+    """What a learner has returned, as an int32. An unavailable action counts as no advice."""
+    chex.assert_rank(proposed, 0, custom_message="recommend must return one action index")
+    advice = proposed.astype(jnp.int32)
+    if task.own_code:
+        advice = jnp.where(is_advice(task, proposed), advice, NO_ADVICE)
     advice = task.indexer.compute_once(advice)
     if task.choices is None:
         return advice
-    return jnp.where(task.indexer.read(task.available, situation.state, advice), advice, NO_ADVICE)
+    return jnp.where(task.indexer.read(task.available, state, advice), advice, NO_ADVICE)
 
 
 def human_acts(

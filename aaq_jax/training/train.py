@@ -15,7 +15,9 @@ from numpy.typing import ArrayLike
 
 from aaq_jax.envs._inventory import MultiItemInventory, refuse_adherence_by_advice
 from aaq_jax.humans.adherence import AdherenceLike, check_adherence
+from aaq_jax.humans.coin import NO_ADVICE
 from aaq_jax.learning.interface import Learner, MemoryT, read_memory
+from aaq_jax.learning.rates import check_schedules
 from aaq_jax.learning.registry import as_learner
 from aaq_jax.model.problem import Problem
 from aaq_jax.planning.exact import check_has_finite_values
@@ -24,7 +26,9 @@ from aaq_jax.support.precision import as_float32
 from aaq_jax.support.random_words import words_of_key
 from aaq_jax.support.types import Array
 from aaq_jax.training.checkpoints import check_checkpoints
+from aaq_jax.training.faults import Fault, refuse_faults
 from aaq_jax.training.loop import take_steps
+from aaq_jax.training.own_code import NOT_IDENTIFIED, runs_own_code, trace_run
 from aaq_jax.training.step import (
     AnyRunState,
     StepWords,
@@ -45,6 +49,8 @@ from aaq_jax.training.worlds import (
 _BLOCK_SIZE = 64
 """Steps whose words are drawn at once. It is small, since the user may vmap many runs."""
 
+_OWNER = "the learner"
+
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False, repr=False)
@@ -61,7 +67,7 @@ class RunSummary:
     def __repr__(self) -> str:
         def brief(value: object) -> str:
             if value is None or not hasattr(value, "shape"):
-                return "None" if value is None else "…"
+                return "None" if value is None else "..."
             return str(value) if value.shape == () else f"<shape {value.shape}>"
 
         fields = ", ".join(f"{name}={brief(value)}" for name, value in vars(self).items())
@@ -81,7 +87,8 @@ class TrainResult(RunSummary, Generic[MemoryT]):
         adherence_estimate: θ̂; None for a learner that has none.
         average_reward: the reward a step that was earned, exploration and the cost of advice
             included.
-        diverged: `q` is not finite, and so `recommendation` is `NO_ADVICE` everywhere.
+        diverged: `q` is not finite, and so `recommendation` is `NO_ADVICE` everywhere. A fault
+            of your own code is an error; under `jit` or `vmap` it shows in this way.
         memory: all that the learner keeps.
         curves: the attributes before `memory` at each checkpoint, each [checkpoint, …]; None
             unless `checkpoints` was given.
@@ -140,16 +147,25 @@ def train(
         check_has_finite_values(problem, adherence)
     steps = check_count("steps", steps)
     stops = [steps] if checkpoints is None else check_checkpoints(checkpoints, steps)
+    world, learner = make_world(problem, restart, episode_length), as_learner(learner)
+    if runs_own_code(problem, learner):
+        digest = None if is_staging() else trace_run(_OWNER, world, learner).digest
+        world = world.watching(digest or NOT_IDENTIFIED)
     # Under the user's own `jit`, a second one would only keep their closures and tracers alive.
-    run = _train if is_staging() else _jitted_train
-    return run(
-        make_world(problem, restart, episode_length),
-        as_learner(learner),
+    run = _train if is_staging() or world.task.own_code == NOT_IDENTIFIED else _jitted_train
+    result, fault = run(
+        world,
+        learner,
         words_of_key(key),
         as_float32(adherence),
         jax.device_put(np.asarray(stops, np.int32)),
         keep_curves=checkpoints is not None,
     )
+    if fault is not None and not is_traced(result, fault, learner):
+        refuse_faults(_OWNER, world.task, learner, fault)
+        if result.diverged:
+            check_schedules(_OWNER, learner, steps)
+    return result
 
 
 def _train(
@@ -159,7 +175,7 @@ def _train(
     adherence: jax.Array,
     stops: jax.Array,
     keep_curves: bool,
-) -> TrainResult[MemoryT]:
+) -> tuple[TrainResult[MemoryT], Fault | None]:
     def step(run: AnyRunState, number: jax.Array, words: StepWords) -> AnyRunState:
         run, _ = take_step(world, learner, adherence, run, number, words)
         return run
@@ -172,10 +188,11 @@ def _train(
         return run, _summarise(world, run, stop) if keep_curves else None
 
     run = begin_run(world, learner, key_words)
-    check_memory("the learner", world, run)
+    check_memory(_OWNER, world, run)
     starts = jnp.pad(stops[:-1], (1, 0))
     run, curves = lax.scan(run_to_checkpoint, run, (starts, stops))
-    return TrainResult(**vars(_summarise(world, run, stops[-1])), memory=run.memory, curves=curves)
+    summary = _summarise(world, run, stops[-1])
+    return TrainResult(**vars(summary), memory=run.memory, curves=curves), run.fault
 
 
 _jitted_train = jax.jit(_train, static_argnames="keep_curves")
@@ -184,11 +201,19 @@ _jitted_train = jax.jit(_train, static_argnames="keep_curves")
 def _summarise(world: AnyWorld, run: AnyRunState, steps: jax.Array) -> RunSummary:
     """Several items add up their rewards, and share one estimate of θ."""
     advice, diverged, q, _, estimate = for_each_item(world, read_memory)(world.task, run.memory)
+    earned = run.earned.total.sum()
+    if run.fault is not None:
+        failed = run.fault.happened.any()
+        advice, diverged = jnp.where(failed, NO_ADVICE, advice), diverged | failed
+        q, earned = (
+            jnp.where(failed, jnp.nan, q) if jnp.issubdtype(q.dtype, jnp.floating) else q,
+            jnp.where(failed, jnp.nan, earned),
+        )
     return RunSummary(
         steps=steps,
         recommendation=advice,
         q=q,
         adherence_estimate=None if estimate is None else estimate.ravel()[0],
-        average_reward=run.earned.total.sum() / steps.astype(jnp.float32),
+        average_reward=earned / steps.astype(jnp.float32),
         diverged=diverged.any(),
     )

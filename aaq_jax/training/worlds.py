@@ -86,6 +86,10 @@ class World(abc.ABC, Generic[Position]):
     def with_indexer(self, indexer: Indexer) -> Self:
         return dataclasses.replace(self, task=dataclasses.replace(self.task, indexer=indexer))
 
+    def watching(self, own_code: str) -> Self:
+        """For runs of the user's code that has this digest; "" if there is none."""
+        return dataclasses.replace(self, task=dataclasses.replace(self.task, own_code=own_code))
+
 
 AnyWorld: TypeAlias = World[Any]
 """A world whose kind of position does not matter."""

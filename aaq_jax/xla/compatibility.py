@@ -1,14 +1,19 @@
-"""Whether a step can go into a kernel, judged by its traced operations and by the JAX version."""
+"""Whether a step can go into a kernel, judged by its traced program, and in doubt by a trial."""
 
 import enum
 import functools
+import os
 import subprocess
 import sys
 from collections.abc import Callable, Iterator
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import Jaxpr
+from jax.extend.backend import get_compile_options
+
+from aaq_jax.support.resources import bytes_of
+from aaq_jax.support.traces import Program, constants_in, inner_programs
+from aaq_jax.xla.kernel import COMPILER_OPTIONS
 
 NEWEST_TESTED_JAX = (0, 12)
 
@@ -28,12 +33,21 @@ _KERNEL_OPERATIONS = frozenset(
 # round differently there, and a run must not depend on its batch.
 _UNVMAPPABLE_OPERATIONS = {"cond", "dynamic_update_slice", "single_scatter", "reduce_sum"}
 
+_LARGEST_CONSTANT = 4096
+"""Bytes. From 10,000 on, XLA keeps a constant outside the kernel, and aborts when that reads it."""
+
+_TRIAL_SECONDS = 300
 _TRIAL = """
-import aaq_jax as aaq, aaq_jax.xla.compatibility as compatibility, jax
-compatibility.NEWEST_TESTED_JAX = jax.__version_info__[:2]
-for seeds in 1, 64:  # a kernel of one run, and a vmapped one
-    problem = aaq.envs.garnet(actions=9)
-    aaq.sweep(problem, 0.5, learners="aware", seeds=seeds, steps=10, workers=1, progress=False)
+import sys
+if sys.platform != "win32":
+    import resource
+    resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
+from jax.extend.backend import get_backend
+from jaxlib.xla_client import CompileOptions, DeviceList
+program, _, options = sys.stdin.buffer.read().partition(bytes(1))
+backend = get_backend("cpu")
+devices = DeviceList(tuple(backend.local_devices()[:1]))
+backend.compile_and_load(program, devices, CompileOptions.ParseFromString(options))
 """
 
 
@@ -47,21 +61,25 @@ class KernelSupport(enum.Enum):
 
 def kernel_support(step: Callable[..., object], state: object, *inputs: object) -> KernelSupport:
     """Trace `step(state, *inputs)`, the body of a loop over `state`, and judge what it holds."""
-    operations = set(_operations(jax.make_jaxpr(step)(state, *inputs).jaxpr))
+    program = jax.make_jaxpr(step)(state, *inputs)
+    operations = set(_operations(program))
+    has_small_constants = all(
+        bytes_of(jax.typeof(constant)) <= _LARGEST_CONSTANT for constant in constants_in(program)
+    )
     state_is_numbers = all(
         leaf.size > 0 and not jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
         for leaf in jax.tree.leaves(state)
     )
-    if not (state_is_numbers and operations <= _KERNEL_OPERATIONS and _kernels_work()):
+    if not (state_is_numbers and has_small_constants and operations <= _KERNEL_OPERATIONS):
         return KernelSupport.NONE
     if operations & _UNVMAPPABLE_OPERATIONS:
         return KernelSupport.ONE_RUN
     return KernelSupport.VMAPPED
 
 
-def _operations(jaxpr: Jaxpr) -> Iterator[str]:
+def _operations(program: Program) -> Iterator[str]:
     """The name of every primitive in a program, those of inner programs included."""
-    for equation in jaxpr.eqns:
+    for equation in program.eqns:
         name = equation.primitive.name
         # XLA turns a scatter to one place, as in `q.at[x, u].set(…)`, into a plain write.
         if name in ("scatter", "scatter-add"):
@@ -71,16 +89,34 @@ def _operations(jaxpr: Jaxpr) -> Iterator[str]:
         yield name
         if name == "custom_vmap_call":  # from KernelIndexer, with a vmapped form of its own
             continue
-        for parameter in jax.tree.leaves(equation.params):
-            inner = getattr(parameter, "jaxpr", parameter)
-            if isinstance(inner, Jaxpr):
-                yield from _operations(inner)
+        for inner in inner_programs(equation):
+            yield from _operations(inner)
 
 
-@functools.cache
-def _kernels_work() -> bool:
-    """A JAX that is newer than any tested one is first tried in another process."""
-    if jax.__version_info__[:2] <= NEWEST_TESTED_JAX:
-        return True
-    trial = subprocess.run([sys.executable, "-c", _TRIAL], capture_output=True, check=False)
+def is_tested_jax() -> bool:
+    return jax.__version_info__[:2] <= NEWEST_TESTED_JAX
+
+
+def survives_compiling(program: jax.stages.Lowered) -> bool:
+    """Whether another process can compile a program that holds a kernel.
+
+    No list of operations foresees all that XLA aborts on, and an abort cannot be caught.
+    """
+    options = get_compile_options(1, 1, env_options_overrides=COMPILER_OPTIONS)  # type: ignore[arg-type]
+    return _survives(b"\0".join([program.as_text().encode(), options.SerializeAsString()]))
+
+
+@functools.lru_cache(maxsize=64)
+def _survives(request: bytes) -> bool:
+    try:
+        trial = subprocess.run(
+            [sys.executable, "-P", "-c", _TRIAL],
+            input=request,
+            env=os.environ | {"JAX_PLATFORMS": "cpu"},
+            capture_output=True,
+            timeout=_TRIAL_SECONDS,
+            check=False,
+        )
+    except (OSError, subprocess.TimeoutExpired):
+        return False
     return trial.returncode == 0

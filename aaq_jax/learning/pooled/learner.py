@@ -84,7 +84,8 @@ def _recommend(task: Task, memory: PooledMemory, situation: Situation) -> jax.Ar
     is_advice = (advice < len(cumulative)) & task.indexer.read(
         task.available, situation.state, advice
     )
-    return jnp.where(is_advice, advice, NO_ADVICE)
+    advice = jnp.where(is_advice, advice, NO_ADVICE)
+    return task.unless_failed(jnp.isnan(memory.plan.epsilon), advice)
 
 
 def _replanned(

@@ -1,0 +1,105 @@
+"""Knowing a function by what it computes: the program that JAX traces, with its constants."""
+
+import hashlib
+import re
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
+
+from aaq_jax.support.checks import is_traced
+from aaq_jax.support.digests import describe
+
+_ADDRESS = re.compile(r"0x[0-9a-fA-F]+")
+
+
+class Trace(NamedTuple):
+    """One version of JAX gives equal digests only to equal programs.
+
+    Attributes:
+        digest: None if a constant is itself traced.
+        calls_python: part of the work is in a callback, which the digest cannot see.
+    """
+
+    digest: str | None
+    calls_python: bool
+
+
+def trace_of(function: Callable[..., object], *arguments: object) -> Trace:
+    """Of the arguments, only the shapes count."""
+    # A new function, since JAX would remember what an old one did with the globals of that time.
+    program = jax.make_jaxpr(lambda *arguments: function(*arguments))(*arguments)
+    names = {equation.primitive.name for equation in equations_in(program)}
+    calls_python = any("callback" in name and "debug" not in name for name in names)
+    if is_traced(list(constants_in(program))):
+        return Trace(None, calls_python)
+    digest = hashlib.sha256()
+    for line in _spelled_out(program):
+        digest.update(f"{line}\n".encode())
+    return Trace(digest.hexdigest()[:16], calls_python)
+
+
+Program = ClosedJaxpr | Jaxpr
+
+
+def inner_programs(equation: JaxprEqn) -> list[Program]:
+    """Such as the body of a loop."""
+    return [part for part in jax.tree.leaves(equation.params) if isinstance(part, Program)]
+
+
+def equations_in(program: Program) -> Iterator[JaxprEqn]:
+    """Those of inner programs too."""
+    for equation in program.eqns:
+        yield equation
+        for inner in inner_programs(equation):
+            yield from equations_in(inner)
+
+
+def constants_in(program: Program) -> Iterator[object]:
+    """The arrays and the numbers that are fixed in a program, or in its inner ones."""
+    yield from getattr(program, "consts", ())
+    for equation in program.eqns:
+        yield from (atom.val for atom in equation.invars if isinstance(atom, Literal))
+        for inner in inner_programs(equation):
+            yield from constants_in(inner)
+
+
+def _spelled_out(program: Program) -> Iterator[object]:
+    """The program in full, but for the names that its author chose. JAX's own print is abridged."""
+    jaxpr = program.jaxpr if isinstance(program, ClosedJaxpr) else program
+    numbers: dict[object, int] = {}
+
+    def spell(atom: object) -> object:
+        if isinstance(atom, Literal):
+            return _spell_constant(atom.val), str(atom.aval)
+        return numbers.setdefault(atom, len(numbers)), str(getattr(atom, "aval", ""))
+
+    yield [_spell_constant(constant) for constant in getattr(program, "consts", ())]
+    yield [spell(variable) for variable in (*jaxpr.constvars, *jaxpr.invars)]
+    for equation in jaxpr.eqns:
+        name = equation.primitive.name
+        yield name, [spell(atom) for atom in (*equation.invars, *equation.outvars)]
+        # A custom derivative that is still unused when tracing ends has no effect.
+        if not name.startswith(("custom_jvp", "custom_vjp", "custom_vmap", "debug")):
+            yield [
+                (k, _spell_setting(v)) for k, v in sorted(equation.params.items()) if k != "name"
+            ]
+        for inner in inner_programs(equation):
+            yield from _spelled_out(inner)
+    yield [spell(atom) for atom in jaxpr.outvars]
+
+
+def _spell_constant(value: object) -> object:
+    return describe(value if isinstance(value, jax.Array) else np.asarray(value))
+
+
+def _spell_setting(value: object) -> object:
+    if isinstance(value, tuple | list):
+        return [_spell_setting(part) for part in value]
+    if isinstance(value, np.ndarray | jax.Array):
+        return _spell_constant(value)
+    if isinstance(value, Program) or (callable(value) and not isinstance(value, type)):
+        return None
+    return _ADDRESS.sub("", repr(value))

@@ -1,0 +1,124 @@
+"""What a user's own learner or simulator can get wrong, where JAX would clamp or cast in silence.
+
+A compiled step cannot raise. It notes its first fault, and the host makes that an error.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from aaq_jax.humans.coin import NO_ADVICE
+from aaq_jax.learning.interface import AnyLearner
+from aaq_jax.learning.rates import check_schedules
+from aaq_jax.learning.task import NOT_AN_ACTION, Task
+from aaq_jax.support.checks import InputError
+from aaq_jax.support.types import Array, Numeric
+
+State = TypeVar("State")
+
+_NONE, _BAD_ADVICE, _BAD_STATE = range(3)
+
+
+class Fault(NamedTuple):
+    """The first index of a run that was none, or out of range."""
+
+    kind: Array
+    step: Array
+    value: Array
+
+    @staticmethod
+    def none() -> "Fault":
+        return Fault(jnp.int32(_NONE), jnp.int32(0), jnp.float32(0))
+
+    @property
+    def happened(self) -> Array:
+        return self.kind != _NONE
+
+    def with_advice(self, task: Task, step: jax.Array, advice: jax.Array) -> "Fault":
+        return self._with(_BAD_ADVICE, ~is_advice(task, advice), step, advice)
+
+    def with_state(self, task: Task, step: jax.Array, state: jax.Array) -> "Fault":
+        return self._with(_BAD_STATE, (state < 0) | (state >= len(task.available)), step, state)
+
+    def _with(self, kind: int, wrong: jax.Array, step: jax.Array, value: jax.Array) -> "Fault":
+        is_first = wrong & ~self.happened
+        found = jnp.int32(kind), step.astype(jnp.int32), value.astype(jnp.float32)
+        return Fault(*(jnp.where(is_first, new, old) for new, old in zip(found, self, strict=True)))
+
+
+def is_advice(task: Task, advice: jax.Array) -> jax.Array:
+    """Whether a number of any dtype is an action's index or `NO_ADVICE`."""
+    number = advice.astype(jnp.float32)
+    is_in_range = (number >= NO_ADVICE) & (number < task.available.shape[-1])
+    return is_in_range & (number == jnp.floor(number))
+
+
+def refuse_faults(owner: str, task: Task, learner: AnyLearner | None, faults: Fault) -> None:
+    """Raise the earliest of any number of runs' faults. `owner` names the learner."""
+    kinds, steps, values = (np.ravel(field) for field in jax.device_get(faults))
+    if not kinds.any():
+        return
+    first = np.where(kinds == _NONE, np.inf, steps).argmin()
+    if kinds[first] == _BAD_STATE:
+        raise InputError(
+            f"at step {steps[first]:,} the simulator reached state {values[first]:g}, which is not "
+            f"in 0 to {task.available.shape[-2] - 1}"
+        )
+    refuse_advice(owner, task, learner, int(steps[first]), values[first])
+
+
+def refuse_advice(
+    owner: str, task: Task, learner: AnyLearner | None, step: int, advice: Numeric
+) -> None:
+    check_schedules(owner, learner, step + 1)
+    fault = f"advised {advice:g}"
+    if advice == NOT_AN_ACTION:
+        fault = "gave task.explore a greedy action that is no whole number, or an ε that is NaN"
+    is_fraction = advice == NOT_AN_ACTION or advice != np.floor(advice)
+    raise InputError(
+        f"at step {step:,} {owner} {fault}. Its recommend must return an action index from 0 to "
+        f"{task.available.shape[-1] - 1}, or NO_ADVICE"
+        + "; is there a max where an argmax was meant?"
+        * bool(is_fraction)
+    )
+
+
+def check_update(before: object, after: object) -> None:
+    """A memory is the state of a loop, so it keeps its form. A Python number may be promoted."""
+    own: object = jax.tree.structure(before)
+    if own != (new := jax.tree.structure(after)):
+        raise InputError(f"the learner's init gives a {own}, but its update a {new}")
+    for (path, old_leaf), new_leaf in zip(
+        jax.tree.leaves_with_path(before), jax.tree.leaves(after), strict=True
+    ):
+        old, made = jax.typeof(old_leaf), jax.typeof(new_leaf)
+        if old.shape != made.shape or (old.dtype != made.dtype and not old.weak_type):
+            raise InputError(
+                f"the learner's memory{jax.tree_util.keystr(path)} starts as {old.str_short()}, "
+                f"but its update makes it {made.str_short()}; give it that form in init"
+            )
+
+
+def promoted(step: Callable[[State], State], state: State) -> State:
+    """The state in the dtypes that it has after some steps, as `scan` would make them.
+
+    Only what began as a Python number changes, such as an ε of 1 that decays.
+    """
+
+    def promote(old: jax.Array, new: jax.Array) -> jax.Array:
+        if not jax.typeof(old).weak_type or jax.typeof(old).dtype == new.dtype:
+            return old
+        return jnp.asarray(old, jnp.result_type(old, new))
+
+    def dtypes(state: State) -> list[object]:
+        return [jax.typeof(leaf).dtype for leaf in jax.tree.leaves(state)]
+
+    while any(jax.typeof(leaf).weak_type for leaf in jax.tree.leaves(state)):
+        before = dtypes(state)
+        state = jax.tree.map(promote, state, jax.eval_shape(lambda state: step(state), state))
+        if dtypes(state) == before:
+            break
+    return state
