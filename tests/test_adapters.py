@@ -1,13 +1,16 @@
 """Arrays in other libraries' layouts, and Gymnasium in both directions."""
 
+import copy
+import pickle
 import sys
+import warnings
 
 import gymnasium
 import numpy as np
 import pytest
 import scipy.sparse
 from gymnasium.utils.env_checker import check_env
-from helpers import dense, random_problem
+from helpers import dense, policy_value, random_problem
 
 import aaq_jax as aaq
 
@@ -95,6 +98,70 @@ def test_a_problem_with_its_human_is_a_gymnasium_environment(machine):
     steps = [(env.reset(), env.step(1))[1] for _ in range(2000)]
     assert np.mean([info["action"] for *_, info in steps]) == pytest.approx(0.3, abs=0.035)
     assert {step[1:4] for step in steps} == {(20.0, False, True)}
+
+
+def test_an_environment_can_be_copied_and_run_in_vectors(machine):
+    def play(env, advice):
+        return np.array([env.step(advice)[0] for _ in range(20)])
+
+    env = aaq.envs.to_gymnasium(machine, 0.3)
+    env.reset(seed=0)
+    copies = pickle.loads(pickle.dumps(env)), copy.deepcopy(env)
+    expected = play(env, 1).tolist()
+    assert [play(each, 1).tolist() for each in copies] == [expected] * 2
+    for vector in gymnasium.vector.SyncVectorEnv, gymnasium.vector.AsyncVectorEnv:
+        with warnings.catch_warnings(action="ignore"):  # JAX's, of the fork
+            both = vector([lambda: aaq.envs.to_gymnasium(machine, 0.3)] * 2)
+        both.reset(seed=0)
+        assert play(both, np.array([1, 1]))[:, 0].tolist() == expected
+        both.close()
+
+
+class Ladder(gymnasium.Env):
+    observation_space = gymnasium.spaces.Discrete(2, start=1)
+    action_space = gymnasium.spaces.Discrete(1, start=-1)
+
+    def __init__(self, table, start=(1, 0)):
+        self.P, self.initial_state_distrib = table, start
+
+
+UP, OFF = [(1, 2, 3, False)], [(1, 2, 5, True)]
+
+
+@pytest.mark.parametrize(
+    "table",
+    [
+        {1: {-1: UP}, 2: {-1: OFF}},
+        [[UP], [OFF]],
+        [None, {-1: UP}, {-1: OFF}],
+        np.array([[UP], [OFF]], float),
+        {0: {0: [(1, 1, 3, False)]}, 1: {0: [(1, 1, 5, True)]}},
+    ],
+)
+def test_spaces_keep_their_numbers_and_the_table_may_be_a_list(table):
+    problem = aaq.envs.from_gymnasium(Ladder(table), discount=0.5)
+    assert (problem.states, problem.actions) == ((1, 2), (-1,))
+    assert policy_value(problem, [0, 0], 1).tolist() == [5.5, 5]
+    with pytest.warns(aaq.InputWarning, match="no initial_state_distrib.*uniform"):
+        assert aaq.envs.from_gymnasium(Ladder(table, None)).mdp.start.tolist() == [0.5, 0.5]
+
+
+@pytest.mark.parametrize(
+    ("table", "message"),
+    [
+        (None, "P must be a dict or a list by state"),
+        ({}, "P holds no outcome"),
+        ([[UP]], "P has 1 entries for 2 states"),
+        ({1: {-1: UP}}, "state 2: no action is available"),
+        ({1: {4: UP}}, r"P\[1\]: action 4 is not in -1 to -1"),
+        ([[UP], [[(1, 3, 0, True)]]], r"P\[2\]\[-1\]: next state 3 is not in 1 to 2"),
+        ([[UP], [[(1, 2, 0)]]], r"P\[2\]\[-1\] must be a list of .* holds \(1, 2, 0\)"),
+        ([[UP], [OFF * 2]], "state 2, action -1: the probabilities sum to 2"),
+    ],
+)
+def test_a_malformed_table_is_refused_at_its_entry(table, message):
+    with pytest.raises(aaq.InputError, match=f"Ladder: .*{message}"):
+        aaq.envs.from_gymnasium(Ladder(table))
 
 
 def test_sepsis_offers_its_admissible_doses_alone_or_first():

@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from aaq_jax.envs._toy_text import labels_of_space, outcomes_of
 from aaq_jax.humans.adherence import AdherenceLike, check_adherence
-from aaq_jax.humans.coin import NO_ADVICE, action_given_coin
 from aaq_jax.model.laws import BaselineLike
-from aaq_jax.model.mdp import OutcomeRows, from_outcomes
+from aaq_jax.model.mdp import PairError, from_outcomes
 from aaq_jax.model.problem import Problem, refuse_signals
 from aaq_jax.model.setting import DEFAULT_DISCOUNT
 from aaq_jax.support.checks import InputError, check_count, notify
@@ -46,17 +46,21 @@ def from_gymnasium(
     for wrapper in _wrapper_names(env):
         if wrapper not in _HARMLESS_WRAPPERS:
             notify(f"{name}: what the wrapper {wrapper} changes is not in the table P")
-    rows = [
-        (state, action, next_state, float(probability), float(reward), bool(terminal))
-        for state, actions in core.P.items()
-        for action, outcomes in actions.items()
-        for probability, next_state, reward, terminal in outcomes
-    ]
-    shape = int(core.observation_space.n), int(core.action_space.n)
     start = getattr(core, "initial_state_distrib", None)
-    columns = (np.array(column) for column in zip(*rows, strict=True))
-    mdp = from_outcomes(shape, OutcomeRows(*columns), start=start)
-    return Problem(mdp, baseline, discount, name=name)
+    try:
+        states, actions = (
+            labels_of_space(space, getattr(core, space, None))
+            for space in ("observation_space", "action_space")
+        )
+        rows = outcomes_of(core.P, states, actions)
+        mdp = from_outcomes((len(states), len(actions)), rows, start=start)
+    except PairError as error:
+        raise InputError(f"{name}: in P, {error.labelled(states, actions)}") from None
+    except InputError as error:
+        raise InputError(f"{name}: {error}") from None
+    if start is None:
+        notify(f"{name} has no initial_state_distrib, so its own start is taken as uniform")
+    return Problem(mdp, baseline, discount, states, actions, name=name)
 
 
 def _make(env_id: str, options: dict[str, object]) -> Env:
@@ -81,7 +85,9 @@ def to_gymnasium(
     `info["action"]` is what the human did, and `info["action_mask"]` what is available now.
     Advice to take an unavailable action is not followed.
     """
-    gymnasium = import_extra("gymnasium", "gymnasium")
+    import_extra("gymnasium", "gymnasium")
+    from aaq_jax.envs._advised_human import AdvisedHuman  # here, since it imports Gymnasium
+
     mdp = problem.mdp
     refuse_signals(problem, "to_gymnasium", "use train or simulate")
     if problem.advice_cost > 0:
@@ -89,39 +95,4 @@ def to_gymnasium(
     given = check_adherence(adherence, problem.states, problem.actions)
     levels = np.broadcast_to(given.T, mdp.available.T.shape).T  # [state, advised action]
     limit = np.inf if episode_length is None else check_count("episode_length", episode_length)
-
-    class AdvisedHuman(gymnasium.Env):  # type: ignore[name-defined]
-        def __init__(self) -> None:
-            self.observation_space = gymnasium.spaces.Discrete(mdp.num_states)
-            self.action_space = gymnasium.spaces.Discrete(mdp.num_actions)
-            self._state: int | None = None
-            self._age = 0
-
-        def _draw(self, probability: np.ndarray) -> int:
-            return int(self.np_random.choice(len(probability), p=probability))
-
-        def _info(self, **more: int) -> dict[str, object]:
-            return {"action_mask": mdp.available[self._state].astype(np.int8), **more}
-
-        def reset(
-            self, *, seed: int | None = None, options: object = None
-        ) -> tuple[int, dict[str, object]]:
-            super().reset(seed=seed)
-            self._state, self._age = self._draw(mdp.start), 0
-            return self._state, self._info()
-
-        def step(self, advice: int) -> tuple[int, float, bool, bool, dict[str, object]]:
-            if (state := self._state) is None:
-                raise gymnasium.error.ResetNeeded("call reset before step")
-            if not self.action_space.contains(advice):
-                raise InputError(f"advice {advice!r} is not in {self.action_space}")
-            advice = advice if mdp.available[state, advice] else NO_ADVICE
-            habit, coin = self._draw(problem.baseline[state]), self.np_random.random()
-            action = int(action_given_coin(coin, advice, habit, levels[state, advice]))
-            outcome = state, action, self._draw(mdp.probability[state, action])
-            self._state, self._age = int(mdp.next_state[outcome]), self._age + 1
-            reward, terminated = float(mdp.reward[outcome]), bool(mdp.terminal[outcome])
-            truncated = bool(self._age >= limit)
-            return self._state, reward, terminated, truncated, self._info(action=action)
-
-    return AdvisedHuman()
+    return AdvisedHuman(problem, np.array(levels), limit)
