@@ -4,8 +4,8 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from aaq_jax.files.table import SPELLINGS_OF_NOTHING, Table
-from aaq_jax.support.checks import InputError, notify
+from aaq_jax.files.table import SPELLINGS_OF_NOTHING, Table, such
+from aaq_jax.support.checks import notify
 from aaq_jax.support.labels import LabelIndex, Labels
 
 
@@ -16,13 +16,11 @@ def positions_among(
     own_labels, (own_positions,) = table.labels(column)
     table.refuse((own_positions < 0) & (not may_be_empty), column, "is empty")
     find = LabelIndex(column, labels)
-    positions = []
-    for own_position, label in enumerate(own_labels):
-        try:
-            positions.append(find(label))
-        except InputError as error:
-            raise table.error(np.argmax(own_positions == own_position), str(error)) from None
-    return np.array([*positions, -1])[own_positions]
+    positions = np.array([*map(find.get, own_labels), -1])[own_positions]
+    if (unknown := (positions < 0) & (own_positions >= 0)).any():
+        row = unknown.argmax()
+        raise table.error(row, find.lacks(own_labels[own_positions[row]], such(unknown.sum())))
+    return positions
 
 
 def blank_missing_advice(table: Table, column: str, actions: Iterable[object]) -> None:
@@ -34,6 +32,14 @@ def blank_missing_advice(table: Table, column: str, actions: Iterable[object]) -
             f"{table.source}: {table.title(column)} {min(blank, key=str)!r} is read as no advice"
         )
         table.columns[column] = ["" if cell in blank else cell for cell in advice]
+
+
+def outcome_role(table: Table) -> str | None:
+    return next((role for role in ("reward", "cost") if role in table.columns), None)
+
+
+def cost_note(table: Table) -> str:
+    return f"{table.title('cost')} is a cost, so each value is minus a cost"
 
 
 def successors(

@@ -19,6 +19,7 @@ _MONTH_AND_YEAR = re.compile(r"(0?[1-9]|1[0-2])[./-](19\d\d?|20\d\d?)")
 _SAS_CLOCK = re.compile(r"(?<=[A-Za-z]\d{4}):")
 _ORACLE_CLOCK = re.compile(r" (\d\d)\.(\d\d)\.(\d\d)")
 _ORDERS = "day first", "month first", "year first"
+_REMEDY = "; write dates as 2024-01-31"
 _EPOCH = datetime.datetime(1970, 1, 1)
 _DEFAULTS = datetime.datetime(2000, 1, 1), datetime.datetime(2004, 3, 1)
 """What the parser fills in. If the result depends on it, the text lacks a year or a month."""
@@ -33,16 +34,15 @@ def times(table: Table, name: str) -> np.ndarray:
         return table.numbers(name)
     seconds = np.array([_seconds(cell) for cell in distinct])  # [cell, order]
     fits = ~np.isnan(seconds)
-    fault = "is neither a number nor a date; write dates as 2024-01-31"
-    table.refuse(~fits.any(axis=1)[positions], name, fault)
+    table.refuse(~fits.any(axis=1)[positions], name, "is neither a number nor a date", _REMEDY)
     if not fits.all(axis=0).any():
         usual = fits[positions].sum(axis=0).argmax()
         table.refuse(
             ~fits[positions, usual], name, f"is not written {_ORDERS[usual]}, as others are"
         )
     possible = seconds[:, fits.all(axis=0)]
-    fault = "is an ambiguous date: no row shows which part is the day; write dates as 2024-01-31"
-    table.refuse((np.ptp(possible, axis=1) > 0)[positions], name, fault)
+    fault = "is an ambiguous date: no row shows which part is the day"
+    table.refuse((np.ptp(possible, axis=1) > 0)[positions], name, fault, _REMEDY)
     return possible[positions, 0]
 
 

@@ -54,6 +54,7 @@ class Wanted(NamedTuple):
         optional: roles that help to tell this table from others in its file.
         keeps_gaps: an empty row among the others is a row, as when each row is owed an answer.
         hint: from the missing roles to what the user should type.
+        stand_ins: {a required role: another that will do in its place}.
     """
 
     required: Sequence[str]
@@ -62,12 +63,21 @@ class Wanted(NamedTuple):
     optional: Sequence[str] = ()
     hint: Callable[[Sequence[str]], str] = lambda missing: ""
     keeps_gaps: bool = False
+    stand_ins: Mapping[str, str] = {}
 
     @property
     def names(self) -> set[str]:
         """The standard names that the header must have."""
         own = [role for role in self.required if role not in self.renamed]
         return {*own, *map(standard_name, [*self.renamed.values(), *self.features])} - {""}
+
+    def score(self, cells: Sequence[Cell]) -> float:
+        """How many of the wanted names a row holds. A stand-in counts less, so it loses a tie."""
+        found = set(map(standard_name, cells))
+        standing_in = sum(
+            other in found for own, other in self.stand_ins.items() if own not in found
+        )
+        return len(found & {*self.names, *self.optional}) + standing_in / 2
 
     def positions(self, place: str, header: Sequence[Cell]) -> dict[str, int]:
         """Of every named column: by its role, its `feature_key` or else its standard name."""
@@ -79,12 +89,15 @@ class Wanted(NamedTuple):
             fallback = next((name for name in fallbacks if name in found), None)
             if fallback and role not in found and role not in self.renamed:
                 found[role] = found.pop(fallback)
-        if missing := [role for role in self.required if role not in found]:
+        required = [self.stand_ins.get(r, r) if r not in found else r for r in self.required]
+        if missing := [
+            own for own, r in zip(self.required, required, strict=True) if r not in found
+        ]:
             raise InputError(
                 f"{place}: no column named {', '.join(missing)}; the table needs "
                 f"{', '.join(self.required)}, and has {list_titles(header)}{self.hint(missing)}"
             )
-        for name in {*self.required, *NUMERIC_COLUMNS, *_OTHER_NAMES.values(), "episode"}:
+        for name in {*required, *NUMERIC_COLUMNS, *_OTHER_NAMES.values(), "episode"}:
             if names.count(name) > 1:
                 raise InputError(f"{place}: {names.count(name)} columns are named {name}")
         return found | {feature_key(name): _find(place, header, name) for name in self.features}

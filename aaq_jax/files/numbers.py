@@ -3,7 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Iterable
-from typing import SupportsFloat, cast
+from typing import NamedTuple, SupportsFloat, cast
 
 _THOUSANDS_SPACE = re.compile(r"(?<=\d)[ '’](?=\d{3}(?!\d))")
 _EXPONENT = r"(?:[eE][+-]?\d+)?"
@@ -11,6 +11,15 @@ _NUMBER_BY_MARK = {
     ".": re.compile(rf"(?:[1-9]\d{{0,2}}(?:,\d{{3}})+|\d+|(?=\.\d))(?:\.\d*)?{_EXPONENT}"),
     ",": re.compile(rf"(?:[1-9]\d{{0,2}}(?:\.\d{{3}})+|\d+|(?=,\d))(?:,\d*)?{_EXPONENT}"),
 }
+_FRACTION = re.compile(r"(?:([0-9]{1,18}) +)?(0|[1-9][0-9]{0,17}) ?[/⁄] ?([1-9][0-9]{0,17})")
+_FRACTION_SIGN = re.compile(r"(?<=\d)(?=[¼-¾⅐-⅞])")
+_CURRENCY = (
+    r"[A-Z]{0,3}\$|(?:CN|JP)?¥|[¢£¤֏؋৳฿៛₠-⃀元円원]|kr\.?|zł|Kč|Rs\.?"
+    r"|USD|EUR|GBP|JPY|CNY|INR|CHF|CAD|AUD|NZD|SEK|NOK|DKK|PLN|BRL|MXN|KRW|ZAR"
+)
+_CURRENCY_FIRST = re.compile(rf"([-+(]?) ?({_CURRENCY}) *(.+)")
+_CURRENCY_LAST = re.compile(rf"(.*[^ A-Z]) *({_CURRENCY})([-)]?)")
+_LONGEST_AMOUNT = 100
 
 
 def readings(cell: object) -> dict[str, float]:
@@ -30,6 +39,31 @@ def readings(cell: object) -> dict[str, float]:
         for mark, thousands_mark in ((".", ","), (",", "."))
         if _NUMBER_BY_MARK[mark].fullmatch(digits)
     }
+
+
+class Amount(NamedTuple):
+    """`values` as `readings` gives them, and the sign of the currency, or ""."""
+
+    values: dict[str, float]
+    currency: str = ""
+
+
+def amount(cell: object) -> Amount:
+    """A cell that can only be a quantity, so that 1/3 is no date, and $5 no name."""
+    if (values := readings(cell)) or not isinstance(cell, str) or len(cell) > _LONGEST_AMOUNT:
+        return Amount(values)
+    # Normalising would turn 1½ into 11⁄2.
+    text = unicodedata.normalize("NFKC", _FRACTION_SIGN.sub(" ", cell)).replace("−", "-").strip()
+    currency = ""
+    if match := _CURRENCY_FIRST.fullmatch(text) or _CURRENCY_LAST.fullmatch(text):
+        currency, text = match[2], match[1] + match[3]
+        if text in ("-", "–"):  # how a spreadsheet's accounting format shows 0
+            text = "0"
+    sign, digits = _split_sign(text)
+    if match := _FRACTION.fullmatch(digits):
+        value = sign * (int(match[1] or 0) + int(match[2]) / int(match[3]))
+        return Amount(dict.fromkeys(_NUMBER_BY_MARK, value), currency)
+    return Amount({} if "%" in text else readings(text), currency)
 
 
 def _split_sign(text: str) -> tuple[int, str]:

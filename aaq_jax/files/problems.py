@@ -8,8 +8,10 @@ from pathlib import Path
 import numpy as np
 
 from aaq_jax.envs._from_arrays import LAYOUTS, from_arrays
-from aaq_jax.files.columns import successors
-from aaq_jax.files.signal_tables import has_signals, read_signals, with_habits
+from aaq_jax.files.columns import cost_note, successors
+from aaq_jax.files.header import Wanted
+from aaq_jax.files.rounding import Rounding
+from aaq_jax.files.signal_tables import has_signals, read_signals, with_habits, with_signals
 from aaq_jax.files.state_tables import is_table
 from aaq_jax.files.table import Table, factorise
 from aaq_jax.files.table_reader import TableSource, read_table
@@ -19,10 +21,15 @@ from aaq_jax.model.problem import Problem
 from aaq_jax.model.setting import DEFAULT_DISCOUNT
 from aaq_jax.model.signals import Signal
 from aaq_jax.support.archive import Header, read_arrays
-from aaq_jax.support.checks import InputError, notify
+from aaq_jax.support.checks import SUM_TOLERANCE, InputError, notify
 from aaq_jax.support.labels import Label, LabelIndex, Labels, label_coordinates
 
 _COLUMNS = ("state", "action", "next_state", "probability", "reward")
+_TRANSITIONS = Wanted(
+    _COLUMNS,
+    hint=lambda missing: "; a column cost will do for reward" * ("reward" in missing),
+    stand_ins={"reward": "cost"},
+)
 _OTHER_ARRAY_NAMES = {"P": "transitions", "Q": "transitions", "R": "rewards"}
 _OTHER_ARRAY_NAMES |= {
     "s_indices": "state_indices",
@@ -67,7 +74,7 @@ def read_problem(
     elif layout is not None:
         raise InputError("layout is for .npz files only")
     else:
-        problem, stored = _from_table(read_table(source, _COLUMNS, encoding)), {}
+        problem, stored = _from_table(read_table(source, _TRANSITIONS, encoding)), {}
     if baseline is None:
         baseline = stored.get("baseline")
     if baseline is None:
@@ -123,7 +130,8 @@ def _from_table(table: Table) -> Problem:
     actions, (action,) = table.labels("action")
     table.refuse(state < 0, "state", "is empty")
     table.refuse(action < 0, "action", "is empty")
-    probability, reward = table.numbers("probability"), table.numbers("reward")
+    probability, is_cost = table.numbers("probability"), "reward" not in table.columns
+    reward = 0.0 - table.numbers("cost") if is_cost else table.numbers("reward")  # never −0
     table.refuse(probability < 0, "probability", "is negative")
     next_state, terminal = successors(table, state, next_state)
     has_rows = np.bincount(state, minlength=len(states)) > 0
@@ -132,22 +140,38 @@ def _from_table(table: Table) -> Problem:
     given = OutcomeRows(state, action, next_state, probability, reward, terminal)
     added = _ending_in_place(destinations_only, len(actions))
 
-    def build(used: np.ndarray) -> MDP:
-        columns = zip(given, added, strict=True)
-        outcomes = OutcomeRows(*(np.append(np.asarray(own)[used], more) for own, more in columns))
-        shape = len(states), len(actions)
-        try:
-            return from_outcomes(shape, outcomes, start=has_rows / has_rows.sum())
-        except PairError as error:
-            rows = np.flatnonzero(used & (state == error.state) & (action == error.action))
-            cause = _likely_cause(table, rows, probability[rows])
-            raise table.error(rows[0], error.labelled(states, actions) + cause) from None
+    def build(probability: np.ndarray) -> tuple[MDP, list[Signal]]:
+        def of_rows(used: np.ndarray) -> MDP:
+            columns = zip(given._replace(probability=probability), added, strict=True)
+            rows = OutcomeRows(*(np.append(np.asarray(own)[used], more) for own, more in columns))
+            return from_outcomes((len(states), len(actions)), rows, start=has_rows / has_rows.sum())
 
-    if has_signals(table):
-        mdp, signals = read_signals(table, states, state, action, build)
+        if signal_rows is None:
+            return of_rows(np.ones(len(table), bool)), []
+        return with_signals(table, signal_rows, state, action, of_rows)
+
+    def wrong_sum(rows: np.ndarray, total: str) -> str:
+        pair = f"state {states[state[rows[0]]]!r}, action {actions[action[rows[0]]]!r}"
+        cause = _likely_cause(table, rows, probability[rows])
+        return f"{pair}: the probabilities sum to {total}{cause}"
+
+    signal_rows = read_signals(table, states, state) if has_signals(table) else None
+    try:
+        mdp, signals = build(probability)
+    except PairError:  # only now, so that a table which the MDP accepts keeps its last bits
+        case = 0 if signal_rows is None else signal_rows.signal + 1
+        _, pair = np.unique(
+            (case * len(states) + state) * len(actions) + action, return_inverse=True
+        )
+        # The MDP adds in another order, so its sum may lie just beyond the tolerance.
+        misses = np.abs(np.bincount(pair, probability) - 1) > SUM_TOLERANCE * (1 - 1e-6)
+        rounding = Rounding(table, "probability")
+        mdp, signals = build(rounding.undo(probability, pair, misses[pair], wrong_sum))
+        rounding.announce()
+    if signals:
         _name_unused(table.source, table.columns.keys() - {*_COLUMNS, *_SIGNAL_COLUMNS, "terminal"})
-    else:
-        mdp, signals = build(np.ones(len(table), bool)), []
+    if is_cost:
+        notify(f"{table.source}: {cost_note(table)}")
     if len(destinations_only):
         labels = [states[position] for position in destinations_only.tolist()]
         notify(
@@ -172,7 +196,7 @@ def _ending_in_place(states: np.ndarray, num_actions: int) -> OutcomeRows:
 
 def _likely_cause(table: Table, rows: np.ndarray, probability: np.ndarray) -> str:
     """Why the probabilities in one pair's rows may not sum to 1, as a sentence to append."""
-    extra = [name for name in table.columns if name not in (*_COLUMNS, "terminal")]
+    extra = [name for name in table.columns if name not in (*_COLUMNS, "cost", "terminal")]
     for name in sorted(extra, key=lambda name: name != "signal"):
         distinct, group = factorise([table.columns[name][row] for row in rows])
         if len(distinct) > 1 and np.allclose(np.bincount(group, probability), 1):

@@ -2,11 +2,13 @@
 
 import dataclasses
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from aaq_jax.files.columns import positions_among
-from aaq_jax.files.state_tables import baseline_from_table
+from aaq_jax.files.rounding import Rounding
+from aaq_jax.files.state_tables import baseline_from_table, read_habits
 from aaq_jax.files.table import Table
 from aaq_jax.model.mdp import MDP
 from aaq_jax.model.problem import Problem, cases_of, ended_states, spaces_of
@@ -20,19 +22,22 @@ def has_signals(table: Table) -> bool:
     return {"signal", "signal_probability"} <= table.columns.keys()
 
 
-def read_signals(
-    table: Table,
-    states: Labels,
-    state: np.ndarray,
-    action: np.ndarray,
-    build: Callable[[np.ndarray], MDP],
-) -> tuple[MDP, list[Signal]]:
-    """The dynamics when nothing is noticed, and the signals.
+class SignalRows(NamedTuple):
+    """What a table's columns of signals say.
 
-    Args:
-        state, action: of each row.
-        build: the MDP of some rows, which are given as a mask.
+    Attributes:
+        signal: [row], as an index into `names`; −1 if the row has none.
+        probability, adherence_factor: [signal, state].
     """
+
+    names: Labels
+    signal: np.ndarray
+    probability: np.ndarray
+    adherence_factor: np.ndarray
+
+
+def read_signals(table: Table, states: Labels, state: np.ndarray) -> SignalRows:
+    """`state` is that of each row."""
     names, (signal,) = table.labels("signal")
     given = table.numbers("signal_probability", empty=np.nan)
     table.refuse((signal >= 0) & np.isnan(given), "signal_probability", "is empty")
@@ -48,19 +53,42 @@ def read_signals(
     is_implied = has_plain_rows & ~np.isin(state, state[(signal < 0) & ~np.isnan(given)])
     total = probability.sum(axis=0)[state]
     wrong = (total > 1 + SUM_TOLERANCE) | (~is_implied & (total < 1 - SUM_TOLERANCE))
-    if wrong.any():
-        row = wrong.argmax()
-        raise table.error(
-            row, f"state {states[state[row]]!r}: signal_probability sums to {total[row]:.9g}, not 1"
-        )
+    # A signal's chance is repeated in its rows, and counts once.
+    rows = np.flatnonzero(~np.isnan(given))
+    _, first = np.unique((signal * len(states) + state)[rows], return_index=True)
+    counts = np.isin(np.arange(len(table)), rows[first])
 
+    def fault(rows: np.ndarray, total: str) -> str:
+        return f"state {states[state[rows[0]]]!r}: signal_probability sums to {total}"
+
+    rounding = Rounding(table, "signal_probability")
+    rescaled = rounding.undo(given, state, wrong & counts, fault)
+    rounding.announce()
+    probability[signal[counts], state[counts]] = rescaled[counts]
+    return SignalRows(names, signal, probability, factors)
+
+
+def with_signals(
+    table: Table,
+    signal_rows: SignalRows,
+    state: np.ndarray,
+    action: np.ndarray,
+    build: Callable[[np.ndarray], MDP],
+) -> tuple[MDP, list[Signal]]:
+    """The dynamics when nothing is noticed, and the signals.
+
+    Args:
+        state, action: of each row.
+        build: the MDP of some rows, which are given as a mask.
+    """
+    names, signal, probability, factors = signal_rows
     # Where some signal is always noticed, the first one's rows stand in for the unused plain case.
-    first_signal = np.full(len(states), len(names))
+    first_signal = np.full(probability.shape[1], len(names))
     np.minimum.at(first_signal, state, signal)
     plain = signal == first_signal[state]
     pair = state * (action.max() + 1) + action
-    fault = "has rows in this state only under some signals; give it rows with no signal too"
-    table.refuse(~np.isin(pair, pair[plain]), "action", fault)
+    fault = "has rows in this state only under some signals"
+    table.refuse(~np.isin(pair, pair[plain]), "action", fault, "; give it rows with no signal too")
 
     def rows_of(own: np.ndarray) -> np.ndarray:
         return own | (plain & ~np.isin(pair, pair[own]))
@@ -96,12 +124,13 @@ def with_habits(problem: Problem, table: Table) -> Problem:
     names = [signal.name for signal in problem.signals]
     signal = positions_among(table, "signal", names, may_be_empty=True)
     always_noticed = np.asarray(cases.probability[:, 0] <= SUM_TOLERANCE)
-    plain = baseline_from_table(table, spaces, exempt | always_noticed, rows=signal < 0)
+    habits = read_habits(table, spaces, signal)
+    plain = baseline_from_table(table, spaces, exempt | always_noticed, habits, signal < 0)
     has_plain_habit = np.zeros_like(exempt)
-    has_plain_habit[positions_among(table, "state", spaces.states)[signal < 0]] = True
+    has_plain_habit[habits.state[signal < 0]] = True
     signals = []
     for number, own in enumerate(problem.signals):
         needs_no_row = exempt | has_plain_habit | (np.asarray(own.probability) == 0)
-        habit = baseline_from_table(table, spaces, needs_no_row, signal == number, default=plain)
+        habit = baseline_from_table(table, spaces, needs_no_row, habits, signal == number, plain)
         signals.append(dataclasses.replace(own, baseline=habit))
     return problem.replace(baseline=plain, signals=signals)

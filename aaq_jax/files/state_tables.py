@@ -1,12 +1,13 @@
 """Tables that describe the human state by state: their baseline, and their adherence."""
 
 from pathlib import Path
-from typing import TypeGuard
+from typing import NamedTuple, TypeGuard
 
 import numpy as np
 
 from aaq_jax.files.columns import positions_among
-from aaq_jax.files.table import Table
+from aaq_jax.files.rounding import Rounding
+from aaq_jax.files.table import Table, such
 from aaq_jax.files.table_reader import TableSource, read_table
 from aaq_jax.model.laws import Spaces, check_baseline, is_baseline_rule
 from aaq_jax.support.checks import SUM_TOLERANCE, InputError, first_true
@@ -22,20 +23,15 @@ def is_table(baseline: object) -> TypeGuard[TableSource]:
     return isinstance(baseline, str | Path | dict) or hasattr(baseline, "columns")
 
 
-def baseline_from_table(
-    table: Table,
-    spaces: Spaces,
-    exempt: np.ndarray,
-    rows: np.ndarray | None = None,
-    default: np.ndarray | None = None,
-) -> np.ndarray:
-    """b(u|x), [state, action].
+class HabitRows(NamedTuple):
+    """The rows of a baseline's table. The probabilities sum to 1 for each state and signal."""
 
-    Args:
-        exempt: the states that need no row. They get the `default` law, or their first action.
-        rows: a mask of the rows to use. Default: all.
-    """
-    rows = np.ones(len(table), bool) if rows is None else rows
+    state: np.ndarray
+    action: np.ndarray
+    probability: np.ndarray
+
+
+def read_habits(table: Table, spaces: Spaces, signal: np.ndarray | int = -1) -> HabitRows:
     states, actions, available = spaces
     state = positions_among(table, "state", states)
     action = positions_among(table, "action", actions)
@@ -44,22 +40,48 @@ def baseline_from_table(
     if is_mixed:
         table.refuse(probability < 0, "probability", "is negative")
     table.refuse(~available[state, action] & (probability > 0), "action", "is not available there")
+    _, group = np.unique(signal * len(states) + state, return_inverse=True)
+    laws = np.zeros((group.max() + 1, len(actions)))  # summed as `check_baseline` will sum them
+    np.add.at(laws, (group, action), probability)
+    misses = (np.abs(laws.sum(axis=1) - 1) > SUM_TOLERANCE)[group]
+    if not is_mixed:
+        table.refuse(misses, "state", "has several rows", "; add a probability column")
+        return HabitRows(state, action, probability)
+
+    def fault(rows: np.ndarray, total: str) -> str:
+        return f"state {states[state[rows[0]]]!r} has probabilities that sum to {total}"
+
+    rounding = Rounding(table, "probability")
+    probability = rounding.undo(probability, group, misses, fault)
+    rounding.announce()
+    return HabitRows(state, action, probability)
+
+
+def baseline_from_table(
+    table: Table,
+    spaces: Spaces,
+    exempt: np.ndarray,
+    habits: HabitRows | None = None,
+    rows: np.ndarray | None = None,
+    default: np.ndarray | None = None,
+) -> np.ndarray:
+    """b(u|x), [state, action].
+
+    Args:
+        exempt: the states that need no row. They get the `default` law, or their first action.
+        habits: the table's rows, if they are read already.
+        rows: a mask of the rows to use. Default: all.
+    """
+    state, action, probability = habits or read_habits(table, spaces)
+    rows = np.ones(len(table), bool) if rows is None else rows
+    states, _, available = spaces
     law = np.zeros(available.shape)
     np.add.at(law, (state, action), probability * rows)
-
     unlisted = ~np.isin(np.arange(len(states)), state[rows])
     _refuse_missing(table, states, unlisted & ~exempt)
     law[unlisted, available[unlisted].argmax(axis=1)] = 1
     if default is not None:
         law[unlisted] = default[unlisted]
-    total = law.sum(axis=1)[state]
-    misses_one = rows & (np.abs(total - 1) > SUM_TOLERANCE)
-    if misses_one.any():
-        row = misses_one.argmax()
-        fault = "has several rows; add a probability column"
-        if is_mixed:
-            fault = f"has probabilities that sum to {total[row]:.9g}, not 1"
-        raise table.error(row, f"state {states[state[row]]!r} {fault}")
     return check_baseline(law, spaces)
 
 
@@ -88,7 +110,7 @@ def _adherence_by_advice(
         state_index, action = first_true(missing)
         raise InputError(
             f"{table.source} has no row for state {spaces.states[state_index]!r} "
-            f"and recommended {spaces.actions[action]!r}"
+            f"and recommended {spaces.actions[action]!r}{such(missing.sum(), 'pairs')}"
         )
     levels[pair] = adherence
     return levels
@@ -96,4 +118,5 @@ def _adherence_by_advice(
 
 def _refuse_missing(table: Table, states: Labels, missing: np.ndarray) -> None:
     if missing.any():
-        raise InputError(f"{table.source} has no row for state {states[int(missing.argmax())]!r}")
+        first, count = states[int(missing.argmax())], such(missing.sum(), "states")
+        raise InputError(f"{table.source} has no row for state {first!r}{count}")

@@ -4,23 +4,34 @@ import contextlib
 import dataclasses
 import itertools
 import unicodedata
+from collections import Counter
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
+from datetime import date
 
 import numpy as np
 
-from aaq_jax.files.numbers import decimal_marks, readings
+from aaq_jax.files.numbers import Amount, amount, decimal_marks, readings
 from aaq_jax.files.text import Cell
 from aaq_jax.support.checks import InputError, notify
-from aaq_jax.support.labels import Label, Labels, as_label
+from aaq_jax.support.labels import Label, Labels, as_label, quoted
 
 NUMERIC_COLUMNS = ("probability", "reward", "adherence", "signal_probability", "adherence_factor")
+_MONEY = "reward", "cost"
+_QUANTITIES = (*NUMERIC_COLUMNS, *_MONEY, "propensity")
+"""Unlike a feature or a step, these can hold no names and no dates."""
+
 SPELLINGS_OF_NOTHING = frozenset(
     ("", "na", "n/a", "#n/a", "nan", "nat", "null", "none", "<na>", "\\n", "-", ".")
 )
 FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 _FLAGS = dict.fromkeys(("1", "true", "t", "yes", "y", "wahr", "vrai"), True)
 _FLAGS |= dict.fromkeys(("0", "false", "f", "no", "n", "falsch", "faux", ""), False)
+
+
+def such(count: int | np.integer, things: str = "rows") -> str:
+    """The words that tell how many have the fault that a message shows in one."""
+    return f" ({count:,} such {things})" if count > 1 else ""
 
 
 def factorise(cells: Sequence[Cell]) -> tuple[list[Cell], np.ndarray]:
@@ -54,12 +65,12 @@ class Table:
         return InputError(f"{self.source}, {place}: {message}")
 
     def refuse(self, wrong: np.ndarray, column: str, fault: str, remedy: str = "") -> None:
-        """Fail at the first wrong row, quoting its cell."""
+        """Fail at the first wrong row, quoting its cell, and count the wrong rows."""
         if wrong.any():
             row = int(wrong.argmax())
             cell, title = self.columns[column][row], self.title(column)
-            message = f"{title} is empty" if cell == "" else f"{title} {cell!r} {fault}"
-            raise self.error(row, message + remedy)
+            message = f"{title} is empty" if cell == "" else f"{title} {quoted(cell)} {fault}"
+            raise self.error(row, message + such(wrong.sum()) + remedy)
 
     def title(self, column: str) -> str:
         """The column's role, unless the user calls it something else."""
@@ -92,7 +103,11 @@ class Table:
                 values = np.array(self.columns[name], dtype=np.float64)
         if values is None:
             values = self._numbers_as_written(name)
-        self.refuse(~np.isfinite(values), name, "is not a finite number")
+        if (wrong := ~np.isfinite(values)).any():
+            cell = self.columns[name][int(wrong.argmax())]
+            is_date = name in _QUANTITIES and isinstance(cell, date)
+            cause = "; did a spreadsheet turn a fraction into a date?" if is_date else ""
+            self.refuse(wrong, name, "is not a finite number", cause)
         return values
 
     def _numeric_cells(self, *more: str) -> Iterable[Cell]:
@@ -107,19 +122,35 @@ class Table:
     def _numbers_as_written(self, name: str) -> np.ndarray:
         """NaN for a cell that is no number."""
         distinct, positions = factorise(self.columns[name])
-        by_mark = [readings(cell) for cell in distinct]
+        amounts = [amount(c) if name in _QUANTITIES else Amount(readings(c)) for c in distinct]
+        currency = self._one_currency(
+            name, np.array([each.currency for each in amounts])[positions]
+        )
+        by_mark = [each.values for each in amounts]
         is_ambiguous = np.array([len(set(values.values())) > 1 for values in by_mark])
         mark = "."
         if is_ambiguous.any():  # "1,500": the other numbers must say what the decimal mark is
-            marks = decimal_marks(map(readings, set(self._numeric_cells(name, "cost"))))
+            marks = decimal_marks(amount(c).values for c in set(self._numeric_cells(name, "cost")))
             has_commas = any("," in cell for cell in distinct if isinstance(cell, str))
-            if not marks and not has_commas and not self._may_have_decimal_commas():
+            if not (marks or has_commas or currency or self._may_have_decimal_commas()):
                 marks = {"."}
-            fault = "may have a decimal mark or a thousands mark; drop the mark, or add a decimal"
-            self.refuse(is_ambiguous[positions] & (len(marks) != 1), name, fault)
+            fault = "may have a decimal mark or a thousands mark"
+            remedy = "; drop the mark, or add a decimal"
+            self.refuse(is_ambiguous[positions] & (len(marks) != 1), name, fault, remedy)
             mark = marks.pop()
         numbers = [values.get(mark, next(iter(values.values()), np.nan)) for values in by_mark]
         return np.array(numbers)[positions]
+
+    def _one_currency(self, name: str, signs: np.ndarray) -> str:
+        """The commonest of the rows' signs, or "". Amounts in another cannot be added to those."""
+        is_money = signs != ""
+        if not is_money.any():
+            return ""
+        self.refuse(is_money & (name not in _MONEY), name, "cannot be money")
+        ((usual, _),) = Counter(signs[is_money].tolist()).most_common(1)
+        fault = f"is not in {usual}, as other rows are"
+        self.refuse(is_money & (signs != usual), name, fault, "; convert all to one currency")
+        return str(usual)
 
     def flags(self, name: str) -> np.ndarray:
         """A column of yes or no; all no if the table has no such column."""

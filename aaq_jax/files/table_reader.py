@@ -7,7 +7,7 @@ from typing import Protocol, TypeAlias, cast
 import numpy as np
 
 from aaq_jax.files.header import Wanted, standard_name
-from aaq_jax.files.table import Table
+from aaq_jax.files.table import Table, such
 from aaq_jax.files.text import Cell, NumberedRows, read_rows
 from aaq_jax.support.checks import InputError
 from aaq_jax.support.labels import is_missing
@@ -41,12 +41,7 @@ def _titles(header: Sequence[Cell], positions: Mapping[str, int]) -> dict[str, s
 
 
 def _from_file(path: str | Path, wanted: Wanted, encoding: str | None) -> Table:
-    names = {*wanted.names, *wanted.optional}
-
-    def count_wanted(cells: Sequence[Cell]) -> int:
-        return len(names & set(map(standard_name, cells)))
-
-    rows, separator = read_rows(Path(path), count_wanted, len(wanted.names), encoding)
+    rows, separator = read_rows(Path(path), wanted.score, len(wanted.names), encoding)
     header_line, header = next(rows, (1, []))
     positions = wanted.positions(f"{path}, line {header_line}", header)
     width = max([*positions.values(), *(i for i, c in enumerate(header) if standard_name(c))]) + 1
@@ -77,6 +72,7 @@ def _read_body(
         if len(row) != width:
             if not _is_blank(row[width:]):
                 message = f"{path}, line {line}: {len(row)} cells under {width} column names"
+                message += such(1 + sum(not _is_blank(later[width:]) for _, later in rows))
                 if separator == ",":
                     message += "; is there a decimal comma, or a comma in a name?"
                 raise InputError(message)

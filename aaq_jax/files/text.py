@@ -31,7 +31,7 @@ Cell: TypeAlias = Hashable
 """Text from a text file; from a workbook or a DataFrame also a number, a date, and so on."""
 
 NumberedRows: TypeAlias = Iterator[tuple[int, Sequence[Cell]]]
-HeaderScore: TypeAlias = Callable[[Sequence[Cell]], int]
+HeaderScore: TypeAlias = Callable[[Sequence[Cell]], float]
 """How many of the wanted column names a row holds."""
 
 
@@ -67,7 +67,7 @@ def _parse(lines: Iterable[str], separator: str, strict: bool = False) -> list[l
 def _find_header(lines: list[str], score: HeaderScore) -> tuple[int, str]:
     """The lines above the header, and the separator. Of equally likely lines, the first wins."""
 
-    def likelihood(candidate: tuple[int, str]) -> tuple[int, bool, int, int, str]:
+    def likelihood(candidate: tuple[int, str]) -> tuple[float, bool, int, int, str]:
         number, separator = candidate
         (cells,) = _parse([lines[number][:100_000]], separator)
         return score(cells), len(cells) > 1, -number, len(cells), separator
@@ -141,7 +141,7 @@ def _sheet_rows(path: Path, data: bytes, score: HeaderScore, needed: int) -> Num
         scores = [score(row) for row in top_rows] or [0]
         headers.append((max(scores), scores.index(max(scores)) + 1, sheet))
     most, line, sheet = max(headers, key=lambda header: header[0])
-    complete = [repr(sheet.title) for found, _, sheet in headers if found == most >= needed]
+    complete = [repr(sheet.title) for found, _, sheet in headers if found == most > needed - 1]
     if len(complete) > 1:
         raise InputError(
             f"{path}: the sheets {', '.join(complete)} each hold such a table; keep one"

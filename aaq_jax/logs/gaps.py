@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from aaq_jax.files.columns import outcome_role
 from aaq_jax.files.table import Table
-from aaq_jax.logs.roles import outcome_role
 from aaq_jax.support.checks import InputError
 
 _LEAVE_OUT = "; --skip-incomplete leaves such rows out"
@@ -17,8 +17,7 @@ def complete_rows(
 ) -> np.ndarray:
     gaps = {role: gap for role, gap in gaps.items() if gap.any()}
     for role, gap in {} if skip else gaps.items():
-        remedy = f" ({gap.sum():,} such rows){_LEAVE_OUT}{_zero_hint(table, gaps)}"
-        table.refuse(gap, role, "is missing", remedy)
+        table.refuse(gap, role, "is missing", _LEAVE_OUT + _zero_hint(table, gaps))
     kept = ~np.any([np.zeros(len(table), bool), *gaps.values()], axis=0)
     lacking = " or ".join(map(table.title, gaps))
     if not kept.any():

@@ -40,11 +40,8 @@ def read_given_baseline(table: Table, log: Log, rows: np.ndarray, baseline: obje
         raise InputError("a log's baseline must be a table, uniform or always:ACTION")
     impossible = np.zeros(len(table), bool)
     impossible[rows] = (log.action != log.recommended) & (law[log.state, log.action] == 0)
-    fault = (
-        f"is neither the advice nor in the given baseline ({impossible.sum():,} such rows); "
-        "correct the baseline, or leave it out to have it estimated"
-    )
-    table.refuse(impossible, "action", fault)
+    remedy = "; correct the baseline, or leave it out to have it estimated"
+    table.refuse(impossible, "action", "is neither the advice nor in the given baseline", remedy)
     return law
 
 

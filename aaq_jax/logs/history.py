@@ -125,12 +125,11 @@ class _Rows(NamedTuple):
         self, role: str, kind: str, labels: Labels, column: np.ndarray, known: Labels
     ) -> np.ndarray:
         """A column of indices into `labels`, as indices into `known`. No advice stays as it is."""
-        find, positions = LabelIndex(kind, known), np.full(len(labels) + 1, NO_ADVICE)
-        for index in np.unique(column[column >= 0]).tolist():
-            try:
-                positions[index] = find(labels[index])
-            except InputError as error:
-                if role in self.table.columns:
-                    self.refuse(column == index, role, f"is unknown to the advisor: {error}")
-                raise InputError(f"{self.table.source}: {error}") from None
-        return positions[column]
+        find = LabelIndex(kind, known)
+        positions = np.array([*map(find.get, labels), NO_ADVICE])[column]
+        if (unknown := (positions < 0) & (column >= 0)).any():
+            cause = find.lacks(labels[column[unknown][self.rows[unknown].argmin()]])
+            if role in self.table.columns:
+                self.refuse(unknown, role, f"is unknown to the advisor: {cause}")
+            raise InputError(f"{self.table.source}: {cause}")
+        return positions

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from aaq_jax.files.columns import cost_note, outcome_role
 from aaq_jax.files.numbers import readings
 from aaq_jax.files.table import Table
 from aaq_jax.humans.coin import NO_ADVICE
@@ -13,7 +14,7 @@ from aaq_jax.logs.episodes import cut_off_note, follow_rows, has_course
 from aaq_jax.logs.gaps import complete_rows, copies_note, outlier_note, uneven_gaps
 from aaq_jax.logs.log import Log, OutcomeLog
 from aaq_jax.logs.propensities import read_propensity
-from aaq_jax.logs.roles import outcome_role, spare_columns
+from aaq_jax.logs.roles import spare_columns
 from aaq_jax.support.labels import Label, Labels
 
 _FEWEST_CONTINUOUS_STATES = 50
@@ -109,7 +110,7 @@ def read_log(
         begins=course.begins if course.begins is None or course.begins[rows].any() else None,
     ).take(rows)
     if role == "cost":
-        notes.append(f"{table.title(role)} is a cost, so each value is minus a cost")
+        notes.append(cost_note(table))
     return Reading(log, rows, notes + course.notes + cut_off_note(log), is_of_showing)
 
 

@@ -87,10 +87,6 @@ def read_export(
     return table
 
 
-def outcome_role(table: Table) -> str | None:
-    return next((role for role in ("reward", "cost") if role in table.columns), None)
-
-
 def spare_columns(table: Table) -> str:
     """The end of a message that lists the columns with no role."""
     used = {t for key, t in table.titles.items() if key in ROLES or key.startswith(feature_key(""))}

@@ -16,7 +16,7 @@ Labels: TypeAlias = Sequence[Label]
 # Spreadsheets and pandas write 3 as "3.0". "007" is a name, and "1.000" may be a thousand.
 _WHOLE_NUMBER = re.compile(r"([+-]?(?:0|[1-9][0-9]{0,17}))(?:[.,](?:0{1,2}|0{4,}))?")
 _NUMBER = re.compile(r"[+-]?[0-9]+([.,][0-9]+)?")
-_MOST_LISTED = 8
+_MOST_LISTED, _LONGEST_QUOTED = 8, 80
 
 
 def as_label(value: object) -> Label:
@@ -24,6 +24,12 @@ def as_label(value: object) -> Label:
     text = str(value).strip()
     whole = _WHOLE_NUMBER.fullmatch(text)
     return int(whole[1]) if whole else text
+
+
+def quoted(value: object) -> str:
+    """For a message. A cell may hold a whole document."""
+    is_long = isinstance(value, str) and len(value) > _LONGEST_QUOTED
+    return repr(f"{str(value)[:_LONGEST_QUOTED]}…" if is_long else value)
 
 
 def is_missing(value: object) -> bool:
@@ -55,15 +61,22 @@ class LabelIndex:
         self._positions = {str(label).casefold(): i for i, label in enumerate(labels)}
         self._positions.update({str(label): i for i, label in enumerate(labels)})
 
-    def __call__(self, value: object) -> int:
+    def get(self, value: object) -> int:
+        """−1 if there is no such label."""
         text = str(as_label(value))
-        position = self._positions.get(text, self._positions.get(text.casefold()))
-        if position is None:
-            known = ", ".join(map(str, self._labels[:_MOST_LISTED]))
-            if len(self._labels) > _MOST_LISTED:
-                known += ", …"
-            raise InputError(f"there is no {self._kind} {value!r}; the {self._kind}s are {known}")
+        return self._positions.get(text, self._positions.get(text.casefold(), -1))
+
+    def __call__(self, value: object) -> int:
+        if (position := self.get(value)) < 0:
+            raise InputError(self.lacks(value))
         return position
+
+    def lacks(self, value: object, aside: str = "") -> str:
+        """The message for a value that is no label."""
+        known = ", ".join(map(str, self._labels[:_MOST_LISTED]))
+        if len(self._labels) > _MOST_LISTED:
+            known += ", …"
+        return f"there is no {self._kind} {quoted(value)}{aside}; the {self._kind}s are {known}"
 
 
 def in_label_order(values: ArrayLike, states: Labels, actions: Labels = ()) -> ArrayLike:

@@ -6,13 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from aaq_jax.files.columns import outcome_role
 from aaq_jax.files.header import feature_key, standard_name
 from aaq_jax.files.numbers import readings
 from aaq_jax.files.table import Table
 from aaq_jax.files.text import Cell
 from aaq_jax.logs.features.encoding import Encoding, Feature
 from aaq_jax.logs.reading import States
-from aaq_jax.logs.roles import outcome_role
 from aaq_jax.support.checks import InputError
 
 MOST_CATEGORIES, MOST_LEVELS = 100, 1200
