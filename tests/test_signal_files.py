@@ -67,7 +67,7 @@ def test_a_bad_row_is_named(tmp_path, old, new, message):
 
 
 def test_a_misspelt_part_of_a_signal_is_named(tmp_path):
-    with pytest.warns(aaq.InputWarning, match="misspelt: 'adherancefactor'"):
+    with pytest.warns(aaq.InputWarning, match="misspelt: 'adherance_factor'"):
         read(tmp_path, MOVES.replace("signal_probability", "signal_probability,adherance_factor"))
     arrays = {"P": [[[1.0]]], "R": [[1.0]], "layout": "quantecon", "signal_reward": [[2.0]]}
     for more, message in ({}, "no signal_probability"), ({"signal_probability": 0.5}, "misspelt"):

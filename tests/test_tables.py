@@ -54,7 +54,7 @@ SAVED = {
     "column order": "\n".join(",".join(line.split(",")[::-1]) for line in LINES),
     "empty rows": CLEAN.replace("\n", "\n\n,,,,\n  \n"),
     "title": "Machines, by state; 2026\n\n" + CLEAN,
-    "extra columns": "\n".join(f"{n or ''},{line},note," for n, line in enumerate(LINES)),
+    "an index": "\n".join(f"{n or ''},{line}," for n, line in enumerate(LINES)),
     "split accent": CLEAN.replace("é", "e\u0301", 1),
 }
 
@@ -65,6 +65,9 @@ def test_a_saved_table_reads_like_the_clean_one(tmp_path, content):
 
 
 def test_guesses_are_announced(tmp_path):
+    extra_columns = "\n".join(f"{n or ''},{line},note," for n, line in enumerate(LINES))
+    with pytest.warns(aaq.InputWarning, match="not used, in case it is misspelt: 'note'$"):
+        assert_is_clean(read(tmp_path, extra_columns))
     with pytest.warns(aaq.InputWarning, match="line 3.*1252"):
         assert_is_clean(read(tmp_path, CLEAN.encode("cp1252")))
     with pytest.warns(aaq.InputWarning, match="'Repair' is read as 'repair'"):

@@ -4,6 +4,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from aaq_jax.files.header import standard_name
 from aaq_jax.files.table import SPELLINGS_OF_NOTHING, Table, such
 from aaq_jax.support.checks import notify
 from aaq_jax.support.labels import LabelIndex, Labels
@@ -40,6 +41,12 @@ def outcome_role(table: Table) -> str | None:
 
 def cost_note(table: Table) -> str:
     return f"{table.title('cost')} is a cost, so each value is minus a cost"
+
+
+def cost_reason(table: Table) -> dict[str, str]:
+    """Why a cost may be unused."""
+    costs = [title for title in table.header if standard_name(title) == "cost"]
+    return dict.fromkeys(costs if "reward" in table.columns else (), "since there is a reward")
 
 
 def successors(

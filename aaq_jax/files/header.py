@@ -19,17 +19,24 @@ _OTHER_NAMES = {
     "adherencefactor": "adherence_factor",
     "terminated": "terminal",
 }
-_FALLBACKS = {
-    "terminal": ("isterminal", "terminals", "terminations", "isdone", "dones", "done"),
-    "truncated": ("istruncated", "truncations", "timeouts"),
+FALLBACKS = {
+    "terminal": (
+        *("isterminal", "terminals", "terminations", "isdone", "dones", "done"),
+        *("terminateds", "isterminated", "terminalflag", "doneflag", "episodedone", "gameover"),
+    ),
+    "truncated": ("istruncated", "truncations", "timeouts", "truncateds", "timelimittruncated"),
 }
 """Names that other tools use, in order of preference. They count only if the role is still free."""
 
 _MOST_LISTED = 60
 
 
+def _bare_name(cell: Cell) -> str:
+    return re.sub(r"[\W_]+", "", unicodedata.normalize("NFKC", str(cell)).casefold())
+
+
 def standard_name(cell: Cell) -> str:
-    name = re.sub(r"[\W_]+", "", unicodedata.normalize("NFKC", str(cell)).casefold())
+    name = _bare_name(cell)
     return _OTHER_NAMES.get(name, name)
 
 
@@ -79,13 +86,24 @@ class Wanted(NamedTuple):
         )
         return len(found & {*self.names, *self.optional}) + standing_in / 2
 
+    def offered(self, header: Sequence[Cell]) -> tuple[str, ...]:
+        """The titles of the named columns, but for those whose role was left out on purpose."""
+        left_out = [role for role, name in self.renamed.items() if not name]
+        skipped = {"", *left_out, *(name for role in left_out for name in FALLBACKS.get(role, ()))}
+        return tuple(str(cell).strip() for cell in header if standard_name(cell) not in skipped)
+
     def positions(self, place: str, header: Sequence[Cell]) -> dict[str, int]:
         """Of every named column: by its role, its `feature_key` or else its standard name."""
         given = {role: _find(place, header, name) for role, name in self.renamed.items() if name}
         names = ["" if i in given.values() else standard_name(c) for i, c in enumerate(header)]
         names = ["" if name in self.renamed else name for name in names]
+        if (
+            "terminal" in map(_bare_name, header) and "terminal" in names
+        ):  # it outranks `terminated`
+            pairs = zip(names, header, strict=True)
+            names = [name if name != "terminal" else _bare_name(cell) for name, cell in pairs]
         found = {name: position for position, name in enumerate(names) if name} | given
-        for role, fallbacks in _FALLBACKS.items():
+        for role, fallbacks in FALLBACKS.items():
             fallback = next((name for name in fallbacks if name in found), None)
             if fallback and role not in found and role not in self.renamed:
                 found[role] = found.pop(fallback)

@@ -7,20 +7,20 @@ from pathlib import Path
 
 import numpy as np
 
-from aaq_jax.envs._from_arrays import LAYOUTS, from_arrays
-from aaq_jax.files.columns import cost_note, successors
+from aaq_jax.files.array_files import read_npz
+from aaq_jax.files.columns import cost_note, cost_reason, successors
 from aaq_jax.files.header import Wanted
 from aaq_jax.files.rounding import Rounding
 from aaq_jax.files.signal_tables import has_signals, read_signals, with_habits, with_signals
 from aaq_jax.files.state_tables import is_table
 from aaq_jax.files.table import Table, factorise
 from aaq_jax.files.table_reader import TableSource, read_table
+from aaq_jax.files.unused import announce_unused, ending_reasons
 from aaq_jax.model.laws import BaselineLike
 from aaq_jax.model.mdp import MDP, OutcomeRows, PairError, from_outcomes
 from aaq_jax.model.problem import Problem
 from aaq_jax.model.setting import DEFAULT_DISCOUNT
 from aaq_jax.model.signals import Signal
-from aaq_jax.support.archive import Header, read_arrays
 from aaq_jax.support.checks import SUM_TOLERANCE, InputError, notify
 from aaq_jax.support.labels import Label, LabelIndex, Labels, label_coordinates
 
@@ -30,17 +30,7 @@ _TRANSITIONS = Wanted(
     hint=lambda missing: "; a column cost will do for reward" * ("reward" in missing),
     stand_ins={"reward": "cost"},
 )
-_OTHER_ARRAY_NAMES = {"P": "transitions", "Q": "transitions", "R": "rewards"}
-_OTHER_ARRAY_NAMES |= {
-    "s_indices": "state_indices",
-    "a_indices": "action_indices",
-    "beta": "discount",
-}
 _SIGNAL_COLUMNS = ("signal", "signal_probability", "adherence_factor")
-_SIGNAL_ARRAYS = {
-    f"signal_{name}" for name in ("probability", "transitions", "rewards", "baseline")
-}
-_ARRAYS = ("transitions", "rewards", "state_indices", "action_indices", "terminal", "start")
 
 
 def read_problem(
@@ -70,7 +60,7 @@ def read_problem(
     """
     name = Path(source).stem if isinstance(source, str | Path) else "table"
     if isinstance(source, str | Path) and Path(source).suffix.lower() == ".npz":
-        problem, stored = _from_npz(source, layout)
+        problem, stored = read_npz(source, layout)
     elif layout is not None:
         raise InputError("layout is for .npz files only")
     else:
@@ -168,8 +158,7 @@ def _from_table(table: Table) -> Problem:
         rounding = Rounding(table, "probability")
         mdp, signals = build(rounding.undo(probability, pair, misses[pair], wrong_sum))
         rounding.announce()
-    if signals:
-        _name_unused(table.source, table.columns.keys() - {*_COLUMNS, *_SIGNAL_COLUMNS, "terminal"})
+    _announce_unused(table)
     if is_cost:
         notify(f"{table.source}: {cost_note(table)}")
     if len(destinations_only):
@@ -179,6 +168,19 @@ def _from_table(table: Table) -> Problem:
             f"destinations: state {_list_some(labels)}"
         )
     return Problem(mdp, "uniform", DEFAULT_DISCOUNT, states, actions, signals=signals)
+
+
+def _announce_unused(table: Table) -> None:
+    used = [*_COLUMNS, "terminal", *(_SIGNAL_COLUMNS if has_signals(table) else ())]
+    cut_off = "since a model has no cut-offs (if its rows do end an episode, name it terminal)"
+    if "terminal" in table.titles:
+        cut_off = (
+            f"since a model has no cut-offs (every row that {table.titles['terminal']} marks ends)"
+        )
+    reasons = ending_reasons(table, "name it terminal", cut_off) | cost_reason(table)
+    for key in table.titles.keys() & _SIGNAL_COLUMNS:
+        reasons[table.titles[key]] = "since a signal needs both signal and signal_probability"
+    announce_unused(table, used if "reward" in table.columns else [*used, "cost"], reasons)
 
 
 def _ending_in_place(states: np.ndarray, num_actions: int) -> OutcomeRows:
@@ -209,50 +211,3 @@ def _likely_cause(table: Table, rows: np.ndarray, probability: np.ndarray) -> st
     if np.isclose(probability.sum(), 100):
         return ". Write percentages with a % sign"
     return ""
-
-
-def _from_npz(path: str | Path, layout: str | None) -> tuple[Problem, Header]:
-    """The problem with a uniform baseline, and all that the file holds by its standard name."""
-    stored: Header = {
-        _OTHER_ARRAY_NAMES.get(name, name): array.item() if array.ndim == 0 else array
-        for name, array in read_arrays(path).items()
-    }
-    for name in "transitions", "rewards":
-        if name not in stored:
-            raise InputError(f"{path} has no array {name!r}; it holds {_list_some(list(stored))}")
-    if layout is None and "layout" not in stored:
-        raise InputError(f"{path}: name the layout of its arrays (--layout {' or '.join(LAYOUTS)})")
-    arrays = {name: stored[name] for name in (*_ARRAYS, "states", "actions") if name in stored}
-    arrays |= {"layout": layout or stored["layout"], "baseline": "uniform"}
-    try:
-        problem = from_arrays(**arrays)
-        if "signal_probability" in stored:
-            problem = problem.replace(signals=_signal_from_npz(stored, arrays))
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
-    about_signals = {name for name in stored if name.startswith(("signal", "adherence_"))}
-    if problem.signals:
-        _name_unused(path, about_signals - {*_SIGNAL_ARRAYS, "adherence_factor"})
-    elif about_signals:
-        notify(
-            f"{path}: with no signal_probability, {_list_some(sorted(about_signals))} is not used"
-        )
-    return problem, stored
-
-
-def _name_unused(source: str | Path, names: set[str]) -> None:
-    """A misspelt part of a signal would change the answer in silence."""
-    if names:
-        notify(f"{source}: not used, in case it is misspelt: {_list_some(sorted(names))}")
-
-
-def _signal_from_npz(stored: Header, arrays: Header) -> Signal:
-    """`arrays` are the arguments of `from_arrays` for the steps on which nothing is noticed."""
-    names = "transitions", "rewards"
-    changed: Header = {name: stored.get(f"signal_{name}", arrays[name]) for name in names}
-    try:
-        mdp = from_arrays(**arrays | changed).mdp
-    except InputError as error:
-        raise InputError(f"under the signal, {error}") from None
-    factor = stored.get("adherence_factor", 1.0)
-    return Signal(stored["signal_probability"], mdp, stored.get("signal_baseline"), factor)

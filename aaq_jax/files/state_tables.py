@@ -9,6 +9,7 @@ from aaq_jax.files.columns import positions_among
 from aaq_jax.files.rounding import Rounding
 from aaq_jax.files.table import Table, such
 from aaq_jax.files.table_reader import TableSource, read_table
+from aaq_jax.files.unused import announce_unused
 from aaq_jax.model.laws import Spaces, check_baseline, is_baseline_rule
 from aaq_jax.support.checks import SUM_TOLERANCE, InputError, first_true
 from aaq_jax.support.labels import Labels
@@ -31,7 +32,9 @@ class HabitRows(NamedTuple):
     probability: np.ndarray
 
 
-def read_habits(table: Table, spaces: Spaces, signal: np.ndarray | int = -1) -> HabitRows:
+def read_habits(table: Table, spaces: Spaces, signal: np.ndarray | None = None) -> HabitRows:
+    """`signal` is that of each row, if the problem has signals and the table a column for them."""
+    announce_unused(table, ["state", "action", "probability", "" if signal is None else "signal"])
     states, actions, available = spaces
     state = positions_among(table, "state", states)
     action = positions_among(table, "action", actions)
@@ -40,7 +43,9 @@ def read_habits(table: Table, spaces: Spaces, signal: np.ndarray | int = -1) -> 
     if is_mixed:
         table.refuse(probability < 0, "probability", "is negative")
     table.refuse(~available[state, action] & (probability > 0), "action", "is not available there")
-    _, group = np.unique(signal * len(states) + state, return_inverse=True)
+    _, group = np.unique(
+        state if signal is None else signal * len(states) + state, return_inverse=True
+    )
     laws = np.zeros((group.max() + 1, len(actions)))  # summed as `check_baseline` will sum them
     np.add.at(laws, (group, action), probability)
     misses = (np.abs(laws.sum(axis=1) - 1) > SUM_TOLERANCE)[group]
@@ -92,7 +97,10 @@ def read_adherence(source: TableSource, spaces: Spaces, encoding: str | None) ->
     state, adherence = positions_among(table, "state", states), table.numbers("adherence")
     table.refuse((adherence < 0) | (adherence > 1), "adherence", "is not in [0, 1]")
     rows_of_state = np.bincount(state, minlength=len(states))
-    if "recommended" in table.columns and rows_of_state.max() > 1:
+    is_by_advice = "recommended" in table.columns and rows_of_state.max() > 1
+    reasons = {table.titles.get("recommended", ""): "since each state has one row"}
+    announce_unused(table, ["state", "adherence", "recommended" if is_by_advice else ""], reasons)
+    if is_by_advice:
         return _adherence_by_advice(table, spaces, state, adherence)
     table.refuse(rows_of_state[state] > 1, "state", "has several rows")
     _refuse_missing(table, states, rows_of_state == 0)

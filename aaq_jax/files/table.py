@@ -47,6 +47,7 @@ class Table:
     Attributes:
         lines: the rows' numbers in a file.
         titles: each column's name as the user wrote it.
+        header: the same in their order, and with those that lost their key to another column.
     """
 
     source: str
@@ -54,6 +55,7 @@ class Table:
     lines: Sequence[int] | None = None
     separator: str = ""
     titles: dict[str, str] = dataclasses.field(default_factory=dict)
+    header: Sequence[str] = ()
 
     def __len__(self) -> int:
         return len(next(iter(self.columns.values())))

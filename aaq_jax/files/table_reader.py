@@ -49,7 +49,9 @@ def _from_file(path: str | Path, wanted: Wanted, encoding: str | None) -> Table:
     if not lines:
         raise InputError(f"{path} has column names but no rows")
     columns: dict[str, Sequence[Cell]] = {key: cells[i::width] for key, i in positions.items()}
-    return Table(str(path), columns, lines, separator, _titles(header, positions))
+    return Table(
+        str(path), columns, lines, separator, _titles(header, positions), wanted.offered(header)
+    )
 
 
 def _read_body(
@@ -96,7 +98,9 @@ def _from_columns(source: Mapping[str, object] | DataFrame, wanted: Wanted) -> T
     lengths = {str(header[i]): len(column) for i, column in sorted(cells.items())}
     if len(set(lengths.values())) > 1 or not any(lengths.values()):
         raise InputError(f"the table's columns must be equally long and not empty: {lengths}")
-    return Table("the table", columns, titles=_titles(header, positions))
+    return Table(
+        "the table", columns, titles=_titles(header, positions), header=wanted.offered(header)
+    )
 
 
 def _cells(name: str, column: object) -> Sequence[Cell]:

@@ -5,6 +5,7 @@ import dataclasses
 import numpy as np
 
 from aaq_jax.files.columns import blank_missing_advice
+from aaq_jax.files.header import list_titles
 from aaq_jax.files.table import SPELLINGS_OF_NOTHING, Table
 from aaq_jax.humans.coin import NO_ADVICE
 from aaq_jax.logs.roles import spare_columns
@@ -32,10 +33,10 @@ def read_actions(
     """The labels, the action taken and the advice computed."""
     if "recommended" not in table.columns:
         if no_advice is not None:
-            raise InputError(f"--no-advice needs --columns recommended=NAME{spare_columns(table)}")
+            spare = f" (unused: {list_titles(titles)})" if (titles := spare_columns(table)) else ""
+            raise InputError(f"--no-advice needs --columns recommended=NAME{spare}")
         notes.append(
-            "no column is the advice, so none was shown; if one is, give --columns "
-            f"recommended=NAME{spare_columns(table)}"
+            "no column is the advice, so none was shown; if one is, give --columns recommended=NAME"
         )
         actions, (action,) = table.labels("action", also=also)
         return actions, action, np.full(len(table), NO_ADVICE)

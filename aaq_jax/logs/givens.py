@@ -12,6 +12,7 @@ from aaq_jax.files.header import Wanted, feature_key, standard_name
 from aaq_jax.files.state_tables import baseline_from_table
 from aaq_jax.files.table import Table
 from aaq_jax.files.table_reader import TableSource, read_table
+from aaq_jax.files.unused import announce_unused
 from aaq_jax.humans.coin import NO_ADVICE
 from aaq_jax.logs.log import Log
 from aaq_jax.logs.rule import Rule, apply_rule
@@ -98,6 +99,7 @@ def read_rule(rule: RuleLike, log: Log, column: str, encoding: str | None) -> np
     role = next((name for name in ("recommended", "action") if name in table.columns), None)
     if role is None:
         raise InputError(f"{table.source}: a rule needs the columns state and recommended")
+    announce_unused(table, ["state", role])
     blank_missing_advice(table, role, log.actions)
     named, (own_state,) = table.labels("state")
     table.refuse(own_state < 0, "state", "is empty")

@@ -11,7 +11,7 @@ from aaq_jax.humans.coin import NO_ADVICE
 from aaq_jax.logs.episodes import end_at_sinks, fill_cut_offs
 from aaq_jax.logs.log import OutcomeLog
 from aaq_jax.logs.reading import read_log, read_states
-from aaq_jax.logs.roles import read_export
+from aaq_jax.logs.roles import read_export, unused_columns_note
 from aaq_jax.model.setting import Setting
 from aaq_jax.support.checks import InputError
 from aaq_jax.support.labels import Label, LabelIndex, Labels
@@ -107,7 +107,8 @@ def read_decisions(
             "advice to have depended on the state, earlier rows and chance alone"
         )
     indices = np.column_stack([state, advice, action, next_state, log.terminal])
-    return Decisions(indices.astype(np.int32), log.reward), notes + ended + filled
+    notes += ended + filled + unused_columns_note(table)
+    return Decisions(indices.astype(np.int32), log.reward), notes
 
 
 class _Rows(NamedTuple):

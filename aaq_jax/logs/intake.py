@@ -29,7 +29,7 @@ from aaq_jax.logs.log import Log, OutcomeLog
 from aaq_jax.logs.propensities import with_capped_weights
 from aaq_jax.logs.question import Question
 from aaq_jax.logs.reading import continuous_state_note, read_log, read_states
-from aaq_jax.logs.roles import read_export
+from aaq_jax.logs.roles import read_export, unused_columns_note
 from aaq_jax.logs.rule import Lookup, Rule
 from aaq_jax.logs.smoothers import smooth_features
 from aaq_jax.support.checks import InputError
@@ -86,7 +86,7 @@ def take_states(
         else read_given_baseline(table, log, rows, baseline),
         rule=None if rule is None else read_rule(rule, log, column, request.encoding),
     )
-    return log, question, column, notes
+    return log, question, column, notes + unused_columns_note(table)
 
 
 def _check_outcomes(table: Table, log: Log, request: Request, question: Question) -> None:
@@ -133,6 +133,7 @@ def take_cases(
             given_baseline=read_given_baseline(table, as_one, rows, request.baseline)
         )
     title = table.titles.get("recommended", "")
+    unused = unused_columns_note(table, own.next_keys)
     del table, own
     cases = CaseLog(log, encoding, values, is_of_showing)
     if title not in (each.name for each in encoding.features) and hidden_advice_tells(
@@ -143,7 +144,7 @@ def take_cases(
             f"hidden advice goes with what people did or with the outcome, beyond the features; "
             f"so {title} is a feature too, and the rule says when to show it"
         )
-    return cases, question, given, first_notes + notes
+    return cases, question, given, first_notes + notes + unused
 
 
 def _check_size(table: Table, log: Log) -> None:

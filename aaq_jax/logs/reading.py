@@ -117,12 +117,12 @@ def read_log(
 def _lacks_outcomes(table: Table, role: str | None) -> list[str]:
     if role is not None:
         return [
-            f"some rows are not terminal, and nothing says where they lead, so only adherence is "
-            f"found; give --columns episode=NAME or next_state=NAME{spare_columns(table)}"
+            "some rows are not terminal, and nothing says where they lead, so only adherence is "
+            "found; give --columns episode=NAME or next_state=NAME"
         ]
     if "next_state" in table.columns or spare_columns(table):
         return [
             "no column is the outcome, so only adherence is found; if one is, give --columns "
-            f"reward=NAME or cost=NAME{spare_columns(table)}"
+            "reward=NAME or cost=NAME"
         ]
     return []

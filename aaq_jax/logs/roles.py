@@ -2,10 +2,12 @@
 
 from collections.abc import Mapping, Sequence
 
-from aaq_jax.files.header import Wanted, feature_key, list_titles, standard_name
+from aaq_jax.files.columns import cost_reason, outcome_role
+from aaq_jax.files.header import Wanted, feature_key, standard_name
 from aaq_jax.files.table import Table
 from aaq_jax.files.table_reader import TableSource, read_table
-from aaq_jax.support.checks import InputError, notify
+from aaq_jax.files.unused import ending_reasons, unused_note, unused_titles
+from aaq_jax.support.checks import InputError
 
 ROLES = (
     *("state", "recommended", "shown", "propensity", "action", "reward", "cost", "next_state"),
@@ -15,6 +17,7 @@ MOST_FEATURES = 50
 CATEGORY = ":category"
 
 _AFTER_THE_ADVICE = "shown", "action", "reward", "cost", "next_state", "terminal", "truncated"
+_OF_THE_COURSE = "next_state", "terminal", "truncated", "episode", "step"
 
 
 def _hint(missing: Sequence[str]) -> str:
@@ -35,9 +38,6 @@ def _check_roles(columns: Mapping[str, str | None] | None) -> dict[str, str]:
         renamed[standard_name(typed)] = "" if name is None else str(name)
     if renamed.get("reward") and renamed.get("cost"):
         raise InputError("name a reward or a cost, not both")
-    for role, other in ("reward", "cost"), ("cost", "reward"):
-        if renamed.get(role):
-            renamed[other] = ""
     return renamed
 
 
@@ -63,14 +63,12 @@ def read_export(
 ) -> Table:
     """The table, with its columns under their roles, and each feature under its `feature_key`."""
     required = ("action",) if features else ("state", "action")
-    table = read_table(
-        source, Wanted(required, _check_roles(columns), features, ROLES, _hint), encoding
-    )
+    renamed = _check_roles(columns)
+    table = read_table(source, Wanted(required, renamed, features, ROLES, _hint), encoding)
     as_features = {table.titles[feature_key(name)] for name in features}
     if "reward" in table.columns and "cost" in table.columns:
-        del table.columns["cost"]
-        if (title := table.titles.pop("cost")) not in as_features:
-            notify(f"{table.source} has a reward, so its column {title!r} is not used")
+        other = "reward" if renamed.get("cost") else "cost"
+        del table.columns[other], table.titles[other]
     if "shown" in table.columns and "recommended" not in table.columns:
         raise InputError(
             f"{table.source}: {table.title('shown')} says when advice was shown, but no column "
@@ -87,8 +85,26 @@ def read_export(
     return table
 
 
-def spare_columns(table: Table) -> str:
-    """The end of a message that lists the columns with no role."""
-    used = {t for key, t in table.titles.items() if key in ROLES or key.startswith(feature_key(""))}
-    spare = [title for title in table.titles.values() if title not in {*used, "format_version"}]
-    return f" (unused: {list_titles(spare)})" if spare else ""
+def _used(table: Table) -> list[str]:
+    """The keys of the roles and the features. With no outcome, it is moot where a row leads."""
+    moot = () if outcome_role(table) else _OF_THE_COURSE
+    features = [key for key in table.columns if key.startswith(feature_key(""))]
+    return [*(role for role in ROLES if role not in moot), *features]
+
+
+def spare_columns(table: Table) -> list[str]:
+    """The titles of the columns that might still be given a role."""
+    return unused_titles(table, [*_used(table), *_OF_THE_COURSE])
+
+
+def unused_columns_note(table: Table, next_keys: Sequence[str] | None = None) -> list[str]:
+    """`next_keys`, in a log with features, are those of the columns that hold the next case."""
+    used = _used(table)
+    if next_keys is not None:
+        used = [*(key for key in used if key != "next_state"), *next_keys]
+    cut_off = "so it cuts off no episode (if it should, give --columns truncated=NAME)"
+    reasons = ending_reasons(table, "give --columns terminal=NAME", cut_off) | cost_reason(table)
+    if not outcome_role(table):
+        of_course = [table.titles[role] for role in _OF_THE_COURSE if role in table.titles]
+        reasons |= dict.fromkeys(of_course, "since there is no outcome")
+    return unused_note(table.source, unused_titles(table, used), reasons, "having no role")

@@ -35,6 +35,7 @@ class FeatureTable(NamedTuple):
     table: Table
     names: tuple[str, ...]
     states: States
+    next_keys: tuple[str, ...]
 
 
 def gather_features(table: Table, names: Sequence[str]) -> tuple[FeatureTable, list[str]]:
@@ -63,7 +64,9 @@ def gather_features(table: Table, names: Sequence[str]) -> tuple[FeatureTable, l
         )
     titles = {feature_key(name): name for name in keys}
     own = Table(table.source, columns, lines, table.separator, titles)
-    return FeatureTable(own, tuple(keys), States(range(len(own)), rows, next_state)), notes
+    states = States(range(len(own)), rows, next_state)
+    next_keys = () if next_state is None else tuple(following.values())
+    return FeatureTable(own, tuple(keys), states, next_keys), notes
 
 
 def _has_other_course(table: Table) -> bool:
