@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 import aaq_jax as aaq
-from aaq_jax.files import text
+from aaq_jax.files import containers
 from aaq_jax.files.writing import write_csv
 
 CLEAN = """state,action,next_state,probability,reward
@@ -131,7 +131,7 @@ def test_a_bad_table_is_refused_with_its_cause(tmp_path, message, content):
 
 
 def test_the_size_limit_is_stated(tmp_path, monkeypatch):
-    monkeypatch.setattr(text, "LARGEST_FILE", 10)
+    monkeypatch.setattr(containers, "LARGEST_FILE", 10)
     with pytest.raises(aaq.InputError, match="the limit for a table"):
         read(tmp_path, CLEAN)
 

@@ -85,6 +85,7 @@ def build_parser() -> argparse.ArgumentParser:
         if name not in ("fit", "advise"):
             _problem(command.add_argument_group("the problem").add_argument)
         add("--encoding", metavar="NAME", help="of text files not in UTF-8, UTF-16 or Windows-1252")
+        add("--case-sensitive", action="store_true", help="keep labels such as Aa and AA apart")
         add("--json", action="store_true", help="print one JSON object, and nothing else")
     return parser
 

@@ -58,7 +58,8 @@ def load_adherence(
     elif level is not None:
         raise InputError("give --adherence or --adherence-by-state, not both")
     else:
-        adherence = read_adherence(by_state, spaces_of(check_problem(problem)), arguments.encoding)
+        spaces = spaces_of(check_problem(problem))
+        adherence = read_adherence(by_state, spaces, arguments.encoding, arguments.case_sensitive)
     if by_advice is None:
         return adherence
     if isinstance(problem, MultiItemInventory):
@@ -112,6 +113,7 @@ def _named_problem(arguments: Namespace) -> Problem | MultiItemInventory:
         start=arguments.start,
         coordinates=arguments.coordinates,
         encoding=arguments.encoding,
+        case_sensitive=arguments.case_sensitive,
     )
 
 
@@ -131,6 +133,7 @@ def _from_file(arguments: Namespace) -> Problem:
         coordinates=arguments.coordinates,
         layout=arguments.layout,
         encoding=arguments.encoding,
+        case_sensitive=arguments.case_sensitive,
     )
 
 

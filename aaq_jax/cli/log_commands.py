@@ -45,7 +45,7 @@ def fit(arguments: Namespace) -> Output:
         arguments, "baseline", "adherence", "discount", "start", "learner", "min_visits", "seed"
     )
     options |= given_flags(arguments, "assume", "advice_cost", "evaluate", "encoding")
-    options |= given_flags(arguments, "features", "no_advice", "skip_incomplete")
+    options |= given_flags(arguments, "features", "no_advice", "skip_incomplete", "case_sensitive")
     columns = _columns(arguments.columns)
     result = aaq.fit(arguments.log, **options, columns=columns, progress=not arguments.quiet)
     out = output_folder(arguments, Path(arguments.log).stem, result)
@@ -116,7 +116,7 @@ def advise(arguments: Namespace) -> Output:
     if arguments.out and Path(arguments.out).suffix.lower() in (".xlsx", ".xls"):
         raise InputError(f"--out {arguments.out}: the rows are written as CSV, so name it .csv")
     rule = aaq.Rule.load(arguments.folder)
-    table = read_rows_for(rule, arguments.rows, arguments.encoding)
+    table = read_rows_for(rule, arguments.rows, arguments.encoding, arguments.case_sensitive)
     advice, notes = apply_rule(rule, table)
     for note in notes:
         notify(note)

@@ -4,6 +4,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from aaq_jax.files.cells import Cell, why_no_value
 from aaq_jax.files.header import standard_name
 from aaq_jax.files.table import SPELLINGS_OF_NOTHING, Table, such
 from aaq_jax.support.checks import notify
@@ -14,9 +15,9 @@ def positions_among(
     table: Table, column: str, labels: Labels, may_be_empty: bool = False
 ) -> np.ndarray:
     """A column's cells as positions among labels that are already known; −1 if empty."""
-    own_labels, (own_positions,) = table.labels(column)
+    own_labels, (own_positions,) = table.as_fine_as(labels).labels(column)
     table.refuse((own_positions < 0) & (not may_be_empty), column, "is empty")
-    find = LabelIndex(column, labels)
+    find = LabelIndex(column, labels, table.case_sensitive)
     positions = np.array([*map(find.get, own_labels), -1])[own_positions]
     if (unknown := (positions < 0) & (own_positions >= 0)).any():
         row = unknown.argmax()
@@ -24,10 +25,11 @@ def positions_among(
     return positions
 
 
-def blank_missing_advice(table: Table, column: str, actions: Iterable[object]) -> None:
+def blank_missing_advice(table: Table, column: str, actions: Iterable[Cell]) -> None:
     """R writes a missing value as NA. That is no action, unless somebody took it."""
     advice = table.columns[column]
-    nothing = SPELLINGS_OF_NOTHING - {"", *(str(cell).strip().casefold() for cell in actions)}
+    taken = (str(cell).strip().casefold() for cell in actions if not why_no_value(cell))
+    nothing = SPELLINGS_OF_NOTHING - {"", *taken}
     if blank := {cell for cell in set(advice) if str(cell).strip().casefold() in nothing}:
         notify(
             f"{table.source}: {table.title(column)} {min(blank, key=str)!r} is read as no advice"

@@ -8,9 +8,9 @@ import warnings
 
 import numpy as np
 
+from aaq_jax.files.cells import Cell
 from aaq_jax.files.numbers import readings
 from aaq_jax.files.table import Table, factorise
-from aaq_jax.files.text import Cell
 
 _IN_DIGITS = re.compile(r"(\d{1,2})([./-]) ?(\d{1,2})\2 ?(\d{4}|\d{2})\.?(?:[ ,T]+(.+))?")
 _YEAR_FIRST = re.compile(r"(\d{4})([./-])(\d{1,2})\2(\d{1,2})(?:[ ,T]+(.+))?")

@@ -5,8 +5,8 @@ import unicodedata
 from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
+from aaq_jax.files.cells import Cell
 from aaq_jax.files.table import NUMERIC_COLUMNS
-from aaq_jax.files.text import Cell
 from aaq_jax.support.checks import InputError
 
 _OTHER_NAMES = {

@@ -21,7 +21,7 @@ from aaq_jax.model.mdp import MDP, OutcomeRows, PairError, from_outcomes
 from aaq_jax.model.problem import Problem
 from aaq_jax.model.setting import DEFAULT_DISCOUNT
 from aaq_jax.model.signals import Signal
-from aaq_jax.support.checks import SUM_TOLERANCE, InputError, notify
+from aaq_jax.support.checks import SUM_TOLERANCE, InputError, check_flag, notify
 from aaq_jax.support.labels import Label, LabelIndex, Labels, label_coordinates
 
 _COLUMNS = ("state", "action", "next_state", "probability", "reward")
@@ -42,8 +42,11 @@ def read_problem(
     coordinates: bool = False,
     layout: str | None = None,
     encoding: str | None = None,
+    case_sensitive: bool = False,
 ) -> Problem:
     """A Problem from a table `state,action,next_state,probability,reward[,terminal]` or an `.npz`.
+
+    A column `cost` may stand in for `reward`; each value is then minus a cost.
 
     With the columns `signal` and `signal_probability`, a row that names a signal holds when the
     human notices it in private. So does such a row of the baseline's table.
@@ -57,14 +60,19 @@ def read_problem(
         coordinates: read numeric labels as coordinates, for the `fitted` learner.
         layout: of an `.npz` file that does not name its own: "pymdptoolbox" or "quantecon".
         encoding: of a text file that is not UTF-8, UTF-16 or Windows-1252.
+        case_sensitive: keep apart the labels that differ only in case, such as Aa and AA.
     """
+    case_sensitive = check_flag("case_sensitive", case_sensitive)
     name = Path(source).stem if isinstance(source, str | Path) else "table"
     if isinstance(source, str | Path) and Path(source).suffix.lower() == ".npz":
         problem, stored = read_npz(source, layout)
     elif layout is not None:
         raise InputError("layout is for .npz files only")
     else:
-        problem, stored = _from_table(read_table(source, _TRANSITIONS, encoding)), {}
+        problem, stored = (
+            _from_table(read_table(source, _TRANSITIONS, encoding, case_sensitive)),
+            {},
+        )
     if baseline is None:
         baseline = stored.get("baseline")
     if baseline is None:
@@ -78,6 +86,7 @@ def read_problem(
         start=start,
         coordinates=coordinates,
         encoding=encoding,
+        case_sensitive=case_sensitive,
     )
     if problem.signals and all(signal.baseline is None for signal in problem.signals):
         notify(f"{name}: no habit is given for any signal, so the human acts alike under all")
@@ -92,17 +101,20 @@ def adjust_problem(
     start: Label | None,
     coordinates: bool,
     encoding: str | None,
+    case_sensitive: bool = False,
 ) -> Problem:
     """The problem with whichever of these were given, as `read_problem` describes them."""
     changes: dict[str, object] = {}
     if is_table(baseline):
-        problem = with_habits(problem, read_table(baseline, ("state", "action"), encoding))
+        habits = read_table(baseline, ("state", "action"), encoding, case_sensitive)
+        problem = with_habits(problem, habits)
     elif baseline is not None:
         changes["baseline"] = baseline
     if discount is not None:
         changes["discount"] = discount
     if start is not None:
-        is_start = np.arange(problem.mdp.num_states) == LabelIndex("state", problem.states)(start)
+        find = LabelIndex("state", problem.states, case_sensitive)
+        is_start = np.arange(problem.mdp.num_states) == find(start)
         changes["mdp"] = dataclasses.replace(problem.mdp, start=is_start)
     if coordinates:
         by_state, by_action = label_coordinates(problem.states, problem.actions)

@@ -5,8 +5,8 @@ from collections.abc import Callable
 
 import numpy as np
 
+from aaq_jax.files.cells import Cell
 from aaq_jax.files.table import Table, factorise, such
-from aaq_jax.files.text import Cell
 from aaq_jax.support.checks import notify
 
 _DIGITS = re.compile(r"\d*(?:[.,](\d*))?(?:[eE]([+-]?\d{1,3}))?\s*([%％]?)")

@@ -38,6 +38,7 @@ class SignalRows(NamedTuple):
 
 def read_signals(table: Table, states: Labels, state: np.ndarray) -> SignalRows:
     """`state` is that of each row."""
+    table.refuse_errors("signal")
     names, (signal,) = table.labels("signal")
     given = table.numbers("signal_probability", empty=np.nan)
     table.refuse((signal >= 0) & np.isnan(given), "signal_probability", "is empty")
@@ -122,6 +123,7 @@ def with_habits(problem: Problem, table: Table) -> Problem:
     if cases is None or "signal" not in table.columns:
         return problem.replace(baseline=baseline_from_table(table, spaces, exempt))
     names = [signal.name for signal in problem.signals]
+    table.refuse_errors("signal")
     signal = positions_among(table, "signal", names, may_be_empty=True)
     always_noticed = np.asarray(cases.probability[:, 0] <= SUM_TOLERANCE)
     habits = read_habits(table, spaces, signal)

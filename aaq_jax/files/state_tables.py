@@ -90,10 +90,12 @@ def baseline_from_table(
     return check_baseline(law, spaces)
 
 
-def read_adherence(source: TableSource, spaces: Spaces, encoding: str | None) -> np.ndarray:
+def read_adherence(
+    source: TableSource, spaces: Spaces, encoding: str | None, case_sensitive: bool = False
+) -> np.ndarray:
     """θ from a table `state,adherence`, [state]; or with `recommended` too, [state, action]."""
     states = spaces.states
-    table = read_table(source, ("state", "adherence"), encoding)
+    table = read_table(source, ("state", "adherence"), encoding, case_sensitive)
     state, adherence = positions_among(table, "state", states), table.numbers("adherence")
     table.refuse((adherence < 0) | (adherence > 1), "adherence", "is not in [0, 1]")
     rows_of_state = np.bincount(state, minlength=len(states))

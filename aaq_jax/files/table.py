@@ -3,7 +3,6 @@
 import contextlib
 import dataclasses
 import itertools
-import unicodedata
 from collections import Counter
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
@@ -11,10 +10,11 @@ from datetime import date
 
 import numpy as np
 
+from aaq_jax.files.cells import NOT_AVAILABLE, Cell, why_no_value
 from aaq_jax.files.numbers import Amount, amount, decimal_marks, readings
-from aaq_jax.files.text import Cell
-from aaq_jax.support.checks import InputError, notify
-from aaq_jax.support.labels import Label, Labels, as_label, quoted
+from aaq_jax.files.spellings import label_of, share_labels
+from aaq_jax.support.checks import InputError
+from aaq_jax.support.labels import Labels, differ_only_in_case, quoted
 
 NUMERIC_COLUMNS = ("probability", "reward", "adherence", "signal_probability", "adherence_factor")
 _MONEY = "reward", "cost"
@@ -24,7 +24,6 @@ _QUANTITIES = (*NUMERIC_COLUMNS, *_MONEY, "propensity")
 SPELLINGS_OF_NOTHING = frozenset(
     ("", "na", "n/a", "#n/a", "nan", "nat", "null", "none", "<na>", "\\n", "-", ".")
 )
-FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 _FLAGS = dict.fromkeys(("1", "true", "t", "yes", "y", "wahr", "vrai"), True)
 _FLAGS |= dict.fromkeys(("0", "false", "f", "no", "n", "falsch", "faux", ""), False)
 
@@ -48,6 +47,7 @@ class Table:
         lines: the rows' numbers in a file.
         titles: each column's name as the user wrote it.
         header: the same in their order, and with those that lost their key to another column.
+        case_sensitive: labels that differ only in case are kept apart.
     """
 
     source: str
@@ -56,6 +56,7 @@ class Table:
     separator: str = ""
     titles: dict[str, str] = dataclasses.field(default_factory=dict)
     header: Sequence[str] = ()
+    case_sensitive: bool = False
 
     def __len__(self) -> int:
         return len(next(iter(self.columns.values())))
@@ -71,8 +72,8 @@ class Table:
         if wrong.any():
             row = int(wrong.argmax())
             cell, title = self.columns[column][row], self.title(column)
-            message = f"{title} is empty" if cell == "" else f"{title} {quoted(cell)} {fault}"
-            raise self.error(row, message + such(wrong.sum()) + remedy)
+            fault = "is empty" if cell == "" else why_no_value(cell) or f"{quoted(cell)} {fault}"
+            raise self.error(row, f"{title} {fault}{such(wrong.sum())}{remedy}")
 
     def title(self, column: str) -> str:
         """The column's role, unless the user calls it something else."""
@@ -159,64 +160,43 @@ class Table:
         if name not in self.columns:
             return np.zeros(len(self), bool)
         distinct, positions = factorise(self.columns[name])
-        values = np.array([_FLAGS.get(str(_label(cell)).casefold(), -1) for cell in distinct])
+        values = np.array([_FLAGS.get(str(label_of(cell)).casefold(), -1) for cell in distinct])
         self.refuse(values[positions] < 0, name, "is none of true, false, yes, no, 1 and 0")
         return values[positions].astype(bool)
 
     def labels(self, *names: str, also: Labels = ()) -> tuple[Labels, list[np.ndarray]]:
-        """The labels that columns share, and each column as indices into them, −1 where empty.
+        """The labels that columns share, and each column as indices into them.
 
-        Numbers come first, sorted; then names, in order of appearance.
+        An index is −1 where the cell is empty or #N/A.
         """
         factorised = [factorise(self.columns[name]) for name in names]
-        spellings = [[_label(cell) for cell in distinct] for distinct, _ in factorised]
-        labels = self._merge_spellings([*itertools.chain(*spellings), *also])
-        labels.sort(key=_numeric_order)
-        index = {_folded(label): position for position, label in enumerate(labels)} | {"": -1}
+        for name, (distinct, positions) in zip(names, factorised, strict=True):
+            is_error = [bool(why_no_value(c)) and label_of(c) != NOT_AVAILABLE for c in distinct]
+            self.refuse(np.array(is_error, bool)[positions], name, "")
+        spellings = [["" if why_no_value(c) else label_of(c) for c in own] for own, _ in factorised]
+        labels, index = share_labels(self.source, [*spellings, also], self.case_sensitive)
         columns = [
-            np.array([index[_folded(label)] for label in own], dtype=np.int64)[positions]
+            np.array([index[label] for label in own], dtype=np.int64)[positions]
             for own, (_, positions) in zip(spellings, factorised, strict=True)
         ]
-        return tuple(labels), columns
+        return labels, columns
 
     def identifiers(self, name: str) -> tuple[Labels, np.ndarray]:
         """As `labels`, for the names of episodes or people: case counts, and all are sorted."""
         distinct, positions = factorise(self.columns[name])
-        own = [_label(cell) for cell in distinct]
+        own = [label_of(cell) for cell in distinct]
         labels = sorted(set(own) - {""}, key=lambda label: (isinstance(label, str), label))
         index = {label: position for position, label in enumerate(labels)} | {"": -1}
         return tuple(labels), np.array([index[label] for label in own], np.int64)[positions]
 
-    def _merge_spellings(self, spellings: Labels) -> list[Label]:
-        """The first spelling of each label but the empty one, with a note on any look-alikes."""
-        first_spelling: dict[str, Label] = {}
-        for label in dict.fromkeys(spellings):
-            first = first_spelling.setdefault(_folded(label), label)
-            if first != label:
-                notify(f"{self.source}: {label!r} is read as {first!r}; they differ only in case")
-        first_spelling.pop("", None)
-        for folded, label in first_spelling.items():
-            bare = folded.rstrip(".,;:!?")
-            if bare != folded and bare in first_spelling:
-                other = first_spelling[bare]
-                notify(f"{self.source}: {label!r} and {other!r} are read as two labels")
-        return list(first_spelling.values())
+    def refuse_errors(self, name: str) -> None:
+        """For a column in which a spreadsheet's error would pass for a name, or for no name."""
+        cells = self.columns.get(name, ())
+        if wrong := set(filter(why_no_value, set(cells))):
+            self.refuse(np.array([cell in wrong for cell in cells]), name, "")
 
-
-def _label(cell: Cell) -> Label:
-    text = unicodedata.normalize("NFC", str(cell)).strip()
-    # The apostrophe with which `write_csv` keeps a spreadsheet from running a label as a formula.
-    is_escaped = text.startswith("'") and text[1:].startswith(FORMULA_STARTS)
-    return as_label(text[1:] if is_escaped else text)
-
-
-def _numeric_order(label: Label) -> float:
-    """A label's value, or ∞ for a name."""
-    if isinstance(label, int):
-        return label
-    return min(readings(label).values(), key=abs, default=np.inf)
-
-
-def _folded(label: Label) -> str:
-    """The form in which two spellings of one label are equal."""
-    return str(label) if isinstance(label, int) else unicodedata.normalize("NFKC", label).casefold()
+    def as_fine_as(self, labels: Labels) -> "Table":
+        """The table, with case counting if it does among these labels."""
+        return (
+            dataclasses.replace(self, case_sensitive=True) if differ_only_in_case(labels) else self
+        )

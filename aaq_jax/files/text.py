@@ -1,22 +1,18 @@
-"""From the bytes of a text file or a workbook to numbered rows of cells, starting at the header."""
+"""From the bytes of a text file to numbered rows of cells, starting at the header."""
 
 import codecs
+import contextlib
 import csv
 import io
 import itertools
 import re
-import zipfile
-from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+import threading
+from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import TypeAlias
 
+from aaq_jax.files.cells import HEADER_WITHIN, HeaderScore, NumberedRows
 from aaq_jax.support.checks import InputError, notify
-from aaq_jax.support.extras import import_extra
 
-LARGEST_FILE = 500_000_000
-"""Bytes. Reading takes about twenty times a file's size in memory."""
-
-_HEADER_WITHIN = 100
 _SEPARATORS = ",;\t|"
 _LINE_END = re.compile(r"\r\n|\r|\n")
 _BYTE_ORDER_MARKS = (
@@ -26,54 +22,70 @@ _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8-sig"),
 )
-
-Cell: TypeAlias = Hashable
-"""Text from a text file; from a workbook or a DataFrame also a number, a date, and so on."""
-
-NumberedRows: TypeAlias = Iterator[tuple[int, Sequence[Cell]]]
-HeaderScore: TypeAlias = Callable[[Sequence[Cell]], float]
-"""How many of the wanted column names a row holds."""
+_CONTROL_CHARACTER = re.compile(r"[\x01-\x08\x0e-\x19\x1c-\x1f]")
+_MARKUP = re.compile(r'\s*(?:(?P<JSON>\[?\s*\{\s*"|\[\s*\[)|<(?:\?xml|!doctype|html|table))', re.I)
+_FIELD_LIMIT_LOCK = threading.RLock()
 
 
-def read_rows(
-    path: Path, score: HeaderScore, needed: int, encoding: str | None
+@contextlib.contextmanager
+def long_cells() -> Iterator[None]:
+    """`csv` limits a cell to 128 kB, with one setting for the whole process."""
+    with _FIELD_LIMIT_LOCK:
+        before = csv.field_size_limit(2**31 - 1)
+        try:
+            yield
+        finally:
+            csv.field_size_limit(before)
+
+
+def text_rows(
+    path: Path, data: bytes, score: HeaderScore, needed: int, encoding: str | None
 ) -> tuple[NumberedRows, str]:
-    """(line number, cells) from the likeliest header on, and the separator ("" in a workbook)."""
-    try:
-        if (size := path.stat().st_size) > LARGEST_FILE:
-            raise InputError(
-                f"{path} has {size / 1e6:,.0f} MB; the limit for a table is "
-                f"{LARGEST_FILE / 1e6:.0f} MB"
-            )
-        data = path.read_bytes()
-    except OSError as error:
-        raise InputError(f"cannot read {path}: {error.strerror}") from None
-    if data.startswith(b"PK\x03\x04"):
-        return _sheet_rows(path, data, score, needed), ""
-    if data.startswith(b"\xd0\xcf\x11\xe0"):
-        raise InputError(f"{path} is an old or encrypted Excel file; save it as .xlsx or CSV")
+    """The rows from the likeliest header on, and the separator. Read them within `long_cells`."""
+    head = data[:2000].decode(_evident_encoding(data) or "latin-1", "ignore")
+    if not encoding and len(_CONTROL_CHARACTER.findall(head)) > 2 + len(head) / 50:
+        raise InputError(f"{path} is a binary file, not a table; save it as CSV or .xlsx")
     text = _decode(path, data, encoding).replace("\0", "")
     if not text.strip():
         raise InputError(f"{path} is empty")
     lines = io.StringIO(text, newline="").readlines()
-    skipped, separator = _find_header(lines, score)
-    return _text_rows(path, lines, skipped, separator), separator
+    found, skipped, separator = _find_header(lines, score)
+    if found <= needed - 1 and (markup := _MARKUP.match(text)):
+        kind = markup.lastgroup or "XML or HTML"
+        raise InputError(f"{path} holds {kind}, not a table; save it as CSV or .xlsx")
+    if found <= needed - 1 and (spaced := _find_spaced_header(lines, score, found)) is not None:
+        lines, skipped, separator = [line.strip() + "\n" for line in lines], spaced, " "
+    return _parsed_rows(path, lines, skipped, separator), separator
 
 
 def _parse(lines: Iterable[str], separator: str, strict: bool = False) -> list[list[str]]:
     return list(csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=strict))
 
 
-def _find_header(lines: list[str], score: HeaderScore) -> tuple[int, str]:
-    """The lines above the header, and the separator. Of equally likely lines, the first wins."""
+def _find_header(lines: list[str], score: HeaderScore) -> tuple[float, int, str]:
+    """Its score, the lines above it, and the separator. Of equally likely lines, the first wins."""
 
     def likelihood(candidate: tuple[int, str]) -> tuple[float, bool, int, int, str]:
         number, separator = candidate
         (cells,) = _parse([lines[number][:100_000]], separator)
         return score(cells), len(cells) > 1, -number, len(cells), separator
 
-    numbers = range(min(len(lines), _HEADER_WITHIN))
-    return max(itertools.product(numbers, _SEPARATORS), key=likelihood)
+    numbers = range(min(len(lines), HEADER_WITHIN))
+    best = max(itertools.product(numbers, _SEPARATORS), key=likelihood)
+    return likelihood(best)[0], *best
+
+
+def _find_spaced_header(lines: list[str], score: HeaderScore, to_beat: float) -> int | None:
+    """The lines above it, if there is one. A title has spaces too, but no such row under it."""
+    top = [line.strip()[:100_000] for line in lines[: HEADER_WITHIN + 1]]
+    rows = [(number, _parse([line], " ")[0]) for number, line in enumerate(top) if line]
+    best = None
+    for (number, cells), (_, below) in itertools.pairwise(rows):
+        has_other_mark = any(mark in top[number] for mark in _SEPARATORS)
+        is_like_a_row = abs(len(below) - len(cells)) < len(below) / 2
+        if is_like_a_row and not has_other_mark and score(cells) > to_beat:
+            best, to_beat = number, score(cells)
+    return best
 
 
 def _evident_encoding(data: bytes) -> str | None:
@@ -110,7 +122,7 @@ def _decode(path: Path, data: bytes, encoding: str | None) -> str:
     return text
 
 
-def _text_rows(path: Path, lines: list[str], skipped: int, separator: str) -> NumberedRows:
+def _parsed_rows(path: Path, lines: list[str], skipped: int, separator: str) -> NumberedRows:
     reader = csv.reader(
         itertools.islice(lines, skipped, None), delimiter=separator, skipinitialspace=True
     )
@@ -126,25 +138,3 @@ def _text_rows(path: Path, lines: list[str], skipped: int, separator: str) -> Nu
             line = end + 1
     except csv.Error as error:
         raise InputError(f"{path}, line {line}: a quotation mark is not closed ({error})") from None
-
-
-def _sheet_rows(path: Path, data: bytes, score: HeaderScore, needed: int) -> NumberedRows:
-    openpyxl = import_extra("openpyxl", "excel")
-    try:
-        book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
-    except (zipfile.BadZipFile, KeyError, OSError, ValueError):
-        raise InputError(f"{path} is not an .xlsx workbook that can be read") from None
-    headers = []
-    for sheet in book.worksheets:
-        sheet.reset_dimensions()  # some programs record too small a range, which would drop rows
-        top_rows = sheet.iter_rows(max_row=_HEADER_WITHIN, values_only=True)
-        scores = [score(row) for row in top_rows] or [0]
-        headers.append((max(scores), scores.index(max(scores)) + 1, sheet))
-    most, line, sheet = max(headers, key=lambda header: header[0])
-    complete = [repr(sheet.title) for found, _, sheet in headers if found == most > needed - 1]
-    if len(complete) > 1:
-        raise InputError(
-            f"{path}: the sheets {', '.join(complete)} each hold such a table; keep one"
-        )
-    for number, row in enumerate(sheet.iter_rows(min_row=line, values_only=True), line):
-        yield number, ["" if cell is None else cell for cell in row]

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from aaq_jax.files.table import FORMULA_STARTS
+from aaq_jax.files.cells import FORMULA_STARTS
 from aaq_jax.support.archive import replacing
 
 CSV_FORMAT_VERSION = 1

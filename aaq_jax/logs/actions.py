@@ -10,10 +10,9 @@ from aaq_jax.files.table import SPELLINGS_OF_NOTHING, Table
 from aaq_jax.humans.coin import NO_ADVICE
 from aaq_jax.logs.roles import spare_columns
 from aaq_jax.support.checks import InputError
-from aaq_jax.support.labels import Label, Labels, as_label
+from aaq_jax.support.labels import TRUTH_VALUES, Label, Labels, as_label
 
 _OFTEN_ADVISED = 100
-_TRUTH_VALUES = {"true": "1", "false": "0"}
 
 
 def was_shown(table: Table, computed: np.ndarray) -> np.ndarray:
@@ -43,7 +42,6 @@ def read_actions(
     if no_advice is not None:
         _blank_no_advice(table, no_advice)
     blank_missing_advice(table, "recommended", set(table.columns["action"]))
-    _match_truth_values(table)
     actions, (action, computed) = table.labels("action", "recommended", also=also)
     advised = np.bincount(computed[computed >= 0], minlength=len(actions))
     advised[action[action >= 0]] = 0
@@ -56,24 +54,16 @@ def read_actions(
     return actions, action, computed
 
 
-def _spelling(cell: object) -> str:
-    text = str(as_label(cell)).casefold()
-    return _TRUTH_VALUES.get(text, text)
-
-
-def _match_truth_values(table: Table) -> None:
-    """If the actions are true and false, advice of 1 and 0 means them; and the other way round."""
-    actions = {_spelling(cell): cell for cell in dict.fromkeys(table.columns["action"])}
-    if actions.keys() <= {"0", "1", ""}:
-        advice = table.columns["recommended"]
-        meant = {cell: actions.get(_spelling(cell), cell) for cell in dict.fromkeys(advice)}
-        table.columns["recommended"] = [meant[cell] for cell in advice]
+def _spelling(cell: object, case_sensitive: bool = False) -> str:
+    text = str(as_label(cell))
+    return TRUTH_VALUES.get(text.casefold(), text if case_sensitive else text.casefold())
 
 
 def _blank_no_advice(table: Table, no_advice: Label) -> None:
     advice = table.columns["recommended"]
     distinct = dict.fromkeys(advice)
-    blank = {cell for cell in distinct if _spelling(cell) == _spelling(no_advice)}
+    none = _spelling(no_advice, table.case_sensitive)
+    blank = {cell for cell in distinct if _spelling(cell, table.case_sensitive) == none}
     # pandas has already read such a spelling as missing.
     if not blank and not (_spelling(no_advice) in SPELLINGS_OF_NOTHING and "" in distinct):
         some = ", ".join(repr(str(cell)[:30]) for cell in list(distinct)[:8])

@@ -99,6 +99,7 @@ def _endings(table: Table) -> tuple[np.ndarray, np.ndarray]:
 def _episodes(table: Table) -> np.ndarray | None:
     if "episode" not in table.columns:
         return None
+    table.refuse_errors("episode")
     _, episode = table.identifiers("episode")
     table.refuse(episode < 0, "episode", "is empty")
     return episode

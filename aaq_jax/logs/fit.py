@@ -20,7 +20,14 @@ from aaq_jax.logs.question import Question
 from aaq_jax.logs.roles import check_features
 from aaq_jax.logs.rule import Lookup, Rule, features_learned_from
 from aaq_jax.model.setting import DEFAULT_DISCOUNT
-from aaq_jax.support.checks import InputError, check_choice, check_count, check_number, notify
+from aaq_jax.support.checks import (
+    InputError,
+    check_choice,
+    check_count,
+    check_flag,
+    check_number,
+    notify,
+)
 from aaq_jax.support.labels import Label
 
 _OWN_ROWS_FLATTER = (
@@ -48,6 +55,7 @@ def fit(
     no_advice: Label | None = None,
     skip_incomplete: bool = False,
     progress: bool = False,
+    case_sensitive: bool = False,
 ) -> Fit:
     """Estimate adherence from a log, and find advice that the log shows to be better than habit.
 
@@ -81,6 +89,7 @@ def fit(
         no_advice: the value of `recommended` that means none.
         skip_incomplete: leave out the rows with no state, action or outcome, and count them.
         progress: show a bar on standard error while features are fitted.
+        case_sensitive: keep apart the labels that differ only in case. The rule then does so too.
 
     >>> import aaq_jax as aaq
     >>> log = aaq.simulate(aaq.envs.machine_replacement(), 0.7, unadvised=0.3)
@@ -94,13 +103,16 @@ def fit(
     min_visits = check_count("min_visits", min_visits)
     seed = check_count("seed", seed, low=0)
     advice_cost = check_number("advice_cost", advice_cost, low=0)
+    case_sensitive = check_flag("case_sensitive", case_sensitive)
     if assume is not None:
         check_choice("assume", assume, BASES)
     if assume == "advice" and adherence is not None:
         raise InputError("another adherence than the log's needs the basis informed, or coin")
     if stored := stored_rule(evaluate):
         evaluate, features = stored, features_learned_from(stored) if features is None else features
-    request = Request(log, encoding, columns, no_advice, skip_incomplete, baseline, evaluate)
+    request = Request(
+        log, encoding, columns, no_advice, skip_incomplete, baseline, evaluate, case_sensitive
+    )
     question = Question(adherence, discount, min_visits, seed, assume, advice_cost)
     if names := check_features(features, log):
         if start is not None or learner != "aware":
@@ -117,6 +129,8 @@ def fit(
     if result.advised_share and result.improvement_low <= 0:
         caveat = ", and ".join(filter(None, ["is not confirmed to beat no advice", caveat]))
     rule = result.rule and dataclasses.replace(result.rule, caveat=caveat)
+    if rule and case_sensitive:
+        rule = dataclasses.replace(rule, _case_sensitive=True)
     return dataclasses.replace(result, rule=rule)
 
 

@@ -78,7 +78,9 @@ def advice_of(rule: Rule, cases: Table, actions: Labels) -> np.ndarray:
     return index[advice]
 
 
-def read_rule(rule: RuleLike, log: Log, column: str, encoding: str | None) -> np.ndarray:
+def read_rule(
+    rule: RuleLike, log: Log, column: str, encoding: str | None, case_sensitive: bool = False
+) -> np.ndarray:
     """An action index or `NO_ADVICE` for each of the log's states, which it calls `column`."""
     advice = np.full(len(log.states), NO_ADVICE)
     if is_always(rule):
@@ -86,16 +88,16 @@ def read_rule(rule: RuleLike, log: Log, column: str, encoding: str | None) -> np
         return advice
     if stored := stored_rule(rule):
         states = dict.fromkeys(map(feature_key, (column, "state")), log.states)
-        return advice_of(stored, Table("the log's states", dict(states)), log.actions)
+        cases = Table("the log's states", dict(states), case_sensitive=case_sensitive)
+        return advice_of(stored, cases, log.actions)
     if isinstance(rule, str) and not Path(rule).exists():
         raise InputError(f"the rule {rule!r} is no file, nor always:ACTION")
     if isinstance(rule, Mapping) and all(
         cell is None or np.isscalar(cell) for cell in rule.values()
     ):
         rule = {"state": list(rule), "recommended": list(rule.values())}
-    table = read_table(
-        cast(TableSource, rule), Wanted(("state",), optional=("recommended",)), encoding
-    )
+    wanted = Wanted(("state",), optional=("recommended",))
+    table = read_table(cast(TableSource, rule), wanted, encoding, case_sensitive)
     role = next((name for name in ("recommended", "action") if name in table.columns), None)
     if role is None:
         raise InputError(f"{table.source}: a rule needs the columns state and recommended")
@@ -105,7 +107,7 @@ def read_rule(rule: RuleLike, log: Log, column: str, encoding: str | None) -> np
     table.refuse(own_state < 0, "state", "is empty")
     table.refuse(np.bincount(own_state)[own_state] > 1, "state", "has several rows")
     action = positions_among(table, role, log.actions, may_be_empty=True)
-    find, unknown = LabelIndex("state", log.states), []
+    find, unknown = LabelIndex("state", log.states, case_sensitive), []
     for label, chosen in zip((named[own] for own in own_state), action, strict=True):
         try:
             advice[find(label)] = chosen

@@ -14,7 +14,7 @@ from aaq_jax.logs.reading import read_log, read_states
 from aaq_jax.logs.roles import read_export, unused_columns_note
 from aaq_jax.model.setting import Setting
 from aaq_jax.support.checks import InputError
-from aaq_jax.support.labels import Label, LabelIndex, Labels
+from aaq_jax.support.labels import Label, LabelIndex, Labels, differ_only_in_case
 
 LARGEST_REWARD = 1e30
 """Learning runs in float32."""
@@ -76,7 +76,8 @@ def read_decisions(
     encoding: str | None,
 ) -> tuple[Decisions, list[str]]:
     """A log, read as `fit` reads it, in the indices of `setting`; and notes."""
-    table = read_export(source, columns, (), encoding)
+    case_sensitive = differ_only_in_case(setting.states) or differ_only_in_case(setting.actions)
+    table = read_export(source, columns, (), encoding, case_sensitive)
     states = read_states(table, ())
     log, rows, notes, _ = read_log(table, states, setting.actions, no_advice, skip_incomplete)
     if not isinstance(log, OutcomeLog):

@@ -51,16 +51,19 @@ class Request(NamedTuple):
     skip_incomplete: bool
     baseline: TableSource | None
     evaluate: RuleLike | None
+    case_sensitive: bool = False
 
 
 def take_states(
     request: Request, question: Question, start: Label | None, is_smooth: bool
 ) -> tuple[Log, Question, str, list[str]]:
     """The log, the question in its indices, the name of its state column, and notes."""
-    table = read_export(request.log, request.columns, (), request.encoding)
+    table = read_export(request.log, request.columns, (), request.encoding, request.case_sensitive)
     baseline: object = request.baseline
     if is_table(baseline):
-        baseline = read_table(baseline, ("state", "action"), request.encoding)
+        baseline = read_table(
+            baseline, ("state", "action"), request.encoding, request.case_sensitive
+        )
     more_states, more_actions = labels_of_baseline(baseline)
     states = read_states(table, more_states)
     log, rows, notes, _ = read_log(
@@ -79,12 +82,16 @@ def take_states(
     _check_outcomes(table, log, request, question)
     column, rule = table.titles["state"], request.evaluate
     question = question._replace(
-        start=None if start is None else LabelIndex("state", log.states)(start),
+        start=None
+        if start is None
+        else LabelIndex("state", log.states, request.case_sensitive)(start),
         features=smooth_features(log) if is_smooth else None,
         given_baseline=None
         if baseline is None
         else read_given_baseline(table, log, rows, baseline),
-        rule=None if rule is None else read_rule(rule, log, column, request.encoding),
+        rule=None
+        if rule is None
+        else read_rule(rule, log, column, request.encoding, request.case_sensitive),
     )
     return log, question, column, notes + unused_columns_note(table)
 
@@ -115,7 +122,9 @@ def take_cases(
         raise InputError(
             "with features, a baseline must be always:ACTION or uniform, or be left out"
         )
-    table = read_export(request.log, request.columns, tuple(names), request.encoding)
+    table = read_export(
+        request.log, request.columns, tuple(names), request.encoding, request.case_sensitive
+    )
     own, first_notes = gather_features(table, tuple(names))
     categories = {table.titles[feature_key(name)] for name in names if names[name]}
     encoding, values = learn_encoding(own.table, own.names, categories)
@@ -173,7 +182,9 @@ def _rule_by_case(
             )
         column = table.titles.get("state", own.names[0])
         states, _ = own.table.labels(feature_key(column))
-        advice = read_rule(given, replace(log, states=states), column, request.encoding)
+        advice = read_rule(
+            given, replace(log, states=states), column, request.encoding, request.case_sensitive
+        )
         rule = Rule(log.actions, Lookup(column, states, advice))
     return rule, advice_of(rule, own.table, log.actions)
 

@@ -76,6 +76,7 @@ def read_log(
     gaps |= {role: table.missing(role)} if role else {}
     kept = complete_rows(table, gaps, skip_incomplete, notes)
     notes += uneven_gaps(kept, recommended >= 0)
+    table.refuse_errors("person")
     people, person = table.identifiers("person") if "person" in table.columns else ((), None)
     propensity, weight, is_of_showing = None, None, False
     if "propensity" in table.columns:

@@ -60,11 +60,13 @@ def read_export(
     columns: Mapping[str, str | None] | None,
     features: Sequence[str],
     encoding: str | None,
+    case_sensitive: bool = False,
 ) -> Table:
     """The table, with its columns under their roles, and each feature under its `feature_key`."""
     required = ("action",) if features else ("state", "action")
     renamed = _check_roles(columns)
-    table = read_table(source, Wanted(required, renamed, features, ROLES, _hint), encoding)
+    wanted = Wanted(required, renamed, features, ROLES, _hint)
+    table = read_table(source, wanted, encoding, case_sensitive)
     as_features = {table.titles[feature_key(name)] for name in features}
     if "reward" in table.columns and "cost" in table.columns:
         other = "reward" if renamed.get("cost") else "cost"

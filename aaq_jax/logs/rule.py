@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -20,7 +20,8 @@ from aaq_jax.logs.features.storage import policy_from, stored_policy
 from aaq_jax.logs.roles import CATEGORY
 from aaq_jax.support.archive import DamagedFileError, read_archive, write_archive
 from aaq_jax.support.checks import InputError, notify
-from aaq_jax.support.labels import Label, Labels, name_actions
+from aaq_jax.support.digests import OPTIONAL
+from aaq_jax.support.labels import Label, Labels, differ_only_in_case, name_actions
 
 RULE_FILE, ADVICE_FILE = "rule.npz", "advice.csv"
 
@@ -50,6 +51,7 @@ class Rule:
     actions: Labels
     _form: Lookup | Policy
     caveat: str = ""
+    _case_sensitive: bool = field(default=False, metadata=OPTIONAL)
 
     @property
     def features(self) -> tuple[str, ...]:
@@ -80,6 +82,8 @@ class Rule:
             arrays = {"advice": form.advice}
         else:
             header, arrays = stored_policy(form)
+        if self._case_sensitive:
+            header["case_sensitive"] = True
         write_archive(
             path, "rule", {"actions": list(self.actions), "caveat": self.caveat, **header}, arrays
         )
@@ -98,7 +102,8 @@ class Rule:
                 if "features" in header
                 else Lookup(header["column"], tuple(header["states"]), arrays["advice"])
             )
-            return Rule(tuple(header["actions"]), form, header["caveat"])
+            case_sensitive = header.get("case_sensitive", False)
+            return Rule(tuple(header["actions"]), form, header["caveat"], case_sensitive)
         except (KeyError, TypeError, ValueError):
             raise DamagedFileError(f"{path} is damaged: a part of the rule is missing") from None
 
@@ -107,9 +112,10 @@ def _from_advice_table(folder: Path) -> Rule:
     """Earlier releases stored only the table of advice."""
     if not (folder / ADVICE_FILE).exists():
         raise InputError(f"{folder} holds no rule; give the --out of a fit")
-    table = read_table(folder / ADVICE_FILE, ("state", "recommended"))
+    table = read_table(folder / ADVICE_FILE, ("state", "recommended"), case_sensitive=True)
     (states, (state,)), (actions, (advice,)) = table.labels("state"), table.labels("recommended")
-    return Rule(actions, Lookup("state", [states[own] for own in state], advice))
+    form = Lookup("state", [states[own] for own in state], advice)
+    return Rule(actions, form, _case_sensitive=differ_only_in_case(states))
 
 
 def features_learned_from(rule: Rule) -> list[str]:
@@ -118,21 +124,25 @@ def features_learned_from(rule: Rule) -> list[str]:
     return [each.name + (CATEGORY if each.categories else "") for each in features]
 
 
-def read_rows_for(rule: Rule, rows: TableSource, encoding: str | None) -> Table:
+def read_rows_for(
+    rule: Rule, rows: TableSource, encoding: str | None, case_sensitive: bool = False
+) -> Table:
     if isinstance(rows, Mapping) and all(
         cell is None or np.isscalar(cell) for cell in rows.values()
     ):
         rows = {name: [cell] for name, cell in rows.items()}
-    return read_table(rows, Wanted((), features=rule.features, keeps_gaps=True), encoding)
+    wanted = Wanted((), features=rule.features, keeps_gaps=True)
+    return read_table(rows, wanted, encoding, case_sensitive)
 
 
 def apply_rule(rule: Rule, table: Table) -> tuple[np.ndarray, list[str]]:
     """Each row's action index or `NO_ADVICE`, and notes on the rows that are unlike the log."""
     form = rule._form
+    table = replace(table, case_sensitive=table.case_sensitive or rule._case_sensitive)
     if isinstance(form, Lookup):
         key = feature_key(form.column)
         position = Feature(form.column, (), tuple(form.states), False).positions(
-            *table.identifiers(key)
+            *table.identifiers(key), table.case_sensitive
         )
         notes = unfamiliar_note(table, key, np.isnan(position), "is no state of the log")
         return np.append(form.advice, NO_ADVICE)[np.nan_to_num(position, nan=-1).astype(int)], notes

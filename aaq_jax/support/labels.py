@@ -16,6 +16,7 @@ Labels: TypeAlias = Sequence[Label]
 # Spreadsheets and pandas write 3 as "3.0". "007" is a name, and "1.000" may be a thousand.
 _WHOLE_NUMBER = re.compile(r"([+-]?(?:0|[1-9][0-9]{0,17}))(?:[.,](?:0{1,2}|0{4,}))?")
 _NUMBER = re.compile(r"[+-]?[0-9]+([.,][0-9]+)?")
+TRUTH_VALUES = {"true": "1", "false": "0"}
 _MOST_LISTED, _LONGEST_QUOTED = 8, 80
 
 
@@ -53,18 +54,35 @@ def check_labels(name: str, labels: Labels, count: int) -> Labels:
     return checked
 
 
-class LabelIndex:
-    """Finds a label's position, whether it is given as 3 or "3", as "Wait" or "wait"."""
+def differ_only_in_case(labels: Labels) -> bool:
+    """Whether any two do."""
+    return len({str(label).casefold() for label in labels}) < len(labels)
 
-    def __init__(self, kind: str, labels: Labels) -> None:
-        self._kind, self._labels = kind, labels
-        self._positions = {str(label).casefold(): i for i, label in enumerate(labels)}
-        self._positions.update({str(label): i for i, label in enumerate(labels)})
+
+class LabelIndex:
+    """Finds a label's position, whether it is given as 3 or "3", "Wait" or "wait", 1 or True.
+
+    The label's own spelling comes first, and another counts only if it can mean just one label.
+    """
+
+    def __init__(self, kind: str, labels: Labels, case_sensitive: bool = False) -> None:
+        self._kind, self._labels, self._case_sensitive = kind, labels, case_sensitive
+        self._exact = {str(label): position for position, label in enumerate(labels)}
+        is_binary = all(label in (0, 1) for label in labels if isinstance(label, int))
+        self._truth_values = TRUTH_VALUES if is_binary else {}
+        self._loose: dict[str, int] = {}
+        for text, position in self._exact.items():
+            key = self._loosened(text)
+            self._loose[key] = -1 if key in self._loose else position
+
+    def _loosened(self, text: str) -> str:
+        folded = text.casefold()
+        return self._truth_values.get(folded, text if self._case_sensitive else folded)
 
     def get(self, value: object) -> int:
         """−1 if there is no such label."""
         text = str(as_label(value))
-        return self._positions.get(text, self._positions.get(text.casefold(), -1))
+        return self._exact.get(text, self._loose.get(self._loosened(text), -1))
 
     def __call__(self, value: object) -> int:
         if (position := self.get(value)) < 0:

@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from aaq_jax.files.cells import Cell
 from aaq_jax.files.columns import outcome_role
 from aaq_jax.files.header import feature_key, standard_name
 from aaq_jax.files.numbers import readings
 from aaq_jax.files.table import Table
-from aaq_jax.files.text import Cell
 from aaq_jax.logs.features.encoding import Encoding, Feature
 from aaq_jax.logs.reading import States
 from aaq_jax.support.checks import InputError
@@ -63,7 +63,9 @@ def gather_features(table: Table, names: Sequence[str]) -> tuple[FeatureTable, l
             "every feature, or else --columns episode=NAME"
         )
     titles = {feature_key(name): name for name in keys}
-    own = Table(table.source, columns, lines, table.separator, titles)
+    own = Table(
+        table.source, columns, lines, table.separator, titles, case_sensitive=table.case_sensitive
+    )
     states = States(range(len(own)), rows, next_state)
     next_keys = () if next_state is None else tuple(following.values())
     return FeatureTable(own, tuple(keys), states, next_keys), notes
@@ -159,7 +161,7 @@ def read_values(table: Table, encoding: Encoding) -> tuple[np.ndarray, np.ndarra
             is_new = is_far(feature, values)
             fault = f"is far outside the log's {feature.knots[0]:g} to {feature.knots[-1]:g}"
         else:
-            values = feature.positions(*table.identifiers(key))
+            values = feature.positions(*table.identifiers(key), table.case_sensitive)
             is_missing &= np.isnan(values)
             is_new, fault = np.isnan(values) & ~is_missing, "is a category that the log never had"
         never_missing = is_missing & (not feature.has_missing)

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.interpolate
 import scipy.sparse
 
-from aaq_jax.support.labels import Label, Labels
+from aaq_jax.support.labels import Label, LabelIndex, Labels
 
 _QUANTILES = np.concatenate([[0, 0.01], np.arange(1, 16) / 16, [0.99, 1]])
 
@@ -43,12 +43,11 @@ class Feature(NamedTuple):
         """What stands for a missing number in a tree."""
         return self.knots[len(self.knots) // 2]
 
-    def positions(self, labels: Labels, index: np.ndarray) -> np.ndarray:
-        """The values of `labels[index]`, in any letter case; NaN for −1 and for a new category."""
-        known = {str(label).casefold(): k for k, label in enumerate(self.categories)}
-        return np.array([*(known.get(str(own).casefold(), np.nan) for own in labels), np.nan])[
-            index
-        ]
+    def positions(self, labels: Labels, index: np.ndarray, case_sensitive: bool) -> np.ndarray:
+        """The values of `labels[index]`; NaN for −1 and for a new category."""
+        find = LabelIndex(self.name, self.categories, case_sensitive)
+        positions = np.array([*map(find.get, labels), -1])[index]
+        return np.where(positions < 0, np.nan, positions)
 
     def spread(self, values: np.ndarray) -> scipy.sparse.csr_array:
         """Each value's weight on each level: a linear B-spline, or one-hot; [case, level]."""
