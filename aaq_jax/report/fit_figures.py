@@ -16,6 +16,7 @@ from aaq_jax.report.style import (
     BLUE,
     RED,
     Panels,
+    as_plain_text,
     label_axes,
     new_panels,
     short_label,
@@ -69,7 +70,7 @@ def _draw_improvement(ax: Axes, result: Fit) -> None:
     words = [f"Basis: {result.basis}. {result.assumption}"]
     if result.caveat:
         words.append(f"The estimate {result.caveat}.")
-    text = "\n".join(textwrap.fill(paragraph, 62) for paragraph in words)
+    text = "\n".join(textwrap.fill(as_plain_text(paragraph), 62) for paragraph in words)
     ax.text(0.02, 0.03, text, transform=ax.transAxes, fontsize="small", va="bottom")
     middle, ends = number_text(estimate), f"{number_text(low)} to {number_text(high)}"
     title = f"Improvement over no advice\n{middle} (95% interval {ends})"

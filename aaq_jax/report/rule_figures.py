@@ -8,6 +8,7 @@ from matplotlib.ticker import MaxNLocator
 from aaq_jax.logs.features.encoding import Feature
 from aaq_jax.logs.features.outline import RuleMap
 from aaq_jax.logs.fit_result import Fit
+from aaq_jax.report.fonts import add_fallback_fonts
 from aaq_jax.report.style import COLOURS, MARKERS, label_axes, short_label
 
 _MOST_TICKS = 12
@@ -53,6 +54,7 @@ def draw_rule_map(ax: Axes, result: Fit, cases: RuleMap) -> None:
         columnspacing=0.8,
         handletextpad=0.1,
     )
+    add_fallback_fonts(ax)
 
 
 def _places(

@@ -8,6 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from aaq_jax.report.fonts import add_fallback_fonts, drawable
 from aaq_jax.support.archive import replacing
 from aaq_jax.support.display import format_cell
 
@@ -26,6 +27,9 @@ Panels: TypeAlias = Sequence[Axes]
 OPTIMUM: Style = {"color": "black", "linestyle": "--", "linewidth": 1.2, "zorder": 3}
 BASELINE: Style = {"color": "0.4", "linestyle": ":", "linewidth": 1.5}
 _LONGEST_LABEL = 24
+_JOINERS = {0x200C: " ", 0x200D: None, 0xFE0E: None, 0xFE0F: None}
+"""Invisible characters in emoji, and in Persian and Indic words, which would show as escapes."""
+
 PANEL_SIZE = (5.0, 3.9)
 
 
@@ -55,13 +59,21 @@ def _slot(name: str, names: tuple[str, ...]) -> int:
 
 def as_plain_text(text: object) -> str:
     """A user's text as matplotlib must get it to print it as it is."""
-    text = format_cell(str(text)).replace("$", r"\$")
+    return _escaped(_legible(text))
+
+
+def _legible(text: object) -> str:
+    return drawable(format_cell(str(text).translate(_JOINERS)))
+
+
+def _escaped(text: str) -> str:
+    text = text.replace("$", r"\$")
     return " " + text if text.startswith("_") else text  # a legend would drop it
 
 
 def short_label(label: object) -> str:
-    text = str(label)
-    return as_plain_text(text if len(text) <= _LONGEST_LABEL else f"{text[: _LONGEST_LABEL - 1]}…")
+    text = _legible(label)
+    return _escaped(text if len(text) <= _LONGEST_LABEL else f"{text[: _LONGEST_LABEL - 1]}…")
 
 
 def new_panels(count: int, shown: int | None = None) -> Panels:
@@ -81,6 +93,7 @@ def label_axes(ax: Axes, title: str, xlabel: str, ylabel: str, legend: bool = Tr
     ax.grid(alpha=0.25, linewidth=0.5)
     if legend:
         ax.legend(frameon=False, fontsize="small")
+    add_fallback_fonts(ax)
     return ax
 
 
