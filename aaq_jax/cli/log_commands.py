@@ -113,8 +113,6 @@ def _baseline_in(result: aaq.Fit, state: int) -> list[dict[str, object]]:
 
 
 def advise(arguments: Namespace) -> Output:
-    if arguments.out and Path(arguments.out).suffix.lower() in (".xlsx", ".xls"):
-        raise InputError(f"--out {arguments.out}: the rows are written as CSV, so name it .csv")
     rule = aaq.Rule.load(arguments.folder)
     table = read_rows_for(rule, arguments.rows, arguments.encoding, arguments.case_sensitive)
     advice, notes = apply_rule(rule, table)

@@ -11,6 +11,7 @@ import numpy as np
 
 from aaq_jax.files.cells import FORMULA_STARTS
 from aaq_jax.support.archive import replacing
+from aaq_jax.support.checks import InputError
 
 CSV_FORMAT_VERSION = 1
 _PLAIN_NUMBER = re.compile(r"[+-]?\d+([.,]\d+)?")
@@ -39,6 +40,8 @@ def csv_bytes(columns: Mapping[str, Iterable[object]]) -> bytes:
 
 
 def write_csv(path: str | Path, columns: Mapping[str, Iterable[object]]) -> None:
+    if Path(path).suffix.lower() in (".xlsx", ".xls"):
+        raise InputError(f"{path}: the rows are written as CSV, so name it .csv")
     with replacing(path) as file:
         file.write(csv_bytes(columns))
 
