@@ -105,6 +105,14 @@ def test_a_miss_that_may_be_a_mistake_is_refused(cells):
         read(fan(cells))
 
 
+def test_a_doubtful_sum_is_rounded_if_the_whole_table_plainly_is():
+    moves = fan([0.997, 0.001, 0.001, *[0.333] * 15], action=np.arange(18) // 3)
+    with pytest.warns(aaq.InputWarning, match="6 such sums"):
+        read(moves)
+    with pytest.raises(aaq.InputError, match="write more digits"):
+        read({name: cells[:6] for name, cells in moves.items()})
+
+
 def test_a_sum_within_the_tolerance_keeps_its_bits():
     cells = np.array([0.3333333, 0.3333333, 0.3333333])
     assert read(fan(cells)).mdp.probability.tobytes() == (cells / cells.sum()).tobytes()

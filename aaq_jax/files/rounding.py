@@ -20,6 +20,9 @@ _MOST_DEVIATIONS = 3.5
 _NEGLIGIBLE = 5e-5
 """A row that is this unlikely may itself have been rounded away."""
 
+_MANY_ROUNDED, _SMALL_MISS = 5, 0.005
+"""Among this many plainly rounded sums to each doubtful one, a small miss is rounding as well."""
+
 _SLACK = 1e-7
 """For the error of a sum in float32."""
 
@@ -52,10 +55,15 @@ class Rounding:
         cells = self._table.columns[self._column]
         distinct, positions = factorise([cells[row] for row in rows.tolist()])
         decimals = np.array([_decimals(cell) for cell in distinct])[positions]
-        if (wrong := ~_is_rounded(values[rows], decimals, own, total)).any():
+        is_possible, is_likely = _judge(values[rows], decimals, own, total)
+        if is_likely.sum() >= _MANY_ROUNDED * (~is_likely).sum():
+            is_likely |= is_possible & (np.abs(total - 1) < _SMALL_MISS)
+        if (wrong := ~is_likely).any():
             worst = own[wrong[own].argmax()]
             count = such(wrong.sum(), f"sums, in {wrong[own].sum():,} rows")
             message = fault(rows[own == worst], f"{total[worst]:.9g}, not 1{count}")
+            if is_possible[worst]:
+                message += ". If no row is lost or repeated, write more digits, or fractions"
             raise self._table.error(rows[first[worst]], message)
         self._rescaled += zip(rows[first].tolist(), total.tolist(), strict=True)
         rescaled = values.copy()
@@ -81,10 +89,10 @@ def _decimals(cell: Cell) -> int:
     return len(match[1] or "") - int(match[2] or 0) + 2 * len(match[3]) if match else 0
 
 
-def _is_rounded(
+def _judge(
     values: np.ndarray, decimals: np.ndarray, group: np.ndarray, total: np.ndarray
-) -> np.ndarray:
-    """For each sum, whether rounding explains its miss, and better than a lost or an extra row."""
+) -> tuple[np.ndarray, np.ndarray]:
+    """For each sum: whether rounding can explain its miss, and better than a lost or extra row."""
 
     def largest(of_rows: np.ndarray) -> np.ndarray:
         result = np.full(len(total), -np.inf)
@@ -107,4 +115,4 @@ def _is_rounded(
     deviation = np.sqrt(np.bincount(group, copies[alike] * unit**2) / 12)
     smallest = -largest(np.where(values > 0, -values, -np.inf))
     is_less_than_a_row = (miss < smallest / 2 - _SLACK) | (miss < _NEGLIGIBLE)
-    return is_possible & (miss <= _MOST_DEVIATIONS * deviation) & is_less_than_a_row
+    return is_possible, is_possible & (miss <= _MOST_DEVIATIONS * deviation) & is_less_than_a_row
