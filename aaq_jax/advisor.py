@@ -233,8 +233,6 @@ class Advisor:
         """
         if self._history is None:
             raise InputError("only the learner 'pooled' keeps a history")
-        if out is not None and Path(out).suffix.lower() in (".xlsx", ".xls", ".parquet", ".npz"):
-            raise InputError(f"the history is written as CSV, so it cannot be named {out}")
         columns = self._history.columns(self._setting)
         if randomised_only:
             columns = {name: x[columns["propensity"] < 1] for name, x in columns.items()}

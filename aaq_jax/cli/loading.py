@@ -3,7 +3,6 @@
 import contextlib
 import inspect
 import json
-import sys
 from argparse import Namespace
 from collections.abc import Callable
 from pathlib import Path
@@ -19,6 +18,7 @@ from aaq_jax.files.state_tables import read_adherence
 from aaq_jax.humans.adherence import DEFAULT_ADHERENCE
 from aaq_jax.model.problem import Problem, check_problem, spaces_of
 from aaq_jax.support.checks import InputError, check_count, check_number, notify
+from aaq_jax.support.display import tell
 from aaq_jax.support.labels import LabelIndex
 
 _BUILT_IN: dict[str, Callable[..., Problem | MultiItemInventory]] = {
@@ -143,7 +143,7 @@ def _built_in(name: str, parameters: dict[str, object]) -> Problem | MultiItemIn
     if unknown := [key for key in parameters if key not in known]:
         raise InputError(f"{name} has no parameter {unknown[0]!r}; it has {', '.join(known)}")
     if name == "icu-sepsis":
-        print(CREDIT, file=sys.stderr)
+        tell(CREDIT)
     if name == "inventory":
         items = check_count("items", parameters.get("items", 1), high=10**6)
         parameters = {key: _spread_range(key, value, items) for key, value in parameters.items()}

@@ -40,7 +40,7 @@ def csv_bytes(columns: Mapping[str, Iterable[object]]) -> bytes:
 
 
 def write_csv(path: str | Path, columns: Mapping[str, Iterable[object]]) -> None:
-    if Path(path).suffix.lower() in (".xlsx", ".xls"):
+    if Path(path).suffix.lower() in (".xlsx", ".xls", ".parquet", ".npz"):
         raise InputError(f"{path}: the rows are written as CSV, so name it .csv")
     with replacing(path) as file:
         file.write(csv_bytes(columns))

@@ -28,6 +28,7 @@ from aaq_jax.support.checks import (
     check_number,
     notify,
 )
+from aaq_jax.support.display import has_error_stream
 from aaq_jax.support.labels import Label
 
 _OWN_ROWS_FLATTER = (
@@ -147,7 +148,11 @@ def _fit_features(
 ) -> Fit:
     layout = "{desc} {percentage:3.0f}%|{bar}| {elapsed}"
     bar = tqdm(
-        total=3 * FOLDS + 2, desc="reading", bar_format=layout, disable=not progress, leave=False
+        total=3 * FOLDS + 2,
+        desc="reading",
+        bar_format=layout,
+        disable=not (progress and has_error_stream()),
+        leave=False,
     )
     with bar, libraries_on_one_thread():
         cases, question, given, notes = take_cases(request, names, question)

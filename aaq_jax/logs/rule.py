@@ -21,6 +21,7 @@ from aaq_jax.logs.roles import CATEGORY
 from aaq_jax.support.archive import DamagedFileError, read_archive, write_archive
 from aaq_jax.support.checks import InputError, notify
 from aaq_jax.support.digests import OPTIONAL
+from aaq_jax.support.display import printable
 from aaq_jax.support.labels import Label, Labels, differ_only_in_case, name_actions
 
 RULE_FILE, ADVICE_FILE = "rule.npz", "advice.csv"
@@ -61,7 +62,7 @@ class Rule:
         return tuple(feature.name for feature in self._form.encoding.features)
 
     def __repr__(self) -> str:
-        return f"Rule(features={self.features}, actions={tuple(self.actions)})"
+        return printable(f"Rule(features={self.features}, actions={tuple(self.actions)})")
 
     def advise(self, rows: TableSource, *, encoding: str | None = None) -> list[Label | None]:
         """An action or None for each row of a file, a DataFrame or a dict of columns or of values.

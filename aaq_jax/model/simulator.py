@@ -71,8 +71,7 @@ class Simulator(Generic[Position]):
     Attributes:
         environment: pure JAX `reset` and `step`, whose state may be any pytree.
         num_states, num_actions: how many there are, as the learner and the human see them.
-        observe: maps the environment's state to an index below `num_states`. That is checked
-            on 1,000 random steps only, so clip a state that can grow without bound.
+        observe: maps the environment's state to an index below `num_states`.
         available: bool [state, action]. Default: all.
         rollouts: episodes that each score is the mean of.
         horizon: steps after which a rollout is cut. Default: when λᵗ falls below 10⁻⁴.

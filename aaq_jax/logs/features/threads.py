@@ -8,6 +8,8 @@ from typing import TypeVar
 
 import numpy as np
 
+from aaq_jax.support.waiting import wait_for
+
 Result = TypeVar("Result")
 
 _ROWS_AT_ONCE = 200_000
@@ -34,8 +36,9 @@ def map_folds(
     # OpenMP's limit holds only in the thread that set it.
     pool = ThreadPoolExecutor(threads, initializer=lambda: threadpool_limits(1, "openmp"))
     try:
-        for result in pool.map(work, numbers):
-            results.append(result)
+        for task in [pool.submit(work, number) for number in numbers]:
+            wait_for([task])
+            results.append(task.result())
             tick()
     finally:
         pool.shutdown(cancel_futures=True)
