@@ -44,8 +44,10 @@ def steps_taken(monkeypatch):
     return taken
 
 
-@pytest.mark.parametrize("kind", [signal.SIGKILL, signal.SIGINT], ids=["SIGKILL", "Ctrl-C"])
+@pytest.mark.parametrize("kind", ["killed", "Ctrl-C"])
 def test_a_killed_command_resumes(kind, cli, tmp_path, unbroken, steps_taken):
+    if kind == "Ctrl-C" and sys.platform == "win32":
+        pytest.skip("Windows sends Ctrl-C to a whole console, not to one process")
     words = ["sweep", "machine-replacement", *FLAGS, "--out", str(tmp_path / "out")]
     process = subprocess.Popen(
         [sys.executable, "-c", INTERRUPTIBLE, *words, "--save-every", "0", "--workers", "1"],
@@ -54,9 +56,11 @@ def test_a_killed_command_resumes(kind, cli, tmp_path, unbroken, steps_taken):
     )
     while process.poll() is None and not list(tmp_path.glob("out/progress/chunk-*")):
         time.sleep(0.01)
-    process.send_signal(kind)
+    process.kill() if kind == "killed" else process.send_signal(signal.SIGINT)
     errors = process.communicate(timeout=120)[1].decode()
-    assert process.returncode == (130 if kind == signal.SIGINT else -9)
+    assert (
+        process.returncode == {"Ctrl-C": 130, "killed": 1 if sys.platform == "win32" else -9}[kind]
+    )
     assert "Traceback" not in errors
     with pytest.raises(aaq.InputError, match="no finished sweep"):
         aaq.load_sweep(tmp_path / "out")

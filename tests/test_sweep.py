@@ -223,6 +223,7 @@ def test_several_devices_with_x64_on_give_the_results_of_one(machine, tmp_path):
     assert_same_runs(aaq.load_sweep(tmp_path), sweep(machine, **SETTINGS))
 
 
+@pytest.mark.skipif(sys.platform != "linux", reason="it joins the hosts by Gloo over TCP")
 def test_two_hosts_give_the_results_of_one(machine, tmp_path):
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))

@@ -7,17 +7,23 @@ permissions:
   contents: read
 jobs:
   test:
-    runs-on: ubuntu-latest
-    timeout-minutes: 30
+    runs-on: ${{ matrix.os }}
+    timeout-minutes: 60
     strategy:
       fail-fast: false
       matrix:
         include:
-          - {python: "3.11", requirements: "jax==0.7.0 jaxlib==0.7.0"}
-          - {python: "3.13", requirements: ""}
+          - {os: ubuntu-latest, python: "3.11", requirements: "jax==0.7.0 jaxlib==0.7.0"}
+          - {os: ubuntu-latest, python: "3.13", requirements: ""}  # the newest JAX
+          - {os: macos-latest, python: "3.13", requirements: ""}
+          - {os: windows-latest, python: "3.13", requirements: ""}
+    env:
+      PYTHON: python
+      PYTHONUTF8: "1"  # the tests write their tables with Python's default encoding
     steps:
       - uses: actions/checkout@v4
       - uses: actions/setup-python@v5
         with:
           python-version: ${{ matrix.python }}
       - run: bash .ci/run ${{ matrix.requirements }}
+        shell: bash
