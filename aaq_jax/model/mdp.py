@@ -208,7 +208,7 @@ def continuation_matrix(mdp: MDP) -> scipy.sparse.csr_array:
     )
 
 
-def final_states(mdp: MDP, loops_end: bool) -> np.ndarray:
+def final_states(mdp: MDP, loops_end: bool = False) -> np.ndarray:
     """States with nothing to decide: each action ends the episode in place, for no reward.
 
     With `loops_end`, staying in place counts as ending there.
