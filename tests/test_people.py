@@ -152,8 +152,9 @@ def test_discount_one_allows_for_an_ending_that_only_a_signal_brings():
 
     problem = aaq.Problem(loop(False), "first", 1, signals=aaq.Signal(0.25, loop(True)))
     assert aaq.solve(problem, 0.5).start_value == pytest.approx(4)
+    endless = aaq.Problem(loop(True), "first", 1, signals=aaq.Signal(1, loop(False)))
     with pytest.raises(aaq.InputError, match="for ever"):
-        aaq.Problem(loop(True), "first", 1, signals=aaq.Signal(1, loop(False)))
+        aaq.solve(endless, 0.5)
 
 
 def test_simulated_rows_follow_the_advice_mdp():

@@ -82,7 +82,7 @@ def _spelled_out(program: Program) -> Iterator[object]:
         name = equation.primitive.name
         yield name, [spell(atom) for atom in (*equation.invars, *equation.outvars)]
         # A custom derivative that is still unused when tracing ends has no effect.
-        if not name.startswith(("custom_jvp", "custom_vjp", "custom_vmap", "debug")):
+        if not name.startswith(("custom_jvp", "custom_vjp", "debug")):
             yield [
                 (k, _spell_setting(v)) for k, v in sorted(equation.params.items()) if k != "name"
             ]

@@ -79,14 +79,14 @@ class SettingsRecipe:
         return identity | about | self._tracer
 
 
-class Comparison(NamedTuple):
+class Differences(NamedTuple):
     """The settings in which two sweeps differ, and the learners whose runs alone can tell."""
 
     differing: list[str]
     in_doubt: list[str]
 
 
-def compare(stored: Header, own: Header) -> Comparison:
+def compare(stored: Header, own: Header) -> Differences:
     """Programs that differ prove a change only if the same libraries traced them."""
     keys = [key for key in stored if key not in (*_NOT_IDENTITY, *_ABOUT_CODE)]
     differing, in_doubt = [key for key in keys if stored[key] != own.get(key)], []
@@ -96,7 +96,7 @@ def compare(stored: Header, own: Header) -> Comparison:
     if stored["problem_digest"] != own["problem_digest"] and (stored_programs or not own_simulator):
         differing.append("problem_digest")
     if [name for name, _ in stored["learners"]] != [name for name, _ in own["learners"]]:
-        return Comparison([*differing, "learners"], [])
+        return Differences([*differing, "learners"], [])
     for (name, was), (_, now) in zip(stored["learners"], own["learners"], strict=True):
         if name not in programs:
             changed = was != now
@@ -107,8 +107,8 @@ def compare(stored: Header, own: Header) -> Comparison:
             changed = stored.get("traced_with") == own["traced_with"]
             in_doubt.append(name)
         if changed:
-            return Comparison([*differing, "learners" + " or the simulator" * own_simulator], [])
-    return Comparison(differing, in_doubt)
+            return Differences([*differing, "learners" + " or the simulator" * own_simulator], [])
+    return Differences(differing, in_doubt)
 
 
 @functools.cache
