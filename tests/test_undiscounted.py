@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 import quantecon
 from helpers import advice_mdp, from_rows, random_informed_problem, sweep
+from matplotlib.figure import Figure
 
 import aaq_jax as aaq
 
@@ -111,6 +112,8 @@ def test_sweeps_and_profiles_take_discount_one():
     result = sweep(corridor, [0.4, 1], seeds=2, steps=2000, checkpoints=[1])
     np.testing.assert_allclose(result.value[0, ..., -1].T, [[-1.7 / 0.49, -2]] * 2)
     assert (result.value[0, 1, :, 0] == -np.inf).all()
+    legend = aaq.plot.convergence(result, 1, ax=Figure().subplots()).get_legend()
+    assert "aware: −∞ for some seed" in [text.get_text() for text in legend.get_texts()]
     assert aaq.profile(corridor, [0, 0.4]).optimal_value == pytest.approx([-6, -1.7 / 0.49])
 
 
@@ -133,6 +136,22 @@ def test_a_state_that_is_never_left_and_pays_nothing_is_an_end():
     gambler = from_rows([*bets, (0, 1, 0, 1, 0), (4, 1, 4, 1, 0)], discount=1)
     assert aaq.solve(gambler, 1).value == pytest.approx([0, 0.16, 0.4, 0.64, 0])
     assert aaq.cost_profile(gambler, 1).gain[[0, -1]].tolist() == [1, 0]
+
+
+def test_fit_does_not_advise_marking_time_and_takes_an_absorbing_state_for_an_end():
+    moves = {
+        "wait": lambda x: x,
+        "fall": lambda x: "out",
+        "go": lambda x: x + 1 if x < 3 else "out",
+    }
+    rows = [(x, u, to(x), 1, (x, u) == (3, "go")) for x in range(4) for u, to in moves.items()]
+    rows = [(*row[:4], float(row[4])) for row in rows] + [("out", "wait", "out", 1, 0.0)]
+    ledge = from_rows(rows, "uniform")
+    log = aaq.simulate(ledge, 1, steps=9000, unadvised=0.3, episode_length=3)
+    with pytest.warns(aaq.InputWarning, match="'out' only leads to itself and pays nothing"):
+        fit = aaq.fit(log, discount=1, start=0)
+    assert [row["recommendation"] for row in fit.rows()[:4]] == ["go"] * 4
+    assert fit.value == pytest.approx(1)
 
 
 @pytest.mark.filterwarnings("ignore:infinite horizon")

@@ -111,6 +111,12 @@ class Chooser(NamedTuple):
         is_clear = p_value < RISK / tests
         is_likely = is_clear | (p_value <= min(_discovery_level(p_value[tested]), _LEAST_SURE))
         best = np.where(is_likely, net - error, -np.inf).argmax(axis=1)
+        if model.premises.discount == 1:
+            # An action that only marks time ties with the current advice, and has less variance.
+            states, tie = np.arange(len(best)), 1e-7 * np.abs(current.value).max()
+            own = states, current.advice
+            stands = (current.advice >= 0) & is_likely[own] & (net[own] >= net[states, best] - tie)
+            best = np.where(stands, current.advice, best)
         speaks = is_likely.any(axis=1)
         return Choice(
             advice=np.where(speaks, best, NO_ADVICE),

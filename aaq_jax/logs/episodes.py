@@ -157,6 +157,22 @@ def end_at_sinks(log: OutcomeLog) -> tuple[OutcomeLog, list[str]]:
     return dataclasses.replace(log, terminal=terminal), [note]
 
 
+def end_at_rest(log: OutcomeLog) -> tuple[OutcomeLog, list[str]]:
+    """For discount 1: a state whose rows all stay in it, and pay nothing, ends the episode."""
+    stays = (log.next_state == log.state) | (log.next_state < 0) | log.terminal
+    is_busy = np.bincount(log.state, ~stays | (log.reward != 0), len(log.states)) > 0
+    rests = ~is_busy[log.state] & (log.next_state == log.state) & ~log.terminal
+    if not rests.any():
+        return log, []
+    states = np.unique(log.state[rests])
+    others = f", and so are {len(states) - 1:,} more like it" if len(states) > 1 else ""
+    note = (
+        f"in the log, state {log.states[states[0]]!r} only leads to itself and pays nothing, so it "
+        f"is taken as terminal{others}"
+    )
+    return dataclasses.replace(log, terminal=log.terminal | rests), [note]
+
+
 def fill_cut_offs(log: OutcomeLog) -> tuple[OutcomeLog, list[str]]:
     """A row that is cut off goes on as the rows like it did, in the same proportions.
 

@@ -11,7 +11,7 @@ from aaq_jax.files.state_tables import is_table
 from aaq_jax.files.table import Table
 from aaq_jax.files.table_reader import TableSource, read_table
 from aaq_jax.logs.clusters import arms_of_people
-from aaq_jax.logs.episodes import end_at_sinks, fill_cut_offs
+from aaq_jax.logs.episodes import end_at_rest, end_at_sinks, fill_cut_offs
 from aaq_jax.logs.features.case_log import CaseLog
 from aaq_jax.logs.features.cases import FeatureTable, gather_features, learn_encoding
 from aaq_jax.logs.features.encoding import Encoding, Feature
@@ -77,6 +77,9 @@ def take_states(
         notes += capped
     if isinstance(log, OutcomeLog):
         log, ended = end_at_sinks(log)
+        if question.discount == 1:
+            log, resting = end_at_rest(log)
+            ended += resting
         log, filled = fill_cut_offs(log)
         notes += ended + filled
     _check_outcomes(table, log, request, question)

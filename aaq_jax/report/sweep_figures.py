@@ -43,10 +43,26 @@ def _draw_means(ax: Axes, result: SweepResult, x: np.ndarray, curves: np.ndarray
             markevery=max(len(x) // 12, 1),
             **style,
         )
+        if (is_lost := mean == -np.inf).any():  # at discount 1, some seed's advice never ends
+            ax.plot(
+                x[is_lost],
+                np.zeros(is_lost.sum()),
+                transform=ax.get_xaxis_transform(),
+                label=f"{as_plain_text(name)}: −∞ for some seed",
+                linestyle="none",
+                marker="v",
+                color=style["color"],
+                clip_on=False,
+            )
         if len(x) > 1:
             ax.fill_between(x, low, high, color=style["color"], alpha=0.2, linewidth=0)
         else:
             ax.vlines(x, low, high, color=style["color"])
+
+
+def _draw_baseline(ax: Axes, value: float) -> None:
+    label = "baseline" if np.isfinite(value) else "baseline: not finite"
+    ax.axhline(value, label=label, **BASELINE)
 
 
 def convergence(
@@ -68,7 +84,7 @@ def convergence(
     baseline = 0 if curve == "gain" else result.baseline_value
     if np.isfinite(optimum):
         ax.axhline(optimum, label="exact optimum", **OPTIMUM)
-    ax.axhline(baseline, label="baseline", **BASELINE)
+    _draw_baseline(ax, baseline)
     ax.set_xscale("log")
     return label_axes(
         ax, f"Convergence at θ = {result.levels[level]:g}", "decisions", _CURVES[curve]
@@ -96,7 +112,7 @@ def influence(result: SweepResult, *, ax: Axes | None = None) -> Axes:
         span = levels if len(levels) > 1 else levels + np.array([-0.1, 0.1])
         best = np.broadcast_to(result.optimal_value[order], len(span))
         ax.plot(span, best, label="exact optimum", **OPTIMUM)
-    ax.axhline(result.baseline_value, label="baseline", **BASELINE)
+    _draw_baseline(ax, result.baseline_value)
     ax.set_xlim(-0.03, 1.03)
     title = f"After {result.checkpoints[-1]:,} decisions"
     return label_axes(ax, title, "adherence θ", _CURVES["value"])
