@@ -119,6 +119,7 @@ REFUSED = {
     "2 columns are named state": CLEAN.replace("reward", "reward,State"),
     "line 2: terminal 'perhaps'": f"{LINES[0]},terminal\na,wait,a,1,0,perhaps",
     "column model, which tells 2": f"{LINES[0]},model\na,wait,a,1,0,x\na,wait,a,1,1,y",
+    "2 columns are named done": f"{LINES[0]},done,done\na,wait,a,1,0,1,0",
     "no rows": LINES[0],
     "is empty": "",
 }

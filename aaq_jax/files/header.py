@@ -106,6 +106,10 @@ class Wanted(NamedTuple):
         for role, fallbacks in FALLBACKS.items():
             fallback = next((name for name in fallbacks if name in found), None)
             if fallback and role not in found and role not in self.renamed:
+                if names.count(fallback) > 1:
+                    raise InputError(
+                        f"{place}: {names.count(fallback)} columns are named {fallback}"
+                    )
                 found[role] = found.pop(fallback)
         required = [self.stand_ins.get(r, r) if r not in found else r for r in self.required]
         if missing := [
