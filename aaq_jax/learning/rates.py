@@ -81,9 +81,16 @@ def check_rate(name: str, rate: Rate) -> Rate:
     """A rate as a pytree: a number is a leaf, so that changing it does not recompile."""
     if callable(rate):
         with standard_promotion():
-            _check_share(f"{name} at count 0", rate(0))  # type: ignore[arg-type]
+            _check_share(f"{name} at count 0", _at_first_count(name, rate))
         return Schedule(name, Partial(rate))
     return _check_share(name, rate)
+
+
+def _at_first_count(name: str, schedule: Callable[[jax.Array], Numeric]) -> Numeric:
+    try:
+        return schedule(0)  # type: ignore[arg-type]
+    except ZeroDivisionError:
+        raise InputError(f"the schedule of {name} divides by 0: its count starts at 0") from None
 
 
 def _check_share(name: str, share: Numeric) -> Numeric:

@@ -125,7 +125,7 @@ class Task:
     ) -> jax.Array:
         """ε-greedy advice: with probability ε a uniformly drawn available action, else `greedy`.
 
-        With `silence`, `NO_ADVICE` is drawn as often as any action.
+        With `silence`, `NO_ADVICE` is drawn as often as any action. An ε above 1 acts as 1.
         """
         state, noise = situation.state, jnp.asarray(situation.noise, jnp.float32)
         epsilon = jnp.minimum(jnp.asarray(epsilon, jnp.float32), 1)

@@ -6,6 +6,7 @@ A compiled step cannot raise. It notes its first fault, and the host makes that 
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -47,6 +48,15 @@ class Fault(NamedTuple):
         is_first = wrong & ~self.happened
         found = jnp.int32(kind), step.astype(jnp.int32), value.astype(jnp.float32)
         return Fault(*(jnp.where(is_first, new, old) for new, old in zip(found, self, strict=True)))
+
+
+def as_proposal(returned: Numeric | None) -> jax.Array:
+    """What a learner's `recommend` has returned, as an array."""
+    if returned is None:
+        raise InputError("the learner's recommend returned None; for silence, return NO_ADVICE")
+    proposed = jnp.asarray(returned)
+    chex.assert_rank(proposed, 0, custom_message="recommend must return one action index")
+    return proposed
 
 
 def is_advice(task: Task, advice: jax.Array) -> jax.Array:

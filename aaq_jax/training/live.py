@@ -12,7 +12,7 @@ from aaq_jax.learning.pooled.learner import PooledMemory, settled
 from aaq_jax.learning.task import Situation, Task, Transition
 from aaq_jax.support.digests import holds_own_code
 from aaq_jax.support.random_words import threefry, to_uniform
-from aaq_jax.training.faults import promoted
+from aaq_jax.training.faults import as_proposal, promoted
 
 
 def begin(learner: Learner[MemoryT], task: Task, key: jax.Array) -> tuple[Task, MemoryT]:
@@ -41,7 +41,7 @@ def advise(
 ) -> jax.Array:
     seed, state, step = integers
     word, _ = threefry(jnp.stack([seed, 0]).astype(jnp.uint32), step, 0)
-    return jnp.asarray(learner.recommend(task, memory, Situation(state, step, to_uniform(word))))
+    return as_proposal(learner.recommend(task, memory, Situation(state, step, to_uniform(word))))
 
 
 @partial(jax.jit, donate_argnames="memory")

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any, Generic, NamedTuple, ParamSpec, TypeAlias, TypeVar
 
-import chex
 import jax
 import jax.numpy as jnp
 
@@ -14,7 +13,7 @@ from aaq_jax.model.simulator import Position
 from aaq_jax.support.checks import InputError
 from aaq_jax.support.precision import KahanSum
 from aaq_jax.support.random_words import next_word, threefry, to_key, to_uniform
-from aaq_jax.training.faults import Fault, check_update, is_advice, promoted
+from aaq_jax.training.faults import Fault, as_proposal, check_update, is_advice, promoted
 from aaq_jax.training.worlds import AnyWorld, Decision, World
 
 P = ParamSpec("P")
@@ -119,7 +118,7 @@ def take_step(
     ) -> tuple[RunState[MemoryT, Position], Transition]:
         state = world.observe(run.position)
         situation = Situation(state, step, to_uniform(words.exploration))
-        proposed = jnp.asarray(learner.recommend(world.task, run.memory, situation))
+        proposed = as_proposal(learner.recommend(world.task, run.memory, situation))
         advice = _as_advice(world.task, state, proposed)
         decision = human_acts(world, adherence, state, advice, coin, words.habit)
         position, reward, terminal = world.step(words.outcome, run.position, decision)
@@ -144,7 +143,6 @@ def take_step(
 
 def _as_advice(task: Task, state: jax.Array, proposed: jax.Array) -> jax.Array:
     """What a learner has returned, as an int32. An unavailable action counts as no advice."""
-    chex.assert_rank(proposed, 0, custom_message="recommend must return one action index")
     advice = proposed.astype(jnp.int32)
     if task.own_code:
         advice = jnp.where(is_advice(task, proposed), advice, NO_ADVICE)
