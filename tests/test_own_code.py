@@ -61,6 +61,19 @@ for compatibility._LARGEST_CONSTANT in compatibility._LARGEST_CONSTANT, 10**9:
     assert foreseen == pytest.approx(overlooked)
 
 
+def test_a_sweep_sees_an_array_that_was_edited_in_place():
+    """In another process, since it clears JAX's caches."""
+    script = """
+import aaq_jax as aaq, jax.numpy as jnp, numpy as np
+from helpers import sweep
+rates = np.zeros(2000)
+learners = {"x": aaq.learners.aware(step_size=lambda visits: jnp.asarray(rates)[visits])}
+for rates[:] in 0.5, 0:
+    print(sweep(aaq.envs.shortcut(), learners=learners, seeds=1, steps=99, keep_q=True).q.any())
+"""
+    assert run_script("-c", script) == ["True", "False"]
+
+
 class Memory(NamedTuple):
     q: jax.Array
     epsilon: object = 0.2
@@ -180,12 +193,23 @@ def test_a_stored_sweep_of_own_code_resumes_only_with_that_code(name, machine, t
     assert steps_run == pytest.approx(2 * (400 - 64 * (name == "unfinished")))
 
 
+def test_one_run_that_differs_is_enough_to_refuse(machine, tmp_path):
+    shutil.copytree(SAMPLES / "finished", tmp_path, dirs_exist_ok=True)
+    stored = aaq.load_sweep(tmp_path)
+    stored.average_reward[0, 0, 1, -1] += 0.1
+    stored.save(tmp_path / "result.npz")
+    with pytest.raises(aaq.InputError, match="does not give the runs that it holds"):
+        sweep(machine, learners=own_learners(), **SIZE, out=tmp_path)
+
+
 def test_a_partial_recheck_is_said(machine, tmp_path, monkeypatch):
     shutil.copytree(SAMPLES / "finished", tmp_path, dirs_exist_ok=True)
     monkeypatch.setattr(rechecks, "_STEPS_OTHERWISE", 100)
     versions = settings._versions() | {"jaxlib": "another"}
     monkeypatch.setattr(settings, "_versions", lambda: versions)
-    with pytest.warns(aaq.InputWarning, match="first 100 steps; if you changed what it does later"):
+    with pytest.warns(
+        aaq.InputWarning, match="2 of its 2 stored runs were made again, to step 100"
+    ):
         sweep(machine, learners=own_learners(), **SIZE, out=tmp_path)
 
 
@@ -231,6 +255,7 @@ def with_max(task, memory, situation):
 FAULTY = {
     "at step 7 the learner advised 2. Its recommend must return an action index from 0": late(2),
     "advised -2": late(-2),
+    "returned None; for silence, return NO_ADVICE": learner(recommend=lambda *_: None),
     "advised 0.5.* a max where an argmax was meant": late(0.5),
     "a greedy action that is no whole number": learner(recommend=with_max),
     "epsilon of the learner .* at count 46,341 .* overflows": aware(
@@ -271,6 +296,11 @@ def test_pooled_advises_nothing_from_a_failed_schedule(machine):
     memory = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), memory)
     memory = memory._replace(plan=memory.plan._replace(epsilon=own.init.args[0](jnp.int32(1))))
     assert own.recommend(task, memory, aaq.Situation(0, 1, 0.5)) < aaq.NO_ADVICE
+
+
+def test_a_schedule_that_divides_by_its_count_is_told_where_that_starts():
+    with pytest.raises(aaq.InputError, match="step_size divides by 0: its count starts at 0"):
+        aware(step_size=lambda visits: 1 / visits)
 
 
 def test_whole_floats_and_a_schedule_that_ends_at_zero_are_no_faults(machine):

@@ -1,7 +1,9 @@
 """Knowing a function by what it computes: the program that JAX traces, with its constants."""
 
+import gc
 import hashlib
 import re
+import weakref
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
@@ -27,10 +29,44 @@ class Trace(NamedTuple):
     calls_python: bool
 
 
-def trace_of(function: Callable[..., object], *arguments: object) -> Trace:
-    """Of the arguments, only the shapes count."""
+def trace_of(function: Callable[..., object], *arguments: object, afresh: bool = False) -> Trace:
+    """Of the arguments, only the shapes count.
+
+    JAX narrows a 64-bit NumPy constant once, and uses that copy for as long as any program holds
+    it, even after the array is edited in place. With `afresh`, all programs are then dropped.
+    """
+    if afresh:
+        program = _program_of(function, arguments)
+        trace, copies = _summarise(program), _narrowed_copies(program)
+        del program
+        if not _are_held_elsewhere(copies):
+            return trace
+        jax.clear_caches()
+        gc.collect()
+    return _summarise(_program_of(function, arguments))
+
+
+def _program_of(function: Callable[..., object], arguments: tuple[object, ...]) -> ClosedJaxpr:
     # A new function, since JAX would remember what an old one did with the globals of that time.
-    program = jax.make_jaxpr(lambda *arguments: function(*arguments))(*arguments)
+    return jax.make_jaxpr(lambda *arguments: function(*arguments))(*arguments)
+
+
+def _narrowed_copies(program: ClosedJaxpr) -> list[weakref.ref[object]]:
+    """The constants that JAX has made of NumPy arrays."""
+    return [
+        weakref.ref(constant)
+        for constant in constants_in(program)
+        if type(constant).__name__ == "TypedNdArray" and np.ndim(np.asarray(constant))
+    ]
+
+
+def _are_held_elsewhere(copies: list[weakref.ref[object]]) -> bool:
+    if any(copy() is not None for copy in copies):
+        gc.collect()
+    return any(copy() is not None for copy in copies)
+
+
+def _summarise(program: ClosedJaxpr) -> Trace:
     names = {equation.primitive.name for equation in equations_in(program)}
     calls_python = any("callback" in name and "debug" not in name for name in names)
     if is_traced(list(constants_in(program))):

@@ -18,7 +18,7 @@ from aaq_jax.support.checks import notify
 from aaq_jax.support.types import Device
 from aaq_jax.sweeps import programs
 from aaq_jax.sweeps.folder import Folder
-from aaq_jax.sweeps.grid import BatchInputs, Chunk, Grid, Records, padded_rows
+from aaq_jax.sweeps.grid import CURVES, BatchInputs, Chunk, Grid, Records, padded_rows
 from aaq_jax.sweeps.layouts import Batching, Layout
 from aaq_jax.sweeps.scoring import Scorer
 from aaq_jax.training.faults import refuse_faults
@@ -204,7 +204,7 @@ class Job:
         steps = np.append(self.grid.checkpoints[self.grid.checkpoints < step], step)
         if runs is not None:
             self.stopping_at(steps)._record(device, runs, inputs, records, len(steps) - 1)
-        return steps, records
+        return steps, {name: records[name] for name in CURVES}
 
     def stopping_at(self, checkpoints: np.ndarray) -> "Job":
         return replace(self, grid=replace(self.grid, checkpoints=checkpoints))

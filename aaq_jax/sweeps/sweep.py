@@ -121,7 +121,7 @@ def sweep(
     grid = Grid(levels, _check_seeds(seeds), family, checkpoint_steps, shape, keep_q)
     build_world = functools.cache(lambda: make_world(problem, restart, episode_length))
     traces = {
-        name: trace_run(scheduler.owner_called(name), build_world(), learner)
+        name: trace_run(scheduler.owner_called(name), build_world(), learner, afresh=True)
         for name, learner in named_learners.items()
         if runs_own_code(problem, learner)
     }

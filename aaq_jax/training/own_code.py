@@ -24,7 +24,7 @@ def runs_own_code(problem: Learnable, learner: AnyLearner) -> bool:
     return holds_own_code((simulator, learner))
 
 
-def trace_run(owner: str, world: AnyWorld, learner: AnyLearner) -> Trace:
+def trace_run(owner: str, world: AnyWorld, learner: AnyLearner, afresh: bool = False) -> Trace:
     """Of all that a run does with its code: beginning, taking a step, and being read."""
 
     def one_step(
@@ -41,4 +41,4 @@ def trace_run(owner: str, world: AnyWorld, learner: AnyLearner) -> Trace:
         return run, for_each_item(world, read_memory)(world.task, run.memory), believed(run)
 
     inputs = np.zeros(2, np.uint32), np.float32(0), np.int32(0)
-    return trace_of(one_step, world.watching(NOT_IDENTIFIED), learner, *inputs)
+    return trace_of(one_step, world.watching(NOT_IDENTIFIED), learner, *inputs, afresh=afresh)
