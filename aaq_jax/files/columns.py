@@ -42,7 +42,7 @@ def outcome_role(table: Table) -> str | None:
 
 
 def cost_note(table: Table) -> str:
-    return f"{table.title('cost')} is a cost, so each value is minus a cost"
+    return f"the column {table.title('cost')!r} holds costs, so each value is minus a cost"
 
 
 def cost_reason(table: Table) -> dict[str, str]:
