@@ -14,7 +14,7 @@ from aaq_jax.support.checks import InputError
 from aaq_jax.support.precision import KahanSum
 from aaq_jax.support.random_words import next_word, threefry, to_key, to_uniform
 from aaq_jax.training.faults import Fault, as_proposal, check_update, is_advice, promoted
-from aaq_jax.training.worlds import AnyWorld, Decision, World
+from aaq_jax.training.worlds import AnyWorld, Decision, SimulatedWorld, World
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -127,10 +127,10 @@ def take_step(
         memory = learner.update(world.task, run.memory, seen)
         if (fault := run.fault) is not None:
             check_update(run.memory, memory)
-            fault = fault.with_state(world.task, step, state).with_advice(
-                world.task, step, proposed
-            )
-            fault = fault.with_state(world.task, step, reached)
+            is_simulated = isinstance(world, SimulatedWorld)  # a table cannot stray
+            fault = fault.with_state(world.task, step, state) if is_simulated else fault
+            fault = fault.with_advice(world.task, step, proposed)
+            fault = fault.with_state(world.task, step, reached) if is_simulated else fault
 
         episode_is_over = terminal | (run.age + 1 >= world.episode_length)
         position = world.restart_if(episode_is_over, words.restart, position)
