@@ -35,6 +35,7 @@ def no_trials(monkeypatch):
 
 def run_script(*arguments):
     environment = ENVIRONMENT | {"PYTHONPATH": os.pathsep.join(map(str, [ROOT, ROOT / "tests"]))}
+    environment.pop("XLA_FLAGS", None)  # what XLA aborts on depends on its flags
     done = subprocess.run([sys.executable, *arguments], env=environment, capture_output=True)
     assert done.returncode == 0, done.stderr.decode()[-2000:]
     return done.stdout.decode().split()
