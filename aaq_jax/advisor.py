@@ -33,11 +33,10 @@ from aaq_jax.support.checks import InputError, check_choice, check_count, check_
 from aaq_jax.support.labels import Label, LabelIndex, Labels, name_actions
 from aaq_jax.support.random_words import seed_key
 from aaq_jax.training import live
-from aaq_jax.training.faults import refuse_advice
+from aaq_jax.training.faults import THE_LEARNER, refuse_advice
 
 _STORED_ARRAYS = ("baseline", "available", "state_coordinates", "action_coordinates")
 _ROWS_PER_CALL = 2**14
-_OWNER = "the learner"
 
 
 class _Pending(NamedTuple):
@@ -140,7 +139,7 @@ class Advisor:
             integers = np.array([self._seed, state_index, self._steps], np.int32)
             proposed = live.advise(self._learner, self._task, self._memory, integers).item()
             if proposed not in range(NO_ADVICE, len(self._setting.actions)):
-                refuse_advice(_OWNER, self._task, self._learner, self._steps, proposed)
+                refuse_advice(THE_LEARNER, self._task, self._learner, self._steps, proposed)
             advice = int(proposed)
             if self._history is not None:
                 propensity = float(np.asarray(live.chances(self._memory, integers[1]))[advice])
@@ -217,7 +216,7 @@ class Advisor:
     def _check_schedules(self) -> None:
         """A step size that has left [0, 1] shows as a Q that holds NaN."""
         if self._task.own_code and schedules_in(self._learner) and np.isnan(self._memory.q).any():
-            check_schedules(_OWNER, self._learner, self._steps)
+            check_schedules(THE_LEARNER, self._learner, self._steps)
 
     def history(
         self, out: str | Path | None = None, *, randomised_only: bool = False

@@ -20,6 +20,9 @@ from aaq_jax.support.types import Array, Numeric
 
 State = TypeVar("State")
 
+THE_LEARNER = "the learner"
+"""How a message names a learner that is not one of several."""
+
 _NONE, _BAD_ADVICE, _BAD_STATE = range(3)
 
 

@@ -26,7 +26,7 @@ from aaq_jax.support.precision import as_float32
 from aaq_jax.support.random_words import words_of_key
 from aaq_jax.support.types import Array
 from aaq_jax.training.checkpoints import check_checkpoints
-from aaq_jax.training.faults import Fault, refuse_faults
+from aaq_jax.training.faults import THE_LEARNER, Fault, refuse_faults
 from aaq_jax.training.loop import take_steps
 from aaq_jax.training.own_code import NOT_IDENTIFIED, runs_own_code, trace_run
 from aaq_jax.training.step import (
@@ -48,8 +48,6 @@ from aaq_jax.training.worlds import (
 
 _BLOCK_SIZE = 64
 """Steps whose words are drawn at once. It is small, since the user may vmap many runs."""
-
-_OWNER = "the learner"
 
 
 @jax.tree_util.register_dataclass
@@ -149,7 +147,7 @@ def train(
     stops = [steps] if checkpoints is None else check_checkpoints(checkpoints, steps)
     world, learner = make_world(problem, restart, episode_length), as_learner(learner)
     if runs_own_code(problem, learner):
-        digest = None if is_staging() else trace_run(_OWNER, world, learner).digest
+        digest = None if is_staging() else trace_run(THE_LEARNER, world, learner).digest
         world = world.watching(digest or NOT_IDENTIFIED)
     # Under the user's own `jit`, a second one would only keep their closures and tracers alive.
     run = _train if is_staging() or world.task.own_code == NOT_IDENTIFIED else _jitted_train
@@ -162,9 +160,9 @@ def train(
         keep_curves=checkpoints is not None,
     )
     if fault is not None and not is_traced(result, fault, learner):
-        refuse_faults(_OWNER, world.task, learner, fault)
+        refuse_faults(THE_LEARNER, world.task, learner, fault)
         if result.diverged:
-            check_schedules(_OWNER, learner, steps)
+            check_schedules(THE_LEARNER, learner, steps)
     return result
 
 
@@ -188,7 +186,7 @@ def _train(
         return run, _summarise(world, run, stop) if keep_curves else None
 
     run = begin_run(world, learner, key_words)
-    check_memory(_OWNER, world, run)
+    check_memory(THE_LEARNER, world, run)
     starts = jnp.pad(stops[:-1], (1, 0))
     run, curves = lax.scan(run_to_checkpoint, run, (starts, stops))
     summary = _summarise(world, run, stops[-1])
@@ -205,10 +203,9 @@ def _summarise(world: AnyWorld, run: AnyRunState, steps: jax.Array) -> RunSummar
     if run.fault is not None:
         failed = run.fault.happened.any()
         advice, diverged = jnp.where(failed, NO_ADVICE, advice), diverged | failed
-        q, earned = (
-            jnp.where(failed, jnp.nan, q) if jnp.issubdtype(q.dtype, jnp.floating) else q,
-            jnp.where(failed, jnp.nan, earned),
-        )
+        earned = jnp.where(failed, jnp.nan, earned)
+        if jnp.issubdtype(q.dtype, jnp.floating):
+            q = jnp.where(failed, jnp.nan, q)
     return RunSummary(
         steps=steps,
         recommendation=advice,
