@@ -211,6 +211,27 @@ def test_the_thresholds_of_machine_replacement(machine):
     assert profile.marginal_value[70] == pytest.approx((high - low) / 2e-5, rel=1e-6)
 
 
+@pytest.mark.parametrize("discount", [0.9, 0.9999])
+def test_a_profiles_values_are_exact_and_a_copy_of_an_action_changes_nothing(discount):
+    problem, levels = random_problem(1, 12, 4, discount), np.linspace(1, 0, 9)
+    profile = aaq.profile(problem, levels)
+    blind = aaq.solve(problem, 1.0).recommendation
+    for level, optimal_value, blind_value in zip(
+        levels, profile.optimal_value, profile.blind_value, strict=True
+    ):
+        assert optimal_value == pytest.approx(aaq.solve(problem, level).start_value, rel=1e-10)
+        expected = policy_value(problem, blind, level) @ problem.mdp.start
+        assert blind_value == pytest.approx(expected, rel=1e-10)
+
+    mdp = problem.mdp
+    tables = mdp.next_state, mdp.probability, mdp.reward, mdp.terminal, mdp.available
+    doubled = aaq.MDP(*(table.repeat(2, axis=1) for table in tables), start=mdp.start)
+    twice = aaq.profile(aaq.Problem(doubled, problem.baseline.repeat(2, 1) / 2, discount), levels)
+    assert twice.thresholds == pytest.approx(profile.thresholds, abs=1e-8)
+    for part, of_twice in zip(profile.segments, twice.segments, strict=True):
+        np.testing.assert_array_equal(of_twice.recommendation, 2 * part.recommendation)
+
+
 @pytest.mark.parametrize("seed", range(4))
 def test_every_segment_is_optimal_up_to_its_ends(seed):
     problem = random_problem(seed, 12, 4, 0.97, mixed=seed % 2)

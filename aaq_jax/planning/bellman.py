@@ -120,10 +120,13 @@ def planning_model(problem: Problem, dense: bool = False) -> PlanningModel:
         preferred=problem.preferred,
         endings=endings,
     )
-    if not dense:
-        return model
-    weight = _as_columns(cases, _by_next_state(weight, mdp.next_state))
-    baseline_weight = _einsum("xu,xuy->xy", baseline, weight)
+    return as_dense(model) if dense else model
+
+
+def as_dense(model: PlanningModel) -> PlanningModel:
+    assert model.next_state is not None
+    weight = _as_columns(model.cases, _by_next_state(model.weight, model.next_state))
+    baseline_weight = _einsum("xu,xuy->xy", model.baseline, weight)
     return model._replace(
         weight=weight, next_state=None, cases=None, baseline_weight=baseline_weight
     )

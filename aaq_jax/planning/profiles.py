@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -12,12 +13,18 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from aaq_jax.humans.coin import NO_ADVICE
-from aaq_jax.model.problem import Problem, check_problem, may_be_endless, refuse_signals
+from aaq_jax.model.problem import Problem, check_problem, refuse_signals
 from aaq_jax.planning import thresholds
-from aaq_jax.planning.bellman import PlanningModel, is_small, planning_model
+from aaq_jax.planning.bellman import PlanningModel, as_dense, is_small, planning_model
 from aaq_jax.planning.endless import cannot_end
-from aaq_jax.planning.exact import evaluate, solve, value_of_advice
-from aaq_jax.planning.solvers import TOLERANCE, policy_value
+from aaq_jax.planning.exact import refuse_infinite_optimum, solve, value_of_advice
+from aaq_jax.planning.solvers import (
+    MAX_ITERATIONS,
+    TOLERANCE,
+    default_method,
+    optimum,
+    policy_value,
+)
 from aaq_jax.support.checks import InputError, check_fractions, check_number
 from aaq_jax.support.display import Displayed, Summary
 from aaq_jax.support.labels import Labels
@@ -105,9 +112,17 @@ def _value_and_slope(
     return jax.value_and_grad(start_value)(adherence)
 
 
-def _segments(problem: Problem) -> tuple[Segment, ...]:
+def _best_advice(problem: Problem, model: PlanningModel, adherence: float) -> np.ndarray:
+    """That of `solve`, on a model that is already made."""
+    method = default_method(dense=model.next_state is None)
+    best = optimum(model, adherence, TOLERANCE, MAX_ITERATIONS, method)
+    refuse_infinite_optimum(problem, np.asarray(best.value), adherence)
+    return np.asarray(best.advice)
+
+
+def _segments(series: thresholds.AdherenceSeries, first_advice: np.ndarray) -> tuple[Segment, ...]:
     """Advice that is best for too short a range of θ is dropped, and its neighbour fills in."""
-    changes = list(thresholds.changes(problem, np.asarray(solve(problem, 0.0).recommendation)))
+    changes = list(thresholds.changes(series, first_advice))
     ends = [low for low, _ in changes[1:]] + [1.0]
     lasting = [
         (low, advice)
@@ -121,9 +136,9 @@ def _segments(problem: Problem) -> tuple[Segment, ...]:
     )
 
 
-def _check_has_no_jumps(problem: Problem, instead: str) -> None:
+def _check_has_no_jumps(problem: Problem, model: PlanningModel, instead: str) -> None:
     """At discount 1, a law that never ends can make the value jump at θ = 0 or 1."""
-    silence, model = np.full(len(problem.states), NO_ADVICE), planning_model(problem)
+    silence = np.full(len(problem.states), NO_ADVICE)
     with float64():
         is_endless = np.asarray(jax.jit(cannot_end)(model, silence, 0.0))
     if is_endless.any():
@@ -160,27 +175,33 @@ def profile(problem: Problem, adherence: ArrayLike | None = None) -> Profile:
             f"a profile factorises a states × states matrix many times, so it takes at most "
             f"{MOST_STATES:,} states, not {problem.mdp.num_states:,}; {instead}"
         )
-    if may_be_endless(problem):
-        _check_has_no_jumps(problem, instead)
+    model = planning_model(problem)
+    if model.endings is not None:
+        _check_has_no_jumps(problem, model, instead)
     levels = np.arange(101) / 100 if adherence is None else check_fractions("adherence", adherence)
     levels = levels.ravel()
-    segments, start = _segments(problem), fresh_views(problem.mdp.start)
-    blind_advice = solve(problem, 1.0).recommendation
+    series = thresholds.AdherenceSeries(problem, np.asarray(model.reward))
     with float64():
-        model = jax.device_put(planning_model(problem, is_small(problem)))
+        model = jax.device_put(as_dense(model) if is_small(problem) else model)
+        first_advice, blind_advice = (_best_advice(problem, model, level) for level in (0.0, 1.0))
+        segments = _segments(series, first_advice)
+        # Advice that never ends has no series at θ = 1.
+        worth: Callable[[np.ndarray, float], tuple[float, float]] = series.value_and_slope
+        if model.endings is not None:
+            worth = partial(_value_and_slope, model, fresh_views(problem.mdp.start))
         optimal_value, marginal_value = np.array(
-            [_value_and_slope(model, start, _advice_at(segments, level), level) for level in levels]
+            [worth(_advice_at(segments, level), level) for level in levels]
         ).T
-        blind_values = np.array(
-            [policy_value(model, blind_advice, level, TOLERANCE).value for level in levels]
+        baseline_value, *blind_value = np.array(
+            [worth(blind_advice, level)[0] for level in np.append(0.0, levels)]
         )
     return Profile(
         segments=segments,
         adherence=levels,
         optimal_value=optimal_value,
-        blind_value=blind_values @ start,
+        blind_value=np.array(blind_value),
         marginal_value=marginal_value,
-        baseline_value=float(evaluate(problem, NO_ADVICE, 0.0) @ start),
+        baseline_value=float(baseline_value),
         states=problem.states,
         actions=problem.actions,
         name=problem.name,

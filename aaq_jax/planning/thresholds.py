@@ -4,17 +4,19 @@ For fixed advice, V(θ + h) is a power series in h whose terms all come from one
 Each action's advantage is then a polynomial, and the next threshold is the first root among them.
 """
 
+from collections import defaultdict
 from collections.abc import Iterator
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
 import scipy.sparse
-from numpy.polynomial.polynomial import polyval
+from numpy.polynomial.polynomial import polyder, polyval
 
 from aaq_jax.humans.coin import state_value
 from aaq_jax.model.mdp import continuation_matrix
 from aaq_jax.model.problem import Problem, planned_mdp
-from aaq_jax.planning.bellman import planning_model
 
 _TERMS = 16
 _BISECTIONS = 50
@@ -25,79 +27,137 @@ _TIE = 1e-11
 SHORTEST_SEGMENT = 1e-7
 
 
-class _AdvantageSeries:
-    """A problem's matrices, with its pairs on one axis and the discount inside the moves."""
+class _Expansion(NamedTuple):
+    """The value from the start at θ + h, as `terms` of a polynomial that holds up to `radius`."""
 
-    def __init__(self, problem: Problem) -> None:
-        self.states, self.actions = problem.baseline.shape
-        self.moves = problem.discount * continuation_matrix(planned_mdp(problem))
-        self.reward = np.ravel(planning_model(problem).reward)
-        self.available = problem.mdp.available.ravel()
-        pair = np.arange(self.states * self.actions)
-        baseline = scipy.sparse.csr_array((problem.baseline.ravel(), (pair // self.actions, pair)))
-        self.baseline_moves = (baseline @ self.moves).toarray()
-        self.baseline_reward = baseline @ self.reward
+    adherence: float
+    radius: float
+    terms: np.ndarray
 
-    def _value_terms(self, advised_pairs: np.ndarray, adherence: float) -> list[np.ndarray]:
-        """The coefficients of V(θ + h) in h, each [state]."""
-        advised_moves = self.moves[advised_pairs].toarray()
-        advised_reward = self.reward[advised_pairs]
-        moves = state_value(advised_moves, self.baseline_moves, adherence)
-        reward = state_value(advised_reward, self.baseline_reward, adherence)
-        moves_slope = advised_moves - self.baseline_moves
-        factors = scipy.linalg.lu_factor(np.eye(self.states) - moves)
-        terms = [scipy.linalg.lu_solve(factors, reward)]
+
+def _distinct_pairs(
+    moves: scipy.sparse.csr_array, reward: np.ndarray, available: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The first of each state's available actions that are exactly alike, as pairs; and for
+    every pair, which of those stands for it."""
+    actions = available.shape[1]
+    seen: dict[tuple[int, float, bytes, bytes], int] = {}
+    first_alike = np.zeros(available.size, int)
+    for pair in np.flatnonzero(available).tolist():
+        row = slice(moves.indptr[pair], moves.indptr[pair + 1])
+        outcomes = moves.indices[row].tobytes(), moves.data[row].tobytes()
+        first_alike[pair] = seen.setdefault((pair // actions, reward[pair], *outcomes), pair)
+    distinct = np.array(list(seen.values()))
+    return distinct, np.searchsorted(distinct, first_alike)
+
+
+class AdherenceSeries:
+    """A problem's matrices, with a row for each distinct pair and the discount inside the moves.
+
+    NumPy and SciPy may each bring a BLAS, whose threads get in each other's way. So every dense
+    product here is either SciPy's or an `einsum`.
+    """
+
+    def __init__(self, problem: Problem, reward: np.ndarray) -> None:
+        """`reward` is E[r | x, u], [state, action]."""
+        states, self.actions = problem.baseline.shape
+        moves, reward = problem.discount * continuation_matrix(planned_mdp(problem)), reward.ravel()
+        self.pairs, row_of_pair = _distinct_pairs(moves, reward, problem.mdp.available)
+        self._row_of = row_of_pair.reshape(states, self.actions)
+        self._moves, self._reward = moves[self.pairs], reward[self.pairs]
+        state = np.arange(states).repeat(self.actions)
+        baseline = scipy.sparse.csr_array(
+            (problem.baseline.ravel(), (state, row_of_pair)), shape=(states, len(self.pairs))
+        )
+        self._baseline_moves = (baseline @ self._moves).toarray()
+        self._baseline_system = np.eye(states) - self._baseline_moves
+        self._baseline_reward = baseline @ self._reward
+        self._start = problem.mdp.start
+        self._expansions: defaultdict[bytes, list[_Expansion]] = defaultdict(list)
+
+    def _rows(self, advice: np.ndarray) -> np.ndarray:
+        return self._row_of[np.arange(len(advice)), advice]
+
+    def _value_terms(self, rows: np.ndarray, adherence: float) -> np.ndarray:
+        """The coefficients of V(θ + h) in h, [term, state]."""
+        moves_slope = self._moves[rows].toarray()
+        moves_slope -= self._baseline_moves
+        system = -adherence * moves_slope
+        system += self._baseline_system
+        # LAPACK reads by columns, so it takes the transposes without a copy.
+        factors = scipy.linalg.lu_factor(system.T, overwrite_a=True, check_finite=False)
+        solve = partial(scipy.linalg.lu_solve, factors, trans=1, check_finite=False)
+        terms = [solve(state_value(self._reward[rows], self._baseline_reward, adherence))]
         for order in range(1, _TERMS):
-            source = moves_slope @ terms[-1]
+            source = scipy.linalg.blas.dgemv(1.0, moves_slope.T, terms[-1], trans=1)
             if order == 1:
-                source += advised_reward - self.baseline_reward
-            terms.append(scipy.linalg.lu_solve(factors, source, check_finite=False))
-        return terms
+                source += self._reward[rows] - self._baseline_reward
+            terms.append(solve(source))
+        return np.array(terms)
 
-    def expand(self, advice: np.ndarray, adherence: float) -> tuple[np.ndarray, float]:
-        """The series of Q(x,u) − Q(x, advice), less a tie, [term, pair]; and its largest h."""
-        advised_pairs = np.arange(self.states) * self.actions + advice
-        terms = self._value_terms(advised_pairs, adherence)
-        scale = max(np.abs(terms[0]).max(), np.abs(self.reward[advised_pairs]).max(), 1e-290)
-        tie = _TIE * scale
+    def _expand(self, rows: np.ndarray, adherence: float) -> tuple[np.ndarray, float, float]:
+        """The terms of V, the size of a tie, and the largest h."""
+        terms = self._value_terms(rows, adherence)
+        tie = _TIE * max(np.abs(terms[0]).max(), np.abs(self._reward[rows]).max(), 1e-290)
         # As far as the last term stays below a hundredth of a tie.
         last_term = max(np.abs(terms[-1]).max(), 1e-3 * tie)
         radius = (0.01 * tie / last_term) ** (1 / (_TERMS - 1))
-        q = (self.moves @ np.stack(terms, axis=1)).T
-        q[0] += self.reward
-        advised_q = np.repeat(q[:, advised_pairs], self.actions, axis=1)
-        advantage = np.where(self.available, q - advised_q, 0)
+        from_start = np.einsum("tx,x->t", terms, self._start)
+        self._expansions[rows.tobytes()].append(_Expansion(adherence, radius, from_start))
+        return terms, tie, radius
+
+    def advantages(self, advice: np.ndarray, adherence: float) -> tuple[np.ndarray, float]:
+        """The series of Q(x,u) − Q(x, advice), less a tie, [term, row]; and its largest h."""
+        rows = self._rows(advice)
+        terms, tie, radius = self._expand(rows, adherence)
+        q = (self._moves @ terms.T).T
+        q[0] += self._reward
+        advantage = q - q[:, rows[self.pairs // self.actions]]
         advantage[0] -= tie
         return advantage, radius
+
+    def value_and_slope(self, advice: np.ndarray, adherence: float) -> tuple[float, float]:
+        """From the start. A series that is already known is used if it reaches this θ."""
+        rows = self._rows(advice)
+        known = self._expansions[rows.tobytes()]
+        near = next((x for x in known if abs(adherence - x.adherence) <= x.radius), None)
+        if near is None:
+            self._expand(rows, adherence)
+            near = known[-1]
+        rise = adherence - near.adherence
+        return float(polyval(rise, near.terms)), float(polyval(rise, polyder(near.terms)))
 
 
 def _first_roots(advantage: np.ndarray, radius: float) -> tuple[float, np.ndarray]:
     """How far θ can rise, up to `radius`, until an advantage is positive; and whose it is."""
     probes = radius * _PROBES
-    positive = np.vander(probes, _TERMS, increasing=True) @ advantage > 0
+    in_reach = np.flatnonzero(advantage[0] + radius * polyval(radius, advantage[1:].clip(0)) > 0)
+    powers = np.vander(probes, _TERMS, increasing=True)
+    positive = np.einsum("pt,tr->pr", powers, advantage[:, in_reach]) > 0
     if not positive.any():
         return radius, np.zeros(0, int)
     first = int(positive.any(axis=1).argmax())
-    pairs = np.flatnonzero(positive[first])
-    low, high = np.full(len(pairs), probes[first] - probes[0]), np.full(len(pairs), probes[first])
+    rows = in_reach[positive[first]]
+    low, high = np.full(len(rows), probes[first] - probes[0]), np.full(len(rows), probes[first])
     for _ in range(_BISECTIONS):
         middle = (low + high) / 2
-        above = polyval(middle, advantage[:, pairs], tensor=False) > 0
+        above = polyval(middle, advantage[:, rows], tensor=False) > 0
         low, high = np.where(above, low, middle), np.where(above, middle, high)
-    return float(high.min()), pairs[high <= high.min() + 1e-12]
+    return float(high.min()), rows[high <= high.min() + 1e-12]
 
 
-def changes(problem: Problem, advice: np.ndarray) -> Iterator[tuple[float, np.ndarray]]:
+def changes(series: AdherenceSeries, advice: np.ndarray) -> Iterator[tuple[float, np.ndarray]]:
     """(θ, the best advice from there on), from θ = 0 upward. `advice` must be best at 0."""
-    series, adherence, advice = _AdvantageSeries(problem), 0.0, advice.copy()
+    adherence, advice = 0.0, advice.copy()
     yield adherence, advice.copy()
     while adherence < 1 - SHORTEST_SEGMENT:
-        advantage, radius = series.expand(advice, adherence)
-        better_pairs = np.flatnonzero(advantage[0] > 0)
-        if not len(better_pairs):
-            rise, better_pairs = _first_roots(advantage, min(radius, 1 - adherence))
+        advantage, radius = series.advantages(advice, adherence)
+        better_rows = np.flatnonzero(advantage[0] > 0)
+        if not len(better_rows):
+            rise, better_rows = _first_roots(advantage, min(radius, 1 - adherence))
             adherence = 1.0 if rise == 1 - adherence else adherence + rise
-        if len(better_pairs):
+        if len(better_rows):
+            better_pairs = series.pairs[better_rows]
             states, first = np.unique(better_pairs // series.actions, return_index=True)
             advice[states] = better_pairs[first] % series.actions
             yield adherence, advice.copy()
