@@ -195,6 +195,17 @@ def test_the_check_finds_the_discount(machine, operator, precision):
     assert report.tolerance < (1e-9 if precision == "float64" else 1e-3)
 
 
+def test_the_checks_pairs_depend_on_the_seed_and_not_on_their_batches(machine, monkeypatch):
+    monkeypatch.setattr("aaq_jax.theory.contraction._SEARCHES", {})
+    first, other = (aaq.check_contraction(machine, [0.2, 1], pairs=7, seed=x) for x in (0, 1))
+    monkeypatch.setattr("aaq_jax.theory.contraction._WIDEST_BATCH", 4)
+    again = aaq.check_contraction(machine, [0.2, 1], pairs=7)
+    for kind, ratios in first.ratios.items():
+        assert ratios.shape == (2, 7)
+        np.testing.assert_allclose(again.ratios[kind], ratios, rtol=1e-9)
+    assert not np.allclose(other.ratios["random"], first.ratios["random"])
+
+
 def forgets_the_discount(problem, q, level):
     return aaq.adherence_operator(problem.replace(discount=1.0), q, level)
 

@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple, TypeAlias, cast
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from aaq_jax.humans.adherence import DEFAULT_ADHERENCE, LevelsLike, mappings_as_levels
 from aaq_jax.model.problem import Problem, check_problem
@@ -20,18 +20,19 @@ from aaq_jax.planning.operators import adherence_operator
 from aaq_jax.support.checks import InputError, as_floats, check_choice, check_count, notify
 from aaq_jax.support.display import Displayed, Summary
 from aaq_jax.support.precision import float64, fresh_views
-from aaq_jax.support.pytrees import StaticPartial
-from aaq_jax.support.random_words import seed_key
 from aaq_jax.support.traces import trace_of
 from aaq_jax.support.types import Numeric
+from aaq_jax.support.waiting import wait_for
 from aaq_jax.theory.pairs import (
     SAMPLED_KINDS,
     SCALES,
     Pair,
     PairFinder,
+    TableMap,
     Trial,
     distance,
-    sampled_pair,
+    draw_trials,
+    sampled_pairs,
     searched_pair,
     steepest_pair,
 )
@@ -40,7 +41,8 @@ Operator: TypeAlias = Callable[[Problem, jax.Array, jax.Array], jax.Array]
 """(problem, q, adherence) -> q."""
 
 _SEARCHES = {"steepest": steepest_pair, "search": searched_pair}
-_OUTCOMES_PER_BATCH = 2**21
+_OUTCOMES_PER_BATCH = 2**20
+_WIDEST_BATCH = 72
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -82,91 +84,87 @@ class ContractionReport(Displayed):
 class _Finding(NamedTuple):
     """A pair, its ratio at one θ, and how much of that ratio rounding could explain."""
 
-    ratio: jax.Array
-    allowance: jax.Array
-    adherence: jax.Array
-    pair: Pair
+    ratio: float
+    allowance: float
+    adherence: float
+    pair: np.ndarray
 
     @property
-    def excess(self) -> jax.Array:
+    def excess(self) -> float:
         return self.ratio - self.allowance
 
 
-class _Experiment(NamedTuple):
-    """What stays fixed while pairs of one kind are tried. `pairs` is how many, at each level.
-
-    `program` is the digest of the operator's trace, so that an edited constant compiles it anew.
-    """
+class _Subject(NamedTuple):
+    """An operator, and the digest of its trace, so that an edited constant compiles it anew."""
 
     operator: Operator
-    find_pair: PairFinder
-    pairs: int
-    dtype: str
     program: str | None
 
+    def at(self, problem: Problem, adherence: jax.Array) -> TableMap:
+        return lambda q: _masked(problem, self.operator(problem, _masked(problem, q), adherence))
 
-def _try_pair(
-    experiment: _Experiment,
-    problem: Problem,
-    key: jax.Array,
-    adherence: jax.Array,
-    number: jax.Array,
-) -> _Finding:
-    available = with_habit_column(problem.mdp.available, q_shape(problem)[1])
 
-    def masked(q: jax.Array) -> jax.Array:
-        """Unavailable actions' entries are no part of the table."""
-        return jnp.where(available, q, 0)
+def _masked(problem: Problem, q: jax.Array) -> jax.Array:
+    """Unavailable actions' entries are no part of the table."""
+    available = with_habit_column(problem.mdp.available, q.shape[-1])
+    return jnp.where(jnp.broadcast_to(available, q.shape), q, 0)
 
-    def apply(q: jax.Array) -> jax.Array:
-        return masked(experiment.operator(problem, masked(q), adherence))
 
-    trial = Trial.draw(key, number, available.shape, experiment.dtype, cost=problem.mdp.reward.size)
-    first, second = map(masked, experiment.find_pair(apply, trial))
-    images, gap = (apply(first), apply(second)), distance(first, second)
-    finite = jnp.isfinite(images[0]).all() & jnp.isfinite(images[1]).all()
+@partial(jax.jit, static_argnames=("subject", "find_pair"))
+def _search(
+    subject: _Subject, find_pair: PairFinder, problem: Problem, adherence: jax.Array, trial: Trial
+) -> Pair:
+    return find_pair(subject.at(problem, adherence), trial, problem.mdp.reward.size)
+
+
+@partial(jax.jit, static_argnames="subject")
+def _measure(
+    subject: _Subject, problem: Problem, adherence: jax.Array, pairs: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """Pairs [pair, 2, state, column] → the ratio of each, and its rounding allowance."""
     # Each image sums `outcomes` terms, whose rounding errors add up like a random walk.
     roundings = (8 + problem.mdp.reward.shape[-1] ** 0.5) * (1 + len(problem.signals))
-    size = problem.advice_cost + sum(jnp.abs(table).max() for table in (first, second, *images))
-    allowance = roundings * float(jnp.finfo(images[0].dtype).eps) * size / gap
-    return _Finding(
-        ratio=jnp.where(finite, distance(*images) / gap, jnp.inf),
-        allowance=jnp.where(finite, allowance, 0),
-        adherence=adherence.mean(),
-        pair=(first, second),
-    )
+
+    def of_one(pair: jax.Array) -> tuple[jax.Array, jax.Array]:
+        pair = _masked(problem, pair)
+        images = jax.vmap(subject.at(problem, adherence))(pair)
+        gap, finite = distance(*pair), jnp.isfinite(images).all()
+        sizes = (jnp.abs(tables).max(axis=(1, 2)).sum() for tables in (pair, images))
+        size = problem.advice_cost + sum(sizes)
+        allowance = roundings * float(jnp.finfo(images.dtype).eps) * size / gap
+        return jnp.where(finite, distance(*images) / gap, jnp.inf), jnp.where(finite, allowance, 0)
+
+    return jax.vmap(of_one)(pairs)
 
 
-@partial(jax.jit, static_argnames="experiment")
-def _try_pairs(
-    experiment: _Experiment, problem: Problem, key: jax.Array, levels: jax.Array
-) -> tuple[jax.Array, _Finding]:
-    """All ratios, [level, pair], and the worst finding. Trials are vmapped in small batches."""
-    trials = len(levels) * experiment.pairs
-    widest = min(max(_OUTCOMES_PER_BATCH // problem.mdp.reward.size, 1), trials)
-    width = max(divisor for divisor in range(1, widest + 1) if trials % divisor == 0)
-    adherences = levels.repeat(experiment.pairs, axis=0).reshape(-1, width, *levels.shape[1:])
-    numbers = jnp.tile(jnp.arange(experiment.pairs), len(levels)).reshape(-1, width)
+class _Bench:
+    """Measures pairs of any kind with one program, `width` at a time, and keeps the worst."""
 
-    def try_batch(
-        worst: _Finding, batch: tuple[jax.Array, jax.Array]
-    ) -> tuple[_Finding, jax.Array]:
-        found = jax.vmap(partial(_try_pair, experiment, problem, key))(*batch)
-        candidates = jax.tree.map(
-            lambda old, new: jnp.concatenate([old[None], new.astype(experiment.dtype)]),
-            worst,
-            found,
-        )
-        worst = jax.tree.map(lambda leaf: leaf[candidates.excess.argmax()], candidates)
-        return worst, found.ratio
+    def __init__(
+        self, subject: _Subject, problem: Problem, adherences: list[jax.Array], width: int
+    ) -> None:
+        self._measure = partial(_measure, subject, problem)
+        self._adherences, self._width = adherences, width
+        self.worst = _Finding(-np.inf, 0, 0, np.zeros((2, *q_shape(problem))))
 
-    zero, table = (
-        jnp.zeros((), experiment.dtype),
-        jnp.zeros(q_shape(problem), experiment.dtype),
-    )
-    nothing_yet = _Finding(zero - jnp.inf, zero, zero, (table, table))
-    worst, ratios = lax.scan(try_batch, nothing_yet, (adherences, numbers))
-    return ratios.reshape(-1, experiment.pairs), worst
+    def measure(self, pairs_by_level: Iterable[np.ndarray]) -> np.ndarray:
+        """Pairs [level, pair, 2, state, column] → their ratios, [level, pair]."""
+        ratios = []
+        for adherence, pairs in zip(self._adherences, pairs_by_level, strict=True):
+            batches = np.split(pairs, range(self._width, len(pairs), self._width))
+            ratios.append(np.concatenate([self._of_batch(adherence, each) for each in batches]))
+        return np.array(ratios)
+
+    def _of_batch(self, adherence: jax.Array, pairs: np.ndarray) -> np.ndarray:
+        padded = np.resize(pairs, (self._width, *pairs.shape[1:]))
+        ratio, allowance = np.array(self._measure(adherence, padded))[:, : len(pairs)]
+        with np.errstate(invalid="ignore"):
+            index = (ratio - allowance).argmax()
+        level = float(np.asarray(adherence).mean())
+        found = _Finding(float(ratio[index]), float(allowance[index]), level, pairs[index])
+        if found.excess > self.worst.excess or np.isnan(found.excess):
+            self.worst = found
+        return ratio
 
 
 def check_contraction(
@@ -199,13 +197,16 @@ def check_contraction(
     seed = check_count("seed", seed, low=0)
     with float64() if precision == "float64" else contextlib.nullcontext():
         ratios, worst = _try_every_kind(problem, levels, operator, pairs, seed, precision)
+    first, second = worst.pair.copy()
+    unavailable = np.nonzero(~np.asarray(problem.mdp.available))
+    first[unavailable] = second[unavailable] = 0
     return ContractionReport(
         holds=bool(worst.excess <= problem.discount),
-        max_ratio=float(worst.ratio),
+        max_ratio=worst.ratio,
         discount=problem.discount,
-        tolerance=float(worst.allowance),
-        witness=(np.asarray(worst.pair[0]), np.asarray(worst.pair[1])),
-        witness_adherence=float(worst.adherence),
+        tolerance=worst.allowance,
+        witness=(first, second),
+        witness_adherence=worst.adherence,
         adherence=levels,
         ratios=ratios,
     )
@@ -214,31 +215,41 @@ def check_contraction(
 def _try_every_kind(
     problem: Problem, levels: np.ndarray, operator: Operator, pairs: int, seed: int, dtype: str
 ) -> tuple[dict[str, np.ndarray], _Finding]:
-    """The ratios of each kind of pair, and the worst finding of all, on the host."""
+    """The ratios of each kind of pair, [level, pair], and the worst finding of all."""
 
     def in_precision(leaf: Numeric) -> jax.Array:
-        return jnp.asarray(leaf, dtype if np.asarray(leaf).dtype.kind == "f" else None)
+        array = np.asarray(leaf)
+        return jax.device_put(array.astype(dtype) if array.dtype.kind == "f" else array)
 
-    problem, adherence = jax.tree.map(in_precision, fresh_views((problem, levels)))
+    problem, adherences = jax.tree.map(in_precision, fresh_views((problem, list(levels))))
     table = jax.ShapeDtypeStruct(q_shape(problem), problem.baseline.dtype)
-    if getattr(jax.eval_shape(operator, problem, table, adherence[0]), "shape", ()) != table.shape:
+    if getattr(jax.eval_shape(operator, problem, table, adherences[0]), "shape", ()) != table.shape:
         raise InputError(f"the operator must return a table of shape {table.shape}")
 
-    program = trace_of(operator, problem, table, adherence[0]).digest
-
-    def try_kind(find_pair: PairFinder, count: int) -> tuple[np.ndarray, _Finding]:
-        experiment = _Experiment(operator, find_pair, count, dtype, program)
-        return jax.device_get(_try_pairs(experiment, problem, seed_key(seed), adherence))
-
-    kinds = len(SAMPLED_KINDS)
-    sampled = cast(PairFinder, StaticPartial(sampled_pair, pairs))
-    sampled_ratios, worst = try_kind(sampled, kinds * pairs)
-    ratios = dict(zip(SAMPLED_KINDS, np.split(sampled_ratios, kinds, axis=1), strict=True))
-    for kind, find_pair in _SEARCHES.items():
-        try:
-            ratios[kind], finding = try_kind(find_pair, SCALES)
-        except (ValueError, NotImplementedError) as error:
-            notify(f"no {kind} pairs, since JAX cannot differentiate the operator: {error}")
-        else:
-            worst = finding if finding.excess > worst.excess else worst
-    return ratios, worst
+    subject = _Subject(operator, trace_of(operator, problem, table, adherences[0]).digest)
+    sampled = len(SAMPLED_KINDS) * pairs
+    width = int(np.clip(_OUTCOMES_PER_BATCH // problem.mdp.reward.size, 1, _WIDEST_BATCH))
+    bench = _Bench(subject, problem, adherences, width)
+    (batch,) = draw_trials(seed, SCALES, SCALES, table.shape, dtype)
+    trials = [Trial(*fields) for fields in zip(*batch, strict=True)]
+    with ThreadPoolExecutor() as pool:  # each program compiles while the next is traced
+        searches = {}
+        for kind, find_pair in _SEARCHES.items():
+            try:
+                search = _search.lower(subject, find_pair, problem, adherences[0], trials[0])
+            except (ValueError, NotImplementedError) as error:
+                notify(f"no {kind} pairs, since JAX cannot differentiate the operator: {error}")
+            else:
+                searches[kind] = pool.submit(search.compile)
+        batches = draw_trials(seed, sampled, width, table.shape, dtype)
+        sampled_ratios = np.hstack(
+            [bench.measure([sampled_pairs(batch, pairs)] * len(levels)) for batch in batches]
+        )
+        wait_for(searches.values())
+    ratios = dict(zip(SAMPLED_KINDS, np.split(sampled_ratios, len(SAMPLED_KINDS), 1), strict=True))
+    for kind, compiled in searches.items():
+        ratios[kind] = bench.measure(
+            np.array([compiled.result()(problem, adherence, trial) for trial in trials])
+            for adherence in adherences
+        )
+    return ratios, bench.worst

@@ -1,16 +1,18 @@
-"""Ways to find two Q-tables that an operator pushes apart. Each is a `PairFinder`."""
+"""Ways to find two Q-tables that an operator pushes apart. Each search is a `PairFinder`."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple, TypeAlias, cast
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax import lax
 
 from aaq_jax.support.precision import standard_promotion
-from aaq_jax.support.types import Shape
+from aaq_jax.support.random_words import threefry, to_uniform
+from aaq_jax.support.types import Array, Shape
 
 TableMap: TypeAlias = Callable[[jax.Array], jax.Array]
 Pair: TypeAlias = tuple[jax.Array, jax.Array]
@@ -25,68 +27,80 @@ _ADAM_STEPS = 60
 
 
 class Trial(NamedTuple):
-    """One trial's randomness.
+    """The randomness of one trial, or with a first axis, of several.
 
     Attributes:
         base: a table with entries of size `scale`.
-        gap: how far the other table should lie from it.
-        exhaustive: whether it is affordable to try every row of the operator's Jacobian.
+        noise: a table of standard normal entries.
+        gap: how far the other table should lie from `base`.
+        key_words: for what is too large to draw beforehand.
     """
 
-    key: jax.Array
-    number: jax.Array
-    base: jax.Array
-    scale: jax.Array
-    gap: jax.Array
-    exhaustive: bool
+    number: Array
+    base: Array
+    noise: Array
+    scale: Array
+    gap: Array
+    key_words: Array
 
-    @staticmethod
-    def draw(key: jax.Array, number: jax.Array, shape: Shape, dtype: str, cost: int) -> "Trial":
-        """`cost` is the work of one application of the operator."""
-        scale_key, own_key, base_key = jax.random.split(jax.random.fold_in(key, number), 3)
+
+def draw_trials(seed: int, count: int, width: int, shape: Shape, dtype: str) -> Iterator[Trial]:
+    """`count` trials, `width` at a time. A trial does not depend on either number.
+
+    They are drawn by NumPy, since JAX's samplers take longer to compile than a check takes to run.
+    """
+    sizes, tables, keys = np.random.default_rng(seed).spawn(3)
+    for number in np.split(np.arange(count, dtype=np.int32), range(width, count, width)):
         # Every power of ten from 0.01 to 1,000 in turn: a smooth maximum fails only near its own.
-        exponent = (number % SCALES - 2).astype(dtype)
-        scale, gap = 10 ** (exponent + jax.random.uniform(scale_key, (2,), dtype, -0.5, 0.5))
-        return Trial(
-            key=own_key,
+        scale, gap = 10 ** (number % SCALES - 2 + sizes.uniform(-0.5, 0.5, (len(number), 2)).T)
+        base, noise = tables.standard_normal((len(number), 2, *shape)).swapaxes(0, 1)
+        yield Trial(
             number=number,
-            base=scale * jax.random.normal(base_key, shape, dtype),
-            scale=scale,
-            gap=gap * 0.1 ** (number // SCALES % 3).astype(dtype),
-            exhaustive=cost * math.prod(shape) <= _MOST_EXHAUSTIVE_WORK,
+            base=(scale[:, None, None] * base).astype(dtype),
+            noise=noise.astype(dtype),
+            scale=scale.astype(dtype),
+            gap=(gap * 0.1 ** (number // SCALES % 3)).astype(dtype),
+            key_words=keys.integers(2**32, size=(len(number), 2), dtype=np.uint32),
         )
 
 
-PairFinder: TypeAlias = Callable[[TableMap, Trial], Pair]
+PairFinder: TypeAlias = Callable[[TableMap, Trial, int], Pair]
+"""(the operator, one trial, the work of one application of the operator) -> a pair."""
 
 
 def distance(first: jax.Array, second: jax.Array) -> jax.Array:
     return jnp.abs(first - second).max()
 
 
-def sampled_pair(count: int, apply: TableMap, trial: Trial) -> Pair:
-    """`count` trials of each kind in SAMPLED_KINDS.
+def sampled_pairs(trials: Trial, count: int) -> np.ndarray:
+    """[trial, 2, state, column], where `count` trials in turn are of each kind in SAMPLED_KINDS.
 
     T shrinks a constant shift by exactly λ. Random signs are a corner of the sup-norm's ball.
     """
-    noise = jax.random.normal(trial.key, trial.base.shape, trial.base.dtype)
-    directions = jnp.stack([noise, jnp.ones_like(noise), jnp.sign(noise)])
-    return trial.base, trial.base + trial.gap * directions[trial.number // count]
+    noise, kind = trials.noise, trials.number[:, None, None] // count
+    direction = np.choose(kind, [noise, np.ones_like(noise), np.sign(noise)])
+    return np.stack([trials.base, trials.base + trials.gap[:, None, None] * direction], axis=1)
 
 
-def steepest_pair(apply: TableMap, trial: Trial) -> Pair:
+def _cauchy_noise(trial: Trial, probe: jax.Array) -> jax.Array:
+    words, _ = threefry(trial.key_words, probe, jnp.arange(trial.base.size))
+    noise = jnp.tan(math.pi * (to_uniform(words) - 0.5))
+    return noise.reshape(trial.base.shape).astype(trial.base.dtype)
+
+
+def steepest_pair(apply: TableMap, trial: Trial, cost: int) -> Pair:
     """The corner that moves the most sensitive entry of the result most.
 
     That sensitivity is the 1-norm of a row of the Jacobian. Applied to Cauchy noise, each row gives
     Cauchy noise of that scale, so a few products rank all rows without building the matrix.
     The ranking is rough, so where it is affordable the trials also share out all rows among them.
     """
-    base = trial.base
+    base = jnp.asarray(trial.base)
     image, jacobian = jax.linearize(apply, base)
     transposed_jacobian = jax.linear_transpose(jacobian, base)
 
-    def add_probe(log_sizes: jax.Array, key: jax.Array) -> tuple[jax.Array, None]:
-        response = jacobian(jax.random.cauchy(key, base.shape, base.dtype))
+    def add_probe(log_sizes: jax.Array, probe: jax.Array) -> tuple[jax.Array, None]:
+        response = jacobian(_cauchy_noise(trial, probe))
         return log_sizes + jnp.log(jnp.abs(response)), None
 
     def keep_steeper(steepest: jax.Array, entry: jax.Array) -> tuple[jax.Array, None]:
@@ -94,10 +108,9 @@ def steepest_pair(apply: TableMap, trial: Trial) -> Pair:
         (row,) = transposed_jacobian(one_hot)
         return jnp.where(jnp.abs(row).sum() > jnp.abs(steepest).sum(), row, steepest), None
 
-    probe_keys = jax.random.split(trial.key, _SKETCH_SIZE)
-    log_sizes, _ = lax.scan(add_probe, jnp.zeros_like(image), probe_keys)
+    log_sizes, _ = lax.scan(add_probe, jnp.zeros_like(image), jnp.arange(_SKETCH_SIZE))
     _, entries = lax.top_k(log_sizes.ravel(), min(image.size, _ROWS_TRIED))
-    if trial.exhaustive:
+    if cost * base.size <= _MOST_EXHAUSTIVE_WORK:
         own_share = (jnp.arange(0, image.size, SCALES) + trial.number) % image.size
         entries = jnp.concatenate([entries, own_share.astype(entries.dtype)])
     steepest, _ = lax.scan(keep_steeper, jnp.zeros_like(base), entries)
@@ -113,13 +126,13 @@ class _Search(NamedTuple):
     least_loss: jax.Array
 
 
-def searched_pair(apply: TableMap, trial: Trial) -> Pair:
+def searched_pair(apply: TableMap, trial: Trial, cost: int) -> Pair:
     """Adam on the ratio itself, over both the table and the direction."""
     optimizer = optax.adam(0.1)
 
     def pair_at(point: Pair) -> Pair:
         table, direction = point
-        return trial.scale * table, trial.scale * (table + 0.05 * direction)
+        return table * trial.scale, (table + 0.05 * direction) * trial.scale
 
     def negative_ratio(point: Pair) -> jax.Array:
         first, second = pair_at(point)
@@ -137,8 +150,8 @@ def searched_pair(apply: TableMap, trial: Trial) -> Pair:
         point = table, direction.clip(-1, 1)
         return _Search(point, optimizer_state, best_point, jnp.fmin(loss, search.least_loss)), None
 
-    shape, dtype = trial.base.shape, trial.base.dtype
-    point = trial.base / trial.scale, jax.random.uniform(trial.key, shape, dtype, -1, 1)
-    start = _Search(point, optimizer.init(point), point, jnp.array(jnp.inf, dtype))
+    uniform = lax.erf(trial.noise * 0.5**0.5)  # from −1 to 1
+    point = jnp.divide(trial.base, trial.scale), uniform
+    start = _Search(point, optimizer.init(point), point, jnp.array(jnp.inf, uniform.dtype))
     search, _ = lax.scan(climb, start, length=_ADAM_STEPS)
     return pair_at(search.best_point)
