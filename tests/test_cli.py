@@ -179,3 +179,17 @@ def test_labels_stay_text_in_tables_and_figures(machine):
     ax.figure.canvas.draw()
     assert r"_\$\bad{\$" in ax.get_legend().get_texts()[0].get_text()
     plt.close("all")
+
+
+def test_a_command_imports_no_library_that_only_others_need():
+    script = """
+import sys
+from aaq_jax.cli.commands import load_command
+for name in "solve", "check", "simulate":
+    load_command(name)
+assert "matplotlib" not in sys.modules
+for name in "sweep", "profile":
+    load_command(name)
+assert not {"aaq_jax.logs", "scipy.interpolate", "scipy.optimize"} & set(sys.modules)
+"""
+    subprocess.run([sys.executable, "-c", script], env=ENVIRONMENT, check=True)

@@ -46,14 +46,14 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _run(arguments: Namespace) -> int:
     # Imported here, so that `--help` and a mistyped flag do not wait for JAX.
-    from aaq_jax.cli.commands import COMMANDS
+    from aaq_jax.cli.commands import load_command
     from aaq_jax.support.checks import InputError, InputWarning
 
     with warnings.catch_warnings():
         warnings.simplefilter("always", InputWarning)
         warnings.showwarning = _show_warning
         try:
-            data, text = COMMANDS[arguments.command](arguments)
+            data, text = load_command(arguments.command)(arguments)
         except InputError as error:
             tell(f"aaq: error: {error}")
             return 2

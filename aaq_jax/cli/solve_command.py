@@ -6,11 +6,12 @@ from typing import cast
 
 import numpy as np
 
-import aaq_jax as aaq
 from aaq_jax.cli.loading import given_flags, load_adherence, load_problem
 from aaq_jax.cli.output import Output, as_text, write_figure
 from aaq_jax.envs import MultiItemInventory
+from aaq_jax.humans.coin import NO_ADVICE
 from aaq_jax.model.problem import Problem, check_problem, ended_states
+from aaq_jax.planning import costs, exact
 from aaq_jax.planning.exact import (
     InfiniteValueError,
     describe_steps,
@@ -33,9 +34,9 @@ def _describe_setting(problem: Problem | MultiItemInventory, adherence: np.ndarr
     return text
 
 
-def _plan_rows(problem: Problem, plan: aaq.Plan) -> list[dict[str, object]]:
+def _plan_rows(problem: Problem, plan: exact.Plan) -> list[dict[str, object]]:
     """A state in which the episode is over gets no advice."""
-    advice = np.where(ended_states(problem), aaq.NO_ADVICE, plan.recommendation)
+    advice = np.where(ended_states(problem), NO_ADVICE, plan.recommendation)
     rows: list[dict[str, object]] = []
     by_state = np.atleast_2d(advice).T
     for state, own, value in zip(problem.states, by_state, plan.value.tolist(), strict=True):
@@ -66,11 +67,11 @@ def solve(arguments: Namespace) -> Output:
     items = problem if isinstance(problem, MultiItemInventory) else [problem]
     start_values, rows, converged = np.zeros(3), [], True
     for number, item in enumerate(items):
-        plan = aaq.solve(item, adherence, **options)
+        plan = exact.solve(item, adherence, **options)
         converged &= bool(plan.converged)
-        with_none = value_of_advice(item, aaq.NO_ADVICE, adherence, horizon)
+        with_none = value_of_advice(item, NO_ADVICE, adherence, horizon)
         try:
-            blind_plan = aaq.solve(item, 1.0, **options)
+            blind_plan = exact.solve(item, 1.0, **options)
         except InfiniteValueError:  # only the human's lapses make it end
             with_blind: Array = np.full_like(with_none, np.nan)
         else:
@@ -112,7 +113,9 @@ def solve(arguments: Namespace) -> Output:
 
 
 def _rarer_advice(problem: Problem, adherence: np.ndarray, out: Path) -> Output:
-    result, figure = aaq.cost_profile(problem, adherence), out / "cost-profile.png"
-    write_figure(figure, 1, lambda axes: aaq.plot.cost_profile(result, ax=axes[0]))
+    from aaq_jax.report.analysis_figures import cost_profile  # matplotlib is slow to import
+
+    result, figure = costs.cost_profile(problem, adherence), out / "cost-profile.png"
+    write_figure(figure, 1, lambda axes: cost_profile(result, ax=axes[0]))
     data: dict[str, object] = {"cost_profile": result.rows(), "out": str(out)}
     return Output(data, as_text(result._summary(), f"Figure: {figure}"))

@@ -9,7 +9,7 @@ from collections.abc import Callable
 from typing import Generic, NamedTuple, TypeVar, cast
 
 import numpy as np
-import scipy.optimize
+import scipy  # it loads `optimize`, which is slow to import, on first use
 
 from aaq_jax.humans.estimate import NORMAL_95
 from aaq_jax.support.types import Array

@@ -1,10 +1,12 @@
 """Figures of the two profiles, and of a contraction check."""
 
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
 import numpy as np
 from matplotlib.axes import Axes
 
-from aaq_jax.planning.costs import CostProfile
-from aaq_jax.planning.profiles import Profile
 from aaq_jax.report.style import (
     BASELINE,
     BLUE,
@@ -16,7 +18,11 @@ from aaq_jax.report.style import (
     label_axes,
     new_panels,
 )
-from aaq_jax.theory.contraction import ContractionReport
+
+if TYPE_CHECKING:
+    from aaq_jax.planning.costs import CostProfile
+    from aaq_jax.planning.profiles import Profile
+    from aaq_jax.theory.contraction import ContractionReport
 
 
 def profile(result: Profile, *, axes: Panels | None = None) -> Panels:

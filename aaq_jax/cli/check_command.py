@@ -1,0 +1,33 @@
+"""`aaq check`: the search for a pair that an operator pushes apart."""
+
+from argparse import Namespace
+from pathlib import Path
+
+from aaq_jax.cli.loading import given_flags, load_adherence, load_problem
+from aaq_jax.cli.output import Output, as_text, write_figure
+from aaq_jax.model.problem import check_problem
+from aaq_jax.planning.operators import adherence_operator, printed_operator
+from aaq_jax.theory.contraction import check_contraction
+
+
+def check(arguments: Namespace) -> Output:
+    problem = check_problem(load_problem(arguments))
+    operator = printed_operator if arguments.operator == "printed" else adherence_operator
+    options = given_flags(arguments, "pairs", "seed", "precision")
+    adherence = load_adherence(arguments, problem, arguments.adherence)
+    report = check_contraction(problem, adherence[None], operator=operator, **options)
+    closing = []
+    if arguments.out:
+        from aaq_jax.report.analysis_figures import contraction  # matplotlib is slow to import
+
+        figure = Path(arguments.out) / "check.png"
+        write_figure(figure, 1, lambda axes: contraction(report, ax=axes[0]))
+        closing.append(f"Figure: {figure}")
+    data: dict[str, object] = {
+        "discount": report.discount,
+        "max_ratio": report.max_ratio,
+        "holds": report.holds,
+        "tolerance": report.tolerance,
+        "adherence": adherence.tolist(),
+    }
+    return Output(data, as_text(report._summary(), *closing))

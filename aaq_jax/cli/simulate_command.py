@@ -1,0 +1,29 @@
+"""`aaq simulate`: a log of made-up decisions."""
+
+from argparse import Namespace
+from pathlib import Path
+
+from aaq_jax.cli.loading import given_flags, load_adherence, load_problem
+from aaq_jax.cli.output import Output
+from aaq_jax.files.writing import csv_bytes
+from aaq_jax.model.problem import check_problem
+from aaq_jax.support.archive import replacing
+from aaq_jax.support.checks import InputError
+from aaq_jax.training import simulation
+
+
+def simulate(arguments: Namespace) -> Output:
+    problem, path = check_problem(load_problem(arguments)), Path(arguments.out)
+    options = given_flags(
+        arguments, "steps", "epsilon", "unadvised", "seed", "episode_length", "restart"
+    )
+    log = simulation.simulate(
+        problem, load_adherence(arguments, problem, arguments.adherence), **options
+    )
+    content = csv_bytes(log)
+    if path.is_file() and not arguments.force and path.read_bytes() != content:
+        raise InputError(f"{path} exists and holds something else; use another --out, or --force")
+    with replacing(path) as file:
+        file.write(content)
+    rows = len(log["state"])
+    return Output({"rows": rows, "out": str(path)}, f"Wrote {rows:,} simulated decisions to {path}")

@@ -1,0 +1,71 @@
+"""`aaq sweep`: many runs, into a folder."""
+
+import inspect
+from argparse import Namespace
+
+import numpy as np
+
+from aaq_jax.cli.loading import given_flags, load_adherence, load_problem
+from aaq_jax.cli.output import Output, as_text, output_folder, write_figure
+from aaq_jax.files.writing import write_csv
+from aaq_jax.learning.interface import AnyLearner
+from aaq_jax.learning.registry import DEFAULT_LEARNERS, LEARNERS
+from aaq_jax.model.problem import Problem
+from aaq_jax.report import sweep_figures
+from aaq_jax.support.checks import InputError, check_choice, notify
+from aaq_jax.sweeps.folder import FIGURE_FILE, RUNS_FILE
+from aaq_jax.sweeps.sweep import sweep as run_sweep
+
+
+def _learners(arguments: Namespace) -> dict[str, AnyLearner]:
+    """Each learner gets those of the flags that it takes. A flag that none takes is an error."""
+    names = [name for word in arguments.learners or DEFAULT_LEARNERS for name in word.split(",")]
+    options = given_flags(arguments, "step_size", "epsilon")
+    options |= {flag: True for flag in ("learn_baseline", "learn_silence") if vars(arguments)[flag]}
+    learners, unused = {}, set(options)
+    for name in names:
+        check_choice("learner", name, LEARNERS)
+        taken = options.keys() & inspect.signature(LEARNERS[name]).parameters
+        learners[name] = LEARNERS[name](**{key: options[key] for key in taken})
+        unused -= taken
+    if unused:
+        raise InputError(f"--{min(unused).replace('_', '-')} applies to none of {', '.join(names)}")
+    return learners
+
+
+def sweep(arguments: Namespace) -> Output:
+    problem = load_problem(arguments)
+    settings = given_flags(
+        arguments, "adherence", "seeds", "steps", "seed", "episode_length", "restart", "checkpoints"
+    )
+    settings["learners"] = _learners(arguments)
+    if arguments.adherence_by_state or arguments.adherence_by_advice:
+        levels = arguments.adherence or [None]
+        settings["adherence"] = np.stack([load_adherence(arguments, problem, x) for x in levels])
+    weighs_silence = isinstance(problem, Problem) and (problem.signals or problem.advice_cost)
+    if weighs_silence and not arguments.learn_silence and "pooled" not in settings["learners"]:
+        notify(
+            "the optimum may keep silent, which only pooled, and blackbox with --learn-silence, "
+            "can learn"
+        )
+    out = output_folder(arguments, problem.name, problem, settings, list(settings["learners"]))
+    resources = given_flags(arguments, "save_every", "workers")
+    if arguments.memory_budget is not None:
+        resources["memory_budget"] = 1e9 * arguments.memory_budget
+    result = run_sweep(
+        problem,
+        **settings,
+        **resources,
+        out=out,
+        note=arguments.typed,
+        progress=not arguments.quiet,
+    )
+    write_csv(out / RUNS_FILE, result.runs())
+    write_figure(out / FIGURE_FILE, 3, lambda axes: sweep_figures.sweep(result, axes=axes))
+    timings = result.timings
+    closing = (
+        f"{timings['steps_per_second'] / 1e6:,.3g} million steps a second, after "
+        f"{timings['compile_seconds']:.1f} s of compiling. Runs, settings and figure: {out}"
+    )
+    data = {"results": result.rows(), **timings, "out": str(out)}
+    return Output(data, as_text(result._summary(), closing))
