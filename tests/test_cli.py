@@ -11,6 +11,7 @@ import pytest
 from helpers import ENVIRONMENT, from_rows, sweep
 
 import aaq_jax as aaq
+from aaq_jax.cli import main
 from aaq_jax.cli.arguments import build_parser
 
 
@@ -179,6 +180,17 @@ def test_labels_stay_text_in_tables_and_figures(machine):
     ax.figure.canvas.draw()
     assert r"_\$\bad{\$" in ax.get_legend().get_texts()[0].get_text()
     plt.close("all")
+
+
+def test_garbage_is_collected_rarely_only_in_the_commands_own_process(monkeypatch):
+    calls = []
+    monkeypatch.setattr("gc.set_threshold", calls.append)
+    monkeypatch.setattr("atexit.register", calls.append)
+    monkeypatch.setattr(sys, "argv", ["aaq", "--help"])
+    for argv, changes in (["--help"], 0), (None, 2):
+        with pytest.raises(SystemExit):
+            main(argv)
+        assert len(calls) == changes
 
 
 def test_a_command_imports_no_library_that_only_others_need():

@@ -1,5 +1,7 @@
 """The `aaq` command."""
 
+import atexit
+import gc
 import json
 import math
 import os
@@ -13,6 +15,8 @@ from aaq_jax.cli.arguments import build_parser
 from aaq_jax.support.display import printable, tell
 
 __all__ = ["main"]
+
+_OBJECTS_BETWEEN_COLLECTIONS = 50_000
 
 
 def _as_strict_json(value: object) -> object:
@@ -28,8 +32,17 @@ def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
     tell(f"aaq: note: {message}")
 
 
+def _collect_garbage_rarely() -> None:
+    """Imports and tracing make many objects that last. By default Python searches them for cycles
+    again and again, and once more on leaving."""
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    atexit.register(gc.freeze)
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     """Run one command and return its exit status: 0, 2 for bad input, or 130 after Ctrl-C."""
+    if argv is None:  # the process is the command's own
+        _collect_garbage_rarely()
     words = sys.argv[1:] if argv is None else list(argv)
     arguments = build_parser().parse_args(words)
     arguments.typed = shlex.join(["aaq", *words])
