@@ -12,6 +12,7 @@ import aaq_jax as aaq
 from aaq_jax.cli import main
 
 os.environ["MPLBACKEND"] = "Agg"
+os.environ["AAQ_NO_CACHE"] = "1"  # nothing is written to the user's cache folder
 os.environ["OPENBLAS_NUM_THREADS"] = "1"  # for workers and subprocesses, which share the cores
 os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"  # small problems compile longer than they run
 jax.config.update("jax_disable_most_optimizations", True)

@@ -60,9 +60,10 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _run(arguments: Namespace) -> int:
     # Imported here, so that `--help` and a mistyped flag do not wait for JAX.
     from aaq_jax.cli.commands import load_command
+    from aaq_jax.cli.program_cache import keeping_programs
     from aaq_jax.support.checks import InputError, InputWarning
 
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), keeping_programs():
         warnings.simplefilter("always", InputWarning)
         warnings.showwarning = _show_warning
         try:

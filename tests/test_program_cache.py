@@ -1,0 +1,131 @@
+"""The command line's cache of compiled programs, and all that can befall its folder."""
+
+import errno
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+from helpers import ENVIRONMENT
+from jax.experimental.compilation_cache.compilation_cache import reset_cache
+
+from aaq_jax.cli import program_cache
+from aaq_jax.cli.program_cache import ProgramStore, keeping_programs
+
+pytestmark = pytest.mark.filterwarnings("error")
+
+
+@pytest.fixture
+def folder(tmp_path, monkeypatch):
+    """Where the programs go, for a user who has not set up JAX's own cache."""
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    monkeypatch.delenv("AAQ_NO_CACHE")
+    shared = jax.config.values["jax_compilation_cache_dir"]
+    jax.config.update("jax_compilation_cache_dir", None)
+    reset_cache()
+    yield tmp_path / "aaq-jax" / "programs"
+    jax.config.update("jax_compilation_cache_dir", shared)
+    reset_cache()
+
+
+def compile_one():
+    with keeping_programs():
+        # As a float, since comparing a JAX array would compile a second program.
+        assert float(jax.jit(lambda x: 3 * x)(np.float32(2))) == 6
+
+
+def test_a_second_command_compiles_nothing_and_prints_the_same(tmp_path):
+    environment = {k: v for k, v in ENVIRONMENT.items() if "CACHE" not in k}
+    environment["XDG_CACHE_HOME"] = str(tmp_path)
+
+    def run():
+        command = [sys.executable, "-m", "aaq_jax", "solve", "shortcut", "--json"]
+        done = subprocess.run(command, env=environment, capture_output=True, check=True)
+        assert done.stderr == b""
+        return done.stdout, {file: file.stat().st_ino for file in tmp_path.glob("*/programs/*")}
+
+    first = run()
+    assert first[1] and run() == first
+
+
+def test_the_callers_settings_are_left_as_they_were(folder, cli):
+    before = dict(jax.config.values)
+    cli("solve", "nothing", status=2)
+    compile_one()
+    assert before.items() <= dict(jax.config.values).items()
+    jax.jit(lambda x: 5 * x)(np.float32(2))
+    assert len(list(folder.iterdir())) == 1
+
+
+@pytest.mark.parametrize(
+    "damage", [lambda b: b"", lambda b: b[:-9], lambda b: b[:99] + bytes([b[99] ^ 1]) + b[100:]]
+)
+def test_a_damaged_entry_is_replaced(folder, damage):
+    compile_one()
+    (file,) = folder.iterdir()
+    file.write_bytes(damaged := damage(file.read_bytes()))
+    compile_one()
+    assert list(folder.iterdir()) == [file] and file.read_bytes() != damaged
+
+
+def test_a_full_disk_and_a_folder_that_cannot_be_made_are_no_fault(folder, monkeypatch):
+    def fill_up(path, content):
+        path.touch()
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr(Path, "write_bytes", fill_up)
+    compile_one()
+    assert not list(folder.iterdir())
+    folder.rmdir()
+    folder.touch()
+    compile_one()
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="it has no such permissions")
+def test_a_folder_that_others_can_write_is_not_used(folder):
+    folder.mkdir(parents=True)
+    folder.chmod(0o777)
+    compile_one()
+    assert not list(folder.iterdir())
+
+
+def test_the_user_can_turn_it_off_or_use_the_cache_of_jax(folder, tmp_path, monkeypatch):
+    for name, value in ("enable_compilation_cache", False), ("compilation_cache_dir", tmp_path):
+        before = jax.config.values[f"jax_{name}"]
+        jax.config.update(f"jax_{name}", value and str(value))
+        compile_one()
+        jax.config.update(f"jax_{name}", before)
+        reset_cache()
+    monkeypatch.setenv("AAQ_NO_CACHE", "1")
+    compile_one()
+    assert not folder.exists()
+
+
+def test_it_stands_down_on_a_jax_that_lacks_a_setting(folder, monkeypatch):
+    monkeypatch.setitem(program_cache._SETTINGS, "jax_renamed_since", 0)
+    compile_one()
+    assert not folder.exists()
+
+
+def test_another_kind_of_processor_has_its_own_entries(folder, tmp_path, monkeypatch):
+    monkeypatch.setattr(program_cache, "_CPU_INFO", info := tmp_path / "cpuinfo")
+    for flags, speed, entries in ("avx2", 2000, 1), ("avx2", 3000, 1), ("avx2 avx512f", 2000, 2):
+        info.write_text(f"cpu MHz\t: {speed}\nflags\t: {flags}\n")
+        compile_one()
+        assert len(list(folder.iterdir())) == entries
+
+
+def test_what_has_gone_unused_longest_is_dropped(tmp_path):
+    store = ProgramStore(tmp_path, "any")
+    for key in "abc":
+        store.put(key, bytes(10_000))
+    (tmp_path / "killed.draft").write_bytes(bytes(10_000))
+    for file in tmp_path.iterdir():
+        os.utime(file, (0, 0))
+    store.get("a"), store.get("c")
+    store.trim(25_000)
+    assert [key for key in "abc" if store.get(key)] == ["a", "c"]
+    assert len(list(tmp_path.iterdir())) == 2
