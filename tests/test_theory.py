@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 
 import aaq_jax as aaq
 from aaq_jax.support.precision import float64
+from aaq_jax.theory.pairs import draw_trials, searched_pair, steepest_pair
 
 seeds, levels = st.integers(0, 2**31 - 1), st.floats(0, 1, allow_subnormal=False)
 problems = st.builds(
@@ -204,6 +205,16 @@ def test_the_checks_pairs_depend_on_the_seed_and_not_on_their_batches(machine, m
         assert ratios.shape == (2, 7)
         np.testing.assert_allclose(again.ratios[kind], ratios, rtol=1e-9)
     assert not np.allclose(other.ratios["random"], first.ratios["random"])
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.parametrize("find_pair", [steepest_pair, searched_pair])
+def test_the_checks_searches_work_under_strict_promotion(find_pair, dtype):
+    (trials,) = draw_trials(0, 1, 1, (3, 2), dtype)
+    trial = jax.tree.map(lambda field: field[0], trials)
+    with float64(), jax.numpy_dtype_promotion("strict"):
+        pair = jax.eval_shape(lambda trial: find_pair(jnp.tanh, trial, 1), trial)
+    assert [table.dtype for table in pair] == [dtype, dtype]
 
 
 def forgets_the_discount(problem, q, level):

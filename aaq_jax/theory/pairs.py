@@ -111,7 +111,7 @@ def steepest_pair(apply: TableMap, trial: Trial, cost: int) -> Pair:
     log_sizes, _ = lax.scan(add_probe, jnp.zeros_like(image), jnp.arange(_SKETCH_SIZE))
     _, entries = lax.top_k(log_sizes.ravel(), min(image.size, _ROWS_TRIED))
     if cost * base.size <= _MOST_EXHAUSTIVE_WORK:
-        own_share = (jnp.arange(0, image.size, SCALES) + trial.number) % image.size
+        own_share = (jnp.arange(0, image.size, SCALES, jnp.int32) + trial.number) % image.size
         entries = jnp.concatenate([entries, own_share.astype(entries.dtype)])
     steepest, _ = lax.scan(keep_steeper, jnp.zeros_like(base), entries)
     return base, base + 0.01 * trial.scale * jnp.where(steepest < 0, -1.0, 1.0)
