@@ -20,7 +20,7 @@ from aaq_jax.training.worlds import make_world
 from aaq_jax.xla import compatibility
 
 
-@pytest.mark.parametrize(("actions", "mixed"), [(2, False), (9, False), (9, True)])
+@pytest.mark.parametrize(("actions", "mixed"), [(3, True), (2, False), (9, False), (9, True)])
 def test_a_run_does_not_depend_on_its_company(actions, mixed):
     problem = random_problem(0, 10, actions, mixed=mixed)
     crowd = sweep(

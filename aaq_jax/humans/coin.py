@@ -12,7 +12,7 @@ import numpy as np
 from aaq_jax.support.checks import InputError, check_fractions, is_traced
 from aaq_jax.support.precision import standard_promotion
 from aaq_jax.support.types import Array, Numeric
-from aaq_jax.xla.portable import reduce_last_axis
+from aaq_jax.xla.portable import sum_in_fixed_order
 
 NO_ADVICE = -1
 """A recommendation that leaves the human to their baseline."""
@@ -80,5 +80,9 @@ def state_value(advised: Values, habitual: Values, adherence: Numeric) -> Values
 
 def baseline_mean(q: Array, baseline: Array) -> jax.Array:
     """Σ_u b(u|x)·Q(x,u) over the last axis. An unavailable action's −∞ does not count."""
+    is_used = baseline > 0
     with standard_promotion():
-        return reduce_last_axis(jnp.add, jnp.where(baseline > 0, q, 0) * baseline)
+        # The outer `where` parts each product from the sum, which a compiler could otherwise fuse
+        # with it in ways that round differently.
+        terms = jnp.where(is_used, jnp.where(is_used, q, 0) * baseline, 0)
+        return sum_in_fixed_order(terms)

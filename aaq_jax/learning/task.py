@@ -89,7 +89,7 @@ class Task:
         """Σ_u b(u|x)·Q(x,u) for one state of a [state, action] table."""
         chex.assert_shape(q, self.available.shape)
         if self.habit is None:
-            return baseline_mean(q[state], self.baseline[state])
+            return self.indexer.of_rows(baseline_mean, state, q, self.baseline)
         return self.indexer.read(q, state, self.indexer.read(self.habit, state))
 
     def target(self, transition: Transition, next_value: Numeric) -> jax.Array:

@@ -1,5 +1,6 @@
 """Reading and writing one entry of a table, in plain JAX."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import jax
@@ -32,6 +33,12 @@ class Indexer:
         counts = self.write(counts, index, raised(self.read(counts, *index)))
         # Read back from the new table: a later read of the old one would make XLA copy it.
         return counts, self.read(counts, *index) - 1
+
+    def of_rows(
+        self, reduce: Callable[..., jax.Array], row: jax.Array, *tables: jax.Array
+    ) -> jax.Array:
+        """One number from the same row of several tables: `reduce(table[row], …)`."""
+        return reduce(*(table[row] for table in tables))
 
     def argmax(
         self, table: jax.Array, row: jax.Array, guess: jax.Array, in_doubt: jax.Array

@@ -3,7 +3,7 @@
 Each operation has a form for one run, and one for *lanes*: the runs of a vmapped batch.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import TypeAlias
 
@@ -15,7 +15,7 @@ from jax.custom_batching import custom_vmap
 from aaq_jax.support.types import Numeric
 from aaq_jax.xla.indexing import Indexer, raised
 from aaq_jax.xla.kernel import call_unfused
-from aaq_jax.xla.portable import row_argmax
+from aaq_jax.xla.portable import LONGEST_UNROLLED, row_argmax
 
 Indices: TypeAlias = list[jax.Array]
 """One unsigned index for each axis of a table."""
@@ -40,6 +40,15 @@ class KernelIndexer(Indexer):
         before = self.read(counts, *index)
         return self.write(counts, index, raised(before)), before
 
+    def of_rows(
+        self, reduce: Callable[..., jax.Array], row: jax.Array, *tables: jax.Array
+    ) -> jax.Array:
+        length = tables[0].shape[-1]
+        if length > LONGEST_UNROLLED:
+            return _of_long_rows(reduce, _unsigned([row]), tables)
+        entries = [[self.read(table, row, k) for k in range(length)] for table in tables]
+        return reduce(*map(jnp.stack, entries))
+
     def argmax(
         self, table: jax.Array, row: jax.Array, guess: jax.Array, in_doubt: jax.Array
     ) -> jax.Array:
@@ -60,6 +69,11 @@ def _get_entry(table: jax.Array, index: Indices) -> jax.Array:
 
 def _set_entry(table: jax.Array, index: Indices, value: jax.Array) -> jax.Array:
     return lax.dynamic_update_slice(table, value.reshape((1,) * table.ndim), index)
+
+
+def _get_row(table: jax.Array, row: Indices) -> jax.Array:
+    sizes = (1,) * len(row) + table.shape[-1:]
+    return lax.dynamic_slice(table, [*row, jnp.uint32(0)], sizes).reshape(-1)
 
 
 def _flat_positions(lanes: int, table: jax.Array, index: Indices) -> jax.Array:
@@ -107,14 +121,38 @@ def _write_in_lanes(
     return flat.reshape(tables.shape), True
 
 
+def _of_long_rows(
+    reduce: Callable[..., jax.Array], row: Indices, tables: Sequence[jax.Array]
+) -> jax.Array:
+    """Lanes take their rows in turn, since a row is one piece of memory."""
+
+    def of_one(rows: list[Indices], tables: Sequence[jax.Array]) -> jax.Array:
+        return call_unfused(lambda rows, tables: reduce(*map(_get_row, tables, rows)), rows, tables)
+
+    @custom_vmap
+    def of_rows(row: Indices, tables: Sequence[jax.Array]) -> jax.Array:
+        return of_one([row] * len(tables), tables)
+
+    @of_rows.def_vmap
+    def in_lanes(lanes: int, _: object, row: Indices, tables: Sequence[jax.Array]) -> Batched:
+        rows = jnp.broadcast_to(row[0], lanes)
+
+        def reduce_lane(number: jax.Array, results: jax.Array) -> jax.Array:
+            lane = _unsigned([number])
+            own_row = [*lane, _get_entry(rows, lane)]
+            # A table that all lanes share has no axis for them.
+            result = of_one([own_row[3 - table.ndim :] for table in tables], tables)
+            return _set_entry(results, lane, result)
+
+        return lax.fori_loop(0, lanes, reduce_lane, jnp.zeros(lanes, tables[0].dtype)), True
+
+    return of_rows(row, tables)
+
+
 def _argmax_in_a_branch(
     needed: jax.Array, table: jax.Array, row: Indices, otherwise: jax.Array
 ) -> jax.Array:
-    def scan_row() -> jax.Array:
-        sizes = (1,) * len(row) + table.shape[-1:]
-        return row_argmax(lax.dynamic_slice(table, [*row, jnp.uint32(0)], sizes).reshape(-1))
-
-    return lax.cond(needed, scan_row, lambda: otherwise)
+    return lax.cond(needed, lambda: row_argmax(_get_row(table, row)), lambda: otherwise)
 
 
 _argmax_if = custom_vmap(_argmax_in_a_branch)
@@ -124,19 +162,23 @@ _argmax_if = custom_vmap(_argmax_in_a_branch)
 def _argmax_if_in_lanes(
     lanes: int, _: object, needed: jax.Array, tables: jax.Array, row: Indices, otherwise: jax.Array
 ) -> Batched:
-    """A loop over the lanes, so that only those that need the scan pay for it."""
-    needed = jnp.broadcast_to(needed, lanes)
+    """Only the lanes that need the scan pay for it. They are listed first, with no branch."""
+    needed = jnp.broadcast_to(needed, lanes).astype(jnp.uint32)
     rows = jnp.broadcast_to(row[0], lanes)
 
-    def scan_lane(number: jax.Array, results: jax.Array) -> jax.Array:
-        lane = _unsigned([number])
-        own_row = [*lane, _get_entry(rows, lane)]
-        result = _argmax_in_a_branch(
-            _get_entry(needed, lane), tables, own_row, _get_entry(results, lane)
-        )
-        return _set_entry(results, lane, result)
+    def list_lane(lane: jax.Array, so_far: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, ...]:
+        listed, count = so_far
+        return _set_entry(listed, [count], lane), count + _get_entry(needed, [lane])
 
-    return lax.fori_loop(0, lanes, scan_lane, jnp.broadcast_to(otherwise, lanes)), True
+    first, nothing = jnp.uint32(0), jnp.zeros(lanes, jnp.uint32)
+    listed, count = lax.fori_loop(first, jnp.uint32(lanes), list_lane, (nothing, first))
+
+    def scan_lane(place: jax.Array, results: jax.Array) -> jax.Array:
+        lane = [_get_entry(listed, [place])]
+        best = row_argmax(_get_row(tables, [*lane, _get_entry(rows, lane)]))
+        return _set_entry(results, lane, best)
+
+    return lax.fori_loop(first, count, scan_lane, jnp.broadcast_to(otherwise, lanes)), True
 
 
 def _pass_through_a_call(index: jax.Array) -> jax.Array:

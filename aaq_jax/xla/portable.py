@@ -14,7 +14,7 @@ from jax import lax
 Inputs = TypeVar("Inputs")
 State = TypeVar("State")
 
-_LONGEST_UNROLLED = 8
+LONGEST_UNROLLED = 8
 _VECTOR_WIDTH = 16
 _MOST_PIECES = 32
 
@@ -30,9 +30,19 @@ class Ufunc(Protocol):
 def reduce_last_axis(operation: Ufunc, array: jax.Array) -> jax.Array:
     """`operation.reduce(array, axis=-1)`. XLA is slow on a short axis unless it is written out."""
     length = array.shape[-1]
-    if length > _LONGEST_UNROLLED:
+    if length > LONGEST_UNROLLED:
         return operation.reduce(array, axis=-1)
     return functools.reduce(operation, [array[..., k] for k in range(length)])
+
+
+def sum_in_fixed_order(array: jax.Array) -> jax.Array:
+    """The sum over the last axis, which rounds alike in any batch. XLA's own may be reordered."""
+    length = array.shape[-1]
+    if length <= LONGEST_UNROLLED:
+        return reduce_last_axis(jnp.add, array)
+    half = 1 << (length - 1).bit_length() - 1
+    padding = jnp.zeros((*array.shape[:-1], 2 * half - length), array.dtype)
+    return sum_in_fixed_order(array[..., :half] + jnp.concatenate([array[..., half:], padding], -1))
 
 
 def row_argmax(row: jax.Array) -> jax.Array:
