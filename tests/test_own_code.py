@@ -203,6 +203,19 @@ def test_one_run_that_differs_is_enough_to_refuse(machine, tmp_path):
         sweep(machine, learners=own_learners(), **SIZE, out=tmp_path)
 
 
+def test_runs_that_part_late_are_borne_only_from_other_arithmetic(machine, tmp_path, monkeypatch):
+    shutil.copytree(SAMPLES / "finished", tmp_path, dirs_exist_ok=True)
+    monkeypatch.setattr(rechecks, "_STEPS_OTHERWISE", 100)
+    stored = aaq.load_sweep(tmp_path)
+    stored.average_reward[..., -1] += 0.1
+    stored.save(tmp_path / "result.npz")
+    with pytest.warns(aaq.InputWarning, match="made again, to step 100, and 2 agree"):
+        sweep(machine, learners=own_learners(), **SIZE, out=tmp_path)
+    monkeypatch.setattr(settings, "_ARITHMETIC", None)  # as in the sample
+    with pytest.raises(aaq.InputError, match="does not give the runs that it holds"):
+        sweep(machine, learners=own_learners(), **SIZE, out=tmp_path)
+
+
 def test_a_partial_recheck_is_said(machine, tmp_path, monkeypatch):
     shutil.copytree(SAMPLES / "finished", tmp_path, dirs_exist_ok=True)
     monkeypatch.setattr(rechecks, "_STEPS_OTHERWISE", 100)

@@ -42,10 +42,19 @@ def recheck(folder: Folder, jobs: list[Job], device: Device) -> None:
             _recheck_learner(folder, learner, job, device)
 
 
+class _Comparison(NamedTuple):
+    """Whether each run that was made again agrees, how far they went, and if that fell short."""
+
+    agrees: list[bool]
+    steps: int
+    is_cut: bool
+
+
 def _recheck_learner(folder: Folder, learner: int, job: Job, device: Device) -> None:
-    versions = folder.settings["versions"]
-    is_alike = all(folder.stored_versions[key] == versions[key] for key in ("jaxlib", "backend"))
-    most_steps = _STEPS_IF_ALIKE if is_alike else _STEPS_OTHERWISE
+    def is_unchanged(*libraries: str) -> bool:
+        versions = folder.settings["versions"]
+        return all(folder.stored_versions.get(key) == versions[key] for key in libraries)
+
     refusal = folder.another_sweep(f"{job.owner} does not give the runs that it holds")
     try:
         pieces = _in_telling_order(job.grid, _stored_runs(folder, learner, job, device))
@@ -54,15 +63,12 @@ def _recheck_learner(folder: Folder, learner: int, job: Job, device: Device) -> 
     if not pieces:
         return
     job.compile(device)
-    deadline, steps, is_cut = time.monotonic() + _SECONDS, 0, False
-    agrees: list[bool] = []
-    for stored in pieces:
-        checkpoints = stored.checkpoints[: max((stored.checkpoints <= most_steps).sum(), 1)]
-        agrees += _come_out_alike(job.stopping_at(checkpoints), device, stored).tolist()
-        steps = max(steps, int(checkpoints[-1]))
-        is_cut |= len(checkpoints) < len(stored.checkpoints)
-        if time.monotonic() > deadline or (is_alike and not all(agrees)):
-            break
+    is_alike = is_unchanged("jaxlib", "backend")
+    agrees, steps, is_cut = _compare(pieces, job, device, is_alike)
+    # A change in our own arithmetic leaves most sweeps as they were, so strictness comes first.
+    if is_alike and not all(agrees) and not is_unchanged("arithmetic"):
+        is_alike = False
+        agrees, steps, is_cut = _compare(pieces, job, device, is_alike)
     if agrees.count(False) > (0 if is_alike else _MAY_PART_OTHERWISE * len(agrees)):
         raise refusal
     if is_cut or sum(agrees) < sum(stored.chunk.size for stored in pieces):
@@ -72,6 +78,20 @@ def _recheck_learner(folder: Folder, learner: int, job: Job, device: Device) -> 
             f"were made again, to step {steps:,}, and {sum(agrees):,} agree. If you changed what "
             "it does later or rarely, choose another folder"
         )
+
+
+def _compare(pieces: list[_StoredRuns], job: Job, device: Device, is_alike: bool) -> _Comparison:
+    most_steps = _STEPS_IF_ALIKE if is_alike else _STEPS_OTHERWISE
+    deadline, steps, is_cut = time.monotonic() + _SECONDS, 0, False
+    agrees: list[bool] = []
+    for stored in pieces:
+        checkpoints = stored.checkpoints[: max((stored.checkpoints <= most_steps).sum(), 1)]
+        agrees += _come_out_alike(job.stopping_at(checkpoints), device, stored).tolist()
+        steps = max(steps, int(checkpoints[-1]))
+        is_cut |= len(checkpoints) < len(stored.checkpoints)
+        if time.monotonic() > deadline or (is_alike and not all(agrees)):
+            break
+    return _Comparison(agrees, steps, is_cut)
 
 
 def _stored_runs(folder: Folder, learner: int, job: Job, device: Device) -> list[_StoredRuns]:

@@ -21,6 +21,9 @@ from aaq_jax.version import __version__
 _NOT_IDENTITY = ("fingerprint", "versions", "note", "traced_with")
 _ABOUT_CODE = ("learners", "problem_digest", "programs", "calls_python", "own_simulator")
 
+_ARITHMETIC = "2"
+"""Raise it whenever a learning step comes to round differently. Stored sweeps may lack it."""
+
 
 class SettingsRecipe:
     """Gives the settings when it is called. A sweep with no folder may never need them.
@@ -122,6 +125,7 @@ def _versions() -> dict[str, str]:
     return {
         **{name: importlib.metadata.version(name) for name in ("jax", "jaxlib", "optax")},
         "aaq-jax": __version__,
+        "arithmetic": _ARITHMETIC,
         "numpy": np.__version__,
         "python": platform.python_version(),
         "backend": jax.default_backend(),
