@@ -151,6 +151,17 @@ def test_every_kind_of_unfinished_sweep_of_version_1_resumes(name, tmp_path):
     np.testing.assert_allclose(resumed.average_reward, unbroken.average_reward, rtol=1e-5)
 
 
+@pytest.mark.parametrize("version", [1, 2])
+def test_stored_progress_resumes_however_much_of_the_replay_it_holds(version, machine, tmp_path):
+    shutil.copytree(SAMPLES / f"replay-progress-{version}", tmp_path, dirs_exist_ok=True)
+    settings = {"learners": "fitted", "seeds": 1, "steps": 400}
+    resumed = sweep(machine, **settings, out=tmp_path)
+    steps_run = resumed.timings["steps_per_second"] * resumed.timings["learning_seconds"]
+    assert steps_run == pytest.approx(400 - 64)
+    unbroken = sweep(machine, **settings)
+    np.testing.assert_allclose(resumed.estimated_value, unbroken.estimated_value, rtol=1e-4)
+
+
 @pytest.mark.parametrize("kind", ["unknown-baseline", "known-baseline", "fitted"])
 def test_a_stored_advisor_of_version_1_opens(kind):
     advisor = aaq.Advisor.load(SAMPLES / f"advisor-1-{kind}.npz")

@@ -5,7 +5,8 @@ Stored sweeps know it by the names of `_init`, `_recommend` and `_update`, which
 
 from __future__ import annotations
 
-import math
+from collections.abc import Callable
+from functools import partial
 from typing import Generic, NamedTuple
 
 import jax
@@ -19,24 +20,26 @@ from aaq_jax.humans.estimate import AdherenceEstimate
 from aaq_jax.learning.interface import Learner
 from aaq_jax.learning.q_functions import Parameters, QFunction, linear
 from aaq_jax.learning.rates import Rate, check_rate, rate_at
+from aaq_jax.learning.refits import InParts, Refitting
 from aaq_jax.learning.regression import Regression, Weights
-from aaq_jax.learning.replay import Replay, check_capacity, refit_is_due
+from aaq_jax.learning.replay import Replay, check_capacity
 from aaq_jax.learning.task import (
     Situation,
     Task,
     Transition,
-    assert_one_step,
     bellman_target,
     greedy_advice,
 )
 from aaq_jax.support.checks import InputError, check_count
 from aaq_jax.support.pytrees import StaticPartial, as_partial
 from aaq_jax.support.random_words import to_key, words_of_key
-from aaq_jax.xla.portable import update_rarely
 
 _REFITS_PER_DOUBLING = 16
 _ROUNDS = 8
 """Rounds of fitted Q-iteration in each refit, which starts from where the last one ended."""
+
+_MOST_MOVES = 2**16
+"""Up to this size, a [state, action, state] table of counts is quicker to read than the rows."""
 
 
 class FittedQ(NamedTuple, Generic[Parameters]):
@@ -62,19 +65,42 @@ class FittedMemory(NamedTuple, Generic[Parameters]):
 
 
 def _mean_targets(
-    task: Task, memory: FittedMemory[Parameters], q: jax.Array, filled: jax.Array, counts: jax.Array
-) -> jax.Array:
-    """The mean of r + λ·V(x') over each pair's stored rows; 0 for a pair that has none."""
-    value = state_value(q.max(-1), baseline_mean(q, task.baseline), memory.estimate.value)
+    task: Task, memory: FittedMemory[Parameters], filled: jax.Array
+) -> tuple[jax.Array, Callable[[jax.Array], jax.Array]]:
+    """Each pair's stored rows, and Q -> their mean r + λ·V(x'), or 0; all [state, action]."""
+    (states, actions), replay = task.available.shape, memory.replay
 
-    def error(rows: Replay) -> jax.Array:
-        terminal = rows.next_state < 0
-        target = bellman_target(rows.reward, task.discount, terminal, value[rows.next_state])
-        return target - q.ravel()[rows.pair]
+    def value_of(q: jax.Array) -> jax.Array:
+        return state_value(q.max(-1), baseline_mean(q, task.baseline), memory.estimate.value)
 
-    # Errors are small where targets are not, so they add up accurately in float32.
-    errors = memory.replay.total(filled, q.size, error).reshape(q.shape)
-    return jnp.where(counts > 0, q + errors / jnp.maximum(counts, 1), 0)
+    def summed_errors(q: jax.Array) -> jax.Array:
+        """Errors are small where targets are not, so they add up accurately in float32."""
+        value = value_of(q)
+
+        def error(rows: Replay) -> jax.Array:
+            terminal = rows.next_state < 0
+            target = bellman_target(rows.reward, task.discount, terminal, value[rows.next_state])
+            return target - q.ravel()[rows.pair]
+
+        return replay.total(filled, q.size, error).reshape(q.shape)
+
+    def mean(q: jax.Array, errors: jax.Array) -> jax.Array:
+        return jnp.where(counts > 0, q + errors / jnp.maximum(counts, 1), 0)
+
+    if states * actions * states > _MOST_MOVES:
+        counts = replay.total(filled, states * actions, lambda rows: jnp.float32(1))
+        counts = counts.reshape(states, actions)
+        return counts, lambda q: mean(q, summed_errors(q))
+
+    # The targets are linear in V. So the rows are read once, and each round adds what V has gained.
+    moves = replay.moves(filled, states, actions)
+    counts, first_errors, first_value = moves.sum(-1), summed_errors(memory.q), value_of(memory.q)
+
+    def from_moves(q: jax.Array) -> jax.Array:
+        gain = (moves[..., 1:] * (value_of(q) - first_value)).sum(-1)
+        return mean(memory.q, first_errors + task.discount * gain)
+
+    return counts, from_moves
 
 
 def _refit(
@@ -82,12 +108,12 @@ def _refit(
     function: QFunction[Parameters],
     task: Task,
     memory: FittedMemory[Parameters],
-    step: jax.Array,
-) -> FittedQ[Parameters]:
+    decisions: jax.Array,
+) -> FittedMemory[Parameters]:
     """Q ← the best fit to r + λ·V(x') over the stored rows, a few times over."""
     shape, replay = task.available.shape, memory.replay
-    filled = jnp.minimum(step + 1, len(replay.pair))
-    counts = replay.total(filled, math.prod(shape), lambda rows: jnp.float32(1)).reshape(shape)
+    filled = jnp.minimum(decisions, len(replay.pair))
+    counts, mean_targets = _mean_targets(task, memory, filled)
 
     def draw_pairs(key: jax.Array, size: int) -> tuple[jax.Array, jax.Array]:
         rows = jax.random.randint(key, (size,), 0, filled, jnp.int32)
@@ -100,12 +126,12 @@ def _refit(
         last: tuple[Weights[Parameters], jax.Array], key: jax.Array
     ) -> tuple[tuple[Weights[Parameters], jax.Array], None]:
         weights, q = last
-        targets = _mean_targets(task, memory, q, filled, counts)
+        targets = mean_targets(q)
         mean = (counts * targets).sum() / counts.sum()
         weights, standardised_q = regress(weights, (targets - mean) / unit, key)
         return (weights, jnp.where(task.available, mean + unit * standardised_q, -jnp.inf)), None
 
-    keys = jax.random.split(jax.random.fold_in(to_key(memory.key), step), _ROUNDS)
+    keys = jax.random.split(jax.random.fold_in(to_key(memory.key), decisions - 1), _ROUNDS)
     (weights, q), _ = lax.scan(one_round, (memory.fit.weights, memory.q), keys)
     # No return can pass the largest reward times the horizon. A fit far beyond that has diverged.
     horizon = jnp.minimum(1 / (1 - task.discount), 1e4)
@@ -113,7 +139,7 @@ def _refit(
     had_diverged = jnp.isnan(memory.q).any()
     q = jnp.where(is_bounded & ~had_diverged, q, jnp.nan)
     advice, _ = greedy_advice(task, q)
-    return FittedQ(weights, q, advice)
+    return memory._replace(fit=FittedQ(weights, q, advice))
 
 
 def _init(
@@ -135,9 +161,26 @@ def _init(
 def _recommend(
     epsilon: Rate, task: Task, memory: FittedMemory[Parameters], situation: Situation
 ) -> jax.Array:
-    greedy = memory.fit.advice[situation.state]
+    greedy = task.indexer.read(memory.fit.advice, situation.state)
     advice = task.explore(situation, greedy, rate_at(epsilon, situation.step))
     return jnp.where(greedy == NO_ADVICE, NO_ADVICE, advice)
+
+
+def _record(
+    task: Task, memory: FittedMemory[Parameters], seen: Transition
+) -> FittedMemory[Parameters]:
+    reward = jnp.asarray(seen.reward, jnp.float32)
+    return memory._replace(
+        replay=memory.replay.add(task, seen),
+        estimate=memory.estimate.update(*task.evidence(seen)),
+        largest_reward=jnp.maximum(memory.largest_reward, jnp.abs(reward)),
+    )
+
+
+def _refitting(
+    regression: Regression, function: QFunction[Parameters]
+) -> Refitting[FittedMemory[Parameters]]:
+    return Refitting(_record, partial(_refit, regression, function), _REFITS_PER_DOUBLING)
 
 
 def _update(
@@ -147,24 +190,10 @@ def _update(
     memory: FittedMemory[Parameters],
     seen: Transition,
 ) -> FittedMemory[Parameters]:
-    assert_one_step(seen)
-    reward, step = jnp.asarray(seen.reward, jnp.float32), jnp.asarray(seen.step, jnp.int32)
-    memory = memory._replace(
-        replay=memory.replay.add(seen, task.available.shape[1]),
-        estimate=memory.estimate.update(*task.evidence(seen)),
-        largest_reward=jnp.maximum(memory.largest_reward, jnp.abs(reward)),
-    )
+    return _refitting(regression, function).update(task, memory, seen)
 
-    def refit(
-        inputs: tuple[Task, FittedMemory[Parameters], jax.Array], fit: FittedQ[Parameters]
-    ) -> FittedQ[Parameters]:
-        task, memory, step = inputs
-        return _refit(regression, function, task, memory._replace(fit=fit), step)
 
-    # The fit is the loop's state. Among its inputs as well, it would be copied at every step.
-    inputs = task, memory._replace(fit=None), step  # type: ignore[arg-type]
-    is_due = refit_is_due(step, _REFITS_PER_DOUBLING)
-    return memory._replace(fit=update_rarely(is_due, refit, inputs, memory.fit))
+REFITTING: InParts = {_update: _refitting}
 
 
 def fitted(

@@ -1,13 +1,22 @@
 """The built-in learners by name."""
 
 from collections.abc import Callable
+from typing import Any
 
+import jax
+from jax.tree_util import Partial
+
+from aaq_jax.learning.fitted import REFITTING as FITTED_PARTS
 from aaq_jax.learning.fitted import fitted
-from aaq_jax.learning.interface import AnyLearner, Learner
+from aaq_jax.learning.interface import AnyLearner, Learner, MemoryT
+from aaq_jax.learning.pooled.learner import REFITTING as POOLED_PARTS
 from aaq_jax.learning.pooled.learner import pooled
+from aaq_jax.learning.refits import Refitting
+from aaq_jax.learning.replay import first_rows
 from aaq_jax.learning.tabular import aware, blackbox, blind
+from aaq_jax.learning.task import Task
 from aaq_jax.support.checks import InputError, check_choice
-from aaq_jax.support.pytrees import as_partial
+from aaq_jax.support.pytrees import StaticPartial, as_partial
 
 LEARNERS: dict[str, Callable[..., AnyLearner]] = {
     "aware": aware,
@@ -17,6 +26,11 @@ LEARNERS: dict[str, Callable[..., AnyLearner]] = {
     "pooled": pooled,
 }
 DEFAULT_LEARNERS = ("aware", "blind", "blackbox")
+
+_IN_PARTS = FITTED_PARTS | POOLED_PARTS
+
+_FEWEST_ROWS = 2**17
+"""A smaller replay would save nothing, and each size is compiled anew."""
 
 
 def as_learner(learner: str | AnyLearner) -> AnyLearner:
@@ -29,3 +43,34 @@ def as_learner(learner: str | AnyLearner) -> AnyLearner:
     return Learner(
         as_partial(learner.init), as_partial(learner.recommend), as_partial(learner.update)
     )
+
+
+def without_refits(learner: AnyLearner) -> tuple[AnyLearner, Refitting[Any] | None]:
+    """A learner that only records, and its refits; or the learner itself, if it has none.
+
+    Only a built-in update is taken apart. One that a user has wrapped makes its own refits.
+    """
+    update = as_partial(learner.update)
+    function: object = update.func
+    arguments = update.args
+    if isinstance(function, StaticPartial):
+        function, arguments = function.function, (function.constant, *arguments)
+    for whole, in_parts in _IN_PARTS.items():
+        if function is whole:
+            refitting = in_parts(*arguments)
+            return learner._replace(update=Partial(refitting.record)), refitting
+    return learner, None
+
+
+def sized_for(learner: AnyLearner, steps: int) -> AnyLearner:
+    """A learner whose runs are the same for `steps`, with no room for far more decisions."""
+    if without_refits(learner)[1] is None:
+        return learner
+    rows = max(1 << (steps - 1).bit_length(), _FEWEST_ROWS)
+    return learner._replace(init=Partial(StaticPartial(_init_with_rows, rows), learner.init))
+
+
+def _init_with_rows(
+    rows: int, init: Callable[[Task, jax.Array], MemoryT], task: Task, key: jax.Array
+) -> MemoryT:
+    return first_rows(init(task, key), rows)

@@ -1,4 +1,4 @@
-"""A ring buffer of the latest decisions, and when to fit them again."""
+"""A ring buffer of the latest decisions."""
 
 import math
 from collections.abc import Callable
@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from aaq_jax.learning.task import Transition
+from aaq_jax.learning.interface import MemoryT
+from aaq_jax.learning.task import Task, Transition
 from aaq_jax.support.checks import check_count
 
 BLOCK = 2048
@@ -35,44 +36,55 @@ class Replay(NamedTuple):
             advised=jnp.zeros(capacity, jnp.int32) if keeps_advice else None,
         )
 
-    def add(self, seen: Transition, num_actions: int) -> "Replay":
+    def add(self, task: Task, seen: Transition) -> "Replay":
         """Store a decision in the place of its step, over the oldest once the buffer is full."""
         state, action, next_state = (
             jnp.asarray(index, jnp.int32) for index in (seen.state, seen.action, seen.next_state)
         )
-        slot, advised = seen.step % len(self.pair), self.advised
-        if advised is not None:
-            advice = jnp.asarray(seen.recommended, jnp.int32) % (num_actions + 1)
-            advised = advised.at[slot].set(state * (num_actions + 1) + advice)
-        return Replay(
-            pair=self.pair.at[slot].set(state * num_actions + action),
-            reward=self.reward.at[slot].set(jnp.asarray(seen.reward, jnp.float32)),
-            next_state=self.next_state.at[slot].set(jnp.where(seen.terminal, -1, next_state)),
-            advised=advised,
+        actions, advised = task.available.shape[1], None
+        if self.advised is not None:
+            advised = state * (actions + 1) + jnp.asarray(seen.recommended, jnp.int32) % (
+                actions + 1
+            )
+        next_state = jnp.where(seen.terminal, -1, next_state)
+        row = Replay(state * actions + action, jnp.asarray(seen.reward), next_state, advised)
+        slot = (jnp.asarray(seen.step, jnp.int32) % len(self.pair),)
+        return jax.tree.map(
+            lambda column, entry: task.indexer.write(column, slot, entry), self, row
         )
 
-    def cell(self, by_advice: bool) -> jax.Array:
-        cell = self.advised if by_advice else self.pair
-        assert cell is not None
-        return cell
+    def advice_cell(self) -> jax.Array:
+        assert self.advised is not None
+        return self.advised
 
     def total(
         self,
         filled: jax.Array,
         cells: int,
         term: Callable[["Replay"], jax.Array],
-        by_advice: bool = False,
+        cell: Callable[["Replay"], jax.Array] = lambda rows: rows.pair,
     ) -> jax.Array:
-        """The sum of `term` for each pair, or each state and advice. Its time goes by `filled`."""
+        """The sum of `term` in each `cell`, [cells]. Its time goes by `filled`."""
 
         def add_block(block: jax.Array, sums: jax.Array) -> jax.Array:
             first = block * BLOCK
             rows = jax.tree.map(lambda column: lax.dynamic_slice_in_dim(column, first, BLOCK), self)
             is_filled = first + jnp.arange(BLOCK, dtype=jnp.int32) < filled
-            return sums.at[rows.cell(by_advice)].add(jnp.where(is_filled, term(rows), 0))
+            terms = jnp.where(is_filled, term(rows), 0)
+            return sums.at[cell(rows).astype(jnp.uint32)].add(terms)
 
         blocks = (filled + BLOCK - 1) // BLOCK
         return lax.fori_loop(0, blocks, add_block, jnp.zeros(cells, jnp.float32))
+
+    def moves(self, filled: jax.Array, states: int, actions: int) -> jax.Array:
+        """Counts of rows, [state, action, 1 + next state]. The first column is for endings."""
+        counts = self.total(
+            filled,
+            states * actions * (states + 1),
+            lambda rows: jnp.float32(1),
+            lambda rows: rows.pair * (states + 1) + rows.next_state + 1,
+        )
+        return counts.reshape(states, actions, states + 1)
 
 
 def check_capacity(capacity: int, most: int) -> int:
@@ -80,9 +92,13 @@ def check_capacity(capacity: int, most: int) -> int:
     return BLOCK * math.ceil(check_count("capacity", capacity, high=most) / BLOCK)
 
 
-def refit_is_due(step: jax.Array, per_doubling: int) -> jax.Array:
-    """After every 16 steps at first, then `per_doubling` times in each doubling of the data."""
-    decisions = (step + 1).astype(jnp.uint32)
-    power_of_two_below = jnp.uint32(2**31) >> lax.clz(decisions)
-    period = jnp.maximum(power_of_two_below // per_doubling, 16)
-    return decisions % period == 0
+def first_rows(memory: MemoryT, rows: int) -> MemoryT:
+    """With any replay cut to `rows`, a multiple of BLOCK. No run of that many steps can tell."""
+
+    def is_replay(node: object) -> bool:
+        return isinstance(node, Replay)
+
+    def cut(node: object) -> object:
+        return jax.tree.map(lambda column: column[:rows], node) if is_replay(node) else node
+
+    return jax.tree.map(cut, memory, is_leaf=is_replay)

@@ -17,7 +17,7 @@ import numpy as np
 from aaq_jax.support.checks import InputError
 from aaq_jax.support.types import Array
 
-FORMAT_VERSIONS = {"sweep": 1, "sweep-settings": 1, "sweep-progress": 1, "advisor": 2, "rule": 1}
+FORMAT_VERSIONS = {"sweep": 1, "sweep-settings": 1, "sweep-progress": 2, "advisor": 2, "rule": 1}
 
 Header: TypeAlias = dict[str, Any]
 """A parsed JSON object, whose values can be of any type."""

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from aaq_jax.humans.coin import state_value
 from aaq_jax.learning.interface import AnyLearner
 from aaq_jax.learning.rates import check_schedules
+from aaq_jax.learning.replay import Replay
 from aaq_jax.support.archive import DamagedFileError, pack, unpack
 from aaq_jax.support.checks import notify
 from aaq_jax.support.types import Device
@@ -22,6 +23,7 @@ from aaq_jax.sweeps.grid import CURVES, BatchInputs, Chunk, Grid, Records, padde
 from aaq_jax.sweeps.layouts import Batching, Layout
 from aaq_jax.sweeps.scoring import Scorer
 from aaq_jax.training.faults import refuse_faults
+from aaq_jax.training.loop import BLOCK_SIZE
 from aaq_jax.training.step import AnyRunState
 from aaq_jax.training.worlds import AnyWorld
 from aaq_jax.xla.compatibility import is_tested_jax, survives_compiling
@@ -53,7 +55,7 @@ class Job:
     learner: AnyLearner
     scorer: Scorer
     batching: Batching
-    steps_per_call: int = 64
+    steps_per_call: int = BLOCK_SIZE
     _layouts: dict[int, Layout] = field(default_factory=dict)  # by the width of the batch
 
     def compile(self, device: Device) -> None:
@@ -123,7 +125,9 @@ class Job:
     def _adapt_call_length(self, steps: int, seconds: float) -> None:
         # A call that a checkpoint cut short says little about speed, unless it was slow even so.
         if steps == self.steps_per_call or seconds > _CALL_SECONDS:
-            self.steps_per_call = math.ceil(steps * min(_CALL_SECONDS / seconds, _FASTEST_GROWTH))
+            wanted = math.ceil(steps * min(_CALL_SECONDS / seconds, _FASTEST_GROWTH))
+            # Whole blocks, after each of which alone an accelerator's host waits.
+            self.steps_per_call = wanted // BLOCK_SIZE * BLOCK_SIZE or wanted
 
     def _record(
         self,
@@ -191,6 +195,11 @@ class Job:
         shapes = jax.eval_shape(lambda: self._begin(device, inputs))
         rows = padded_rows(chunk, len(inputs.key_words))
         padded = {name: array[rows] for name, array in arrays.items()}
+        if isinstance(replay := getattr(shapes.memory, "replay", None), Replay):
+            # Version 1 holds a replay's whole capacity, with rows that no step can reach.
+            for name in padded:
+                if name.startswith("runs.memory.replay."):
+                    padded[name] = padded[name][..., : replay.pair.shape[-1]]
         runs = unpack(shapes._replace(fault=None), "runs", padded)
         no_faults = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes.fault)
         return step, records, jax.device_put(runs._replace(fault=no_faults), device)

@@ -3,7 +3,7 @@
 layout    the batch                     suits
 VMAP      vmapped, as XLA sees fit      accelerators, and inventories of many items
 LANES     vmapped, in one CPU kernel    16 runs a core or more
-SERIAL    run by run, in one kernel     few runs, huge tables, and mixed baselines
+SERIAL    run by run, in one kernel     few runs, huge tables, and learners that refit
 PLAIN     run by run, as XLA sees fit   steps that XLA cannot compile as one kernel
 """
 
@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from aaq_jax.learning.interface import AnyLearner
+from aaq_jax.learning.registry import without_refits
 from aaq_jax.support.resources import bytes_of
 from aaq_jax.training.step import AnyRunState, StepWords, take_step
 from aaq_jax.training.worlds import AnyWorld
@@ -118,12 +119,11 @@ def _fastest_layout(
             world.with_indexer(KernelIndexer()), learner, adherence, run, number, words
         )[0]
 
-    word = jnp.uint32(0)
+    word, (learner, refitting) = jnp.uint32(0), without_refits(learner)
     inputs = world, learner, adherence.astype(np.float32), np.int32(0), StepWords(word, word)
     support = kernel_support(step, run, *inputs)
     if support is KernelSupport.NONE:
         return Layout.PLAIN
-    # A mixed baseline's mean could round differently in lanes.
-    if support is KernelSupport.VMAPPED and world.habits is None and can_fill_lanes:
+    if support is KernelSupport.VMAPPED and refitting is None and can_fill_lanes:
         return Layout.LANES
     return Layout.SERIAL

@@ -11,14 +11,11 @@ from aaq_jax.humans.coin import baseline_mean
 from aaq_jax.learning.interface import AnyLearner, read_memory
 from aaq_jax.support.precision import KahanSum
 from aaq_jax.sweeps.layouts import Layout
-from aaq_jax.training.loop import take_steps
+from aaq_jax.training.loop import Pacing, take_steps
 from aaq_jax.training.step import (
     AnyRunState,
-    StepWords,
     begin_run,
     for_each_item,
-    step_words,
-    take_step,
 )
 from aaq_jax.training.worlds import AnyWorld
 from aaq_jax.xla.kernel import COMPILER_OPTIONS, call_as_kernel
@@ -73,7 +70,13 @@ def _advance(
     """Steps `start` to `stop` of a batch, of which the first `used` runs are wanted."""
     if layout.is_kernel:
         world = world.with_indexer(KernelIndexer())
-    take = partial(_take_steps, world, learner, start=start, stop=stop, layout=layout)
+    runs_at_once = runs.age.size if layout.is_vmapped else runs.age[0].size
+    pacing = Pacing(
+        vmapped=layout.is_vmapped,
+        block_size=max(layout.words_per_block // runs_at_once, _SHORTEST_BLOCK),
+        run_block=call_as_kernel if layout.is_kernel else None,
+    )
+    take = partial(take_steps, world, learner, start=start, stop=stop, pacing=pacing)
     if layout.is_vmapped:
         return take(runs, key_words, adherence)
 
@@ -83,33 +86,6 @@ def _advance(
         return jax.tree.map(lambda leaf, new: leaf.at[index].set(new), runs, run)
 
     return lax.fori_loop(0, used, advance_one, runs)
-
-
-def _take_steps(
-    world: AnyWorld,
-    learner: AnyLearner,
-    runs: AnyRunState,
-    key_words: jax.Array,
-    adherence: jax.Array,
-    *,
-    start: jax.Array,
-    stop: jax.Array,
-    layout: Layout,
-) -> AnyRunState:
-    """Of a whole batch if the layout is vmapped, and else of one run."""
-    draw, step = partial(step_words, world), partial(take_step, world, learner)
-    if layout.is_vmapped:
-        over_runs = jax.vmap(draw, in_axes=(0, None))
-        draw = jax.vmap(over_runs, in_axes=(None, 0))
-        step = jax.vmap(step, in_axes=(0, 0, None, 0))
-
-    def step_all(runs: AnyRunState, number: jax.Array, words: StepWords) -> AnyRunState:
-        runs, _ = step(adherence, runs, number, words)
-        return runs
-
-    block_size = max(layout.words_per_block // runs.age.size, _SHORTEST_BLOCK)
-    run_block = call_as_kernel if layout.is_kernel else None
-    return take_steps(step_all, partial(draw, key_words), runs, start, stop, block_size, run_block)
 
 
 _jit_advance = partial(jax.jit, _advance, static_argnames="layout", donate_argnames="runs")

@@ -12,6 +12,7 @@ import numpy as np
 from tqdm import tqdm
 
 from aaq_jax.learning.interface import AnyLearner
+from aaq_jax.learning.registry import sized_for
 from aaq_jax.support.display import has_error_stream
 from aaq_jax.support.resources import bytes_of, check_fits
 from aaq_jax.support.types import Device
@@ -49,6 +50,7 @@ def make_jobs(
         own_code: for each learner, the digest of the user's code that its runs hold, or "".
     """
     runs, workers = max(len(hosts.own_share(grid.runs)), 1), len(devices)
+    learners = {name: sized_for(learner, grid.steps) for name, learner in learners.items()}
     copies_at_once = _COPIES * min(workers, runs * len(learners))
     key_words = jax.ShapeDtypeStruct((2,), np.uint32)
     shapes = {

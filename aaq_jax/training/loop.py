@@ -1,54 +1,133 @@
 """The loop over steps that `train` and `sweep` share."""
 
 from collections.abc import Callable
-from typing import TypeAlias, TypeVar
+from functools import partial
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
-from aaq_jax.training.step import StepWords
+from aaq_jax.learning.interface import AnyLearner
+from aaq_jax.learning.refits import SHORTEST_PERIOD
+from aaq_jax.learning.registry import without_refits
+from aaq_jax.training.step import AnyRunState, StepWords, for_each_item, step_words, take_step
+from aaq_jax.training.worlds import AnyWorld
+from aaq_jax.xla.portable import update_rarely
 
-State = TypeVar("State")
+BLOCK_SIZE = 64
+"""Steps whose random words are drawn at once. It is small, since many runs may be vmapped."""
 
-BlockRunner: TypeAlias = Callable[[Callable[[jax.Array], State], jax.Array], State]
+BlockRunner: TypeAlias = Callable[[Callable[[jax.Array], AnyRunState], jax.Array], AnyRunState]
 """Given a block's loop and its number of steps, it returns `loop(steps)`."""
 
 
-def take_steps(
-    take_step: Callable[[State, jax.Array, StepWords], State],
-    draw_words: Callable[[jax.Array], StepWords],
-    state: State,
-    start: jax.Array,
-    stop: jax.Array,
-    block_size: int,
-    run_block: BlockRunner[State] | None = None,
-) -> State:
-    """Steps `start` to `stop`, in blocks whose random words are drawn in one vectorised pass.
+class Pacing(NamedTuple):
+    """How the steps are taken. No result depends on it.
 
-    Args:
-        take_step: (state, the step's number, its words) -> state, for one run or for a batch.
-        draw_words: steps' numbers, [block] -> their words, [block, …].
-        run_block: another way to call a block's loop, such as compiling it as a kernel.
+    Attributes:
+        vmapped: the state, the key and θ are those of a batch of runs.
+        block_size: on a CPU.
+        run_block: another way to call a block's loop on a CPU, such as compiling it as a kernel.
     """
 
-    def take_block(carry: tuple[State, jax.Array]) -> tuple[State, jax.Array]:
-        state, first = carry
-        block_words = draw_words(first + jnp.arange(block_size, dtype=jnp.int32))
+    vmapped: bool = False
+    block_size: int = BLOCK_SIZE
+    run_block: BlockRunner | None = None
 
-        def take_one(offset: jax.Array, state: State) -> State:
+
+def take_steps(
+    world: AnyWorld,
+    learner: AnyLearner,
+    run: AnyRunState,
+    key_words: jax.Array,
+    adherence: jax.Array,
+    start: jax.Array,
+    stop: jax.Array,
+    pacing: Pacing,
+) -> AnyRunState:
+    """Steps `start` to `stop`. A learner's refits are made between the blocks."""
+    learner, refitting = without_refits(learner)
+    draw, step = partial(step_words, world), partial(take_step, world, learner)
+    if pacing.vmapped:
+        draw = jax.vmap(jax.vmap(draw, in_axes=(0, None)), in_axes=(None, 0))
+        step = jax.vmap(step, in_axes=(0, 0, None, 0))
+    blocks = _Blocks(
+        lambda run, number, words: step(adherence, run, number, words)[0], partial(draw, key_words)
+    )
+    if refitting is None:
+        return blocks.take(run, start, stop, pacing, BLOCK_SIZE)
+
+    def refit(inputs: tuple[AnyWorld, jax.Array], run: AnyRunState) -> AnyRunState:
+        world, decisions = inputs
+        of_one = for_each_item(world, lambda task, memory: refitting.refit(task, memory, decisions))
+        of_all = jax.vmap(of_one, in_axes=(None, 0)) if pacing.vmapped else of_one
+        return run._replace(memory=of_all(world.task, run.memory))
+
+    def take_period(carry: tuple[AnyRunState, jax.Array]) -> tuple[AnyRunState, jax.Array]:
+        run, first = carry
+        to_refit = refitting.steps_to_refit(first)
+        last = first + jnp.minimum(to_refit, stop - first)
+        run = blocks.take(run, first, last, pacing, SHORTEST_PERIOD)
+        return update_rarely(last - first == to_refit, refit, (world, last), run), last
+
+    return lax.while_loop(lambda carry: carry[1] < stop, take_period, (run, start))[0]
+
+
+class _Blocks(NamedTuple):
+    """Steps in blocks, whose random words are drawn in one vectorised pass.
+
+    step(state, the step's number, its words) -> state
+    draw(steps' numbers, [block]) -> their words, [block, …]
+    """
+
+    step: Callable[[AnyRunState, jax.Array, StepWords], AnyRunState]
+    draw: Callable[[jax.Array], StepWords]
+
+    def take(
+        self, run: AnyRunState, start: jax.Array, stop: jax.Array, pacing: Pacing, whole_size: int
+    ) -> AnyRunState:
+        """An accelerator's host asks after each trip whether a loop goes on, unless the number of
+        trips is a constant. So there the steps go in blocks of `whole_size`, and the rest after."""
+        if pacing.run_block is not None:
+            return self._up_to(run, start, stop, pacing)
+        traced_once = self._replace(step=jax.jit(self.step))
+
+        def on_accelerator(run: AnyRunState) -> AnyRunState:
+            def take_whole(block: jax.Array, run: AnyRunState) -> AnyRunState:
+                first = start + block * whole_size
+                return traced_once._block(run, first, whole_size)(whole_size)
+
+            whole, rest = jnp.divmod(stop - start, whole_size)
+            run = lax.fori_loop(jnp.int32(0), whole, take_whole, run)
+            return traced_once._block(run, stop - rest, whole_size)(rest)
+
+        on_cpu = partial(traced_once._up_to, start=start, stop=stop, pacing=pacing)
+        return lax.platform_dependent(run, cpu=on_cpu, default=on_accelerator)
+
+    def _up_to(
+        self, run: AnyRunState, start: jax.Array, stop: jax.Array, pacing: Pacing
+    ) -> AnyRunState:
+        def take_block(carry: tuple[AnyRunState, jax.Array]) -> tuple[AnyRunState, jax.Array]:
+            run, first = carry
+            loop = self._block(run, first, pacing.block_size)
+            steps = jnp.minimum(stop - first, pacing.block_size)
+            run = loop(steps) if pacing.run_block is None else pacing.run_block(loop, steps)
+            return run, first + steps
+
+        return lax.while_loop(lambda carry: carry[1] < stop, take_block, (run, start))[0]
+
+    def _block(
+        self, run: AnyRunState, first: jax.Array, size: int
+    ) -> Callable[[jax.Array | int], AnyRunState]:
+        """The loop over at most `size` steps, as a function of their number."""
+        block_words = self.draw(first + jnp.arange(size, dtype=jnp.int32))
+
+        def take_one(offset: jax.Array, run: AnyRunState) -> AnyRunState:
             row = jnp.uint32(offset)  # unsigned, which spares a test for negative values
             words = jax.tree.map(
                 lambda word: lax.dynamic_index_in_dim(word, row, keepdims=False), block_words
             )
-            return take_step(state, first + offset, words)
+            return self.step(run, first + jnp.int32(offset), words)
 
-        def loop(steps: jax.Array) -> State:
-            return lax.fori_loop(jnp.int32(0), steps, take_one, state)
-
-        steps = jnp.minimum(stop - first, block_size)
-        state_after = loop(steps) if run_block is None else run_block(loop, steps)
-        return state_after, first + steps
-
-    state, _ = lax.while_loop(lambda carry: carry[1] < stop, take_block, (state, start))
-    return state
+        return lambda steps: lax.fori_loop(0, steps, take_one, run)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
 from typing import Generic, cast
 
 import jax
@@ -27,16 +26,13 @@ from aaq_jax.support.random_words import words_of_key
 from aaq_jax.support.types import Array
 from aaq_jax.training.checkpoints import check_checkpoints
 from aaq_jax.training.faults import THE_LEARNER, Fault, refuse_faults
-from aaq_jax.training.loop import take_steps
+from aaq_jax.training.loop import Pacing, take_steps
 from aaq_jax.training.own_code import NOT_IDENTIFIED, runs_own_code, trace_run
 from aaq_jax.training.step import (
     AnyRunState,
-    StepWords,
     begin_run,
     check_memory,
     for_each_item,
-    step_words,
-    take_step,
 )
 from aaq_jax.training.worlds import (
     DEFAULT_EPISODE_LENGTH,
@@ -45,9 +41,6 @@ from aaq_jax.training.worlds import (
     check_learnable,
     make_world,
 )
-
-_BLOCK_SIZE = 64
-"""Steps whose words are drawn at once. It is small, since the user may vmap many runs."""
 
 
 @jax.tree_util.register_dataclass
@@ -174,15 +167,11 @@ def _train(
     stops: jax.Array,
     keep_curves: bool,
 ) -> tuple[TrainResult[MemoryT], Fault | None]:
-    def step(run: AnyRunState, number: jax.Array, words: StepWords) -> AnyRunState:
-        run, _ = take_step(world, learner, adherence, run, number, words)
-        return run
-
     def run_to_checkpoint(
         run: AnyRunState, span: tuple[jax.Array, jax.Array]
     ) -> tuple[AnyRunState, RunSummary | None]:
         start, stop = span
-        run = take_steps(step, partial(step_words, world, key_words), run, start, stop, _BLOCK_SIZE)
+        run = take_steps(world, learner, run, key_words, adherence, start, stop, Pacing())
         return run, _summarise(world, run, stop) if keep_curves else None
 
     run = begin_run(world, learner, key_words)

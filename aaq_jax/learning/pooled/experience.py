@@ -54,7 +54,7 @@ class Experience(NamedTuple):
     def by_advice(self, term: Callable[[Replay], jax.Array]) -> jax.Array:
         """Sums, [state, advice]. The last advice is silence."""
         states, actions = self.task.available.shape
-        sums = self.replay.total(self.filled, states * (actions + 1), term, by_advice=True)
+        sums = self.replay.total(self.filled, states * (actions + 1), term, Replay.advice_cell)
         return sums.reshape(states, actions + 1)
 
     def counts(self) -> Counts[jax.Array]:
@@ -64,7 +64,7 @@ class Experience(NamedTuple):
             """The rows of each pair whose advice is that function of their action."""
 
             def matches(rows: Replay) -> jax.Array:
-                shown = rows.cell(by_advice=True) % (actions + 1)
+                shown = rows.advice_cell() % (actions + 1)
                 return (shown == advice(rows.pair % actions)).astype(jnp.float32)
 
             return self.by_pair(matches)

@@ -21,11 +21,11 @@ from aaq_jax.learning.pooled.frequencies import Frequencies
 from aaq_jax.learning.pooled.replanning import PooledPlan, replan
 from aaq_jax.learning.pooled.smooth_bases import Bases
 from aaq_jax.learning.rates import Rate, check_rate, rate_at
-from aaq_jax.learning.replay import Replay, check_capacity, refit_is_due
-from aaq_jax.learning.task import Situation, Task, Transition, assert_one_step
+from aaq_jax.learning.refits import InParts, Refitting
+from aaq_jax.learning.replay import Replay, check_capacity
+from aaq_jax.learning.task import Situation, Task, Transition
 from aaq_jax.support.checks import check_flag
 from aaq_jax.support.pytrees import StaticPartial
-from aaq_jax.xla.portable import update_rarely
 
 _PLANS_PER_DOUBLING = 8
 _PLANS_TO_SETTLE = 24
@@ -103,30 +103,34 @@ def _replanned(
     )
 
 
-def _update(epsilon: Rate, task: Task, memory: PooledMemory, seen: Transition) -> PooledMemory:
-    assert_one_step(seen)
-    reward, step = jnp.asarray(seen.reward, jnp.float32), jnp.asarray(seen.step, jnp.int32)
+def _record(task: Task, memory: PooledMemory, seen: Transition) -> PooledMemory:
+    reward = jnp.asarray(seen.reward, jnp.float32)
     if memory.habits is None:
         habits, estimate = None, memory.estimate.update(*task.evidence(seen))
     else:
         habits, estimate = memory.habits.update(memory.estimate, seen)
-    memory = memory._replace(
-        replay=memory.replay.add(seen, task.available.shape[1]),
+    return memory._replace(
+        replay=memory.replay.add(task, seen),
         frequencies=memory.frequencies.add(task, seen),
         estimate=estimate,
         habits=habits,
         largest_reward=jnp.maximum(memory.largest_reward, jnp.abs(reward)),
     )
 
-    def plan_again(inputs: tuple[Task, PooledMemory, jax.Array], plan: PooledPlan) -> PooledPlan:
-        task, memory, decisions = inputs
-        plan = plan._replace(epsilon=rate_at(epsilon, decisions))
-        return _replanned(task, memory, plan, decisions)
 
-    # The plan is the loop's state. Among its inputs as well, it would be copied at every step.
-    inputs = task, memory._replace(plan=None), step + 1  # type: ignore[arg-type]
-    is_due = refit_is_due(step, _PLANS_PER_DOUBLING)
-    return memory._replace(plan=update_rarely(is_due, plan_again, inputs, memory.plan))
+def _refitting(epsilon: Rate) -> Refitting[PooledMemory]:
+    def plan_again(task: Task, memory: PooledMemory, decisions: jax.Array) -> PooledMemory:
+        plan = memory.plan._replace(epsilon=rate_at(epsilon, decisions))
+        return memory._replace(plan=_replanned(task, memory, plan, decisions))
+
+    return Refitting(_record, plan_again, _PLANS_PER_DOUBLING)
+
+
+def _update(epsilon: Rate, task: Task, memory: PooledMemory, seen: Transition) -> PooledMemory:
+    return _refitting(epsilon).update(task, memory, seen)
+
+
+REFITTING: InParts = {_update: _refitting}
 
 
 def settled(task: Task, memory: PooledMemory, decisions: jax.Array) -> PooledMemory:
