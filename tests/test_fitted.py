@@ -1,5 +1,6 @@
 """The learner with function approximation."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
@@ -27,6 +28,16 @@ def test_without_coordinates_it_is_a_table_that_reaches_the_exact_q():
     wrapping = {"x": fitted(capacity=20_000)}
     result = sweep(problem, learners=wrapping, seeds=4, steps=60_000, episode_length=3, keep_q=True)
     np.testing.assert_allclose(result.q[0, 0].mean(axis=0), aaq.solve(problem, 0.7).q, atol=0.15)
+
+
+def test_a_whole_update_that_reads_every_row_in_every_round_gives_the_same_q(monkeypatch):
+    """Wrapped, the update makes its own refits, where the loop otherwise makes them."""
+    problem, learner, key = random_problem(5), fitted(capacity=2048), jax.random.key(0)
+    quick = aaq.train(key, problem, 0.7, learner=learner, steps=2500)
+    monkeypatch.setattr("aaq_jax.learning.fitted._MOST_MOVES", 0)
+    wrapped = learner._replace(update=lambda *arguments: learner.update(*arguments))
+    plain = aaq.train(key, problem, 0.7, learner=wrapped, steps=2500)
+    np.testing.assert_allclose(quick.q, plain.q, atol=1e-4)
 
 
 def quadratic():

@@ -1,7 +1,7 @@
 """The built-in learners by name."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import jax
 from jax.tree_util import Partial
@@ -51,8 +51,7 @@ def without_refits(learner: AnyLearner) -> tuple[AnyLearner, Refitting[Any] | No
     Only a built-in update is taken apart. One that a user has wrapped makes its own refits.
     """
     update = as_partial(learner.update)
-    function: object = update.func
-    arguments = update.args
+    function, arguments = cast(object, update.func), update.args
     if isinstance(function, StaticPartial):
         function, arguments = function.function, (function.constant, *arguments)
     for whole, in_parts in _IN_PARTS.items():
