@@ -40,6 +40,17 @@ def test_the_layouts_without_kernels_give_the_same_runs(machine, monkeypatch, la
     assert_same_runs(sweep(machine, seeds=5, steps=3000), usual)
 
 
+def test_an_accelerators_forms_give_the_same_runs_in_whole_blocks_and_the_rest(monkeypatch):
+    problem = random_problem(0, 6, 9)
+    settings = {"learners": ["aware", "fitted"], "seeds": 2, "steps": 300, "checkpoints": [70, 300]}
+    usual = sweep(problem, **settings)
+    monkeypatch.setattr(layouts, "_fastest_layout", lambda *_: Layout.ACCELERATOR)
+    monkeypatch.setattr(jax.lax, "platform_dependent", lambda run, cpu, default: default(run))
+    other = sweep(problem, **settings)
+    for name in CURVES[:4]:
+        np.testing.assert_allclose(getattr(other, name), getattr(usual, name), rtol=1e-4)
+
+
 def test_an_untested_jax_is_tried_in_another_process(machine, monkeypatch):
     usual, used, advance = sweep(machine, seeds=5, steps=3000), [], programs.advance
     monkeypatch.setattr(programs, "advance", lambda layout: used.append(layout) or advance(layout))
@@ -99,13 +110,13 @@ def test_the_program_lowers_for_cuda(name):
     leaves, tree = jax.tree.flatten(arguments)
 
     def program(*leaves):
-        return jax.tree.leaves(
-            programs.advance(Layout.VMAP)(*tree.unflatten(leaves), layout=Layout.VMAP)
-        )
+        layout = Layout.ACCELERATOR
+        return jax.tree.leaves(programs.advance(layout)(*tree.unflatten(leaves), layout=layout))
 
     text = jax.export.export(jax.jit(program), platforms=["cuda"])(*leaves).mlir_module()
     assert "stablehlo.while" in text
     assert "xla_cpu" not in text
+    assert "whole_block" in text
 
 
 def test_intervals_are_students(machine):

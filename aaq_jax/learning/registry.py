@@ -51,9 +51,10 @@ def without_refits(learner: AnyLearner) -> tuple[AnyLearner, Refitting[Any] | No
     Only a built-in update is taken apart. One that a user has wrapped makes its own refits.
     """
     update = as_partial(learner.update)
-    function, arguments = cast(object, update.func), update.args
-    if isinstance(function, StaticPartial):
-        function, arguments = function.function, (function.constant, *arguments)
+    bound = cast(object, update.func)
+    function, arguments = bound, update.args
+    if isinstance(bound, StaticPartial):
+        function, arguments = bound.function, (bound.constant, *arguments)
     for whole, in_parts in _IN_PARTS.items():
         if function is whole:
             refitting = in_parts(*arguments)

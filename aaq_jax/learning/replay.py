@@ -48,7 +48,7 @@ class Replay(NamedTuple):
             )
         next_state = jnp.where(seen.terminal, -1, next_state)
         row = Replay(state * actions + action, jnp.asarray(seen.reward), next_state, advised)
-        slot = (jnp.asarray(seen.step, jnp.int32) % len(self.pair),)
+        slot = (jnp.asarray(seen.step).astype(jnp.uint32) % len(self.pair),)
         return jax.tree.map(
             lambda column, entry: task.indexer.write(column, slot, entry), self, row
         )

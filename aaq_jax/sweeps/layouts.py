@@ -1,10 +1,11 @@
 """How to lay out a batch of runs so that it is fastest, and how wide to make it.
 
-layout    the batch                     suits
-VMAP      vmapped, as XLA sees fit      accelerators, and inventories of many items
-LANES     vmapped, in one CPU kernel    16 runs a core or more
-SERIAL    run by run, in one kernel     few runs, huge tables, and learners that refit
-PLAIN     run by run, as XLA sees fit   steps that XLA cannot compile as one kernel
+layout        the batch                     suits
+ACCELERATOR   vmapped, in few launches      all that is not a CPU
+VMAP          vmapped, as XLA sees fit      inventories of many items
+LANES         vmapped, in one CPU kernel    16 runs a core or more
+SERIAL        run by run, in one kernel     few runs, huge tables, and learners that refit
+PLAIN         run by run, as XLA sees fit   steps that XLA cannot compile as one kernel
 """
 
 import enum
@@ -19,11 +20,14 @@ from aaq_jax.learning.registry import without_refits
 from aaq_jax.support.resources import bytes_of
 from aaq_jax.training.step import AnyRunState, StepWords, take_step
 from aaq_jax.training.worlds import AnyWorld
+from aaq_jax.xla.accelerator_indexing import AcceleratorIndexer
 from aaq_jax.xla.compatibility import KernelSupport, kernel_support
+from aaq_jax.xla.indexing import PLAIN_INDEXER, Indexer
 from aaq_jax.xla.kernel_indexing import KernelIndexer
 
 
 class Layout(enum.Enum):
+    ACCELERATOR = enum.auto()
     VMAP = enum.auto()
     LANES = enum.auto()
     SERIAL = enum.auto()
@@ -31,15 +35,21 @@ class Layout(enum.Enum):
 
     @property
     def is_vmapped(self) -> bool:
-        return self in (Layout.VMAP, Layout.LANES)
+        return self in (Layout.ACCELERATOR, Layout.VMAP, Layout.LANES)
 
     @property
     def is_kernel(self) -> bool:
         return self in (Layout.LANES, Layout.SERIAL)
 
     @property
+    def indexer(self) -> Indexer:
+        if self is Layout.ACCELERATOR:
+            return AcceleratorIndexer()
+        return KernelIndexer() if self.is_kernel else PLAIN_INDEXER
+
+    @property
     def words_per_block(self) -> int:
-        """How many runs × steps get their random words in one pass."""
+        """How many runs × steps get their random words in one pass, on a CPU."""
         return {Layout.VMAP: 2**16, Layout.LANES: 2**13}.get(self, 2**11)
 
 
@@ -69,7 +79,7 @@ class Workload(NamedTuple):
 _FEWEST_LANES, _MOST_LANES = 32, 128
 """Enough runs to fill the vector units, and few enough to stay in the cache."""
 
-_WIDEST = {Layout.SERIAL: 32, Layout.PLAIN: 8, Layout.VMAP: 2**16}
+_WIDEST = {Layout.SERIAL: 32, Layout.PLAIN: 8, Layout.VMAP: 2**16, Layout.ACCELERATOR: 2**16}
 _SMALL_RUN_BYTES = 2**13
 _CPU_BATCH_BYTES = 2**25
 """On a CPU, a larger batch only falls out of the cache."""
@@ -104,7 +114,9 @@ def _fastest_layout(
     platform: str,
     can_fill_lanes: bool,
 ) -> Layout:
-    if platform != "cpu" or world.task.shares_human:
+    if platform != "cpu":
+        return Layout.ACCELERATOR
+    if world.task.shares_human:
         return Layout.VMAP
 
     def step(

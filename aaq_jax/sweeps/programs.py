@@ -19,7 +19,6 @@ from aaq_jax.training.step import (
 )
 from aaq_jax.training.worlds import AnyWorld
 from aaq_jax.xla.kernel import COMPILER_OPTIONS, call_as_kernel
-from aaq_jax.xla.kernel_indexing import KernelIndexer
 
 _SHORTEST_BLOCK = 8
 
@@ -68,8 +67,7 @@ def _advance(
     layout: Layout,
 ) -> AnyRunState:
     """Steps `start` to `stop` of a batch, of which the first `used` runs are wanted."""
-    if layout.is_kernel:
-        world = world.with_indexer(KernelIndexer())
+    world = world.with_indexer(layout.indexer)
     runs_at_once = runs.age.size if layout.is_vmapped else runs.age[0].size
     pacing = Pacing(
         vmapped=layout.is_vmapped,

@@ -96,7 +96,8 @@ class _Blocks(NamedTuple):
         def on_accelerator(run: AnyRunState) -> AnyRunState:
             def take_whole(block: jax.Array, run: AnyRunState) -> AnyRunState:
                 first = start + block * whole_size
-                return traced_once._block(run, first, whole_size)(whole_size)
+                with jax.named_scope("whole_block"):
+                    return traced_once._block(run, first, whole_size)(whole_size)
 
             whole, rest = jnp.divmod(stop - start, whole_size)
             run = lax.fori_loop(jnp.int32(0), whole, take_whole, run)

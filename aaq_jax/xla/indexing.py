@@ -1,7 +1,8 @@
 """Reading and writing one entry of a table, in plain JAX."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -9,13 +10,16 @@ import jax.numpy as jnp
 from aaq_jax.support.types import Numeric
 from aaq_jax.xla.portable import row_argmax
 
+Indices: TypeAlias = list[jax.Array]
+"""One unsigned index for each axis of a table."""
+
 
 @dataclass(frozen=True)
 class Indexer:
     """How a learning step reaches into its tables. Indices must be in range.
 
-    These are the plain forms, which `train` uses. On a CPU, `sweep` hands the same step a subclass
-    whose forms give the same results faster.
+    These are the plain forms, which `train` uses. `sweep` hands the same step a subclass whose
+    forms give the same results faster.
     """
 
     def read(self, table: jax.Array, *index: Numeric) -> jax.Array:
@@ -64,3 +68,8 @@ PLAIN_INDEXER = Indexer()
 def raised(count: jax.Array) -> jax.Array:
     """An int32 count plus 1. It stops at its largest value, where it would wrap around."""
     return count + (count < 2**31 - 1).astype(jnp.int32)
+
+
+def unsigned(index: Sequence[Numeric]) -> Indices:
+    # For a signed index JAX adds a test for negative values to every access.
+    return [jnp.asarray(position).astype(jnp.uint32) for position in index]

@@ -13,12 +13,9 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 
 from aaq_jax.support.types import Numeric
-from aaq_jax.xla.indexing import Indexer, raised
+from aaq_jax.xla.indexing import Indexer, Indices, raised, unsigned
 from aaq_jax.xla.kernel import call_unfused
 from aaq_jax.xla.portable import LONGEST_UNROLLED, row_argmax
-
-Indices: TypeAlias = list[jax.Array]
-"""One unsigned index for each axis of a table."""
 
 Batched: TypeAlias = tuple[jax.Array, bool]
 """What a `vmap` rule returns: the result, and that it has a lane axis."""
@@ -29,10 +26,10 @@ class KernelIndexer(Indexer):
     """The results of a plain Indexer, in the forms that a kernel needs."""
 
     def read(self, table: jax.Array, *index: Numeric) -> jax.Array:
-        return _read(table, _unsigned(index))
+        return _read(table, unsigned(index))
 
     def write(self, table: jax.Array, index: tuple[Numeric, ...], value: jax.Array) -> jax.Array:
-        return _write(table, _unsigned(index), value.astype(table.dtype))
+        return _write(table, unsigned(index), value.astype(table.dtype))
 
     def increment(
         self, counts: jax.Array, index: tuple[Numeric, ...]
@@ -45,22 +42,17 @@ class KernelIndexer(Indexer):
     ) -> jax.Array:
         length = tables[0].shape[-1]
         if length > LONGEST_UNROLLED:
-            return _of_long_rows(reduce, _unsigned([row]), tables)
+            return _of_long_rows(reduce, unsigned([row]), tables)
         entries = [[self.read(table, row, k) for k in range(length)] for table in tables]
         return reduce(*map(jnp.stack, entries))
 
     def argmax(
         self, table: jax.Array, row: jax.Array, guess: jax.Array, in_doubt: jax.Array
     ) -> jax.Array:
-        return _argmax_if(in_doubt, table, _unsigned([row]), guess)
+        return _argmax_if(in_doubt, table, unsigned([row]), guess)
 
     def compute_once(self, index: jax.Array) -> jax.Array:
         return _compute_once(index)
-
-
-def _unsigned(index: Sequence[Numeric]) -> Indices:
-    # For a signed index JAX adds a test for negative values to every access.
-    return [jnp.asarray(position).astype(jnp.uint32) for position in index]
 
 
 def _get_entry(table: jax.Array, index: Indices) -> jax.Array:
@@ -114,7 +106,7 @@ def _write_in_lanes(
 
     # A loop, because XLA cannot place a scatter inside a kernel.
     def write_lane(number: jax.Array, flat: jax.Array) -> jax.Array:
-        lane = _unsigned([number])
+        lane = unsigned([number])
         return _set_entry(flat, [_get_entry(positions, lane)], _get_entry(values, lane))
 
     flat = lax.fori_loop(0, lanes, write_lane, tables.reshape(-1), unroll=8)
@@ -138,7 +130,7 @@ def _of_long_rows(
         rows = jnp.broadcast_to(row[0], lanes)
 
         def reduce_lane(number: jax.Array, results: jax.Array) -> jax.Array:
-            lane = _unsigned([number])
+            lane = unsigned([number])
             own_row = [*lane, _get_entry(rows, lane)]
             # A table that all lanes share has no axis for them.
             result = of_one([own_row[3 - table.ndim :] for table in tables], tables)

@@ -43,15 +43,17 @@ class Frequencies(NamedTuple):
     def add(self, task: Task, seen: Transition) -> Frequencies:
         next_state = jnp.where(seen.terminal, -1, jnp.asarray(seen.next_state, jnp.int32))
         reward = jnp.asarray(seen.reward, jnp.float32)
-        state, action = jnp.asarray(seen.state, jnp.int32), jnp.asarray(seen.action, jnp.int32)
-        own = Frequencies(*(table[:-1, state, action] for table in self))
-        fits = (own.rows == 0) | ((own.next_state == next_state) & (own.reward == reward))
-        slot = jnp.where(fits, jnp.arange(_MOST_OUTCOMES, dtype=jnp.int32), _MOST_OUTCOMES).min()
-        index = slot, state, action
+        pair = jnp.asarray(seen.state, jnp.int32), jnp.asarray(seen.action, jnp.int32)
+        indexer, slot = task.indexer, jnp.int32(_MOST_OUTCOMES)
+        for earlier in reversed(range(_MOST_OUTCOMES)):
+            own = Frequencies(*(indexer.read(table, earlier, *pair) for table in self))
+            fits = (own.rows == 0) | ((own.next_state == next_state) & (own.reward == reward))
+            slot = jnp.where(fits, earlier, slot)
+        index = indexer.compute_once(slot), *pair
         return Frequencies(
-            self.next_state.at[index].set(next_state),
-            self.reward.at[index].set(reward),
-            self.rows.at[index].add(1),
+            indexer.write(self.next_state, index, next_state),
+            indexer.write(self.reward, index, reward),
+            indexer.increment(self.rows, index)[0],
         )
 
     def smoother(self, experience: Experience) -> Callable[[jax.Array, jax.Array], jax.Array]:

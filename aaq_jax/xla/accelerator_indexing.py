@@ -1,0 +1,65 @@
+"""Table access on a GPU, where a step costs about as much as it has launches."""
+
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.custom_batching import custom_vmap
+
+from aaq_jax.support.types import Numeric
+from aaq_jax.xla.indexing import Indexer, Indices, raised, unsigned
+
+
+@dataclass(frozen=True)
+class AcceleratorIndexer(Indexer):
+    """The results of a plain Indexer, in forms that XLA fuses into few launches."""
+
+    def read(self, table: jax.Array, *index: Numeric) -> jax.Array:
+        if table.size >= 2**31:
+            return super().read(table, *index)
+        # By one index, since XLA would join several in a launch of their own.
+        flat = jnp.uint32(0)
+        for size, position in zip(table.shape, unsigned(index), strict=True):
+            flat = flat * jnp.uint32(size) + position
+        return jnp.ravel(table).at[flat].get(mode="clip")
+
+    def write(self, table: jax.Array, index: tuple[Numeric, ...], value: jax.Array) -> jax.Array:
+        # Without the barrier XLA may move reads of a table into a write, and then has to copy it.
+        place, value = lax.optimization_barrier((unsigned(index), value.astype(table.dtype)))
+        return _write(table, place, value)
+
+    def increment(
+        self, counts: jax.Array, index: tuple[Numeric, ...]
+    ) -> tuple[jax.Array, jax.Array]:
+        before = self.read(counts, *index)
+        return self.write(counts, index, raised(before)), before
+
+    def argmax(
+        self, table: jax.Array, row: jax.Array, guess: jax.Array, in_doubt: jax.Array
+    ) -> jax.Array:
+        return jnp.argmax(table[row]).astype(jnp.int32)
+
+    def compute_once(self, index: jax.Array) -> jax.Array:
+        return index
+
+
+def _set_in_each(tables: jax.Array, index: Indices, values: jax.Array) -> jax.Array:
+    """The same entry of several tables, whose leading axes are those of `values`."""
+    start = [*unsigned([0] * values.ndim), *index]
+    return lax.dynamic_update_slice(tables, values.reshape(values.shape + (1,) * len(index)), start)
+
+
+_write = custom_vmap(_set_in_each)
+
+
+@_write.def_vmap
+def _write_in_a_batch(
+    runs: int, is_batched: list[object], tables: jax.Array, index: Indices, values: jax.Array
+) -> tuple[jax.Array, bool]:
+    """Where all runs write to one place, as in a replay, JAX would add a launch to check it."""
+    axes = jax.tree.map(lambda has_axis: 0 if has_axis else None, tuple(is_batched))
+    if any(jax.tree.leaves(is_batched[1])):
+        return jax.vmap(_set_in_each, axes)(tables, index, values), True
+    broadcast = jax.vmap(lambda *same: same, axes, out_axes=(0, None, 0), axis_size=runs)
+    return _write(*broadcast(tables, index, values)), True

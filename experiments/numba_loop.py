@@ -1,0 +1,152 @@
+"""`aware` with its defaults, as a hand-written Numba loop on all cores: the rival to beat.
+
+It has the library's alias cells and cache of best actions, and the cheap generator SplitMix64.
+For a mixed baseline it keeps Σ_u b·Q for each state, so that it scans no row. Each problem gets
+a loop compiled for it, with no test for what that problem lacks.
+"""
+
+import numba
+import numpy as np
+from numba import uint64
+
+from aaq_jax.learning.rates import default_step_size
+from aaq_jax.learning.tabular import EPSILON
+from aaq_jax.training.worlds import DEFAULT_EPISODE_LENGTH, make_world
+
+_STEPS_BETWEEN_REFRESHES = 2**16
+"""A running sum drifts in float32."""
+
+
+@numba.njit(inline="always")
+def _splitmix(state):
+    state += uint64(0x9E3779B97F4A7C15)
+    bits = (state ^ (state >> uint64(30))) * uint64(0xBF58476D1CE4E5B9)
+    bits = (bits ^ (bits >> uint64(27))) * uint64(0x94D049BB133111EB)
+    return state, bits ^ (bits >> uint64(31))
+
+
+@numba.njit(inline="always")
+def _column(bits, columns):
+    return np.int64(((bits >> uint64(32)) * uint64(columns)) >> uint64(32))
+
+
+@numba.njit(inline="always")
+def _draw(cells, row, bits):
+    column = _column(bits, cells.shape[1])
+    takes_alias = (bits & uint64(0xFFFFFFFF)) >= cells[row, column, 0]
+    return np.int64(cells[row, column, 1 + takes_alias])
+
+
+@numba.njit(inline="always")
+def _argmax(q, state):
+    best, value = 0, q[state, 0]
+    for action in range(1, q.shape[1]):
+        if q[state, action] > value:
+            best, value = action, q[state, action]
+    return best
+
+
+def numba_loop(problem, adherence, runs, steps):
+    """A function to time, which returns each run's Q. The tables are built off the clock."""
+    assert not problem.signals
+    world = make_world(problem, "uniform", DEFAULT_EPISODE_LENGTH)
+    states, actions = problem.baseline.shape
+    is_mixed, has_ends = world.habits is not None, bool(problem.mdp.terminal.any())
+    starts_anywhere, discount = world.starts is None, np.float32(problem.discount)
+    # The default step size is (1 + decay·visits)^−¾.
+    decay = np.float32(float(default_step_size(np.int32(1), discount)) ** (-4 / 3) - 1)
+    one, choices = np.float32(1), world.task.choices
+    is_restricted = choices is not None
+    # Constants of the compiled loop. Not −∞, which `fastmath` takes never to occur.
+    options, counts = map(np.array, choices or (np.zeros((1, 1), np.int32), [0]))
+    first_q = np.where(problem.mdp.available, 0, -1e30).astype(np.float32)
+
+    @numba.njit(fastmath=True, error_model="numpy")
+    def one_run(q, cells, rewards, habit, baseline, habit_cells, start_cells, seed):
+        visits, greedy = np.zeros(q.shape, np.int32), np.zeros(states, np.int32)
+        running = np.zeros(states, np.float32)
+        if is_restricted:
+            q[:], greedy[:] = first_q, options[:, 0]
+        _, random = _splitmix(uint64(seed))
+        state, age, agreement, opportunity, earned = 0, DEFAULT_EPISODE_LENGTH, 0.5, 1.0, 0.0
+        for step in range(1, steps + 1):
+            if age == DEFAULT_EPISODE_LENGTH:
+                random, fresh = _splitmix(random)
+                state = _column(fresh, states) if starts_anywhere else _draw(start_cells, 0, fresh)
+                age = 0
+            random, choice = _splitmix(random)
+            random, chance = _splitmix(random)
+            noise = np.int64(choice >> uint64(40)) * 2.0**-24
+            if noise >= EPSILON:
+                advice = greedy[state]
+            elif is_restricted:
+                advice = options[state, int(noise * (1 / EPSILON) * counts[state])]
+            else:
+                advice = int(noise * (actions / EPSILON))
+            follows = np.int64(choice & uint64(0xFFFFFF)) * 2.0**-24 < adherence
+            if is_mixed:
+                random, whim = _splitmix(random)
+                own = _draw(habit_cells, state, whim)
+                action = advice if follows else own
+                opportunity += one - baseline[state, advice]
+                agreement += np.float32(action == advice) - baseline[state, advice]
+            else:
+                action = advice if follows else habit[state]
+                informative = advice != habit[state]
+                opportunity += informative
+                agreement += informative & follows
+            column = _column(chance, cells.shape[2])
+            slot = 1 + 2 * ((chance & uint64(0xFFFFFFFF)) >= cells[state, action, column, 0])
+            destination = np.int64(cells[state, action, column, slot])
+            reached, reward = destination >> 1, rewards[state, action, column, slot + 1]
+            earned += reward
+            habitual = running[reached] if is_mixed else q[reached, habit[reached]]
+            level = np.float32(agreement / opportunity)
+            if is_mixed:
+                level = min(max(level, np.float32(0)), one)
+            value = habitual + level * (q[reached, greedy[reached]] - habitual)
+            age += 1
+            if has_ends and destination & 1:
+                value, age = np.float32(0), DEFAULT_EPISODE_LENGTH
+            root = np.sqrt(one + decay * np.float32(visits[state, action]))
+            visits[state, action] += 1
+            old = q[state, action]
+            new = old + (reward + discount * value - old) / (root * np.sqrt(root))
+            q[state, action] = new
+            if actions == 2:
+                greedy[state] = q[state, 1] > q[state, 0]
+            elif action == greedy[state]:
+                if new < old:
+                    greedy[state] = _argmax(q, state)
+            elif new > q[state, greedy[state]]:
+                greedy[state] = action
+            if is_mixed:
+                running[state] += baseline[state, action] * (new - old)
+                if step % _STEPS_BETWEEN_REFRESHES == 0:
+                    for row in range(states):
+                        total = np.float32(0)
+                        for other in range(actions):
+                            total += baseline[row, other] * q[row, other]
+                        running[row] = total
+            state = reached
+        return earned
+
+    @numba.njit(parallel=True)
+    def all_runs(cells, rewards, habit, baseline, habit_cells, start_cells):
+        q, earned = np.zeros((runs, states, actions), np.float32), np.zeros(runs)
+        for run in numba.prange(runs):
+            earned[run] = one_run(
+                q[run], cells, rewards, habit, baseline, habit_cells, start_cells, run
+            )
+        return q, earned
+
+    cells, unused = np.array(world.outcomes.cells), np.zeros((1, 1, 3), np.uint32)
+    tables = (
+        cells,
+        cells.view(np.float32),
+        problem.baseline.argmax(axis=1),
+        problem.baseline.astype(np.float32),
+        np.array(world.habits.cells) if is_mixed else unused,
+        unused if starts_anywhere else np.array(world.starts.cells)[None],
+    )
+    return lambda: all_runs(*tables)[0]
