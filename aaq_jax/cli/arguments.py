@@ -18,6 +18,7 @@ _EXAMPLES = {
         "aaq sweep machine-replacement",
         "aaq sweep inventory --adherence 0.7 --learners aware pooled --seeds 16 --steps 10000",
     ],
+    "speed": ["aaq speed inventory --learners aware fitted"],
     "check": ["aaq check inventory --operator printed"],
     "profile": ["aaq profile machine-replacement --range 0.3 0.8"],
     "simulate": ["aaq simulate machine-replacement --out log.csv"],
@@ -32,6 +33,7 @@ _EXAMPLES = {
 _PURPOSES = {
     "solve": "the best advice for a known problem",
     "sweep": "learn advice over seeds and adherence levels, and score it",
+    "speed": "learning steps a second on this machine",
     "check": "test that the operator is a contraction with modulus the discount",
     "profile": "how the best advice and its value depend on adherence",
     "simulate": "write the decision log of a simulated human",
@@ -209,6 +211,13 @@ def _sweep(add: AddArgument) -> None:
     add("--quiet", action="store_true", help="show no progress bar")
 
 
+def _speed(add: AddArgument) -> None:
+    add("--learners", nargs="+", default=["aware"], metavar="NAME", help="(default: aware)")
+    sizes = "how many runs at once (default: 64 and 1024, and on an accelerator also 16384)"
+    add("--runs", type=_count, nargs="+", metavar="N", help=sizes)
+    add("--seconds", type=float, default=1.0, help="the least time to learn for (default: 1)")
+
+
 def _check(add: AddArgument) -> None:
     _one_adherence(add)
     _adherence_by_advice(add)
@@ -326,6 +335,7 @@ def _advise(add: AddArgument) -> None:
 _FLAGS = {
     "solve": _solve,
     "sweep": _sweep,
+    "speed": _speed,
     "check": _check,
     "profile": _profile,
     "simulate": _simulate,

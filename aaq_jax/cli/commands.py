@@ -9,6 +9,7 @@ from aaq_jax.cli.output import Output
 _MODULES = {
     "solve": "solve_command",
     "sweep": "sweep_command",
+    "speed": "speed_command",
     "check": "check_command",
     "profile": "profile_command",
     "simulate": "simulate_command",

@@ -15,6 +15,8 @@ from aaq_jax.support.types import Shape
 SUM_TOLERANCE = 1e-6
 """How far probabilities may sum from 1 and still count as rounded, not wrong."""
 
+LARGEST_COUNT = 2**31 - 1
+
 
 class InputError(ValueError):
     """A file or an argument that cannot be used. The message names the cause."""
@@ -86,7 +88,7 @@ def check_number(name: str, value: object, low: float = -np.inf, high: float = n
     return float(array)
 
 
-def check_count(name: str, value: object, low: int = 1, high: int = 2**31 - 1) -> int:
+def check_count(name: str, value: object, low: int = 1, high: int = LARGEST_COUNT) -> int:
     if is_traced(value):
         raise InputError(
             f"{name} cannot be traced: fix it with functools.partial, or name it in "

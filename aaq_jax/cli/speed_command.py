@@ -1,0 +1,48 @@
+"""`aaq speed`: learning steps a second on this machine's devices."""
+
+from argparse import Namespace
+
+import jax
+
+from aaq_jax.cli.loading import load_problem
+from aaq_jax.cli.output import Output, as_text
+from aaq_jax.learning.registry import as_learner
+from aaq_jax.support.checks import check_count, check_number
+from aaq_jax.support.display import Summary
+from aaq_jax.sweeps import hosts
+from aaq_jax.sweeps.speed import measure_speed
+from aaq_jax.training.worlds import DEFAULT_EPISODE_LENGTH, make_world
+
+_RUNS_ON_A_CPU = 64, 1024
+_RUNS_ON_AN_ACCELERATOR = 64, 1024, 16384
+
+
+def speed(arguments: Namespace) -> Output:
+    problem, platform = load_problem(arguments), hosts.platform()
+    usual_runs = _RUNS_ON_A_CPU if platform == "cpu" else _RUNS_ON_AN_ACCELERATOR
+    sizes = [check_count("--runs", runs) for runs in arguments.runs or usual_runs]
+    seconds = check_number("--seconds", arguments.seconds, 0, 3600)
+    learners = {name: as_learner(name) for word in arguments.learners for name in word.split(",")}
+    world = make_world(problem, "uniform", DEFAULT_EPISODE_LENGTH)
+    found = [
+        (name, runs, measure_speed(world, name, learner, runs, seconds))
+        for name, learner in learners.items()
+        for runs in sizes
+    ]
+    device, workers = jax.local_devices()[0].device_kind, len(hosts.worker_devices(None))
+    rows = [
+        {
+            "learner": name,
+            "runs": f"{runs:,}",
+            "steps": f"{speed.steps:,}",
+            "million steps a second": f"{speed.steps_per_second / 1e6:,.3f}",
+            "seconds compiling": f"{speed.compile_seconds:.1f}",
+        }
+        for name, runs, speed in found
+    ]
+    units = f"{workers} × {'CPU core' if platform == 'cpu' else device}"
+    results = [{"learner": name, "runs": runs, **speed._asdict()} for name, runs, speed in found]
+    return Output(
+        {"platform": platform, "device": device, "workers": workers, "results": results},
+        as_text(Summary([f"{problem.name} on {units}, with JAX {jax.__version__}"], rows)),
+    )

@@ -1,0 +1,60 @@
+"""How fast the machine's devices take a sweep's learning steps."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from aaq_jax.humans.adherence import DEFAULT_ADHERENCE
+from aaq_jax.learning.interface import AnyLearner
+from aaq_jax.support.checks import LARGEST_COUNT
+from aaq_jax.support.resources import check_fits
+from aaq_jax.sweeps import hosts, scheduler
+from aaq_jax.sweeps.grid import Grid
+from aaq_jax.sweeps.scoring import References
+from aaq_jax.training.loop import BLOCK_SIZE
+from aaq_jax.training.worlds import AnyWorld
+
+_FASTEST_GROWTH = 16
+
+
+class Speed(NamedTuple):
+    """Of all runs together, for runs of `steps`. Compiling is not counted as learning."""
+
+    steps: int
+    steps_per_second: float
+    compile_seconds: float
+
+
+class _NoScorer:
+    """Scoring many runs exactly can take far longer than their steps."""
+
+    start = np.zeros(1)
+
+    def score(self, advice: np.ndarray, levels: np.ndarray) -> np.ndarray:
+        return np.full(len(advice), np.nan)
+
+    def references(self, levels: np.ndarray, episode_length: int) -> References:
+        raise NotImplementedError
+
+
+def measure_speed(
+    world: AnyWorld, name: str, learner: AnyLearner, runs: int, seconds: float
+) -> Speed:
+    """Make ever longer runs, until their learning takes at least `seconds`."""
+    shape, devices = world.task.available.shape, hosts.worker_devices(None)
+    budget, record_bytes = hosts.default_budget(), 8.0 * runs * (8 + math.prod(shape[:-1]))
+    check_fits(f"a sweep of {runs:,} runs", record_bytes, budget)
+    steps, compiling = BLOCK_SIZE, 0.0
+    while True:
+        levels, checkpoints = np.array([DEFAULT_ADHERENCE]), np.array([steps])
+        grid = Grid(levels, np.arange(runs), 0, checkpoints, shape, keep_q=False)
+        jobs = scheduler.make_jobs(
+            world, {name: learner}, {name: ""}, grid, _NoScorer(), devices, record_bytes, budget
+        )
+        _, timings = scheduler.run_jobs(jobs, devices, None, math.inf, progress=False)
+        compiling += timings["compile_seconds"]
+        if timings["learning_seconds"] >= seconds or steps == LARGEST_COUNT:
+            return Speed(steps, timings["steps_per_second"], compiling)
+        growth = np.clip(1.5 * seconds / timings["learning_seconds"], 2, _FASTEST_GROWTH)
+        steps = min(steps * int(growth), LARGEST_COUNT)
