@@ -3,6 +3,8 @@
 Needs the extra `benchmarks`. Contenders take turns, and each figure is a median.
 """
 
+import tempfile
+
 import jax
 import numpy as np
 
@@ -10,6 +12,8 @@ import aaq_jax as aaq
 from aaq_jax.support.precision import float64
 from experiments import rivals
 from experiments.common import options, seconds, table
+from experiments.earlier_release import CHECKOUT, RELEASE, command, unpack_release
+from experiments.numba_loop import numba_loop
 
 ADHERENCE = 0.7
 
@@ -28,15 +32,21 @@ def mean_worth(problem, q):
     return np.mean([aaq.evaluate(problem, own, ADHERENCE) @ problem.mdp.start for own in advice])
 
 
-def learning(title, problem, runs, steps, scan_steps, toolbox_steps, repeats):
+def careful_scans(problem, runs, steps):
+    """The hand-written scan with each of its two searches, of which the faster counts."""
+    searches = "compare_all", "scan_unrolled"
+    return {name: rivals.careful_scan(problem, ADHERENCE, runs, steps, name) for name in searches}
+
+
+def learning(title, problem, runs, steps, repeats, scan_steps=0, toolbox_steps=0):
     """Our time is the whole call of `sweep`: tables, references and one scoring included."""
     settings = {"learners": "aware", "seeds": runs, "checkpoints": 1, "progress": False}
     work = {"aaq": lambda: aaq.sweep(problem, ADHERENCE, steps=steps, **settings)}
-    work["Numba loop"] = rivals.numba_loop(problem, ADHERENCE, runs, steps)
+    work["Numba loop"] = numba_loop(problem, ADHERENCE, runs, steps)
     taken = dict.fromkeys(work, runs * steps)
-    if scan_steps:
-        work["plain vmap(scan)"] = rivals.plain_scan(problem, ADHERENCE, runs, scan_steps)
-        taken["plain vmap(scan)"] = runs * scan_steps
+    scans = careful_scans(problem, runs, scan_steps) if scan_steps else {}
+    work |= scans
+    taken |= dict.fromkeys(scans, runs * scan_steps)
     if toolbox_steps:
         work["pymdptoolbox"] = rivals.toolbox_learning(problem, toolbox_steps)
         taken["pymdptoolbox"] = toolbox_steps
@@ -48,13 +58,14 @@ def learning(title, problem, runs, steps, scan_steps, toolbox_steps, repeats):
     return [
         [
             title,
-            name,
+            "careful vmap(scan)" if name in scans else name,
             f"{rate['aaq']:.3g} M/s",
             f"{rate[name]:.3g} M/s",
             f"{rate['aaq'] / rate[name]:.2f}×",
             f"{compiling['aaq']:.1f} s / {compiling[name]:.1f} s",
         ]
         for name in list(work)[1:]
+        if name not in scans or name == min(scans, key=median.get)
     ]
 
 
@@ -62,11 +73,10 @@ def pure_training(title, problem, runs, steps, repeats):
     """`jit(vmap(train))` against a hand-written scan, in the faster of its two searches."""
     keys = jax.random.split(jax.random.key(0), runs)
     ours = jax.jit(jax.vmap(lambda key: aaq.train(key, problem, ADHERENCE, steps=steps).q))
-    searches = "compare_all", "scan_unrolled"
-    work = {name: rivals.careful_scan(problem, ADHERENCE, runs, steps, name) for name in searches}
-    work["aaq"] = lambda: ours(keys)
+    scans = careful_scans(problem, runs, steps)
+    work = scans | {"aaq": lambda: ours(keys)}
     median, compiling = race(work, repeats)
-    rival = min(searches, key=median.get)
+    rival = min(scans, key=median.get)
     worth = [mean_worth(problem, work[name]()) for name in ("aaq", rival)]
     print("{}: the learned advice is worth {:.2f}, and the scan's {:.2f}".format(title, *worth))
     rates = [f"{runs * steps / median[name] / 1e6:.3g} M/s" for name in ("aaq", rival)]
@@ -76,7 +86,49 @@ def pure_training(title, problem, runs, steps, repeats):
 
 
 def timed_row(title, rival, ours, theirs, compiling):
-    return [title, rival, f"{ours:.3f} s", f"{theirs:.3f} s", f"{theirs / ours:.2f}×", compiling]
+    return [title, rival, f"{ours:.3g} s", f"{theirs:.3g} s", f"{theirs / ours:.2f}×", compiling]
+
+
+def fitted_learning(release, runs, steps, repeats):
+    """By the steps a second that each reports."""
+    words = f"sweep machine-replacement --learners fitted --adherence {ADHERENCE} --checkpoints 1"
+    sweeps = [command(f"{words} --seeds {runs} --steps {steps}", x) for x in (CHECKOUT, release)]
+    found = [[sweep() for sweep in sweeps] for _ in range(repeats)]
+    rates, compiling = (
+        np.median([[each[key] for each in pair] for pair in found], axis=0)
+        for key in ("steps_per_second", "compile_seconds")
+    )
+    title = f"`fitted`, machine replacement, {runs} runs"
+    figures = [f"{rate / 1e6:.3g} M/s" for rate in rates]
+    first_calls = "{:.1f} s / {:.1f} s".format(*compiling)
+    return [[title, RELEASE, *figures, f"{rates[0] / rates[1]:.2f}×", first_calls]]
+
+
+def whole_command(release, words, repeats):
+    """With an empty cache of compiled programs, and with the cache that it left before."""
+    with tempfile.TemporaryDirectory() as cache:
+        work = {
+            "first time": command(words, CHECKOUT),
+            "second time": command(words, CHECKOUT, cache),
+            RELEASE: command(words, release),
+        }
+        median, _ = race(work, repeats)
+    return [
+        timed_row(f"`aaq {words}`, {when}", RELEASE, median[when], median[RELEASE], "")
+        for when in list(work)[:2]
+    ]
+
+
+def against_the_release(quick, repeats):
+    with tempfile.TemporaryDirectory() as release:
+        if not unpack_release(release):
+            print(f"Left out: the rows against {RELEASE}, which need a clone with git's history")
+            return []
+        rows = fitted_learning(release, 64, 100 if quick else 100_000, repeats)
+        commands = "check machine-replacement", "sweep machine-replacement", "profile icu-sepsis"
+        for words in commands[: 1 if quick else None]:
+            rows += whole_command(release, words, repeats)
+    return rows
 
 
 def many_levels(repeats):
@@ -126,12 +178,15 @@ def main():
     scale, repeats = (1000, 1) if quick else (1, 5)
     machine, shop = aaq.envs.machine_replacement(), aaq.envs.inventory()
     steps = 200_000 // scale
-    rows = learning(
-        "machine replacement, 1,024 runs", machine, 1024, steps, steps // 100, 50_000, repeats
-    )
-    rows += learning("inventory, 256 runs", shop, 256, steps, steps // 100, 0, repeats)
-    rows += learning("machine replacement, one run", machine, 1, 10**7 // scale, 0, 0, repeats)
-    rows += learning("inventory, one run", shop, 1, 10**7 // scale, 0, 0, repeats)
+    mixed = machine.replace(baseline=0.8 * machine.baseline + 0.1)
+    title = "machine replacement, 1,024 runs"
+    rows = learning(title, machine, 1024, steps, repeats, steps // 10, toolbox_steps=50_000)
+    rows += learning("the same with a mixed baseline", mixed, 1024, steps, repeats)
+    rows += learning("inventory, 256 runs", shop, 256, steps, repeats, steps // 10)
+    rows += learning("ICU-Sepsis, 64 runs", aaq.envs.icu_sepsis(), 64, 10 * steps, repeats)
+    rows += learning("machine replacement, one run", machine, 1, 10**7 // scale, repeats)
+    rows += learning("inventory, one run", shop, 1, 10**7 // scale, repeats)
+    rows += against_the_release(quick, repeats)
     for name, problem, runs in ("machine replacement", machine, 1024), ("inventory", shop, 256):
         for size in runs, 16, 2:
             title = f"`train`, {name}, {size:,} runs"

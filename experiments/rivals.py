@@ -4,129 +4,13 @@ import jax
 import jax.numpy as jnp
 import mdpsolver
 import mdptoolbox.mdp
-import numba
 import numpy as np
 import scipy.sparse
-from numba import uint64
 from quantecon.markov import DiscreteDP
 
-from aaq_jax.envs._environment import outcome_table
 from aaq_jax.model.mdp import continuation_matrix
 
 EPSILON, EPISODE = 0.2, 100
-
-
-@numba.njit(inline="always")
-def _splitmix(state):
-    state += uint64(0x9E3779B97F4A7C15)
-    bits = (state ^ (state >> uint64(30))) * uint64(0xBF58476D1CE4E5B9)
-    bits = (bits ^ (bits >> uint64(27))) * uint64(0x94D049BB133111EB)
-    return state, bits ^ (bits >> uint64(31))
-
-
-@numba.njit(inline="always")
-def _argmax(q, state):
-    best, value = 0, q[state, 0]
-    for action in range(1, q.shape[1]):
-        if q[state, action] > value:
-            best, value = action, q[state, action]
-    return best
-
-
-@numba.njit(fastmath=True, error_model="numpy")
-def _one_run(q, cells, rewards, habit, discount, adherence, steps, seed):
-    """`aware` with its defaults, with the same alias cells and the same cache of best actions."""
-    states, actions, columns, _ = cells.shape
-    visits, greedy = np.zeros(q.shape, np.int32), np.zeros(states, np.int32)
-    _, random = _splitmix(uint64(seed))
-    state, age, agreement, opportunity, earned = 0, 0, 0.5, 1.0, 0.0
-    one, decay = np.float32(1), np.float32(3 * (1 - discount))
-    for _ in range(steps):
-        random, choice = _splitmix(random)
-        random, chance = _splitmix(random)
-        noise = np.int64(choice >> uint64(40)) * 2.0**-24
-        advice = int(noise * (actions / EPSILON)) if noise < EPSILON else greedy[state]
-        follows = np.int64(choice & uint64(0xFFFFFF)) * 2.0**-24 < adherence
-        action = advice if follows else habit[state]
-        informative = advice != habit[state]
-        opportunity += informative
-        agreement += informative & follows
-        column = ((chance >> uint64(32)) * uint64(columns)) >> uint64(32)
-        slot = 1 + 2 * ((chance & uint64(0xFFFFFFFF)) >= cells[state, action, column, 0])
-        reached = np.int64(cells[state, action, column, slot] >> 1)
-        reward = rewards[state, action, column, slot + 1]
-        earned += reward
-        habitual = q[reached, habit[reached]]
-        value = habitual + np.float32(agreement / opportunity) * (
-            q[reached, greedy[reached]] - habitual
-        )
-        root = np.sqrt(one + decay * np.float32(visits[state, action]))
-        visits[state, action] += 1
-        old = q[state, action]
-        new = old + (reward + discount * value - old) / (root * np.sqrt(root))
-        q[state, action] = new
-        if actions == 2:
-            greedy[state] = q[state, 1] > q[state, 0]
-        elif action == greedy[state]:
-            if new < old:
-                greedy[state] = _argmax(q, state)
-        elif new > q[state, greedy[state]]:
-            greedy[state] = action
-        state, age = reached, age + 1
-        if age == EPISODE:
-            random, fresh = _splitmix(random)
-            state, age = np.int64(((fresh >> uint64(32)) * uint64(states)) >> uint64(32)), 0
-    return earned
-
-
-@numba.njit(parallel=True)
-def _all_runs(cells, rewards, habit, discount, adherence, runs, steps):
-    q, earned = np.zeros((runs, cells.shape[0], cells.shape[1]), np.float32), np.zeros(runs)
-    for run in numba.prange(runs):
-        earned[run] = _one_run(q[run], cells, rewards, habit, discount, adherence, steps, run)
-    return q, earned
-
-
-def numba_loop(problem, adherence, runs, steps):
-    cells, habit = np.array(outcome_table(problem.mdp).cells), problem.baseline.argmax(axis=1)
-    fixed = cells, cells.view(np.float32), habit, np.float32(problem.discount), adherence
-    return lambda: _all_runs(*fixed, runs, steps)[0]
-
-
-def plain_scan(problem, adherence, runs, steps):
-    """The first version that one would write: a key split each step, and `random.categorical`."""
-    mdp, discount = problem.mdp, problem.discount
-    states, actions = problem.baseline.shape
-
-    def run(tables, key):
-        logits, next_state, rewards, habit = tables
-
-        def step(carry, time):
-            key, q, visits, state, agreement, opportunity = carry
-            key, explore, pick, coin, move, restart = jax.random.split(key, 6)
-            drawn = jax.random.randint(pick, (), 0, actions)
-            advice = jnp.where(jax.random.uniform(explore) < EPSILON, drawn, q[state].argmax())
-            action = jnp.where(jax.random.uniform(coin) < adherence, advice, habit[state])
-            outcome = jax.random.categorical(move, logits[state, action])
-            reached, reward = next_state[state, action, outcome], rewards[state, action, outcome]
-            opportunity += advice != habit[state]
-            agreement += action != habit[state]
-            level = agreement / opportunity
-            value = level * q[reached].max() + (1 - level) * q[reached, habit[reached]]
-            rate = (1 + 3 * (1 - discount) * visits[state, action]) ** -0.75
-            q = q.at[state, action].add(rate * (reward + discount * value - q[state, action]))
-            visits = visits.at[state, action].add(1)
-            fresh = jax.random.randint(restart, (), 0, states)
-            state = jnp.where((time + 1) % EPISODE == 0, fresh, reached)
-            return (key, q, visits, state, agreement, opportunity), None
-
-        zeros = jnp.zeros((states, actions))
-        return jax.lax.scan(step, (key, zeros, zeros, 0, 0.5, 1.0), jnp.arange(steps))[0][1]
-
-    tables = jnp.log(mdp.probability), mdp.next_state, mdp.reward, problem.baseline.argmax(axis=1)
-    inputs = jax.device_put(tables), jax.random.split(jax.random.key(0), runs)
-    compiled = jax.jit(jax.vmap(run, (None, 0)))
-    return lambda: compiled(*inputs)
 
 
 def careful_scan(problem, adherence, runs, steps, search):
