@@ -1,6 +1,7 @@
 """One learner's part of a sweep: taking a chunk of its runs from the first step to the last."""
 
 import math
+import threading
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -33,6 +34,9 @@ _CALL_SECONDS = 0.25
 
 _FASTEST_GROWTH = 8
 
+_TRACING = threading.Lock()
+"""Threads that trace at once fight over the interpreter. XLA's own work overlaps well."""
+
 
 class Effort(NamedTuple):
     """The steps of all runs in one compiled call, and the seconds spent on them."""
@@ -61,7 +65,13 @@ class Job:
     def compile(self, device: Device) -> None:
         """Take no steps of a batch, so that compiling is not timed as learning."""
         inputs = self.grid.inputs(Chunk(0, 0, 1), self.batching.width)
-        runs = self._advance(device, self._begin(device, inputs), inputs, 0, 0, 0)
+        with _TRACING:
+            runs = self._begin(device, inputs)
+            layout = self.batching.layout
+            programs.advance(layout).lower(
+                *self._arguments(device, runs, inputs, 0, 0, 0), layout=layout
+            )
+        runs = self._advance(device, runs, inputs, 0, 0, 0)
         jax.block_until_ready(programs.snapshot(self.worlds[device], runs))
 
     def run(
@@ -101,6 +111,13 @@ class Job:
     def _begin(self, device: Device, inputs: BatchInputs) -> AnyRunState:
         return programs.begin(self.worlds[device], self.learner, inputs.key_words)
 
+    def _arguments(
+        self, device: Device, runs: AnyRunState, inputs: BatchInputs, *counts: int
+    ) -> tuple[object, ...]:
+        adherence = inputs.adherence.astype(np.float32)
+        world = self.worlds[device]
+        return world, self.learner, runs, inputs.key_words, adherence, *map(np.int32, counts)
+
     def _advance(
         self,
         device: Device,
@@ -110,10 +127,8 @@ class Job:
         start: int,
         stop: int,
     ) -> AnyRunState:
-        world, adherence = self.worlds[device], inputs.adherence.astype(np.float32)
-        counts = np.int32(used), np.int32(start), np.int32(stop)
-        arguments = world, self.learner, runs, inputs.key_words, adherence, *counts
-        width = len(adherence)
+        world, width = self.worlds[device], len(inputs.adherence)
+        arguments = self._arguments(device, runs, inputs, used, start, stop)
         if width not in self._layouts:
             self._layouts[width] = _safe_layout(self.batching.layout, world, arguments)
         layout = self._layouts[width]
