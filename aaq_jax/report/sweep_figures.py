@@ -2,6 +2,7 @@
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.ticker import EngFormatter, NullLocator
 
 from aaq_jax.humans.adherence import DEFAULT_ADHERENCE
 from aaq_jax.report.style import (
@@ -65,6 +66,14 @@ def _draw_baseline(ax: Axes, value: float) -> None:
     ax.axhline(value, label=label, **BASELINE)
 
 
+def _count_decisions(ax: Axes, checkpoints: np.ndarray) -> None:
+    """A logarithmic axis. Over many decades, minor ticks and exponents are half of the drawing."""
+    ax.set_xscale("log")
+    if checkpoints[-1] >= 100 * checkpoints[0]:
+        ax.xaxis.set_minor_locator(NullLocator())
+        ax.xaxis.set_major_formatter(EngFormatter(sep=""))
+
+
 def convergence(
     result: SweepResult,
     adherence: float | None = None,
@@ -85,7 +94,7 @@ def convergence(
     if np.isfinite(optimum):
         ax.axhline(optimum, label="exact optimum", **OPTIMUM)
     _draw_baseline(ax, baseline)
-    ax.set_xscale("log")
+    _count_decisions(ax, result.checkpoints)
     return label_axes(
         ax, f"Convergence at θ = {result.levels[level]:g}", "decisions", _CURVES[curve]
     )
@@ -97,7 +106,7 @@ def reward(result: SweepResult, adherence: float | None = None, *, ax: Axes | No
     ax = new_panels(1)[0] if ax is None else ax
     _draw_means(ax, result, result.checkpoints, result.average_reward[:, level])
     ax.axhline(result.baseline_reward, label="baseline, in the long run", **BASELINE)
-    ax.set_xscale("log")
+    _count_decisions(ax, result.checkpoints)
     title = f"Actual reward at θ = {result.levels[level]:g}"
     return label_axes(ax, title, "decisions", "average reward a step so far")
 

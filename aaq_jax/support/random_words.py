@@ -9,6 +9,7 @@ from aaq_jax.support.types import Array, Numeric
 _ROTATIONS = (13, 15, 26, 6), (17, 29, 16, 24)
 
 
+@jax.jit  # so that its hundred operations are traced once
 def threefry(key_words: Array, high: Numeric, low: Numeric) -> tuple[jax.Array, jax.Array]:
     """Two random words for each counter (`high`, `low`), under a key of two words.
 

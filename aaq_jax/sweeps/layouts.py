@@ -76,7 +76,7 @@ class Workload(NamedTuple):
     bytes_per_batch: float
 
 
-_FEWEST_LANES, _MOST_LANES = 32, 128
+_FEWEST_LANES, _MANY_LANES = 32, range(128, 193, 16)
 """Enough runs to fill the vector units, and few enough to stay in the cache."""
 
 _WIDEST = {Layout.SERIAL: 32, Layout.PLAIN: 8, Layout.VMAP: 2**16, Layout.ACCELERATOR: 2**16}
@@ -101,9 +101,9 @@ def choose_batching(
     layout = _fastest_layout(world, learner, run, adherence, work.platform, can_fill(_FEWEST_LANES))
     if layout is not Layout.LANES:
         return Batching(layout, min(_WIDEST[layout], runs_that_fit, work.runs_per_worker))
-    if run_bytes <= _SMALL_RUN_BYTES and can_fill(_MOST_LANES):
-        return Batching(layout, _MOST_LANES)
-    return Batching(layout, _FEWEST_LANES)
+    widths = [lanes for lanes in _MANY_LANES if run_bytes <= _SMALL_RUN_BYTES and can_fill(lanes)]
+    least_padded = min(widths, key=lambda lanes: -work.runs_per_worker % lanes, default=None)
+    return Batching(layout, least_padded or _FEWEST_LANES)
 
 
 def _fastest_layout(

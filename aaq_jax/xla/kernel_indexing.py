@@ -5,6 +5,7 @@ Each operation has a form for one run, and one for *lanes*: the runs of a vmappe
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import TypeAlias
 
 import jax
@@ -19,6 +20,9 @@ from aaq_jax.xla.portable import LONGEST_UNROLLED, row_argmax
 
 Batched: TypeAlias = tuple[jax.Array, bool]
 """What a `vmap` rule returns: the result, and that it has a lane axis."""
+
+_MOST_TO_PICK_FROM = 16
+"""Up to this many entries, comparing with each in all lanes at once beats a load for each lane."""
 
 
 @dataclass(frozen=True)
@@ -68,6 +72,7 @@ def _get_row(table: jax.Array, row: Indices) -> jax.Array:
     return lax.dynamic_slice(table, [*row, jnp.uint32(0)], sizes).reshape(-1)
 
 
+@partial(jax.jit, static_argnums=0)
 def _flat_positions(lanes: int, table: jax.Array, index: Indices) -> jax.Array:
     """Each lane's place in the flattened table, which has a leading axis if each has its own."""
     flat = jnp.zeros(lanes, jnp.uint32)
@@ -85,12 +90,20 @@ def _read(table: jax.Array, index: Indices) -> jax.Array:
 
 @_read.def_vmap
 def _read_in_lanes(lanes: int, _: object, table: jax.Array, index: Indices) -> Batched:
+    take = _pick if table.size <= _MOST_TO_PICK_FROM else _gather
+    return call_unfused(take, table.reshape(-1), _flat_positions(lanes, table, index)), True
+
+
+def _gather(flat: jax.Array, positions: jax.Array) -> jax.Array:
     numbers = lax.GatherDimensionNumbers((), (0,), (0,))
+    return lax.gather(flat, positions[:, None], numbers, (1,), mode="promise_in_bounds")
 
-    def gather(flat: jax.Array, positions: jax.Array) -> jax.Array:
-        return lax.gather(flat, positions[:, None], numbers, (1,), mode="promise_in_bounds")
 
-    return call_unfused(gather, table.reshape(-1), _flat_positions(lanes, table, index)), True
+def _pick(flat: jax.Array, positions: jax.Array) -> jax.Array:
+    picked = jnp.broadcast_to(flat[0], positions.shape)
+    for place in range(1, len(flat)):
+        picked = jnp.where(positions >= place, flat[place], picked)
+    return picked
 
 
 _write = custom_vmap(_set_entry)
