@@ -42,7 +42,9 @@ def _reward_per_step(model: PlanningModel, start: jax.Array, length: jax.Array) 
         undiscounted = model._replace(reward=reward, discount=1.0)
 
         def one_step_earlier(_: jax.Array, value: jax.Array) -> jax.Array:
-            return baseline_mean(backup(undiscounted, value), model.baseline)
+            if model.baseline_weight is None:
+                return baseline_mean(backup(undiscounted, value), model.baseline)
+            return baseline_mean(reward, model.baseline) + model.baseline_weight @ value
 
         return lax.fori_loop(0, length, one_step_earlier, jnp.zeros_like(start)) @ start
 
