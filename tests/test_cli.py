@@ -205,3 +205,13 @@ for name in "sweep", "profile":
 assert not {"aaq_jax.logs", "scipy.interpolate", "scipy.optimize"} & set(sys.modules)
 """
     subprocess.run([sys.executable, "-c", script], env=ENVIRONMENT, check=True)
+
+
+def test_speed_lengthens_the_runs_until_they_take_long_enough(cli):
+    found = cli("speed", "machine-replacement", "--runs", 2, "--seconds", 0.02, "--json")
+    (row,) = found["results"]
+    assert (found["platform"], row["learner"], row["runs"]) == ("cpu", "aware", 2)
+    assert row["steps"] > 64
+    assert row["runs"] * row["steps"] / row["steps_per_second"] >= 0.02
+    assert "--runs must be" in cli("speed", "shortcut", "--runs", 0, status=2)
+    assert "needs about" in cli("speed", "shortcut", "--runs", 2 * 10**9, status=2)
