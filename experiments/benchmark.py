@@ -12,7 +12,7 @@ import aaq_jax as aaq
 from aaq_jax.support.precision import float64
 from experiments import rivals
 from experiments.common import options, seconds, table
-from experiments.earlier_release import CHECKOUT, RELEASE, command, unpack_release
+from experiments.earlier_release import CHECKOUT, RELEASE, command, prepare
 from experiments.numba_loop import numba_loop
 
 ADHERENCE = 0.7
@@ -53,8 +53,11 @@ def learning(title, problem, runs, steps, repeats, scan_steps=0, toolbox_steps=0
     median, compiling = race(work, repeats)
     rate = {name: taken[name] / median[name] / 1e6 for name in work}
     theirs = mean_worth(problem, work["Numba loop"]())
-    ours = work["aaq"]().value.mean()
-    print(f"{title}: the learned advice is worth {ours:.2f}, and the Numba loop's {theirs:.2f}")
+    result = work["aaq"]()
+    print(
+        f"{title}: the learned advice is worth {result.value.mean():.3f}, and the Numba loop's "
+        f"{theirs:.3f}; learning alone takes {result.timings['steps_per_second'] / 1e6:.3g} M/s"
+    )
     return [
         [
             title,
@@ -121,7 +124,7 @@ def whole_command(release, words, repeats):
 
 def against_the_release(quick, repeats):
     with tempfile.TemporaryDirectory() as release:
-        if not unpack_release(release):
+        if not prepare(release):
             print(f"Left out: the rows against {RELEASE}, which need a clone with git's history")
             return []
         rows = fitted_learning(release, 64, 100 if quick else 100_000, repeats)

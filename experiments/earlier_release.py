@@ -15,8 +15,8 @@ RELEASE = "8f30f0a"
 CHECKOUT = Path(__file__).parent.parent
 
 
-def unpack_release(folder):
-    """Whether the release's package could be put into `folder`."""
+def prepare(folder):
+    """Put the release into `folder`, if git has it. Both get bytecode, as when pip installs."""
     try:
         command = ["git", "-C", CHECKOUT, "archive", RELEASE, "aaq_jax"]
         archive = subprocess.run(command, capture_output=True, check=True).stdout
@@ -24,7 +24,9 @@ def unpack_release(folder):
         return False
     with tarfile.open(fileobj=io.BytesIO(archive)) as files:
         files.extractall(folder, filter="data")
-    subprocess.run([sys.executable, "-m", "compileall", "-q", folder], check=True)
+    subprocess.run(
+        [sys.executable, "-m", "compileall", "-q", folder, CHECKOUT / "aaq_jax"], check=True
+    )
     return True
 
 

@@ -48,7 +48,7 @@ def measure(name, rows):
 
 
 def main():
-    sizes = [600] if options(__doc__).quick else [20_000, 10**6]
+    sizes = [600] if options(__doc__).quick else [20_000, 200_000, 10**6]
     cases = [(name, rows) for rows in sizes for name in ("steps", "clinic")]
     table(["world", "rows", "seconds", "peak GB"], [measure(*case) for case in cases])
 

@@ -5,6 +5,7 @@ Each case runs in a process of its own, so that its peak memory is its own.
 
 import json
 import multiprocessing
+import os
 import resource
 import subprocess
 import sys
@@ -20,14 +21,31 @@ from aaq_jax.report.style import save_figure
 from experiments.common import options, seconds, table
 
 
-def learning(name, parameters, seeds, steps):
-    problem = getattr(aaq.envs, name)(**parameters)
-    settings = {"learners": "aware", "seeds": seeds, "steps": steps, "checkpoints": 1}
+def learning(name, parameters, seeds, steps, learner="aware"):
+    return learning_seconds(getattr(aaq.envs, name)(**parameters), seeds, steps, learner)
+
+
+def learning_seconds(problem, seeds, steps, learner):
+    settings = {"learners": learner, "seeds": seeds, "steps": steps, "checkpoints": 1}
     return aaq.sweep(problem, 0.7, **settings, progress=False).timings["learning_seconds"]
 
 
-def solving(states):
-    problem = aaq.envs.garnet(states=states, discount=0.95)
+def informed_garnet(states):
+    """In a quarter of the steps the human knows that other dynamics hold, and acts otherwise."""
+    usual, other = (aaq.envs.garnet(states=states, seed=seed, discount=0.95) for seed in (0, 1))
+    return usual.replace(signals=aaq.Signal(0.25, mdp=other.mdp, baseline=other.baseline))
+
+
+def garnet(states, is_informed):
+    return informed_garnet(states) if is_informed else aaq.envs.garnet(states=states, discount=0.95)
+
+
+def learning_on_garnet(states, is_informed, seeds, steps, learner):
+    return learning_seconds(garnet(states, is_informed), seeds, steps, learner)
+
+
+def solving(states, is_informed=False):
+    problem = garnet(states, is_informed)
     assert aaq.solve(problem, 0.7).converged
     return seconds(lambda: aaq.solve(problem, 0.7))
 
@@ -78,9 +96,9 @@ def default_sweep(problem, *flags):
             folder,
             "--json",
         ]
-        done = []
+        done, cold = [], os.environ | {"AAQ_NO_CACHE": "1"}
         total = seconds(
-            lambda: done.append(subprocess.run(command, capture_output=True, check=True))
+            lambda: done.append(subprocess.run(command, capture_output=True, check=True, env=cold))
         )
         result = aaq.load_sweep(folder)
         drawing = seconds(
@@ -109,11 +127,26 @@ def main():
     cases |= {
         f"solve, Garnet of {states:,} states": (solving, states) for states in (10**4, 10**5, 10**6)
     }
+    for runs, steps in (16, 10**4), (160, 10**4), (16, 10**5):
+        title = f"`pooled`, inventory: {runs} runs of {steps:,} steps"
+        cases[title] = learning, "inventory", {}, runs, steps, "pooled"
+    for states in 10**3, 10**4:
+        title = f"`pooled`, Garnet of {states:,} states: 16 runs of 100,000 steps"
+        cases[title] = learning_on_garnet, states, False, 16, 10**5, "pooled"
+    for runs, steps in (10**3, 10**5), (10**4, 10**5), (10**3, 10**6):
+        title = f"informed, machine_replacement: {runs:,} runs of {steps:,} steps"
+        cases[title] = learning, "machine_replacement", {"signal": 0.25}, runs, steps, "blackbox"
+    for states in 10**3, 10**4:
+        title = f"informed, Garnet of {states:,} states: 64 runs of 1,000,000 steps"
+        cases[title] = learning_on_garnet, states, True, 64, 10**6, "blackbox"
+    for states in 10**4, 10**5:
+        cases[f"informed, solve, Garnet of {states:,} states"] = solving, states, True
     cases["read a transition table of 1,000,000 rows"] = reading, "table", 10**6
     cases["read and fit a log of 1,000,000 rows"] = reading, "log", 10**6
     cases["10,000 live decisions, 101 states × 101 actions"] = advising, 10**4
     if quick:
         cases = {"a small table": (reading, "table", 1000)}
+        cases["a small informed Garnet"] = learning_on_garnet, 20, True, 2, 100, "blackbox"
     rows = []
     for title, case in cases.items():
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
