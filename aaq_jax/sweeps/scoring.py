@@ -27,8 +27,6 @@ class Scorer(Protocol):
     def score(self, advice: np.ndarray, levels: np.ndarray) -> np.ndarray:
         """Advice [row, (item,) state] and θ [row, …] → the value from the start, [row]."""
 
-    def references(self, levels: np.ndarray, episode_length: int) -> References: ...
-
 
 def score_distinct(
     score_batch: Callable[[np.ndarray, np.ndarray, int], ArrayLike],

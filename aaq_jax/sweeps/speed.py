@@ -11,7 +11,6 @@ from aaq_jax.support.checks import LARGEST_COUNT
 from aaq_jax.support.resources import check_fits
 from aaq_jax.sweeps import hosts, scheduler
 from aaq_jax.sweeps.grid import Grid
-from aaq_jax.sweeps.scoring import References
 from aaq_jax.training.loop import BLOCK_SIZE
 from aaq_jax.training.worlds import AnyWorld
 
@@ -33,9 +32,6 @@ class _NoScorer:
 
     def score(self, advice: np.ndarray, levels: np.ndarray) -> np.ndarray:
         return np.full(len(advice), np.nan)
-
-    def references(self, levels: np.ndarray, episode_length: int) -> References:
-        raise NotImplementedError
 
 
 def measure_speed(

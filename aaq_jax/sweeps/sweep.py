@@ -34,7 +34,7 @@ from aaq_jax.sweeps.folder import Folder
 from aaq_jax.sweeps.grid import CURVES, Grid, Records
 from aaq_jax.sweeps.rechecks import recheck
 from aaq_jax.sweeps.rollout_scorer import RolloutScorer
-from aaq_jax.sweeps.scoring import References, Scorer
+from aaq_jax.sweeps.scoring import References
 from aaq_jax.sweeps.settings import SettingsRecipe
 from aaq_jax.sweeps.sweep_result import SweepResult
 from aaq_jax.training.checkpoints import check_checkpoints
@@ -222,7 +222,7 @@ def _bytes_needed(problem: Learnable, runs: int, checkpoints: int, keep_q: bool)
     return float(2 * runs * (curves + advice + q) + tables)
 
 
-def _make_scorer(problem: Learnable, world: AnyWorld, restart: str) -> Scorer:
+def _make_scorer(problem: Learnable, world: AnyWorld, restart: str) -> ExactScorer | RolloutScorer:
     if isinstance(problem, Simulator):
         return RolloutScorer(problem, world)
     return ExactScorer(problem, restart)
