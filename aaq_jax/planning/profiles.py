@@ -192,14 +192,13 @@ def profile(problem: Problem, adherence: ArrayLike | None = None) -> Profile:
         optimal_value, marginal_value = np.array(
             [worth(_advice_at(segments, level), level) for level in levels]
         ).T
-        baseline_value, *blind_value = np.array(
-            [worth(blind_advice, level)[0] for level in np.append(0.0, levels)]
-        )
+        blind_value = np.array([worth(blind_advice, level)[0] for level in levels])
+        baseline_value, _ = worth(first_advice, 0.0)  # where its series begins, so it is exact
     return Profile(
         segments=segments,
         adherence=levels,
         optimal_value=optimal_value,
-        blind_value=np.array(blind_value),
+        blind_value=blind_value,
         marginal_value=marginal_value,
         baseline_value=float(baseline_value),
         states=problem.states,
