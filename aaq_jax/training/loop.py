@@ -53,7 +53,8 @@ def take_steps(
         draw = jax.vmap(jax.vmap(draw, in_axes=(0, None)), in_axes=(None, 0))
         step = jax.vmap(step, in_axes=(0, 0, None, 0))
     blocks = _Blocks(
-        lambda run, number, words: step(adherence, run, number, words)[0], partial(draw, key_words)
+        lambda run, number, words: step(adherence, run, number, words)[0],
+        lambda numbers: StepWords(*world.task.indexer.compute_together(*draw(key_words, numbers))),
     )
     if refitting is None:
         return blocks.take(run, start, stop, pacing, BLOCK_SIZE)

@@ -53,6 +53,10 @@ class Indexer:
         """
         return row_argmax(table[row])
 
+    def compute_together(self, first: jax.Array, second: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """The same two arrays. A CPU would otherwise do the work that they share once for each."""
+        return first, second
+
     def compute_once(self, index: jax.Array) -> jax.Array:
         """`index` itself, an int32 that many later reads depend on.
 

@@ -58,6 +58,11 @@ class KernelIndexer(Indexer):
     def compute_once(self, index: jax.Array) -> jax.Array:
         return _compute_once(index)
 
+    def compute_together(self, first: jax.Array, second: jax.Array) -> tuple[jax.Array, jax.Array]:
+        # A `stack` would be parted again, and so would this without the call.
+        both = jnp.where(jnp.arange(2) == 0, first[..., None], second[..., None])
+        return call_unfused(lambda both: (both[..., 0], both[..., 1]), both)
+
 
 def _get_entry(table: jax.Array, index: Indices) -> jax.Array:
     return lax.dynamic_slice(table, index, (1,) * table.ndim).reshape(())
