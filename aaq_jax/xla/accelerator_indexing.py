@@ -50,6 +50,11 @@ def _set_in_each(tables: jax.Array, index: Indices, values: jax.Array) -> jax.Ar
     return lax.dynamic_update_slice(tables, values.reshape(values.shape + (1,) * len(index)), start)
 
 
+def _scatter_in_each(tables: jax.Array, index: Indices, values: jax.Array) -> jax.Array:
+    """The same, for `vmap`. That of JAX 0.7.0 loses a slice's update if its index is unsigned."""
+    return tables.at[..., *index].set(values, mode="promise_in_bounds")
+
+
 _write = custom_vmap(_set_in_each)
 
 
@@ -60,6 +65,6 @@ def _write_in_a_batch(
     """Where all runs write to one place, as in a replay, JAX would add a launch to check it."""
     axes = jax.tree.map(lambda has_axis: 0 if has_axis else None, tuple(is_batched))
     if any(jax.tree.leaves(is_batched[1])):
-        return jax.vmap(_set_in_each, axes)(tables, index, values), True
+        return jax.vmap(_scatter_in_each, axes)(tables, index, values), True
     broadcast = jax.vmap(lambda *same: same, axes, out_axes=(0, None, 0), axis_size=runs)
     return _write(*broadcast(tables, index, values)), True
