@@ -92,16 +92,16 @@ def timed_row(title, rival, ours, theirs, compiling):
     return [title, rival, f"{ours:.3g} s", f"{theirs:.3g} s", f"{theirs / ours:.2f}×", compiling]
 
 
-def fitted_learning(release, runs, steps, repeats):
+def released_learning(release, learner, problem, runs, steps, repeats):
     """By the steps a second that each reports."""
-    words = f"sweep machine-replacement --learners fitted --adherence {ADHERENCE} --checkpoints 1"
+    words = f"sweep {problem} --learners {learner} --adherence {ADHERENCE} --checkpoints 1"
     sweeps = [command(f"{words} --seeds {runs} --steps {steps}", x) for x in (CHECKOUT, release)]
     found = [[sweep() for sweep in sweeps] for _ in range(repeats)]
     rates, compiling = (
         np.median([[each[key] for each in pair] for pair in found], axis=0)
         for key in ("steps_per_second", "compile_seconds")
     )
-    title = f"`fitted`, machine replacement, {runs} runs"
+    title = f"`{learner}`, {problem.replace('-', ' ')}, {runs:,} runs"
     figures = [f"{rate / 1e6:.3g} M/s" for rate in rates]
     first_calls = "{:.1f} s / {:.1f} s".format(*compiling)
     return [[title, RELEASE, *figures, f"{rates[0] / rates[1]:.2f}×", first_calls]]
@@ -127,7 +127,11 @@ def against_the_release(quick, repeats):
         if not prepare(release):
             print(f"Left out: the rows against {RELEASE}, which need a clone with git's history")
             return []
-        rows = fitted_learning(release, 64, 100 if quick else 100_000, repeats)
+        rows, steps = [], 100 if quick else 100_000
+        machine = "machine-replacement"
+        cases = ("fitted", machine, 64), ("aware", machine, 1024), ("aware", "inventory", 256)
+        for case in cases[: 1 if quick else None]:
+            rows += released_learning(release, *case, steps, repeats)
         commands = "check machine-replacement", "sweep machine-replacement", "profile icu-sepsis"
         for words in commands[: 1 if quick else None]:
             rows += whole_command(release, words, repeats)
