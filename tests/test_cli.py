@@ -215,3 +215,8 @@ def test_speed_lengthens_the_runs_until_they_take_long_enough(cli):
     assert row["runs"] * row["steps"] / row["steps_per_second"] >= 0.02
     assert "--runs must be" in cli("speed", "shortcut", "--runs", 0, status=2)
     assert "needs about" in cli("speed", "shortcut", "--runs", 2 * 10**9, status=2)
+
+
+def test_speed_keeps_the_rows_before_a_failure(cli):
+    told = cli("speed", "shortcut", "--runs", 2, 2 * 10**9, "--seconds", 0, status=2)
+    assert told.startswith("measured aware, 2 runs of 64 steps: ")

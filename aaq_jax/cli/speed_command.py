@@ -8,13 +8,18 @@ from aaq_jax.cli.loading import load_problem
 from aaq_jax.cli.output import Output, as_text
 from aaq_jax.learning.registry import as_learner
 from aaq_jax.support.checks import check_count, check_number
-from aaq_jax.support.display import Summary
+from aaq_jax.support.display import Summary, tell
 from aaq_jax.sweeps import hosts
 from aaq_jax.sweeps.speed import measure_speed
 from aaq_jax.training.worlds import DEFAULT_EPISODE_LENGTH, make_world
 
 _RUNS_ON_A_CPU = 64, 1024
 _RUNS_ON_AN_ACCELERATOR = 64, 1024, 16384
+_REFITTING = {"fitted", "pooled"}
+_REFITS = (
+    "Short runs of fitted and pooled are mostly refits, which grow rarer with the steps. "
+    "For the speed of long runs, give more --seconds or fewer --runs."
+)
 
 
 def speed(arguments: Namespace) -> Output:
@@ -24,11 +29,14 @@ def speed(arguments: Namespace) -> Output:
     seconds = check_number("--seconds", arguments.seconds, 0, 3600)
     learners = {name: as_learner(name) for word in arguments.learners for name in word.split(",")}
     world = make_world(problem, "uniform", DEFAULT_EPISODE_LENGTH)
-    found = [
-        (name, runs, measure_speed(world, name, learner, runs, seconds))
-        for name, learner in learners.items()
-        for runs in sizes
-    ]
+    found = []
+    for name, learner in learners.items():
+        for runs in sizes:
+            speed = measure_speed(world, name, learner, runs, seconds)
+            found.append((name, runs, speed))
+            # A row can take minutes, and Ctrl-C should not lose those before it.
+            rate = f"{speed.steps_per_second:,.0f} steps a second"
+            tell(f"measured {name}, {runs:,} runs of {speed.steps:,} steps: {rate}")
     device, workers = jax.local_devices()[0].device_kind, len(hosts.worker_devices(None))
     rows = [
         {
@@ -42,7 +50,8 @@ def speed(arguments: Namespace) -> Output:
     ]
     units = f"{workers} × {'CPU core' if platform == 'cpu' else device}"
     results = [{"learner": name, "runs": runs, **speed._asdict()} for name, runs, speed in found]
+    notes = [_REFITS] if _REFITTING & learners.keys() else []
     return Output(
         {"platform": platform, "device": device, "workers": workers, "results": results},
-        as_text(Summary([f"{problem.name} on {units}, with JAX {jax.__version__}"], rows)),
+        as_text(Summary([f"{problem.name} on {units}, with JAX {jax.__version__}"], rows), *notes),
     )
