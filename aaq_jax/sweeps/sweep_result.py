@@ -171,9 +171,10 @@ class SweepResult(Displayed):
             | ({"diverged": row["diverged"]} if self.diverged[..., -1].any() else {})
             for row in self.rows()
         ]
+        seeds = f"mean of {len(self.seeds):,} seeds" if len(self.seeds) > 1 else "from one seed"
         title = (
             f"{self.settings['problem']}: the true value of the advice learned in "
-            f"{self.checkpoints[-1]:,} steps, mean of {len(self.seeds):,} seeds"
+            f"{self.checkpoints[-1]:,} steps, {seeds}"
         )
         return Summary([title], rows)
 
