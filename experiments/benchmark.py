@@ -64,7 +64,7 @@ def learning(title, problem, runs, steps, repeats, scan_steps=0, toolbox_steps=0
             "careful vmap(scan)" if name in scans else name,
             f"{rate['aaq']:.3g} M/s",
             f"{rate[name]:.3g} M/s",
-            f"{rate['aaq'] / rate[name]:.2f}×",
+            times(rate["aaq"] / rate[name]),
             f"{compiling['aaq']:.1f} s / {compiling[name]:.1f} s",
         ]
         for name in list(work)[1:]
@@ -83,13 +83,17 @@ def pure_training(title, problem, runs, steps, repeats):
     worth = [mean_worth(problem, work[name]()) for name in ("aaq", rival)]
     print("{}: the learned advice is worth {:.2f}, and the scan's {:.2f}".format(title, *worth))
     rates = [f"{runs * steps / median[name] / 1e6:.3g} M/s" for name in ("aaq", rival)]
-    speed = f"{median[rival] / median['aaq']:.2f}×"
+    speed = times(median[rival] / median["aaq"])
     first_calls = f"{compiling['aaq']:.1f} s / {compiling[rival]:.1f} s"
     return [[title, "careful vmap(scan)", *rates, speed, first_calls]]
 
 
+def times(ratio):
+    return f"{ratio:.2f}×" if ratio < 10 else f"{ratio:,.0f}×"
+
+
 def timed_row(title, rival, ours, theirs, compiling):
-    return [title, rival, f"{ours:.3g} s", f"{theirs:.3g} s", f"{theirs / ours:.2f}×", compiling]
+    return [title, rival, f"{ours:.3g} s", f"{theirs:.3g} s", times(theirs / ours), compiling]
 
 
 def released_learning(release, learner, problem, runs, steps, repeats):
@@ -104,7 +108,7 @@ def released_learning(release, learner, problem, runs, steps, repeats):
     title = f"`{learner}`, {problem.replace('-', ' ')}, {runs:,} runs"
     figures = [f"{rate / 1e6:.3g} M/s" for rate in rates]
     first_calls = "{:.1f} s / {:.1f} s".format(*compiling)
-    return [[title, RELEASE, *figures, f"{rates[0] / rates[1]:.2f}×", first_calls]]
+    return [[title, RELEASE, *figures, times(rates[0] / rates[1]), first_calls]]
 
 
 def whole_command(release, words, repeats):
@@ -175,8 +179,8 @@ def large_problem(states, repeats, tolerance=1e-6):
     )
     title, ours, compiled = f"Garnet, {states:,} states", median["aaq"], f"{compiling['aaq']:.1f} s"
     return [
-        timed_row(title, f"QuantEcon, k = {k}", ours, median[k], f"{compiled} / not timed"),
-        timed_row(title, "mdpsolver", ours, fastest, f"{compiled} / none"),
+        timed_row(title, f"QuantEcon, k = {k}", ours, median[k], f"{compiled} / -"),
+        timed_row(title, "mdpsolver", ours, fastest, f"{compiled} / -"),
     ]
 
 
