@@ -6,7 +6,7 @@ import jax
 
 from aaq_jax.cli.loading import load_problem
 from aaq_jax.cli.output import Output, as_text
-from aaq_jax.learning.registry import as_learner
+from aaq_jax.learning.registry import as_learner, without_refits
 from aaq_jax.support.checks import check_count, check_number
 from aaq_jax.support.display import Summary, tell
 from aaq_jax.sweeps import hosts
@@ -15,7 +15,6 @@ from aaq_jax.training.worlds import DEFAULT_EPISODE_LENGTH, make_world
 
 _RUNS_ON_A_CPU = 64, 1024
 _RUNS_ON_AN_ACCELERATOR = 64, 1024, 16384
-_REFITTING = {"fitted", "pooled"}
 _REFITS = (
     "Short runs of fitted and pooled are mostly refits, which grow rarer with the steps. "
     "For the speed of long runs, give more --seconds or fewer --runs."
@@ -50,7 +49,8 @@ def speed(arguments: Namespace) -> Output:
     ]
     units = f"{workers} × {'CPU core' if platform == 'cpu' else device}"
     results = [{"learner": name, "runs": runs, **speed._asdict()} for name, runs, speed in found]
-    notes = [_REFITS] if _REFITTING & learners.keys() else []
+    refits = any(without_refits(learner)[1] is not None for learner in learners.values())
+    notes = [_REFITS] if refits else []
     return Output(
         {"platform": platform, "device": device, "workers": workers, "results": results},
         as_text(Summary([f"{problem.name} on {units}, with JAX {jax.__version__}"], rows), *notes),
