@@ -102,7 +102,7 @@ def default_sweep(problem, *flags):
         )
         result = aaq.load_sweep(folder)
         drawing = seconds(
-            lambda: save_figure(f"{folder}/again.png", 3, lambda a: aaq.plot.sweep(result, axes=a))
+            lambda: save_figure(f"{folder}/again.png", 4, lambda a: aaq.plot.sweep(result, axes=a))
         )
     timings = json.loads(done[0].stdout)
     parts = [timings[f"{part}_seconds"] for part in ("compile", "learning", "scoring")]

@@ -11,7 +11,8 @@ from aaq_jax.files.writing import write_csv
 from aaq_jax.learning.interface import AnyLearner
 from aaq_jax.learning.registry import DEFAULT_LEARNERS, LEARNERS
 from aaq_jax.model.problem import Problem
-from aaq_jax.report import sweep_figures
+from aaq_jax.report.sweep_figures import SWEEP_PANELS
+from aaq_jax.report.sweep_figures import sweep as draw_sweep
 from aaq_jax.support.checks import InputError, check_choice, notify
 from aaq_jax.sweeps.folder import FIGURE_FILE, RUNS_FILE
 from aaq_jax.sweeps.sweep import sweep as run_sweep
@@ -61,7 +62,7 @@ def sweep(arguments: Namespace) -> Output:
         progress=not arguments.quiet,
     )
     write_csv(out / RUNS_FILE, result.runs())
-    write_figure(out / FIGURE_FILE, 3, lambda axes: sweep_figures.sweep(result, axes=axes))
+    write_figure(out / FIGURE_FILE, SWEEP_PANELS, lambda axes: draw_sweep(result, axes=axes))
     timings = result.timings
     closing = (
         f"{timings['steps_per_second'] / 1e6:,.3g} million steps a second, after "

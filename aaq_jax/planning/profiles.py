@@ -91,7 +91,8 @@ class Profile(Displayed):
             changes = self._describe_changes(before, advice)
             rows.append({"from θ": f"{low:.6f}", "to θ": f"{high:.6f}", "new advice": changes})
             before = advice
-        return Summary([f"{self.name}: the best advice has {len(rows) - 1} thresholds in θ"], rows)
+        count = f"{len(rows) - 1} threshold{'s' * (len(rows) != 2)}"
+        return Summary([f"{self.name}: the best advice has {count} in θ"], rows)
 
     def _describe_changes(self, before: np.ndarray, advice: np.ndarray) -> str:
         changed = np.flatnonzero(advice != before)

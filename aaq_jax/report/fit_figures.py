@@ -61,9 +61,9 @@ def count_panels(result: Fit) -> int:
 def _draw_improvement(ax: Axes, result: Fit) -> None:
     ax.set_yticks([])
     estimate, low, high = result.improvement, result.improvement_low, result.improvement_high
-    ax.plot([low, high], [0.8, 0.8], "|-", color=BLUE, markersize=12, linewidth=2)
-    ax.plot(estimate, 0.8, "o", color=BLUE, markersize=8)
-    ax.plot([0, 0], [0.6, 1], **BASELINE)
+    ax.plot([low, high], [0.8, 0.8], "|-", color=BLUE, markersize=12, label="95% interval")
+    ax.plot(estimate, 0.8, "o", color=BLUE, markersize=8, label="estimate")
+    ax.plot([0, 0], [0.65, 0.95], label="no advice", **BASELINE)
     ax.set_ylim(0, 1)
     ax.margins(x=0.12)
     ax.xaxis.set_major_locator(MaxNLocator(5))
@@ -78,7 +78,7 @@ def _draw_improvement(ax: Axes, result: Fit) -> None:
         title = "Improvement over no advice\n0, since no advice is given"
     span = "for each decision" if result.layout.endswith(ONE_DECISION) else "from the start"
     net = ", net of the cost of advice" if result.advice_cost else ""
-    label_axes(ax, title, f"value gained {span}{net}", "", legend=False)
+    label_axes(ax, title, f"value gained {span}{net}", "")
     ax.grid(visible=False)
     ax.spines["left"].set_visible(False)
 
@@ -96,13 +96,17 @@ def _coin_title(result: Fit) -> str:
 
 def _draw_comparisons(ax: Axes, result: Fit) -> None:
     shown = result.coin_evidence[:_MOST_INTERVALS]
-    colours = [RED if result.coin_p_value < LEVEL else BLUE] * len(shown)
+    colour = RED if result.coin_p_value < LEVEL else BLUE
     intervals = [(seen.difference, seen.low, seen.high) for seen in shown]
-    _draw_intervals(ax, list(map(_comparison_name, shown)), intervals, colours)
-    ax.axvline(0, **BASELINE)
+    _draw_intervals(ax, list(map(_comparison_name, shown)), intervals, colour, "95% interval")
+    ax.axvline(0, label="0, as under the coin", **BASELINE)
     ax.xaxis.set_major_locator(MaxNLocator(4))
-    axis = "difference in outcome, 95% interval\n(0 under the coin)"
-    label_axes(ax, _coin_title(result), axis, "", legend=False)
+    axis = "difference in outcome" + _left_out(len(result.coin_evidence), "comparisons")
+    label_axes(ax, _coin_title(result), axis, "")
+
+
+def _left_out(count: int, things: str) -> str:
+    return f"\n({_MOST_INTERVALS} of {count} {things})" if count > _MOST_INTERVALS else ""
 
 
 def _comparison_name(seen: Comparison) -> str:
@@ -122,18 +126,20 @@ def _draw_adherence(ax: Axes, result: Fit) -> None:
         (result.adherence, result.adherence_low, result.adherence_high),
         *(level for _, level in by_advice),
     ]
-    _draw_intervals(ax, names, intervals, ["0.4", BLUE, *[RED] * len(by_advice)])
-    ax.set_xlim(-0.02, 1.02)
     ends = "the range that the data allow" if np.isnan(result.adherence) else "95% interval"
-    label_axes(ax, _coin_title(result), f"share of advised decisions,\n{ends}", "", legend=False)
+    _draw_intervals(ax, names, intervals, BLUE, ends)
+    ax.set_xlim(-0.02, 1.02)
+    axis = "share of advised decisions" + _left_out(len(result.adherence_by_advice), "advices")
+    label_axes(ax, _coin_title(result), axis, "")
 
 
 def _draw_intervals(
-    ax: Axes, names: Sequence[str], intervals: Sequence[Interval], colours: Sequence[str]
+    ax: Axes, names: Sequence[str], intervals: Sequence[Interval], colour: str, ends: str
 ) -> None:
-    for row, ((estimate, low, high), colour) in enumerate(zip(intervals, colours, strict=True)):
-        ax.plot([low, high], [row, row], "|-", color=colour, markersize=8)
-        ax.plot(estimate, row, "o", color=colour, markersize=5)
+    for row, (_, low, high) in enumerate(intervals):
+        ax.plot([low, high], [row, row], "|-", color=colour, label=ends if row == 0 else None)
+    estimates = [estimate for estimate, _, _ in intervals]
+    ax.plot(estimates, range(len(names)), "o", color=colour, markersize=5, label="estimate")
     ax.set_yticks(range(len(names)), names, fontsize="small")
     ax.set_ylim(len(names) - 0.4, -0.6)
 
@@ -145,7 +151,7 @@ def _draw_advice(ax: Axes, result: Fit) -> None:
     kinds = {
         "advice": (~kept & ~tentative, BLUE),
         "tentative advice": (tentative, "#8FC4E3"),
-        "baseline kept": (kept, "0.7"),
+        "left to habit": (kept, "0.7"),
     }
     for label, (marked, colour) in kinds.items():
         if len(places := np.flatnonzero(marked[shown])):
@@ -153,7 +159,7 @@ def _draw_advice(ax: Axes, result: Fit) -> None:
     advice = name_actions(result.actions, result.recommendation)
     names = [_bar_name(result.states[state], advice[state]) for state in shown]
     ax.set_yticks(range(len(shown)), names, fontsize="small")
-    ax.set(ylim=(max(len(shown), 4) - 0.5, -0.5), xlim=(0, 1.65 * result.visits.max()))
+    ax.set_ylim(max(len(shown), 4) - 0.5, -0.5)
     title = "The given rule" if result.evaluated else "Advice"
     if len(shown) < len(result.states):
         title += f" in the {len(shown)} most visited states"

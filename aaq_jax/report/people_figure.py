@@ -11,7 +11,7 @@ _MOST_NAMED, _MOST_DRAWN = 25, 300
 
 
 def people(result: Fit, *, ax: Axes | None = None) -> Axes:
-    """Each person's θ with its interval, in order, over the band of the pooled θ."""
+    """Each person's θ with its interval, in order, over the band of the θ of all."""
     ordered = sorted(
         (each for each in result.people if each.advised), key=lambda each: each.adherence
     )
@@ -25,16 +25,10 @@ def people(result: Fit, *, ax: Axes | None = None) -> Axes:
     level, low, high = np.array([ordered[rank][2:] for rank in ranks]).T
     is_few = len(ordered) <= _MOST_NAMED
     pooled = result.adherence_low, result.adherence_high
-    ax.axvspan(*pooled, color="0.85", label="pooled θ, 95% interval")
-    ax.hlines(ranks + 1, low, high, color=BLUE, alpha=0.8 if is_few else 0.3, linewidth=1)
-    ax.plot(
-        level,
-        ranks + 1,
-        "o",
-        color=BLUE,
-        markersize=4 if is_few else 2,
-        label="own θ, 95% interval",
-    )
+    ax.axvspan(*pooled, color="0.85", label="95% interval of the θ of all")
+    ax.plot(level, ranks + 1, "o", color=BLUE, markersize=4 if is_few else 2, label="a person's θ")
+    shade = 0.8 if is_few else 0.3
+    ax.hlines(ranks + 1, low, high, color=BLUE, alpha=shade, linewidth=1, label="its 95% interval")
     if is_few:
         ax.set_yticks(ranks + 1, [short_label(each.person) for each in ordered], fontsize="x-small")
     ax.set_xlim(-0.02, 1.02)
@@ -44,8 +38,4 @@ def people(result: Fit, *, ax: Axes | None = None) -> Axes:
     )
     drawn = f" ({len(ranks)} are drawn)" if len(ranks) < len(ordered) else ""
     order = "" if is_few else f"people, in order{drawn}"
-    label_axes(ax, title, "θ, shrunk toward the others'", order, legend=False)
-    ax.legend(
-        loc="upper center", bbox_to_anchor=(0.5, -0.17), ncols=2, frameon=False, fontsize="small"
-    )
-    return ax
+    return label_axes(ax, title, "θ, shrunk toward the others'", order)

@@ -8,7 +8,6 @@ from matplotlib.ticker import MaxNLocator
 from aaq_jax.logs.features.encoding import Feature
 from aaq_jax.logs.features.outline import RuleMap
 from aaq_jax.logs.fit_result import Fit
-from aaq_jax.report.fonts import add_fallback_fonts
 from aaq_jax.report.style import COLOURS, MARKERS, label_axes, short_label
 
 _MOST_TICKS = 12
@@ -41,20 +40,8 @@ def draw_rule_map(ax: Axes, result: Fit, cases: RuleMap) -> None:
     names = [short_label(feature.name) for feature in cases.features]
     title = "The given rule" if result.evaluated else "The rule"
     title += f", on {len(x):,} of the log's cases"
-    label_axes(
-        ax, title, names[0], names[1] if len(names) > 1 else "spread out at random", legend=False
-    )
-    ax.legend(
-        loc="upper center",
-        bbox_to_anchor=(0.5, -0.45 if ax.get_xticklabels()[0].get_rotation() else -0.2),
-        ncols=min(len(kinds), 3),
-        frameon=False,
-        fontsize="small",
-        markerscale=2,
-        columnspacing=0.8,
-        handletextpad=0.1,
-    )
-    add_fallback_fonts(ax)
+    upward = names[1] if len(names) > 1 else "spread out at random"
+    label_axes(ax, title, names[0], upward, marker_scale=2)
 
 
 def _places(

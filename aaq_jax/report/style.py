@@ -1,12 +1,14 @@
-"""Colours, axes and files that all figures share."""
+"""Colours, axes, legends and files that all figures share."""
 
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, TypeAlias, cast
 
 import numpy as np
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.transforms import offset_copy
 
 from aaq_jax.report.fonts import add_fallback_fonts, drawable
 from aaq_jax.support.archive import replacing
@@ -16,13 +18,13 @@ from aaq_jax.support.display import format_cell
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
 BLUE, RED = COLOURS[:2]
 MARKERS = "os^Dv<"
-_BUILT_IN = ("aware", "blind", "blackbox", "fitted")
+_BUILT_IN = ("aware", "blind", "blackbox", "fitted", "pooled")
 
 Style: TypeAlias = dict[str, Any]
 """Keywords for matplotlib."""
 
 Panels: TypeAlias = Sequence[Axes]
-"""Axes side by side, as a list or as the array that `subplots` returns."""
+"""Axes, as a list or as the array that `subplots` returns."""
 
 OPTIMUM: Style = {"color": "black", "linestyle": "--", "linewidth": 1.2, "zorder": 3}
 BASELINE: Style = {"color": "0.4", "linestyle": ":", "linewidth": 1.5}
@@ -30,7 +32,11 @@ _LONGEST_LABEL = 24
 _JOINERS = {0x200C: " ", 0x200D: None, 0xFE0E: None, 0xFE0F: None}
 """Invisible characters in emoji, and in Persian and Indic words, which would show as escapes."""
 
-PANEL_SIZE = (5.0, 3.9)
+PANEL_SIZE = (5.0, 4.6)
+_LEGEND_WIDTH, _LEGEND_LINES, _LINE_INCHES = 64, 5, 0.17
+"""The characters and the lines of small type that fit under a panel. A mark is as wide as 7."""
+
+_OWN_FIGURE = "aaq-figure"
 
 
 def learner_style(name: str, names: tuple[str, ...] = _BUILT_IN) -> Style:
@@ -76,30 +82,84 @@ def short_label(label: object) -> str:
     return _escaped(text if len(text) <= _LONGEST_LABEL else f"{text[: _LONGEST_LABEL - 1]}…")
 
 
+def _add_panels(figure: Figure, count: int) -> Panels:
+    """Side by side, or four in a square. This sets the figure's size."""
+    rows, columns = (2, 2) if count == 4 else (1, count)
+    figure.set_size_inches(PANEL_SIZE[0] * columns, PANEL_SIZE[1] * rows)
+    figure.set_gid(_OWN_FIGURE)
+    return cast(Panels, figure.subplots(rows, columns, squeeze=False).ravel())
+
+
 def new_panels(count: int, shown: int | None = None) -> Panels:
-    """Axes side by side. Those after the first `shown` are hidden, and take no room."""
+    """Axes on a new figure. Those after the first `shown` are hidden, and take no room."""
     import matplotlib.pyplot as plt  # here, since it picks a display, which a script may not have
 
     shown = count if shown is None else shown
-    size = PANEL_SIZE[0] * shown, PANEL_SIZE[1]
-    figure, axes = plt.subplots(1, shown, figsize=size, layout="constrained", squeeze=False)
+    figure = plt.figure(layout="constrained")
+    axes = _add_panels(figure, shown)
     hidden = [figure.add_axes((0, 0, 1, 1), visible=False) for _ in range(count - shown)]
-    return cast(Panels, np.array([*axes[0], *hidden], object))
+    return cast(Panels, np.array([*axes, *hidden], object))
 
 
-def label_axes(ax: Axes, title: str, xlabel: str, ylabel: str, legend: bool = True) -> Axes:
+def mark_off_scale(ax: Axes, x: np.ndarray, label: str, colour: str, above: bool = False) -> None:
+    """Arrows on the edge of the axes, for values that no scale can hold."""
+    marker, along = "^" if above else "v", ax.get_xaxis_transform()
+    y = np.full(len(x), float(above))
+    ax.plot(x, y, marker, color=colour, label=label, transform=along, clip_on=False)
+
+
+def label_axes(
+    ax: Axes,
+    title: str,
+    xlabel: str,
+    ylabel: str,
+    more_entries: Sequence[Artist] = (),
+    marker_scale: float = 1,
+) -> Axes:
+    """Its legend names every labelled mark, then `more_entries`, and lies below the axes."""
     ax.set(title=title, xlabel=xlabel, ylabel=ylabel)
     ax.spines[["top", "right"]].set_visible(False)
     ax.grid(alpha=0.25, linewidth=0.5)
-    if legend:
-        ax.legend(frameon=False, fontsize="small")
+    if entries := [*ax.get_legend_handles_labels()[0], *more_entries]:
+        _add_legend(ax, entries, marker_scale)
     add_fallback_fonts(ax)
     return ax
 
 
+def _add_legend(ax: Axes, entries: Sequence[Artist], marker_scale: float) -> None:
+    texts = [str(entry.get_label()).split("\n") for entry in entries]
+    widths = [7 + max(map(len, lines)) for lines in texts]
+    fitting = (
+        columns
+        for columns in range(min(len(entries), 3), 1, -1)
+        if sum(map(max, np.array_split(widths, columns))) <= _LEGEND_WIDTH
+    )
+    columns, figure = next(fitting, 1), ax.figure.figure
+    if figure.get_gid() == _OWN_FIGURE:  # a long legend makes it taller, and not the axes flatter
+        more_lines = sum(map(len, texts)) / columns - _LEGEND_LINES
+        rows = ax.get_gridspec().nrows  # type: ignore[union-attr]
+        height = rows * (PANEL_SIZE[1] + _LINE_INCHES * more_lines)
+        figure.set_figheight(max(figure.get_figheight(), height))
+    slanted = [tick for tick in ax.xaxis.majorTicks[:1] if tick.label1.get_rotation()]
+    # In points, so that it clears the ticks and the label on axes of any height.
+    drop = 34 + 12 * ax.get_xlabel().count("\n") + 40 * len(slanted)
+    below = offset_copy(ax.transAxes, figure, y=-drop, units="points")
+    ax.legend(
+        handles=entries,
+        loc="upper center",
+        bbox_to_anchor=(0.5, 0),
+        bbox_transform=below,
+        ncols=columns,
+        frameon=False,
+        fontsize="small",
+        columnspacing=1.2,
+        markerscale=marker_scale,
+    )
+
+
 def save_figure(path: str | Path, panels: int, draw: Callable[[Panels], object]) -> None:
-    """Write a figure of `panels` axes side by side, with no display."""
-    figure = Figure(figsize=(PANEL_SIZE[0] * panels, PANEL_SIZE[1]), layout="constrained")
-    draw(figure.subplots(1, panels, squeeze=False)[0])
+    """Write a figure of `panels` axes, with no display."""
+    figure = Figure(layout="constrained")
+    draw(_add_panels(figure, panels))
     with replacing(path) as file:
         figure.savefig(file, format=Path(path).suffix[1:], dpi=110)
