@@ -26,6 +26,11 @@ def options(description):
     return arguments
 
 
+def some(cases, quick):
+    """All of the cases; or for a quick run the first, since each compiles programs of its own."""
+    return list(cases)[: 1 if quick else None]
+
+
 def two_workers():
     """Each has one thread for linear algebra: with more, they wait on each other's cores."""
     return ProcessPoolExecutor(2, multiprocessing.get_context("spawn"), _use_one_thread)

@@ -1,6 +1,7 @@
 """Gain against the number of decisions, for every learner: `python -m experiments.decisions`.
 
-`fitted`'s defaults were chosen on the two inventories of the figure, with another family of seeds.
+`fitted`'s defaults were chosen on the two inventories of the figure, with another family of seeds;
+`pooled`'s on the first of them and on machine replacement, among others.
 """
 
 import numpy as np
@@ -8,10 +9,10 @@ import optax
 
 import aaq_jax as aaq
 from aaq_jax.report.style import save_figure
-from experiments.common import estimate, options, table
+from experiments.common import estimate, options, some, table
 
 ADHERENCE = 0.7
-LEARNERS = "aware", "blind", "blackbox", "fitted"
+LEARNERS = "aware", "blind", "blackbox", "fitted", "pooled"
 UNTUNED = [
     {"price": 7, "order_cost": 3, "holding_cost": 0.5},
     {"capacity": 40, "price": 10, "order_cost": 4, "holding_cost": 2},
@@ -39,18 +40,21 @@ def main():
         return aaq.sweep(problem, ADHERENCE, learners=learners, steps=steps, **settings)
 
     problems = {
+        "machine replacement": aaq.envs.machine_replacement(),
         "inventory": aaq.envs.inventory(),
         'inventory, holding="leftover"': aaq.envs.inventory(holding="leftover"),
-        "machine replacement": aaq.envs.machine_replacement(),
     }
-    marks = [*np.rint(np.logspace(2.5, 6, 8)), small, medium]
-    results = {title: sweep(problem, large, marks=marks) for title, problem in problems.items()}
+    marks = [*np.rint(np.logspace(3, 6, 7)), small, medium]
+    results = {
+        title: sweep(problem, large, marks=marks)
+        for title, problem in some(problems.items(), quick)
+    }
 
     def draw(axes):
         for ax, (title, result) in zip(axes, results.items(), strict=True):
-            aaq.plot.convergence(result, curve="gain", ax=ax).set(title=title, ylim=(-0.6, 1.06))
+            aaq.plot.convergence(result, curve="gain", ax=ax).set_title(title)
 
-    save_figure(arguments.out / "decisions.png", 3, draw)
+    save_figure(arguments.out / "decisions.png", len(results), draw)
     header = ["problem", "decisions", *LEARNERS, "diverged"]
     table(
         header, [r for title, x in results.items() for r in gains(title, x, (small, medium, large))]
@@ -69,7 +73,9 @@ def main():
     }
     result = sweep(problems["inventory"], small, variants)
     table(["problem", "decisions", *variants, "diverged"], gains("inventory", result, [small]))
-    table(header, gains("ICU-Sepsis", sweep(aaq.envs.icu_sepsis(), large), (medium, large)))
+    others = LEARNERS[:-1]  # `experiments.pooled` measures that one here
+    result = sweep(aaq.envs.icu_sepsis(), large, others)
+    table([*header[:2], *others, "diverged"], gains("ICU-Sepsis", result, (medium, large)))
 
 
 if __name__ == "__main__":

@@ -70,6 +70,8 @@ def main():
     cases += [(machine, 2000, "aware", {"epsilon": 0.2, "unadvised": 0.3})]
     cases += [(shop, rows, learner, {}) for learner in ("aware", "fitted") for rows in (200, 2000)]
     cases += [(shop, 20_000, "fitted", {})]
+    if quick:
+        cases = [(machine, 200, "aware", {"epsilon": 0.2, "unadvised": 0.3})]
     header = ["problem", "learner", "baseline", "rows", "θ covered", "value covered", "gain"]
     with two_workers() as pool:
         started = [

@@ -4,33 +4,46 @@ Each figure has the paper's settings on the left and ours on the right. The pape
 nor the episodes, so both sides use our defaults and differ in step size and length alone.
 """
 
+import functools
+
 import numpy as np
 
 import aaq_jax as aaq
 from aaq_jax.report.style import save_figure
-from experiments.common import estimate, options, table
+from experiments.common import estimate, options, some, table
 
 ADHERENCE, LEVEL = 0.7, 7
 NAMES = "aware", "blind", "blackbox"
 CONSTANT = {name: getattr(aaq.learners, name)(step_size=0.9) for name in NAMES}
 
 
-def figures(out, name, results):
-    panels = {
-        "convergence": lambda r, ax: aaq.plot.convergence(r, curve="estimated_value", ax=ax),
-        "reward": lambda r, ax: aaq.plot.reward(r, ax=ax),
-        "influence": lambda r, ax: aaq.plot.influence(r, ax=ax),
-    }
-    for kind, panel in panels.items():
+def save(path, results, panel, rows=1):
+    """`panel(result, axes)` draws one column, for the paper's α on the left and ours on the right."""
 
-        def draw(axes, panel=panel):
-            for ax, (title, result) in zip(axes, results.items(), strict=True):
-                panel(result, ax)
-                ax.set_title(f"{ax.get_title()}\n{title}, {len(result.seeds)} seeds", fontsize=11)
-            axes[0].figure.suptitle(name.replace("-", " ").capitalize())
+    def draw(axes):
+        for column, (title, result) in zip(axes.reshape(rows, 2).T, results.items(), strict=True):
+            panel(result, column)
+            column[0].set_title(f"{title}\n{column[0].get_title()}")
+        axes[0].figure.suptitle(path.name.rpartition("-")[0].replace("-", " ").capitalize())
 
-        for suffix in "png", "pdf":
-            save_figure(out / f"{name}-{kind}.{suffix}", 2, draw)
+    save_figure(path.with_suffix(".png"), 2 * rows, draw)
+
+
+def convergence_panels(result, axes, papers_steps):
+    """Run on past the paper's last step, where an estimate may only be passing the optimum."""
+    titles = {"estimated_value": "What the learner believes", "value": "What its advice is worth"}
+    for ax, (curve, title) in zip(axes, titles.items(), strict=True):
+        ax.axvline(papers_steps, color="0.6", linewidth=1, label="the paper stops here")
+        aaq.plot.convergence(result, curve=curve, ax=ax).set_title(f"{title}, at θ = {ADHERENCE}")
+
+
+def figures(out, name, paper, longer, ours):
+    titles = "The paper's α = 0.9", "Decaying α"
+    panel = functools.partial(convergence_panels, papers_steps=paper.checkpoints[-1])
+    save(out / f"{name}-convergence", dict(zip(titles, (longer, ours), strict=True)), panel, rows=2)
+    results = dict(zip(titles, (paper, ours), strict=True))
+    save(out / f"{name}-reward", results, lambda r, axes: aaq.plot.reward(r, ax=axes[0]))
+    save(out / f"{name}-influence", results, lambda r, axes: aaq.plot.influence(r, ax=axes[0]))
 
 
 def convergence_row(label, result, level, optimal_q):
@@ -84,7 +97,7 @@ def beyond_the_coin(arguments):
     checkpoints = [10, 100] if arguments.quick else [10**power for power in range(2, 7)]
     size = {"steps": checkpoints[-1], "checkpoints": checkpoints, "progress": False}
     rows = []
-    for title, (problem, adherence) in people.items():
+    for title, (problem, adherence) in some(people.items(), arguments.quick):
         seeds = 2 if arguments.quick else 256
         result = aaq.sweep(problem, adherence, learners=learners, seeds=seeds, **size)
         for column in range(len(checkpoints))[-3::2]:
@@ -95,7 +108,9 @@ def beyond_the_coin(arguments):
             def draw(axes, result=result):
                 aaq.plot.convergence(result, curve="gain", ax=axes[0])
                 aaq.plot.convergence(result, curve="estimated_value", ax=axes[1])
-                axes[0].figure.suptitle(f"The informed operator, {len(result.seeds)} seeds")
+                axes[0].set_title("What the advice gains")
+                axes[1].set_title("What the learner believes")
+                axes[0].figure.suptitle(f"The informed operator, at θ = {ADHERENCE}")
 
             save_figure(arguments.out / "informed-operator.png", 2, draw)
             believed = map(estimate, result.estimated_value[:, 0, :, -1])
@@ -111,16 +126,15 @@ def main():
         (aaq.envs.inventory(), 10_000, 1_000_000, 64),
     ]
     rows = {"convergence": [], "reward": [], "influence": [], "operators": []}
+    if arguments.quick:
+        cases = [(cases[0][0], 100, 200, 2)]
     for problem, short, long, seeds in cases:
-        if arguments.quick:
-            short, long, seeds = 100, 200, 2
         common = {"seeds": seeds, "keep_q": True, "progress": False}
         paper = aaq.sweep(problem, learners=CONSTANT, steps=short, **common)
-        ours = aaq.sweep(problem, steps=long, **common)
-        longer = aaq.sweep(
-            problem, ADHERENCE, learners={"aware": CONSTANT["aware"]}, steps=long, **common
-        )
-        figures(arguments.out, problem.name, {"The paper's α = 0.9": paper, "Decaying α": ours})
+        common |= {"steps": long, "checkpoints": np.rint(np.geomspace(short / 10, long, 13))}
+        ours = aaq.sweep(problem, **common)
+        longer = aaq.sweep(problem, ADHERENCE, learners=CONSTANT, **common)
+        figures(arguments.out, problem.name, paper, longer, ours)
         print(f"{problem.name}: raw agreement at θ = {ADHERENCE} is {raw_agreement(problem)}\n")
         plan = aaq.solve(problem, ADHERENCE)
         for label, result, level in (

@@ -60,12 +60,13 @@ def row(kind, rows, unadvised, logs, assume=None):
 
 
 def main():
-    logs = 2 if options(__doc__).quick else 200
-    cases = [(k, rows, share) for k in kinds() for share in (1 / 3, 0) for rows in (2000, 20_000)]
+    quick = options(__doc__).quick
+    logs, sizes, people = (2, [500], ["informed"]) if quick else (200, [2000, 20_000], kinds())
+    cases = [(kind, rows, share) for kind in people for share in (1 / 3, 0) for rows in sizes]
     header = ["people", "unadvised", "rows", "basis", "covered", "false claim", "coin rejected"]
     with two_workers() as pool:
         default = [pool.submit(row, *case, logs) for case in cases]
-        by_coin = [pool.submit(row, kind, 20_000, 1 / 3, logs, "coin") for kind in kinds()]
+        by_coin = [pool.submit(row, kind, sizes[-1], 1 / 3, logs, "coin") for kind in people]
         for started in default, by_coin:
             table([*header, "gain"], [work.result() for work in started])
 
