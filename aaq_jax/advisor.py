@@ -79,7 +79,8 @@ class Advisor:
         seed: of the exploration.
         advice_cost: of each advice shown, for a learner that can keep silent.
 
-    >>> advisor = Advisor(["ok", "worn"], ["wait", "repair"])
+    >>> import aaq_jax as aaq
+    >>> advisor = aaq.Advisor(["ok", "worn"], ["wait", "repair"])
     >>> advice = advisor.advise("worn")
     >>> advisor.report("repair", reward=-5.0, next_state="ok")
     """

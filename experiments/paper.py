@@ -18,7 +18,7 @@ CONSTANT = {name: getattr(aaq.learners, name)(step_size=0.9) for name in NAMES}
 
 
 def save(path, results, panel, rows=1):
-    """`panel(result, axes)` draws one column, for the paper's α on the left and ours on the right."""
+    """`panel(result, axes)` draws a column: the paper's α on the left, and ours on the right."""
 
     def draw(axes):
         for column, (title, result) in zip(axes.reshape(rows, 2).T, results.items(), strict=True):
@@ -26,7 +26,8 @@ def save(path, results, panel, rows=1):
             column[0].set_title(f"{title}\n{column[0].get_title()}")
         axes[0].figure.suptitle(path.name.rpartition("-")[0].replace("-", " ").capitalize())
 
-    save_figure(path.with_suffix(".png"), 2 * rows, draw)
+    for suffix in ".png", ".pdf":
+        save_figure(path.with_suffix(suffix), 2 * rows, draw)
 
 
 def convergence_panels(result, axes, papers_steps):

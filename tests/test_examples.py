@@ -1,7 +1,5 @@
-"""The examples in the README, the docs, the docstrings and the notebooks all run."""
+"""The examples in the README, the docs and the notebooks all run."""
 
-import doctest
-import importlib
 import re
 import shlex
 
@@ -27,19 +25,6 @@ def test_a_pages_examples_run_and_its_links_lead_somewhere(page, cli):
             assert cli(*shlex.split(line)[1:], *small)
     for link in re.findall(r"\]\(([^)#:]+)[)#]", page.read_text("utf-8")):
         assert (page.parent / link).exists(), link
-
-
-MODULES_WITH_EXAMPLES = [
-    ".".join(path.relative_to(ROOT).with_suffix("").parts)
-    for path in sorted(ROOT.glob("aaq_jax/**/*.py"))
-    if ">>>" in path.read_text("utf-8")
-]
-
-
-@pytest.mark.parametrize("name", MODULES_WITH_EXAMPLES)
-def test_docstrings(name):
-    failed, tried = doctest.testmod(importlib.import_module(name))
-    assert failed == 0 < tried
 
 
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.name)

@@ -29,6 +29,7 @@ def draw_outcome(
 def environment(problem: Problem) -> Environment[jax.Array]:
     """The pure `reset` and `step` of a Problem's MDP. States and actions are indices.
 
+    >>> import jax
     >>> import aaq_jax as aaq
     >>> reset, step = aaq.envs.environment(aaq.envs.machine_replacement())
     >>> next_state, reward, terminal = step(jax.random.key(1), reset(jax.random.key(0)), 0)

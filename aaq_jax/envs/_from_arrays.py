@@ -54,6 +54,13 @@ def from_arrays(
         start: the distribution of the first state. Default: uniform.
 
     The other arguments are a Problem's.
+
+    >>> import aaq_jax as aaq
+    >>> stay, move = [[1, 0], [0, 1]], [[0, 1], [1, 0]]
+    >>> rewards = [[0, 0], [1, 0]]  # staying in state 1 pays
+    >>> problem = aaq.from_arrays([stay, move], rewards, layout="pymdptoolbox", baseline="first")
+    >>> aaq.solve(problem, 0.7).recommendation.tolist()
+    [1, 0]
     """
     check_choice("layout", layout, LAYOUTS)
     lists_pairs = state_indices is not None or action_indices is not None

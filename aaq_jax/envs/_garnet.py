@@ -21,6 +21,10 @@ def garnet(
 
     Successors may repeat. Their probabilities are uniform on the simplex, the baseline is a
     random deterministic law, and the start is uniform.
+
+    >>> import aaq_jax as aaq
+    >>> aaq.envs.garnet(states=30, actions=3, outcomes=4).mdp.reward.shape
+    (30, 3, 4)
     """
     states, actions = check_count("states", states), check_count("actions", actions)
     shape = (states, actions, check_count("outcomes", outcomes))

@@ -32,6 +32,11 @@ def from_gymnasium(
 
     Args:
         env: an environment, wrapped or not, or its id; then `options` go to `gymnasium.make`.
+
+    >>> import aaq_jax as aaq
+    >>> lake = aaq.envs.from_gymnasium("FrozenLake-v1", baseline="uniform", is_slippery=False)
+    >>> round(float(aaq.solve(lake, 1.0).start_value), 5)  # six steps to the goal: λ⁵
+    0.59049
     """
     if isinstance(env, str):
         env = _make(env, options)
@@ -84,6 +89,13 @@ def to_gymnasium(
 
     `info["action"]` is what the human did, and `info["action_mask"]` what is available now.
     Advice to take an unavailable action is not followed.
+
+    >>> import aaq_jax as aaq
+    >>> env = aaq.envs.to_gymnasium(aaq.envs.machine_replacement(), adherence=0.0)
+    >>> state, info = env.reset(seed=0)
+    >>> state, reward, terminated, truncated, info = env.step(1)  # advise a repair
+    >>> int(info["action"])  # they wait, from habit
+    0
     """
     import_extra("gymnasium", "gymnasium")
     from aaq_jax.envs._advised_human import AdvisedHuman  # here, since it imports Gymnasium

@@ -31,6 +31,11 @@ def icu_sepsis(*, discount: float = 1.0, admissible_only: bool = False) -> Probl
     Args:
         admissible_only: offer no other dose. The baseline's share of the others is spread evenly
             over the admissible ones, which leaves its value, and the optimum, as they are.
+
+    >>> import aaq_jax as aaq
+    >>> sepsis = aaq.envs.icu_sepsis()
+    >>> round(float(aaq.evaluate(sepsis, aaq.NO_ADVICE, 0) @ sepsis.mdp.start), 3)
+    0.782
     """
     # Importing the package would register environments and load the retired `gym`.
     spec = importlib.util.find_spec("icu_sepsis")

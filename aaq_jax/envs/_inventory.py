@@ -62,6 +62,11 @@ class MultiItemInventory:
 
     The joint Q is exactly the sum of the items' Q. Index or iterate to get each item's Problem,
     which is built on demand; `train` and `sweep` learn all the items at once, with one shared θ̂.
+
+    >>> import aaq_jax as aaq
+    >>> shop = aaq.envs.multi_item_inventory(3, capacity=5)
+    >>> [item.mdp.num_states for item in shop]
+    [6, 6, 6]
     """
 
     terms: Terms[np.ndarray]  # each [item]
@@ -112,7 +117,13 @@ def multi_item_inventory(
     start_stock: ArrayLike = 0,
     discount: float = DEFAULT_DISCOUNT,
 ) -> MultiItemInventory:
-    """`inventory` for several items. All but capacity, holding and discount may differ by item."""
+    """`inventory` for several items. All but capacity, holding and discount may differ by item.
+
+    >>> import aaq_jax as aaq
+    >>> cheap, dear = aaq.envs.multi_item_inventory(2, capacity=5, price=[3, 6])
+    >>> bool(aaq.solve(cheap, 0.7).start_value < aaq.solve(dear, 0.7).start_value)
+    True
+    """
     items, capacity = check_count("items", items), check_count("capacity", capacity)
     check_choice("holding", holding, ("printed", "leftover"))
     check_fits(f"an inventory of {items:,} items", 32.0 * items * (capacity + 1) ** 2)
@@ -211,6 +222,11 @@ def inventory(**parameters: Unpack[InventoryParameters]) -> Problem:
             (20% and 60% of the capacity).
         start_stock: the first state (0).
         discount: λ (0.9).
+
+    >>> import aaq_jax as aaq
+    >>> shop = aaq.envs.inventory(capacity=5, reorder_point=2, order_up_to=4)
+    >>> shop.baseline.argmax(axis=1).tolist()  # the habit's order at each stock
+    [4, 3, 0, 0, 0, 0]
     """
     return multi_item_inventory(1, **parameters)[0]
 

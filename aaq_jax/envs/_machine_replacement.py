@@ -38,6 +38,11 @@ def machine_replacement(
         signal: the chance that the operator notices a fault, at each step in states 1 to 7. Their
             habit is then to repair. No log holds it.
         signal_breaks: that waiting with such a fault leads to 8. Otherwise it moves as usual.
+
+    >>> import aaq_jax as aaq
+    >>> informed = aaq.envs.machine_replacement(signal=0.25, signal_breaks=0.5)
+    >>> aaq.solve(informed, 0.7).recommendation[:5].tolist()  # silent, then repair from 4 on
+    [-1, -1, -1, 1, 1]
     """
     signal = check_number("signal", signal, 0, 1)
     breaks = check_number("signal_breaks", signal_breaks, 0, 1)

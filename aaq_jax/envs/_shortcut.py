@@ -19,6 +19,12 @@ def shortcut(
 
     At the fork the human keeps to the road by habit. Turning onto the ledge pays more, but only
     if they also turn when told to on the ledge, where their habit of going straight is a fall.
+
+    >>> import aaq_jax as aaq
+    >>> walk = aaq.envs.shortcut()
+    >>> blind = aaq.solve(walk, adherence=1.0).recommendation
+    >>> [round(float(aaq.evaluate(walk, each, 0.5)[0]), 2) for each in (blind, aaq.NO_ADVICE)]
+    [-1.3, 1.0]
     """
     fork, ledge, home = range(3)
     straight, turn = range(2)

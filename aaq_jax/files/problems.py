@@ -61,6 +61,18 @@ def read_problem(
         layout: of an `.npz` file that does not name its own: "pymdptoolbox" or "quantecon".
         encoding: of a text file that is not UTF-8, UTF-16 or Windows-1252.
         case_sensitive: keep apart the labels that differ only in case, such as Aa and AA.
+
+    >>> import aaq_jax as aaq
+    >>> table = {
+    ...     "state": ["worn", "worn"],
+    ...     "action": ["wait", "oil"],
+    ...     "next_state": ["worn", "worn"],
+    ...     "probability": [1, 1],
+    ...     "reward": [0, 1],
+    ... }
+    >>> problem = aaq.read_problem(table, baseline="always:wait")  # or the path of such a table
+    >>> round(float(aaq.solve(problem, 0.7).start_value), 4)  # θ / (1 − λ)
+    7.0
     """
     case_sensitive = check_flag("case_sensitive", case_sensitive)
     name = Path(source).stem if isinstance(source, str | Path) else "table"

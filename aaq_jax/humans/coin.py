@@ -31,6 +31,7 @@ def human_action(key: Array, advice: Numeric, habit: Numeric, adherence: Numeric
         habit: the index of the action that they would take unadvised, shaped like `advice`.
         adherence: θ, one number or shaped like `advice`.
 
+    >>> import jax
     >>> import aaq_jax as aaq
     >>> int(aaq.human_action(jax.random.key(0), advice=2, habit=0, adherence=1.0))
     2
@@ -71,7 +72,8 @@ def state_value(advised: Values, habitual: Values, adherence: Numeric) -> Values
         habitual: Σ_u b(u|x)·Q(x,u), what the baseline is worth.
         adherence: θ.
 
-    >>> state_value(advised=10.0, habitual=6.0, adherence=0.25)
+    >>> import aaq_jax as aaq
+    >>> aaq.state_value(advised=10.0, habitual=6.0, adherence=0.25)
     7.0
     """
     # One product only: a compiler cannot fuse it in two ways that round differently.

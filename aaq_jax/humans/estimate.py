@@ -24,6 +24,13 @@ class AdherenceEstimate(NamedTuple):
         agreement: the numerator.
         opportunity: the denominator.
         overlap: Σ b·(1 − b), the noise that a mixed baseline adds.
+
+    >>> import aaq_jax as aaq
+    >>> estimate = aaq.AdherenceEstimate.init()
+    >>> for matched in True, True, False:  # habit alone would never have matched
+    ...     estimate = estimate.update(matched, 0.0)
+    >>> float(estimate.value)  # (2 + ½) / (3 + 1)
+    0.625
     """
 
     agreement: KahanSum

@@ -215,6 +215,13 @@ def fitted(
         epsilon: the share of advice drawn at random, a number or a schedule of the step.
         capacity: decisions kept for replay, rounded up to a multiple of 2,048; 12 bytes each.
         gradient_steps, batch_size: for each round of fitting, when an optimiser is in use.
+
+    >>> import jax
+    >>> import aaq_jax as aaq
+    >>> learner = aaq.learners.fitted(capacity=2048)
+    >>> run = aaq.train(jax.random.key(0), aaq.envs.shortcut(), 0.7, learner, steps=500)
+    >>> run.recommendation[:2].tolist()  # keep to the road; on the ledge, turn
+    [0, 1]
     """
     if not isinstance(q_function, QFunction | None):
         raise InputError(f"q_function must be a QFunction, not a {type(q_function).__name__}")

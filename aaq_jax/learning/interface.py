@@ -34,6 +34,13 @@ class Learner(NamedTuple, Generic[MemoryT]):
     that is greedy in it. If it has an attribute `estimate`, an AdherenceEstimate, θ̂ is reported.
     If it has `silence_value`, [state], it is silent wherever that is higher than every Q.
     If it has `believed_value`, [state], a sweep reports that as its own estimate of V.
+
+    >>> import jax
+    >>> import aaq_jax as aaq
+    >>> mute = aaq.learners.aware()._replace(recommend=lambda task, memory, _: aaq.NO_ADVICE)
+    >>> run = aaq.train(jax.random.key(0), aaq.envs.shortcut(), 0.7, mute, steps=500)
+    >>> float(run.adherence_estimate)  # with no advice, the prior stands
+    0.5
     """
 
     init: Callable[[Task, jax.Array], MemoryT]

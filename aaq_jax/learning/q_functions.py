@@ -38,6 +38,16 @@ class QFunction(NamedTuple, Generic[Parameters]):
 
     init(task, key) -> parameters
     apply(task, parameters, state, action) -> Q(state, action), one number
+
+    >>> import jax
+    >>> import aaq_jax as aaq
+    >>> table = aaq.learners.QFunction(
+    ...     init=lambda task, key: jax.numpy.zeros(task.available.shape),
+    ...     apply=lambda task, entries, state, action: entries[state, action],
+    ... )
+    >>> learner = aaq.learners.fitted(q_function=table, capacity=2048)
+    >>> learner.init(aaq.make_task(aaq.envs.shortcut()), jax.random.key(0)).q.shape
+    (3, 2)
     """
 
     init: Callable[[Task, jax.Array], Parameters]
@@ -142,6 +152,13 @@ def linear(
         features: φ, [state, action, feature]. Default: products of smooth functions of the
             problem's coordinates; one-hot, which makes Q a table, if its states have none.
         size: smooth functions for the actions, and for each of up to four state coordinates.
+
+    >>> import jax
+    >>> import aaq_jax as aaq
+    >>> learner = aaq.learners.fitted(q_function=aaq.learners.linear(size=3), capacity=2048)
+    >>> task = aaq.make_task(aaq.envs.inventory(capacity=5))
+    >>> learner.init(task, jax.random.key(0)).q.shape
+    (6, 6)
     """
     if features is not None:
         features = as_floats("features", features).astype(np.float32)
@@ -187,6 +204,14 @@ def _apply_network(task: Task, layers: Layers, state: jax.Array, action: jax.Arr
 
 
 def network(*, hidden: Sequence[int] = (32, 32)) -> QFunction[Layers]:
-    """A perceptron on the coordinates of the state and the action, or on their one-hot codes."""
+    """A perceptron on the coordinates of the state and the action, or on their one-hot codes.
+
+    >>> import jax
+    >>> import aaq_jax as aaq
+    >>> learner = aaq.learners.fitted(q_function=aaq.learners.network(hidden=(8,)), capacity=2048)
+    >>> run = aaq.train(jax.random.key(0), aaq.envs.shortcut(), 0.7, learner, steps=500)
+    >>> int(run.recommendation[1])  # on the ledge, turn
+    1
+    """
     widths = tuple(check_count("a hidden layer's width", width) for width in hidden)
     return QFunction(Partial(StaticPartial(_init_network, widths)), Partial(_apply_network))

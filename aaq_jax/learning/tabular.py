@@ -156,13 +156,28 @@ def aware(
             Theorem 1 requires; a constant does not.
         epsilon: the share of advice drawn at random, a number or a schedule of the step.
         learn_baseline: learn b(u|x) from the human's actions, and never read the problem's.
+
+    >>> import jax
+    >>> import aaq_jax as aaq
+    >>> learner = aaq.learners.aware(epsilon=0.3)
+    >>> run = aaq.train(jax.random.key(0), aaq.envs.shortcut(), 0.7, learner, steps=5_000)
+    >>> int(run.recommendation[0]), round(float(run.adherence_estimate), 1)  # keep to the road
+    (0, 0.7)
     """
     init = _init_unknown_baseline if learn_baseline else _init_aware
     return _learner(init, _recommend, _aware_update, step_size, epsilon)
 
 
 def blind(*, step_size: Rate | None = None, epsilon: Rate = EPSILON) -> Learner[TabularMemory]:
-    """Q-learning on the implemented actions. It converges to the advice that is best at θ = 1."""
+    """Q-learning on the implemented actions. It converges to the advice that is best at θ = 1.
+
+    >>> import jax
+    >>> import aaq_jax as aaq
+    >>> learner = aaq.learners.blind(epsilon=0.3)
+    >>> run = aaq.train(jax.random.key(0), aaq.envs.shortcut(), 0.7, learner, steps=5_000)
+    >>> int(run.recommendation[0])  # turn onto the ledge, which does harm at this θ
+    1
+    """
     return _learner(_init_regular, _recommend, _blind_update, step_size, epsilon)
 
 
@@ -176,6 +191,14 @@ def blackbox(
 
     Args:
         learn_silence: try giving no advice too, and keep silent where that is worth most.
+
+    >>> import jax
+    >>> import aaq_jax as aaq
+    >>> costly = aaq.envs.shortcut().replace(advice_cost=0.1)
+    >>> learner = aaq.learners.blackbox(learn_silence=True)
+    >>> run = aaq.train(jax.random.key(0), costly, 0.7, learner, steps=5_000)
+    >>> int(run.recommendation[0]) == aaq.NO_ADVICE  # the habit is best at the fork
+    True
     """
     if learn_silence:
         return _learner(_init_silence, _recommend_or_not, _silence_update, step_size, epsilon)

@@ -28,7 +28,15 @@ NOT_AN_ACTION = -(2**30)
 
 
 class Situation(NamedTuple):
-    """A request for advice: the state's index, the step's number, and a uniform draw in [0, 1)."""
+    """A request for advice: the state's index, the step's number, and a uniform draw in [0, 1).
+
+    >>> import jax
+    >>> import aaq_jax as aaq
+    >>> task = aaq.make_task(aaq.envs.shortcut())
+    >>> situation = aaq.Situation(0, 0, jax.numpy.array(0.9))
+    >>> int(task.explore(situation, greedy=1, epsilon=0.2))  # the draw is above ε
+    1
+    """
 
     state: jax.Array
     step: jax.Array
@@ -36,7 +44,13 @@ class Situation(NamedTuple):
 
 
 class Transition(NamedTuple):
-    """One decision and what followed. `action` is what the human did; θ and the coin are hidden."""
+    """One decision and what followed. `action` is what the human did; θ and the coin are hidden.
+
+    >>> import aaq_jax as aaq
+    >>> seen = aaq.Transition(0, 1, 1, 2.0, 1, False, 0)
+    >>> round(float(aaq.make_task(aaq.envs.shortcut()).target(seen, 10.0)), 4)  # r + λ·V(x')
+    11.0
+    """
 
     state: jax.Array
     recommended: jax.Array
@@ -67,6 +81,12 @@ class Task:
         advice_cost: of each advice shown. A Transition's reward does not include it.
 
     The other fields serve its methods, and may change.
+
+    >>> import aaq_jax as aaq
+    >>> task = aaq.make_task(aaq.envs.shortcut())
+    >>> q = task.initial_q().at[0, 0].set(2).at[0, 1].set(5)
+    >>> float(task.habitual_value(q, 0))  # the habit is action 0
+    2.0
     """
 
     available: jax.Array
@@ -153,6 +173,7 @@ class Task:
 def make_task(problem: Problem | AnySimulator) -> Task:
     """The Task that a learner's three functions take, to run them in a loop of your own.
 
+    >>> import jax
     >>> import aaq_jax as aaq
     >>> task = aaq.make_task(aaq.envs.machine_replacement())
     >>> aaq.learners.aware().init(task, jax.random.key(0)).q.shape

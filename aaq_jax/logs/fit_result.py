@@ -58,6 +58,11 @@ class Fit(Displayed):
         people: with a `person` column, each one's `person`, `advised` rows, and `adherence` with
             `_low` and `_high`.
         adherence_spread: the standard deviation of θ between people, with `_low` and `_high`.
+
+    >>> import aaq_jax as aaq
+    >>> found = aaq.fit(aaq.simulate(aaq.envs.machine_replacement(), 0.7, unadvised=0.3))
+    >>> round(found.adherence, 1), found.basis, found.advise({"state": [7]})
+    (0.7, 'advice', ['repair'])
     """
 
     adherence: float

@@ -53,6 +53,12 @@ class MDP:
         terminal: bool [state, action, outcome]; nothing is earned after it. Default: none.
         available: bool [state, action]; the other pairs' entries are ignored. Default: all.
         start: the distribution of the first state, [state]. Default: uniform.
+
+    >>> import aaq_jax as aaq
+    >>> next_state = [[[0, 1]], [[1, 1]]]  # two states, one action, two outcomes
+    >>> mdp = aaq.MDP(next_state, [[[0.5, 0.5]], [[1, 0]]], reward=[[[1, 0]], [[0, 0]]])
+    >>> mdp.num_states, mdp.num_actions
+    (2, 1)
     """
 
     next_state: np.ndarray

@@ -41,6 +41,12 @@ class Problem:
         signals: what the human may notice in private; each is a Signal. `mdp` and `baseline` then
             hold for the steps on which they notice nothing.
         preferred: optional bool [state, action]: the actions that exact answers pick in a tie.
+
+    >>> import aaq_jax as aaq
+    >>> mdp = aaq.MDP([[[0], [0]]], [[[1], [1]]], reward=[[[0], [1]]])  # one state
+    >>> problem = aaq.Problem(mdp, "always:rest", discount=0.9, actions=("rest", "work"))
+    >>> round(float(aaq.solve(problem, 0.7).start_value), 4)  # θ / (1 − λ)
+    7.0
     """
 
     mdp: MDP

@@ -35,6 +35,14 @@ class Environment(NamedTuple, Generic[Position]):
 
     reset(key) -> state
     step(key, state, action) -> (next_state, reward, terminal)
+
+    >>> import jax
+    >>> import aaq_jax as aaq
+    >>> def step(key, floor, goes_up):
+    ...     return (floor + goes_up) % 3, 1.0 * (floor == 2), False
+    >>> lift = aaq.Environment(reset=lambda key: jax.random.randint(key, (), 0, 3), step=step)
+    >>> lift.step(jax.random.key(0), 2, 1)
+    (0, 1.0, False)
     """
 
     reset: Callable[[jax.Array], Position]
@@ -77,6 +85,15 @@ class Simulator(Generic[Position]):
         horizon: steps after which a rollout is cut. Default: when λᵗ falls below 10⁻⁴.
 
     The other attributes are a Problem's. It takes no signals.
+
+    >>> import jax
+    >>> import aaq_jax as aaq
+    >>> def step(key, floor, goes_up):
+    ...     return (floor + goes_up) % 3, 1.0 * (floor == 2), False
+    >>> lift = aaq.Environment(reset=lambda key: jax.random.randint(key, (), 0, 3), step=step)
+    >>> simulator = aaq.Simulator(lift, num_states=3, num_actions=2, baseline="always:0")
+    >>> aaq.train(jax.random.key(0), simulator, 0.7, steps=5_000).recommendation.tolist()
+    [1, 1, 0]
     """
 
     environment: Environment[Position]

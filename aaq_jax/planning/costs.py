@@ -38,6 +38,12 @@ class CostProfile(Displayed):
         value: from the start, before the cost, [rule].
         recommendation: an action index or `NO_ADVICE`, [rule, state].
         own_cost: the problem's cost of advice.
+
+    >>> import aaq_jax as aaq
+    >>> kept = aaq.cost_profile(aaq.envs.machine_replacement(), 0.7)
+    >>> silence = kept.rows()[-1]
+    >>> silence["share_advised"], round(silence["value"], 4)
+    (0.0, 183.1144)
     """
 
     advice_cost: np.ndarray

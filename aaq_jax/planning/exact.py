@@ -52,6 +52,12 @@ class Plan(Displayed):
         residual: the largest Bellman error; `value` is within residual / (1−λ) of the optimum.
         iterations: sweeps of value iteration, or rounds of policy iteration.
         converged: False if `max_iterations` ran out first.
+
+    >>> import aaq_jax as aaq
+    >>> walk = aaq.envs.shortcut()
+    >>> plan = aaq.solve(walk, adherence=1.0)
+    >>> walk.actions[plan.recommendation[0]], round(float(plan.start_value), 4)
+    ('turn', 1.8)
     """
 
     recommendation: Array

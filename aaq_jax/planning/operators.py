@@ -25,6 +25,12 @@ def adherence_operator(problem: Problem, q: Array, adherence: AdherenceLike) -> 
 
     Entries of unavailable actions are ignored in `q`, and are 0 in the result. The value of θ is
     not checked, so that one can see what goes wrong outside [0, 1].
+
+    >>> import aaq_jax as aaq
+    >>> machine = aaq.envs.machine_replacement()
+    >>> q = aaq.solve(machine, 0.7).q
+    >>> bool(abs(aaq.adherence_operator(machine, q, 0.7) - q).max() < 1e-3)  # its fixed point
+    True
     """
     level = _checked_shapes(problem, q, adherence)
     model = planning_model(problem)
@@ -39,6 +45,12 @@ def printed_operator(problem: Problem, q: Array, adherence: AdherenceLike) -> ja
 
     It does not depend on its action argument, so its fixed point is V* repeated across actions,
     not the Q* that learning reaches. Where a is unavailable in x', the baseline's mean stands in.
+
+    >>> import aaq_jax as aaq
+    >>> machine = aaq.envs.machine_replacement()
+    >>> table = aaq.printed_operator(machine, aaq.solve(machine, 0.7).q, 0.7)
+    >>> bool((table[:, 0] == table[:, 1]).all())
+    True
     """
     refuse_signals(problem, "the printed operator", "use the adherence operator")
     level = _checked_shapes(problem, q, adherence)

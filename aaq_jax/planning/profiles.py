@@ -57,6 +57,11 @@ class Profile(Displayed):
         marginal_value: d(optimal value)/dθ, from the right, [level]. A hundredth of it is what one
             more percentage point of adherence is worth.
         baseline_value: of no advice.
+
+    >>> import aaq_jax as aaq
+    >>> found = aaq.profile(aaq.envs.machine_replacement())
+    >>> found.robust_recommendation(0.5, 0.9)[:4].tolist()  # repair from state 3 on
+    [0, 0, 1, 1]
     """
 
     segments: tuple[Segment, ...]

@@ -37,6 +37,11 @@ def profile(result: Profile, *, axes: Panels | None = None) -> Panels:
 
     The legend says what changes at each threshold. Of more than eight, it names those at which
     the most states change; `print(result)` lists them all.
+
+    >>> import aaq_jax as aaq
+    >>> values, slopes = aaq.plot.profile(aaq.profile(aaq.envs.shortcut()))
+    >>> print(slopes.get_legend().get_texts()[-1].get_text())
+    from θ = 0.926, "turn", not "straight", in state fork
     """
     if axes is None:
         axes = new_panels(2)
@@ -126,7 +131,13 @@ def _change_text(result: Profile, threshold: int) -> str:
 
 
 def cost_profile(result: CostProfile, *, ax: Axes | None = None) -> Axes:
-    """The gain that is kept against the share of decisions with advice."""
+    """The gain that is kept against the share of decisions with advice.
+
+    >>> import aaq_jax as aaq
+    >>> ax = aaq.plot.cost_profile(aaq.cost_profile(aaq.envs.machine_replacement(), 0.7))
+    >>> ax.get_xlabel()
+    'decisions with advice, discounted (%)'
+    """
     ax = new_panels(1)[0] if ax is None else ax
     share, gain = 100 * result.share_advised, 100 * np.nan_to_num(result.gain)
     ax.plot(share, gain, "o-", color=BLUE, markersize=4, label="the best advice at some cost")
@@ -148,7 +159,13 @@ def cost_profile(result: CostProfile, *, ax: Axes | None = None) -> Axes:
 
 
 def contraction(report: ContractionReport, *, ax: Axes | None = None) -> Axes:
-    """Every measured ratio, by the kind of pair, against λ."""
+    """Every measured ratio, by the kind of pair, against λ.
+
+    >>> import aaq_jax as aaq
+    >>> report = aaq.check_contraction(aaq.envs.shortcut(), adherence=0.7, pairs=4)
+    >>> aaq.plot.contraction(report).get_title()
+    'The bound holds: largest ratio 0.9000'
+    """
     ax = new_panels(1)[0] if ax is None else ax
     kinds = [ratios.ravel() for ratios in report.ratios.values()]
     x = np.concatenate([k + np.linspace(-0.3, 0.3, len(kind)) for k, kind in enumerate(kinds)])

@@ -33,6 +33,12 @@ def fit(result: Fit, *, axes: Panels | None = None) -> Panels:
     """The improvement, the evidence on the coin, and the advice, on three axes.
 
     With no values, adherence takes the first axis, and the others are hidden.
+
+    >>> import aaq_jax as aaq
+    >>> found = aaq.fit(aaq.simulate(aaq.envs.machine_replacement(), 0.7, unadvised=0.3))
+    >>> improvement, coin, advice = aaq.plot.fit(found)
+    >>> advice.get_title()
+    'Advice'
     """
     if axes is None:
         axes = new_panels(3, shown=count_panels(result))

@@ -11,7 +11,14 @@ _MOST_NAMED, _MOST_DRAWN = 25, 300
 
 
 def people(result: Fit, *, ax: Axes | None = None) -> Axes:
-    """Each person's θ with its interval, in order, over the band of the θ of all."""
+    """Each person's θ with its interval, in order, over the band of the θ of all.
+
+    >>> import aaq_jax as aaq
+    >>> log = aaq.simulate(aaq.envs.machine_replacement(), 0.7, unadvised=0.3)
+    >>> found = aaq.fit(log | {"person": log["episode"] % 5})
+    >>> aaq.plot.people(found).get_title().splitlines()[0]
+    'Adherence of 5 people'
+    """
     ordered = sorted(
         (each for each in result.people if each.advised), key=lambda each: each.adherence
     )

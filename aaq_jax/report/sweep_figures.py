@@ -93,6 +93,11 @@ def convergence(
     Args:
         adherence: one of the swept θ. Default: the one nearest to 0.7.
         curve: "value", "estimated_value", "gain" or "adherence_estimate".
+
+    >>> import aaq_jax as aaq
+    >>> result = aaq.sweep(aaq.envs.shortcut(), [0.7, 1], learners="aware", seeds=4, steps=500)
+    >>> aaq.plot.convergence(result, 0.7, curve="adherence_estimate").get_ylabel()
+    "the learner's estimate of θ"
     """
     check_choice("curve", curve, _CURVES)
     level = _nearest_level(result, adherence)
@@ -114,7 +119,13 @@ def convergence(
 
 
 def reward(result: SweepResult, adherence: float | None = None, *, ax: Axes | None = None) -> Axes:
-    """The reward a step that each learner really earned, exploration included, at one swept θ."""
+    """The reward a step that each learner really earned, exploration included, at one swept θ.
+
+    >>> import aaq_jax as aaq
+    >>> result = aaq.sweep(aaq.envs.shortcut(), [0.7, 1], learners="aware", seeds=4, steps=500)
+    >>> aaq.plot.reward(result, adherence=1).get_title()
+    'Actual reward at θ = 1'
+    """
     level = _nearest_level(result, adherence)
     ax = new_panels(1)[0] if ax is None else ax
     _draw_means(ax, result, result.checkpoints, result.average_reward[:, level])
@@ -125,7 +136,13 @@ def reward(result: SweepResult, adherence: float | None = None, *, ax: Axes | No
 
 
 def influence(result: SweepResult, *, ax: Axes | None = None) -> Axes:
-    """The final value of each learner's advice against θ."""
+    """The final value of each learner's advice against θ.
+
+    >>> import aaq_jax as aaq
+    >>> result = aaq.sweep(aaq.envs.shortcut(), [0.7, 1], learners="aware", seeds=4, steps=500)
+    >>> aaq.plot.influence(result).get_title()
+    'After 500 decisions'
+    """
     ax = new_panels(1)[0] if ax is None else ax
     order = np.argsort(result.levels)
     levels = result.levels[order]
@@ -146,6 +163,11 @@ def sweep(
     """`convergence`, `reward` and `influence` on three axes, and θ̂ on a fourth if there is one.
 
     With no `axes` it draws all four and returns the first three; `axes[0].figure.axes` has all.
+
+    >>> import aaq_jax as aaq
+    >>> result = aaq.sweep(aaq.envs.shortcut(), [0.7, 1], learners="aware", seeds=4, steps=500)
+    >>> axes = aaq.plot.sweep(result)
+    >>> axes[0].figure.savefig("sweep.pdf")
     """
     if axes is None:
         return sweep(result, adherence, axes=new_panels(SWEEP_PANELS))[:3]

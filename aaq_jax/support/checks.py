@@ -19,11 +19,28 @@ LARGEST_COUNT = 2**31 - 1
 
 
 class InputError(ValueError):
-    """A file or an argument that cannot be used. The message names the cause."""
+    """A file or an argument that cannot be used. The message names the cause.
+
+    >>> import aaq_jax as aaq
+    >>> try:
+    ...     aaq.solve(aaq.envs.shortcut(), adherence=70)
+    ... except aaq.InputError as error:
+    ...     print(error)
+    adherence must lie in [0, 1], not 70
+    """
 
 
 class InputWarning(UserWarning):
-    """Input was used, but in a way that its author should know about."""
+    """Input was used, but in a way that its author should know about.
+
+    >>> import warnings
+    >>> import aaq_jax as aaq
+    >>> table = {"state": [0], "action": [0], "next_state": [0], "probability": [1], "reward": [1]}
+    >>> with warnings.catch_warnings(record=True, action="always") as notes:
+    ...     problem = aaq.read_problem(table)  # with no baseline, a uniform one is assumed
+    >>> notes[0].category.__name__
+    'InputWarning'
+    """
 
 
 def notify(message: str) -> None:

@@ -97,6 +97,11 @@ def sweep(
         memory_budget: bytes. Default: half of the machine's memory, or 80% of the device's.
         workers: threads. Default: one for each CPU core, or for each accelerator.
         progress: show a progress bar on standard error.
+
+    >>> import aaq_jax as aaq
+    >>> result = aaq.sweep(aaq.envs.shortcut(), [0.7, 1], learners="aware", seeds=4, steps=500)
+    >>> [round(row["value"], 2) for row in result.rows()]  # the road, and then the ledge
+    [1.0, 1.8]
     """
     check_learnable(problem)
     named_learners = _check_learners(learners)

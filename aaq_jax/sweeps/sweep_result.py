@@ -64,6 +64,11 @@ class SweepResult(Displayed):
         baseline_value, baseline_reward: the value, and the long-run reward a step, of no advice.
         settings: all that is needed to repeat the sweep.
         timings: `compile_seconds`, `learning_seconds`, `scoring_seconds`, `steps_per_second`.
+
+    >>> import aaq_jax as aaq
+    >>> result = aaq.sweep(aaq.envs.shortcut(), [0.7, 1], learners="aware", seeds=4, steps=500)
+    >>> result.value.shape[:3], [row["adherence"] for row in result.rows()]
+    ((1, 2, 4), [0.7, 1.0])
     """
 
     learners: tuple[str, ...]
@@ -180,7 +185,14 @@ class SweepResult(Displayed):
 
 
 def load_sweep(path: str | Path) -> SweepResult:
-    """Read a sweep's output folder, or a file from `SweepResult.save`."""
+    """Read a sweep's output folder, or a file from `SweepResult.save`.
+
+    >>> import aaq_jax as aaq
+    >>> result = aaq.sweep(aaq.envs.shortcut(), [0.7, 1], learners="aware", seeds=4, steps=500)
+    >>> result.save("result.npz")
+    >>> aaq.load_sweep("result.npz").learners
+    ('aware',)
+    """
     path = Path(path)
     if path.is_dir():
         if not (path / RESULT_FILE).exists():

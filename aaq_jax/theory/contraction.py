@@ -57,6 +57,12 @@ class ContractionReport(Displayed):
         witness_adherence: the θ at which it did; its mean, if it differs by advice.
         adherence: the levels tried.
         ratios: for each kind of pair, [level, pair].
+
+    >>> import aaq_jax as aaq
+    >>> report = aaq.check_contraction(aaq.envs.shortcut(), adherence=1.5, pairs=4)
+    >>> first, second = report.witness  # the proof that θ above 1 breaks the bound
+    >>> report.holds, first.shape
+    (False, (3, 2))
     """
 
     holds: bool
@@ -185,6 +191,11 @@ def check_contraction(
         pairs: of each sampled kind (random, constant shift, random signs), over scales from 0.01
             to 1,000. Two kinds of gradient search follow.
         precision: "float64", or "float32" to test an operator as a learner would run it.
+
+    >>> import aaq_jax as aaq
+    >>> report = aaq.check_contraction(aaq.envs.shortcut(), adherence=0.7, pairs=4)
+    >>> report.holds, round(report.max_ratio, 6)
+    (True, 0.9)
     """
     check_problem(problem)
     check_choice("precision", precision, ("float64", "float32"))

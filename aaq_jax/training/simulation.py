@@ -92,6 +92,11 @@ def simulate(
             Default: the best advice at this θ.
         unadvised: the share of decisions for which no advice is shown (`recommended` is None).
         episode_length, restart: as in `sweep`.
+
+    >>> import aaq_jax as aaq
+    >>> log = aaq.simulate(aaq.envs.machine_replacement(), adherence=1.0)
+    >>> bool((log["action"] == log["recommended"]).all())
+    True
     """
     check_problem(problem)
     adherence = check_adherence(adherence, problem.states, problem.actions)

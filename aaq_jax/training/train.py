@@ -85,6 +85,12 @@ class TrainResult(RunSummary, Generic[MemoryT]):
             unless `checkpoints` was given.
 
     For an inventory of several items, `recommendation`, `q` and `memory` have an item axis first.
+
+    >>> import jax
+    >>> import aaq_jax as aaq
+    >>> run = aaq.train(jax.random.key(0), aaq.envs.shortcut(), 0.7, steps=500, checkpoints=[50])
+    >>> run.curves.steps.tolist(), run.curves.q.shape
+    ([50, 500], (2, 3, 2))
     """
 
     memory: MemoryT
@@ -119,6 +125,7 @@ def train(
         checkpoints: at most how many times, evenly spaced in log(steps), or at which steps, to
             record `curves`. The last step is always among them.
 
+    >>> import jax
     >>> import aaq_jax as aaq
     >>> machine = aaq.envs.machine_replacement()
     >>> run = aaq.train(jax.random.key(0), machine, 0.7, steps=20_000)

@@ -155,6 +155,13 @@ def pooled(
             a state whose best advice is clear, about an eighth of that is left.
         learn_baseline: learn b(u|x) from the human's actions, and never read the problem's.
         capacity: the latest decisions to plan on, rounded up to a multiple of 2,048; 16 bytes each.
+
+    >>> import jax
+    >>> import aaq_jax as aaq
+    >>> learner = aaq.learners.pooled(capacity=2048)
+    >>> run = aaq.train(jax.random.key(0), aaq.envs.shortcut(), 0.7, learner, steps=500)
+    >>> run.recommendation[:2].tolist()  # silent where the habit is best; on the ledge, turn
+    [-1, 1]
     """
     constants = check_capacity(capacity, most=2**24), check_flag("learn_baseline", learn_baseline)
     epsilon = check_rate("epsilon", epsilon)
