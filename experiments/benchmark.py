@@ -11,7 +11,7 @@ import numpy as np
 import aaq_jax as aaq
 from aaq_jax.support.precision import float64
 from experiments import rivals
-from experiments.common import options, seconds, table
+from experiments.common import has_rival, options, seconds, some, table
 from experiments.earlier_release import CHECKOUT, RELEASE, command, prepare
 from experiments.numba_loop import numba_loop
 
@@ -38,7 +38,7 @@ def careful_scans(problem, runs, steps):
     return {name: rivals.careful_scan(problem, ADHERENCE, runs, steps, name) for name in searches}
 
 
-def learning(title, problem, runs, steps, repeats, scan_steps=0, toolbox_steps=0):
+def learning(title, repeats, problem, runs, steps, scan_steps=0, toolbox_steps=0):
     """Our time is the whole call of `sweep`: tables, references and one scoring included."""
     settings = {"learners": "aware", "seeds": runs, "checkpoints": 1, "progress": False}
     work = {"aaq": lambda: aaq.sweep(problem, ADHERENCE, steps=steps, **settings)}
@@ -47,7 +47,7 @@ def learning(title, problem, runs, steps, repeats, scan_steps=0, toolbox_steps=0
     scans = careful_scans(problem, runs, scan_steps) if scan_steps else {}
     work |= scans
     taken |= dict.fromkeys(scans, runs * scan_steps)
-    if toolbox_steps:
+    if toolbox_steps and has_rival("mdptoolbox"):
         work["pymdptoolbox"] = rivals.toolbox_learning(problem, toolbox_steps)
         taken["pymdptoolbox"] = toolbox_steps
     median, compiling = race(work, repeats)
@@ -131,19 +131,21 @@ def against_the_release(quick, repeats):
         if not prepare(release):
             print(f"Left out: the rows against {RELEASE}, which need a clone with git's history")
             return []
-        rows, steps = [], 100 if quick else 100_000
+        rows, steps = [], 100_000
         machine = "machine-replacement"
         cases = ("fitted", machine, 64), ("aware", machine, 1024), ("aware", "inventory", 256)
-        for case in cases[: 1 if quick else None]:
-            rows += released_learning(release, *case, steps, repeats)
         commands = "check machine-replacement", "sweep machine-replacement", "profile icu-sepsis"
-        for words in commands[: 1 if quick else None]:
+        if quick:
+            cases, steps, commands = [("aware", machine, 2)], 100, ["solve shortcut"]
+        for case in cases:
+            rows += released_learning(release, *case, steps, repeats)
+        for words in commands:
             rows += whole_command(release, words, repeats)
     return rows
 
 
-def many_levels(repeats):
-    problem, levels = aaq.envs.inventory(), np.linspace(0, 1, 101)
+def many_levels(problem, repeats):
+    levels = np.linspace(0, 1, 101)
 
     def ours():
         with float64():
@@ -153,7 +155,9 @@ def many_levels(repeats):
     median, compiling = race(work, repeats)
     print(f"101 levels: the values differ by at most {np.abs(ours() - work['rival']()).max():.1e}")
     compiled = "{:.1f} s / {:.1f} s".format(*compiling.values())
-    return [timed_row("inventory, exact, 101 levels", "QuantEcon", *median.values(), compiled)]
+    return [
+        timed_row(f"{problem.name}, exact, 101 levels", "QuantEcon", *median.values(), compiled)
+    ]
 
 
 def large_problem(states, repeats, tolerance=1e-6):
@@ -167,21 +171,18 @@ def large_problem(states, repeats, tolerance=1e-6):
     work["aaq"] = lambda: aaq.solve(problem, ADHERENCE, tolerance=reached).value
     median, compiling = race(work, repeats)
     k = min((3, 6, 20), key=median.get)
-    solvers = [rivals.mdpsolver_sparse(problem, ADHERENCE, tolerance, a) for a in ("mpi", "vi")]
-    trials = [[solve() for _ in range(min(repeats, 3))] for solve in solvers]
-    fastest = min(np.median([time for time, _ in trial]) for trial in trials)
-    values = work["aaq"](), work[k](), trials[0][0][1]
-    errors = [np.abs(value - exact).max() for value in values]
-    print(
-        "Garnet: the errors are {:.0e} (aaq), {:.0e} (QuantEcon), {:.0e} (mdpsolver)".format(
-            *errors
-        )
-    )
     title, ours, compiled = f"Garnet, {states:,} states", median["aaq"], f"{compiling['aaq']:.1f} s"
-    return [
-        timed_row(title, f"QuantEcon, k = {k}", ours, median[k], f"{compiled} / -"),
-        timed_row(title, "mdpsolver", ours, fastest, f"{compiled} / -"),
-    ]
+    values = {"aaq": work["aaq"](), "QuantEcon": work[k]()}
+    rows = [timed_row(title, f"QuantEcon, k = {k}", ours, median[k], f"{compiled} / -")]
+    if has_rival("mdpsolver"):
+        solvers = [rivals.mdpsolver_sparse(problem, ADHERENCE, tolerance, a) for a in ("mpi", "vi")]
+        trials = [[solve() for _ in range(min(repeats, 3))] for solve in solvers]
+        fastest = min(np.median([time for time, _ in trial]) for trial in trials)
+        values["mdpsolver"] = trials[0][0][1]
+        rows.append(timed_row(title, "mdpsolver", ours, fastest, f"{compiled} / -"))
+    errors = (f"{np.abs(value - exact).max():.0e} ({name})" for name, value in values.items())
+    print(f"Garnet: the errors are {', '.join(errors)}")
+    return rows
 
 
 def main():
@@ -190,19 +191,26 @@ def main():
     machine, shop = aaq.envs.machine_replacement(), aaq.envs.inventory()
     steps = 200_000 // scale
     mixed = machine.replace(baseline=0.8 * machine.baseline + 0.1)
-    title = "machine replacement, 1,024 runs"
-    rows = learning(title, machine, 1024, steps, repeats, steps // 10, toolbox_steps=50_000)
-    rows += learning("the same with a mixed baseline", mixed, 1024, steps, repeats)
-    rows += learning("inventory, 256 runs", shop, 256, steps, repeats, steps // 10)
-    rows += learning("ICU-Sepsis, 64 runs", aaq.envs.icu_sepsis(), 64, 10 * steps, repeats)
-    rows += learning("machine replacement, one run", machine, 1, 10**7 // scale, repeats)
-    rows += learning("inventory, one run", shop, 1, 10**7 // scale, repeats)
+    # title: (problem, runs, steps, and any steps for the scan and for pymdptoolbox)
+    sweeps = {
+        "machine replacement, 1,024 runs": (machine, 1024, steps, steps // 10, 50_000),
+        "the same with a mixed baseline": (mixed, 1024, steps),
+        "inventory, 256 runs": (shop, 256, steps, steps // 10),
+        "ICU-Sepsis, 64 runs": (aaq.envs.icu_sepsis(), 64, 10 * steps),
+        "machine replacement, one run": (machine, 1, 10**7),
+        "inventory, one run": (shop, 1, 10**7),
+    }
+    rows = []
+    for title, case in some(sweeps.items(), quick):
+        rows += learning(title, repeats, *case)
     rows += against_the_release(quick, repeats)
-    for name, problem, runs in ("machine replacement", machine, 1024), ("inventory", shop, 256):
-        for size in runs, 16, 2:
+    problems = ("machine replacement", machine, 1024), ("inventory", shop, 256)
+    for name, problem, runs in some(problems, quick):
+        for size in some([runs, 16, 2], quick):
             title = f"`train`, {name}, {size:,} runs"
             rows += pure_training(title, problem, size, steps // 10, repeats)
-    rows += many_levels(repeats) + large_problem(10**5 // min(scale, 50), repeats)
+    rows += many_levels(machine if quick else shop, repeats)
+    rows += large_problem(10**5 // min(scale, 50), repeats)
     print()
     table(["work", "rival", "aaq", "rival", "aaq's speed", "first call: aaq / rival"], rows)
 

@@ -1,10 +1,13 @@
 """What the experiments share: a results folder, timing, and Markdown tables."""
 
 import argparse
+import functools
+import importlib.util
 import itertools
 import multiprocessing
 import os
 import platform
+import sys
 import time
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
@@ -29,6 +32,14 @@ def options(description):
 def some(cases, quick):
     """All of the cases; or for a quick run the first, since each compiles programs of its own."""
     return list(cases)[: 1 if quick else None]
+
+
+@functools.cache
+def has_rival(module):
+    """Whether it is installed. If it is not, this says so once."""
+    if not (found := importlib.util.find_spec(module) is not None):
+        print(f"Left out: {module}, which comes with the extra `benchmarks`", file=sys.stderr)
+    return found
 
 
 def two_workers():

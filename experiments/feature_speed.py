@@ -48,8 +48,9 @@ def measure(name, rows):
 
 
 def main():
-    sizes = [600] if options(__doc__).quick else [20_000, 200_000, 10**6]
-    cases = [(name, rows) for rows in sizes for name in ("steps", "clinic")]
+    cases = [(name, rows) for rows in (20_000, 200_000, 10**6) for name in ("steps", "clinic")]
+    if options(__doc__).quick:
+        cases = [("clinic", 300)]
     table(["world", "rows", "seconds", "peak GB"], [measure(*case) for case in cases])
 
 

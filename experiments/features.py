@@ -5,14 +5,12 @@ the extra `benchmarks`.
 """
 
 import functools
-import importlib.util
 import warnings
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 import aaq_jax as aaq
-from experiments.common import estimate, options, table, two_workers
+from experiments.common import estimate, has_rival, options, table, two_workers
 from experiments.feature_rivals import fitted_q_iteration, policy_forest
 from experiments.patients import FEATURES, WORLDS
 
@@ -52,21 +50,20 @@ def rival_in(world):
 
 def rival(name, rows, leaf_rows, seed):
     world = world_named(name)
-    with threadpool_limits(1):
-        return gain(world, world.value(rival_in(world)(world, world.log(seed, rows), leaf_rows)))
+    return gain(world, world.value(rival_in(world)(world, world.log(seed, rows), leaf_rows)))
 
 
-def row(pool, name, rows, logs, rival_logs):
+def row(pool, name, rows, logs, rival_logs, leaf_sizes=None):
     gains, *shares = np.array(list(pool.map(functools.partial(ours, name, rows), range(logs)))).T
     cells = [name, f"{rows:,}", estimate(gains, 2), *(f"{share.mean():.0%}" for share in shares)]
     learn = rival_in(WORLDS[name]())
-    if not rival_logs or (learn is policy_forest and not importlib.util.find_spec("econml")):
+    if not rival_logs or (learn is policy_forest and not has_rival("econml")):
         return [*cells, "", ""]
     by_leaf = {
         size: np.array(
             list(pool.map(functools.partial(rival, name, rows, size), range(rival_logs)))
         )
-        for size in LEAF_ROWS[learn]
+        for size in leaf_sizes or LEAF_ROWS[learn]
     }
     best = max(by_leaf, key=lambda size: by_leaf[size].mean())
     lead = estimate(gains[:rival_logs] - by_leaf[best], 2)
@@ -75,7 +72,7 @@ def row(pool, name, rows, logs, rival_logs):
 
 def main():
     if options(__doc__).quick:
-        cases = [(name, 600, 2, 2) for name in WORLDS]
+        cases = [("clinic", 300, 2, 2, [20])]
     else:
         cases = [(name, 20_000, LOGS, RIVAL_LOGS) for name in WORLDS]
         cases += [(name, 5000, LOGS // 2, 0) for name in WORLDS]

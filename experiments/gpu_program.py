@@ -2,7 +2,8 @@
 
 It needs no GPU, and runs nothing on one. It needs Linux, JAX 0.12 and CUDA's compiler:
 `pip install "jax>=0.12" jax-cuda12-plugin nvidia-cuda-nvcc-cu12`. It fails if a table is copied
-in the loop over steps, or if that loop makes the host wait.
+in the loop over steps, or if that loop makes the host wait. With `--quick` and no compiler, it
+stops once JAX has lowered the programs for CUDA.
 """
 
 import math
@@ -20,7 +21,7 @@ from aaq_jax.learning.registry import LEARNERS, sized_for
 from aaq_jax.sweeps import programs
 from aaq_jax.sweeps.layouts import Layout
 from aaq_jax.training.worlds import DEFAULT_EPISODE_LENGTH, make_world
-from experiments.common import options, table
+from experiments.common import options, some, table
 
 RUNS, STEPS = 704, 100_000
 """Those of one learner in a default sweep: 11 levels of 64 seeds."""
@@ -104,14 +105,14 @@ def sweep_program(device, problem, learner):
     runs = jax.eval_shape(programs.begin, world, learner, keys)
     arguments = world, learner, runs, keys, np.zeros(RUNS, np.float32), *np.int32([RUNS, 0, STEPS])
     layout = Layout.ACCELERATOR
-    return programs.advance(layout).lower(*on(device, arguments), layout=layout)
+    return programs.advance(layout).trace(*on(device, arguments), layout=layout)
 
 
 def train_program(device, problem, learner):
     def train(key):
         return aaq.train(key, problem, 0.7, learner=learner, steps=STEPS).q
 
-    return jax.jit(jax.vmap(train)).lower(on(device, np.zeros((RUNS, 2), np.uint32)))
+    return jax.jit(jax.vmap(train)).trace(on(device, np.zeros((RUNS, 2), np.uint32)))
 
 
 def costs(text, smallest_table):
@@ -156,10 +157,23 @@ def costs(text, smallest_table):
     )
 
 
+def lower_only():
+    """All that needs no compiler: the programs are traced, and hold the loop that `costs` reads."""
+    rows = []
+    for trace in sweep_program, train_program:
+        traced = trace(jax.devices()[0], aaq.envs.machine_replacement(), aaq.learners.aware())
+        text = traced.lower(lowering_platforms=("cuda",)).as_text(debug_info=True)
+        assert "whole_block" in text
+        rows.append([trace.__name__, text.count(" = stablehlo.")])
+    table(["lowered for CUDA, and not compiled", "operations"], rows)
+
+
 def main():
     try:
         device = a100()
     except RuntimeError as error:
+        if "--quick" in sys.argv:
+            return lower_only()
         sys.exit(f"JAX cannot compile for CUDA here ({error}).\n\n{__doc__}")
     quick = options(__doc__).quick
     problems = {"machine replacement": aaq.envs.machine_replacement()}
@@ -174,11 +188,11 @@ def main():
     cases = {f"`{name}`": (sweep_program, learner) for name, learner in learners.items()}
     cases["`aware`, by `jit(vmap(train))`"] = train_program, learners["aware"]
     rows, faults = [], 0
-    for title, (lower, learner) in list(cases.items())[: 1 if quick else None]:
-        found = [
-            costs(lower(device, problem, learner).compile().as_text(), RUNS * problem.baseline.size)
-            for problem in problems.values()
-        ]
+    for title, (trace, learner) in some(cases.items(), quick):
+        found = []
+        for problem in problems.values():
+            text = trace(device, problem, learner).lower().compile().as_text()
+            found.append(costs(text, RUNS * problem.baseline.size))
         launches, copies, waits, blocks, scatter_adds = zip(*found, strict=True)
         faults += sum(copies) + sum(waits)
         block = 1 if any(waits) else min(blocks)

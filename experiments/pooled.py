@@ -60,7 +60,8 @@ def main():
     quick = options(__doc__).quick
 
     def sweep(problem, marks, seeds, names=None, adherence=ADHERENCE, **settings):
-        marks, seeds = ([32 * (k + 1) for k in range(len(marks))], 2) if quick else (marks, seeds)
+        if quick:  # one small problem stands in for all, since each compiles programs of its own
+            problem, marks, seeds = machine_replacement(), [32, 64], 2
         # A replay that holds every decision gives the runs of the default one, in less memory.
         chosen = learners(capacity=marks[-1])
         chosen = {name: chosen[name] for name in names or chosen}

@@ -2,8 +2,6 @@
 
 import jax
 import jax.numpy as jnp
-import mdpsolver
-import mdptoolbox.mdp
 import numpy as np
 import scipy.sparse
 from quantecon.markov import DiscreteDP
@@ -63,6 +61,8 @@ def _dense(problem):
 
 
 def toolbox_learning(problem, steps):
+    import mdptoolbox.mdp
+
     moves, rewards = _dense(problem)
     moves = moves.swapaxes(0, 1)
     return lambda: mdptoolbox.mdp.QLearning(moves, rewards, problem.discount, steps).run()
@@ -103,6 +103,8 @@ def quantecon_sparse(problem, adherence, tolerance, k):
 
 def mdpsolver_sparse(problem, adherence, tolerance, algorithm):
     """Returns a function that gives (its own solve time, values). Loading is not timed."""
+    import mdpsolver
+
     rewards, moves = mixed_model(problem, adherence)
     actions = problem.baseline.shape[1]
 

@@ -145,8 +145,7 @@ def main():
     cases["read and fit a log of 1,000,000 rows"] = reading, "log", 10**6
     cases["10,000 live decisions, 101 states × 101 actions"] = advising, 10**4
     if quick:
-        cases = {"a small table": (reading, "table", 1000)}
-        cases["a small informed Garnet"] = learning_on_garnet, 20, True, 2, 100, "blackbox"
+        cases = {"a small informed Garnet": (learning_on_garnet, 20, True, 2, 100, "blackbox")}
     rows = []
     for title, case in cases.items():
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
@@ -159,8 +158,10 @@ def main():
         "inventory --set items=100 price=3:6 max_demand=40:100 "
         "--adherence 0.7 --seeds 4 --learners aware",
     ]
+    if quick:
+        commands = ["machine-replacement --learners aware --adherence 0.7 --seeds 2 --steps 100"]
     header = ["command", "in all, s", "compiling", "learning", "scoring", "drawing"]
-    table(header, [default_sweep(*command.split()) for command in commands if not quick])
+    table(header, [default_sweep(*command.split()) for command in commands])
 
 
 if __name__ == "__main__":

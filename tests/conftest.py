@@ -17,7 +17,8 @@ os.environ["OPENBLAS_NUM_THREADS"] = "1"  # for workers and subprocesses, which 
 os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"  # small problems compile longer than they run
 jax.config.update("jax_disable_most_optimizations", True)
 if jax.__version_info__[:2] == (0, 10):  # its older code generator compiles in two thirds the time
-    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+    flags = "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
+    os.environ.setdefault("XLA_FLAGS", flags)
 if "JAX_COMPILATION_CACHE_DIR" not in os.environ:  # workers and subprocesses share a fresh one
     os.environ["JAX_COMPILATION_CACHE_DIR"] = tempfile.mkdtemp()
     atexit.register(shutil.rmtree, os.environ["JAX_COMPILATION_CACHE_DIR"], ignore_errors=True)
@@ -30,7 +31,7 @@ settings.load_profile("seeded")
 
 @pytest.fixture
 def optimised():
-    """Compiles as for users. Without that, one search for a witness gives a ratio of NaN."""
+    """Compiles as for users: long runs are then quicker, and one witness is not lost to a NaN."""
     jax.config.update("jax_disable_most_optimizations", False)
     yield
     jax.config.update("jax_disable_most_optimizations", True)

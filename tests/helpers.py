@@ -8,12 +8,22 @@ from types import SimpleNamespace
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import aaq_jax as aaq
 
 ROOT = Path(__file__).parent.parent
 ENVIRONMENT = {**os.environ, "PYTHONPATH": str(ROOT), "MPLBACKEND": "Agg"}
 CURVES = "value", "estimated_value", "adherence_estimate", "average_reward", "recommendation"
+
+
+def public_file(name):
+    """Other people's files stay out of the project. AAQ_PUBLIC_FILES names a folder with them."""
+    if not (folder := os.environ.get("AAQ_PUBLIC_FILES")):
+        pytest.skip("AAQ_PUBLIC_FILES names no folder of public files")
+    path = next(Path(folder).rglob(name), None)
+    assert path, f"AAQ_PUBLIC_FILES has no {name}"
+    return path
 
 
 def blocks(page, language):

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.stats
-from helpers import ROOT, advice_value, random_informed_problem
+from helpers import advice_value, random_informed_problem
 
 import aaq_jax as aaq
 from aaq_jax.humans.contrast import Counts
@@ -93,10 +93,9 @@ def test_advice_that_does_harm_is_not_given():
     assert aaq.fit(harmful(), assume="coin").rows()[0]["recommendation"] == "treat"
 
 
-def test_the_shared_harmful_trial(cli):
-    if not (path := ROOT.parent / "shared" / "cases" / "log_harmful_trial.csv").exists():
-        pytest.skip("the shared files are absent")
-    data = cli("fit", path, "--json")
+def test_the_command_gives_no_advice_that_does_harm(cli):
+    harmful().to_csv("trial.csv", index=False)
+    data = cli("fit", "trial.csv", "--json")
     assert (data["states"][0]["recommendation"], data["improvement"]) == (None, 0)
 
 

@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from helpers import public_file
 from scipy.special import expit
 
 import aaq_jax as aaq
@@ -325,3 +326,17 @@ def test_the_figure_shows_the_feature_that_fences_off_a_rare_group():
     speaks = (plain[:, 2] < 0.02) & (plain[:, 0] < 0.5) & (plain[:, 1] < 0.5)
     shown = rule_map(encoding, encoding.encode(plain), speaks - 1, np.ones(len(plain), bool))
     assert shown.features[0].name == "c"
+
+
+@pytest.mark.filterwarnings("ignore::aaq_jax.InputWarning")
+def test_the_public_survey_gives_about_what_a_doubly_robust_forest_does():
+    """A cross-fitted estimate with random forests is 7,821 ± 2,227; the raw gap is 19,559."""
+    found = aaq.fit(
+        public_file("401k.csv"),
+        columns={"recommended": "e401", "action": "p401", "reward": "net_tfa"},
+        features=["age", "inc", "educ", "fsize", "marr", "twoearn", "db", "pira", "hown"],
+        no_advice=0,
+        evaluate="always:1",
+    )
+    assert found.improvement == pytest.approx(7821, abs=1000)
+    assert found.improvement_high - found.improvement == pytest.approx(2227, rel=0.2)

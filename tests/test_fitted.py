@@ -16,7 +16,7 @@ def shop():
     return aaq.envs.inventory(capacity=30)
 
 
-def test_it_needs_far_fewer_decisions_than_the_table():
+def test_it_needs_far_fewer_decisions_than_the_table(optimised):
     result = sweep(aaq.envs.inventory(), learners=["fitted", "aware"], seeds=8, steps=10_000)
     smooth, table = result.gain.mean(axis=(1, 2, 3))
     assert smooth >= 0.92 > 0.7 > table
@@ -67,7 +67,7 @@ def waves():
     ],
     ids=["network", "own function", "own features", "linear by optax"],
 )
-def test_any_function_and_any_optimiser(shop, learner):
+def test_any_function_and_any_optimiser(shop, learner, optimised):
     assert sweep(shop, learners={"x": learner}, seeds=2, steps=8192).gain.mean() > 0.6
 
 

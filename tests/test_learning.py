@@ -70,7 +70,7 @@ def test_the_swept_q_is_the_papers_update_on_the_same_trajectory(name, actions, 
         assert result.adherence_estimate[0, 0, 0, 0] == pytest.approx(level, abs=1e-5)
 
 
-def test_each_learner_reaches_its_limit_on_machine_replacement(machine):
+def test_each_learner_reaches_its_limit_on_machine_replacement(machine, optimised):
     result = sweep(machine, [0, 0.7], learners=["aware", "blind", "blackbox"])
     aware, blind, blackbox = result.rows()[3:]
     assert min(aware["gain"], blackbox["gain"]) >= 0.99
@@ -80,7 +80,7 @@ def test_each_learner_reaches_its_limit_on_machine_replacement(machine):
     assert result.average_reward[0, 0].mean() == pytest.approx(result.baseline_reward, abs=0.01)
 
 
-def test_aware_learns_the_inventory():
+def test_aware_learns_the_inventory(optimised):
     assert sweep(aaq.envs.inventory(), seeds=32, steps=10**6).gain.mean() >= 0.8
 
 
@@ -103,7 +103,7 @@ def test_advice_to_take_a_missing_action_is_not_followed():
     assert sweep(problem, 1, learners={"x": stubborn}, seeds=1, steps=50).average_reward == -1
 
 
-def test_counters_stay_right_past_two_to_the_24():
+def test_counters_stay_right_past_two_to_the_24(optimised):
     problem = from_rows([(0, 0, 0, 1, 0.1), (0, 1, 0, 1, 1.1)], discount=0.5)
     steps, counted = 2**25, aaq.learners.aware(epsilon=0.1, step_size=lambda n: (n < 2**24 + 9) / 2)
     result = sweep(problem, 0.9, learners={"x": counted}, seeds=1, steps=steps)

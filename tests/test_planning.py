@@ -3,15 +3,13 @@
 import jax
 import numpy as np
 import pytest
-from helpers import ROOT, dense, from_rows, policy_value, random_problem, sweep
+from helpers import dense, from_rows, policy_value, public_file, random_problem, sweep
 from quantecon.markov import DiscreteDP
 
 import aaq_jax as aaq
 from aaq_jax.support.precision import float64
 
 METHODS = "policy_iteration", "value_iteration"
-PUBLIC = ROOT.parent / "shared" / "mdps"
-needs_public_files = pytest.mark.skipif(not PUBLIC.exists(), reason="the public tables are absent")
 
 
 @pytest.mark.parametrize(
@@ -50,7 +48,6 @@ def test_reference_values(name, parameters, expected, within):
     )
 
 
-@needs_public_files
 @pytest.mark.parametrize(
     ("name", "discount", "expected"),
     [
@@ -61,15 +58,14 @@ def test_reference_values(name, parameters, expected, within):
     ],
 )
 def test_public_tables(name, discount, expected):
-    problem = aaq.read_problem(PUBLIC / f"{name}.csv", baseline="first", discount=discount)
+    problem = aaq.read_problem(public_file(f"{name}.csv"), baseline="first", discount=discount)
     values = [aaq.solve(problem, level).start_value for level in (0, 0.7, 1)]
     assert values == pytest.approx(expected, abs=1e-6)
 
 
-@needs_public_files
 def test_a_public_table_of_many_models_is_refused():
     with pytest.raises(aaq.InputError, match=r"sum to 100.*idoutcome"):
-        aaq.read_problem(PUBLIC / "mdpsjl_riverswim_outcomes.csv", baseline="first")
+        aaq.read_problem(public_file("mdpsjl_riverswim_outcomes.csv"), baseline="first")
 
 
 @pytest.mark.parametrize("method", METHODS)
