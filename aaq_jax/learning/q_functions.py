@@ -36,8 +36,8 @@ Layers: TypeAlias = list[tuple[jax.Array, jax.Array]]
 class QFunction(NamedTuple, Generic[Parameters]):
     """Two pure functions. Q is learned around its mean, in units of the largest reward.
 
-    init(task, key) -> parameters
-    apply(task, parameters, state, action) -> Q(state, action), one number
+        init(task, key) -> parameters
+        apply(task, parameters, state, action) -> Q(state, action), one number
 
     >>> import jax
     >>> import aaq_jax as aaq

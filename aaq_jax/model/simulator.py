@@ -33,8 +33,8 @@ _STEP_RETURNS = "the simulator's step must return (next_state, reward, terminal)
 class Environment(NamedTuple, Generic[Position]):
     """Two pure functions.
 
-    reset(key) -> state
-    step(key, state, action) -> (next_state, reward, terminal)
+        reset(key) -> state
+        step(key, state, action) -> (next_state, reward, terminal)
 
     >>> import jax
     >>> import aaq_jax as aaq

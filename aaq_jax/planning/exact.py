@@ -205,7 +205,8 @@ def evaluate(
     """The exact value of any advice at any θ, less its cost; [state]. Precision is as in `solve`.
 
     Args:
-        recommendation: one of
+        recommendation: in one of these forms.
+
             - an action index for each state, where `NO_ADVICE` leaves a state to the baseline;
             - an action's label for each state, where None is no advice;
             - {state: action} or {state: {action: probability}}, in labels. A state that is left
