@@ -35,7 +35,9 @@ def people(result: Fit, *, ax: Axes | None = None) -> Axes:
     ax.axvspan(*pooled, color="0.85", label="95% interval of the θ of all")
     ax.plot(level, ranks + 1, "o", color=BLUE, markersize=4 if is_few else 2, label="a person's θ")
     shade = 0.8 if is_few else 0.3
-    ax.hlines(ranks + 1, low, high, color=BLUE, alpha=shade, linewidth=1, label="its 95% interval")
+    ax.hlines(
+        ranks + 1, low, high, color=BLUE, alpha=shade, linewidth=1, label="a person's 95% interval"
+    )
     if is_few:
         ax.set_yticks(ranks + 1, [short_label(each.person) for each in ordered], fontsize="x-small")
     ax.set_xlim(-0.02, 1.02)
