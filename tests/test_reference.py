@@ -19,7 +19,7 @@ CALLABLE = {name: thing for name, thing in PUBLIC.items() if callable(thing)}
 
 def test_the_reference_lists_every_public_name():
     text = "".join(page.read_text("utf-8") for page in ROOT.glob("docs/reference/*.rst"))
-    listed = re.findall(r"^\.\. (?:auto\w+|data):: (\S+)", text, re.M)
+    listed = re.findall(r"^\.\. (?:auto\w+|data):: ([\w.]+)", text, re.M)
     assert sorted(listed) == sorted(PUBLIC)
 
 
