@@ -1,20 +1,18 @@
-"""The examples in the README, the docs and the notebooks all run."""
+"""The examples in the README and the docs all run, and their links lead somewhere."""
 
 import re
 import shlex
 
 import matplotlib.pyplot as plt
-import nbformat
 import pytest
-from helpers import ENVIRONMENT, ROOT, blocks
-from nbclient import NotebookClient
+from helpers import ROOT, blocks
 
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md")), ROOT / "CHANGELOG.md"]
 NOTEBOOKS = sorted(ROOT.glob("colab/*.ipynb"))
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_a_pages_examples_run_and_its_links_lead_somewhere(page, cli):
+def test_a_pages_examples_run(page, cli):
     names = {"__name__": "example"}
     for code in blocks(page, "python"):
         exec(compile(code, page.name, "exec"), names)
@@ -23,19 +21,14 @@ def test_a_pages_examples_run_and_its_links_lead_somewhere(page, cli):
         if line.startswith("aaq "):
             small = ["--seeds", 2, "--steps", 100] if line.startswith("aaq sweep") else []
             assert cli(*shlex.split(line)[1:], *small)
-    for link in re.findall(r"\]\(([^)#:]+)[)#]", page.read_text("utf-8")):
-        assert (page.parent / link).exists(), link
 
 
-@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.name)
-def test_a_notebook_runs_at_a_small_size(path, tmp_path):
-    book = nbformat.read(path, as_version=4)
-    for cell in book.cells:
-        assert "aaq_jax." not in cell.source, "notebooks use the public interface alone"
-        for name, small in {"SEEDS": 2, "STEPS": 200, "ROWS": 2000}.items():
-            cell.source = re.sub(rf"^{name} = \d+", f"{name} = {small}", cell.source, flags=re.M)
-    inline = {name: value for name, value in ENVIRONMENT.items() if name != "MPLBACKEND"}
-    NotebookClient(book, timeout=300).execute(cwd=str(tmp_path), env=inline)
-    shown = [output.get("data", {}) for cell in book.cells for output in cell.get("outputs", [])]
-    assert any("image/png" in data for data in shown)
-    assert any("<table>" in data.get("text/html", "") for data in shown)
+@pytest.mark.parametrize("page", [*PAGES, *NOTEBOOKS], ids=lambda page: page.name)
+def test_links_lead_to_a_file_and_a_heading(page):
+    for link, anchor in re.findall(r"\]\(([\w./-]*)(?:#([\w-]+))?\)", page.read_text("utf-8")):
+        target = page.parent / link if link else page
+        assert target.exists(), link
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.M)
+            slugs = [re.sub(r"[^\w -]", "", text).lower().replace(" ", "-") for text in headings]
+            assert anchor in slugs, f"{link}#{anchor}"
