@@ -11,6 +11,7 @@ import subprocess
 import sys
 
 import numpy as np
+import pandas as pd
 import pytest
 from helpers import ENVIRONMENT, ROOT, assert_same_runs, sweep
 from stored_sweeps import SIZE, stored_sweeps
@@ -226,6 +227,23 @@ def test_stored_rules_of_version_1_open(tmp_path):
         stored = list(csv.DictReader(table))
     advice = aaq.Rule.load(tmp_path).advise(tmp_path / "advice.csv")
     assert advice == [row["recommendation"] or None for row in stored]
+
+
+def test_people_and_advised_rows_are_written_as_in_version_1(cli):
+    log = aaq.simulate(aaq.envs.shortcut(), 0.7, steps=2000, unadvised=0.3)
+    pd.DataFrame({**log, "person": np.arange(2000) % 4}).to_csv("log.csv", index=False)
+    cli("fit", "log.csv", "--out", ".")
+    assert list(pd.read_csv("people.csv")) == list(pd.read_csv(SAMPLES / "people-1.csv"))
+
+    stored = pd.read_csv(SAMPLES / "advised-rows-1.csv")
+    stored[["age", "risk"]].assign(ward="east", lab=0).to_csv("rows.csv", index=False)
+    cli("advise", SAMPLES / "rule-1-features.npz", "rows.csv", "--out", "advised.csv")
+    assert pd.read_csv("advised.csv").drop(columns=["ward", "lab"]).equals(stored)
+
+
+def test_the_version_is_cited_and_has_its_changes():
+    assert f"\nversion: {aaq.__version__}\n" in (ROOT / "CITATION.cff").read_text("utf-8")
+    assert f"\n## {aaq.__version__}\n" in (ROOT / "CHANGELOG.md").read_text("utf-8")
 
 
 def test_a_newer_or_foreign_file_is_refused_clearly(tmp_path):
