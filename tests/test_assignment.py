@@ -159,6 +159,41 @@ def test_propensities_that_left_some_cases_no_chance_are_found_out(chances, feat
     assert (found.advised_share, "near 0 or 1" in found.caveat) == (0, True)
 
 
+def drug_log(rows, allergic_share, seed=0):
+    """The drug is never advised for the allergic, whom it harms. The propensities are true."""
+    random = np.random.default_rng(seed)
+    allergic = np.arange(rows) < allergic_share * rows
+    chances = np.where(allergic[:, None], [0, 0.7, 0.3], [0.4, 0.3, 0.3])
+    drawn = (random.random((rows, 1)) > chances.cumsum(axis=1)).sum(axis=1)
+    advice = np.array(["drug", "wait", ""])[drawn]
+    takes = (advice == "drug") & (random.random(rows) < 0.6)
+    return {
+        "allergic": np.where(allergic, "yes", "no"),
+        "age": random.integers(20, 90, rows),
+        "state": random.integers(2, size=rows),
+        "recommended": advice,
+        "action": np.where(takes, "drug", "wait"),
+        "reward": takes * (1 - 20 * allergic) + random.normal(size=rows),
+        "propensity": chances[np.arange(rows), drawn],
+    }
+
+
+@pytest.mark.parametrize("features", [None, ["age"]])
+def test_an_advice_that_was_ruled_out_by_what_the_log_lacks_is_found_out(features):
+    found = aaq.fit(drug_log(8000, 0.1), features=features)
+    assert (found.advised_share, "ruled out" in found.caveat) == (0, True)
+    assert aaq.fit(drug_log(8000, 0), features=features).advised_share > 0.9
+
+
+@pytest.mark.parametrize("share", [0.1, 0.002])
+def test_a_rule_keeps_an_advice_from_a_group_that_never_got_it(share):
+    log = drug_log(8000, share)
+    found = aaq.fit(log, features=["age", "allergic"])
+    gets_drug = np.array(found.advise(log)) == "drug"
+    assert (found.caveat, gets_drug[log["allergic"] == "yes"].sum()) == ("", 0)
+    assert gets_drug[log["allergic"] == "no"].mean() > 0.9
+
+
 def test_eligibility_that_the_features_decide_is_no_fault():
     random = np.random.default_rng(0)
     cases = dict(zip("xyz", random.normal(size=(3, 3000)), strict=True))

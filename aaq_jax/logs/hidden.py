@@ -6,8 +6,10 @@ from collections.abc import Callable
 import numpy as np
 import scipy.special
 
+from aaq_jax.humans.coin import NO_ADVICE
+from aaq_jax.humans.estimate import NORMAL_95
 from aaq_jax.logs import statements
-from aaq_jax.logs.clusters import arms_of_people, units
+from aaq_jax.logs.clusters import arms_of_people, cluster_margin, units
 from aaq_jax.logs.coin_test import LEVEL, Residuals
 from aaq_jax.logs.log import Log, OutcomeLog
 
@@ -20,6 +22,8 @@ _LEAST_DRIFT = 0.05
 _OPEN_CHANCE, _LIKE_THE_OPEN = 0.1, 2 / 3
 _UNSEEN_ROWS, _MOST_FOREGONE = 3, 0.02
 """Rows are foregone if together they expect so few with other advice; this share may be."""
+
+_LIKE_THE_USUAL, _MOST_BARRED = 0.9, 0.04
 
 
 def hidden_advice_tells(log: Log, residuals: Residuals) -> bool:
@@ -45,19 +49,25 @@ def hidden_advice_tells(log: Log, residuals: Residuals) -> bool:
 
 
 def refutation_by_chances(
-    log: Log, of_none: np.ndarray, of_own: np.ndarray, chance_of: Callable[[np.ndarray], np.ndarray]
+    log: Log,
+    of_advice: Callable[[int], np.ndarray],
+    of_own: np.ndarray,
+    chance_of: Callable[[np.ndarray], np.ndarray],
 ) -> str:
     """How the log shows that more than the state decided on the advice; "" if it does not.
 
     Args:
-        of_none, of_own: given the state, the chance of no advice and of the row's own; [row].
+        of_advice: given the state, the chance of an advice or of `NO_ADVICE`; [row].
+        of_own: the same of each row's own.
         chance_of: finds the same for any other mark on the rows.
     """
     if log.propensity is not None and _has_foregone_rows(log.propensity, of_own, chance_of):
         return statements.ADVICE_HAD_NO_CHANCE
+    if _was_barred_to_some(log, of_advice):
+        return statements.ADVICE_WAS_BARRED
     if log.weight is not None:
         return ""
-    unexpected = of_none - (log.recommended < 0)
+    unexpected = of_advice(NO_ADVICE) - (log.recommended < 0)
     # Advice that went wholly by person is another matter: that is a trial of people.
     person = log.person if arms_of_people(log) is None else None
     if person is not None and _differs_by(person + 1, log, unexpected):
@@ -92,6 +102,32 @@ def _has_foregone_rows(
     return are_many(is_narrow & (looks_open >= _LIKE_THE_OPEN * usual_look))
 
 
+def _was_barred_to_some(log: Log, of_advice: Callable[[int], np.ndarray]) -> bool:
+    """Whether some cases could not get an advice that others like them got, as if it were unsafe.
+
+    The mean of 1[advice] / propensity is the share of the cases that could get it.
+    """
+    if log.propensity is None or log.is_of_showing:
+        return False
+    unit = units(log) if log.person is None or arms_of_people(log) is None else log.person + 1
+    for advice in np.argsort(-np.bincount(log.recommended + 1))[:_MOST_ADVICES] - 1:
+        if (got := log.recommended == advice).sum() < _FEWEST_ROWS:
+            break
+        # Only where it is usual, since estimated chances blur the edge of a rule of eligibility.
+        chance = of_advice(advice)
+        rows = chance >= _LIKE_THE_USUAL * np.median(chance[got])
+        stands_for = (got / log.propensity)[rows]
+        lacking = np.sum(1 - stands_for)
+        # They may be cases with the least chance in the log, none of which happened to get it.
+        unseen = max(lacking, 0) / log.propensity.min()
+        margin = np.hypot(
+            cluster_margin(stands_for - stands_for.mean(), unit[rows]), NORMAL_95 * unseen**0.5
+        )
+        if lacking > max(2 * margin, _MOST_BARRED * rows.sum()):
+            return True
+    return False
+
+
 def _differs_by(group: np.ndarray, log: Log, unexpected: np.ndarray) -> bool:
     """A χ² test that each group's mean is 0, which counts each of its episodes once."""
     _, spell = np.unique(units(log) * (group.max() + 1) + group, return_inverse=True)
@@ -108,7 +144,7 @@ def refutation_within_states(log: Log) -> str:
 
     cell = log.cells()
     of_own = np.bincount(cell)[cell] / np.bincount(log.state)[log.state]
-    return refutation_by_chances(log, chance_of(log.recommended < 0), of_own, chance_of)
+    return refutation_by_chances(log, lambda a: chance_of(log.recommended == a), of_own, chance_of)
 
 
 def within_states(log: Log) -> Residuals:

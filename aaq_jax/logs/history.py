@@ -79,7 +79,7 @@ def read_decisions(
     case_sensitive = differ_only_in_case(setting.states) or differ_only_in_case(setting.actions)
     table = read_export(source, columns, (), encoding, case_sensitive)
     states = read_states(table, ())
-    log, rows, notes, _ = read_log(table, states, setting.actions, no_advice, skip_incomplete)
+    log, rows, notes = read_log(table, states, setting.actions, no_advice, skip_incomplete)
     if not isinstance(log, OutcomeLog):
         raise InputError(
             f"to learn from {table.source}, each row needs a reward, and a next state, an episode "

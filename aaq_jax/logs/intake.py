@@ -66,7 +66,7 @@ def take_states(
         )
     more_states, more_actions = labels_of_baseline(baseline)
     states = read_states(table, more_states)
-    log, rows, notes, _ = read_log(
+    log, rows, notes = read_log(
         table, states, more_actions, request.no_advice, request.skip_incomplete
     )
     notes += [] if is_smooth else continuous_state_note(table, log.states)
@@ -132,7 +132,7 @@ def take_cases(
     categories = {table.titles[feature_key(name)] for name in names if names[name]}
     encoding, values = learn_encoding(own.table, own.names, categories)
     _, more_actions = labels_of_baseline(request.baseline)
-    log, rows, notes, is_of_showing = read_log(
+    log, rows, notes = read_log(
         table, own.states, more_actions, request.no_advice, request.skip_incomplete
     )
     _check_size(table, log)
@@ -147,7 +147,7 @@ def take_cases(
     title = table.titles.get("recommended", "")
     unused = unused_columns_note(table, own.next_keys)
     del table, own
-    cases = CaseLog(log, encoding, values, is_of_showing)
+    cases = CaseLog(log, encoding, values)
     if title not in (each.name for each in encoding.features) and hidden_advice_tells(
         log, cases.residuals(log)
     ):
@@ -205,4 +205,4 @@ def _with_computed_advice(cases: CaseLog, title: str, no_advice: Label | None) -
         Encoding([*cases.encoding.features, feature]),
         np.column_stack([cases.cases.values, column]),
     )
-    return CaseLog(log, encoding, values, cases.is_of_showing)
+    return CaseLog(log, encoding, values)

@@ -19,6 +19,7 @@ class Log:
         person: who decided, as an index into `people`; −1 if that is not known.
         period: in which eighth of the log's steps the row lies.
         propensity: the logged chance of the row's own advice, or of none.
+        is_of_showing: that chance is of showing any advice, and does not tell which.
         weight: from the logged propensities, if they differ within a state and an advice.
         weighting_loss: by what factor those weights raise a variance.
     """
@@ -33,6 +34,7 @@ class Log:
     people: Labels = ()
     period: np.ndarray | None = None
     propensity: np.ndarray | None = None
+    is_of_showing: bool = False
     weight: np.ndarray | None = None
     weighting_loss: float = 1.0
 

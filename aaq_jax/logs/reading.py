@@ -33,13 +33,11 @@ class Reading(NamedTuple):
 
     Attributes:
         rows: where in the table each of its rows is.
-        is_of_showing: the propensities are those of showing any advice.
     """
 
     log: Log
     rows: np.ndarray
     notes: list[str]
-    is_of_showing: bool
 
 
 def read_states(table: Table, also: Labels) -> States:
@@ -92,11 +90,12 @@ def read_log(
         person=person,
         people=people,
         propensity=propensity,
+        is_of_showing=is_of_showing,
         weight=weight,
     )
     if role is None or not has_course(table, states.next_state is not None):
         rows = np.flatnonzero(kept)
-        return Reading(log.take(rows), rows, notes + _lacks_outcomes(table, role), is_of_showing)
+        return Reading(log.take(rows), rows, notes + _lacks_outcomes(table, role))
 
     course = follow_rows(table, states.state, states.next_state, kept)
     rows = course.order[kept[course.order]]
@@ -112,7 +111,7 @@ def read_log(
     ).take(rows)
     if role == "cost":
         notes.append(cost_note(table))
-    return Reading(log, rows, notes + course.notes + cut_off_note(log), is_of_showing)
+    return Reading(log, rows, notes + course.notes + cut_off_note(log))
 
 
 def _lacks_outcomes(table: Table, role: str | None) -> list[str]:

@@ -46,7 +46,18 @@ ADVICE_HAD_NO_CHANCE = (
     "0 or 1 where those of similar cases are not; make what decided it a feature, leave those rows "
     "out, or give --assume advice if they are like the others"
 )
-REFUTATIONS = ADVICE_SAW_MORE, ADVICE_WENT_BY_PERSON, ADVICE_WENT_BY_TIME, ADVICE_HAD_NO_CHANCE
+ADVICE_WAS_BARRED = (
+    "rests on every case having had a chance of each advice that similar cases got, but one is "
+    "rarer than its propensities allow, as if it was ruled out for some; make what ruled it out a "
+    "feature, correct the propensities, or give --assume advice if those cases are like the others"
+)
+REFUTATIONS = (
+    ADVICE_SAW_MORE,
+    ADVICE_WENT_BY_PERSON,
+    ADVICE_WENT_BY_TIME,
+    ADVICE_HAD_NO_CHANCE,
+    ADVICE_WAS_BARRED,
+)
 """The caveats under which no advice is chosen."""
 
 ENDINGS_GO_BY_VISIT = (

@@ -31,6 +31,8 @@ _BOOSTING = {
 }
 _MOST_SHARING = 1.3
 _BY_CHANCE, _RARER = 1e-6, 5
+_LEVEL_BY_CHANCE = 0.01
+"""A whole level of a feature is no find of a search, so less evidence will do."""
 
 
 class Level(NamedTuple):
@@ -113,11 +115,14 @@ def with_gaps(
     """The chances, lowered where a label is far rarer than they say, or than it is next door.
 
     A few cases that never got some advice hardly move a likelihood, so trees hunt for them.
+    So does a look at each category, which finds groups that are too small for the trees.
     """
-    chances = chances.copy()
+    chances, at_level = chances.copy(), (cases.levels == 1).astype(np.float64)
     for option in np.unique(label):
         chance, occurs = chances[:, option], label == option
         sharing = design_effect(occurs - chance, unit)
+        is_surprising = (1 - occurs.mean()) ** at_level.sum(axis=0) < _LEVEL_BY_CHANCE**sharing
+        chance[at_level @ (is_surprising & (occurs @ at_level == 0)) > 0] = 0
         for scale in np.ones(len(label)), chance + 0.02:
             tree = grow_tree(cases.plain, occurs / scale, scale, leaves=48, leaf_rows=20)
             inside = tree.decision_path(cases.plain).tocsc()

@@ -12,12 +12,10 @@ from aaq_jax.logs.log import Log
 
 
 class CaseLog:
-    """A log whose states are positions among `cases`. `is_of_showing` is as in a `Reading`."""
+    """A log whose states are positions among `cases`."""
 
-    def __init__(
-        self, log: Log, encoding: Encoding, values: np.ndarray, is_of_showing: bool
-    ) -> None:
-        self.log, self.encoding, self.is_of_showing = log, encoding, is_of_showing
+    def __init__(self, log: Log, encoding: Encoding, values: np.ndarray) -> None:
+        self.log, self.encoding = log, encoding
         self.cases = encoding.encode(values)
         self.shapes = Shapes.of(encoding, self.cases)
 

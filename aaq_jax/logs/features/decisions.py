@@ -76,7 +76,7 @@ def estimate_chances(
     if log.weight is not None:
         own = np.maximum(advised[np.arange(len(log)), option], least[option] / 2)
         of_showing = np.where(option < actions, 1 - advised[:, -1], own)
-        weight = log.weight * (of_showing if source.is_of_showing else own)
+        weight = log.weight * (of_showing if log.is_of_showing else own)
     return Chances(advised, taken, weight, least)
 
 

@@ -101,7 +101,7 @@ def _refutation(source: CaseLog, chances: Chances, fold: np.ndarray) -> str:
 
     log = source.log
     of_own = chances.advised[np.arange(len(log)), log.recommended]
-    return refutation_by_chances(log, chances.advised[:, -1], of_own, chance_of)
+    return refutation_by_chances(log, lambda advice: chances.advised[:, advice], of_own, chance_of)
 
 
 def _value(
