@@ -220,3 +220,9 @@ def test_speed_lengthens_the_runs_until_they_take_long_enough(cli):
 def test_speed_keeps_the_rows_before_a_failure(cli):
     told = cli("speed", "shortcut", "--runs", 2, 2 * 10**9, "--seconds", 0, status=2)
     assert told.startswith("measured aware, 2 runs of 64 steps: ")
+
+
+def test_a_sweep_says_what_its_learners_are(cli):
+    text = cli("sweep", "shortcut", "--learners", "blind", "--seeds", 2, "--steps", 10)
+    assert "blind expects to be always followed" in text
+    assert "aware" not in text

@@ -2,6 +2,7 @@
 
 import inspect
 from argparse import Namespace
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -16,6 +17,20 @@ from aaq_jax.report.sweep_figures import sweep as draw_sweep
 from aaq_jax.support.checks import InputError, check_choice, notify
 from aaq_jax.sweeps.folder import FIGURE_FILE, RUNS_FILE
 from aaq_jax.sweeps.sweep import sweep as run_sweep
+
+_IN_WORDS = {
+    "aware": "estimates how often it is followed, and plans for that",
+    "blind": "expects to be always followed",
+    "blackbox": "is plain Q-learning, with the human inside the environment",
+    "fitted": "is aware, with a fitted function for Q",
+    "pooled": "plans on all its decisions, and can keep silent",
+}
+
+
+def _key(names: Iterable[str]) -> str:
+    """What the table's words mean, for a reader whose first command this is."""
+    lines = [f"{name} {_IN_WORDS[name]}." for name in names if name in _IN_WORDS]
+    return "\n".join([*lines, "A gain of 0 is the baseline, with no advice; 1 is the best advice."])
 
 
 def _learners(arguments: Namespace) -> dict[str, AnyLearner]:
@@ -65,6 +80,7 @@ def sweep(arguments: Namespace) -> Output:
     write_figure(out / FIGURE_FILE, SWEEP_PANELS, lambda axes: draw_sweep(result, axes=axes))
     timings = result.timings
     closing = (
+        f"{_key(result.learners)}\n\n"
         f"{timings['steps_per_second'] / 1e6:,.3g} million steps a second, after "
         f"{timings['compile_seconds']:.1f} s of compiling. Runs, settings and figure: {out}"
     )
