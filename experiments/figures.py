@@ -37,13 +37,13 @@ def draw_overview(axes, problem, exact, learned):
 
     worth.plot(exact.adherence, added(exact.optimal_value), color=BLUE, label="the best advice")
     worth.plot(exact.adherence, added(exact.blind_value), "--", color=RED, label=BLIND)
-    mean, low, high = mean_interval(added(learned.value[0, :, :, -1]), axis=1)
+    mean, _, high = mean_interval(added(learned.value[0, :, :, -1]), axis=1)
+    margin = (high - mean).max()
     label = (
         f"learned by aaq-jax from {learned.checkpoints[-1]:,} simulated decisions,\n"
-        f"θ unknown; mean of {len(learned.seeds)} runs, with its 95% interval"
+        f"θ unknown; mean of {len(learned.seeds)} runs (95% interval: ± {margin:.2f} at most)"
     )
     worth.plot(learned.levels, mean, "o", color="black", markersize=4, label=label)
-    worth.vlines(learned.levels, low, high, color="black")
     label_axes(worth, "What the advice is worth", FOLLOWED, "earnings beyond those of habit alone")
     for ax in axes:
         ax.xaxis.set_major_formatter(PercentFormatter(1))
@@ -57,7 +57,8 @@ def main():
     size = {"seeds": seeds, "steps": steps, "progress": False}
     exact = aaq.profile(machine)
     learned = aaq.sweep(machine, [0.1, 0.3, 0.5, 0.7, 0.9], **size)
-    kept = aaq.cost_profile(aaq.envs.machine_replacement(signal=0.25).replace(advice_cost=0.5), 0.7)
+    informed = aaq.envs.machine_replacement(signal=0.25)
+    kept = aaq.cost_profile(informed.replace(advice_cost=0.5, name="The informed operator"), 0.7)
     save_figure(out / "overview.png", 2, lambda axes: draw_overview(axes, machine, exact, learned))
     save_figure(out / "profile.png", 2, lambda axes: aaq.plot.profile(exact, axes=axes))
     save_figure(out / "sweep.png", 4, lambda axes: aaq.plot.sweep(learned, axes=axes))

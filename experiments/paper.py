@@ -108,12 +108,9 @@ def beyond_the_coin(arguments):
 
             def draw(axes, result=result):
                 aaq.plot.convergence(result, curve="gain", ax=axes[0])
-                aaq.plot.convergence(result, curve="estimated_value", ax=axes[1])
-                axes[0].set_title("What the advice gains")
-                axes[1].set_title("What the learner believes")
-                axes[0].figure.suptitle(f"The informed operator, at θ = {ADHERENCE}")
+                axes[0].set_title(f"The informed operator, at θ = {ADHERENCE}")
 
-            save_figure(arguments.out / "informed-operator.png", 2, draw)
+            save_figure(arguments.out / "informed-operator.png", 1, draw)
             believed = map(estimate, result.estimated_value[:, 0, :, -1])
             true = map(estimate, result.value[:, 0, :, -1])
             table(["learner", "believes", "is worth"], zip(learners, believed, true, strict=True))

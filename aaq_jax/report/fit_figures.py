@@ -169,6 +169,7 @@ def _draw_advice(ax: Axes, result: Fit) -> None:
     title = "The given rule" if result.evaluated else "Advice"
     if len(shown) < len(result.states):
         title += f" in the {len(shown)} most visited states"
+    ax.locator_params(axis="x", nbins=5)
     label_axes(ax, title, "rows in the log", "")
 
 
