@@ -71,7 +71,9 @@ def fit(
         baseline: a table `state,action[,probability]`, "uniform" or "always:ACTION".
             Default: estimated from the log.
         adherence: plan for this θ in place of the estimate: "what if people followed more?"
-        start: the state to value from. Default: the episodes' first states, or else all states.
+        discount: λ, by which each later row of an episode counts less than the one before.
+        start: the state to value from. Default: the episodes' first states; all rows, if each is
+            one decision; or else all states.
         learner: "aware" estimates each pair on its own; "fitted" reads numeric labels as
             coordinates and shares rows between neighbours.
         min_visits: the fewest rows (for "fitted": their equivalent) behind an advised action.

@@ -80,8 +80,8 @@ def _people_line(fit: "Fit") -> str:
     levels = [person.adherence for person in fit.people if person.advised]
     return (
         f"Between {len(levels):,} people, θ has a standard deviation of {fit.adherence_spread:.2f} "
-        f"({fit.adherence_spread_low:.2f} to {fit.adherence_spread_high:.2f}); their own estimates "
-        f"run from {min(levels):.2f} to {max(levels):.2f}"
+        f"({fit.adherence_spread_low:.2f} to {fit.adherence_spread_high:.2f}); the shrunk "
+        f"estimates run from {min(levels):.2f} to {max(levels):.2f}"
     )
 
 

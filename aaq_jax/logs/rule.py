@@ -68,7 +68,7 @@ class Rule:
         """An action or None for each row of a file, a DataFrame or a dict of columns or of values.
 
         A row with an unseen state or category, or with a number far outside the log, gets None,
-        and a warning says why.
+        and a warning says why. Nor is advice given where the log could not compare it with none.
         """
         advice, notes = apply_rule(self, read_rows_for(self, rows, encoding))
         for note in notes:
