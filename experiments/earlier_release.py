@@ -11,14 +11,14 @@ from pathlib import Path
 
 import matplotlib
 
-RELEASE = "8f30f0a"
+RELEASE, COMMIT = "0.1.0", "8f30f0a"
 CHECKOUT = Path(__file__).parent.parent
 
 
 def prepare(folder):
     """Put the release into `folder`, if git has it. Both get bytecode, as when pip installs."""
     try:
-        command = ["git", "-C", CHECKOUT, "archive", RELEASE, "aaq_jax"]
+        command = ["git", "-C", CHECKOUT, "archive", COMMIT, "aaq_jax"]
         archive = subprocess.run(command, capture_output=True, check=True).stdout
     except (OSError, subprocess.CalledProcessError):
         return False
