@@ -2,6 +2,7 @@
 
 import enum
 import functools
+import json
 import os
 import shutil
 import subprocess
@@ -10,6 +11,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import jaxlib
 import numpy as np
 import optax
 import pytest
@@ -205,6 +207,9 @@ def test_one_run_that_differs_is_enough_to_refuse(machine, tmp_path):
 
 def test_runs_that_part_late_are_borne_only_from_other_arithmetic(machine, tmp_path, monkeypatch):
     shutil.copytree(SAMPLES / "finished", tmp_path, dirs_exist_ok=True)
+    header = json.loads((tmp_path / "settings.json").read_text())
+    header["versions"]["jaxlib"] = jaxlib.__version__  # another jaxlib is borne as well
+    (tmp_path / "settings.json").write_text(json.dumps(header))
     monkeypatch.setattr(rechecks, "_STEPS_OTHERWISE", 100)
     stored = aaq.load_sweep(tmp_path)
     stored.average_reward[..., -1] += 0.1
