@@ -194,6 +194,13 @@ def test_a_rule_keeps_an_advice_from_a_group_that_never_got_it(share):
     assert gets_drug[log["allergic"] == "no"].mean() > 0.9
 
 
+def test_a_value_of_a_continuous_feature_is_no_group_of_its_own():
+    log = drug_log(2000, 0) | {"dose": np.random.default_rng(1).integers(100, size=2000)}
+    was_advised = (log["recommended"] == "drug") & (log["dose"] == 0)
+    log = {name: column[~was_advised] for name, column in log.items()}
+    assert aaq.fit(log, features=["dose"]).unsupported_share["drug"] == 0
+
+
 def test_eligibility_that_the_features_decide_is_no_fault():
     random = np.random.default_rng(0)
     cases = dict(zip("xyz", random.normal(size=(3, 3000)), strict=True))

@@ -117,12 +117,13 @@ def with_gaps(
     A few cases that never got some advice hardly move a likelihood, so trees hunt for them.
     So does a look at each category, which finds groups that are too small for the trees.
     """
-    chances, at_level = chances.copy(), (cases.levels == 1).astype(np.float64)
+    chances, sizes = chances.copy(), cases.levels.sum(axis=0)
+    is_category = (cases.levels == 1).sum(axis=0) == sizes  # and no knot of a continuous number
     for option in np.unique(label):
         chance, occurs = chances[:, option], label == option
         sharing = design_effect(occurs - chance, unit)
-        is_surprising = (1 - occurs.mean()) ** at_level.sum(axis=0) < _LEVEL_BY_CHANCE**sharing
-        chance[at_level @ (is_surprising & (occurs @ at_level == 0)) > 0] = 0
+        is_surprising = is_category & ((1 - occurs.mean()) ** sizes < _LEVEL_BY_CHANCE**sharing)
+        chance[cases.levels @ (is_surprising & (occurs @ cases.levels == 0)) > 0] = 0
         for scale in np.ones(len(label)), chance + 0.02:
             tree = grow_tree(cases.plain, occurs / scale, scale, leaves=48, leaf_rows=20)
             inside = tree.decision_path(cases.plain).tocsc()
