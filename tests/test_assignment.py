@@ -195,9 +195,9 @@ def test_a_rule_keeps_an_advice_from_a_group_that_never_got_it(share):
 
 
 def test_a_value_of_a_continuous_feature_is_no_group_of_its_own():
-    log = drug_log(2000, 0) | {"dose": np.random.default_rng(1).integers(100, size=2000)}
-    was_advised = (log["recommended"] == "drug") & (log["dose"] == 0)
-    log = {name: column[~was_advised] for name, column in log.items()}
+    log = drug_log(1000, 0) | {"dose": np.random.default_rng(1).uniform(1, 100, 1000)}
+    log["dose"][np.flatnonzero(log["recommended"] != "drug")[:12]] = 100
+    log["dose"][np.flatnonzero(log["recommended"] == "drug")[:5]] = 99.9999
     assert aaq.fit(log, features=["dose"]).unsupported_share["drug"] == 0
 
 
