@@ -2,8 +2,10 @@
 
 import errno
 import os
+import shutil
 import subprocess
 import sys
+import warnings
 from pathlib import Path
 
 import jax
@@ -13,7 +15,7 @@ from helpers import ENVIRONMENT
 from jax.experimental.compilation_cache.compilation_cache import reset_cache
 
 from aaq_jax.cli import program_cache
-from aaq_jax.cli.program_cache import ProgramStore, keeping_programs
+from aaq_jax.cli.program_cache import keeping_programs, trim
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -31,6 +33,10 @@ def folder(tmp_path, monkeypatch):
     reset_cache()
 
 
+def entries(folder):
+    return list(folder.rglob("*-cache"))
+
+
 def compile_one():
     with keeping_programs():
         # As a float, since comparing a JAX array would compile a second program.
@@ -45,7 +51,7 @@ def test_a_second_command_compiles_nothing_and_prints_the_same(tmp_path):
         command = [sys.executable, "-m", "aaq_jax", "solve", "shortcut", "--json"]
         done = subprocess.run(command, env=environment, capture_output=True, check=True)
         assert done.stderr == b""
-        return done.stdout, {file: file.stat().st_ino for file in tmp_path.glob("*/programs/*")}
+        return done.stdout, {file: file.stat().st_mtime_ns for file in entries(tmp_path)}
 
     first = run()
     assert first[1] and run() == first
@@ -57,7 +63,7 @@ def test_the_callers_settings_are_left_as_they_were(folder, cli):
     compile_one()
     assert before.items() <= dict(jax.config.values).items()
     jax.jit(lambda x: 5 * x)(np.float32(2))
-    assert len(list(folder.iterdir())) == 1
+    assert len(entries(folder)) == 1
 
 
 @pytest.mark.parametrize(
@@ -65,10 +71,10 @@ def test_the_callers_settings_are_left_as_they_were(folder, cli):
 )
 def test_a_damaged_entry_is_replaced(folder, damage):
     compile_one()
-    (file,) = folder.iterdir()
+    (file,) = entries(folder)
     file.write_bytes(damaged := damage(file.read_bytes()))
     compile_one()
-    assert list(folder.iterdir()) == [file] and file.read_bytes() != damaged
+    assert entries(folder) == [file] and file.read_bytes() != damaged
 
 
 def test_a_full_disk_and_a_folder_that_cannot_be_made_are_no_fault(folder, monkeypatch):
@@ -78,8 +84,8 @@ def test_a_full_disk_and_a_folder_that_cannot_be_made_are_no_fault(folder, monke
 
     monkeypatch.setattr(Path, "write_bytes", fill_up)
     compile_one()
-    assert not list(folder.iterdir())
-    folder.rmdir()
+    assert not entries(folder)
+    shutil.rmtree(folder)
     folder.touch()
     compile_one()
 
@@ -89,7 +95,7 @@ def test_a_folder_that_others_can_write_is_not_used(folder):
     folder.mkdir(parents=True)
     folder.chmod(0o777)
     compile_one()
-    assert not list(folder.iterdir())
+    assert not entries(folder)
 
 
 def test_the_user_can_turn_it_off_or_use_the_cache_of_jax(folder, tmp_path, monkeypatch):
@@ -112,20 +118,23 @@ def test_it_stands_down_on_a_jax_that_lacks_a_setting(folder, monkeypatch):
 
 def test_another_kind_of_processor_has_its_own_entries(folder, tmp_path, monkeypatch):
     monkeypatch.setattr(program_cache, "_CPU_INFO", info := tmp_path / "cpuinfo")
-    for flags, speed, entries in ("avx2", 2000, 1), ("avx2", 3000, 1), ("avx2 avx512f", 2000, 2):
+    for flags, speed, count in ("avx2", 2000, 1), ("avx2", 3000, 1), ("avx2 avx512f", 2000, 2):
         info.write_text(f"cpu MHz\t: {speed}\nflags\t: {flags}\n")
         compile_one()
-        assert len(list(folder.iterdir())) == entries
+        assert len(entries(folder)) == count
 
 
 def test_what_has_gone_unused_longest_is_dropped(tmp_path):
-    store = ProgramStore(tmp_path, "any")
-    for key in "abc":
-        store.put(key, bytes(10_000))
-    (tmp_path / "killed.draft").write_bytes(bytes(10_000))
-    for file in tmp_path.iterdir():
-        os.utime(file, (0, 0))
-    store.get("a"), store.get("c")
-    store.trim(25_000)
-    assert [key for key in "abc" if store.get(key)] == ["a", "c"]
-    assert len(list(tmp_path.iterdir())) == 2
+    (tmp_path / "processor").mkdir()
+    last_read = {"processor/a": 30, "processor/b": 10, "c": 20, "d": 0}
+    for name, time in last_read.items():
+        (tmp_path / name).write_bytes(bytes(10_000))
+        os.utime(tmp_path / name, (time, 0))
+    trim(tmp_path, 25_000)
+    assert [name for name in last_read if (tmp_path / name).exists()] == ["processor/a", "c"]
+    assert len([path for path in tmp_path.rglob("*") if path.is_file()]) == 2
+
+
+def test_other_warnings_are_still_shown(folder):
+    with pytest.warns(UserWarning, match="mine"), keeping_programs():
+        warnings.warn("mine", stacklevel=1)

@@ -63,11 +63,12 @@ def _run(arguments: Namespace) -> int:
     from aaq_jax.cli.program_cache import keeping_programs
     from aaq_jax.support.checks import InputError, InputWarning
 
-    with warnings.catch_warnings(), keeping_programs():
+    with warnings.catch_warnings():
         warnings.simplefilter("always", InputWarning)
         warnings.showwarning = _show_warning
         try:
-            data, text = load_command(arguments.command)(arguments)
+            with keeping_programs():
+                data, text = load_command(arguments.command)(arguments)
         except InputError as error:
             tell(f"aaq: error: {error}")
             return 2
