@@ -1,7 +1,7 @@
 """Dtypes and rounding: float64 on demand, and sums that do not stall."""
 
-from collections.abc import Callable
-from contextlib import AbstractContextManager
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import NamedTuple, TypeVar
 
 import jax
@@ -9,16 +9,33 @@ import jax.experimental
 import jax.numpy as jnp
 import numpy as np
 
-from aaq_jax.support.checks import is_staging, is_traced
+from aaq_jax.support.checks import InputError, is_staging, is_traced
 from aaq_jax.support.types import Numeric
 
 T = TypeVar("T")
 
+_PLATFORMS_WITH_FLOAT64 = ("cpu", "gpu", "cuda", "rocm")
+"""A TPU has no LU factorisation in float64, and Apple's GPUs have no float64 at all."""
 
-def float64() -> AbstractContextManager[object]:
-    """Double precision for this thread and this block only."""
+
+@contextmanager
+def float64() -> Iterator[None]:
+    """Double precision for this thread and this block only, on the host's CPU if need be."""
     module = jax if hasattr(jax, "enable_x64") else jax.experimental  # it moved in JAX 0.8
-    return vars(module)["enable_x64"](True)
+    is_native = jax.default_backend() in _PLATFORMS_WITH_FLOAT64
+    with vars(module)["enable_x64"](True), nullcontext() if is_native else _on_the_host():
+        yield
+
+
+def _on_the_host() -> AbstractContextManager[object]:
+    try:
+        return jax.default_device(jax.local_devices(backend="cpu")[0])
+    except RuntimeError:
+        platform = jax.default_backend()
+        raise InputError(
+            f"exact answers need float64, which {platform} lacks, and JAX's CPU back end is off; "
+            f"set JAX_PLATFORMS={platform},cpu"
+        ) from None
 
 
 def standard_promotion() -> AbstractContextManager[object]:

@@ -66,7 +66,7 @@ class _Item(NamedTuple):
         sparse_cost = 20 * states * actions * outcomes / max(1 - problem.discount, 1e-9)
         dense = is_small(problem) and states**3 < 100 * sparse_cost
         with float64():
-            model = jax.device_put(planning_model(problem, dense), jax.local_devices()[0])
+            model = jax.device_put(planning_model(problem, dense))
         problem = fresh_views(problem)
         return _Item(problem, model, problem.mdp.start, restart_distribution(problem, restart))
 
