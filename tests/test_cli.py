@@ -226,3 +226,10 @@ def test_a_sweep_says_what_its_learners_are(cli):
     text = cli("sweep", "shortcut", "--learners", "blind", "--seeds", 2, "--steps", 10)
     assert "blind expects to be always followed" in text
     assert "aware" not in text
+
+
+def test_the_first_sweep_fits_a_screen(cli):
+    lines = cli("sweep", "machine-replacement", "--seeds", 2, "--steps", 100).splitlines()
+    assert len(lines) <= 24
+    assert max(map(len, lines)) <= 80
+    assert "raises the value from 183.11 to 196.49" in " ".join(lines[:3])

@@ -57,6 +57,15 @@ def test_a_sweeps_figure_shows_the_estimate_of_adherence_and_names_its_bands(swe
 def test_a_sweep_is_drawn_on_three_given_axes_too(swept):
     axes = Figure().subplots(1, 3)
     assert aaq.plot.sweep(swept, axes=axes) is axes
+    assert axes[0].figure.get_suptitle() == ""
+
+
+def test_a_sweeps_figure_names_the_problem_as_text(machine, swept):
+    assert aaq.plot.sweep(swept)[0].figure.get_suptitle() == "machine-replacement"
+    priced = sweep(machine.replace(name=r"$5 to $\bad{"), seeds=4, steps=200)
+    figure = aaq.plot.convergence(priced).figure
+    assert_readable(figure)
+    assert figure.get_suptitle() == r"\$5 to \$\bad{"
 
 
 def test_a_sweep_with_one_seed_and_no_estimate_says_so(machine):

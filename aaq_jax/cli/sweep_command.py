@@ -29,8 +29,7 @@ _IN_WORDS = {
 
 def _key(names: Iterable[str]) -> str:
     """What the table's words mean, for a reader whose first command this is."""
-    lines = [f"{name} {_IN_WORDS[name]}." for name in names if name in _IN_WORDS]
-    return "\n".join([*lines, "A gain of 0 is the baseline, with no advice; 1 is the best advice."])
+    return "\n".join(f"{name} {_IN_WORDS[name]}." for name in names if name in _IN_WORDS)
 
 
 def _learners(arguments: Namespace) -> dict[str, AnyLearner]:
@@ -82,7 +81,8 @@ def sweep(arguments: Namespace) -> Output:
     closing = (
         f"{_key(result.learners)}\n\n"
         f"{timings['steps_per_second'] / 1e6:,.3g} million steps a second, after "
-        f"{timings['compile_seconds']:.1f} s of compiling. Runs, settings and figure: {out}"
+        f"{timings['compile_seconds']:.1f} s of compiling.\n"
+        f"Every run, and the figure: {out}"
     )
     data = {"results": result.rows(), **timings, "out": str(out)}
     return Output(data, as_text(result._summary(), closing))

@@ -28,7 +28,7 @@ Panels: TypeAlias = Sequence[Axes]
 
 OPTIMUM: Style = {"color": "black", "linestyle": "--", "linewidth": 1.2, "zorder": 3}
 BASELINE: Style = {"color": "0.4", "linestyle": ":", "linewidth": 1.5}
-_LONGEST_LABEL = 24
+_LONGEST_LABEL, _LONGEST_TITLE = 24, 48
 _JOINERS = {0x200C: " ", 0x200D: None, 0xFE0E: None, 0xFE0F: None}
 """Invisible characters in emoji, and in Persian and Indic words, which would show as escapes."""
 
@@ -77,9 +77,9 @@ def _escaped(text: str) -> str:
     return " " + text if text.startswith("_") else text  # a legend would drop it
 
 
-def short_label(label: object) -> str:
+def short_label(label: object, longest: int = _LONGEST_LABEL) -> str:
     text = _legible(label)
-    return _escaped(text if len(text) <= _LONGEST_LABEL else f"{text[: _LONGEST_LABEL - 1]}…")
+    return _escaped(text if len(text) <= longest else f"{text[: longest - 1]}…")
 
 
 def _add_panels(figure: Figure, count: int) -> Panels:
@@ -99,6 +99,13 @@ def new_panels(count: int, shown: int | None = None) -> Panels:
     axes = _add_panels(figure, shown)
     hidden = [figure.add_axes((0, 0, 1, 1), visible=False) for _ in range(count - shown)]
     return cast(Panels, np.array([*axes, *hidden], object))
+
+
+def name_figure(ax: Axes, name: str) -> None:
+    """Put a problem's name above the figure, unless the figure is the user's."""
+    figure = ax.figure.figure
+    if figure.get_gid() == _OWN_FIGURE:
+        add_fallback_fonts(figure.suptitle(short_label(name, _LONGEST_TITLE), fontweight="bold"))
 
 
 def mark_off_scale(ax: Axes, x: np.ndarray, label: str, colour: str, above: bool = False) -> None:

@@ -14,6 +14,7 @@ from aaq_jax.report.style import (
     label_axes,
     learner_style,
     mark_off_scale,
+    name_figure,
     new_panels,
 )
 from aaq_jax.support.checks import InputError, check_choice
@@ -66,6 +67,7 @@ def _draw_baseline(ax: Axes, value: float) -> None:
 
 
 def _label(ax: Axes, result: SweepResult, title: str, xlabel: str, ylabel: str) -> Axes:
+    name_figure(ax, result.settings["problem"])
     seeds = len(result.seeds)
     if seeds == 1:
         return label_axes(ax, f"{title}, one seed", xlabel, ylabel)

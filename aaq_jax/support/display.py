@@ -46,17 +46,22 @@ def format_cell(value: object) -> str:
 
 
 class Summary(NamedTuple):
-    """Lines of prose, and under them rows that share their keys; of which `most` are ever shown."""
+    """Lines of prose, and under them rows that share their keys; of which `most` are ever shown.
+
+    The keys head the columns, unless there are `headings`, which may be a user's text.
+    """
 
     lines: Sequence[str]
     rows: Sequence[Mapping[str, object]]
     most: int | None = None
+    headings: Sequence[str] = ()
 
     def _grid(self, limit: int | None) -> list[list[str]]:
         """The header and at most `limit` rows, as text."""
         if not self.rows:
             return []
-        header = [key.replace("_", " ") for key in self.rows[0]]
+        keys = [key.replace("_", " ") for key in self.rows[0]]
+        header = list(map(format_cell, self.headings)) or keys
         body = [
             [format_cell(value) for value in row.values()] for row in self.rows[:limit][: self.most]
         ]

@@ -13,6 +13,7 @@ from aaq_jax.support.archive import Header, read_archive, write_archive
 from aaq_jax.support.checks import InputError
 from aaq_jax.support.display import Displayed, Summary
 from aaq_jax.sweeps.grid import CURVES
+from aaq_jax.sweeps.summary import SweepSummary
 
 RESULT_FILE = "result.npz"
 
@@ -161,27 +162,14 @@ class SweepResult(Displayed):
         write_archive(path, "sweep", header, arrays)
 
     def _summary(self) -> Summary:
-        rows = [
-            {
-                "adherence": f"{row['adherence']:g}",
-                "learner": row["learner"],
-                "value": row["value"],
-                "± 95%": row["value_high"] - row["value"],
-                "baseline": row["baseline_value"],
-                "optimal": row["optimal_value"],
-                "gain": round(row["gain"], 4),
-                "estimated θ": row["adherence_estimate"],
-                "reward a step": row["average_reward"],
-            }
-            | ({"diverged": row["diverged"]} if self.diverged[..., -1].any() else {})
-            for row in self.rows()
-        ]
-        seeds = f"mean of {len(self.seeds):,} seeds" if len(self.seeds) > 1 else "from one seed"
-        title = (
-            f"{self.settings['problem']}: the true value of the advice learned in "
-            f"{self.checkpoints[-1]:,} steps, {seeds}"
-        )
-        return Summary([title], rows)
+        rows, learners = self.rows(), len(self.learners)
+        return SweepSummary(
+            problem=self.settings["problem"],
+            steps=int(self.checkpoints[-1]),
+            seeds=len(self.seeds),
+            symbol="θ" if self.adherence.ndim == 1 else "mean θ",
+            levels=[rows[first : first + learners] for first in range(0, len(rows), learners)],
+        ).summary()
 
 
 def load_sweep(path: str | Path) -> SweepResult:
