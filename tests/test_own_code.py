@@ -21,7 +21,7 @@ from stored_sweeps import SIZE, own_learners
 import aaq_jax as aaq
 from aaq_jax.learners import aware, fitted, network, pooled
 from aaq_jax.learning.registry import as_learner
-from aaq_jax.sweeps import job, rechecks, settings
+from aaq_jax.sweeps import compiler, job, rechecks, settings
 from aaq_jax.training.own_code import trace_run
 from aaq_jax.training.worlds import make_world
 
@@ -32,7 +32,7 @@ KEY = jax.random.key(0)
 @pytest.fixture(autouse=True)
 def no_trials(monkeypatch):
     """They take seconds each. The scripts below, which could abort, keep them."""
-    monkeypatch.setattr(job, "survives_compiling", lambda program: True)
+    monkeypatch.setattr(compiler, "survives_compiling", lambda *_: True)
 
 
 def run_script(*arguments):

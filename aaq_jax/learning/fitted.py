@@ -82,18 +82,18 @@ def _mean_targets(
             target = bellman_target(rows.reward, task.discount, terminal, value[rows.next_state])
             return target - q.ravel()[rows.pair]
 
-        return replay.total(filled, q.size, error).reshape(q.shape)
+        return replay.total(task, filled, q.size, error).reshape(q.shape)
 
     def mean(q: jax.Array, errors: jax.Array) -> jax.Array:
         return jnp.where(counts > 0, q + errors / jnp.maximum(counts, 1), 0)
 
     if states * actions * states > _MOST_MOVES:
-        counts = replay.total(filled, states * actions, lambda rows: jnp.float32(1))
+        counts = replay.total(task, filled, states * actions, lambda rows: jnp.float32(1))
         counts = counts.reshape(states, actions)
         return counts, lambda q: mean(q, summed_errors(q))
 
     # The targets are linear in V. So the rows are read once, and each round adds what V has gained.
-    moves = replay.moves(filled, states, actions)
+    moves = replay.moves(task, filled)
     counts, first_errors, first_value = moves.sum(-1), summed_errors(memory.q), value_of(memory.q)
 
     def from_moves(q: jax.Array) -> jax.Array:

@@ -81,16 +81,11 @@ class LinearParameters(NamedTuple):
         by_state, by_pair = self.factors()
         return (exact_matmul(by_state, self.weights)[:, None] * by_pair).sum(axis=-1)
 
-    def gram(self, counts: jax.Array, ridge: Numeric = RIDGE, jitter: float = 1e-6) -> jax.Array:
+    def gram(self, counts: jax.Array) -> jax.Array:
         """Σ counts·φφᵀ + ridge, [i·j, i·j]."""
         by_state, by_pair = self.factors()
-        i, j = self.weights.shape
         pair_products = exact_matmul(jnp.swapaxes(by_pair * counts[..., None], 1, 2), by_pair)
-        state_products = by_state[:, :, None] * by_state[:, None, :]
-        summed = exact_matmul(state_products.reshape(-1, i * i).T, pair_products.reshape(-1, j * j))
-        gram = summed.reshape(i, i, j, j).swapaxes(1, 2).reshape(i * j, i * j)
-        # The jitter keeps the matrix positive definite in float32, however much data comes.
-        return gram + jnp.diag(ridge + jitter * jnp.diag(gram))
+        return gram_matrix(by_state, pair_products, RIDGE, jitter=1e-6)
 
     def moment(self, totals: jax.Array) -> jax.Array:
         """Σ totals·φ, [i·j]."""
@@ -100,6 +95,23 @@ class LinearParameters(NamedTuple):
 
 def exact_matmul(left: jax.Array, right: jax.Array) -> jax.Array:
     return jnp.matmul(left, right, precision="highest")
+
+
+def outer_products(features: jax.Array) -> jax.Array:
+    """[state, i] -> [state, i, i]."""
+    return features[:, :, None] * features[:, None, :]
+
+
+def gram_matrix(
+    by_state: jax.Array, pair_products: jax.Array, ridge: Numeric, jitter: float
+) -> jax.Array:
+    """Σ_x φφᵀ ⊗ pair_products[x] + ridge, [i·j, i·j], of the states' features φ, [state, i]."""
+    i, j = by_state.shape[1], pair_products.shape[1]
+    state_products = outer_products(by_state).reshape(-1, i * i)
+    summed = exact_matmul(state_products.T, pair_products.reshape(-1, j * j))
+    gram = summed.reshape(i, i, j, j).swapaxes(1, 2).reshape(i * j, i * j)
+    # The jitter keeps the matrix positive definite in float32, however much data comes.
+    return jnp.where(jnp.eye(i * j, dtype=bool), gram + (ridge + jitter * gram), gram)
 
 
 def smooth_linear(

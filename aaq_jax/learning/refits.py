@@ -21,12 +21,14 @@ class Refitting(NamedTuple, Generic[MemoryT]):
     record(task, memory, transition) -> memory
     refit(task, memory, decisions so far) -> memory
 
-    A refit is due `per_doubling` times in each doubling of the data.
+    A refit is due `per_doubling` times in each doubling of the data. With `in_bulk`, it goes
+    through the indexer's `compute_in_bulk`.
     """
 
     record: Callable[[Task, MemoryT, Transition], MemoryT]
     refit: Callable[[Task, MemoryT, jax.Array], MemoryT]
     per_doubling: int
+    in_bulk: bool = False
 
     def steps_to_refit(self, step: jax.Array) -> jax.Array:
         """The steps up to the next refit, counting this one."""

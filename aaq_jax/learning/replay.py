@@ -6,14 +6,11 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 
 from aaq_jax.learning.interface import MemoryT
 from aaq_jax.learning.task import Task, Transition
 from aaq_jax.support.checks import check_count
-
-BLOCK = 2048
-"""Rows that are read at once. A buffer holds a whole number of blocks."""
+from aaq_jax.xla.indexing import BLOCK
 
 
 class Replay(NamedTuple):
@@ -59,26 +56,20 @@ class Replay(NamedTuple):
 
     def total(
         self,
+        task: Task,
         filled: jax.Array,
         cells: int,
         term: Callable[["Replay"], jax.Array],
         cell: Callable[["Replay"], jax.Array] = lambda rows: rows.pair,
     ) -> jax.Array:
         """The sum of `term` in each `cell`, [cells]. Its time goes by `filled`."""
+        return task.indexer.sum_by_cell(self, filled, cells, cell, term)
 
-        def add_block(block: jax.Array, sums: jax.Array) -> jax.Array:
-            first = block * BLOCK
-            rows = jax.tree.map(lambda column: lax.dynamic_slice_in_dim(column, first, BLOCK), self)
-            is_filled = first + jnp.arange(BLOCK, dtype=jnp.int32) < filled
-            terms = jnp.where(is_filled, term(rows), 0)
-            return sums.at[cell(rows).astype(jnp.uint32)].add(terms)
-
-        blocks = (filled + BLOCK - 1) // BLOCK
-        return lax.fori_loop(0, blocks, add_block, jnp.zeros(cells, jnp.float32))
-
-    def moves(self, filled: jax.Array, states: int, actions: int) -> jax.Array:
+    def moves(self, task: Task, filled: jax.Array) -> jax.Array:
         """Counts of rows, [state, action, 1 + next state]. The first column is for endings."""
+        states, actions = task.available.shape
         counts = self.total(
+            task,
             filled,
             states * actions * (states + 1),
             lambda rows: jnp.float32(1),

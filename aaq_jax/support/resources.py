@@ -1,11 +1,15 @@
-"""How much memory there is, and how much some work would need."""
+"""The machine's memory and threads: how much there is, and how much some work may take."""
 
+import contextlib
+import functools
 import math
 import os
 from collections.abc import Iterator
 from pathlib import Path
 
 import jax
+import scipy.linalg  # noqa: F401  (JAX calls its LAPACK, which must be loaded to be limited)
+from threadpoolctl import ThreadpoolController
 
 from aaq_jax.support.checks import InputError
 
@@ -64,3 +68,18 @@ def check_fits(what: str, size: float, budget: float | None = None) -> None:
 
 def _gigabytes(size: float) -> str:
     return f"{size / 1e9:,.0f}" if size >= 1e11 else f"{size / 1e9:.3g}"
+
+
+@contextlib.contextmanager
+def blas_on_one_thread() -> Iterator[None]:
+    """For work that has a thread on each core already.
+
+    BLAS's own threads would spin on those cores, and round a result by how many they are.
+    """
+    with _thread_pools().limit(limits=1, user_api="blas"):
+        yield
+
+
+@functools.cache
+def _thread_pools() -> ThreadpoolController:
+    return ThreadpoolController()

@@ -1,10 +1,11 @@
 """One learner's part of a sweep: taking a chunk of its runs from the first step to the last."""
 
 import math
-import threading
 import time
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -19,23 +20,24 @@ from aaq_jax.support.archive import DamagedFileError, pack, unpack
 from aaq_jax.support.checks import notify
 from aaq_jax.support.types import Device
 from aaq_jax.sweeps import programs
+from aaq_jax.sweeps.compiler import TRACING, Compiler, suited_to_scatters
 from aaq_jax.sweeps.folder import Folder
 from aaq_jax.sweeps.grid import CURVES, BatchInputs, Chunk, Grid, Records, padded_rows
 from aaq_jax.sweeps.layouts import Batching, Layout
 from aaq_jax.sweeps.scoring import Scorer
+from aaq_jax.sweeps.trials import TakeSteps, fastest_by_trial
 from aaq_jax.training.faults import refuse_faults
 from aaq_jax.training.loop import BLOCK_SIZE
 from aaq_jax.training.step import AnyRunState
 from aaq_jax.training.worlds import AnyWorld
-from aaq_jax.xla.compatibility import is_tested_jax, survives_compiling
 
-_CALL_SECONDS = 0.25
+_CALL_SECONDS = 0.5
 """A compiled call cannot be interrupted, so each is kept about this short."""
 
 _FASTEST_GROWTH = 8
 
-_TRACING = threading.Lock()
-"""Threads that trace at once fight over the interpreter. XLA's own work overlaps well."""
+_TRIAL_STEP = 2**30
+"""A trial's first step. No refit is due for a long while after it."""
 
 
 class Effort(NamedTuple):
@@ -60,19 +62,43 @@ class Job:
     scorer: Scorer
     batching: Batching
     steps_per_call: int = BLOCK_SIZE
-    _layouts: dict[int, Layout] = field(default_factory=dict)  # by the width of the batch
+    _compilers: dict[Device, Compiler] = field(default_factory=dict)
 
     def compile(self, device: Device) -> None:
-        """Take no steps of a batch, so that compiling is not timed as learning."""
-        inputs = self.grid.inputs(Chunk(0, 0, 1), self.batching.width)
-        with _TRACING:
-            runs = self._begin(device, inputs)
-            layout = self.batching.layout
-            programs.advance(layout).lower(
-                *self._arguments(device, runs, inputs, 0, 0, 0), layout=layout
-            )
-        runs = self._advance(device, runs, inputs, 0, 0, 0)
-        jax.block_until_ready(programs.snapshot(self.worlds[device], runs))
+        """Compile the three programs side by side, so that compiling is not timed as learning."""
+        world, inputs = self.worlds[device], self._first_inputs()
+        with ThreadPoolExecutor(1) as helper:
+            with TRACING:
+                begin = programs.begin.lower(world, self.learner, inputs.key_words)
+                small_programs = [helper.submit(begin.compile)]
+                runs = self._shapes(device, inputs)
+                small_programs.append(helper.submit(programs.snapshot.lower(world, runs).compile))
+            arguments = self._arguments(device, runs, inputs, 0, 0, 0)
+            layout = suited_to_scatters(self.batching.layout, arguments)
+            self.batching = self.batching._replace(layout=layout)
+            self._compiles(layout, device, runs, inputs)
+            for program in small_programs:
+                program.result()
+
+    def try_layouts(self, device: Device) -> None:
+        """Time a few steps, and change a layout that proves slow. No other job may be at work."""
+        if not self.batching.layout.fallbacks:
+            return
+        inputs = self._first_inputs()
+        runs = self._begin(device, inputs)
+
+        def take_steps(layout: Layout, steps: int) -> int:
+            nonlocal runs
+            arguments = self._arguments(device, runs, inputs, 1, _TRIAL_STEP, _TRIAL_STEP + steps)
+            runs = jax.block_until_ready(programs.advance(layout)(*arguments, layout=layout))
+            return self.batching.width if layout.is_vmapped else 1
+
+        def compile_layout(layout: Layout) -> TakeSteps | None:
+            works = self._compiles(layout, device, runs, inputs)
+            return partial(take_steps, layout) if works else None
+
+        layout = fastest_by_trial(self.owner, self.batching.layout, compile_layout)
+        self.batching = self.batching._replace(layout=layout)
 
     def run(
         self,
@@ -108,6 +134,24 @@ class Job:
                 saved_at = time.monotonic()
         return records
 
+    def _first_inputs(self) -> BatchInputs:
+        return self.grid.inputs(Chunk(0, 0, 1), self.batching.width)
+
+    def _shapes(self, device: Device, inputs: BatchInputs) -> AnyRunState:
+        """Of the runs that `_begin` gives."""
+        shapes = jax.eval_shape(programs.begin, self.worlds[device], self.learner, inputs.key_words)
+        place = jax.sharding.SingleDeviceSharding(device)
+        return jax.tree.map(lambda shape: shape.update(sharding=place), shapes)
+
+    def _compiles(
+        self, layout: Layout, device: Device, runs: AnyRunState, inputs: BatchInputs
+    ) -> bool:
+        """Compile `advance` if that is not done yet, and say whether it worked."""
+        if device not in self._compilers:
+            self._compilers[device] = Compiler(is_own_code=bool(self.worlds[device].task.own_code))
+        arguments = self._arguments(device, runs, inputs, 0, 0, 0)
+        return self._compilers[device].compiles(layout, len(inputs.adherence), arguments)
+
     def _begin(self, device: Device, inputs: BatchInputs) -> AnyRunState:
         return programs.begin(self.worlds[device], self.learner, inputs.key_words)
 
@@ -127,11 +171,12 @@ class Job:
         start: int,
         stop: int,
     ) -> AnyRunState:
-        world, width = self.worlds[device], len(inputs.adherence)
+        world = self.worlds[device]
         arguments = self._arguments(device, runs, inputs, used, start, stop)
-        if width not in self._layouts:
-            self._layouts[width] = _safe_layout(self.batching.layout, world, arguments)
-        layout = self._layouts[width]
+        layout = self.batching.layout
+        # A chunk that another machine saved may be wider than the batch that was tried.
+        if layout.is_kernel and not self._compiles(layout, device, runs, inputs):
+            layout = Layout.PLAIN
         runs = programs.advance(layout)(*arguments, layout=layout)
         if runs.fault is not None:
             refuse_faults(self.owner, world.task, self.learner, runs.fault)
@@ -207,7 +252,7 @@ class Job:
         records = unpack(self.grid.blank_records(chunk.size), "records", arrays)
         if step == self.grid.steps:
             return step, records, None
-        shapes = jax.eval_shape(lambda: self._begin(device, inputs))
+        shapes = self._shapes(device, inputs)
         rows = padded_rows(chunk, len(inputs.key_words))
         padded = {name: array[rows] for name, array in arrays.items()}
         if isinstance(replay := getattr(shapes.memory, "replay", None), Replay):
@@ -232,14 +277,6 @@ class Job:
 
     def stopping_at(self, checkpoints: np.ndarray) -> "Job":
         return replace(self, grid=replace(self.grid, checkpoints=checkpoints))
-
-
-def _safe_layout(layout: Layout, world: AnyWorld, arguments: tuple[object, ...]) -> Layout:
-    """A kernel that no test has seen is tried in another process, and dropped if that fails."""
-    if not layout.is_kernel or (is_tested_jax() and not world.task.own_code):
-        return layout
-    program = programs.advance(layout).lower(*arguments, layout=layout)
-    return layout if survives_compiling(program) else Layout.PLAIN
 
 
 def _save(

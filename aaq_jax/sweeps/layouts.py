@@ -1,11 +1,13 @@
 """How to lay out a batch of runs so that it is fastest, and how wide to make it.
 
-layout        the batch                     suits
-ACCELERATOR   vmapped, in few launches      all that is not a CPU
-VMAP          vmapped, as XLA sees fit      inventories of many items
-LANES         vmapped, in one CPU kernel    16 runs a core or more
-SERIAL        run by run, in one kernel     few runs, huge tables, and learners that refit
-PLAIN         run by run, as XLA sees fit   steps that XLA cannot compile as one kernel
+layout        the batch                       suits
+ACCELERATOR   vmapped, in few launches        all that is not a CPU
+VMAP          vmapped, as XLA sees fit        inventories of many items
+LANES         vmapped, in one CPU kernel      16 runs a core or more
+SERIAL        run by run, in one kernel       few runs, huge tables, and learners that refit
+BULK          the same, quicker to compile    refits of hundreds of operations
+WRAPPED       the same, with wrapped writes   refits that hold a scatter
+PLAIN         run by run, as XLA sees fit     steps that XLA cannot compile as one kernel
 """
 
 import enum
@@ -23,6 +25,7 @@ from aaq_jax.training.worlds import AnyWorld
 from aaq_jax.xla.accelerator_indexing import AcceleratorIndexer
 from aaq_jax.xla.compatibility import KernelSupport, kernel_support
 from aaq_jax.xla.indexing import PLAIN_INDEXER, Indexer
+from aaq_jax.xla.kernel import QUICKER_TO_COMPILE, compiler_options
 from aaq_jax.xla.kernel_indexing import KernelIndexer
 
 
@@ -31,6 +34,8 @@ class Layout(enum.Enum):
     VMAP = enum.auto()
     LANES = enum.auto()
     SERIAL = enum.auto()
+    BULK = enum.auto()
+    WRAPPED = enum.auto()
     PLAIN = enum.auto()
 
     @property
@@ -39,7 +44,29 @@ class Layout(enum.Enum):
 
     @property
     def is_kernel(self) -> bool:
-        return self in (Layout.LANES, Layout.SERIAL)
+        return self in (Layout.LANES, Layout.SERIAL, Layout.BULK, Layout.WRAPPED)
+
+    @property
+    def fallbacks(self) -> tuple["Layout", ...]:
+        """The layouts that can run whatever this one can, in the order in which they are tried."""
+        return {
+            Layout.LANES: (Layout.SERIAL, Layout.VMAP, Layout.WRAPPED, Layout.PLAIN),
+            Layout.SERIAL: (Layout.WRAPPED, Layout.PLAIN),
+            Layout.BULK: (Layout.WRAPPED, Layout.PLAIN),
+            Layout.WRAPPED: (Layout.PLAIN,),
+        }.get(self, ())
+
+    @property
+    def slowest_sound_step(self) -> float:
+        """Seconds for a step of one run. No fallback is likely to halve a shorter time."""
+        return 0.3e-6 if self is Layout.LANES else 1e-6
+
+    @property
+    def compiler_options(self) -> dict[str, str | int]:
+        if not self.is_kernel:
+            return {}
+        options = compiler_options(wraps_writes=self is Layout.WRAPPED)
+        return options | QUICKER_TO_COMPILE if self is Layout.BULK else options
 
     @property
     def indexer(self) -> Indexer:
@@ -79,7 +106,13 @@ class Workload(NamedTuple):
 _FEWEST_LANES, _MANY_LANES = 32, range(128, 193, 16)
 """Enough runs to fill the vector units, and few enough to stay in the cache."""
 
-_WIDEST = {Layout.SERIAL: 32, Layout.PLAIN: 8, Layout.VMAP: 2**16, Layout.ACCELERATOR: 2**16}
+_WIDEST = {
+    Layout.SERIAL: 32,
+    Layout.BULK: 32,
+    Layout.PLAIN: 8,
+    Layout.VMAP: 2**16,
+    Layout.ACCELERATOR: 2**16,
+}
 _SMALL_RUN_BYTES = 2**13
 _CPU_BATCH_BYTES = 2**25
 """On a CPU, a larger batch only falls out of the cache."""
@@ -136,6 +169,8 @@ def _fastest_layout(
     support = kernel_support(step, run, *inputs)
     if support is KernelSupport.NONE:
         return Layout.PLAIN
-    if support is KernelSupport.VMAPPED and refitting is None and can_fill_lanes:
+    if refitting is not None:
+        return Layout.BULK if refitting.in_bulk else Layout.SERIAL
+    if support is KernelSupport.VMAPPED and can_fill_lanes:
         return Layout.LANES
     return Layout.SERIAL

@@ -1,6 +1,6 @@
 """The compiled programs that move a batch of runs forward. All of them run `take_step`."""
 
-from functools import partial
+from functools import cache, partial
 from typing import NamedTuple
 
 import jax
@@ -18,7 +18,7 @@ from aaq_jax.training.step import (
     for_each_item,
 )
 from aaq_jax.training.worlds import AnyWorld
-from aaq_jax.xla.kernel import COMPILER_OPTIONS, call_as_kernel
+from aaq_jax.xla.kernel import call_as_kernel
 
 _SHORTEST_BLOCK = 8
 
@@ -34,7 +34,8 @@ class Snapshot(NamedTuple):
     earned: KahanSum
 
 
-@jax.jit
+# It runs once for each batch, so optimising it would take longer than it saves.
+@partial(jax.jit, compiler_options={"xla_backend_optimization_level": 0})
 def begin(world: AnyWorld, learner: AnyLearner, key_words: jax.Array) -> AnyRunState:
     return jax.vmap(partial(begin_run, world, learner))(key_words)
 
@@ -81,16 +82,17 @@ def _advance(
     def advance_one(index: jax.Array, runs: AnyRunState) -> AnyRunState:
         run = jax.tree.map(lambda leaf: leaf[index], runs)
         run = take(run, key_words[index], adherence[index])
-        return jax.tree.map(lambda leaf, new: leaf.at[index].set(new), runs, run)
+        return jax.tree.map(
+            lambda leaf, new: lax.dynamic_update_index_in_dim(leaf, new, index, 0), runs, run
+        )
 
     return lax.fori_loop(0, used, advance_one, runs)
 
 
-_jit_advance = partial(jax.jit, _advance, static_argnames="layout", donate_argnames="runs")
-_advance_plainly = _jit_advance()
-_advance_in_kernel = _jit_advance(compiler_options=COMPILER_OPTIONS)
-
-
+@cache
 def advance(layout: Layout) -> jax.stages.Wrapped:
     """The jitted `_advance` for a layout."""
-    return _advance_in_kernel if layout.is_kernel else _advance_plainly
+    options = layout.compiler_options or None
+    return jax.jit(
+        _advance, static_argnames="layout", donate_argnames="runs", compiler_options=options
+    )

@@ -62,7 +62,6 @@ def _recheck_learner(folder: Folder, learner: int, job: Job, device: Device) -> 
         raise refusal from None
     if not pieces:
         return
-    job.compile(device)
     is_alike = is_unchanged("jaxlib", "backend")
     agrees, steps, is_cut = _compare(pieces, job, device, is_alike)
     # A change in our own arithmetic leaves most sweeps as they were, so strictness comes first.

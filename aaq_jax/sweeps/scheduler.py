@@ -5,7 +5,9 @@ import queue
 import sys
 import threading
 import time
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from typing import TypeVar
 
 import jax
 import numpy as np
@@ -25,6 +27,8 @@ from aaq_jax.sweeps.layouts import Workload, choose_batching
 from aaq_jax.sweeps.scoring import Scorer
 from aaq_jax.training.step import begin_run
 from aaq_jax.training.worlds import AnyWorld
+
+T = TypeVar("T")
 
 _COPIES = 4
 """Copies of a run's state at the worst moment: in, out, and two while it is saved."""
@@ -110,8 +114,36 @@ class _Monitor:
         return not self.stop.is_set()
 
 
+def compile_jobs(
+    jobs: list[Job], devices: list[Device], meanwhile: Callable[[], T]
+) -> tuple[T, float]:
+    """Compile each job and settle its layout. Compiling leaves a core idle for much of its time.
+
+    Returns:
+        `meanwhile()`, and the seconds for which the caller had to wait after that.
+    """
+    pool = ThreadPoolExecutor(len(devices))
+    try:
+        tasks = [pool.submit(job.compile, device) for job in jobs for device in set(devices)]
+        result = meanwhile()
+        began = time.perf_counter()
+        for task in tasks:
+            wait_for([task])
+            task.result()
+    finally:
+        pool.shutdown(cancel_futures=True)
+    for job in jobs:
+        job.try_layouts(devices[0])
+    return result, time.perf_counter() - began
+
+
 def run_jobs(
-    jobs: list[Job], devices: list[Device], folder: Folder | None, save_every: float, progress: bool
+    jobs: list[Job],
+    devices: list[Device],
+    folder: Folder | None,
+    save_every: float,
+    progress: bool,
+    compile_seconds: float,
 ) -> tuple[Records, dict[str, float]]:
     """Every run's records, [learner, run, …], and the timings."""
     grid, saved = jobs[0].grid, folder.saved if folder else {}
@@ -134,11 +166,6 @@ def run_jobs(
 
     began = time.perf_counter()
     with ThreadPoolExecutor(len(devices)) as pool:
-        compiling = [pool.submit(job.compile, device) for job in jobs for device in set(devices)]
-        for compilation in compiling:
-            wait_for([compilation])
-            compilation.result()
-        compiled_at = time.perf_counter()
         steps_saved = sum(saved.get(chunk, 0) * chunk.size for chunk in chunks)
         with _progress_bar(grid.steps * len(share) * len(jobs), steps_saved, progress) as bar:
             monitor = _Monitor(bar)
@@ -150,7 +177,7 @@ def run_jobs(
             for worker in workers:
                 wait_for([worker])
                 worker.result()
-    timings = _timings(compiled_at - began, time.perf_counter() - compiled_at, monitor.total)
+    timings = _timings(compile_seconds, time.perf_counter() - began, monitor.total)
     return {name: hosts.merge(array) for name, array in records.items()}, timings
 
 

@@ -21,7 +21,7 @@ from aaq_jax.version import __version__
 _NOT_IDENTITY = ("fingerprint", "versions", "note", "traced_with")
 _ABOUT_CODE = ("learners", "problem_digest", "programs", "calls_python", "own_simulator")
 
-_ARITHMETIC = "2"
+_ARITHMETIC = "3"
 """Raise it whenever a learning step comes to round differently. Stored sweeps may lack it."""
 
 

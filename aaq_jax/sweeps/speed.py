@@ -8,7 +8,7 @@ import numpy as np
 from aaq_jax.humans.adherence import DEFAULT_ADHERENCE
 from aaq_jax.learning.interface import AnyLearner
 from aaq_jax.support.checks import LARGEST_COUNT
-from aaq_jax.support.resources import check_fits
+from aaq_jax.support.resources import blas_on_one_thread, check_fits
 from aaq_jax.sweeps import hosts, scheduler
 from aaq_jax.sweeps.grid import Grid
 from aaq_jax.training.loop import BLOCK_SIZE
@@ -48,7 +48,9 @@ def measure_speed(
         jobs = scheduler.make_jobs(
             world, {name: learner}, {name: ""}, grid, _NoScorer(), devices, record_bytes, budget
         )
-        _, timings = scheduler.run_jobs(jobs, devices, None, math.inf, progress=False)
+        with blas_on_one_thread():
+            _, compile_seconds = scheduler.compile_jobs(jobs, devices, lambda: None)
+            _, timings = scheduler.run_jobs(jobs, devices, None, math.inf, False, compile_seconds)
         compiling += timings["compile_seconds"]
         if timings["learning_seconds"] >= seconds or steps == LARGEST_COUNT:
             return Speed(steps, timings["steps_per_second"], compiling)

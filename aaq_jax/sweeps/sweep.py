@@ -26,7 +26,7 @@ from aaq_jax.support.checks import (
     is_traced,
     notify,
 )
-from aaq_jax.support.resources import check_fits
+from aaq_jax.support.resources import blas_on_one_thread, check_fits
 from aaq_jax.support.types import Shape
 from aaq_jax.sweeps import hosts, scheduler
 from aaq_jax.sweeps.exact_scorer import ExactScorer
@@ -149,22 +149,28 @@ def sweep(
     jobs = scheduler.make_jobs(
         world, named_learners, own_code, grid, scorer, devices, used_bytes, budget
     )
-    if folder and stored and is_finished:
-        recheck(folder, jobs, devices[0])
-        folder.claim()
-        return _reported(stored)
-
-    references = scorer.references(levels, min(episode_length, grid.steps))
-    # The folder is touched only now, so that a refusal leaves no trace.
-    with folder.locked() if folder else contextlib.nullcontext():
-        if folder:
+    with blas_on_one_thread():
+        if folder and stored and is_finished:
+            scheduler.compile_jobs(jobs, devices, lambda: None)
             recheck(folder, jobs, devices[0])
             folder.claim()
-        records, timings = scheduler.run_jobs(jobs, devices, folder, save_every, progress)
-        settings = folder.settings if folder else recipe
-        result = _as_result(tuple(named_learners), grid, records, references, settings, timings)
-        if folder:
-            folder.finish(result)
+            return _reported(stored)
+
+        references, compile_seconds = scheduler.compile_jobs(
+            jobs, devices, lambda: scorer.references(levels, min(episode_length, grid.steps))
+        )
+        # The folder is touched only now, so that a refusal leaves no trace.
+        with folder.locked() if folder else contextlib.nullcontext():
+            if folder:
+                recheck(folder, jobs, devices[0])
+                folder.claim()
+            records, timings = scheduler.run_jobs(
+                jobs, devices, folder, save_every, progress, compile_seconds
+            )
+            settings = folder.settings if folder else recipe
+            result = _as_result(tuple(named_learners), grid, records, references, settings, timings)
+            if folder:
+                folder.finish(result)
     return _reported(result)
 
 

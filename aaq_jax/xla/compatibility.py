@@ -2,18 +2,18 @@
 
 import enum
 import functools
+import json
 import os
 import subprocess
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 
 import jax
 import jax.numpy as jnp
-from jax.extend.backend import get_compile_options
+from jax.extend.core import JaxprEqn
 
 from aaq_jax.support.resources import bytes_of
 from aaq_jax.support.traces import Program, constants_in, inner_programs
-from aaq_jax.xla.kernel import COMPILER_OPTIONS
 
 NEWEST_TESTED_JAX = (0, 12)
 
@@ -23,11 +23,14 @@ _KERNEL_OPERATIONS = frozenset(
     """abs add and argmax argmin bitcast_convert_type broadcast_in_dim ceil clamp concatenate cond
     convert_element_type cos custom_jvp_call custom_vmap_call div dynamic_slice
     dynamic_update_slice eq exp expm1 floor gather ge gt integer_pow iota is_finite jit le log
-    log1p logistic lt max min mul ne neg not or pjit pow reduce_and reduce_max reduce_min reduce_or
-    reduce_sum rem reshape rsqrt select_n shift_left shift_right_arithmetic
+    log1p logistic lt max min mul ne neg not optimization_barrier or pjit pow reduce_and reduce_max
+    reduce_min reduce_or reduce_sum rem reshape rsqrt select_n shift_left shift_right_arithmetic
     shift_right_logical sign single_scatter slice split sqrt square squeeze stack stop_gradient sub
     tanh transpose unstack xla_metadata_value xor""".split()  # noqa: SIM905
 )
+
+_BULK_OPERATIONS = _KERNEL_OPERATIONS | {"cumsum", "erfc", "pad", "while"}
+"""The library's own work on whole tables is tested with these too."""
 
 # Under `vmap` a branch takes both sides, and a write becomes a scatter. A sum over a row could
 # round differently there, and a run must not depend on its batch.
@@ -42,12 +45,15 @@ import sys
 if sys.platform != "win32":
     import resource
     resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
-from jax.extend.backend import get_backend
-from jaxlib.xla_client import CompileOptions, DeviceList
-program, _, options = sys.stdin.buffer.read().partition(bytes(1))
-backend = get_backend("cpu")
-devices = DeviceList(tuple(backend.local_devices()[:1]))
-backend.compile_and_load(program, devices, CompileOptions.ParseFromString(options))
+import json
+import jax
+from jax.extend.backend import get_backend, get_compile_options
+program, options = json.load(sys.stdin)
+backend, options = get_backend("cpu"), get_compile_options(1, 1, env_options_overrides=options)
+try:
+    backend.compile_and_load(program, backend.local_devices()[:1], options)
+except jax.errors.JaxRuntimeError:
+    pass  # the caller will meet this error too, and can catch it
 """
 
 
@@ -62,7 +68,7 @@ class KernelSupport(enum.Enum):
 def kernel_support(step: Callable[..., object], state: object, *inputs: object) -> KernelSupport:
     """Trace `step(state, *inputs)`, the body of a loop over `state`, and judge what it holds."""
     program = jax.make_jaxpr(step)(state, *inputs)
-    operations = set(_operations(program))
+    operations = set(_operations(program.eqns))
     has_small_constants = all(
         bytes_of(jax.typeof(constant)) <= _LARGEST_CONSTANT for constant in constants_in(program)
     )
@@ -77,9 +83,18 @@ def kernel_support(step: Callable[..., object], state: object, *inputs: object) 
     return KernelSupport.VMAPPED
 
 
-def _operations(program: Program) -> Iterator[str]:
-    """The name of every primitive in a program, those of inner programs included."""
-    for equation in program.eqns:
+def fits_in_bulk(equation: JaxprEqn) -> bool:
+    return set(_operations([equation])) <= _BULK_OPERATIONS
+
+
+def holds_scatter(program: Program) -> bool:
+    """One to several places."""
+    return any(name.startswith("scatter") for name in _operations(program.eqns))
+
+
+def _operations(equations: Iterable[JaxprEqn]) -> Iterator[str]:
+    """The name of every primitive, those of inner programs included."""
+    for equation in equations:
         name = equation.primitive.name
         # XLA turns a scatter to one place, as in `q.at[x, u].set(…)`, into a plain write.
         if name in ("scatter", "scatter-add"):
@@ -90,20 +105,19 @@ def _operations(program: Program) -> Iterator[str]:
         if name == "custom_vmap_call":  # from KernelIndexer, with a vmapped form of its own
             continue
         for inner in inner_programs(equation):
-            yield from _operations(inner)
+            yield from _operations(inner.eqns)
 
 
 def is_tested_jax() -> bool:
     return jax.__version_info__[:2] <= NEWEST_TESTED_JAX
 
 
-def survives_compiling(program: jax.stages.Lowered) -> bool:
-    """Whether another process can compile a program that holds a kernel.
+def survives_compiling(program: jax.stages.Lowered, options: Mapping[str, str | int]) -> bool:
+    """Whether another process outlives compiling a program that holds a kernel.
 
     No list of operations foresees all that XLA aborts on, and an abort cannot be caught.
     """
-    options = get_compile_options(1, 1, env_options_overrides=COMPILER_OPTIONS)  # type: ignore[arg-type]
-    return _survives(b"\0".join([program.as_text().encode(), options.SerializeAsString()]))
+    return _survives(json.dumps([program.as_text(), options]).encode())
 
 
 @functools.lru_cache(maxsize=64)

@@ -2,16 +2,23 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import TypeAlias
+from typing import TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 
 from aaq_jax.support.types import Numeric
 from aaq_jax.xla.portable import row_argmax
 
 Indices: TypeAlias = list[jax.Array]
 """One unsigned index for each axis of a table."""
+
+Rows = TypeVar("Rows")
+T = TypeVar("T")
+
+BLOCK = 2048
+"""Rows that are summed at once."""
 
 
 @dataclass(frozen=True)
@@ -52,6 +59,32 @@ class Indexer:
         Under `vmap` every run would take both sides of a branch, so this form always scans.
         """
         return row_argmax(table[row])
+
+    def sum_by_cell(
+        self,
+        rows: Rows,
+        filled: jax.Array,
+        cells: int,
+        cell: Callable[[Rows], jax.Array],
+        term: Callable[[Rows], jax.Array],
+    ) -> jax.Array:
+        """The sum of `term` in each `cell` over the first `filled` rows, float32 [cells].
+
+        `rows` is a pytree of columns that hold whole blocks. Both functions work elementwise.
+        """
+
+        def add_block(number: jax.Array, sums: jax.Array) -> jax.Array:
+            first = number * BLOCK
+            block = jax.tree.map(lambda whole: lax.dynamic_slice_in_dim(whole, first, BLOCK), rows)
+            is_filled = first + jnp.arange(BLOCK, dtype=jnp.int32) < filled
+            return sums.at[cell(block).astype(jnp.uint32)].add(jnp.where(is_filled, term(block), 0))
+
+        blocks = (filled + BLOCK - 1) // BLOCK
+        return lax.fori_loop(0, blocks, add_block, jnp.zeros(cells, jnp.float32))
+
+    def compute_in_bulk(self, function: Callable[[], T]) -> T:
+        """`function()`, which is hundreds of operations on whole tables, none of them a user's."""
+        return function()
 
     def compute_together(self, first: jax.Array, second: jax.Array) -> tuple[jax.Array, jax.Array]:
         """The same two arrays. A CPU would otherwise do the work that they share once for each."""

@@ -14,8 +14,9 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 
 from aaq_jax.support.types import Numeric
-from aaq_jax.xla.indexing import Indexer, Indices, raised, unsigned
-from aaq_jax.xla.kernel import call_unfused
+from aaq_jax.xla.bulk import call_in_kernels
+from aaq_jax.xla.indexing import Indexer, Indices, Rows, T, raised, unsigned
+from aaq_jax.xla.kernel import call_as_kernel, call_unfused
 from aaq_jax.xla.portable import LONGEST_UNROLLED, row_argmax
 
 Batched: TypeAlias = tuple[jax.Array, bool]
@@ -55,6 +56,28 @@ class KernelIndexer(Indexer):
     ) -> jax.Array:
         return _argmax_if(in_doubt, table, unsigned([row]), guess)
 
+    def sum_by_cell(
+        self,
+        rows: Rows,
+        filled: jax.Array,
+        cells: int,
+        cell: Callable[[Rows], jax.Array],
+        term: Callable[[Rows], jax.Array],
+    ) -> jax.Array:
+        def add_row(number: jax.Array, sums: jax.Array) -> jax.Array:
+            row = jax.tree.map(lambda column: _get_entry(column, [number]), rows)
+            place = unsigned([cell(row)])
+            return _set_entry(sums, place, _get_entry(sums, place) + term(row))
+
+        def add_rows(count: jax.Array) -> jax.Array:
+            zeros = jnp.zeros(cells, jnp.float32)
+            return lax.fori_loop(jnp.uint32(0), count.astype(jnp.uint32), add_row, zeros)
+
+        return call_as_kernel(add_rows, filled)
+
+    def compute_in_bulk(self, function: Callable[[], T]) -> T:
+        return call_in_kernels(function)
+
     def compute_once(self, index: jax.Array) -> jax.Array:
         return _compute_once(index)
 
@@ -69,7 +92,10 @@ def _get_entry(table: jax.Array, index: Indices) -> jax.Array:
 
 
 def _set_entry(table: jax.Array, index: Indices, value: jax.Array) -> jax.Array:
-    return lax.dynamic_update_slice(table, value.reshape((1,) * table.ndim), index)
+    # The barrier keeps XLA from fusing anything into the write. jaxlib 0.11.1 makes a bare write
+    # in place, but copies the whole table for a fused one.
+    entry, index = lax.optimization_barrier((value.reshape((1,) * table.ndim), index))
+    return lax.dynamic_update_slice(table, entry, index)
 
 
 def _get_row(table: jax.Array, row: Indices) -> jax.Array:

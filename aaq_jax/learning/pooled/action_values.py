@@ -19,7 +19,7 @@ from aaq_jax.learning.items import item_by_item
 from aaq_jax.learning.pooled.experience import Targets
 from aaq_jax.learning.pooled.smooth_bases import Bases
 from aaq_jax.learning.pooling import Dispersion, dispersion, own_weight
-from aaq_jax.learning.q_functions import LinearParameters, exact_matmul
+from aaq_jax.learning.q_functions import exact_matmul, gram_matrix, outer_products
 
 _HABIT_CLASSES = 7
 """Pairs whose b(u|x) is above ¼, above ⅛, and so on. The actions that people often take may
@@ -70,6 +70,19 @@ class _Posterior(NamedTuple):
     state_residual: jax.Array
 
 
+class _SmoothVariance(NamedTuple):
+    """The posterior variance of φ·β in two parts: a pair's distance from its state's mean, and
+    that mean. Apart, a precise contrast is not lost in the rounding of an imprecise level."""
+
+    of_contrast: jax.Array
+    covariance: jax.Array
+    of_centre: jax.Array
+
+    def with_centre(self, share: jax.Array | float) -> jax.Array:
+        """Of the contrast plus this share of the state's mean, [state, action]."""
+        return (self.of_contrast + share * (2 * self.covariance + share * self.of_centre)).clip(0)
+
+
 class MixedModel:
     """The model for one set of rows and variances. It is linear in the pairs' mean targets."""
 
@@ -90,17 +103,17 @@ class MixedModel:
         self._state_own = own_weight(in_state, variances.state)
         self._state_precision = in_state / (1 + in_state * variances.state)
         self._centre = exact_matmul(self._share_of_state, bases.by_action)
-        by_row = jnp.hstack([self._around(self._centre), self._centre[:, None]])
-        weights = jnp.hstack([self._precision, self._state_precision[:, None]])
+        # [state, feature, action]: with the long axis last, the work on it is vectorised.
+        centred = bases.by_action.T[None] - self._centre[:, :, None]
+        weighted = centred * self._precision[:, None]
+        within = jnp.einsum("xia,xja->xij", weighted, centred, precision="highest")
+        between = self._state_precision[:, None, None] * outer_products(self._centre)
         self._shape = bases.by_state.shape[1], bases.by_action.shape[1]
-        self._ridge = 1 / variances.smooth[bases.group]
-        linear = LinearParameters(bases.by_state, by_row, jnp.zeros(self._shape, jnp.float32))
-        gram = linear.gram(weights, self._ridge, jitter=1e-5)
+        self._ridge = 1 / jnp.where(bases.group == 1, variances.smooth[1], variances.smooth[0])
+        gram = gram_matrix(bases.by_state, within + between, self._ridge, jitter=1e-5)
         self._covariance = _inverse(gram)
-
-    def _around(self, centre: jax.Array) -> jax.Array:
-        """The actions' features less each state's `centre`, [state, action, feature]."""
-        return self._bases.by_action[None] - centre[:, None]
+        self._smooth_variance = self._variance_of_the_fit(centred)
+        self._fit = self._posterior(targets.mean)
 
     def _posterior(self, mean: jax.Array) -> _Posterior:
         by_state, by_action = self._bases
@@ -109,40 +122,44 @@ class MixedModel:
         within = exact_matmul(self._precision * (mean - state_mean[:, None]), by_action)
         between = (self._state_precision * (state_mean - level))[:, None] * self._centre
         # The constant feature's sum within a state is 0, but for rounding.
-        moment = exact_matmul(by_state.T, within.at[:, 0].set(0) + between)
-        coefficients = exact_matmul(self._covariance, moment.ravel())
+        is_constant = jnp.arange(self._shape[1], dtype=jnp.int32)[None] == 0
+        by_row = jnp.where(is_constant, 0, within) + between
+        moment = exact_matmul(by_state.T, by_row)
+        coefficients = (self._covariance * moment.reshape(1, -1)).sum(axis=-1)
         slopes = exact_matmul(by_state, coefficients.reshape(self._shape))
         residual = state_mean - level - (slopes * self._centre).sum(axis=1)
         coarse = exact_matmul(slopes, by_action.T) + (level + self._state_own * residual)[:, None]
         return _Posterior(coefficients, coarse, residual)
 
-    def q(self, mean: jax.Array) -> jax.Array:
-        """From the pairs' mean targets; both [state, action]."""
-        coarse = self._posterior(mean).coarse
-        return coarse + self._own * (mean - coarse)
+    def q(self, mean: jax.Array | None = None) -> jax.Array:
+        """From the pairs' mean targets, by default the model's own; both [state, action]."""
+        coarse = (self._fit if mean is None else self._posterior(mean)).coarse
+        return coarse + self._own * ((self._targets.mean if mean is None else mean) - coarse)
 
-    def _smooth_variance(self, action_features: jax.Array) -> jax.Array:
-        """The posterior variance of φ·β, [state, k], for action features [state, k, feature]."""
+    def _variance_of_the_fit(self, centred: jax.Array) -> _SmoothVariance:
         i, j = self._shape
-        by_state = self._bases.by_state
-        products = (by_state[:, :, None] * by_state[:, None]).reshape(-1, i * i)
+        products = outer_products(self._bases.by_state).reshape(-1, i * i)
         blocks = self._covariance.reshape(i, j, i, j).swapaxes(1, 2).reshape(i * i, j * j)
         in_state = exact_matmul(products, blocks).reshape(-1, j, j)
-        return (exact_matmul(action_features, in_state) * action_features).sum(axis=-1).clip(0)
+        with_centre = (in_state * self._centre[:, None]).sum(axis=-1)
+        of_centre = (with_centre * self._centre).sum(axis=-1, keepdims=True)
+        return _SmoothVariance(
+            (exact_matmul(in_state, centred) * centred).sum(axis=1),
+            exact_matmul(with_centre, self._bases.by_action.T) - of_centre,
+            of_centre,
+        )
 
     def _state_scale(self, prior_rows: float) -> jax.Array:
         """The variance around the coarse fit in each state over that in all, [state, 1]."""
-        rows, mean, scatter = self._targets
-        squares = (scatter + rows * (mean - self._posterior(mean).coarse) ** 2).sum(
-            1, keepdims=True
-        )
+        rows, mean, scatter = self._targets.rows, self._targets.mean, self._targets.scatter
+        squares = (scatter + rows * (mean - self._fit.coarse) ** 2).sum(axis=1, keepdims=True)
         freedom = (rows.sum(axis=1, keepdims=True) - 1).clip(0)
         overall = (squares.sum() / freedom.sum().clip(1)).clip(1e-20)
         return (squares / overall + prior_rows) / (freedom + prior_rows).clip(1)
 
     def doubt(self) -> jax.Array:
         """The variance of each Q against the others of its state, [state, action]."""
-        smooth = _SMOOTH_DOUBT * self._smooth_variance(self._around(self._centre))
+        smooth = _SMOOTH_DOUBT * self._smooth_variance.of_contrast.clip(0)
         share = (1 - self._own) * self._pair_variance + (1 - self._own) ** 2 * smooth
         return share * self._state_scale(_SCALE_PRIOR_ROWS) * self._targets.total_variance
 
@@ -152,33 +169,32 @@ class MixedModel:
         Its prior flattens a peak, and its errors are largest at the edges, so that with few rows
         its maximum jumps there. This fades like a variance, and is 0 on a state's average row.
         """
-        variance = self._smooth_variance(self._around(jnp.zeros_like(self._centre)))
+        variance = self._smooth_variance.with_centre(1.0)
         risk = (1 - self._own) * variance / (variance + _HALF_CAUTION)
         risk -= (self._share_of_state * risk).sum(axis=1, keepdims=True)
         return _CAUTION * risk * jnp.sqrt(self._targets.total_variance)
 
     def next_variances(self) -> Variances:
         """One step toward the variances of greatest restricted likelihood."""
-        posterior = self._posterior(self._targets.mean)
         return Variances(
-            self._next_pair_variance(posterior),
-            self._next_state_variance(posterior),
-            self._next_smooth_variance(posterior),
+            self._next_pair_variance(),
+            self._next_state_variance(),
+            self._next_smooth_variance(),
         )
 
-    def _next_pair_variance(self, posterior: _Posterior) -> jax.Array:
+    def _next_pair_variance(self) -> jax.Array:
         """A pair's distance from the coarse fit is held against its own noise, state by state.
 
         Against the pooled noise, a pair that is merely noisy would pass for a different one.
         """
         targets, precision = self._targets, self._precision
-        around = self._around(self._state_own[:, None] * self._centre)
+        of_fit = self._smooth_variance.with_centre(1 - self._state_own[:, None])
         of_state = self._variances.state * (1 - self._state_own)
-        leverage = precision * (self._smooth_variance(around) + of_state[:, None])
+        leverage = precision * (of_fit + of_state[:, None])
         # The precision of the distance from a fit that leaves this pair out.
         left_out = (precision * (1 - leverage)).clip(1e-10)
         scale, rows = self._state_scale(0), targets.rows.clip(1)
-        squared = (precision * (targets.mean - posterior.coarse)) ** 2 / left_out
+        squared = (precision * (targets.mean - self._fit.coarse)) ** 2 / left_out
         found = (squared - left_out * targets.variance / rows) / targets.total_variance
         excess = found / scale.clip(1e-10) - (1 - left_out * self._noise / rows)
         # A state whose targets hardly vary says nothing about how its actions differ.
@@ -195,23 +211,27 @@ class MixedModel:
         pooled = overall + weight * (own.value - overall)
         return _variance_share(Dispersion(pooled, own.error * jnp.sqrt(weight)))
 
-    def _next_state_variance(self, posterior: _Posterior) -> jax.Array:
+    def _next_state_variance(self) -> jax.Array:
         precision = self._state_precision
-        leverage = precision * self._smooth_variance(self._centre[:, None])[:, 0]
+        leverage = precision * self._smooth_variance.of_centre[:, 0].clip(0)
         left_out = (precision * (1 - leverage)).clip(1e-10)
-        squared = (precision * posterior.state_residual) ** 2 / left_out
+        squared = (precision * self._fit.state_residual) ** 2 / left_out
         excess = squared / self._targets.total_variance - 1 + left_out * self._variances.state
         found = dispersion(excess, left_out, left_out)
         # States that are merely noisier than the rest would pass for different ones.
         return _variance_share(found._replace(value=found.beyond_chance(3)))
 
-    def _next_smooth_variance(self, posterior: _Posterior) -> jax.Array:
+    def _next_smooth_variance(self) -> jax.Array:
         """MacKay's rule: Σ β² over the number of coefficients that the data determine."""
-        determined = (1 - self._ridge * jnp.diag(self._covariance)).clip(0)
-        squares = posterior.coefficients**2 / self._targets.total_variance
+        variances = jnp.where(jnp.eye(len(self._ridge), dtype=bool), self._covariance, 0).sum(
+            axis=1
+        )
+        determined = (1 - self._ridge * variances).clip(0)
+        squares = self._fit.coefficients**2 / self._targets.total_variance
 
         def by_group(terms: jax.Array) -> jax.Array:
-            return jnp.zeros(2, jnp.float32).at[self._bases.group].add(terms)
+            groups = jnp.arange(2, dtype=jnp.int32)[:, None]
+            return jnp.where(self._bases.group[None] == groups, terms[None], 0).sum(axis=1)
 
         total = by_group(squares) + _SMOOTH_PRIOR_WEIGHT * _SMOOTH_PRIOR
         return (total / (by_group(determined) + _SMOOTH_PRIOR_WEIGHT)).clip(1e-6, 1e4)

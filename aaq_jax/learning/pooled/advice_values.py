@@ -16,9 +16,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from aaq_jax.humans.coin import baseline_mean, state_value
+from aaq_jax.humans.coin import state_value
 from aaq_jax.humans.contrast import Counts
-from aaq_jax.learning.pooled.experience import Experience, Targets
+from aaq_jax.learning.pooled.experience import Experience, Targets, entries
 from aaq_jax.learning.pooling import FEWEST_COMPARED_ROWS, dispersion, own_weight
 
 
@@ -29,7 +29,7 @@ class Coin(NamedTuple):
     baseline: jax.Array
 
     def values(self, q: jax.Array) -> jax.Array:
-        habitual = baseline_mean(q, self.baseline)[:, None]
+        habitual = self._habitual(q)
         return jnp.hstack([state_value(q, habitual, self.adherence), habitual])
 
     def variance_of_values(self, variance: jax.Array) -> jax.Array:
@@ -43,7 +43,11 @@ class Coin(NamedTuple):
         return (self.values(advantage**2) - self.values(advantage) ** 2).clip(0)
 
     def advantage(self, q: jax.Array) -> jax.Array:
-        return q - baseline_mean(q, self.baseline)[:, None]
+        return q - self._habitual(q)
+
+    def _habitual(self, q: jax.Array) -> jax.Array:
+        """Unlike `baseline_mean`, for a finite Q and in any order, which is far less to compile."""
+        return (q * self.baseline).sum(axis=1, keepdims=True)
 
 
 class Gaps(NamedTuple):
@@ -69,9 +73,9 @@ class Correction:
         targets: Targets,
         q: jax.Array,
     ) -> None:
-        self._experience, self._coin = experience, coin
+        self._coin = coin
         self._rows = jnp.hstack([counts.advised, counts.unadvised.sum(axis=1, keepdims=True)])
-        gaps = self._gaps(value, targets.mean, q)
+        gaps = self._gaps(experience, value, targets.mean, q)
         compared, noise = _comparisons(counts, self._rows, targets)
         least = 1e-6 * targets.total_variance
         in_state = targets.scatter.sum(1, keepdims=True) / targets.rows.sum(1, keepdims=True).clip(
@@ -90,21 +94,26 @@ class Correction:
         # A human who knows more chooses by it, so the coin is then no guide to choices either.
         on_choices = jnp.maximum(own_weight(self._rows, ratios.choices), on_outcomes)
         self._weights = Gaps(on_outcomes, on_choices)
+        # Where the coin passes, all weights are 0, and the sweeps need not read the rows for them.
+        rows_to_read = jnp.where(on_choices.any(), experience.filled, 0)
+        self._experience = experience._replace(filled=rows_to_read)
         self.doubt = (
             ratios.outcomes * (1 - on_outcomes) * in_state
             + ratios.choices * (1 - on_choices) * of_choices
         )
 
-    def _gaps(self, value: jax.Array, mean: jax.Array, q: jax.Array) -> Gaps:
-        experience, rows = self._experience, self._rows.clip(1)
+    def _gaps(
+        self, experience: Experience, value: jax.Array, mean: jax.Array, q: jax.Array
+    ) -> Gaps:
+        rows = self._rows.clip(1)
         centred = self._coin.advantage(q)  # small, so that it adds up accurately
-        outcomes = experience.by_advice(lambda block: experience.errors(block, value, mean))
-        chosen = experience.by_advice(lambda block: centred.ravel()[block.pair])
+        outcomes = experience.by_advice(experience.errors(value, mean))
+        chosen = experience.by_advice(lambda block: entries(centred, block.pair))
         return Gaps(outcomes / rows, chosen / rows - self._coin.values(centred))
 
     def values(self, value: jax.Array, mean: jax.Array, q: jax.Array) -> jax.Array:
         """Before the cost of advice. `mean` holds the pairs' plain mean targets at this V."""
-        gaps, weights = self._gaps(value, mean, q), self._weights
+        gaps, weights = self._gaps(self._experience, value, mean, q), self._weights
         correction = weights.outcomes * gaps.outcomes + weights.choices * gaps.choices
         return self._coin.values(q) + correction
 

@@ -1,41 +1,37 @@
 """The stored decisions, summed by state and action or by state and advice."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 
 from aaq_jax.humans.contrast import Counts
 from aaq_jax.learning.replay import Replay
 from aaq_jax.learning.task import Task, bellman_target
+from aaq_jax.support.types import Shape
 
 
-class Targets(NamedTuple):
-    """Y = r + λ·V(x') for each pair: its rows, their mean, and Σ (Y − mean)²; [state, action]."""
+class Targets:
+    """Y = r + λ·V(x') for each pair: its rows, their mean, and Σ (Y − mean)²; [state, action].
 
-    rows: jax.Array
-    mean: jax.Array
-    scatter: jax.Array
+    Attributes:
+        variance: of one target of each pair; 0 with fewer than two rows.
+        total_variance: of all targets together; 1, a squared unit of reward, while all are equal.
+        noise_share: the share of that which lies within pairs, under a prior of ½ from one row.
+    """
 
-    @property
-    def variance(self) -> jax.Array:
-        """Of one target of each pair; 0 with fewer than two rows."""
-        return self.scatter / (self.rows - 1).clip(1)
-
-    @property
-    def total_variance(self) -> jax.Array:
-        """Of all targets together; 1, a squared unit of reward, while they are all the same."""
-        count = self.rows.sum()
-        level = (self.rows * self.mean).sum() / count
-        variance = (self.rows * (self.mean - level) ** 2 + self.scatter).sum() / count
-        return jnp.where(variance > 1e-12 * level**2 + 1e-20, variance, 1)
-
-    @property
-    def noise_share(self) -> jax.Array:
-        """The share of that variance which lies within pairs, under a prior of ½ from one row."""
-        freedom = (self.rows - 1).clip(0).sum()
-        return ((self.scatter.sum() / self.total_variance + 0.5) / (freedom + 1)).clip(1e-5)
+    def __init__(self, rows: jax.Array, mean: jax.Array, scatter: jax.Array) -> None:
+        self.rows, self.mean, self.scatter = rows, mean, scatter
+        self.variance = scatter / (rows - 1).clip(1)
+        count = rows.sum()
+        level = (rows * mean).sum() / count
+        total = (rows * (mean - level) ** 2 + scatter).sum() / count
+        self.total_variance = jnp.where(total > 1e-12 * level**2 + 1e-20, total, 1)
+        freedom = (rows - 1).clip(0).sum()
+        self.noise_share = ((scatter.sum() / self.total_variance + 0.5) / (freedom + 1)).clip(1e-5)
 
 
 class Experience(NamedTuple):
@@ -46,51 +42,80 @@ class Experience(NamedTuple):
     filled: jax.Array
     unit: jax.Array
 
+    def _total(
+        self,
+        shape: Shape,
+        cell: Callable[[Replay], jax.Array],
+        term: Callable[[Replay], jax.Array],
+    ) -> jax.Array:
+        sums = self.replay.total(self.task, self.filled, math.prod(shape), term, cell)
+        return sums.reshape(shape)
+
     def by_pair(self, term: Callable[[Replay], jax.Array]) -> jax.Array:
         """Sums, [state, action]."""
-        shape = self.task.available.shape
-        return self.replay.total(self.filled, shape[0] * shape[1], term).reshape(shape)
+        return self._total(self.task.available.shape, lambda rows: rows.pair, term)
 
     def by_advice(self, term: Callable[[Replay], jax.Array]) -> jax.Array:
         """Sums, [state, advice]. The last advice is silence."""
         states, actions = self.task.available.shape
-        sums = self.replay.total(self.filled, states * (actions + 1), term, Replay.advice_cell)
-        return sums.reshape(states, actions + 1)
+        return self._total((states, actions + 1), Replay.advice_cell, term)
 
     def counts(self) -> Counts[jax.Array]:
-        actions = self.task.available.shape[1]
+        states, actions = self.task.available.shape
 
-        def taken(advice: Callable[[jax.Array], jax.Array | int]) -> jax.Array:
-            """The rows of each pair whose advice is that function of their action."""
+        def kind_and_pair(rows: Replay) -> jax.Array:
+            advice = lax.rem(rows.advice_cell(), jnp.int32(actions + 1))
+            action = lax.rem(rows.pair, jnp.int32(actions))
+            kind = (advice != action).astype(jnp.int32) + (advice == actions).astype(jnp.int32)
+            return kind * (states * actions) + rows.pair
 
-            def matches(rows: Replay) -> jax.Array:
-                shown = rows.advice_cell() % (actions + 1)
-                return (shown == advice(rows.pair % actions)).astype(jnp.float32)
+        followed, instead, unadvised = self._total((3, states, actions), kind_and_pair, _one)
+        return Counts(self.by_advice(_one)[:, :-1], followed, instead, unadvised)
 
-            return self.by_pair(matches)
+    def has_endings(self) -> jax.Array:
+        return (self.replay.next_state < 0).any()
 
-        followed, unadvised = taken(lambda action: action), taken(lambda action: actions)
-        advised, rows = self.by_advice(_one)[:, :-1], self.by_pair(_one)
-        return Counts(advised, followed, rows - followed - unadvised, unadvised)
+    def continuation(self, value: jax.Array) -> jax.Array:
+        """Y − r after an ending and after each next state, [1 + state].
 
-    def target(self, reward: jax.Array, next_state: jax.Array, value: jax.Array) -> jax.Array:
+        A row looks it up, which spares a branch that the processor could not predict.
+        """
+        is_ending = jnp.arange(1 + len(value), dtype=jnp.int32) == 0
+        return bellman_target(jnp.float32(0), self.task.discount, is_ending, jnp.pad(value, (1, 0)))
+
+    def target(
+        self, reward: jax.Array, next_state: jax.Array, continuation: jax.Array
+    ) -> jax.Array:
         """Y, elementwise. A terminal `next_state` is −1."""
-        discount = self.task.discount
-        return bellman_target(reward / self.unit, discount, next_state < 0, value[next_state])
+        return reward / self.unit + entries(continuation, next_state + 1)
 
-    def errors(self, rows: Replay, value: jax.Array, table: jax.Array) -> jax.Array:
-        """Each row's Y, less its pair's entry of a [state, action] table."""
-        return self.target(rows.reward, rows.next_state, value) - table.ravel()[rows.pair]
-
-    def mean_targets(self, rows: jax.Array, value: jax.Array) -> jax.Array:
-        """[state, action], given each pair's `rows`; V(x) for a pair that has none."""
-        # Errors are small where targets are not, so they add up accurately in float32.
-        guess = jnp.broadcast_to(value[:, None], rows.shape)
-        return guess + self.by_pair(lambda block: self.errors(block, value, guess)) / rows.clip(1)
+    def errors(self, value: jax.Array, table: jax.Array) -> Callable[[Replay], jax.Array]:
+        """rows -> each one's Y, less its pair's entry of a [state, action] table."""
+        continuation = self.continuation(value)
+        return lambda rows: (
+            self.target(rows.reward, rows.next_state, continuation) - entries(table, rows.pair)
+        )
 
     def targets(self, rows: jax.Array, value: jax.Array) -> Targets:
-        mean = self.mean_targets(rows, value)
-        return Targets(rows, mean, self.by_pair(lambda block: self.errors(block, value, mean) ** 2))
+        """Given each pair's `rows`. The mean of a pair that has none is V(x)."""
+        # Errors are small where targets are not, so they add up accurately in float32.
+        guess = jnp.broadcast_to(value[:, None], rows.shape)
+        mean = guess + self.by_pair(self.errors(value, guess)) / rows.clip(1)
+        errors = self.errors(value, mean)
+        return Targets(rows, mean, self.by_pair(lambda block: errors(block) ** 2))
+
+    def mean_after(self, targets: Targets, rise: jax.Array) -> jax.Array:
+        """The mean targets once V has risen by `rise`, [state]. They are linear in V."""
+        continuation = self.continuation(rise)
+        gains = self.by_pair(lambda rows: entries(continuation, rows.next_state + 1))
+        return targets.mean + jnp.where(
+            targets.rows > 0, gains / targets.rows.clip(1), rise[:, None]
+        )
+
+
+def entries(table: jax.Array, position: jax.Array) -> jax.Array:
+    """Those at positions in the flattened table."""
+    return table.ravel().at[position.astype(jnp.uint32)].get(mode="promise_in_bounds")
 
 
 def _one(rows: Replay) -> jax.Array:

@@ -1,8 +1,10 @@
 """With what chance each advice is given: the best one, unless another may well be better."""
 
+import math
+
 import jax
 import jax.numpy as jnp
-from jax.scipy.stats import norm
+from jax.scipy.special import erfc
 
 _SILENT, _UNIFORM = 0.07, 0.05
 """The shares of ε that go to silence and to any advice, whatever is believed. So every estimate is
@@ -31,8 +33,9 @@ def propensities(values: jax.Array, doubt: jax.Array, epsilon: jax.Array) -> jax
 
     error = jnp.sqrt(doubt + jnp.where(is_best, doubt, 0).sum(axis=1, keepdims=True)).clip(1e-15)
     behind = ((top - values) / error).clip(0, _HOPELESS)
-    chance_of_better = jnp.where(is_rival, norm.sf(behind), 0)
-    improvement = jnp.where(is_rival, norm.pdf(behind) - behind * chance_of_better, 0).clip(0)
+    chance_of_better = jnp.where(is_rival, erfc(behind / math.sqrt(2)) / 2, 0)
+    density = jnp.exp(-(behind**2) / 2) / math.sqrt(2 * math.pi)
+    improvement = jnp.where(is_rival, density - behind * chance_of_better, 0).clip(0)
     promise = jnp.sqrt(doubt).clip(1e-10) * improvement
     directed = chance_of_better.sum(axis=1, keepdims=True).clip(max=1) * _shares(promise)
     exploring = epsilon * (

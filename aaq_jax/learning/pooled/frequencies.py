@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 
 from aaq_jax.learning.pooled.experience import Experience
 from aaq_jax.learning.pooling import dispersion, own_weight
@@ -72,7 +73,9 @@ class Frequencies(NamedTuple):
         toward_even = jnp.where(is_whole & (added > 0), 1 - own_weight(rows, 1 / added), 0)
 
         def smooth(mean: jax.Array, value: jax.Array) -> jax.Array:
-            targets = experience.target(self.reward[:-1], self.next_state[:-1], value)
+            continuation = experience.continuation(value)
+            targets = experience.target(self.reward[:-1], self.next_state[:-1], continuation)
             return mean + toward_even * (was_seen * (targets - mean)).sum(axis=0) / outcomes
 
-        return smooth
+        is_needed = toward_even.any()
+        return lambda mean, value: lax.cond(is_needed, smooth, lambda mean, _: mean, mean, value)

@@ -93,13 +93,10 @@ def _replanned(
 ) -> PooledPlan:
     filled = jnp.minimum(decisions, len(memory.replay.pair))
     unit = jnp.where(memory.largest_reward > 0, memory.largest_reward, 1)
-    return replan(
-        plan,
-        Experience(task, memory.replay, filled, unit),
-        memory.frequencies,
-        memory.bases,
-        memory.estimate.value,
-        knows_baseline=memory.habits is None,
+    experience = Experience(task, memory.replay, filled, unit)
+    known = memory.frequencies, memory.bases, memory.estimate.value
+    return task.indexer.compute_in_bulk(
+        lambda: replan(plan, experience, *known, knows_baseline=memory.habits is None)
     )
 
 
@@ -123,7 +120,7 @@ def _refitting(epsilon: Rate) -> Refitting[PooledMemory]:
         plan = memory.plan._replace(epsilon=rate_at(epsilon, decisions))
         return memory._replace(plan=_replanned(task, memory, plan, decisions))
 
-    return Refitting(_record, plan_again, _PLANS_PER_DOUBLING)
+    return Refitting(_record, plan_again, _PLANS_PER_DOUBLING, in_bulk=True)
 
 
 def _update(epsilon: Rate, task: Task, memory: PooledMemory, seen: Transition) -> PooledMemory:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -18,7 +19,10 @@ from aaq_jax.learning.pooled.smooth_bases import Bases
 from aaq_jax.learning.pooling import own_weight
 from aaq_jax.learning.task import Task
 
-_SWEEPS = 12
+_MOST_SWEEPS = 12
+
+_SETTLED = 0.01
+"""Sweeps end once V moves by less than this share of the standard error of a state's targets."""
 
 _LEAST_ADHERENCE = 0.02
 """At θ̂ = 0 all advice would be worth the same, and none would be worth trying."""
@@ -49,6 +53,15 @@ class PooledPlan(NamedTuple):
         return PooledPlan(values, chances.cumsum(axis=1), epsilon, Variances.init())
 
 
+class _Iterate(NamedTuple):
+    """After a sweep: the values of advice, V, and by how much V has risen in all states alike."""
+
+    values: jax.Array
+    value: jax.Array
+    common_rise: jax.Array
+    sweeps_left: jax.Array
+
+
 def replan(
     plan: PooledPlan,
     experience: Experience,
@@ -64,19 +77,24 @@ def replan(
     baseline = task.baseline if knows_baseline else _estimated_baseline(task, counts, adherence)
     coin = Coin(adherence.clip(_LEAST_ADHERENCE), baseline)
 
-    value = plan.values.max(axis=1) / unit
-    targets = experience.targets(rows, value)
+    first_value = plan.values.max(axis=1) / unit
+    targets = experience.targets(rows, first_value)
     smooth = frequencies.smoother(experience)
     model = MixedModel(bases, plan.variances, targets, baseline)
-    correction = Correction(experience, counts, coin, value, targets, model.q(targets.mean))
+    correction = Correction(experience, counts, coin, first_value, targets, model.q())
     costs = jnp.pad(task.initial_q() - task.advice_cost / unit, ((0, 0), (0, 1)))
 
     caution = 0.0 if task.action_coordinates is None else model.caution()
 
-    def sweep(_: jax.Array, last: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-        """The values of advice, and how much V rose."""
-        value = last[0].max(axis=1)
-        mean = experience.mean_targets(rows, value)
+    visits = rows.sum(axis=1)
+    # Where nothing ends, V's level goes on rising by λ times as much at each sweep. That changes
+    # no advice, but near λ = 1 it would take thousands of sweeps, so it is added up at the end.
+    never_ends = ~experience.has_endings() & (task.discount < 1)
+    noise = targets.noise_share * targets.total_variance * (visits > 0).sum().astype(jnp.float32)
+
+    def sweep(last: _Iterate) -> _Iterate:
+        value = last.value
+        mean = experience.mean_after(targets, value - first_value)
         # A regression can overshoot, and value iteration would compound that. Held within the
         # range of the mean targets, it cannot diverge.
         low, high = (
@@ -85,24 +103,22 @@ def replan(
         )
         q = (model.q(smooth(mean, value)) - caution).clip(low, high)
         values = correction.values(value, mean, q).clip(low, high) + costs
-        return values, values.max(axis=1) - value
+        best = values.max(axis=1)
+        rise = best - value
+        common = jnp.where(never_ends, (visits * rise).sum() / visits.sum(), 0)
+        is_settled = (visits * (rise - common) ** 2).sum() < _SETTLED**2 * noise
+        return _Iterate(values, best, common, jnp.where(is_settled, 0, last.sweeps_left - 1))
 
-    values, rise = lax.fori_loop(0, _SWEEPS, sweep, (plan.values / unit, jnp.zeros_like(value)))
-    values += _rise_to_come(experience, rise, rows.sum(axis=1))
+    first = _Iterate(plan.values / unit, first_value, jnp.float32(0), jnp.int32(_MOST_SWEEPS))
+    values, _, rise, _ = lax.while_loop(
+        lambda last: last.sweeps_left > 0,
+        lambda last: task.indexer.compute_in_bulk(partial(sweep, last)),
+        first,
+    )
+    values += rise * task.discount / (1 - task.discount).clip(1e-4)
     doubt = coin.variance_of_values(model.doubt()) + correction.doubt
     chances = propensities(values, doubt, plan.epsilon)
     return PooledPlan(values * unit, chances.cumsum(axis=1), plan.epsilon, model.next_variances())
-
-
-def _rise_to_come(experience: Experience, rise: jax.Array, visits: jax.Array) -> jax.Array:
-    """Where nothing ends, V's level goes on rising by λ times as much at each sweep.
-
-    That changes no advice, but near λ = 1 it would take thousands of sweeps.
-    """
-    discount = experience.task.discount
-    endings = experience.by_pair(lambda rows: (rows.next_state < 0).astype(jnp.float32)).sum()
-    to_come = (visits * rise).sum() / visits.sum() * discount / (1 - discount).clip(1e-4)
-    return jnp.where((endings == 0) & (discount < 1), to_come, 0)
 
 
 def _estimated_baseline(task: Task, counts: Counts[jax.Array], adherence: jax.Array) -> jax.Array:

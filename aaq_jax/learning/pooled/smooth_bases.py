@@ -36,8 +36,8 @@ class Bases(NamedTuple):
     @property
     def group(self) -> jax.Array:
         """For each product, 1 if it varies with the action, and else 0."""
-        varies = jnp.arange(self.by_action.shape[1]) > 0
-        return jnp.tile(varies, self.by_state.shape[1]).astype(jnp.int32)
+        shape = self.by_state.shape[1], self.by_action.shape[1]
+        return jnp.broadcast_to(jnp.arange(shape[1]) > 0, shape).ravel().astype(jnp.int32)
 
 
 def _features(coordinates: jax.Array | None, count: int, size: int) -> jax.Array:
