@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import aaq_jax as aaq
-from aaq_jax.learners import aware, blackbox, blind, fitted, linear, network
+from aaq_jax.learners import aware, blackbox, blind, fitted, linear, network, pooled
 
 SIZE = {"adherence": 0.7, "seeds": 2, "steps": 400, "checkpoints": [100], "workers": 1}
 
@@ -26,6 +26,13 @@ def stored_sweeps():
     return {
         "tabular": (mixed, tabular),
         "fitted": (shop, approximate),
+        "pooled": (
+            mixed,
+            {
+                "pooled": pooled(capacity=2048),
+                "unknown baseline": pooled(capacity=2048, learn_baseline=True),
+            },
+        ),
         "items": (aaq.envs.multi_item_inventory(2, capacity=5, price=[3, 5]), {"aware": aware()}),
         "simulator": (
             aaq.Simulator(aaq.envs.environment(machine), 10, 2, "first", rollouts=8),

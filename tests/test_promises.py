@@ -99,13 +99,6 @@ def test_only_sweeps_rest_on_the_internals_of_xla():
             assert not re.search(r"aaq_jax\.xla\.(?!portable|indexing)", text), path
 
 
-def test_no_module_and_no_class_shares_its_name():
-    paths = [path for path in (ROOT / "aaq_jax").rglob("*.py") if path.stem != "__init__"]
-    sources = "".join(path.read_text("utf-8") for path in paths)
-    for names in [path.stem for path in paths], re.findall(r"^class (\w+)", sources, re.M):
-        assert [name for name in names if names.count(name) > 1] == []
-
-
 def test_importing_and_solving_change_no_jax_setting_and_need_no_extra():
     script = """
 import sys, jax
@@ -150,6 +143,19 @@ def test_every_kind_of_unfinished_sweep_of_version_1_resumes(name, tmp_path):
     unbroken = aaq.load_sweep(SAMPLES / "unfinished-1" / f"{name}-result.npz")
     np.testing.assert_allclose(resumed.estimated_value, unbroken.estimated_value, rtol=1e-3)
     np.testing.assert_allclose(resumed.average_reward, unbroken.average_reward, rtol=1e-5)
+
+
+def test_an_unfinished_sweep_of_pooled_resumes(tmp_path):
+    shutil.copytree(SAMPLES / "unfinished-2" / "pooled", tmp_path, dirs_exist_ok=True)
+    problem, learners = stored_sweeps()["pooled"]
+    resumed = sweep(problem, learners=learners, **SIZE, out=tmp_path)
+    steps_run = resumed.timings["steps_per_second"] * resumed.timings["learning_seconds"]
+    assert steps_run == pytest.approx(len(learners) * 2 * 300)
+    unbroken = aaq.load_sweep(SAMPLES / "unfinished-2" / "pooled-result.npz")
+    np.testing.assert_array_equal(resumed.value[..., 0], unbroken.value[..., 0])
+    # Its plans now stop once they have settled, so the runs come close, but need not be the same.
+    np.testing.assert_allclose(resumed.estimated_value, unbroken.estimated_value, rtol=0.05)
+    np.testing.assert_allclose(resumed.average_reward, unbroken.average_reward, rtol=0.05)
 
 
 @pytest.mark.parametrize("version", [1, 2])

@@ -1,0 +1,100 @@
+"""The trial that decides whether a sweep's layout is really fast."""
+
+import logging
+from types import SimpleNamespace
+
+import jax
+import jax.numpy as jnp
+import pytest
+from helpers import assert_same_runs, sweep
+from jax import lax
+
+import aaq_jax as aaq
+from aaq_jax.sweeps import programs, trials
+from aaq_jax.sweeps.layouts import Layout
+
+LANES, SERIAL, VMAP, PLAIN = Layout.LANES, Layout.SERIAL, Layout.VMAP, Layout.PLAIN
+
+
+@pytest.fixture
+def trial(monkeypatch):
+    """A trial by a simulated clock, of layouts that take so many microseconds a step."""
+    state = SimpleNamespace(now=0.0, calls=0)
+
+    def repeat(work, number, repeat):
+        return [-state.now + (work(), state.now)[1] for _ in range(repeat)]
+
+    monkeypatch.setattr(trials.timeit, "repeat", repeat)
+
+    def run(first, microseconds, overhead=1e-4, interrupted_calls=()):
+        def compile_layout(layout):
+            def take_steps(steps):
+                state.calls += 1
+                state.now += overhead + 32 * steps * microseconds[layout] * 1e-6
+                state.now += 0.05 * (state.calls in interrupted_calls)
+                return 32
+
+            compiled.append(layout)
+            return take_steps if layout in microseconds else None
+
+        compiled, state.now, state.calls = [], 0.0, 0
+        chosen = trials.fastest_by_trial("learner 'x'", first, compile_layout)
+        return SimpleNamespace(chosen=chosen, compiled=compiled, seconds=state.now)
+
+    return run
+
+
+@pytest.mark.parametrize("overhead", [1e-5, 1e-2])
+def test_a_sound_layout_is_kept_and_no_other_is_compiled(trial, overhead):
+    for call in range(12):
+        found = trial(LANES, {LANES: 0.05}, overhead, interrupted_calls=[call])
+        assert (found.chosen, found.compiled) == (LANES, [LANES])
+        assert found.seconds < 0.25
+
+
+def test_a_layout_that_crawls_is_found_out_quickly_and_the_first_sound_one_taken(trial):
+    found = trial(LANES, {LANES: 600, SERIAL: 2, VMAP: 0.2, PLAIN: 0.01})
+    assert (found.chosen, found.compiled) == (VMAP, [LANES, SERIAL, VMAP])
+    assert found.seconds < 0.25
+
+
+def test_only_a_clear_lead_changes_the_layout(trial):
+    assert trial(SERIAL, {SERIAL: 9, PLAIN: 5}).chosen is SERIAL
+    assert trial(SERIAL, {SERIAL: 9, PLAIN: 4}).chosen is PLAIN
+
+
+def test_a_layout_that_does_not_compile_is_passed_over(trial):
+    assert trial(SERIAL, {PLAIN: 50}).chosen is PLAIN
+
+
+@pytest.fixture
+def chosen(caplog):
+    """The layout of the latest sweep, as its log tells a user."""
+    caplog.set_level(logging.INFO, "aaq_jax")
+    return lambda: Layout[caplog.records[-1].getMessage().split()[-1]]
+
+
+def test_a_compiler_that_slows_every_kernel_changes_no_run(machine, monkeypatch, chosen):
+    usual, advance = sweep(machine, seeds=5, steps=3000), programs.advance
+
+    def regressed(*arguments, layout):
+        runs = programs._advance(*arguments, layout=Layout.PLAIN)
+        start, stop = arguments[-2:]
+        wasted = lax.fori_loop(0, 20_000 * (stop - start), lambda _, x: jnp.cos(x), 0.0)
+        return runs._replace(age=jnp.where(wasted > 2, 0, runs.age))
+
+    slow = jax.jit(regressed, static_argnames="layout")
+    monkeypatch.setattr(programs, "advance", lambda x: slow if x.is_kernel else advance(x))
+    assert_same_runs(sweep(machine, seeds=5, steps=3000), usual)
+    assert chosen() is PLAIN
+
+
+def test_a_refit_with_a_scatter_still_runs_in_a_kernel(machine, monkeypatch):
+    table = aaq.learners.QFunction(
+        lambda task, key: jnp.zeros(task.available.shape), lambda task, q, x, u: q[x, u]
+    )
+    used, advance = [], programs.advance
+    monkeypatch.setattr(programs, "advance", lambda layout: used.append(layout) or advance(layout))
+    learner = aaq.learners.fitted(q_function=table)
+    assert sweep(machine, learners={"x": learner}, seeds=1, steps=64, keep_q=True).q.any()
+    assert Layout.WRAPPED in used
