@@ -3,6 +3,7 @@
 Needs the extra `benchmarks`. Contenders take turns, and each figure is a median.
 """
 
+import sys
 import tempfile
 
 import jax
@@ -12,10 +13,18 @@ import aaq_jax as aaq
 from aaq_jax.support.precision import float64
 from experiments import rivals
 from experiments.common import has_rival, options, seconds, some, table
-from experiments.earlier_release import CHECKOUT, RELEASE, command, prepare
+from experiments.earlier_release import CHECKOUT, RELEASE, command, prepare, timed_sweeps
 from experiments.numba_loop import numba_loop
 
 ADHERENCE = 0.7
+NAMES = {
+    "machine_replacement": "machine replacement",
+    "inventory": "inventory",
+    "icu_sepsis": "ICU-Sepsis",
+}
+# (problem, learner, runs, steps)
+AWARE_SWEEPS = ("machine_replacement", "aware", 1024, 200_000), ("inventory", "aware", 256, 200_000)
+TINY_SWEEP = "machine_replacement", "aware", 2, 100
 
 
 def race(contenders, repeats):
@@ -96,52 +105,77 @@ def timed_row(title, rival, ours, theirs, compiling):
     return [title, rival, f"{ours:.3g} s", f"{theirs:.3g} s", times(theirs / ours), compiling]
 
 
-def released_learning(release, learner, problem, runs, steps, repeats):
-    """By the steps a second that each reports."""
-    words = f"sweep {problem} --learners {learner} --adherence {ADHERENCE} --checkpoints 1"
-    sweeps = [command(f"{words} --seeds {runs} --steps {steps}", x) for x in (CHECKOUT, release)]
-    found = [[sweep() for sweep in sweeps] for _ in range(repeats)]
-    rates, compiling = (
-        np.median([[each[key] for each in pair] for pair in found], axis=0)
-        for key in ("steps_per_second", "compile_seconds")
-    )
-    title = f"`{learner}`, {problem.replace('-', ' ')}, {runs:,} runs"
-    figures = [f"{rate / 1e6:.3g} M/s" for rate in rates]
-    first_calls = "{:.1f} s / {:.1f} s".format(*compiling)
-    return [[title, RELEASE, *figures, times(rates[0] / rates[1]), first_calls]]
+def in_turns(contenders, repeats, problem, learner, runs, steps, calls=1):
+    """Each timing's median, [contender, call]. A contender is a source and an interpreter."""
+    settings = {"adherence": ADHERENCE, "learners": learner, "seeds": runs, "steps": steps}
+    found = [
+        [timed_sweeps(source, problem, calls, python, **settings) for source, python in contenders]
+        for _ in range(repeats)
+    ]
+    return {
+        key: np.median([[[call[key] for call in own] for own in turn] for turn in found], axis=0)
+        for key in ("seconds", "compile_seconds")
+    }
+
+
+def sweep_title(problem, learner, runs, steps):
+    return f"`{learner}`, {NAMES[problem]}, {runs:,} runs of {steps:,} steps"
+
+
+def whole_sweeps(rival, contenders, repeats, cases):
+    """The first call in a process, with its compiling."""
+    for case in cases:
+        ours, theirs = in_turns(contenders, repeats, *case)["seconds"][:, 0]
+        yield timed_row(sweep_title(*case), rival, ours, theirs, "")
+
+
+def compiling_pooled(contenders, repeats, problem):
+    found = in_turns(contenders, repeats, problem, "pooled", runs=2, steps=16, calls=2)
+    measures = {
+        "`compile_seconds`": found["compile_seconds"][:, 0],
+        "first call less second": found["seconds"][:, 0] - found["seconds"][:, 1],
+    }
+    for measure, (ours, theirs) in measures.items():
+        title = f"compiling `pooled`, {NAMES[problem]}: {measure}"
+        yield timed_row(title, RELEASE, ours, theirs, "")
 
 
 def whole_command(release, words, repeats):
     """With an empty cache of compiled programs, and with the cache that it left before."""
-    with tempfile.TemporaryDirectory() as cache:
-        work = {
-            "first time": command(words, CHECKOUT),
-            "second time": command(words, CHECKOUT, cache),
-            RELEASE: command(words, release),
-        }
-        median, _ = race(work, repeats)
-    return [
-        timed_row(f"`aaq {words}`, {when}", RELEASE, median[when], median[RELEASE], "")
-        for when in list(work)[:2]
-    ]
+    with tempfile.TemporaryDirectory() as ours, tempfile.TemporaryDirectory() as theirs:
+        for when, caches in {"first time": (None, None), "second time": (ours, theirs)}.items():
+            work = {
+                "aaq": command(words, CHECKOUT, caches[0]),
+                RELEASE: command(words, release, caches[1]),
+            }
+            median, _ = race(work, repeats)
+            yield timed_row(f"`aaq {words}`, {when}", RELEASE, *median.values(), "")
 
 
 def against_the_release(quick, repeats):
     with tempfile.TemporaryDirectory() as release:
         if not prepare(release):
             print(f"Left out: the rows against {RELEASE}, which need a clone with git's history")
-            return []
-        rows, steps = [], 100_000
-        machine = "machine-replacement"
-        cases = ("fitted", machine, 64), ("aware", machine, 1024), ("aware", "inventory", 256)
-        commands = "check machine-replacement", "sweep machine-replacement", "profile icu-sepsis"
+            return
+        both = (CHECKOUT, sys.executable), (release, sys.executable)
         if quick:
-            cases, steps, commands = [("aware", machine, 2)], 100, ["solve shortcut"]
-        for case in cases:
-            rows += released_learning(release, *case, steps, repeats)
-        for words in commands:
-            rows += whole_command(release, words, repeats)
-    return rows
+            yield from whole_sweeps(RELEASE, both, repeats, [TINY_SWEEP])
+            return
+        pooled = ("inventory", "pooled", 64, 10**4), ("icu_sepsis", "pooled", 16, 10**6)
+        yield from whole_sweeps(RELEASE, both, repeats, [*pooled, *AWARE_SWEEPS])
+        for problem in NAMES:
+            yield from compiling_pooled(both, repeats, problem)
+        yield from whole_command(release, "sweep machine-replacement", repeats)
+
+
+def on_colabs_versions(python, quick, repeats):
+    if python is None:
+        print("Left out: the rows on Colab's versions, which need --colab")
+        return
+    both = (CHECKOUT, python.absolute()), (CHECKOUT, sys.executable)
+    cases = [TINY_SWEEP] if quick else AWARE_SWEEPS
+    for title, *cells in whole_sweeps(f"JAX {jax.__version__}", both, repeats, cases):
+        yield [f"on Colab's versions: {title}", *cells]
 
 
 def many_levels(problem, repeats):
@@ -186,7 +220,8 @@ def large_problem(states, repeats, tolerance=1e-6):
 
 
 def main():
-    quick = options(__doc__).quick
+    chosen = options(__doc__, colab="a Python that has colab/requirements.txt and aaq-jax")
+    quick = chosen.quick
     scale, repeats = (1000, 1) if quick else (1, 5)
     machine, shop = aaq.envs.machine_replacement(), aaq.envs.inventory()
     steps = 200_000 // scale
@@ -203,7 +238,9 @@ def main():
     rows = []
     for title, case in some(sweeps.items(), quick):
         rows += learning(title, repeats, *case)
-    rows += against_the_release(quick, repeats)
+    # Each of these starts a process, and some take a minute.
+    rows += against_the_release(quick, min(repeats, 3))
+    rows += on_colabs_versions(chosen.colab, quick, min(repeats, 3))
     problems = ("machine replacement", machine, 1024), ("inventory", shop, 256)
     for name, problem, runs in some(problems, quick):
         for size in some([runs, 16, 2], quick):

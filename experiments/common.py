@@ -19,10 +19,13 @@ from threadpoolctl import threadpool_limits
 from aaq_jax.sweeps.sweep_result import mean_interval
 
 
-def options(description):
+def options(description, **paths):
+    """`paths` are further flags that take a path, each with its help."""
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--out", type=Path, default=Path("runs/experiments"), help="for figures")
     parser.add_argument("--quick", action="store_true", help="a tiny size, to see that it runs")
+    for flag, text in paths.items():
+        parser.add_argument(f"--{flag}", type=Path, help=text)
     arguments = parser.parse_args()
     arguments.out.mkdir(parents=True, exist_ok=True)
     print(f"{hardware()}\n")

@@ -15,14 +15,15 @@ jobs:
         include:
           - {os: ubuntu-latest, python: "3.11", requirements: "jax==0.7.0 jaxlib==0.7.0"}
           - {os: ubuntu-latest, python: "3.13", requirements: ""}  # the newest JAX
+          - {os: ubuntu-latest, python: "3.13", requirements: "-r colab/requirements.txt"}
           - {os: macos-latest, python: "3.13", requirements: ""}
           - {os: windows-latest, python: "3.13", requirements: ""}
     env:
       PYTHON: python
       PYTHONUTF8: "1"  # the tests write their tables with Python's default encoding
     steps:
-      - uses: actions/checkout@v4
-      - uses: actions/setup-python@v5
+      - uses: actions/checkout@v7
+      - uses: actions/setup-python@v7
         with:
           python-version: ${{ matrix.python }}
       - run: bash .ci/run ${{ matrix.requirements }}
