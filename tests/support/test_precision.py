@@ -32,9 +32,13 @@ class Placements(logging.Handler):
         if message.startswith("Compiling "):
             self.lowered.is_float64 = "float64" in message
         elif place := re.search(r"device_assignment=.*id=(\d)", message):
-            # The contraction check lowers in one thread, and compiles in another.
-            is_float64 = getattr(self.lowered, "is_float64", True)
-            self.found.add((is_float64, ["host", "device"][int(place[1])]))
+            self.found.add((self.lowered.is_float64, ["host", "device"][int(place[1])]))
+
+def compile_in_any_thread(program, *options, compile=jax.stages.Lowered.compile, **named):
+    Placements.lowered.is_float64 = "f64" in program.as_text()
+    return compile(program, *options, **named)
+
+jax.stages.Lowered.compile = compile_in_any_thread
 
 logger = logging.getLogger("jax")
 logger.setLevel(logging.DEBUG)
