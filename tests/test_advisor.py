@@ -27,6 +27,7 @@ def new(**options):
     return aaq.Advisor(["ok", "worn"], ["rest", "repair"], discount=0.5, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [
@@ -56,6 +57,7 @@ def test_it_learns_and_goes_on_exactly_after_loading(options, tmp_path):
     assert loaded.adherence == advisor.adherence
 
 
+@pytest.mark.slow
 def test_another_process_goes_on_exactly(tmp_path):
     advisor = new()
     work(advisor, 50)
@@ -141,6 +143,7 @@ def test_decisions_that_were_not_randomised_can_be_left_out_of_the_history():
     assert "none shows a gain" not in str(whole)
 
 
+@pytest.mark.slow
 def test_it_starts_from_a_log_and_a_bad_log_changes_nothing(informed):
     advisor = aaq.Advisor(informed.states, informed.actions, learner="pooled", advice_cost=0.1)
     log = aaq.simulate(informed, 0.7, steps=20_000, unadvised=0.3)

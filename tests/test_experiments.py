@@ -14,6 +14,7 @@ EXPERIMENTS = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", EXPERIMENTS)
 def test_an_experiment_prints_a_table_or_draws(name, tmp_path):
     if name in ("scaling", "feature_speed") and sys.platform == "win32":

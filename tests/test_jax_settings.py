@@ -23,12 +23,14 @@ def tour(folder, settings):
     return dict(np.load(folder / "tour.npz"))
 
 
+@pytest.mark.slow
 def test_the_settings_change_no_result(tmp_path):
     expected, results = tour(tmp_path / "default", {}), tour(tmp_path / "strict", STRICT | X64)
     for key, value in expected.items():
         assert results[key] == pytest.approx(value, rel=2e-3, abs=1e-3), key
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", ["fitted.md", "train.md"])
 def test_the_manuals_examples_run_under_all_the_settings(page, tmp_path):
     code = "".join(blocks(ROOT / "docs" / page, "python"))

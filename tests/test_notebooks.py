@@ -16,6 +16,7 @@ from nbclient import NotebookClient
 NOTEBOOKS = sorted(ROOT.glob("colab/*.ipynb"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.name)
 def test_a_notebook_runs_at_a_small_size(path, tmp_path):
     book = nbformat.read(path, as_version=4)

@@ -99,6 +99,7 @@ def test_only_sweeps_rest_on_the_internals_of_xla():
             assert not re.search(r"aaq_jax\.xla\.(?!portable|indexing)", text), path
 
 
+@pytest.mark.slow
 def test_importing_and_solving_change_no_jax_setting_and_need_no_extra():
     script = """
 import sys, jax
@@ -132,6 +133,7 @@ def test_stored_progress_of_version_1_resumes(machine, tmp_path):
     assert_same_runs(aaq.load_sweep(tmp_path), resumed)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["tabular", "fitted", "items", "simulator"])
 def test_every_kind_of_unfinished_sweep_of_version_1_resumes(name, tmp_path):
     """Stored progress knows learners by their functions' names, and arrays by their fields'."""
@@ -145,6 +147,7 @@ def test_every_kind_of_unfinished_sweep_of_version_1_resumes(name, tmp_path):
     np.testing.assert_allclose(resumed.average_reward, unbroken.average_reward, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_an_unfinished_sweep_of_pooled_resumes(tmp_path):
     shutil.copytree(SAMPLES / "unfinished-2" / "pooled", tmp_path, dirs_exist_ok=True)
     problem, learners = stored_sweeps()["pooled"]

@@ -23,6 +23,7 @@ def test_the_reference_lists_every_public_name():
     assert sorted(listed) == sorted(PUBLIC)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CALLABLE)
 def test_a_public_name_has_an_example_that_runs(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

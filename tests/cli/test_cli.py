@@ -193,6 +193,7 @@ def test_garbage_is_collected_rarely_only_in_the_commands_own_process(monkeypatc
         assert len(calls) == changes
 
 
+@pytest.mark.slow
 def test_a_command_imports_no_library_that_only_others_need():
     script = """
 import sys
@@ -222,12 +223,14 @@ def test_speed_keeps_the_rows_before_a_failure(cli):
     assert told.startswith("measured aware, 2 runs of 64 steps: ")
 
 
+@pytest.mark.slow
 def test_a_sweep_says_what_its_learners_are(cli):
     text = cli("sweep", "shortcut", "--learners", "blind", "--seeds", 2, "--steps", 10)
     assert "blind expects to be always followed" in text
     assert "aware" not in text
 
 
+@pytest.mark.slow
 def test_the_first_sweep_fits_a_screen(cli):
     lines = cli("sweep", "machine-replacement", "--seeds", 2, "--steps", 100).splitlines()
     assert len(lines) <= 24

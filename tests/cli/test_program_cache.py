@@ -43,6 +43,7 @@ def compile_one():
         assert float(jax.jit(lambda x: 3 * x)(np.float32(2))) == 6
 
 
+@pytest.mark.slow
 def test_a_second_command_compiles_nothing_and_prints_the_same(tmp_path):
     environment = {k: v for k, v in ENVIRONMENT.items() if "CACHE" not in k}
     environment["XDG_CACHE_HOME"] = str(tmp_path)

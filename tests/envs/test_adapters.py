@@ -164,6 +164,7 @@ def test_a_malformed_table_is_refused_at_its_entry(table, message):
         aaq.envs.from_gymnasium(Ladder(table))
 
 
+@pytest.mark.slow
 def test_sepsis_offers_its_admissible_doses_alone_or_first():
     whole, narrow = aaq.envs.icu_sepsis(), aaq.envs.icu_sepsis(admissible_only=True)
     admissible = narrow.mdp.available

@@ -118,6 +118,7 @@ def test_silence_bounds_the_loss_and_a_cost_never_helps(problem, level, extra):
     assert (dear >= advice_value(problem, [-1] * 4, level) - 1e-9).all()
 
 
+@pytest.mark.slow
 def test_the_check_covers_the_general_operator(informed):
     problem = informed.replace(advice_cost=0.5)
     report = aaq.check_contraction(problem, [BY_ADVICE, {"wait": 0, "repair": 1}], pairs=6)
@@ -134,6 +135,7 @@ def test_a_signal_that_changes_nothing_is_the_papers_human(mixed_machine):
     np.testing.assert_allclose(aaq.solve(deaf, 0.8).value, aaq.solve(mixed_machine, 0.4).value)
 
 
+@pytest.mark.slow
 def test_the_cost_and_the_signal_may_be_traced(informed):
     def value(cost, chance):
         signal = aaq.Signal(chance * (jnp.arange(10) < 7), informed.signals[0].mdp, "always:repair")
@@ -172,6 +174,7 @@ def test_simulated_rows_follow_the_advice_mdp():
         np.testing.assert_allclose(reached, moves[x, advice], atol=error / 2)
 
 
+@pytest.mark.slow
 def test_blackbox_learns_silence_and_aware_is_misled(informed):
     learners = {"quiet": QUIET, "blackbox": "blackbox", "aware": "aware"}
     result = sweep(informed, learners=learners, seeds=32, steps=50_000)
@@ -182,6 +185,7 @@ def test_blackbox_learns_silence_and_aware_is_misled(informed):
     assert result.estimated_value[0].mean() == pytest.approx(195.8, abs=0.5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seeds", [1, 32])
 def test_train_and_sweep_agree_on_such_a_human(seeds):
     problem = random_informed_problem(2, states=6, actions=5, signals=seeds == 1, cost=0.1)
@@ -196,6 +200,7 @@ def test_train_and_sweep_agree_on_such_a_human(seeds):
     assert result.value[0, 0, 0, -1] == pytest.approx(exactly)
 
 
+@pytest.mark.slow
 def test_the_reward_earned_and_the_rollouts_are_net_of_the_cost(machine):
     free, paid = (
         aaq.train(jax.random.key(0), machine.replace(advice_cost=cost), BY_ADVICE, steps=500)

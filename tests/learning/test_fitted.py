@@ -16,6 +16,7 @@ def shop():
     return aaq.envs.inventory(capacity=30)
 
 
+@pytest.mark.slow
 def test_it_needs_far_fewer_decisions_than_the_table(optimised):
     result = sweep(aaq.envs.inventory(), learners=["fitted", "aware"], seeds=8, steps=10_000)
     smooth, table = result.gain.mean(axis=(1, 2, 3))
@@ -30,6 +31,7 @@ def test_without_coordinates_it_is_a_table_that_reaches_the_exact_q():
     np.testing.assert_allclose(result.q[0, 0].mean(axis=0), aaq.solve(problem, 0.7).q, atol=0.15)
 
 
+@pytest.mark.slow
 def test_a_whole_update_that_reads_every_row_in_every_round_gives_the_same_q(monkeypatch):
     """Wrapped, the update makes its own refits, where the loop otherwise makes them."""
     problem, learner, key = random_problem(5), fitted(capacity=2048), jax.random.key(0)
@@ -57,6 +59,7 @@ def waves():
     return linear(features=np.stack(products, axis=-1))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "learner",
     [
@@ -71,6 +74,7 @@ def test_any_function_and_any_optimiser(shop, learner, optimised):
     assert sweep(shop, learners={"x": learner}, seeds=2, steps=8192).gain.mean() > 0.6
 
 
+@pytest.mark.slow
 def test_divergence_is_reported_and_never_advised(shop):
     reckless = fitted(q_function=quadratic(), optimizer=optax.sgd(50.0))
     with pytest.warns(aaq.InputWarning, match="2 of 2 runs of 'x' diverged"):

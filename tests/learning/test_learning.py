@@ -80,6 +80,7 @@ def test_each_learner_reaches_its_limit_on_machine_replacement(machine, optimise
     assert result.average_reward[0, 0].mean() == pytest.approx(result.baseline_reward, abs=0.01)
 
 
+@pytest.mark.slow
 def test_aware_learns_the_inventory(optimised):
     assert sweep(aaq.envs.inventory(), seeds=32, steps=10**6).gain.mean() >= 0.8
 
@@ -91,18 +92,21 @@ def test_a_time_limit_is_no_termination():
     assert result.q.item() == pytest.approx(10, abs=5e-3)  # float32 stalls just short
 
 
+@pytest.mark.slow
 def test_a_missing_action_is_never_tried_and_never_free():
     problem = from_rows([(0, 0, 0, 1, -1), (1, 0, 0, 1, 0), (1, 1, 1, 1, 0)], discount=0.95)
     result = sweep(problem, seeds=1, steps=100_000, keep_q=True)
     assert result.q[0, 0, 0, 0].tolist() == pytest.approx([-20, -np.inf], abs=0.01)
 
 
+@pytest.mark.slow
 def test_advice_to_take_a_missing_action_is_not_followed():
     problem = from_rows([(0, 0, 0, 1, -1), (1, 0, 0, 1, -1), (1, 1, 0, 1, -1)])
     stubborn = aaq.learners.aware()._replace(recommend=lambda *_: 1)
     assert sweep(problem, 1, learners={"x": stubborn}, seeds=1, steps=50).average_reward == -1
 
 
+@pytest.mark.slow
 def test_counters_stay_right_past_two_to_the_24(optimised):
     problem = from_rows([(0, 0, 0, 1, 0.1), (0, 1, 0, 1, 1.1)], discount=0.5)
     steps, counted = 2**25, aaq.learners.aware(epsilon=0.1, step_size=lambda n: (n < 2**24 + 9) / 2)
@@ -111,6 +115,7 @@ def test_counters_stay_right_past_two_to_the_24(optimised):
     assert result.average_reward.item() == pytest.approx(0.1 + 0.9 * 0.95, abs=3e-4)
 
 
+@pytest.mark.slow
 def test_rates_take_optax_schedules(machine):
     learners = {
         "number": aaq.learners.aware(step_size=0.25, epsilon=0.5),
@@ -134,6 +139,7 @@ def test_adherence_may_differ_by_state(machine):
     assert result.gain.mean() > 0.97
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["machine", "mixed_machine"])
 def test_aware_learns_an_unknown_baseline(name, request):
     problem, learner = request.getfixturevalue(name), aaq.learners.aware(learn_baseline=True)
@@ -167,6 +173,7 @@ def joint_problem(first, second):
     return aaq.from_arrays(moves, rewards, layout="quantecon", baseline=baseline, discount=0.8)
 
 
+@pytest.mark.slow
 def test_items_add_up_to_the_joint_problem():
     shop = two_items()
     joint = aaq.solve(joint_problem(*shop), 0.6)

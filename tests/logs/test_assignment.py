@@ -32,6 +32,7 @@ def test_propensities_undo_advice_that_leaned_on_what_the_state_lacks(kind):
         aaq.fit(log | {"propensity": chance / 4}, no_advice=0)
 
 
+@pytest.mark.slow
 def test_hidden_advice_that_knew_more_than_the_state_is_found_out():
     random, shown, noise = trial()
     risky = random.random(len(shown)) < 0.5
@@ -58,6 +59,7 @@ def test_an_alert_that_fires_on_something_unlogged_is_found_out(features):
     assert found.advised_share == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("features", [None, ["state"]])
 def test_advice_that_better_people_got_more_often_is_found_out(features):
     random, _, noise = trial(4000)
@@ -178,6 +180,7 @@ def drug_log(rows, allergic_share, seed=0):
     }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("features", [None, ["age"]])
 def test_an_advice_that_was_ruled_out_by_what_the_log_lacks_is_found_out(features):
     found = aaq.fit(drug_log(8000, 0.1), features=features)
@@ -185,6 +188,7 @@ def test_an_advice_that_was_ruled_out_by_what_the_log_lacks_is_found_out(feature
     assert aaq.fit(drug_log(8000, 0), features=features).advised_share > 0.9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("share", [0.1, 0.002])
 def test_a_rule_keeps_an_advice_from_a_group_that_never_got_it(share):
     log = drug_log(8000, share)

@@ -177,6 +177,7 @@ def test_the_values_are_those_of_the_empirical_advice_mdp(informed, basis):
     assert fit.baseline_value == pytest.approx(value({}))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:adherence differs")
 @pytest.mark.parametrize(("unadvised", "what_if"), [(0.3, None), (0, None), (0.3, 0.9)])
 def test_the_margin_is_the_spread_over_logs(informed, unadvised, what_if):

@@ -55,6 +55,7 @@ def test_a_long_log_gives_adherence_baseline_and_advice(name, given, request):
     np.testing.assert_allclose(fit.baseline[order], problem.baseline, atol=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("states", "actions", "rows"), [(5, 2, 500), (100, 20, 600)])
 @pytest.mark.parametrize("concentration", [0.02, 1.0])
 def test_the_interval_covers_even_when_states_have_few_rows(states, actions, rows, concentration):
@@ -134,6 +135,7 @@ def lottery(random, states, rows, effect):
 may_reject = pytest.mark.filterwarnings("ignore:the log rejects", "ignore:adherence differs")
 
 
+@pytest.mark.slow
 @may_reject
 def test_advice_is_rare_and_the_coin_stands_when_all_actions_are_alike():
     random = np.random.default_rng(0)
@@ -142,6 +144,7 @@ def test_advice_is_rare_and_the_coin_stands_when_all_actions_are_alike():
     assert 1 <= sum(fit.coin_p_value < 0.05 for fit in fits) <= 0.07 * 300
 
 
+@pytest.mark.slow
 @may_reject
 def test_cross_fitting_takes_out_what_the_choice_adds_by_luck():
     random, errors = np.random.default_rng(0), []
@@ -169,6 +172,7 @@ def test_a_barely_supported_action_is_never_advised():
     assert aaq.fit(log, **options, min_visits=2).rows()[0]["recommendation"] == "rare"
 
 
+@pytest.mark.slow
 def test_small_logs_of_a_mixed_habit_rarely_make_things_worse(mixed_machine):
     log, worse = aaq.simulate(mixed_machine, 0.7), 0
     for first in range(0, 20_000, 200):
@@ -178,6 +182,7 @@ def test_small_logs_of_a_mixed_habit_rarely_make_things_worse(mixed_machine):
     assert worse <= 5
 
 
+@pytest.mark.slow
 def test_fitted_makes_a_modest_log_of_a_large_problem_useful():
     shop = aaq.envs.inventory(capacity=50)
     log = aaq.simulate(shop, 0.7, steps=5000)

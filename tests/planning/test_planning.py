@@ -100,6 +100,7 @@ def test_large_problems_take_the_sparse_path_to_the_same_values(ends):
         np.testing.assert_allclose(value, exact, atol=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("states", [6, 1100])
 def test_the_gradient_is_the_slope_of_the_optimum(states):
     problem = random_problem(1, states, 2)
@@ -171,6 +172,7 @@ def test_bad_adherence(machine, adherence):
         aaq.solve(machine, adherence)
 
 
+@pytest.mark.slow
 def test_float64_answers_after_a_jitted_function_has_closed_over_the_problem():
     problem, levels = aaq.envs.machine_replacement(), np.full(10, 0.7)
     arrays = [*jax.tree.leaves(problem), levels]

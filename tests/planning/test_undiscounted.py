@@ -67,6 +67,7 @@ def check_against_brute_force(seed, informed):
     return True
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("informed", [False, True], ids=["direct", "sparse, with a signal"])
 def test_discount_one_gives_the_best_finite_total_or_an_error(informed, monkeypatch):
     monkeypatch.setattr("aaq_jax.planning.exact.is_small", lambda problem: not informed)
@@ -74,6 +75,7 @@ def test_discount_one_gives_the_best_finite_total_or_an_error(informed, monkeypa
     assert 30 < sum(is_finite) < 120
 
 
+@pytest.mark.slow
 def test_frozen_lake_has_its_closed_form_also_when_traced():
     lake = aaq.envs.from_gymnasium("FrozenLake-v1", discount=1)
     plan = aaq.solve(lake, 1)
@@ -107,6 +109,7 @@ def test_a_habit_that_never_ends_leaves_advice_its_finite_value(cli, tmp_path):
     assert "needs a baseline that ends" in cli("profile", *flags, status=2)
 
 
+@pytest.mark.slow
 def test_sweeps_and_profiles_take_discount_one():
     corridor = from_rows(CORRIDOR, "uniform", discount=1, start="a")
     result = sweep(corridor, [0.4, 1], seeds=2, steps=2000, checkpoints=[1])
@@ -117,6 +120,7 @@ def test_sweeps_and_profiles_take_discount_one():
     assert aaq.profile(corridor, [0, 0.4]).optimal_value == pytest.approx([-6, -1.7 / 0.49])
 
 
+@pytest.mark.slow
 def test_an_infinite_value_is_refused_before_any_learning(tmp_path):
     endless = from_rows([(*row[:5], 0) for row in CORRIDOR], "uniform", discount=1)
     with pytest.raises(aaq.InputError, match="for ever"):

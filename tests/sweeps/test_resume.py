@@ -44,6 +44,7 @@ def steps_taken(monkeypatch):
     return taken
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["killed", "Ctrl-C"])
 def test_a_killed_command_resumes(kind, cli, tmp_path, unbroken, steps_taken):
     if kind == "Ctrl-C" and sys.platform == "win32":
@@ -88,6 +89,7 @@ def fail_after(monkeypatch, writes):
     monkeypatch.setattr(os, "fsync", fsync)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("learner", ["aware", "fitted"])
 def test_a_failed_write_keeps_the_earlier_progress(machine, tmp_path, steps_taken, learner):
     with pytest.MonkeyPatch.context() as patch:
@@ -151,6 +153,7 @@ def scheduled(rate):
     return {"aware": aaq.learners.aware(step_size=lambda visits: rate / (1 + visits))}
 
 
+@pytest.mark.slow
 def test_another_sweeps_folder_is_left_alone(machine, tmp_path):
     settings = SMALL | {"problem": machine, "learners": scheduled(1.0), "out": tmp_path}
     sweep(**settings)

@@ -20,6 +20,7 @@ from aaq_jax.training.worlds import make_world
 from aaq_jax.xla import compatibility
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("actions", "mixed"), [(3, True), (2, False), (9, False), (9, True)])
 def test_a_run_does_not_depend_on_its_company(actions, mixed):
     problem = random_problem(0, 10, actions, mixed=mixed)
@@ -40,6 +41,7 @@ def test_the_layouts_without_kernels_give_the_same_runs(machine, monkeypatch, la
     assert_same_runs(sweep(machine, seeds=5, steps=3000), usual)
 
 
+@pytest.mark.slow
 def test_an_accelerators_forms_give_the_same_runs_in_whole_blocks_and_the_rest(monkeypatch):
     problem = random_problem(0, 6, 9)
     settings = {"learners": ["aware", "fitted"], "seeds": 2, "steps": 300, "checkpoints": [70, 300]}
@@ -51,6 +53,7 @@ def test_an_accelerators_forms_give_the_same_runs_in_whole_blocks_and_the_rest(m
         np.testing.assert_allclose(getattr(other, name), getattr(usual, name), rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_an_untested_jax_is_tried_in_another_process(machine, monkeypatch):
     usual, used, advance = sweep(machine, seeds=5, steps=3000), [], programs.advance
     monkeypatch.setattr(programs, "advance", lambda layout: used.append(layout) or advance(layout))
@@ -140,6 +143,7 @@ def test_runs_and_curves_are_long_form_columns(machine):
     assert means.tolist() == pytest.approx([row["value"] for row in result.rows()])
 
 
+@pytest.mark.slow
 def test_a_small_budget_cuts_the_batches_and_changes_nothing():
     problem = aaq.envs.garnet(states=200, actions=30, outcomes=1)
     settings = {"seeds": 40, "steps": 2000, "workers": 2}
@@ -169,6 +173,7 @@ def test_bad_settings(machine, settings, message):
         sweep(machine, **settings)
 
 
+@pytest.mark.slow
 def test_a_simulator_is_swept_and_scored_by_rollouts():
     cell, action = np.indices((5, 2))
     reached = np.stack([cell, np.clip(cell + 2 * action - 1, 0, 4)], axis=-1)
@@ -226,6 +231,7 @@ def last_lines(*processes):
     return lines
 
 
+@pytest.mark.slow
 def test_several_devices_with_x64_on_give_the_results_of_one(machine, tmp_path):
     setup = "jax.config.update('jax_num_cpu_devices', 3); jax.config.update('jax_enable_x64', True)"
     devices, runs = map(int, last_lines(launch(setup, tmp_path))[0].split())
@@ -234,6 +240,7 @@ def test_several_devices_with_x64_on_give_the_results_of_one(machine, tmp_path):
     assert_same_runs(aaq.load_sweep(tmp_path), sweep(machine, **SETTINGS))
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="it joins the hosts by Gloo over TCP")
 def test_two_hosts_give_the_results_of_one(machine, tmp_path):
     with socket.socket() as free:

@@ -89,6 +89,7 @@ def test_a_compiler_that_slows_every_kernel_changes_no_run(machine, monkeypatch,
     assert chosen() is PLAIN
 
 
+@pytest.mark.slow
 def test_a_refit_with_a_scatter_still_runs_in_a_kernel(machine, monkeypatch):
     table = aaq.learners.QFunction(
         lambda task, key: jnp.zeros(task.available.shape), lambda task, q, x, u: q[x, u]

@@ -114,6 +114,7 @@ def test_theorem_1_the_mean_update_is_the_operator(problem, level, seed):
     assert distance(problem, mean, apply(OPERATORS[0], problem, q, level)) < 1e-5 * scale
 
 
+@pytest.mark.slow
 @settings(max_examples=4)
 @given(seeds, st.floats(0.3, 1))
 def test_theorem_1_needs_its_decaying_step(seed, level):
@@ -235,6 +236,7 @@ def one_bad_entry(problem, q, level):
     return aaq.adherence_operator(problem, q, level).at[1234, 2].set(hidden)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("operator", "level", "states"),
     [

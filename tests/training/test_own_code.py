@@ -43,11 +43,13 @@ def run_script(*arguments):
     return done.stdout.decode().split()
 
 
+@pytest.mark.slow
 def test_random_learners_give_the_runs_of_train_in_every_layout():
     ran = run_script(ROOT / "tests" / "random_learners.py", "8", "3")
     assert {"LANES", "SERIAL", "PLAIN", "VMAP"} <= set(ran)
 
 
+@pytest.mark.slow
 def test_a_large_constant_aborts_nothing_even_if_it_is_overlooked():
     script = """
 import aaq_jax as aaq, jax.numpy as jnp
@@ -64,6 +66,7 @@ for compatibility._LARGEST_CONSTANT in compatibility._LARGEST_CONSTANT, 10**9:
     assert foreseen == pytest.approx(overlooked)
 
 
+@pytest.mark.slow
 def test_a_sweep_sees_an_array_that_was_edited_in_place():
     """In another process, since it clears JAX's caches."""
     script = """
@@ -140,6 +143,7 @@ class Config:
     alpha = 0.5
 
 
+@pytest.mark.slow
 def test_a_changed_attribute_is_never_stale(machine, tmp_path, monkeypatch):
     own = learner(lambda: Config.alpha)
 
@@ -232,6 +236,7 @@ def test_a_partial_recheck_is_said(machine, tmp_path, monkeypatch):
         sweep(machine, learners=own_learners(), **SIZE, out=tmp_path)
 
 
+@pytest.mark.slow
 def test_a_changed_simulator_is_never_stale_and_one_that_strays_is_reported(tmp_path, monkeypatch):
     def step(key, clock, action):
         return clock + 1, Config.alpha, False
@@ -292,6 +297,7 @@ def test_a_fault_is_reported(machine, message, faulty):
         aaq.train(KEY, machine, 0.7, faulty, steps=50_000)
 
 
+@pytest.mark.slow
 def test_a_fault_shows_in_a_sweep_under_jit_and_in_an_advisor(machine, tmp_path):
     rising = aware(step_size=lambda visits: visits / 5)
     for faulty, message in (late(2), "learner 'x' advised 2"), (rising, "'x' .* at count 6 "):

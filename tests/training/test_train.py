@@ -63,6 +63,7 @@ CASES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", CASES)
 def test_the_matching_key_gives_a_sweeps_run(case):
     problem, learner, seeds = CASES[case]()
@@ -110,6 +111,7 @@ def test_curves_are_the_ends_of_shorter_runs(machine):
     assert_close(run, train(KEY, machine, 0.7))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["table", "simulator"])
 def test_nested_vmap_over_keys_adherence_rates_and_discount(machine, kind):
     problem = machine if kind == "table" else corridor()
@@ -131,6 +133,7 @@ def test_nested_vmap_over_keys_adherence_rates_and_discount(machine, kind):
         )
 
 
+@pytest.mark.slow
 def test_vmap_over_what_a_function_closes_over(machine):
     def one(rate):
         decaying = aware(epsilon=optax.linear_schedule(rate, 0.0, 500))
@@ -144,6 +147,7 @@ def test_vmap_over_what_a_function_closes_over(machine):
             assert_close(pick(batched, 1), alone)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["aware", "fitted"])
 def test_it_can_be_debugged_with_jit_disabled(machine, name):
     expected = train(KEY, machine, 0.7, name, steps=17)
@@ -151,6 +155,7 @@ def test_it_can_be_debugged_with_jit_disabled(machine, name):
         assert_close(train(KEY, machine, 0.7, name, steps=17), expected)
 
 
+@pytest.mark.slow
 def test_vmap_of_fitted_and_of_several_items():
     shop = aaq.envs.multi_item_inventory(2, capacity=5, price=[4, 6])
     for problem in shop[0], shop:
@@ -181,12 +186,14 @@ def test_inside_a_scan_that_carries_the_memory(machine):
     assert estimates[1] == pytest.approx((followed + 0.5) / (chances + 1))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["machine", "random", "simulator"])
 def test_the_problem_and_the_learner_may_be_arguments_of_jit(machine, kind):
     problem = {"machine": machine, "random": random_problem(4, 6, 9), "simulator": corridor()}[kind]
     assert_close(jax.jit(train)(KEY, problem, 0.7, aware()), train(KEY, problem, 0.7))
 
 
+@pytest.mark.slow
 def test_vmap_over_problems_and_over_baselines(machine, mixed_machine):
     problems = [aaq.envs.garnet(states=8, seed=seed) for seed in range(2)]
     stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *problems)
@@ -217,6 +224,7 @@ def test_every_kind_of_key_gives_the_run_of_its_seed(machine):
         assert_close(pick(runs, 5), train(keys[5], machine, 0.7))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["aware", "fitted", "pooled", "own, jitted and swept before"])
 def test_it_is_plain_jax_that_lowers_for_any_platform(name):
     problem, learner = aaq.envs.inventory(capacity=9), name
@@ -232,6 +240,7 @@ def test_it_is_plain_jax_that_lowers_for_any_platform(name):
         assert not re.search("inlineable|xla_cpu", text)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("actions", [3, 7])
 def test_no_step_copies_a_table(actions):
     problem = aaq.envs.garnet(states=997, actions=actions)

@@ -57,6 +57,7 @@ def test_the_mixed_model_is_the_gaussian_posterior():
     np.testing.assert_allclose(q.ravel(), level + (prior + own)[:, seen] @ solved, atol=2e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("learn_baseline", [False, True])
 def test_it_finds_the_values_of_advice_for_people_who_are_no_coin(learn_baseline, optimised):
     learner = pooled(capacity=2**17, learn_baseline=learn_baseline)
@@ -73,6 +74,7 @@ def test_it_finds_the_values_of_advice_for_people_who_are_no_coin(learn_baseline
         np.testing.assert_allclose(run.memory.believed_value, best.value, atol=0.06)
 
 
+@pytest.mark.slow
 def test_it_is_quick_on_the_coin_and_keeps_silent_where_advice_costs_or_overrides(
     machine, informed
 ):
@@ -81,6 +83,7 @@ def test_it_is_quick_on_the_coin_and_keeps_silent_where_advice_costs_or_override
     assert gains(informed, steps=20_000).min() > 0.95
 
 
+@pytest.mark.slow
 def test_it_uses_coordinates_and_is_not_held_back_by_false_ones(optimised):
     assert gains(aaq.envs.inventory(capacity=40), steps=3000).mean() > 0.85
     rough = aaq.envs.garnet(states=41, actions=41, seed=1)
@@ -88,6 +91,7 @@ def test_it_uses_coordinates_and_is_not_held_back_by_false_ones(optimised):
     assert gains(rough, steps=30_000).min() > 0.95
 
 
+@pytest.mark.slow
 def test_exploring_fades_and_its_chances_are_the_stated_ones(machine):
     learner, task = pooled(capacity=CAPACITY), aaq.make_task(machine)
     run = aaq.train(jax.random.key(0), machine, 0.7, learner, steps=20_000)
@@ -105,6 +109,7 @@ def test_exploring_fades_and_its_chances_are_the_stated_ones(machine):
     assert run.average_reward > aware.average_reward
 
 
+@pytest.mark.slow
 def test_a_schedule_can_end_the_exploring(machine):
     learner = pooled(capacity=2048, epsilon=optax.linear_schedule(0.5, 0, 100))
     run = aaq.train(jax.random.key(0), machine, 0.7, learner, steps=200)
@@ -112,6 +117,7 @@ def test_a_schedule_can_end_the_exploring(machine):
     np.testing.assert_allclose(chosen, 1, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_its_advice_is_available_and_does_not_go_by_the_scale_of_rewards():
     problem, learner = random_problem(5), pooled(capacity=2048)
     mdp, advices = problem.mdp, []
@@ -128,6 +134,7 @@ def test_its_advice_is_available_and_does_not_go_by_the_scale_of_rewards():
     np.testing.assert_allclose(advice_value(problem, advices[0], 0.7), best, atol=0.1)
 
 
+@pytest.mark.slow
 def test_a_sweep_makes_the_run_of_train_and_reports_the_learners_own_value(informed):
     learner = pooled(capacity=CAPACITY)
     result = sweep(informed, learners={"pooled": learner}, seeds=4, steps=20_000, keep_q=True)
@@ -138,6 +145,7 @@ def test_a_sweep_makes_the_run_of_train_and_reports_the_learners_own_value(infor
     assert result.estimated_value.mean() == pytest.approx(195.8105, abs=0.3)
 
 
+@pytest.mark.slow
 def test_chances_are_evened_out_only_where_they_are_even():
     """Each action pays 0 or 1, and ends. A fair coin is then known better than its rows tell."""
 
@@ -162,6 +170,7 @@ def test_its_values_are_right_at_a_discount_near_1(machine):
     np.testing.assert_allclose(run.memory.believed_value, aaq.solve(patient, 0.7).value, rtol=3e-3)
 
 
+@pytest.mark.slow
 def test_among_items_no_call_of_lapack_is_batched():
     """On a CPU, two batched ones at once can wait for each other for ever."""
     items = aaq.envs.multi_item_inventory(3, capacity=4)
@@ -171,6 +180,7 @@ def test_among_items_no_call_of_lapack_is_batched():
         assert set(re.findall(r'lapack.*num_batch_dims = "(\d+)"', program)) == {"0"}
 
 
+@pytest.mark.slow
 def test_the_command_line_takes_it_with_its_flags(cli):
     flags = "--learners pooled --learn-baseline --epsilon 0.3 --seeds 2 --steps 500 --adherence 0.7"
     (row,) = cli("sweep", "machine-replacement", *flags.split(), "--json")["results"]

@@ -127,6 +127,7 @@ def test_a_cost_above_every_advantage_silences_the_rule():
     assert fit(visits(), advice_cost=1).advised_share == 0
 
 
+@pytest.mark.slow
 def test_the_rule_does_not_go_where_the_advice_never_did():
     log = visits(offer=lambda x: 0.5 * ((x.ward != "east") | (x.risk < 1.2)))
     found, beyond = fit(log), NEW.query("ward == 'east' and risk > 1.25")
@@ -166,6 +167,7 @@ def test_advice_that_went_by_episode_leaves_no_false_gaps():
     assert fit(pd.concat([log] * 8)).unsupported_share["treat"] < 0.01
 
 
+@pytest.mark.slow
 def test_rows_that_share_an_episode_count_as_one():
     log = visits(1000).assign(episode=np.arange(1000), terminal=True)
     once, thrice = (fit(each, evaluate="always:treat") for each in (log, pd.concat([log] * 3)))
@@ -197,6 +199,7 @@ def gain_in_careers(found, length):
     return ((advised.reward - alone.reward) * found.discount**alone.step).sum() / 10_000
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ends", [False, True])
 def test_a_sequence_pays_now_for_what_comes_later(ends):
     log = careers(1500, 4)
@@ -209,6 +212,7 @@ def test_a_sequence_pays_now_for_what_comes_later(ends):
     assert found.caveat == ""
 
 
+@pytest.mark.slow
 def test_a_value_that_reaches_beyond_the_range_of_a_feature_says_so():
     log, options = careers(400, 4), {"features": ["skill", "age", "step"], "no_advice": False}
     assert "when step has left the log's range" in aaq.fit(log, **options).caveat
@@ -231,6 +235,7 @@ def coached(episodes, length, noise=1, lift=0.5):
     return pd.concat(rows)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("log", "sign"),
     [(coached(3000, 2), "earlier advice predicts"), (coached(1000, 4, 8), "earlier rows predict")],
