@@ -21,7 +21,7 @@ from aaq_jax.learning.task import Task
 
 _MOST_SWEEPS = 12
 
-_SETTLED = 0.01
+_SETTLED = 0.001
 """Sweeps end once V moves by less than this share of the standard error of a state's targets."""
 
 _LEAST_ADHERENCE = 0.02
