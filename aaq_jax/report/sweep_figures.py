@@ -66,8 +66,13 @@ def _draw_baseline(ax: Axes, value: float) -> None:
     ax.axhline(value, label=label, **BASELINE)
 
 
-def _label(ax: Axes, result: SweepResult, title: str, xlabel: str, ylabel: str) -> Axes:
+def _new_named_panel(result: SweepResult) -> Axes:
+    ax = new_panels(1)[0]
     name_figure(ax, result.settings["problem"])
+    return ax
+
+
+def _label(ax: Axes, result: SweepResult, title: str, xlabel: str, ylabel: str) -> Axes:
     seeds = len(result.seeds)
     if seeds == 1:
         return label_axes(ax, f"{title}, one seed", xlabel, ylabel)
@@ -103,7 +108,7 @@ def convergence(
     """
     check_choice("curve", curve, _CURVES)
     level = _nearest_level(result, adherence)
-    ax = new_panels(1)[0] if ax is None else ax
+    ax = _new_named_panel(result) if ax is None else ax
     _draw_means(ax, result, result.checkpoints, getattr(result, curve)[:, level])
     title = f"Learning at θ = {result.levels[level]:g}"
     if curve == "adherence_estimate":
@@ -129,7 +134,7 @@ def reward(result: SweepResult, adherence: float | None = None, *, ax: Axes | No
     'Actual reward at θ = 1'
     """
     level = _nearest_level(result, adherence)
-    ax = new_panels(1)[0] if ax is None else ax
+    ax = _new_named_panel(result) if ax is None else ax
     _draw_means(ax, result, result.checkpoints, result.average_reward[:, level])
     ax.axhline(result.baseline_reward, label="no advice, in the long run", **BASELINE)
     _count_decisions(ax, result.checkpoints)
@@ -145,7 +150,7 @@ def influence(result: SweepResult, *, ax: Axes | None = None) -> Axes:
     >>> aaq.plot.influence(result).get_title()
     'After 500 decisions'
     """
-    ax = new_panels(1)[0] if ax is None else ax
+    ax = _new_named_panel(result) if ax is None else ax
     order = np.argsort(result.levels)
     levels = result.levels[order]
     _draw_means(ax, result, levels, result.value[..., -1][:, order].swapaxes(1, 2))
@@ -173,6 +178,7 @@ def sweep(
     """
     if axes is None:
         return sweep(result, adherence, axes=new_panels(SWEEP_PANELS))[:3]
+    name_figure(axes[0], result.settings["problem"])
     convergence(result, adherence, ax=axes[0])
     reward(result, adherence, ax=axes[1])
     influence(result, ax=axes[2])

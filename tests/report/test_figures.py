@@ -10,6 +10,7 @@ from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
 
 import aaq_jax as aaq
+from aaq_jax.report.style import new_panels
 
 pytestmark = pytest.mark.filterwarnings("ignore::aaq_jax.InputWarning")
 
@@ -66,6 +67,10 @@ def test_a_sweeps_figure_names_the_problem_as_text(machine, swept):
     figure = aaq.plot.convergence(priced).figure
     assert_readable(figure)
     assert figure.get_suptitle() == r"\$5 to \$\bad{"
+
+
+def test_a_panel_among_others_does_not_name_the_whole_figure(swept):
+    assert aaq.plot.convergence(swept, ax=new_panels(2)[0]).figure.get_suptitle() == ""
 
 
 def test_a_sweep_with_one_seed_and_no_estimate_says_so(machine):
