@@ -3,8 +3,6 @@
 Its defaults were chosen on these problems, with other families of seeds, and not on UNTUNED.
 """
 
-import time
-
 import numpy as np
 
 import aaq_jax as aaq
@@ -76,10 +74,6 @@ def main():
                 yield [title, f"{steps:,}", *habit, *cells]
 
     names, long = list(learners(1)), [10**5, 10**6]
-    began = time.perf_counter()
-    sweep(icu_sepsis(), long, SEPSIS_SEEDS, ["pooled"])
-    print(f"ICU-Sepsis, pooled, whole sweep: {time.perf_counter() - began:.0f} s\n")
-
     results = {"ICU-Sepsis": sweep(icu_sepsis(), long, SEPSIS_SEEDS)}
     results |= {title: sweep(make(), marks, SEEDS) for title, (make, marks) in TUNED.items()}
     table(["problem", "decisions", *names], rows(results, "gain", 3))
