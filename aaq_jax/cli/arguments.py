@@ -118,7 +118,8 @@ def _problem(add: AddArgument) -> None:
     _advice_cost(add)
     add("--start", metavar="STATE", help="the state to value from (default for a table: all)")
     add("--layout", metavar="NAME", help="of the arrays in an .npz: pymdptoolbox or quantecon")
-    add("--coordinates", action="store_true", help="let `fitted` treat numeric labels as positions")
+    as_positions = "let `fitted` and `pooled` treat numeric labels as positions"
+    add("--coordinates", action="store_true", help=as_positions)
 
 
 def _one_adherence(add: AddArgument, purpose: str = _THETA) -> None:

@@ -167,7 +167,7 @@ class SweepResult(Displayed):
             problem=self.settings["problem"],
             steps=int(self.checkpoints[-1]),
             seeds=len(self.seeds),
-            symbol="θ" if self.adherence.ndim == 1 else "mean θ",
+            adherence_varies=self.adherence.ndim > 1,
             levels=[rows[first : first + learners] for first in range(0, len(rows), learners)],
         ).summary()
 

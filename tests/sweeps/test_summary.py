@@ -79,7 +79,36 @@ def test_with_no_optimum_or_nothing_to_gain_it_gives_values():
     finding, _, table = parts(dataclasses.replace(swept, optimal_value=np.full(2, np.nan)))
     assert finding.endswith("After 5,000 decisions, aware reaches 105.00 and blind 100.00.")
     assert table[:2] == ["θ estimated θ aware blind", "0.5 0.500 105.00 ± 0.64 100.00 ± 0.64"]
-    assert "no advice can raise the value" in parts(result([0], [1, 0]))[0]
+    assert "even the best advice adds nothing" in parts(result([0], [1, 0]))[0]
+
+
+def test_harm_is_shown_where_advice_cannot_help():
+    swept = dataclasses.replace(result([0.7, 1], [0, -1]), optimal_value=np.array([100.0, 110]))
+    finding, caption, table = parts(swept)
+    assert finding == (
+        "pump: at adherence θ = 0.7, even the best advice adds nothing to the habit's value of "
+        "100.00. After 5,000 decisions, aware reaches 100.00 and blind 93.00."
+    )
+    assert caption.startswith("Value")
+    assert table[1:] == [
+        "0.7 0.700 100.00 100.00 ± 0.89 93.00 ± 0.89",
+        "1.0 1.000 110.00 100.00 ± 1.27 90.00 ± 1.27",
+    ]
+
+
+def test_the_cost_of_advice_that_nobody_follows_is_shown():
+    swept = result([0, 0.5], [1, 1])
+    swept.value[:, 0] -= 20
+    assert parts(swept)[2][1] == "0.0 0.000 100.00 80.00 ± 0.00 80.00 ± 0.00"
+
+
+def test_a_rise_too_small_to_have_a_gain_is_not_denied():
+    assert "from 1.0000e-10 to 1.0700e-10" in parts(result([0.7], [1, 1], scale=1e-12))[0]
+
+
+def test_five_learners_fit_the_width():
+    swept = result([0.5, 1], [0.9] * 5, learners=("aware", "blind", "blackbox", "fitted", "pooled"))
+    assert max(map(len, repr(swept).splitlines())) <= 80
 
 
 def test_diverged_runs_are_counted():
