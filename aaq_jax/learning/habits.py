@@ -25,12 +25,14 @@ class Habits(NamedTuple):
         return Habits(jnp.zeros((states, len(Counts._fields), actions), jnp.int32))
 
     def update(
-        self, estimate: AdherenceEstimate, seen: Transition
+        self, task: Task, estimate: AdherenceEstimate, seen: Transition
     ) -> tuple["Habits", AdherenceEstimate]:
         """Count one step, and replace its state's share of the estimate of θ by the new one."""
         added = _counts_of_one_step(seen, self.counts.shape[-1])
         row = self.counts[seen.state] + added
-        counts = jax.lax.dynamic_update_index_in_dim(self.counts, row, seen.state, 0)
+        counts = task.indexer.adapt_writes(
+            lambda: jax.lax.dynamic_update_index_in_dim(self.counts, row, seen.state, 0)
+        )
         # Read back from the new table: a later read of the old one would make XLA copy it.
         row = counts[seen.state]
         old_agreement, old_opportunity = _as_counts(row - added).contrast()

@@ -64,7 +64,7 @@ def _aware_update(
         estimate = estimate.update(*task.evidence(seen))
         habitual = task.habitual_value(table.q, seen.next_state)
     else:
-        habits, estimate = habits.update(estimate, seen)
+        habits, estimate = habits.update(task, estimate, seen)
         baseline = habits.baseline(task, seen.next_state, estimate.value)
         habitual = baseline_mean(table.q[seen.next_state], baseline)
     _, best = table.best(task, seen.next_state)

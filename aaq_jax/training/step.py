@@ -1,6 +1,7 @@
 """One step of Algorithm 1: advise, let the human decide, observe, learn."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, Generic, NamedTuple, ParamSpec, TypeAlias, TypeVar
 
 import jax
@@ -124,7 +125,8 @@ def take_step(
         position, reward, terminal = world.step(words.outcome, run.position, decision)
         reached = world.observe(position)
         seen = Transition(state, advice, decision.action, reward, reached, terminal, step)
-        memory = learner.update(world.task, run.memory, seen)
+        update = partial(learner.update, world.task, run.memory, seen)
+        memory = world.task.indexer.adapt_writes(update) if world.task.own_code else update()
         if (fault := run.fault) is not None:
             check_update(run.memory, memory)
             is_simulated = isinstance(world, SimulatedWorld)  # a table cannot stray

@@ -68,7 +68,7 @@ class KernelSupport(enum.Enum):
 def kernel_support(step: Callable[..., object], state: object, *inputs: object) -> KernelSupport:
     """Trace `step(state, *inputs)`, the body of a loop over `state`, and judge what it holds."""
     program = jax.make_jaxpr(step)(state, *inputs)
-    operations = set(_operations(program.eqns))
+    operations = set(operations_in(program.eqns))
     has_small_constants = all(
         bytes_of(jax.typeof(constant)) <= _LARGEST_CONSTANT for constant in constants_in(program)
     )
@@ -84,15 +84,15 @@ def kernel_support(step: Callable[..., object], state: object, *inputs: object) 
 
 
 def fits_in_bulk(equation: JaxprEqn) -> bool:
-    return set(_operations([equation])) <= _BULK_OPERATIONS
+    return set(operations_in([equation])) <= _BULK_OPERATIONS
 
 
 def holds_scatter(program: Program) -> bool:
     """One to several places."""
-    return any(name.startswith("scatter") for name in _operations(program.eqns))
+    return any(name.startswith("scatter") for name in operations_in(program.eqns))
 
 
-def _operations(equations: Iterable[JaxprEqn]) -> Iterator[str]:
+def operations_in(equations: Iterable[JaxprEqn]) -> Iterator[str]:
     """The name of every primitive, those of inner programs included."""
     for equation in equations:
         name = equation.primitive.name
@@ -105,7 +105,7 @@ def _operations(equations: Iterable[JaxprEqn]) -> Iterator[str]:
         if name == "custom_vmap_call":  # from KernelIndexer, with a vmapped form of its own
             continue
         for inner in inner_programs(equation):
-            yield from _operations(inner.eqns)
+            yield from operations_in(inner.eqns)
 
 
 def is_tested_jax() -> bool:

@@ -86,6 +86,10 @@ class Indexer:
         """`function()`, which is hundreds of operations on whole tables, none of them a user's."""
         return function()
 
+    def adapt_writes(self, function: Callable[[], T]) -> T:
+        """`function()`, which writes to tables in plain JAX, as a user's learner does."""
+        return function()
+
     def compute_together(self, first: jax.Array, second: jax.Array) -> tuple[jax.Array, jax.Array]:
         """The same two arrays. A CPU would otherwise do the work that they share once for each."""
         return first, second

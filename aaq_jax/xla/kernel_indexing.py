@@ -14,6 +14,7 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 
 from aaq_jax.support.types import Numeric
+from aaq_jax.xla.bare_writes import bare_write, call_with_bare_writes
 from aaq_jax.xla.bulk import call_in_kernels
 from aaq_jax.xla.indexing import Indexer, Indices, Rows, T, raised, unsigned
 from aaq_jax.xla.kernel import call_as_kernel, call_unfused
@@ -78,6 +79,9 @@ class KernelIndexer(Indexer):
     def compute_in_bulk(self, function: Callable[[], T]) -> T:
         return call_in_kernels(function)
 
+    def adapt_writes(self, function: Callable[[], T]) -> T:
+        return call_with_bare_writes(function)
+
     def compute_once(self, index: jax.Array) -> jax.Array:
         return _compute_once(index)
 
@@ -92,10 +96,7 @@ def _get_entry(table: jax.Array, index: Indices) -> jax.Array:
 
 
 def _set_entry(table: jax.Array, index: Indices, value: jax.Array) -> jax.Array:
-    # The barrier keeps XLA from fusing anything into the write. jaxlib 0.11.1 makes a bare write
-    # in place, but copies the whole table for a fused one.
-    entry, index = lax.optimization_barrier((value.reshape((1,) * table.ndim), index))
-    return lax.dynamic_update_slice(table, entry, index)
+    return bare_write(table, value.reshape((1,) * table.ndim), index)
 
 
 def _get_row(table: jax.Array, row: Indices) -> jax.Array:

@@ -105,7 +105,7 @@ def _record(task: Task, memory: PooledMemory, seen: Transition) -> PooledMemory:
     if memory.habits is None:
         habits, estimate = None, memory.estimate.update(*task.evidence(seen))
     else:
-        habits, estimate = memory.habits.update(memory.estimate, seen)
+        habits, estimate = memory.habits.update(task, memory.estimate, seen)
     return memory._replace(
         replay=memory.replay.add(task, seen),
         frequencies=memory.frequencies.add(task, seen),
