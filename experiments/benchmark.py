@@ -106,16 +106,13 @@ def timed_row(title, rival, ours, theirs, compiling):
 
 
 def in_turns(contenders, repeats, problem, learner, runs, steps, calls=1):
-    """Each timing's median, [contender, call]. A contender is a source and an interpreter."""
+    """The median seconds, [contender, call]. A contender is a source and an interpreter."""
     settings = {"adherence": ADHERENCE, "learners": learner, "seeds": runs, "steps": steps}
     found = [
         [timed_sweeps(source, problem, calls, python, **settings) for source, python in contenders]
         for _ in range(repeats)
     ]
-    return {
-        key: np.median([[[call[key] for call in own] for own in turn] for turn in found], axis=0)
-        for key in ("seconds", "compile_seconds")
-    }
+    return np.median(found, axis=0)
 
 
 def sweep_title(problem, learner, runs, steps):
@@ -125,19 +122,14 @@ def sweep_title(problem, learner, runs, steps):
 def whole_sweeps(rival, contenders, repeats, cases):
     """The first call in a process, with its compiling."""
     for case in cases:
-        ours, theirs = in_turns(contenders, repeats, *case)["seconds"][:, 0]
+        ours, theirs = in_turns(contenders, repeats, *case)[:, 0]
         yield timed_row(sweep_title(*case), rival, ours, theirs, "")
 
 
 def compiling_pooled(contenders, repeats, problem):
-    found = in_turns(contenders, repeats, problem, "pooled", runs=2, steps=16, calls=2)
-    measures = {
-        "`compile_seconds`": found["compile_seconds"][:, 0],
-        "first call less second": found["seconds"][:, 0] - found["seconds"][:, 1],
-    }
-    for measure, (ours, theirs) in measures.items():
-        title = f"compiling `pooled`, {NAMES[problem]}: {measure}"
-        yield timed_row(title, RELEASE, ours, theirs, "")
+    """What the first call of a tiny sweep takes beyond the second."""
+    first, second = in_turns(contenders, repeats, problem, "pooled", runs=2, steps=16, calls=2).T
+    return timed_row(f"compiling `pooled`, {NAMES[problem]}", RELEASE, *(first - second), "")
 
 
 def whole_command(release, words, repeats):
@@ -164,7 +156,7 @@ def against_the_release(quick, repeats):
         pooled = ("inventory", "pooled", 64, 10**4), ("icu_sepsis", "pooled", 16, 10**6)
         yield from whole_sweeps(RELEASE, both, repeats, [*pooled, *AWARE_SWEEPS])
         for problem in NAMES:
-            yield from compiling_pooled(both, repeats, problem)
+            yield compiling_pooled(both, repeats, problem)
         yield from whole_command(release, "sweep machine-replacement", repeats)
 
 

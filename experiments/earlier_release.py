@@ -21,8 +21,8 @@ name, calls, settings = json.loads(sys.argv[1])
 problem, timings = getattr(envs, name)(), []
 for _ in range(calls):
     began = time.perf_counter()
-    result = sweep(problem, checkpoints=1, progress=False, **settings)
-    timings.append(result.timings | {"seconds": time.perf_counter() - began})
+    sweep(problem, checkpoints=1, progress=False, **settings)
+    timings.append(time.perf_counter() - began)
 print(json.dumps(timings))
 """
 
@@ -64,5 +64,5 @@ def command(words, source, cache=None):
 
 
 def timed_sweeps(source, problem, calls, python=sys.executable, **settings):
-    """The timings of one sweep, called `calls` times in a new process; `seconds` is the whole."""
+    """The seconds of each of `calls` equal sweeps, in a new process."""
     return _output_of(python, ["-c", _TIMED_SWEEPS, json.dumps([problem, calls, settings])], source)

@@ -1,5 +1,6 @@
 """Spreading a sweep's runs over worker threads, within a memory budget."""
 
+import itertools
 import math
 import queue
 import sys
@@ -120,21 +121,27 @@ def compile_jobs(
     """Compile each job and settle its layout. Compiling leaves a core idle for much of its time.
 
     Returns:
-        `meanwhile()`, and the seconds for which the caller had to wait after that.
+        `meanwhile()`, and the seconds that the compiling and the trials took.
     """
-    pool = ThreadPoolExecutor(len(devices))
+
+    def seconds_until_compiled(job: Job, device: Device) -> float:
+        job.compile(device)
+        return time.perf_counter() - began
+
+    pool, began, compiling = ThreadPoolExecutor(len(devices)), time.perf_counter(), 0.0
     try:
-        tasks = [pool.submit(job.compile, device) for job in jobs for device in set(devices)]
+        places = itertools.product(jobs, set(devices))
+        tasks = [pool.submit(seconds_until_compiled, *place) for place in places]
         result = meanwhile()
-        began = time.perf_counter()
         for task in tasks:
             wait_for([task])
-            task.result()
+            compiling = max(compiling, task.result())
     finally:
         pool.shutdown(cancel_futures=True)
+    trials_began = time.perf_counter()
     for job in jobs:
         job.try_layouts(devices[0])
-    return result, time.perf_counter() - began
+    return result, compiling + time.perf_counter() - trials_began
 
 
 def run_jobs(
