@@ -25,6 +25,9 @@ from aaq_jax.training.worlds import DEFAULT_EPISODE_LENGTH, AnyWorld, make_world
 
 _BYTES_PER_ROW = 400
 
+_ROWS_PER_BLOCK = 256
+"""jaxlib 0.11.1 copies a whole column for a write of under 256 bytes (jax-ml/jax#40101)."""
+
 
 class _LoggingPolicy(NamedTuple):
     """Fixed advice, [state], but for a share that is random and a share that is withheld."""
@@ -63,10 +66,11 @@ def _play(
         after, seen = take_step(world, learner, adherence, run, *inputs)
         return after, (seen, run.age == 0)
 
-    numbers = jnp.arange(steps, dtype=jnp.int32)
+    blocks = -(-steps // _ROWS_PER_BLOCK)
+    numbers = jnp.arange(blocks * _ROWS_PER_BLOCK, dtype=jnp.int32).reshape(blocks, -1)
     inputs = numbers, step_words(world, key_words, numbers)
-    _, rows = lax.scan(step, begin_run(world, learner, key_words), inputs)
-    return rows
+    _, rows = lax.scan(partial(lax.scan, step), begin_run(world, learner, key_words), inputs)
+    return jax.tree.map(lambda column: column.reshape(-1, *column.shape[2:])[:steps], rows)
 
 
 def simulate(
