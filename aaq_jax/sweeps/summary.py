@@ -99,7 +99,9 @@ class SweepSummary:
             cells["value"] = self._score(row, as_gain=False)
         if not self.adherence_varies:
             cells["estimated θ"] = _fixed(row["adherence_estimate"], 3)
-        return cells | {"reward a step": self._like(row["average_reward"], "average_reward")}
+        return cells | {
+            "reward a step": self._in_format_of(row["average_reward"], "average_reward")
+        }
 
     def _of_level(self, rows: list[Row]) -> dict[str, str]:
         symbol = "mean θ" if self.adherence_varies else "θ"
@@ -120,9 +122,9 @@ class SweepSummary:
         return show(row[key]) + (f" ± {show(margin)}" if math.isfinite(margin) else "")
 
     def _value(self, value: float) -> str:
-        return self._like(value, "value", "optimal_value", "baseline_value")
+        return self._in_format_of(value, "value", "optimal_value", "baseline_value")
 
-    def _like(self, number: float, *keys: str) -> str:
+    def _in_format_of(self, number: float, *keys: str) -> str:
         """In the one format of those columns, which shows five digits of their largest number."""
         numbers = [abs(row[key]) for rows in self.levels for row in rows for key in keys]
         largest = max(filter(math.isfinite, numbers), default=0) or 1
