@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import copy
 import inspect
+import threading
 from collections.abc import Mapping
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -15,10 +17,7 @@ from aaq_jax.files.table_reader import TableSource
 from aaq_jax.files.writing import write_csv
 from aaq_jax.humans.coin import NO_ADVICE
 from aaq_jax.humans.contrast import Counts
-from aaq_jax.learning.interface import (
-    AnyLearner,
-    estimate_in,
-)
+from aaq_jax.learning.interface import AnyLearner, Memory, estimate_in
 from aaq_jax.learning.pooled.learner import PooledMemory
 from aaq_jax.learning.rates import check_schedules, schedules_in
 from aaq_jax.learning.registry import LEARNERS, as_learner
@@ -28,23 +27,43 @@ from aaq_jax.logs.history import LARGEST_REWARD, History, read_decisions
 from aaq_jax.model.laws import BaselineLike
 from aaq_jax.model.mdp import check_available
 from aaq_jax.model.setting import DEFAULT_DISCOUNT, check_setting, check_spaces
-from aaq_jax.support.archive import pack, read_archive, unpack, write_archive
-from aaq_jax.support.checks import InputError, check_choice, check_count, check_number, notify
+from aaq_jax.support.archive import archive_bytes, pack, read_archive, unpack
+from aaq_jax.support.checks import (
+    InputError,
+    check_choice,
+    check_count,
+    check_flag,
+    check_number,
+    notify,
+)
 from aaq_jax.support.labels import Label, LabelIndex, Labels, name_actions
 from aaq_jax.support.random_words import seed_key
+from aaq_jax.support.shared_files import SharedFiles
 from aaq_jax.training import live
 from aaq_jax.training.faults import THE_LEARNER, refuse_advice
+from aaq_jax.training.open_decisions import DecisionId, OpenDecision, OpenDecisions
 
 _STORED_ARRAYS = ("baseline", "available", "state_coordinates", "action_coordinates")
-_ROWS_PER_CALL = 2**14
+_AMBIGUOUS = (
+    "advice was given more than once since the last report, so this one may be for another case: "
+    "it is taken for this thread's latest advice, and any that this replaced is dropped. To have "
+    "several cases open, give advise and report a decision_id; to forget an advice, call drop"
+)
 
 
-class _Pending(NamedTuple):
-    """Advice that awaits its report, as indices, with its chance if the learner knows that."""
+class _Progress(NamedTuple):
+    """All that changes in an Advisor. A call ends by assigning a new one, so it counts whole or
+    not at all.
 
-    state: int
-    advice: int
-    propensity: float = 1.0
+    Attributes:
+        draws: of advice, since `steps` last rose.
+    """
+
+    memory: live.JournalledMemory[Any]
+    history: History | None
+    open: OpenDecisions = OpenDecisions()
+    steps: int = 0
+    draws: int = 0
 
 
 def _make_learner(
@@ -66,7 +85,9 @@ def _make_learner(
 
 
 class Advisor:
-    """Runs a learner on a real person: `advise`, then `report`, over and over.
+    """Runs a learner beside real people: `advise`, then `report`, over and over.
+
+    Threads may share it. A call that fails or is interrupted counts either whole or not at all.
 
     Args:
         states, actions: the labels, integers or text.
@@ -115,38 +136,58 @@ class Advisor:
         self._seed = check_count("seed", seed, low=0)
         self._learner = jax.device_put(_make_learner(learner, self._options, self._knows_baseline))
         task = task_of(self._setting, spaces.available)
-        self._task, self._memory = live.begin(self._learner, task, seed_key(self._seed))
-        self._check_learner()
-        self._steps = 0
-        self._pending: _Pending | None = None
-        self._history = History({}) if isinstance(self._memory, PooledMemory) else None
+        self._task, memory = live.begin(self._learner, task, seed_key(self._seed))
+        self._check_learner(memory)
+        self._progress = _Progress(
+            live.JournalledMemory(self._learner, self._task, memory),
+            History([], 0) if isinstance(memory, PooledMemory) else None,
+        )
+        self._files = SharedFiles()
+        self._lock = threading.RLock()  # reentrant, so that a signal's handler can save
 
-    def _check_learner(self) -> None:
-        if not self._knows_baseline and getattr(self._memory, "habits", None) is None:
+    def _check_learner(self, memory: Memory) -> None:
+        if not self._knows_baseline and getattr(memory, "habits", None) is None:
             raise InputError(
                 "this learner needs a `baseline`: only 'aware' and 'pooled' can learn the "
                 "baseline, when given by name or made with learn_baseline=True"
             )
-        if self._setting.advice_cost > 0 and not hasattr(self._memory, "silence_value"):
+        if self._setting.advice_cost > 0 and not hasattr(memory, "silence_value"):
             raise InputError("advice_cost needs a learner that can keep silent, such as 'pooled'")
 
-    def advise(self, state: Label, *, explore: bool = True) -> Label | None:
+    def advise(
+        self, state: Label, *, explore: bool = True, decision_id: DecisionId | None = None
+    ) -> Label | None:
         """The action to advise; None if the learner keeps silent, or has diverged.
 
-        With `explore`, up to a share ε of the advice is drawn at random, which learning needs.
+        Args:
+            explore: draw up to a share ε of the advice at random, which learning needs.
+            decision_id: an integer, a text or a UUID for `report` to name. With it, any number of
+                decisions can be open at once.
         """
-        state_index, propensity = self._find_state(state), 1.0
-        if explore:
-            integers = np.array([self._seed, state_index, self._steps], np.int32)
-            proposed = live.advise(self._learner, self._task, self._memory, integers).item()
-            if proposed not in range(NO_ADVICE, len(self._setting.actions)):
-                refuse_advice(THE_LEARNER, self._task, self._learner, self._steps, proposed)
-            advice = int(proposed)
-            if self._history is not None:
-                propensity = float(np.asarray(live.chances(self._memory, integers[1]))[advice])
-        else:
-            advice = int(self._greedy()[state_index])
-        self._pending = _Pending(state_index, advice, propensity)
+        state_index = self._find_state(state)
+        with self._lock:
+            before = self._progress
+            if explore:
+                decision = self._draw(before, state_index)
+            else:
+                decision = OpenDecision(state_index, int(self._greedy()[state_index]))
+            self._progress = before._replace(
+                open=before.open.opened(decision_id, decision), draws=before.draws + bool(explore)
+            )
+        return self._name_advice(decision.advice)
+
+    def _draw(self, progress: _Progress, state: int) -> OpenDecision:
+        memory = progress.memory.read()
+        integers = np.array([self._seed, state, progress.steps, progress.draws], np.int32)
+        proposed = live.advise(self._learner, self._task, memory, integers).item()
+        if proposed not in range(NO_ADVICE, len(self._setting.actions)):
+            refuse_advice(THE_LEARNER, self._task, self._learner, progress.steps, proposed)
+        if progress.history is None:
+            return OpenDecision(state, int(proposed))
+        chances = np.asarray(live.chances(memory, integers[1]))
+        return OpenDecision(state, int(proposed), float(chances[int(proposed)]))
+
+    def _name_advice(self, advice: int) -> Label | None:
         return None if advice == NO_ADVICE else self._setting.actions[advice]
 
     def report(
@@ -157,30 +198,51 @@ class Advisor:
         *,
         terminal: bool = False,
         state: Label | None = None,
+        decision_id: DecisionId | None = None,
     ) -> None:
-        """Learn from what was done after the latest advice, and from what followed.
+        """Learn from what was done after an advice, and from what followed.
 
         Args:
             next_state: may be left out if `terminal`.
-            state: give it for a decision that was made with no advice shown.
+            state: give it for a decision that was made without calling `advise`.
+            decision_id: as it was given to `advise`. Default: the latest advice that had none.
         """
-        state_index, advice, propensity = self._reported_on(state)
-        if next_state is None and not terminal:
-            raise InputError("next_state is needed unless the episode has ended")
-        taken = self._check_action(action, state_index, advice)
-        reached = state_index if next_state is None else self._find_state(next_state)
-        reward = check_number("reward", reward, -LARGEST_REWARD, LARGEST_REWARD)
-        indices = [state_index, advice, taken, reached, int(bool(terminal))]
-        integers = np.array([*indices, self._steps], np.int32)
-        self._memory = live.learn(
-            self._learner, self._task, self._memory, integers, np.float32(reward)
-        )
-        self._steps += 1
-        if self._history is not None:
-            self._history.add(indices, reward, propensity)
-        if state is None:
-            self._pending = None
-        self._check_schedules()
+        with self._lock:
+            before = self._progress
+            (state_index, advice, propensity), still_open = self._reported_on(state, decision_id)
+            if next_state is None and not terminal:
+                raise InputError("next_state is needed unless the episode has ended")
+            taken = self._check_action(action, state_index, advice)
+            reached = state_index if next_state is None else self._find_state(next_state)
+            reward = check_number("reward", reward, -LARGEST_REWARD, LARGEST_REWARD)
+            if state is None and decision_id is None and before.open.is_ambiguous:
+                notify(_AMBIGUOUS)
+            indices = [state_index, advice, taken, reached, int(bool(terminal))]
+            integers = np.array([*indices, before.steps], np.int32)
+            memory = before.memory.after(integers, np.float32(reward))
+            history = before.history and before.history.after(indices, reward, propensity)
+            self._accept(_Progress(memory, history, still_open, before.steps + 1))
+
+    def drop(self, decision_id: DecisionId | None = None) -> None:
+        """Close a decision that will never be reported. Nothing is learned from it.
+
+        With no `decision_id`, all the advice that was given without one is forgotten.
+        """
+        with self._lock:
+            before = self._progress
+            if decision_id is None:
+                still_open = before.open._replace(anonymous=())
+            else:
+                _, still_open = before.open.closed(decision_id)
+            self._progress = before._replace(open=still_open)
+
+    @property
+    def open_decisions(self) -> dict[int | str, dict[str, Label | None]]:
+        """{decision_id: {"state": …, "recommended": …}} for those that await their reports."""
+        return {
+            name: {"state": self._setting.states[state], "recommended": self._name_advice(advice)}
+            for name, (state, advice, _) in self._progress.open.identified().values()
+        }
 
     def learn_from(
         self,
@@ -201,23 +263,17 @@ class Advisor:
         )
         for note in notes:
             notify(note)
-        for first in range(0, len(reward), _ROWS_PER_CALL):
-            used = min(_ROWS_PER_CALL, len(reward) - first)
-            offsets = np.arange(_ROWS_PER_CALL).clip(max=used - 1)  # one shape compiles once
-            integers = np.column_stack([indices[first + offsets], self._steps + offsets])
-            rows = integers.astype(np.int32), reward[first + offsets].astype(np.float32)
-            self._memory = live.learn_rows(
-                self._learner, self._task, self._memory, *rows, np.int32(used)
-            )
-            self._steps += used
-        if isinstance(self._memory, PooledMemory):
-            self._memory = live.settle(self._task, self._memory, np.int32(self._steps))
-        self._check_schedules()
+        with self._lock:
+            before = self._progress
+            memory = before.memory.after_log(indices, reward, before.steps)
+            self._accept(before._replace(memory=memory, steps=before.steps + len(reward), draws=0))
 
-    def _check_schedules(self) -> None:
-        """A step size that has left [0, 1] shows as a Q that holds NaN."""
-        if self._task.own_code and schedules_in(self._learner) and np.isnan(self._memory.q).any():
-            check_schedules(THE_LEARNER, self._learner, self._steps)
+    def _accept(self, progress: _Progress) -> None:
+        """Unless a step size has left [0, 1], which shows as a Q that holds NaN."""
+        has_schedules = self._task.own_code and schedules_in(self._learner)
+        if has_schedules and np.isnan(progress.memory.read().q).any():
+            check_schedules(THE_LEARNER, self._learner, progress.steps)
+        self._progress = progress
 
     def history(
         self, out: str | Path | None = None, *, randomised_only: bool = False
@@ -231,25 +287,28 @@ class Advisor:
             randomised_only: leave out the decisions whose advice, or lack of it, was certain. `fit`
                 cannot compare those with the others.
         """
-        if self._history is None:
+        if (history := self._progress.history) is None:
             raise InputError("only the learner 'pooled' keeps a history")
-        columns = self._history.columns(self._setting)
+        columns = history.columns(self._setting)
         if randomised_only:
             columns = {name: x[columns["propensity"] < 1] for name, x in columns.items()}
         if out is not None:
             write_csv(out, columns)
         return columns
 
-    def _reported_on(self, state: Label | None) -> _Pending:
-        """The latest advice; or, given a state, no advice there."""
+    def _reported_on(
+        self, state: Label | None, decision_id: DecisionId | None
+    ) -> tuple[OpenDecision, OpenDecisions]:
+        """An open decision or, given a state, one with no advice; and those that stay open."""
+        decisions = self._progress.open
         if state is None:
-            if self._pending is None:
-                raise InputError("there is no advice to report on: call advise, or give the state")
-            return self._pending
+            return decisions.closed(decision_id)
+        if decision_id is not None:
+            raise InputError("a decision_id names the state too: leave `state` out")
         state_index = self._find_state(state)
-        if self._pending is not None and self._pending.state == state_index:
+        if decisions.awaits_report_in(state_index):
             raise InputError(f"advice for state {state!r} awaits a report: leave `state` out")
-        return _Pending(state_index, NO_ADVICE)
+        return OpenDecision(state_index, NO_ADVICE), decisions
 
     def _check_action(self, action: Label, state_index: int, advice: int) -> int:
         taken = self._find_action(action)
@@ -261,33 +320,44 @@ class Advisor:
         return taken
 
     def _greedy(self) -> np.ndarray:
-        return np.asarray(live.best_advice(self._task, self._memory))
+        with self._lock:
+            return np.asarray(live.best_advice(self._task, self._progress.memory.read()))
 
     @property
     def steps(self) -> int:
         """Decisions learned from so far."""
-        return self._steps
+        return self._progress.steps
 
     @property
     def adherence(self) -> AdherenceInterval:
         """θ̂ as (value, low, high), with a 95% interval; NaN until there is evidence."""
-        estimate = estimate_in(self._memory)
-        if estimate is None:
-            raise InputError("this learner does not estimate adherence")
-        if getattr(self._memory, "habits", None) is not None:
-            counts = np.array(self._memory.habits.counts, np.float64)
-            return estimate_adherence(Counts(*counts.swapaxes(0, 1)), None)
-        value = float(estimate.value) if estimate.opportunity.total > 0 else np.nan
-        low, high = estimate.interval()
-        return AdherenceInterval(value, float(low), float(high))
+        with self._lock:
+            memory = self._progress.memory.read()
+            if (estimate := estimate_in(memory)) is None:
+                raise InputError("this learner does not estimate adherence")
+            if getattr(memory, "habits", None) is None:
+                value = float(estimate.value) if estimate.opportunity.total > 0 else np.nan
+                low, high = estimate.interval()
+                return AdherenceInterval(value, float(low), float(high))
+            counts = np.array(memory.habits.counts, np.float64)
+        return estimate_adherence(Counts(*counts.swapaxes(0, 1)), None)
 
     def recommendation(self) -> dict[Label, Label | None]:
         """The best advice so far for every state, with no exploration."""
         advice = name_actions(self._setting.actions, self._greedy())
         return dict(zip(self._setting.states, advice, strict=True))
 
-    def save(self, path: str | Path) -> None:
-        """Write all that `load` needs to go on exactly from here, as one `.npz` file."""
+    def save(self, path: str | Path, *, overwrite: bool = False) -> None:
+        """Write all that `load` needs to go on exactly from here, as one `.npz` file.
+
+        Args:
+            overwrite: save even if the file has changed since this advisor loaded or saved it.
+        """
+        overwrite = check_flag("overwrite", overwrite)
+        with self._lock:
+            self._files.write(path, self._stored(self._progress), overwrite)
+
+    def _stored(self, progress: _Progress) -> bytes:
         header = {
             "learner": self._learner_name,
             "options": self._options,
@@ -297,20 +367,22 @@ class Advisor:
             "actions": list(self._setting.actions),
             "discount": self._setting.discount,
             "advice_cost": self._setting.advice_cost,
-            "steps": self._steps,
-            "pending": self._pending,
+            "steps": progress.steps,
+            "draws": progress.draws,
+            **progress.open.stored(),
         }
         setting = self._setting._asdict()
         arrays = {name: setting[name] for name in _STORED_ARRAYS if setting[name] is not None}
-        arrays |= pack(self._memory, "memory")
-        arrays |= {} if self._history is None else self._history.arrays()
+        arrays |= pack(progress.memory.read(), "memory")
+        arrays |= {} if progress.history is None else progress.history.arrays()
         # Most of a replay is still zeros, so the compressed file grows with the data.
-        write_archive(path, "advisor", header, arrays, compress=True)
+        return archive_bytes("advisor", header, arrays, compress=True)
 
     @classmethod
     def load(cls, path: str | Path, *, learner: AnyLearner | None = None) -> Advisor:
         """Read a saved advisor. Code is never stored, so pass a Learner again if it had one."""
-        header, arrays = read_archive(path, "advisor")
+        files = SharedFiles()
+        header, arrays = read_archive(path, "advisor", files.read(path))
         if learner is None and header["learner"] is None:
             raise InputError(f"{path} was saved with a Learner of your own: pass it as `learner`")
         advisor = cls(
@@ -326,13 +398,28 @@ class Advisor:
             seed=header["seed"],
             advice_cost=header.get("advice_cost", 0.0),  # version 1 has none
         )
-        advisor._memory = jax.device_put(unpack(advisor._memory, "memory", arrays))
-        advisor._steps = header["steps"]
-        advisor._pending = None if header["pending"] is None else _Pending(*header["pending"])
-        if advisor._history is not None:
-            advisor._history = History(arrays)
+        blank = advisor._progress
+        memory = jax.device_put(unpack(blank.memory.read(), "memory", arrays))
+        advisor._progress = _Progress(
+            live.JournalledMemory(advisor._learner, advisor._task, memory),
+            blank.history and History.from_arrays(arrays),
+            OpenDecisions.from_stored(header),
+            header["steps"],
+            header.get("draws", int(bool(header.get("pending")))),  # before version 3
+        )
+        advisor._files = files
         return advisor
+
+    def __getstate__(self) -> dict[str, object]:
+        """For `copy`: a lock cannot be copied, and arrays that are updated in place must be."""
+        with self._lock:
+            progress = self._progress._replace(memory=self._progress.memory.detached())
+            own = {"_progress": progress, "_files": copy.deepcopy(self._files), "_lock": None}
+            return vars(self) | own
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        vars(self).update(state, _lock=threading.RLock())
 
     def __repr__(self) -> str:
         states, actions = self._setting.available.shape
-        return f"Advisor({states:,} states, {actions:,} actions, {self._steps:,} decisions)"
+        return f"Advisor({states:,} states, {actions:,} actions, {self.steps:,} decisions)"

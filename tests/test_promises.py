@@ -192,6 +192,15 @@ def test_a_stored_advisor_of_version_2_opens_with_its_history():
     assert aaq.fit(SAMPLES / "history-1.csv").adherence == pytest.approx(0.6, abs=0.2)
 
 
+def test_a_stored_advisor_of_version_3_opens_with_its_open_decisions():
+    advisor = aaq.Advisor.load(SAMPLES / "advisor-3-open.npz")
+    states = {name: own["state"] for name, own in advisor.open_decisions.items()}
+    assert (advisor.steps, states) == (400, {7: "worn", "case-8": "ok"})
+    advisor.report("rest", 0.0, "worn")
+    advisor.report("rest", 0.0, "worn", decision_id=7)
+    assert advisor.history()["state"][-2:].tolist() == ["ok", "worn"]
+
+
 def test_stored_tables_of_version_1_open(cli):
     assert (
         cli("fit", SAMPLES / "simulated-log-1.csv", "--out", ".", "--json")["states"][0]["visits"]

@@ -53,15 +53,27 @@ def main(argv: Sequence[str] | None = None) -> int:
         tell(f"\naaq: interrupted{resumes}")
         return 130
     except BrokenPipeError:  # the reader, such as `head`, has seen enough
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        _discard_output()
         return 0
+    except MemoryError:
+        pass  # the message waits until the exception has let go of what filled the memory
+    tell("aaq: error: there is too little memory for this command")
+    return 2
+
+
+def _discard_output() -> None:
+    """Python would try once more to write what is left, and fail as it exits."""
+    os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
 def _run(arguments: Namespace) -> int:
     # Imported here, so that `--help` and a mistyped flag do not wait for JAX.
+    from jax.errors import JaxRuntimeError
+
     from aaq_jax.cli.commands import load_command
     from aaq_jax.cli.program_cache import keeping_programs
     from aaq_jax.support.checks import InputError, InputWarning
+    from aaq_jax.support.replacing import is_standard_output
 
     with warnings.catch_warnings():
         warnings.simplefilter("always", InputWarning)
@@ -72,7 +84,25 @@ def _run(arguments: Namespace) -> int:
         except InputError as error:
             tell(f"aaq: error: {error}")
             return 2
+        except JaxRuntimeError as error:
+            if "RESOURCE_EXHAUSTED" in str(error) or "Out of memory" in str(error):
+                raise MemoryError from None
+            raise
     if arguments.json:
         text = json.dumps(_as_strict_json(data), allow_nan=False)
-    print(printable(text), flush=True)
+    if is_standard_output(vars(arguments).get("out") or ""):  # which is taken by the rows
+        tell(text)
+        return 0
+    return _print(text)
+
+
+def _print(text: str) -> int:
+    try:
+        print(printable(text), flush=True)
+    except BrokenPipeError:
+        raise
+    except OSError as error:
+        _discard_output()
+        tell(f"aaq: error: cannot write the output: {error.strerror}")
+        return 2
     return 0

@@ -1,5 +1,7 @@
 """The commands that start from a log: `fit` and `advise`."""
 
+import codecs
+import contextlib
 from argparse import Namespace
 from collections import Counter
 from collections.abc import Iterable
@@ -9,13 +11,15 @@ import numpy as np
 
 import aaq_jax as aaq
 from aaq_jax.cli.loading import given_flags
-from aaq_jax.cli.output import Output, as_text, output_folder, write_figure
+from aaq_jax.cli.output import Output, as_text, output_folder
 from aaq_jax.files.header import feature_key
-from aaq_jax.files.writing import as_columns, write_csv
-from aaq_jax.logs.rule import ADVICE_FILE, RULE_FILE, apply_rule, read_rows_for
+from aaq_jax.files.writing import as_columns, csv_bytes, write_csv
+from aaq_jax.logs.persons import Person
+from aaq_jax.logs.rule import ADVICE_FILE, RULE_FILE, apply_rule, read_rows_for, rule_bytes
 from aaq_jax.support.checks import InputError, notify
 from aaq_jax.support.display import Summary
 from aaq_jax.support.labels import name_actions
+from aaq_jax.support.replacing import replace_together
 
 _PEOPLE_FILE, _PEOPLE_FIGURE, _FIGURE = "people.csv", "people.png", "fit.png"
 _MOST_ADVISED_ROWS, _MOST_FEATURES_SHOWN = 20, 4
@@ -49,28 +53,41 @@ def fit(arguments: Namespace) -> Output:
     columns = _columns(arguments.columns)
     result = aaq.fit(arguments.log, **options, columns=columns, progress=not arguments.quiet)
     out = output_folder(arguments, Path(arguments.log).stem, result)
-    names = [ADVICE_FILE, RULE_FILE, *([_PEOPLE_FILE] if result.people else [])]
+    written = _fit_files(result)
+    files = dict.fromkeys(_files_of_people(out)) | written
     inputs = arguments.log, arguments.evaluate, arguments.baseline
-    _refuse_overwriting([out / name for name in names], inputs)
-    written = _write_fit(result, out)
+    _refuse_overwriting([out / name for name in files], inputs)
+    replace_together(out, files)
     closing = f"In {out}: {', '.join(written)}"
     return Output(_fit_data(result) | {"out": str(out)}, as_text(result._summary(), closing))
 
 
-def _write_fit(result: aaq.Fit, out: Path) -> list[str]:
-    """The names of the files."""
-    from aaq_jax.report.fit_figures import count_panels  # here, since matplotlib is slow to import
+def _fit_files(result: aaq.Fit) -> dict[str, bytes]:
+    # Here, since matplotlib is slow to import.
+    from aaq_jax.report.fit_figures import count_panels
+    from aaq_jax.report.style import figure_bytes
 
-    written = [RULE_FILE, ADVICE_FILE, _FIGURE]
-    write_csv(out / ADVICE_FILE, as_columns(result.rows()))
-    write_figure(out / _FIGURE, count_panels(result), lambda axes: aaq.plot.fit(result, axes=axes))
-    if result.rule is not None:
-        result.rule.save(out / RULE_FILE)
+    assert result.rule is not None
+    files = {
+        RULE_FILE: rule_bytes(result.rule),
+        ADVICE_FILE: csv_bytes(as_columns(result.rows())),
+        _FIGURE: figure_bytes(count_panels(result), lambda axes: aaq.plot.fit(result, axes=axes)),
+    }
     if result.people:
-        write_csv(out / _PEOPLE_FILE, as_columns([each._asdict() for each in result.people]))
-        write_figure(out / _PEOPLE_FIGURE, 1, lambda axes: aaq.plot.people(result, ax=axes[0]))
-        written += [_PEOPLE_FILE, _PEOPLE_FIGURE]
-    return written
+        files[_PEOPLE_FILE] = csv_bytes(as_columns([each._asdict() for each in result.people]))
+        files[_PEOPLE_FIGURE] = figure_bytes(1, lambda axes: aaq.plot.people(result, ax=axes[0]))
+    return files
+
+
+def _files_of_people(out: Path) -> list[str]:
+    """Those that an earlier fit left. A `people.csv` with other columns is the user's own."""
+    header = csv_bytes(dict.fromkeys(Person._fields, ())).strip()
+    with contextlib.suppress(OSError):
+        if (out / _PEOPLE_FILE).is_file():
+            with (out / _PEOPLE_FILE).open("rb") as file:
+                if file.readline(1000).removeprefix(codecs.BOM_UTF8).strip() == header:
+                    return [_PEOPLE_FILE, _PEOPLE_FIGURE]
+    return []
 
 
 def _fit_data(result: aaq.Fit) -> dict[str, object]:

@@ -7,8 +7,8 @@ from aaq_jax.cli.loading import given_flags, load_adherence, load_problem
 from aaq_jax.cli.output import Output
 from aaq_jax.files.writing import csv_bytes
 from aaq_jax.model.problem import check_problem
-from aaq_jax.support.archive import replacing
 from aaq_jax.support.checks import InputError
+from aaq_jax.support.replacing import is_stream, replacing
 from aaq_jax.training import simulation
 
 
@@ -21,7 +21,8 @@ def simulate(arguments: Namespace) -> Output:
         problem, load_adherence(arguments, problem, arguments.adherence), **options
     )
     content = csv_bytes(log)
-    if path.is_file() and not arguments.force and path.read_bytes() != content:
+    is_kept = path.is_file() and not is_stream(path) and not arguments.force
+    if is_kept and path.read_bytes() != content:
         raise InputError(f"{path} exists and holds something else; use another --out, or --force")
     with replacing(path) as file:
         file.write(content)

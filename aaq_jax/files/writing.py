@@ -10,8 +10,8 @@ from pathlib import Path
 import numpy as np
 
 from aaq_jax.files.cells import FORMULA_STARTS
-from aaq_jax.support.archive import replacing
 from aaq_jax.support.checks import InputError
+from aaq_jax.support.replacing import replacing
 
 CSV_FORMAT_VERSION = 1
 _PLAIN_NUMBER = re.compile(r"[+-]?\d+([.,]\d+)?")

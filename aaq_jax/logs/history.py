@@ -1,5 +1,7 @@
 """A live advisor's decisions as a log, and a log as decisions for it to learn from."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from typing import NamedTuple
 
@@ -33,23 +35,29 @@ class Decisions(NamedTuple):
     reward: np.ndarray
 
 
-class History:
-    """The decisions that were reported, each with the chance of its advice."""
+class History(NamedTuple):
+    """The decisions that were reported, each with the chance of its advice.
 
-    def __init__(self, stored: Mapping[str, np.ndarray]) -> None:
-        """`stored` is what `arrays` gave, or is empty."""
-        self._indices: list[list[int]] = stored.get("history_indices", np.zeros(0)).tolist()
-        self._numbers: list[list[float]] = stored.get("history_numbers", np.zeros(0)).tolist()
+    It is the first `length` of `rows`, which later histories share and extend. A row holds the five
+    indices of `Decisions`, the reward and the propensity.
+    """
 
-    def add(self, indices: list[int], reward: float, propensity: float) -> None:
-        self._indices.append(indices)
-        self._numbers.append([reward, propensity])
+    rows: list[list[float]]
+    length: int
+
+    @staticmethod
+    def from_arrays(stored: Mapping[str, np.ndarray]) -> History:
+        rows = np.hstack([stored["history_indices"], stored["history_numbers"]]).tolist()
+        return History(rows, len(rows))
+
+    def after(self, indices: list[int], reward: float, propensity: float) -> History:
+        rows = self.rows if len(self.rows) == self.length else self.rows[: self.length]
+        rows.append([*indices, reward, propensity])
+        return History(rows, self.length + 1)
 
     def arrays(self) -> dict[str, np.ndarray]:
-        return {
-            "history_indices": np.array(self._indices, np.int32).reshape(-1, 5),
-            "history_numbers": np.array(self._numbers, np.float64).reshape(-1, 2),
-        }
+        rows = np.array(self.rows[: self.length], np.float64).reshape(-1, 7)
+        return {"history_indices": rows[:, :5].astype(np.int32), "history_numbers": rows[:, 5:]}
 
     def columns(self, setting: Setting) -> dict[str, np.ndarray]:
         indices, numbers = self.arrays().values()

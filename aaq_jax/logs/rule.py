@@ -18,11 +18,12 @@ from aaq_jax.logs.features.encoding import Feature
 from aaq_jax.logs.features.policy import Policy
 from aaq_jax.logs.features.storage import policy_from, stored_policy
 from aaq_jax.logs.roles import CATEGORY
-from aaq_jax.support.archive import DamagedFileError, read_archive, write_archive
+from aaq_jax.support.archive import DamagedFileError, archive_bytes, read_archive
 from aaq_jax.support.checks import InputError, notify
 from aaq_jax.support.digests import OPTIONAL
 from aaq_jax.support.display import printable
 from aaq_jax.support.labels import Label, Labels, differ_only_in_case, name_actions
+from aaq_jax.support.replacing import replacing
 
 RULE_FILE, ADVICE_FILE = "rule.npz", "advice.csv"
 
@@ -77,17 +78,8 @@ class Rule:
 
     def save(self, path: str | Path) -> None:
         """An `.npz` file of plain arrays."""
-        form = self._form
-        if isinstance(form, Lookup):
-            header: dict[str, object] = {"column": form.column, "states": list(form.states)}
-            arrays = {"advice": form.advice}
-        else:
-            header, arrays = stored_policy(form)
-        if self._case_sensitive:
-            header["case_sensitive"] = True
-        write_archive(
-            path, "rule", {"actions": list(self.actions), "caveat": self.caveat, **header}, arrays
-        )
+        with replacing(path) as file:
+            file.write(rule_bytes(self))
 
     @staticmethod
     def load(path: str | Path) -> Rule:
@@ -107,6 +99,19 @@ class Rule:
             return Rule(tuple(header["actions"]), form, header["caveat"], case_sensitive)
         except (KeyError, TypeError, ValueError):
             raise DamagedFileError(f"{path} is damaged: a part of the rule is missing") from None
+
+
+def rule_bytes(rule: Rule) -> bytes:
+    form = rule._form
+    if isinstance(form, Lookup):
+        header: dict[str, object] = {"column": form.column, "states": list(form.states)}
+        arrays = {"advice": form.advice}
+    else:
+        header, arrays = stored_policy(form)
+    if rule._case_sensitive:
+        header["case_sensitive"] = True
+    header = {"actions": list(rule.actions), "caveat": rule.caveat, **header}
+    return archive_bytes("rule", header, arrays)
 
 
 def _from_advice_table(folder: Path) -> Rule:

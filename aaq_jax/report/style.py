@@ -1,5 +1,6 @@
 """Colours, axes, legends and files that all figures share."""
 
+import io
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, TypeAlias, cast
@@ -11,8 +12,8 @@ from matplotlib.figure import Figure
 from matplotlib.transforms import offset_copy
 
 from aaq_jax.report.fonts import add_fallback_fonts, drawable
-from aaq_jax.support.archive import replacing
 from aaq_jax.support.display import format_cell
+from aaq_jax.support.replacing import replacing
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart; markers differ as well.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
@@ -164,9 +165,15 @@ def _add_legend(ax: Axes, entries: Sequence[Artist], marker_scale: float) -> Non
     )
 
 
-def save_figure(path: str | Path, panels: int, draw: Callable[[Panels], object]) -> None:
-    """Write a figure of `panels` axes, with no display."""
+def figure_bytes(panels: int, draw: Callable[[Panels], object], kind: str = "png") -> bytes:
+    """A figure of `panels` axes, drawn with no display."""
     figure = Figure(layout="constrained")
     draw(_add_panels(figure, panels))
+    figure.savefig(file := io.BytesIO(), format=kind, dpi=110)
+    return file.getvalue()
+
+
+def save_figure(path: str | Path, panels: int, draw: Callable[[Panels], object]) -> None:
+    content = figure_bytes(panels, draw, Path(path).suffix[1:])
     with replacing(path) as file:
-        figure.savefig(file, format=Path(path).suffix[1:], dpi=110)
+        file.write(content)

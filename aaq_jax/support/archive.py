@@ -1,9 +1,7 @@
 """Stored files: written whole or not at all, with a format version, and never a pickle."""
 
-import contextlib
+import io
 import json
-import os
-import uuid
 import zipfile
 import zlib
 from collections.abc import Iterator, Mapping
@@ -15,9 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from aaq_jax.support.checks import InputError
+from aaq_jax.support.replacing import replacing
+from aaq_jax.support.resources import reporting_no_memory
 from aaq_jax.support.types import Array
 
-FORMAT_VERSIONS = {"sweep": 1, "sweep-settings": 1, "sweep-progress": 2, "advisor": 2, "rule": 1}
+FORMAT_VERSIONS = {"sweep": 1, "sweep-settings": 1, "sweep-progress": 2, "advisor": 3, "rule": 1}
 
 Header: TypeAlias = dict[str, Any]
 """A parsed JSON object, whose values can be of any type."""
@@ -27,25 +27,6 @@ Tree = TypeVar("Tree")
 
 class DamagedFileError(InputError):
     """A file that is cut short, or is not of the expected kind at all."""
-
-
-@contextlib.contextmanager
-def replacing(path: str | Path) -> Iterator[BinaryIO]:
-    """A file that takes the place of `path` only once all of it is on the disk."""
-    path = Path(path)
-    draft = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.draft")
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        with draft.open("wb") as file:
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
-        os.replace(draft, path)
-    except OSError as error:
-        raise InputError(f"cannot write {path}: {error.strerror or error}") from None
-    finally:
-        with contextlib.suppress(OSError):
-            draft.unlink()
 
 
 def stamped(kind: str, header: Header) -> Header:
@@ -62,22 +43,45 @@ def check_stamp(path: str | Path, kind: str, header: object) -> Header:
     return header
 
 
-def write_archive(
-    path: str | Path,
+def _save(
+    file: BinaryIO,
     kind: str,
     header: Header,
     arrays: Mapping[str, np.ndarray],
     compress: bool = False,
 ) -> None:
-    """An `.npz` file whose entry `header` is JSON text."""
     save = np.savez_compressed if compress else np.savez
+    save(file, header=json.dumps(stamped(kind, header)), **arrays)  # type: ignore[arg-type]
+
+
+def write_archive(
+    path: str | Path, kind: str, header: Header, arrays: Mapping[str, np.ndarray]
+) -> None:
+    """An `.npz` file whose entry `header` is JSON text."""
     with replacing(path) as file:
-        save(file, header=json.dumps(stamped(kind, header)), **arrays)  # type: ignore[arg-type]
+        _save(file, kind, header, arrays)
 
 
-def read_arrays(path: str | Path) -> dict[str, np.ndarray]:
+def archive_bytes(
+    kind: str, header: Header, arrays: Mapping[str, np.ndarray], compress: bool = False
+) -> bytes:
+    """What `write_archive` would write."""
+    _save(file := io.BytesIO(), kind, header, arrays, compress)
+    return file.getvalue()
+
+
+def read_arrays(path: str | Path, content: bytes | None = None) -> dict[str, np.ndarray]:
+    """`content` is that of the file, if it has been read already."""
+    with reporting_no_memory(path):
+        return _read_arrays(path, content)
+
+
+def _read_arrays(path: str | Path, content: bytes | None) -> dict[str, np.ndarray]:
     try:
-        with open(path, "rb") as file, np.load(file, allow_pickle=False) as archive:
+        with (
+            open(path, "rb") if content is None else io.BytesIO(content) as file,
+            np.load(file, allow_pickle=False) as archive,
+        ):
             return dict(archive)
     except (FileNotFoundError, PermissionError, IsADirectoryError) as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
@@ -85,8 +89,10 @@ def read_arrays(path: str | Path) -> dict[str, np.ndarray]:
         raise DamagedFileError(f"{path} is damaged, or is not an .npz of plain arrays") from None
 
 
-def read_archive(path: str | Path, kind: str) -> tuple[Header, dict[str, np.ndarray]]:
-    arrays = read_arrays(path)
+def read_archive(
+    path: str | Path, kind: str, content: bytes | None = None
+) -> tuple[Header, dict[str, np.ndarray]]:
+    arrays = read_arrays(path, content)
     try:
         header = json.loads(str(arrays.pop("header")))
     except (KeyError, ValueError):

@@ -4,6 +4,7 @@ import contextlib
 import functools
 import math
 import os
+import traceback
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -64,6 +65,15 @@ def check_fits(what: str, size: float, budget: float | None = None) -> None:
             f"{what} needs about {_gigabytes(size)} GB; "
             f"the memory budget is {_gigabytes(budget)} GB"
         )
+
+
+@contextlib.contextmanager
+def reporting_no_memory(path: str | Path) -> Iterator[None]:
+    try:
+        yield
+    except MemoryError as error:
+        traceback.clear_frames(error.__traceback__)  # they hold what has filled the memory
+        raise InputError(f"there is too little memory to read {path}") from None
 
 
 def _gigabytes(size: float) -> str:

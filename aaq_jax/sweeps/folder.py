@@ -13,12 +13,12 @@ from aaq_jax.support.archive import (
     Header,
     check_stamp,
     read_archive,
-    replacing,
     stamped,
     write_archive,
 )
 from aaq_jax.support.checks import InputError, notify
 from aaq_jax.support.locks import exclusive
+from aaq_jax.support.replacing import replacing
 from aaq_jax.sweeps.grid import Chunk
 from aaq_jax.sweeps.settings import compare
 from aaq_jax.sweeps.sweep_result import RESULT_FILE, SweepResult, load_sweep
