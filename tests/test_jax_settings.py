@@ -16,7 +16,7 @@ STRICT = {
 
 
 def tour(folder, settings):
-    """In another process, since a sweep's threads see only the settings that are global."""
+    """In another process, since a sweep's threads see few of the settings that are not global."""
     folder.mkdir()
     command = [sys.executable, "-W", "error::FutureWarning", ROOT / "tests" / "tour.py"]
     subprocess.run(command, cwd=folder, env=ENVIRONMENT | settings, check=True)

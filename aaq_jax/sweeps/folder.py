@@ -20,10 +20,12 @@ from aaq_jax.support.checks import InputError, notify
 from aaq_jax.support.locks import exclusive
 from aaq_jax.support.replacing import replacing
 from aaq_jax.sweeps.grid import Chunk
-from aaq_jax.sweeps.settings import compare
+from aaq_jax.sweeps.settings import changed_jax_settings, compare
 from aaq_jax.sweeps.sweep_result import RESULT_FILE, SweepResult, load_sweep
 
 SETTINGS_FILE, RUNS_FILE, FIGURE_FILE = "settings.json", "runs.csv", "sweep.png"
+_FILES = SETTINGS_FILE, RESULT_FILE, RUNS_FILE, FIGURE_FILE
+_IN_PROGRESS = "fingerprint", "jax_settings"
 
 
 class Folder:
@@ -34,6 +36,7 @@ class Folder:
         result: the finished sweep, if the folder holds it.
         saved: the step that each saved chunk has reached.
         in_doubt: the learners whose stored runs may be of other code, and must be rechecked.
+        changed_settings: those of JAX that are not as they were for the stored sweep.
         stored_versions: of the libraries that began the stored sweep.
     """
 
@@ -47,18 +50,24 @@ class Folder:
         self.result: SweepResult | None = None
         self.saved: dict[Chunk, int] = {}
         self.in_doubt: list[str] = []
+        self.changed_settings: list[str] = []
         self._damaged: list[DamagedFileError] = []
+        # Listed first: another host may be claiming the folder, and its file is no stranger's.
+        present = [name for name in _FILES if (self.path / name).exists()]
         owners = self._read_files()
-        if not owners:
-            self._check_is_free()
-        elif "learners" in owners[0]:
+        if present and not owners:
+            raise InputError(
+                f"{self.path} holds a {present[0]} that may be of another sweep; "
+                "choose another folder"
+            )
+        if owners:
             differing, self.in_doubt = compare(owners[0], self.settings)
             if differing:
                 raise self.another_sweep(f"it differs in: {', '.join(differing)}")
+            self.changed_settings = changed_jax_settings(owners[0], self.settings)
+        if owners and "learners" in owners[0]:
             self.settings = self.settings | {"fingerprint": owners[0]["fingerprint"]}
             self.stored_versions = owners[0]["versions"]
-        else:  # only progress is left, whose fingerprint cannot see into a callback
-            self.in_doubt = self.settings.get("calls_python", [])
         if any(owner["fingerprint"] != self.settings["fingerprint"] for owner in owners):
             raise self.another_sweep("by the fingerprint of its files")
 
@@ -127,21 +136,13 @@ class Folder:
     def _read_progress(self, path: Path) -> Header:
         header, _ = read_archive(path, "sweep-progress")
         self.saved[Chunk(*header["chunk"])] = header["step"]
-        return {"fingerprint": header["fingerprint"]}
-
-    def _check_is_free(self) -> None:
-        for name in SETTINGS_FILE, RESULT_FILE, RUNS_FILE, FIGURE_FILE:
-            if (self.path / name).exists():
-                raise InputError(
-                    f"{self.path} holds a {name} that may be of another sweep; "
-                    "choose another folder"
-                )
+        return {key: header[key] for key in _IN_PROGRESS if key in header}
 
     def _chunk_file(self, chunk: Chunk) -> Path:
         return self._progress / f"chunk-{chunk.learner}-{chunk.first}-{chunk.size}.npz"
 
     def save(self, chunk: Chunk, step: int, arrays: dict[str, np.ndarray]) -> None:
-        header = {"fingerprint": self.settings["fingerprint"], "chunk": chunk, "step": step}
+        header = {key: self.settings[key] for key in _IN_PROGRESS} | {"chunk": chunk, "step": step}
         write_archive(self._chunk_file(chunk), "sweep-progress", header, arrays)
 
     def load(self, chunk: Chunk) -> tuple[int, dict[str, np.ndarray]]:

@@ -23,6 +23,7 @@ from aaq_jax.sweeps import programs
 from aaq_jax.sweeps.compiler import TRACING, Compiler, suited_to_scatters
 from aaq_jax.sweeps.folder import Folder
 from aaq_jax.sweeps.grid import CURVES, BatchInputs, Chunk, Grid, Records, padded_rows
+from aaq_jax.sweeps.jax_settings import with_callers_settings
 from aaq_jax.sweeps.layouts import Batching, Layout
 from aaq_jax.sweeps.scoring import Scorer
 from aaq_jax.sweeps.trials import TakeSteps, fastest_by_trial
@@ -70,9 +71,13 @@ class Job:
         with ThreadPoolExecutor(1) as helper:
             with TRACING:
                 begin = programs.begin.lower(world, self.learner, inputs.key_words)
-                small_programs = [helper.submit(begin.compile)]
+                small_programs = [helper.submit(with_callers_settings(begin.compile))]
                 runs = self._shapes(device, inputs)
-                small_programs.append(helper.submit(programs.snapshot.lower(world, runs).compile))
+                small_programs.append(
+                    helper.submit(
+                        with_callers_settings(programs.snapshot.lower)(world, runs).compile
+                    )
+                )
             arguments = self._arguments(device, runs, inputs, 0, 0, 0)
             layout = suited_to_scatters(self.batching.layout, arguments)
             self.batching = self.batching._replace(layout=layout)

@@ -1,7 +1,7 @@
 """Whether stored runs are those of the user's present code, where no digest can tell.
 
-That is so if other libraries traced it, or none did, and if it works in a callback. Stored runs are
-then made again, as many as a few seconds allow.
+That is so if other libraries traced it, or none did, if it works in a callback, and if a setting
+of JAX has changed. Stored runs are then made again, as many as a few seconds allow.
 """
 
 import math
@@ -55,7 +55,9 @@ def _recheck_learner(folder: Folder, learner: int, job: Job, device: Device) -> 
         versions = folder.settings["versions"]
         return all(folder.stored_versions.get(key) == versions[key] for key in libraries)
 
-    refusal = folder.another_sweep(f"{job.owner} does not give the runs that it holds")
+    changed = ", ".join(folder.changed_settings)
+    cause = f"; it differs in: {changed}" if changed else ""
+    refusal = folder.another_sweep(f"{job.owner} does not give the runs that it holds{cause}")
     try:
         pieces = _in_telling_order(job.grid, _stored_runs(folder, learner, job, device))
     except DamagedFileError:
@@ -71,8 +73,10 @@ def _recheck_learner(folder: Folder, learner: int, job: Job, device: Device) -> 
     if agrees.count(False) > (0 if is_alike else _MAY_PART_OTHERWISE * len(agrees)):
         raise refusal
     if is_cut or sum(agrees) < sum(stored.chunk.size for stored in pieces):
+        doubt = f"the code of {job.owner} cannot be compared with the stored one"
+        doubt = f"{changed} may change the runs of {job.owner}" if changed else doubt
         notify(
-            f"{folder.path}: the code of {job.owner} cannot be compared with the stored one, so "
+            f"{folder.path}: {doubt}, so "
             f"{len(agrees):,} of its {sum(stored.chunk.size for stored in pieces):,} stored runs "
             f"were made again, to step {steps:,}, and {sum(agrees):,} agree. If you changed what "
             "it does later or rarely, choose another folder"

@@ -23,6 +23,7 @@ from aaq_jax.support.waiting import wait_for
 from aaq_jax.sweeps import hosts
 from aaq_jax.sweeps.folder import Folder
 from aaq_jax.sweeps.grid import Chunk, Grid, Records
+from aaq_jax.sweeps.jax_settings import with_callers_settings
 from aaq_jax.sweeps.job import Effort, Job
 from aaq_jax.sweeps.layouts import Workload, choose_batching
 from aaq_jax.sweeps.scoring import Scorer
@@ -131,7 +132,9 @@ def compile_jobs(
     pool, began, compiling = ThreadPoolExecutor(len(devices)), time.perf_counter(), 0.0
     try:
         places = itertools.product(jobs, set(devices))
-        tasks = [pool.submit(seconds_until_compiled, *place) for place in places]
+        tasks = [
+            pool.submit(with_callers_settings(seconds_until_compiled), *place) for place in places
+        ]
         result = meanwhile()
         for task in tasks:
             wait_for([task])
@@ -176,7 +179,9 @@ def run_jobs(
         steps_saved = sum(saved.get(chunk, 0) * chunk.size for chunk in chunks)
         with _progress_bar(grid.steps * len(share) * len(jobs), steps_saved, progress) as bar:
             monitor = _Monitor(bar)
-            workers = [pool.submit(work, device, monitor) for device in devices]
+            workers = [
+                pool.submit(with_callers_settings(work), device, monitor) for device in devices
+            ]
             try:
                 wait_for(workers)
             finally:

@@ -15,11 +15,19 @@ from aaq_jax.support.archive import Header
 from aaq_jax.support.digests import describe, digest, holds_own_code
 from aaq_jax.support.traces import Trace
 from aaq_jax.sweeps.grid import Grid
+from aaq_jax.sweeps.jax_settings import RANDOM_DEFAULTS, jax_settings
 from aaq_jax.training.worlds import Learnable
 from aaq_jax.version import __version__
 
 _NOT_IDENTITY = ("fingerprint", "versions", "note", "traced_with")
-_ABOUT_CODE = ("learners", "problem_digest", "programs", "calls_python", "own_simulator")
+_ABOUT_CODE = (
+    "learners",
+    "problem_digest",
+    "programs",
+    "calls_python",
+    "own_simulator",
+    "jax_settings",
+)
 
 _ARITHMETIC = "3"
 """Raise it whenever a learning step comes to round differently. Stored sweeps may lack it."""
@@ -62,7 +70,7 @@ class SettingsRecipe:
             "restart": restart,
             "keep_q": bool(grid.keep_q),
         }
-        self._tracer: Header = {}
+        self._circumstances: Header = {"jax_settings": jax_settings()}
         if traces:
             self._identity["programs"] = {
                 name: digest([trace.digest, jax.tree.leaves(learners[name])])
@@ -71,7 +79,16 @@ class SettingsRecipe:
             self._identity["calls_python"] = [name for name in traces if traces[name].calls_python]
             self._identity["own_simulator"] = self._unhashed is None and holds_own_code(problem)
             is_x64 = jax.dtypes.canonicalize_dtype(float) == np.float64
-            self._tracer["traced_with"] = digest([_versions(), _source_digest(), bool(is_x64)])
+            self._circumstances["traced_with"] = digest(
+                [_versions(), _source_digest(), bool(is_x64)]
+            )
+
+    def request(self) -> str:
+        """A digest of what was asked for, whatever libraries trace it."""
+        settings = self()
+        return digest(
+            [settings[key] for key in settings if key not in (*_NOT_IDENTITY, "programs")]
+        )
 
     def __call__(self) -> Header:
         identity = dict(self._identity)
@@ -79,7 +96,7 @@ class SettingsRecipe:
             identity["problem_digest"] = digest(self._unhashed)
         fingerprint = digest(identity)
         about = {"fingerprint": fingerprint, "versions": _versions(), "note": self._note}
-        return identity | about | self._tracer
+        return identity | about | self._circumstances
 
 
 class Differences(NamedTuple):
@@ -90,6 +107,14 @@ class Differences(NamedTuple):
 
 
 def compare(stored: Header, own: Header) -> Differences:
+    """`stored` may be a header of progress, whose fingerprint cannot see into a callback."""
+    work = Differences([], own.get("calls_python", []))
+    work = _compare_work(stored, own) if "learners" in stored else work
+    settings = _compare_jax_settings(stored, own)
+    return Differences(settings.differing + work.differing, settings.in_doubt + work.in_doubt)
+
+
+def _compare_work(stored: Header, own: Header) -> Differences:
     """Programs that differ prove a change only if the same libraries traced them."""
     keys = [key for key in stored if key not in (*_NOT_IDENTITY, *_ABOUT_CODE)]
     differing, in_doubt = [key for key in keys if stored[key] != own.get(key)], []
@@ -112,6 +137,25 @@ def compare(stored: Header, own: Header) -> Differences:
         if changed:
             return Differences([*differing, "learners" + " or the simulator" * own_simulator], [])
     return Differences(differing, in_doubt)
+
+
+def changed_jax_settings(stored: Header, own: Header) -> list[str]:
+    """Of a sweep that recorded none, only those of random bits are taken to have been defaults."""
+    was, now = stored.get("jax_settings"), own["jax_settings"]
+    if was is None:
+        return sorted(now.keys() & RANDOM_DEFAULTS)
+    return sorted(name for name in was.keys() | now.keys() if was.get(name) != now.get(name))
+
+
+def _compare_jax_settings(stored: Header, own: Header) -> Differences:
+    """Most change no run of most built-in learners, which may therefore show that they do not."""
+    changed, own_code = changed_jax_settings(stored, own), list(own.get("programs", {}))
+    is_recorded = "jax_settings" in stored
+    if changed and own_code and is_recorded:
+        return Differences(changed, [])
+    if changed:
+        return Differences([], [name for name, _ in own["learners"]])
+    return Differences([], [] if is_recorded else own_code)
 
 
 @functools.cache

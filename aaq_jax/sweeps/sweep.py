@@ -53,6 +53,7 @@ DEFAULT_LEVELS = tuple(level / 10 for level in range(11))
 _CANNOT_BE_TRACED = "sweep cannot be traced; under jit or vmap, use train"
 
 
+@hosts.together()
 def sweep(
     problem: Learnable,
     adherence: LevelsLike = DEFAULT_LEVELS,
@@ -137,6 +138,7 @@ def sweep(
         own_code[name] = trace.digest
     recipe = SettingsRecipe(problem, named_learners, traces, grid, episode_length, restart, note)
 
+    hosts.check_alike(recipe.request)
     folder = None if out is None else Folder(out, recipe())
     stored = folder.result if folder else None
     is_finished = hosts.gather(np.array([stored is not None])).all()

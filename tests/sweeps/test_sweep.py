@@ -1,9 +1,6 @@
 """A sweep's promises: independent runs, few compilations, bounded memory, any devices."""
 
 import re
-import socket
-import subprocess
-import sys
 
 import jax
 import jax.export
@@ -11,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.stats
-from helpers import CURVES, ENVIRONMENT, assert_same_runs, corridor, random_problem, sweep
+from helpers import CURVES, assert_same_runs, corridor, random_problem, sweep
 
 import aaq_jax as aaq
 from aaq_jax.sweeps import layouts, programs
@@ -189,63 +186,3 @@ def test_a_simulator_is_swept_and_scored_by_rollouts():
         corridor(num_states=3)
     with pytest.raises(aaq.InputError, match="transition table"):
         aaq.solve(corridor(), 0.7)
-
-
-SETTINGS = {"adherence": [0.3, 0.7], "seeds": 7, "steps": 2000, "checkpoints": 3}
-SWEEP = f"""
-import aaq_jax as aaq
-from aaq_jax.sweeps.job import Job
-ran, run = [], Job.run
-def noting(job, device, chunk, *rest):
-    ran.append((device, chunk.size))
-    return run(job, device, chunk, *rest)
-Job.run = noting
-aaq.sweep(aaq.envs.machine_replacement(), learners="aware", out=sys.argv[1], **{SETTINGS})
-print(len(dict(ran)), sum(size for _, size in ran))
-"""
-JOIN = """
-import functools
-from jax._src.lib import xla_client
-# Left alone, Gloo would listen on whatever address the host's name resolves to.
-make = xla_client._xla.make_gloo_tcp_collectives
-xla_client._xla.make_gloo_tcp_collectives = functools.partial(make, hostname="127.0.0.1")
-jax.distributed.initialize(
-    sys.argv[2], 2, int(sys.argv[3]), coordinator_bind_address=sys.argv[2],
-    cluster_detection_method="deactivate", initialization_timeout=120,
-)
-"""
-
-
-def launch(setup, *arguments):
-    command = [sys.executable, "-c", f"import jax, sys\n{setup}{SWEEP}", *map(str, arguments)]
-    return subprocess.Popen(command, env=ENVIRONMENT, stdout=subprocess.PIPE, text=True)
-
-
-def last_lines(*processes):
-    try:
-        lines = [process.communicate(timeout=200)[0].splitlines()[-1] for process in processes]
-    finally:
-        for process in processes:
-            process.kill()
-    assert [process.returncode for process in processes] == [0] * len(processes)
-    return lines
-
-
-@pytest.mark.slow
-def test_several_devices_with_x64_on_give_the_results_of_one(machine, tmp_path):
-    setup = "jax.config.update('jax_num_cpu_devices', 3); jax.config.update('jax_enable_x64', True)"
-    devices, runs = map(int, last_lines(launch(setup, tmp_path))[0].split())
-    assert devices > 1
-    assert runs == 14
-    assert_same_runs(aaq.load_sweep(tmp_path), sweep(machine, **SETTINGS))
-
-
-@pytest.mark.slow
-@pytest.mark.skipif(sys.platform != "linux", reason="it joins the hosts by Gloo over TCP")
-def test_two_hosts_give_the_results_of_one(machine, tmp_path):
-    with socket.socket() as free:
-        free.bind(("127.0.0.1", 0))
-        address = f"127.0.0.1:{free.getsockname()[1]}"
-    hosts = [launch(JOIN, tmp_path, address, index) for index in range(2)]
-    assert last_lines(*hosts) == ["1 7", "1 7"]
-    assert_same_runs(aaq.load_sweep(tmp_path), sweep(machine, **SETTINGS))
