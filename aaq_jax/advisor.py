@@ -22,6 +22,7 @@ from aaq_jax.learning.pooled.learner import PooledMemory
 from aaq_jax.learning.rates import check_schedules, schedules_in
 from aaq_jax.learning.registry import LEARNERS, as_learner
 from aaq_jax.learning.task import task_of
+from aaq_jax.logs.actions import check_no_advice
 from aaq_jax.logs.estimation import AdherenceInterval, estimate_adherence
 from aaq_jax.logs.history import LARGEST_REWARD, History, read_decisions
 from aaq_jax.model.laws import BaselineLike
@@ -249,7 +250,7 @@ class Advisor:
         log: TableSource,
         *,
         columns: Mapping[str, str | None] | None = None,
-        no_advice: Label | None = None,
+        no_advice: Label | Labels | None = None,
         skip_incomplete: bool = False,
         encoding: str | None = None,
     ) -> None:
@@ -259,7 +260,7 @@ class Advisor:
         `fit`, it takes on trust that the logged advice depended on the state and on chance alone.
         """
         (indices, reward), notes = read_decisions(
-            log, self._setting, columns, no_advice, skip_incomplete, encoding
+            log, self._setting, columns, check_no_advice(no_advice), skip_incomplete, encoding
         )
         for note in notes:
             notify(note)

@@ -97,7 +97,7 @@ def _problem(add: AddArgument) -> None:
         "problem",
         metavar="PROBLEM",
         help="machine-replacement, inventory, shortcut, garnet, icu-sepsis, gymnasium:ID, "
-        "or a .csv, .xlsx or .npz file",
+        "or a file: a table of transitions, or an .npz",
     )
     add(
         "--set",
@@ -286,7 +286,11 @@ def _fit(add: AddArgument) -> None:
         "NAME:category for numbers that are codes",
     )
     add(
-        "--no-advice", metavar="VALUE", help="how the log says that none was given (default: empty)"
+        "--no-advice",
+        metavar="VALUE",
+        action="append",
+        help="how the log says that none was given (default: empty). A row with a blank is then "
+        "left out, unless you add --no-advice ''",
     )
     add(
         "--skip-incomplete",

@@ -12,8 +12,8 @@ import numpy as np
 import aaq_jax as aaq
 from aaq_jax.cli.loading import given_flags
 from aaq_jax.cli.output import Output, as_text, output_folder
-from aaq_jax.files.header import feature_key
-from aaq_jax.files.writing import as_columns, csv_bytes, write_csv
+from aaq_jax.files.cells import feature_key
+from aaq_jax.files.writing import as_columns, csv_bytes, write_with_column
 from aaq_jax.logs.persons import Person
 from aaq_jax.logs.rule import ADVICE_FILE, RULE_FILE, apply_rule, read_rows_for, rule_bytes
 from aaq_jax.support.checks import InputError, notify
@@ -140,17 +140,16 @@ def advise(arguments: Namespace) -> Output:
     closing = []
     if arguments.out:
         _refuse_overwriting([Path(arguments.out)], [arguments.rows, arguments.folder])
-        own = {title: table.columns[key] for key, title in table.titles.items()}
-        own.pop("format_version", None)
-        write_csv(arguments.out, own | {"advice" if "advice" not in own else "new_advice": labels})
-        closing.append(f"The rows with their advice: {arguments.out}")
+        column = write_with_column(arguments.out, table, "advice", labels)
+        closing.append(f"The rows with their advice, in the column {column}: {arguments.out}")
     elif len(labels) > _MOST_ADVISED_ROWS:
         closing.append("--out FILE or --json gives every row.")
     counts = ", ".join(
         f"no advice for {count:,}" if label is None else f'"{label}" for {count:,}'
         for label, count in Counter(labels).most_common(6)
     )
-    shown = {"line": table.lines or (), **dict(list(features.items())[:_MOST_FEATURES_SHOWN])}
+    place = {"row": range(len(table))} if table.lines is None else {"line": table.lines}
+    shown = {**place, **dict(list(features.items())[:_MOST_FEATURES_SHOWN])}
     rows = [
         {name: str(cells[row])[:18] for name, cells in shown.items()} | {"recommendation": label}
         for row, label in enumerate(labels[:_MOST_ADVISED_ROWS])

@@ -13,6 +13,9 @@ HeaderScore: TypeAlias = Callable[[Sequence[Cell]], float]
 
 HEADER_WITHIN = 100
 FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+SPELLINGS_OF_NOTHING = frozenset(
+    ("", "na", "n/a", "#n/a", "nan", "nat", "null", "none", "<na>", "\\n", "-", ".")
+)
 NOT_AVAILABLE = "#N/A"
 """The one error that spreadsheets also use on purpose, for a missing value."""
 
@@ -36,6 +39,15 @@ class BareFormula:
 
     def __str__(self) -> str:
         return f"={self.text}"
+
+
+def feature_key(name: str) -> str:
+    """Where a Table keeps a feature. No standard name has a space, so none can clash."""
+    return f"feature {name}"
+
+
+def is_feature_key(key: str) -> bool:
+    return key.startswith(feature_key(""))
 
 
 def is_blank(cells: Sequence[Cell]) -> bool:

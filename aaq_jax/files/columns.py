@@ -4,9 +4,9 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from aaq_jax.files.cells import Cell, why_no_value
+from aaq_jax.files.cells import SPELLINGS_OF_NOTHING, Cell, why_no_value
 from aaq_jax.files.header import standard_name
-from aaq_jax.files.table import SPELLINGS_OF_NOTHING, Table, such
+from aaq_jax.files.table import Table, such
 from aaq_jax.support.checks import notify
 from aaq_jax.support.labels import LabelIndex, Labels
 

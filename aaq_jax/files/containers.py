@@ -15,16 +15,12 @@ LARGEST_FILE = 500_000_000
 _COMPRESSIONS = {"gzip": rb"\x1f\x8b", "bz2": rb"BZh\d1AY&SY", "lzma": rb"\xfd7zXZ\0"}
 _FOREIGN = {
     "an old or encrypted Excel file": rb"\xd0\xcf\x11\xe0",
-    "an R data file": rb"RD[ABX][23]\n|X\n\0\0\0",
-    "a Parquet file": rb"PAR1\x15",
-    "an Arrow or Feather file": rb"ARROW1\0|FEA1\0",
     "a MATLAB file": rb"MATLAB \d\.\d MAT-file",
     "an HDF5 file": rb"\x89HDF",
     "an SQLite database": rb"SQLite format 3\0",
     "a Python pickle": rb"\x80[\x02-\x05]",
     "a NumPy array": rb"\x93NUMPY",
     "an SPSS file": rb"\$FL[23]@",
-    "a Stata file": rb"<stata_dta>",
     "a SAS file": rb"\0{12}\xc2\xea\x81\x60|HEADER RECORD\*{7}",
     "a PDF document": rb"%PDF-",
     "a picture": rb"\x89PNG|\xff\xd8\xff",
@@ -50,7 +46,7 @@ def is_workbook(data: bytes) -> bool:
 
 
 def read_bytes(path: Path) -> bytes:
-    """Those of a text or of a workbook. The content decides, not the name."""
+    """Those of a text, a workbook or a data file. The content decides, not the name."""
     try:
         _check_size(path, size := path.stat().st_size, f"{size / 1e6:,.0f} MB")
         data = path.read_bytes()

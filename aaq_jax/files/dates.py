@@ -1,49 +1,82 @@
 """A column that puts rows in order: numbers, or dates as people and databases write them."""
 
-import contextlib
-import datetime
-import functools
+import itertools
+import math
 import re
-import warnings
+from collections.abc import Iterator, Sequence
+from decimal import Decimal
+from typing import NamedTuple, TypeAlias, cast
 
 import numpy as np
 
 from aaq_jax.files.cells import Cell
+from aaq_jax.files.moments import DAY, ORDERS, SECOND, Moment, read_moment
 from aaq_jax.files.numbers import readings
 from aaq_jax.files.table import Table, factorise
 
-_IN_DIGITS = re.compile(r"(\d{1,2})([./-]) ?(\d{1,2})\2 ?(\d{4}|\d{2})\.?(?:[ ,T]+(.+))?")
-_YEAR_FIRST = re.compile(r"(\d{4})([./-])(\d{1,2})\2(\d{1,2})(?:[ ,T]+(.+))?")
 _PACKED = re.compile(r"(\d\d?)(\d\d)((?:19|20)\d\d)(?:\.0)?")
+_PACKED_WITH_CLOCK = re.compile(r"(\d\d)(\d\d)((?:19|20)\d\d)(\d\d)(\d\d)(\d\d)?")
+_PACKED_SHORT = re.compile(r"(\d\d?)(\d\d)(\d\d)(?:\.0)?")
+_YEAR_AND_MONTH = re.compile(r"(?:19|20)\d\d(?:0[1-9]|1[0-2]|\.(?:[1-9]|1[0-2]))")
 _MONTH_AND_YEAR = re.compile(r"(0?[1-9]|1[0-2])[./-](19\d\d?|20\d\d?)")
-_SAS_CLOCK = re.compile(r"(?<=[A-Za-z]\d{4}):")
-_ORACLE_CLOCK = re.compile(r" (\d\d)\.(\d\d)\.(\d\d)")
-_ORDERS = "day first", "month first", "year first"
+_DAY_AND_MONTH = re.compile(r"([0-2]\d|3[01])\.(0[1-9]|1[0-2])")
+_NUMBER_AND_PART = re.compile(r"(\d+)\.([1-9]\d?)")
+_PLAIN_NUMBER = re.compile(r"[+-]?\d+(?:\.\d+)?")
+
 _REMEDY = "; write dates as 2024-01-31"
-_EPOCH = datetime.datetime(1970, 1, 1)
-_DEFAULTS = datetime.datetime(2000, 1, 1), datetime.datetime(2004, 3, 1)
-"""What the parser fills in. If the result depends on it, the text lacks a year or a month."""
+_GIVE_OFFSETS = "; give every time an offset, as in 2024-01-31 12:00+01:00"
+_HALF_A_CENTURY = 50 * 365 * DAY
+_YEAR_FIRST = ORDERS.index("year first")
+_ZONES_BY_REGION: tuple[dict[str, float], ...] = (
+    {"EST": -5, "EDT": -4, "CST": -6, "CDT": -5, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7}
+    | {"AKST": -9, "AKDT": -8, "HST": -10, "AST": -4, "ADT": -3},
+    {"WET": 0, "WEST": 1, "BST": 1, "CET": 1, "CEST": 2, "MEZ": 1, "MESZ": 2, "EET": 2, "EEST": 3},
+    {"AWST": 8, "ACST": 9.5, "ACDT": 10.5, "AEST": 10, "AEDT": 11, "NZST": 12, "NZDT": 13},
+)
+"""Hours east of Greenwich. A name counts only among others of its region."""
+
+_ALSO_IN_ASIA = frozenset({"CST", "AST", "PST"})
+
+_Exact: TypeAlias = Sequence[int] | Sequence[Decimal] | Sequence[tuple[int, int]]
+
+
+class _Column(NamedTuple):
+    """A column's distinct cells, and each row's position among them."""
+
+    table: Table
+    name: str
+    cells: list[Cell]
+    positions: np.ndarray
+
+    def refuse(self, wrong: Sequence[bool] | np.ndarray, fault: str, remedy: str = _REMEDY) -> None:
+        self.table.refuse(np.array(wrong, bool)[self.positions], self.name, fault, remedy)
 
 
 def times(table: Table, name: str) -> np.ndarray:
-    """The numbers; or the dates, in seconds. One order of day and month must fit every row."""
-    distinct, positions = factorise(table.columns[name])
+    """The numbers; or the dates, in seconds. One way of reading must fit every row.
+
+    Two cells that differ by less than a float can show still come out in their order.
+    """
+    cells, positions = factorise(table.columns[name])
     table.refuse(table.missing(name), name, "is neither a number nor a date")
-    distinct = _unpacked(distinct)
-    if readings(distinct[0]):
-        return table.numbers(name)
-    seconds = np.array([_seconds(cell) for cell in distinct])  # [cell, order]
-    fits = ~np.isnan(seconds)
-    table.refuse(~fits.any(axis=1)[positions], name, "is neither a number nor a date", _REMEDY)
-    if not fits.all(axis=0).any():
-        usual = fits[positions].sum(axis=0).argmax()
-        table.refuse(
-            ~fits[positions, usual], name, f"is not written {_ORDERS[usual]}, as others are"
-        )
-    possible = seconds[:, fits.all(axis=0)]
-    fault = "is an ambiguous date: no row shows which part is the day"
-    table.refuse((np.ptp(possible, axis=1) > 0)[positions], name, fault, _REMEDY)
-    return possible[positions, 0]
+    column = _Column(table, name, _unpacked(cells), positions)
+    return (_numbers if readings(column.cells[0]) else _seconds)(column)[positions]
+
+
+def _ranks(values: _Exact | Sequence[float]) -> np.ndarray:
+    comparable = cast(Sequence[float], values)
+    rank = {value: place for place, value in enumerate(sorted(set(comparable)))}
+    return np.array([rank[value] for value in comparable])
+
+
+def _kept_apart(rounded: np.ndarray, exact: _Exact) -> np.ndarray:
+    """The floats, each raised by the least that puts it above those of smaller exact values."""
+    if len(np.unique(rounded)) == len(rounded):
+        return rounded
+    ranks = _ranks(exact)
+    in_order = rounded[np.unique(ranks, return_index=True)[1]].tolist()
+    raised = itertools.accumulate(in_order, lambda last, x: max(x, math.nextafter(last, math.inf)))
+    return np.array(list(raised))[ranks]
 
 
 def _unpacked(cells: list[Cell]) -> list[Cell]:
@@ -51,63 +84,122 @@ def _unpacked(cells: list[Cell]) -> list[Cell]:
 
     A spreadsheet may have dropped their first or last zero.
     """
-    if all(_PACKED.fullmatch(str(cell)) for cell in cells):
-        dates: list[Cell] = [_PACKED.sub(r"\1/\2/\3", str(cell)) for cell in cells]
-        return cells if np.isnan([_seconds(date) for date in dates]).all(axis=1).any() else dates
+    for pattern, date in (_PACKED, r"\1/\2/\3"), (_PACKED_WITH_CLOCK, r"\1/\2/\3 \4:\5:\6"):
+        if all(pattern.fullmatch(str(cell)) for cell in cells):
+            dates: list[Cell] = [pattern.sub(date, str(cell)).rstrip(":") for cell in cells]
+            return (
+                dates if _fits([read_moment(each) for each in dates]).any(axis=1).all() else cells
+            )
     if all(_MONTH_AND_YEAR.fullmatch(str(cell)) for cell in cells):
         months = (re.split(r"\D", str(cell)) for cell in cells)
         return [f"{year:0<4}-{month}-1" for month, year in months]
     return cells
 
 
-def _seconds(cell: Cell) -> tuple[float, float, float]:
-    """Since 1970, read in each of `_ORDERS`; NaN where that gives no date."""
-    if isinstance(cell, datetime.timedelta):
-        return (cell.total_seconds(),) * 3
-    text = str(cell).strip()
-    with contextlib.suppress(ValueError):
-        return (_since_epoch(datetime.datetime.fromisoformat(text)),) * 3
-    if match := _YEAR_FIRST.fullmatch(text):
-        year, _, month, day, clock = match.groups()
-        return (_midnight(year, month, day) + _time_of_day(clock),) * 3
-    if match := _IN_DIGITS.fullmatch(text):
-        first, mark, second, third, clock = match.groups()
-        time = _time_of_day(clock)
-        year_first = _midnight(first, second, third) if mark == "-" else np.nan
-        day_first, month_first = _midnight(third, second, first), _midnight(third, first, second)
-        return day_first + time, month_first + time, year_first + time
-    text = _ORACLE_CLOCK.sub(r" \1:\2:\3", _SAS_CLOCK.sub(" ", text))
-    one, other = (_parsed(text, default) for default in _DEFAULTS)
-    is_clock = ":" in text and other - one == (_DEFAULTS[1] - _DEFAULTS[0]).total_seconds()
-    names_month = one == other and re.search(r"[^\W\d]{3}|^\d{4}\D\d\d$", text) is not None
-    return (one if is_clock or names_month else np.nan,) * 3
+def _numbers(column: _Column) -> np.ndarray:
+    values = np.empty(len(column.cells))
+    values[column.positions] = column.table.numbers(column.name)
+    texts = [str(cell).strip() for cell in column.cells]
+    for other in _other_readings(texts):
+        fault = "may be a number, or a date or a code that comes in another order"
+        column.refuse(
+            _ranks(other) != _ranks(values.tolist()), fault, _REMEDY + ", or count 1, 2, 3"
+        )
+    if np.abs(values).max() < 1e9 or not all(map(_PLAIN_NUMBER.fullmatch, texts)):
+        return values
+    return _kept_apart(values, [Decimal(text) for text in texts])
 
 
-def _since_epoch(moment: datetime.datetime) -> float:
-    offset = moment.utcoffset() or datetime.timedelta()
-    return (moment.replace(tzinfo=None) - _EPOCH - offset).total_seconds()
+def _other_readings(texts: list[str]) -> Iterator[_Exact]:
+    """What numbers may stand for: 311223 for a day, 2024.10 for a month, 1.10 for a tenth part."""
+    are_months = all(map(_YEAR_AND_MONTH.fullmatch, texts))
+    if not are_months and all(map(_PACKED_SHORT.fullmatch, texts)):
+        digits = [text.removesuffix(".0") for text in texts]
+        if any(len(each) == 6 for each in digits):  # a spreadsheet's serial dates have five
+            dates = (_PACKED_SHORT.sub(r"\1/\2/\3", each.zfill(6)) for each in digits)
+            found = _whole_readings([read_moment(date) for date in dates])
+            longest = min(_HALF_A_CENTURY, 2 * _span(found.get(_YEAR_FIRST, [0, _HALF_A_CENTURY])))
+            yield from (each for each in found.values() if _span(each) <= longest)
+    if all(map(_NUMBER_AND_PART.fullmatch, texts)):
+        parts = [(int(whole), int(part)) for whole, part in (text.split(".") for text in texts)]
+        is_padded = all(part > 9 for _, part in parts)
+        if are_months or (not is_padded and any(part % 10 == 0 for _, part in parts)):
+            yield parts
+    if all(map(_DAY_AND_MONTH.fullmatch, texts)) and any(text[0] == "0" for text in texts):
+        yield [(int(text[3:]), int(text[:2])) for text in texts]
 
 
-@functools.lru_cache(2**14)
-def _midnight(year: str, month: str, day: str) -> float:
-    century = 0 if len(year) > 2 else 2000 if int(year) < 69 else 1900
-    try:
-        return _since_epoch(datetime.datetime(century + int(year), int(month), int(day)))
-    except ValueError:
-        return np.nan
+def _fits(moments: Sequence[Moment]) -> np.ndarray:
+    """bool [cell, order]."""
+    return np.array([[time is not None for time in moment.local] for moment in moments])
 
 
-@functools.lru_cache(2**17)
-def _time_of_day(text: str | None) -> float:
-    seconds = 0.0 if text is None else _parsed(text, _EPOCH)
-    return seconds if text is None or ":" in text else np.nan
+def _whole_readings(moments: Sequence[Moment]) -> dict[int, Sequence[int]]:
+    """The local times under each order that fits every cell."""
+    by_order = enumerate(zip(*(moment.local for moment in moments), strict=True))
+    return {order: cast(Sequence[int], own) for order, own in by_order if None not in own}
 
 
-def _parsed(text: str, default: datetime.datetime) -> float:
-    import dateutil.parser  # here, since most logs never need it
+def _span(nanoseconds: Sequence[int]) -> int:
+    return max(nanoseconds) - min(nanoseconds)
 
-    with warnings.catch_warnings(action="ignore"):  # of a time zone that it knows only by name
-        try:
-            return _since_epoch(dateutil.parser.parse(text, default=default))
-        except (ValueError, OverflowError):
-            return np.nan
+
+def _seconds(column: _Column) -> np.ndarray:
+    moments = [read_moment(cell) for cell in column.cells]
+    if not (found := _whole_readings(moments)):
+        fits = _fits(moments)
+        column.refuse([not any(own) for own in fits], "is neither a number nor a date")
+        usual = fits[column.positions].sum(axis=0).argmax()
+        column.refuse(~fits[:, usual], f"is not written {ORDERS[usual]}, as others are", "")
+    local, *others = (
+        own for order, own in found.items() if order != _YEAR_FIRST or len(found) == 1
+    )
+    if _YEAR_FIRST in found and _is_rival(found[_YEAR_FIRST], local):
+        others.append(found[_YEAR_FIRST])
+    for other in others:
+        differs = [one != own for one, own in zip(local, other, strict=True)]
+        column.refuse(differs, "is an ambiguous date: no row shows which part is the day")
+    if _span(local) > _HALF_A_CENTURY:
+        column.refuse([moment.has_short_year for moment in moments], "may be of either century")
+    exact = _in_universal_time(column, local, moments)
+    return _kept_apart(np.array([time / SECOND for time in exact]), exact)
+
+
+def _is_rival(year_first: Sequence[int], year_last: Sequence[int]) -> bool:
+    """Nearly every date such as 31-Dec-23 could also be read year first.
+
+    Days that are taken for years spread a log over decades. So that reading is ruled out if it is
+    twice as long as the usual one; or if it is about as long, and gives the same order.
+    """
+    if year_first == year_last or _span(year_first) > 2 * _span(year_last):
+        return False
+    is_shorter = 2 * _span(year_first) < _span(year_last)
+    return is_shorter or not np.array_equal(_ranks(year_first), _ranks(year_last))
+
+
+def _in_universal_time(
+    column: _Column, local: Sequence[int], moments: Sequence[Moment]
+) -> Sequence[int]:
+    """One zone for all changes no order. A time with none may be in UTC, or in any other's."""
+    zones = {moment.zone for moment in moments}
+    if len(zones) == 1:
+        return local
+    names = {zone for zone in zones if isinstance(zone, str)}
+    hours = max(_ZONES_BY_REGION, key=lambda region: len(names & region.keys()))
+    unknown = names if len(names) == 1 and names <= _ALSO_IN_ASIA else names - hours.keys()
+    for name in sorted(unknown):
+        fault = f"is in the time zone {name}, whose offset is not certain"
+        column.refuse([moment.zone == name for moment in moments], fault, _GIVE_OFFSETS)
+    offsets: dict[int | str | None, int] = {zone: zone for zone in zones if isinstance(zone, int)}
+    offsets |= {name: round(hours[name] * 3600) * SECOND for name in names}
+
+    def shifted(otherwise: int) -> list[int]:
+        pairs = zip(local, moments, strict=True)
+        return [time - offsets.get(moment.zone, otherwise) for time, moment in pairs]
+
+    if None in zones:
+        west, east = (_ranks(shifted(end(0, *offsets.values()))) for end in (min, max))
+        is_naive = np.array([moment.zone is None for moment in moments])
+        fault = "has no time zone, as others do, and its place depends on that"
+        column.refuse(is_naive & (west != east), fault, _GIVE_OFFSETS)
+    return shifted(0)

@@ -5,7 +5,7 @@ import unicodedata
 from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
-from aaq_jax.files.cells import Cell
+from aaq_jax.files.cells import Cell, feature_key
 from aaq_jax.files.table import NUMERIC_COLUMNS
 from aaq_jax.support.checks import InputError
 
@@ -40,11 +40,6 @@ def standard_name(cell: Cell) -> str:
     return _OTHER_NAMES.get(name, name)
 
 
-def feature_key(name: str) -> str:
-    """Where a Table keeps a feature. No standard name has a space, so none can clash."""
-    return f"feature {name}"
-
-
 def list_titles(titles: Sequence[Cell]) -> str:
     listed = ", ".join(repr(str(title)[:40]) for title in titles[:_MOST_LISTED])
     more = len(titles) - _MOST_LISTED
@@ -59,7 +54,8 @@ class Wanted(NamedTuple):
         renamed: {role: the column that plays it}; "" leaves the role out.
         features: further columns that must be there.
         optional: roles that help to tell this table from others in its file.
-        keeps_gaps: an empty row among the others is a row, as when each row is owed an answer.
+        whole: keep every column, every cell as it is, and any empty row among the others, as
+            when the table is to be written back with an answer for each row.
         hint: from the missing roles to what the user should type.
         stand_ins: {a required role: another that will do in its place}.
     """
@@ -69,7 +65,7 @@ class Wanted(NamedTuple):
     features: Sequence[str] = ()
     optional: Sequence[str] = ()
     hint: Callable[[Sequence[str]], str] = lambda missing: ""
-    keeps_gaps: bool = False
+    whole: bool = False
     stand_ins: Mapping[str, str] = {}
 
     @property

@@ -2,13 +2,13 @@
 
 import re
 import unicodedata
-from collections.abc import Iterable
 from typing import NamedTuple, SupportsFloat, cast
 
 _THOUSANDS_SPACE = re.compile(r"(?<=\d)[ '’](?=\d{3}(?!\d))")
 _EXPONENT = r"(?:[eE][+-]?\d+)?"
+_COMMA_GROUPS = r"[1-9]\d{0,2}(?:,\d{3})+|[1-9]\d?(?:,\d\d)+,\d{3}"  # the second is India's
 _NUMBER_BY_MARK = {
-    ".": re.compile(rf"(?:[1-9]\d{{0,2}}(?:,\d{{3}})+|\d+|(?=\.\d))(?:\.\d*)?{_EXPONENT}"),
+    ".": re.compile(rf"(?:{_COMMA_GROUPS}|\d+|(?=\.\d))(?:\.\d*)?{_EXPONENT}"),
     ",": re.compile(rf"(?:[1-9]\d{{0,2}}(?:\.\d{{3}})+|\d+|(?=,\d))(?:,\d*)?{_EXPONENT}"),
 }
 _FRACTION = re.compile(r"(?:([0-9]{1,18}) +)?(0|[1-9][0-9]{0,17}) ?[/⁄] ?([1-9][0-9]{0,17})")
@@ -75,8 +75,3 @@ def _split_sign(text: str) -> tuple[int, str]:
     if text.endswith("-"):
         return -1, text[:-1]
     return 1, text
-
-
-def decimal_marks(cells: Iterable[dict[str, float]]) -> set[str]:
-    """The marks that some cell can only be read with."""
-    return {next(iter(cell)) for cell in cells if len(cell) == 1}

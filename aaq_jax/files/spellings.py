@@ -9,7 +9,7 @@ import numpy as np
 from aaq_jax.files.cells import FORMULA_STARTS, Cell
 from aaq_jax.files.numbers import readings
 from aaq_jax.support.checks import notify
-from aaq_jax.support.labels import TRUTH_VALUES, Label, Labels, as_label
+from aaq_jax.support.labels import TRUTH_VALUES, Label, Labels, as_label, number_spelled
 
 _MOST_LISTED = 5
 
@@ -30,8 +30,11 @@ def share_labels(
     """
     plain: Callable[[Label], str] = str if case_sensitive else _folded
     truth_values = TRUTH_VALUES if _spell_truth_two_ways(columns) else {}
+    numbers = _numbers_by_spelling(source, columns)
     keys = {
-        spelling: truth_values.get(str(spelling).casefold(), plain(spelling))
+        spelling: truth_values.get(
+            str(spelling).casefold(), numbers.get(spelling) or plain(spelling)
+        )
         for spelling in dict.fromkeys(itertools.chain(*columns))
     }
     first: dict[str, Label] = {}
@@ -47,6 +50,23 @@ def share_labels(
     order = sorted(first, key=lambda key: _numeric_order(first[key]))
     position = {key: index for index, key in enumerate(order)} | {"": -1}
     return tuple(first[key] for key in order), {own: position[key] for own, key in keys.items()}
+
+
+def _numbers_by_spelling(source: str, columns: Sequence[Labels]) -> dict[Label, str]:
+    """One column's 0.5 is another's 0.50. But where one column has both 1.1 and 1.10, they are
+    codes, and each spelling is a label."""
+    numbers: dict[Label, str] = {}
+    for column in columns:
+        if all(isinstance(label, int) or not label for label in column):
+            continue
+        first: dict[str, Label] = {}
+        for label in column:
+            if number := number_spelled(str(label)):
+                numbers[label] = number
+                if first.setdefault(number, label) != label:
+                    notify(f"{source}: {first[number]!r} and {label!r} are read as two labels")
+                    return {}
+    return numbers
 
 
 def _spell_truth_two_ways(columns: Sequence[Labels]) -> bool:

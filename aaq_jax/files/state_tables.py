@@ -6,6 +6,7 @@ from typing import NamedTuple, TypeGuard
 import numpy as np
 
 from aaq_jax.files.columns import positions_among
+from aaq_jax.files.frames import is_frame
 from aaq_jax.files.rounding import Rounding
 from aaq_jax.files.table import Table, such
 from aaq_jax.files.table_reader import TableSource, read_table
@@ -21,7 +22,7 @@ def is_table(baseline: object) -> TypeGuard[TableSource]:
         return False
     if isinstance(baseline, str) and not Path(baseline).exists():
         raise InputError(f"baseline {baseline!r} is no file, nor uniform, first or always:ACTION")
-    return isinstance(baseline, str | Path | dict) or hasattr(baseline, "columns")
+    return isinstance(baseline, str | Path | dict) or is_frame(baseline)
 
 
 class HabitRows(NamedTuple):

@@ -4,26 +4,36 @@ import contextlib
 import dataclasses
 import itertools
 from collections import Counter
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import date
 
 import numpy as np
 
-from aaq_jax.files.cells import NOT_AVAILABLE, Cell, why_no_value
-from aaq_jax.files.numbers import Amount, amount, decimal_marks, readings
+from aaq_jax.files.cells import (
+    NOT_AVAILABLE,
+    SPELLINGS_OF_NOTHING,
+    Cell,
+    is_feature_key,
+    why_no_value,
+)
+from aaq_jax.files.decimal_mark import (
+    has_bare_hundreds,
+    marks_in,
+    marks_in_numeric,
+    may_all_be_thousands,
+)
+from aaq_jax.files.numbers import Amount, amount, readings
 from aaq_jax.files.spellings import label_of, share_labels
-from aaq_jax.support.checks import InputError
-from aaq_jax.support.labels import Labels, differ_only_in_case, quoted
+from aaq_jax.support.checks import InputError, notify
+from aaq_jax.support.labels import TRUTH_VALUES, Labels, differ_only_in_case, quoted
 
 NUMERIC_COLUMNS = ("probability", "reward", "adherence", "signal_probability", "adherence_factor")
 _MONEY = "reward", "cost"
-_QUANTITIES = (*NUMERIC_COLUMNS, *_MONEY, "propensity")
+QUANTITIES = (*NUMERIC_COLUMNS, *_MONEY, "propensity")
 """Unlike a feature or a step, these can hold no names and no dates."""
 
-SPELLINGS_OF_NOTHING = frozenset(
-    ("", "na", "n/a", "#n/a", "nan", "nat", "null", "none", "<na>", "\\n", "-", ".")
-)
+_FRACTIONS = frozenset(QUANTITIES).difference(_MONEY)
 _FLAGS = dict.fromkeys(("1", "true", "t", "yes", "y", "wahr", "vrai"), True)
 _FLAGS |= dict.fromkeys(("0", "false", "f", "no", "n", "falsch", "faux", ""), False)
 
@@ -31,6 +41,11 @@ _FLAGS |= dict.fromkeys(("0", "false", "f", "no", "n", "falsch", "faux", ""), Fa
 def such(count: int | np.integer, things: str = "rows") -> str:
     """The words that tell how many have the fault that a message shows in one."""
     return f" ({count:,} such {things})" if count > 1 else ""
+
+
+def truth_as_number(cell: Cell) -> Cell:
+    """True and false are 1 and 0, as they are in a data frame."""
+    return TRUTH_VALUES.get(cell.strip().casefold(), cell) if isinstance(cell, str) else cell
 
 
 def factorise(cells: Sequence[Cell]) -> tuple[list[Cell], np.ndarray]:
@@ -48,6 +63,11 @@ class Table:
         titles: each column's name as the user wrote it.
         header: the same in their order, and with those that lost their key to another column.
         case_sensitive: labels that differ only in case are kept apart.
+        original: the name and the cells of each column that was read, in the table's order.
+        neighbours: `columns` as they were read. A table of some of them keeps this, since the
+            others may show what the decimal mark is.
+        categorical: the titles of the columns whose type says that they hold categories.
+        left_out: the roles that the user has said no column plays.
     """
 
     source: str
@@ -57,6 +77,10 @@ class Table:
     titles: dict[str, str] = dataclasses.field(default_factory=dict)
     header: Sequence[str] = ()
     case_sensitive: bool = False
+    original: Sequence[tuple[str, Sequence[Cell]]] = ()
+    neighbours: Mapping[str, Sequence[Cell]] | None = None
+    categorical: Collection[str] = ()
+    left_out: Collection[str] = ()
 
     def __len__(self) -> int:
         return len(next(iter(self.columns.values())))
@@ -96,53 +120,60 @@ class Table:
         """A column of finite numbers. A missing cell is `empty`, or an error if that is None."""
         if empty is not None:
             is_empty = self.missing(name)
-            cells = zip(self.columns[name], is_empty.tolist(), strict=True)
-            filled = [0 if blank else cell for cell, blank in cells]
+            pairs = zip(self.columns[name], is_empty.tolist(), strict=True)
+            filled = [0 if blank else cell for cell, blank in pairs]
             without_gaps = dataclasses.replace(self, columns=self.columns | {name: filled})
             return np.where(is_empty, empty, without_gaps.numbers(name))
-        values = None
-        if not self._may_have_decimal_commas():
-            with contextlib.suppress(ValueError, TypeError):
-                values = np.array(self.columns[name], dtype=np.float64)
-        if values is None:
+        cells, values = self.columns[name], None
+        with contextlib.suppress(ValueError, TypeError):
+            values = np.array(cells, dtype=np.float64)
+        if values is None or may_all_be_thousands(cells):
             values = self._numbers_as_written(name)
         if (wrong := ~np.isfinite(values)).any():
             cell = self.columns[name][int(wrong.argmax())]
-            is_date = name in _QUANTITIES and isinstance(cell, date)
+            is_date = name in QUANTITIES and isinstance(cell, date)
             cause = "; did a spreadsheet turn a fraction into a date?" if is_date else ""
             self.refuse(wrong, name, "is not a finite number", cause)
         return values
 
-    def _numeric_cells(self, *more: str) -> Iterable[Cell]:
-        names = {*NUMERIC_COLUMNS, *more}
-        return itertools.chain.from_iterable(self.columns.get(name, ()) for name in names)
-
-    def _may_have_decimal_commas(self) -> bool:
-        return self.separator == ";" or any(
-            isinstance(cell, str) and "," in cell for cell in self._numeric_cells()
-        )
-
     def _numbers_as_written(self, name: str) -> np.ndarray:
         """NaN for a cell that is no number."""
         distinct, positions = factorise(self.columns[name])
-        amounts = [amount(c) if name in _QUANTITIES else Amount(readings(c)) for c in distinct]
+        cells = distinct if name in _FRACTIONS else map(truth_as_number, distinct)
+        amounts = [amount(c) if name in QUANTITIES else Amount(readings(c)) for c in cells]
         currency = self._one_currency(
             name, np.array([each.currency for each in amounts])[positions]
         )
         by_mark = [each.values for each in amounts]
-        is_ambiguous = np.array([len(set(values.values())) > 1 for values in by_mark])
-        mark = "."
-        if is_ambiguous.any():  # "1,500": the other numbers must say what the decimal mark is
-            marks = decimal_marks(amount(c).values for c in set(self._numeric_cells(name, "cost")))
-            has_commas = any("," in cell for cell in distinct if isinstance(cell, str))
-            if not (marks or has_commas or currency or self._may_have_decimal_commas()):
-                marks = {"."}
-            fault = "may have a decimal mark or a thousands mark"
-            remedy = "; drop the mark, or add a decimal"
-            self.refuse(is_ambiguous[positions] & (len(marks) != 1), name, fault, remedy)
-            mark = marks.pop()
+        is_ambiguous = np.array([len(set(values.values())) > 1 for values in by_mark])[positions]
+        mark = self._decimal_mark(name, is_ambiguous, currency) if is_ambiguous.any() else "."
         numbers = [values.get(mark, next(iter(values.values()), np.nan)) for values in by_mark]
         return np.array(numbers)[positions]
+
+    def _decimal_mark(self, name: str, is_ambiguous: np.ndarray, currency: str) -> str:
+        """For cells such as 1,500. The closer a column is related to theirs, the more it counts."""
+        own, others = self.columns[name], self.neighbours or self.columns
+        quantities = [own, *(others[key] for key in QUANTITIES if key in others)]
+        marks = marks_in(own) | marks_in_numeric(quantities[1:])
+        marks = marks or marks_in_numeric(c for key, c in others.items() if is_feature_key(key))
+        is_certain = bool(marks)
+        marks = marks or marks_in_numeric(others.values())
+        if not marks and self.separator != ";" and not currency:
+            texts = [cell for cell in set(itertools.chain(*quantities)) if isinstance(cell, str)]
+            is_certain = not has_bare_hundreds(own)
+            # Whatever writes 950 with no decimals would not write 2.090 with a last zero.
+            ambiguous = (str(cell).strip() for cell in itertools.compress(own, is_ambiguous))
+            is_grouped = not is_certain and any(cell.endswith("0") for cell in ambiguous)
+            marks = set() if is_grouped or any("," in text for text in texts) else {"."}
+        fault = "may have a decimal mark or a thousands mark"
+        remedy = "; drop the mark, or add a decimal"
+        self.refuse(is_ambiguous & (len(marks) != 1), name, fault, remedy)
+        (mark,), row = marks, int(is_ambiguous.argmax())
+        if not is_certain:
+            value = amount(own[row]).values[mark]
+            read = f"{self.title(name)} {quoted(own[row])} {fault}, and is read as {value:g}"
+            notify(f"{self.error(row, read)}{such(is_ambiguous.sum())}")
+        return mark
 
     def _one_currency(self, name: str, signs: np.ndarray) -> str:
         """The commonest of the rows' signs, or "". Amounts in another cannot be added to those."""

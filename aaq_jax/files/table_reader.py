@@ -1,35 +1,30 @@
 """The one reader of tables: transitions, baselines and logs, from files or from columns."""
 
 import dataclasses
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Protocol, TypeAlias, cast
+from typing import TypeAlias
 
 import numpy as np
 
-from aaq_jax.files.cells import BareFormula, Cell, NumberedRows, is_blank
+from aaq_jax.files.cells import BareFormula, Cell, NumberedRows, feature_key, is_blank
 from aaq_jax.files.containers import is_workbook, read_bytes
-from aaq_jax.files.header import Wanted, feature_key, standard_name
-from aaq_jax.files.table import Table, such
+from aaq_jax.files.data_files import data_frame_in
+from aaq_jax.files.frames import DataFrame, Frame, aligned_cells, as_frame, cells_of
+from aaq_jax.files.header import Wanted
+from aaq_jax.files.table import QUANTITIES, Table, such
 from aaq_jax.files.text import long_cells, text_rows
 from aaq_jax.files.workbook import sheet_rows
 from aaq_jax.support.checks import InputError
-from aaq_jax.support.labels import is_missing
+from aaq_jax.support.resources import reporting_no_memory
 
 _CAUSES_OF_MISFITS = {
     ",": "; is there a decimal comma, or a comma in a name?",
     " ": "; the cells are separated by spaces, so quote any that is empty or holds a space",
 }
-
-
-class DataFrame(Protocol):
-    """As much of a data frame as is needed, so that no one library is required."""
-
-    @property
-    def columns(self) -> Iterable[str]: ...
-
-    def __getitem__(self, name: str, /) -> object: ...
-
+_IN_MEMORY = "the table"
+_READ_AS_CODES = (*QUANTITIES, "terminal", "truncated", "shown", "step")
+_SHARING_LABELS = ("state", "next_state"), ("action", "recommended")
 
 TableSource: TypeAlias = str | Path | Mapping[str, object] | DataFrame
 
@@ -40,42 +35,59 @@ def read_table(
     encoding: str | None = None,
     case_sensitive: bool = False,
 ) -> Table:
-    """A table from a CSV or `.xlsx` file, a DataFrame, or a mapping from names to columns."""
+    """A table from a file, a data frame, or a mapping from names to columns."""
     if not isinstance(wanted, Wanted):
         wanted = Wanted(required=wanted)
     if isinstance(source, str | Path):
-        with long_cells():
+        with reporting_no_memory(source), long_cells():
             table = _from_file(source, wanted, encoding)
     else:
-        table = _from_columns(source, wanted)
+        table = _from_frame(_IN_MEMORY, as_frame(source), wanted)
     return dataclasses.replace(table, case_sensitive=case_sensitive)
 
 
-def _titles(header: Sequence[Cell], positions: Mapping[str, int]) -> dict[str, str]:
-    return {key: str(header[position]).strip() for key, position in positions.items()}
-
-
-def _rows(path: Path, wanted: Wanted, encoding: str | None) -> tuple[NumberedRows, str]:
-    """(line number, cells) from the likeliest header on, and the separator ("" in a workbook)."""
-    data = read_bytes(path)
-    if is_workbook(data):
-        return sheet_rows(path, data, wanted.score, len(wanted.names)), ""
-    return text_rows(path, data, wanted.score, len(wanted.names), encoding)
+def _table(
+    source: str,
+    header: Sequence[Cell],
+    positions: Mapping[str, int],
+    cells: Mapping[int, Sequence[Cell]],
+    wanted: Wanted,
+) -> Table:
+    """`cells` holds the columns that were read, by their positions."""
+    columns = {key: cells[position] for key, position in positions.items()}
+    return Table(
+        source,
+        columns,
+        titles={key: str(header[position]).strip() for key, position in positions.items()},
+        header=wanted.offered(header),
+        original=[(str(header[position]), cells[position]) for position in sorted(cells)],
+        neighbours=dict(columns),
+        left_out=[role for role, name in wanted.renamed.items() if not name],
+    )
 
 
 def _from_file(path: str | Path, wanted: Wanted, encoding: str | None) -> Table:
-    rows, separator = _rows(Path(path), wanted, encoding)
+    data, needed = read_bytes(Path(path)), len(wanted.names)
+    if frame := data_frame_in(Path(path), data, wanted.score):
+        return _from_frame(str(path), frame, wanted)
+    if is_workbook(data):
+        rows, separator = sheet_rows(Path(path), data, wanted.score, needed), ""
+    else:
+        rows, separator = text_rows(Path(path), data, wanted.score, needed, encoding, wanted.whole)
+    del data
     header_line, header = next(rows, (1, []))
     positions = wanted.positions(f"{path}, line {header_line}", header)
-    width = max([*positions.values(), *(i for i, c in enumerate(header) if standard_name(c))]) + 1
-    lines, cells = _read_body(path, rows, width, separator, wanted.keeps_gaps)
+    named = [position for position, cell in enumerate(header) if str(cell).strip()]
+    width = len(header) if wanted.whole else max([*positions.values(), *named]) + 1
+    lines, flat = _read_body(path, rows, width, separator, wanted.whole)
     if not lines:
         raise InputError(f"{path} has column names but no rows")
-    columns: dict[str, Sequence[Cell]] = {key: cells[i::width] for key, i in positions.items()}
-    titles = _titles(header, positions)
-    table = Table(str(path), columns, lines, separator, titles, wanted.offered(header))
+    cells = {i: flat[i::width] for i in (range(width) if wanted.whole else set(positions.values()))}
+    table = _table(str(path), header, positions, cells, wanted)
+    table = dataclasses.replace(table, lines=lines, separator=separator)
     for key in () if separator else map(feature_key, wanted.features):  # it would be a category
-        table.refuse(np.array([isinstance(cell, BareFormula) for cell in columns[key]]), key, "")
+        is_bare = [isinstance(cell, BareFormula) for cell in table.columns[key]]
+        table.refuse(np.array(is_bare), key, "")
     return table
 
 
@@ -116,26 +128,37 @@ def _is_misfit(row: Sequence[Cell], width: int, separator: str) -> bool:
     )
 
 
-def _from_columns(source: Mapping[str, object] | DataFrame, wanted: Wanted) -> Table:
-    if not isinstance(source, Mapping) and not hasattr(source, "columns"):
-        raise InputError(f"a table is a path, a DataFrame or a dict, not a {type(source).__name__}")
-    header = list(source if isinstance(source, Mapping) else source.columns)
-    positions = wanted.positions("the table", header)
-    cells = {i: _cells(header[i], source[header[i]]) for i in set(positions.values())}
-    columns = {key: cells[i] for key, i in positions.items()}
-    lengths = {str(header[i]): len(column) for i, column in sorted(cells.items())}
-    if len(set(lengths.values())) > 1 or not any(lengths.values()):
-        raise InputError(f"the table's columns must be equally long and not empty: {lengths}")
-    return Table(
-        "the table", columns, titles=_titles(header, positions), header=wanted.offered(header)
-    )
+def _from_frame(source: str, frame: Frame, wanted: Wanted) -> Table:
+    header = list(frame.columns)
+    positions = wanted.positions(source, header)
+    # Only a file's rows are written back.
+    is_whole = wanted.whole and source != _IN_MEMORY
+    read = range(len(header)) if is_whole else sorted(set(positions.values()))
+    columns = aligned_cells(source, {header[i]: frame.columns[header[i]] for i in read})
+    cells = dict(zip(read, columns, strict=True))
+    texts = {
+        i: cells_of(source, header[i], frame.labelled[header[i]])
+        for i in read
+        if header[i] in frame.labelled
+    }
+    for position in _read_as_codes(positions, texts):
+        texts.pop(position, None)
+    table = _table(source, header, positions, cells | texts, wanted)
+    categorical = [*frame.categorical, *(header[position] for position in texts)]
+    return dataclasses.replace(table, categorical=[str(name).strip() for name in categorical])
 
 
-def _cells(name: str, column: object) -> Sequence[Cell]:
-    """Plain Python values, with "" for those that are missing."""
-    if isinstance(column, str) or not hasattr(column, "__len__"):
-        raise InputError(f"the table: {name} is not a column of values")
-    if isinstance(column, np.ndarray) and column.dtype.kind in "biuU":
-        return cast(list[Cell], column.tolist())  # nothing can be missing
-    values = column.tolist() if hasattr(column, "tolist") else column
-    return ["" if is_missing(cell) else cell for cell in cast(Iterable[Cell], values)]
+def _read_as_codes(positions: Mapping[str, int], texts: Mapping[int, Sequence[Cell]]) -> list[int]:
+    """The columns whose value labels must not stand in for their codes.
+
+    Those are numbers and flags; and columns that must spell things alike, if their labels do not.
+    """
+    roles = [role for role in _READ_AS_CODES if role in positions]
+    for pair in _SHARING_LABELS if texts else ():
+        if all(role in positions for role in pair):
+            one, other = (
+                {str(cell).casefold() for cell in set(texts.get(positions[role], ()))}
+                for role in pair
+            )
+            roles += () if one & other - {""} else pair
+    return [positions[role] for role in roles]

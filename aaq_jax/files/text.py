@@ -12,6 +12,10 @@ from pathlib import Path
 
 from aaq_jax.files.cells import HEADER_WITHIN, HeaderScore, NumberedRows
 from aaq_jax.support.checks import InputError, notify
+from aaq_jax.support.resources import check_fits, machine_memory
+
+_LEAST_BYTES_PER_BYTE = 7
+"""Of memory, to read a file. Past a container's limit the process is killed, with no message."""
 
 _SEPARATORS = ",;\t|"
 _LINE_END = re.compile(r"\r\n|\r|\n")
@@ -39,12 +43,22 @@ def long_cells() -> Iterator[None]:
 
 
 def text_rows(
-    path: Path, data: bytes, score: HeaderScore, needed: int, encoding: str | None
+    path: Path,
+    data: bytes,
+    score: HeaderScore,
+    needed: int,
+    encoding: str | None,
+    keeps_spaces: bool,
 ) -> tuple[NumberedRows, str]:
-    """The rows from the likeliest header on, and the separator. Read them within `long_cells`."""
+    """The rows from the likeliest header on, and the separator. Read them within `long_cells`.
+
+    Args:
+        keeps_spaces: leave a cell the spaces that it begins with.
+    """
     head = data[:2000].decode(_evident_encoding(data) or "latin-1", "ignore")
     if not encoding and len(_CONTROL_CHARACTER.findall(head)) > 2 + len(head) / 50:
         raise InputError(f"{path} is a binary file, not a table; save it as CSV or .xlsx")
+    check_fits(f"reading {path}", _LEAST_BYTES_PER_BYTE * len(data), machine_memory())
     text = _decode(path, data, encoding).replace("\0", "")
     if not text.strip():
         raise InputError(f"{path} is empty")
@@ -55,7 +69,28 @@ def text_rows(
         raise InputError(f"{path} holds {kind}, not a table; save it as CSV or .xlsx")
     if found <= needed - 1 and (spaced := _find_spaced_header(lines, score, found)) is not None:
         lines, skipped, separator = [line.strip() + "\n" for line in lines], spaced, " "
-    return _parsed_rows(path, lines, skipped, separator), separator
+    if _has_row_names(lines[skipped : skipped + HEADER_WITHIN], separator):
+        lines[skipped] = f'""{separator}{lines[skipped]}'
+    # In a padded file, a quotation mark opens a cell only once the spaces before it are gone.
+    is_padded = keeps_spaces and re.search(f'(?m)(?:^|[{separator}]) +"(?![{separator}"]|$)', text)
+    keeps_spaces = keeps_spaces and separator != " " and not is_padded
+    return _parsed_rows(path, lines, skipped, separator, keeps_spaces), separator
+
+
+def _has_row_names(lines: list[str], separator: str) -> bool:
+    """R's `write.table` begins each row with its name, and gives that column no title.
+
+    The names must be quoted or be numbers; between commas both, since a decimal comma also leaves
+    one cell too many. The last of the `lines` may end within a cell.
+    """
+    header, *rows = filter(None, _parse(lines, separator))
+    if not rows or {len(row) for row in rows[: max(len(rows) - 1, 1)]} != {len(header) + 1}:
+        return False
+    names = {row[0] for row in rows}
+    are_quoted = all(line.startswith('"') for line in lines[:2])
+    are_numbers = all(name.isdigit() for name in names)
+    is_plain = are_quoted and are_numbers if separator == "," else are_quoted or are_numbers
+    return is_plain and len(names) == len(rows) and any(row[-1].strip() for row in rows)
 
 
 def _parse(lines: Iterable[str], separator: str, strict: bool = False) -> list[list[str]]:
@@ -122,9 +157,13 @@ def _decode(path: Path, data: bytes, encoding: str | None) -> str:
     return text
 
 
-def _parsed_rows(path: Path, lines: list[str], skipped: int, separator: str) -> NumberedRows:
+def _parsed_rows(
+    path: Path, lines: list[str], skipped: int, separator: str, keeps_spaces: bool
+) -> NumberedRows:
     reader = csv.reader(
-        itertools.islice(lines, skipped, None), delimiter=separator, skipinitialspace=True
+        itertools.islice(lines, skipped, None),
+        delimiter=separator,
+        skipinitialspace=not keeps_spaces,
     )
     line = skipped + 1
     try:

@@ -8,8 +8,8 @@ from aaq_jax.files.table import Table
 from aaq_jax.support.checks import notify
 
 MISSPELT = "in case it is misspelt"
-_INDEX = re.compile(r"Unnamed: \d+(_level_\d+)?|\.\.\.\d+")
-"""What pandas and R call a column with no name."""
+_INDEX = re.compile(r"Unnamed: \d+(_level_\d+)?|\.\.\.\d+|__index_level_\d+__")
+"""What pandas, R and Parquet call a column with no name."""
 
 _WORD = re.compile(r"[A-Z]?[a-z]+|[A-Z]+")
 _ENDING_WORD = re.compile(

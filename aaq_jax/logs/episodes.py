@@ -6,9 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from aaq_jax.files.cells import is_feature_key
 from aaq_jax.files.dates import times
 from aaq_jax.files.table import Table
 from aaq_jax.logs.log import OutcomeLog
+from aaq_jax.logs.row_order import Rows, check_order_of_file
 from aaq_jax.support.checks import InputError
 
 _ARRIVALS_THAT_END = 10
@@ -54,10 +56,14 @@ def follow_rows(
         next_state = np.where(terminal, state, given_next)
         return Course(rows, next_state, terminal, None, begins, _periods(table), notes)
 
+    # With features every row is a state of its own, so a next one cannot be matched with a row.
+    has_features = any(map(is_feature_key, table.columns))
+    leads_to = np.full(len(table), -1) if given_next is None or has_features else given_next
+    linked = Rows(episode, state, leads_to, terminal)
+    if "step" not in table.columns:
+        check_order_of_file(table, linked)
     step = _steps(table, is_needed=given_next is None, notes=notes)
-    order = np.lexsort((step, episode))
-    goes_on = episode[order[:-1]] == episode[order[1:]]
-    earlier, later = order[:-1][goes_on], order[1:][goes_on]
+    earlier, later = linked.neighbours(step)
     joined = ~(terminal | truncated)[earlier]
     if (again := int(terminal[earlier].sum())) and not terminal.all():
         notes.append(
@@ -77,7 +83,7 @@ def follow_rows(
         )
     elif "step" not in table.columns:
         notes.append("no column is the step, so each episode's rows are taken in the file's order")
-    order = order if "step" in table.columns else rows
+    order = np.lexsort((step, episode)) if "step" in table.columns else rows
     next_state = np.where(terminal, state, next_state)
     return Course(order, next_state, terminal, episode, begins, _periods(table, step), notes)
 

@@ -8,6 +8,7 @@ from collections.abc import Mapping, Sequence
 from tqdm import tqdm
 
 from aaq_jax.files.table_reader import TableSource
+from aaq_jax.logs.actions import check_no_advice
 from aaq_jax.logs.analysis import analyse
 from aaq_jax.logs.bases import BASES
 from aaq_jax.logs.clusters import FOLDS
@@ -29,7 +30,7 @@ from aaq_jax.support.checks import (
     notify,
 )
 from aaq_jax.support.display import has_error_stream
-from aaq_jax.support.labels import Label
+from aaq_jax.support.labels import Label, Labels
 
 _OWN_ROWS_FLATTER = (
     "a rule looks too good on the rows that it was learned from; if this log holds them, go by "
@@ -53,7 +54,7 @@ def fit(
     evaluate: RuleLike | None = None,
     columns: Mapping[str, str | None] | None = None,
     features: Sequence[str] | None = None,
-    no_advice: Label | None = None,
+    no_advice: Label | Labels | None = None,
     skip_incomplete: bool = False,
     progress: bool = False,
     case_sensitive: bool = False,
@@ -63,11 +64,11 @@ def fit(
     The values rest on the weakest assumption that the log allows, which the result names.
 
     Args:
-        log: a CSV or `.xlsx` file, a DataFrame, or a mapping from names to columns. Its roles are
-            `state`, `recommended` (empty if no advice was shown), `action`, and for advice `reward`
-            or `cost`; optionally `shown`, `propensity`, `next_state`, `terminal`, `truncated`,
-            `episode`, `step` and `person`. With no next state and no episode, each row
-            is one decision.
+        log: a file (CSV, `.xlsx`, Parquet, Stata or R), a data frame, or a mapping from names to
+            columns. Its roles are `state`, `recommended` (empty if no advice was shown), `action`,
+            and for advice `reward` or `cost`; optionally `shown`, `propensity`, `next_state`,
+            `terminal`, `truncated`, `episode`, `step` and `person`. With no next state and no
+            episode, each row is one decision.
         baseline: a table `state,action[,probability]`, "uniform" or "always:ACTION".
             Default: estimated from the log.
         adherence: plan for this θ in place of the estimate: "what if people followed more?"
@@ -89,7 +90,8 @@ def fit(
         features: columns of numbers or categories that describe a case, in place of `state`.
             `NAME:category` says that numbers are codes with no order. Default: those of a
             stored rule that is given to `evaluate`.
-        no_advice: the value of `recommended` that means none.
+        no_advice: the value of `recommended` that means none, or a list of such. A row with a
+            blank is then left out as unknown, unless "" is in the list.
         skip_incomplete: leave out the rows with no state, action or outcome, and count them.
         progress: show a bar on standard error while features are fitted.
         case_sensitive: keep apart the labels that differ only in case. The rule then does so too.
@@ -113,11 +115,12 @@ def fit(
         raise InputError("another adherence than the log's needs the basis informed, or coin")
     if stored := stored_rule(evaluate):
         evaluate, features = stored, features_learned_from(stored) if features is None else features
+    no_advice = check_no_advice(no_advice)
     request = Request(
         log, encoding, columns, no_advice, skip_incomplete, baseline, evaluate, case_sensitive
     )
     question = Question(adherence, discount, min_visits, seed, assume, advice_cost)
-    if names := check_features(features, log):
+    if names := check_features(features):
         if start is not None or learner != "aware":
             name = "learner" if start is None else "start"
             raise InputError(f"{name} applies to a log with states, not to one with features")

@@ -19,7 +19,7 @@ def complete_rows(
     for role, gap in {} if skip else gaps.items():
         table.refuse(gap, role, "is missing", _LEAVE_OUT + _zero_hint(table, gaps))
     kept = ~np.any([np.zeros(len(table), bool), *gaps.values()], axis=0)
-    lacking = " or ".join(map(table.title, gaps))
+    lacking = " or ".join(dict.fromkeys(map(table.title, gaps)))
     if not kept.any():
         raise InputError(f"{table.source}: every row lacks its {lacking}")
     if gaps:

@@ -7,8 +7,9 @@ from typing import TypeAlias, TypeGuard, cast
 
 import numpy as np
 
+from aaq_jax.files.cells import feature_key
 from aaq_jax.files.columns import blank_missing_advice, positions_among
-from aaq_jax.files.header import Wanted, feature_key, standard_name
+from aaq_jax.files.header import Wanted, standard_name
 from aaq_jax.files.state_tables import baseline_from_table
 from aaq_jax.files.table import Table
 from aaq_jax.files.table_reader import TableSource, read_table

@@ -16,7 +16,7 @@ from aaq_jax.logs.reading import read_log, read_states
 from aaq_jax.logs.roles import read_export, unused_columns_note
 from aaq_jax.model.setting import Setting
 from aaq_jax.support.checks import InputError
-from aaq_jax.support.labels import Label, LabelIndex, Labels, differ_only_in_case
+from aaq_jax.support.labels import LabelIndex, Labels, differ_only_in_case
 
 LARGEST_REWARD = 1e30
 """Learning runs in float32."""
@@ -79,7 +79,7 @@ def read_decisions(
     source: TableSource,
     setting: Setting,
     columns: Mapping[str, str | None] | None,
-    no_advice: Label | None,
+    no_advice: Labels,
     skip_incomplete: bool,
     encoding: str | None,
 ) -> tuple[Decisions, list[str]]:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aaq_jax.files.header import feature_key
+from aaq_jax.files.cells import feature_key
 from aaq_jax.files.state_tables import is_table
 from aaq_jax.files.table import Table
 from aaq_jax.files.table_reader import TableSource, read_table
@@ -33,7 +33,7 @@ from aaq_jax.logs.roles import read_export, unused_columns_note
 from aaq_jax.logs.rule import Lookup, Rule
 from aaq_jax.logs.smoothers import smooth_features
 from aaq_jax.support.checks import InputError
-from aaq_jax.support.labels import Label, LabelIndex
+from aaq_jax.support.labels import Label, LabelIndex, Labels
 from aaq_jax.support.resources import check_fits
 
 _BYTES_PER_PAIR = 900
@@ -47,7 +47,7 @@ class Request(NamedTuple):
     log: TableSource
     encoding: str | None
     columns: Mapping[str, str | None] | None
-    no_advice: Label | None
+    no_advice: Labels
     skip_incomplete: bool
     baseline: TableSource | None
     evaluate: RuleLike | None
@@ -130,7 +130,7 @@ def take_cases(
     )
     own, first_notes = gather_features(table, tuple(names))
     categories = {table.titles[feature_key(name)] for name in names if names[name]}
-    encoding, values = learn_encoding(own.table, own.names, categories)
+    encoding, values = learn_encoding(own.table, own.names, {*categories, *table.categorical})
     _, more_actions = labels_of_baseline(request.baseline)
     log, rows, notes = read_log(
         table, own.states, more_actions, request.no_advice, request.skip_incomplete
@@ -192,14 +192,15 @@ def _rule_by_case(
     return rule, advice_of(rule, own.table, log.actions)
 
 
-def _with_computed_advice(cases: CaseLog, title: str, no_advice: Label | None) -> CaseLog:
+def _with_computed_advice(cases: CaseLog, title: str, no_advice: Labels) -> CaseLog:
     log = cases.log
     assert log.computed is not None
+    named = [value for value in no_advice if value != ""][:1]
     column = np.full(len(log.states), np.nan)
     column[log.state] = np.where(
-        log.computed < 0, np.nan if no_advice is None else len(log.actions), log.computed
+        log.computed < 0, len(log.actions) if named else np.nan, log.computed
     )
-    categories = (*log.actions, *([] if no_advice is None else [no_advice]))
+    categories = (*log.actions, *named)
     feature = Feature(title, (), categories, bool(np.isnan(column).any()))
     encoding, values = (
         Encoding([*cases.encoding.features, feature]),

@@ -9,13 +9,14 @@ from aaq_jax.files.columns import cost_note, outcome_role
 from aaq_jax.files.numbers import readings
 from aaq_jax.files.table import Table
 from aaq_jax.humans.coin import NO_ADVICE
-from aaq_jax.logs.actions import read_actions, was_shown
+from aaq_jax.logs.actions import read_actions, unassigned_note, was_shown
 from aaq_jax.logs.episodes import cut_off_note, follow_rows, has_course
 from aaq_jax.logs.gaps import complete_rows, copies_note, outlier_note, uneven_gaps
 from aaq_jax.logs.log import Log, OutcomeLog
 from aaq_jax.logs.propensities import read_propensity
 from aaq_jax.logs.roles import spare_columns
-from aaq_jax.support.labels import Label, Labels
+from aaq_jax.support.checks import InputError
+from aaq_jax.support.labels import Labels
 
 _FEWEST_CONTINUOUS_STATES = 50
 
@@ -61,11 +62,11 @@ def continuous_state_note(table: Table, states: Labels) -> list[str]:
 
 
 def read_log(
-    table: Table, states: States, also: Labels, no_advice: Label | None, skip_incomplete: bool
+    table: Table, states: States, also: Labels, no_advice: Labels, skip_incomplete: bool
 ) -> Reading:
     """`also` are actions that the log should know, though no row may name them."""
     notes: list[str] = []
-    actions, action, computed = read_actions(table, also, no_advice, notes)
+    actions, action, computed, is_unassigned = read_actions(table, also, no_advice, notes)
     recommended = computed
     if "shown" in table.columns:
         recommended = np.where(was_shown(table, computed), computed, NO_ADVICE)
@@ -73,7 +74,11 @@ def read_log(
     gaps = {"state": states.state < 0, "action": action < 0}
     gaps |= {role: table.missing(role)} if role else {}
     kept = complete_rows(table, gaps, skip_incomplete, notes)
-    notes += uneven_gaps(kept, recommended >= 0)
+    notes += uneven_gaps(kept[~is_unassigned], recommended[~is_unassigned] >= 0)
+    notes += unassigned_note(table, is_unassigned & kept)
+    kept &= ~is_unassigned
+    if not kept.any():
+        raise InputError(f"{table.source}: {notes[-1]}")
     table.refuse_errors("person")
     people, person = table.identifiers("person") if "person" in table.columns else ((), None)
     propensity, weight, is_of_showing = None, None, False

@@ -2,8 +2,9 @@
 
 from collections.abc import Mapping, Sequence
 
+from aaq_jax.files.cells import feature_key, is_feature_key
 from aaq_jax.files.columns import cost_reason, outcome_role
-from aaq_jax.files.header import Wanted, feature_key, standard_name
+from aaq_jax.files.header import Wanted, standard_name
 from aaq_jax.files.table import Table
 from aaq_jax.files.table_reader import TableSource, read_table
 from aaq_jax.files.unused import ending_reasons, unused_note, unused_titles
@@ -41,15 +42,10 @@ def _check_roles(columns: Mapping[str, str | None] | None) -> dict[str, str]:
     return renamed
 
 
-def check_features(features: Sequence[str] | str | None, source: TableSource) -> dict[str, bool]:
-    """{name: whether it is said to be a category}, by `NAME:category` or by its pandas dtype."""
+def check_features(features: Sequence[str] | str | None) -> dict[str, bool]:
+    """{name: whether it is said to be a category}, by `NAME:category`."""
     listed = [features] if isinstance(features, str) else [] if features is None else features
-    dtypes = getattr(source, "dtypes", {})
-    dtypes = dtypes if hasattr(dtypes, "get") else {}
-    names = {
-        name.removesuffix(CATEGORY): name.endswith(CATEGORY) or str(dtypes.get(name)) == "category"
-        for name in map(str, listed)
-    }
+    names = {name.removesuffix(CATEGORY): name.endswith(CATEGORY) for name in map(str, listed)}
     if len(names) > MOST_FEATURES:
         raise InputError(f"{len(names):,} features are too many; the limit is {MOST_FEATURES}")
     return names
@@ -90,7 +86,7 @@ def read_export(
 def _used(table: Table) -> list[str]:
     """The keys of the roles and the features. With no outcome, it is moot where a row leads."""
     moot = () if outcome_role(table) else _OF_THE_COURSE
-    features = [key for key in table.columns if key.startswith(feature_key(""))]
+    features = [key for key in table.columns if is_feature_key(key)]
     return [*(role for role in ROLES if role not in moot), *features]
 
 

@@ -9,7 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aaq_jax.files.header import Wanted, feature_key
+from aaq_jax.files.cells import feature_key
+from aaq_jax.files.header import Wanted
 from aaq_jax.files.table import Table
 from aaq_jax.files.table_reader import TableSource, read_table
 from aaq_jax.humans.coin import NO_ADVICE
@@ -137,7 +138,7 @@ def read_rows_for(
         cell is None or np.isscalar(cell) for cell in rows.values()
     ):
         rows = {name: [cell] for name, cell in rows.items()}
-    wanted = Wanted((), features=rule.features, keeps_gaps=True)
+    wanted = Wanted((), features=rule.features, whole=True)
     return read_table(rows, wanted, encoding, case_sensitive)
 
 

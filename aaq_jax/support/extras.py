@@ -17,4 +17,4 @@ def import_extra(module: str, extra: str) -> ModuleType:
     try:
         return importlib.import_module(module)
     except ImportError:
-        raise missing_extra(module, extra) from None
+        raise missing_extra(module.partition(".")[0], extra) from None

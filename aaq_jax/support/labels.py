@@ -3,6 +3,7 @@
 import contextlib
 import re
 from collections.abc import Sequence
+from decimal import MAX_PREC, Context, Decimal
 from typing import TypeAlias
 
 import numpy as np
@@ -16,6 +17,11 @@ Labels: TypeAlias = Sequence[Label]
 # Spreadsheets and pandas write 3 as "3.0". "007" is a name, and "1.000" may be a thousand.
 _WHOLE_NUMBER = re.compile(r"([+-]?(?:0|[1-9][0-9]{0,17}))(?:[.,](?:0{1,2}|0{4,}))?")
 _NUMBER = re.compile(r"[+-]?[0-9]+([.,][0-9]+)?")
+_DECIMAL = re.compile(
+    r"[+-]?(?:0|[1-9][0-9]*|(?=[.,]))(?:[.,][0-9]+)?(?<=[0-9])(?:[eE][+-][0-9]{1,2})?"
+)
+_THOUSANDS = re.compile(r"[+-]?[1-9][0-9]{0,2},[0-9]{3}")
+_EXACT = Context(prec=MAX_PREC)
 TRUTH_VALUES = {"true": "1", "false": "0"}
 _MOST_LISTED, _LONGEST_QUOTED = 8, 80
 
@@ -25,6 +31,14 @@ def as_label(value: object) -> Label:
     text = str(value).strip()
     whole = _WHOLE_NUMBER.fullmatch(text)
     return int(whole[1]) if whole else text
+
+
+def number_spelled(text: str) -> str:
+    """One text for all the spellings of a number, such as 0.5, 0.50 and 0,5; "" for a name."""
+    if not _DECIMAL.fullmatch(text):
+        return ""
+    number = Decimal(text.replace(",", "" if _THOUSANDS.fullmatch(text) else "."))
+    return format(number.normalize(_EXACT), "f") if number else "0"
 
 
 def quoted(value: object) -> str:
@@ -60,7 +74,7 @@ def differ_only_in_case(labels: Labels) -> bool:
 
 
 class LabelIndex:
-    """Finds a label's position, whether it is given as 3 or "3", "Wait" or "wait", 1 or True.
+    """Finds a label's position, whether it is given as 3 or "3.00", "Wait" or "wait", 1 or True.
 
     The label's own spelling comes first, and another counts only if it can mean just one label.
     """
@@ -72,17 +86,20 @@ class LabelIndex:
         self._truth_values = TRUTH_VALUES if is_binary else {}
         self._loose: dict[str, int] = {}
         for text, position in self._exact.items():
-            key = self._loosened(text)
+            key = text if type(labels[position]) is int else self._loosened(text)
             self._loose[key] = -1 if key in self._loose else position
 
     def _loosened(self, text: str) -> str:
         folded = text.casefold()
-        return self._truth_values.get(folded, text if self._case_sensitive else folded)
+        plain = number_spelled(text) or (text if self._case_sensitive else folded)
+        return self._truth_values.get(folded, plain)
 
     def get(self, value: object) -> int:
         """−1 if there is no such label."""
         text = str(as_label(value))
-        return self._exact.get(text, self._loose.get(self._loosened(text), -1))
+        if text in self._exact:
+            return self._exact[text]
+        return self._loose.get(self._loosened(text), -1)
 
     def __call__(self, value: object) -> int:
         if (position := self.get(value)) < 0:

@@ -1,27 +1,24 @@
 """Features from a table: those of a log, which fix the encoding, and those of new rows."""
 
 import dataclasses
+import itertools
 from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from aaq_jax.files.cells import Cell
+from aaq_jax.files.cells import feature_key
 from aaq_jax.files.columns import outcome_role
-from aaq_jax.files.header import feature_key, standard_name
+from aaq_jax.files.decimal_mark import marks_in_numeric
+from aaq_jax.files.header import standard_name
 from aaq_jax.files.numbers import readings
-from aaq_jax.files.table import Table
+from aaq_jax.files.table import Table, truth_as_number
 from aaq_jax.logs.features.encoding import Encoding, Feature
 from aaq_jax.logs.reading import States
 from aaq_jax.support.checks import InputError
 
 MOST_CATEGORIES, MOST_LEVELS = 100, 1200
 _ALSO_CATEGORIES = "none", "-"
-_TRUTH_VALUES: dict[Cell, Cell] = {
-    case(text): int(text == "true")
-    for text in ("true", "false")
-    for case in (str.lower, str.title, str.upper)
-}
 _FAR = 0.1
 """A number is far outside the log if it passes an end of its range by this share of the range."""
 
@@ -63,9 +60,7 @@ def gather_features(table: Table, names: Sequence[str]) -> tuple[FeatureTable, l
             "every feature, or else --columns episode=NAME"
         )
     titles = {feature_key(name): name for name in keys}
-    own = Table(
-        table.source, columns, lines, table.separator, titles, case_sensitive=table.case_sensitive
-    )
+    own = dataclasses.replace(table, columns=columns, lines=lines, titles=titles)
     states = States(range(len(own)), rows, next_state)
     next_keys = () if next_state is None else tuple(following.values())
     return FeatureTable(own, tuple(keys), states, next_keys), notes
@@ -104,10 +99,10 @@ def _learn_feature(table: Table, name: str, is_category: bool) -> tuple[Feature,
         raise InputError(f"{table.source}: the feature {name} is empty in every row")
     known = np.flatnonzero(~is_missing)
     sample = {table.columns[key][row] for row in known[:: len(known) // 2000 + 1]}
-    numbers = sum(bool(readings(_TRUTH_VALUES.get(cell, cell))) for cell in sample)
+    numbers = sum(bool(readings(truth_as_number(cell))) for cell in sample)
     if not is_category and numbers >= min(len(sample), max(_FEWEST_MEASUREMENTS, len(sample) / 2)):
         try:
-            values = _numbers(table, key)
+            values = table.numbers(key, empty=np.nan)
             return Feature.number(name, values), values
         except InputError as error:
             if numbers >= _FEWEST_MEASUREMENTS:
@@ -128,14 +123,6 @@ def _learn_feature(table: Table, name: str, is_category: bool) -> tuple[Feature,
     return feature, np.where(is_missing, np.nan, position)
 
 
-def _numbers(table: Table, key: str) -> np.ndarray:
-    """True and false are 1 and 0, as they are in a DataFrame."""
-    cells = table.columns[key]
-    if not _TRUTH_VALUES.keys().isdisjoint(cells):
-        table = dataclasses.replace(table, columns={key: [_TRUTH_VALUES.get(c, c) for c in cells]})
-    return table.numbers(key, empty=np.nan)
-
-
 def _without_gaps(table: Table, key: str, is_missing: np.ndarray) -> Table:
     cells = [
         "" if gap else cell
@@ -150,6 +137,17 @@ def is_far(feature: Feature, values: np.ndarray) -> np.ndarray:
     return (values < least - slack) | (values > most + slack)
 
 
+def _may_be_thousands(feature: Feature, table: Table, values: np.ndarray) -> np.ndarray:
+    """Cells such as 3.200 whose table shows no decimal mark, and that fit the log as thousands."""
+    cells, inner = table.columns[feature_key(feature.name)], feature.knots[1:-1] or feature.knots
+    is_rare = (values < inner[0]) | (values > inner[-1])
+    rows = is_rare & (feature.knots[0] <= 1000 * values) & (1000 * values <= feature.knots[-1])
+    rows[rows] = [len(set(readings(c).values())) > 1 for c in itertools.compress(cells, rows)]
+    if rows.any() and marks_in_numeric((table.neighbours or table.columns).values()):
+        rows[:] = False
+    return rows
+
+
 def read_values(table: Table, encoding: Encoding) -> tuple[np.ndarray, np.ndarray, list[str]]:
     """The values of new rows; which are like the log's, bool [row]; and notes on the others."""
     columns, is_familiar, notes = [], np.ones(len(table), bool), []
@@ -157,8 +155,11 @@ def read_values(table: Table, encoding: Encoding) -> tuple[np.ndarray, np.ndarra
         key = feature_key(feature.name)
         is_missing = table.missing(key)
         if feature.knots:
-            values = _numbers(table, key)
+            values = table.numbers(key, empty=np.nan)
             is_new = is_far(feature, values)
+            in_doubt = _may_be_thousands(feature, table, values) & ~is_new
+            notes += unfamiliar_note(table, key, in_doubt, "may have a thousands mark")
+            is_familiar &= ~in_doubt
             fault = f"is far outside the log's {feature.knots[0]:g} to {feature.knots[-1]:g}"
         else:
             values = feature.positions(*table.identifiers(key), table.case_sensitive)
