@@ -13,6 +13,7 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
+from aaq_jax.files.table import as_flag
 from aaq_jax.files.table_reader import TableSource
 from aaq_jax.files.writing import write_csv
 from aaq_jax.humans.coin import NO_ADVICE
@@ -83,6 +84,14 @@ def _make_learner(
         return LEARNERS[learner](**options, **baseline_option)
     except TypeError as error:
         raise InputError(f"options: {error}") from None
+
+
+def _check_terminal(terminal: object) -> bool:
+    """As a log's column is read: the text "false" would otherwise count as true."""
+    is_cell = isinstance(terminal, str | float | np.floating)
+    if (flag := as_flag(terminal) if is_cell else bool(terminal)) is None:
+        raise InputError(f"terminal must be true or false, not {terminal!r}")
+    return flag
 
 
 class Advisor:
@@ -208,6 +217,7 @@ class Advisor:
             state: give it for a decision that was made without calling `advise`.
             decision_id: as it was given to `advise`. Default: the latest advice that had none.
         """
+        terminal = _check_terminal(terminal)
         with self._lock:
             before = self._progress
             (state_index, advice, propensity), still_open = self._reported_on(state, decision_id)
@@ -218,7 +228,7 @@ class Advisor:
             reward = check_number("reward", reward, -LARGEST_REWARD, LARGEST_REWARD)
             if state is None and decision_id is None and before.open.is_ambiguous:
                 notify(_AMBIGUOUS)
-            indices = [state_index, advice, taken, reached, int(bool(terminal))]
+            indices = [state_index, advice, taken, reached, int(terminal)]
             integers = np.array([*indices, before.steps], np.int32)
             memory = before.memory.after(integers, np.float32(reward))
             history = before.history and before.history.after(indices, reward, propensity)

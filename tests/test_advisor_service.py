@@ -18,6 +18,7 @@ import pytest
 from helpers import ENVIRONMENT
 
 import aaq_jax as aaq
+from aaq_jax.support import shared_files
 from aaq_jax.training import live
 
 STATES = ["ok", "worn"]
@@ -194,6 +195,28 @@ while saved < 60:
     processes = [subprocess.Popen(command, env=ENVIRONMENT) for _ in range(3)]
     assert [process.wait(200) for process in processes] == [0, 0, 0]
     assert aaq.Advisor.load(tmp_path / "a.npz").steps == 180
+
+
+def test_a_signals_handler_may_save_during_a_save(tmp_path, monkeypatch):
+    advisor, path, read = new(), tmp_path / "a.npz", shared_files._content_of
+    advisor.save(path)
+    advisor.report("rest", 0, "ok", state="ok")
+
+    def read_and_be_signalled(path):
+        monkeypatch.undo()
+        return read(path), advisor.save(path)
+
+    monkeypatch.setattr(shared_files, "_content_of", lambda path: read_and_be_signalled(path)[0])
+    advisor.save(path)
+    assert aaq.Advisor.load(path).steps == 1
+
+
+def test_an_ending_may_come_as_text():
+    advisor = new()
+    advisor.report("rest", 0, terminal="True", state="ok")
+    for terminal, message in ("false", "next_state is needed"), (np.nan, "true or false"):
+        with pytest.raises(aaq.InputError, match=message):
+            advisor.report("rest", 0, terminal=terminal, state="ok")
 
 
 def test_a_copy_goes_its_own_way():

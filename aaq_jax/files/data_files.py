@@ -78,6 +78,9 @@ def _from_stata(path: Path, data: bytes, score: HeaderScore) -> Frame:
     codes = read(io.BytesIO(data), convert_categoricals=False)
     for name in codes.columns[codes.dtypes == np.float32]:
         codes[name] = _as_typed(codes[name].to_numpy())
+    for name in codes.select_dtypes("datetime"):
+        if (known := codes[name].dropna()).equals(known.dt.normalize()):
+            codes[name] = codes[name].dt.date
     try:
         texts = read(io.BytesIO(data))
     except ValueError:  # two codes have one label

@@ -63,6 +63,11 @@ def times(table: Table, name: str) -> np.ndarray:
     return (_numbers if readings(column.cells[0]) else _seconds)(column)[positions]
 
 
+def is_time(cell: Cell) -> bool:
+    """Whether it is a number, or a date in some order."""
+    return bool(readings(cell)) or any(time is not None for time in read_moment(cell).local)
+
+
 def _ranks(values: _Exact | Sequence[float]) -> np.ndarray:
     comparable = cast(Sequence[float], values)
     rank = {value: place for place, value in enumerate(sorted(set(comparable)))}

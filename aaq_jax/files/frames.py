@@ -90,7 +90,7 @@ def cells_of(source: str, name: str, column: object) -> Sequence[Cell]:
         raise InputError(f"{source}: {name} is not a column of values")
     if type(column) is np.ndarray and column.dtype.kind in "biuU":
         return cast(list[Cell], column.tolist())  # nothing can be missing
-    methods = "values" if isinstance(column, Mapping) else "to_pylist", "to_list", "tolist"
+    methods = ["values"] if isinstance(column, Mapping) else ["tolist", "to_pylist", "to_list"]
     method = next((each for each in methods if hasattr(column, each)), None)
     values = list(getattr(column, method)() if method else cast(Iterable[Cell], column))
     if nested := {kind for kind in set(map(type, values)) if not issubclass(kind, Hashable)}:

@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, cast
+from typing import TYPE_CHECKING, NamedTuple, cast
 
 import numpy as np
 
@@ -11,12 +11,19 @@ from aaq_jax.files.cells import HeaderScore
 from aaq_jax.files.frames import Frame
 from aaq_jax.support.checks import InputError
 from aaq_jax.support.extras import import_extra
+from aaq_jax.support.labels import is_missing
 
 if TYPE_CHECKING:
     import pandas
+    import xarray
     from rdata.parser import RObject
 
 _SECONDS_PER_DAY = 86_400
+
+
+class _Labelled(NamedTuple):
+    codes: np.ndarray
+    texts: list[str | None]
 
 
 def r_frame(path: Path, data: bytes, score: HeaderScore) -> Frame:
@@ -24,7 +31,11 @@ def r_frame(path: Path, data: bytes, score: HeaderScore) -> Frame:
     rdata = import_extra("rdata", "r")
     is_workspace = data.startswith(b"RD")
     parsed = rdata.parser.parse_data(data, extension=".rda" if is_workspace else ".rds")
-    classes = {**rdata.conversion.DEFAULT_CLASS_MAP, "data.frame": _as_frame}
+    classes = {
+        **rdata.conversion.DEFAULT_CLASS_MAP,
+        "data.frame": _as_frame,
+        "haven_labelled": _as_labelled,
+    }
     classes |= {"Date": _as_dates, "POSIXct": _as_times, "integer64": _as_long_integers}
     convert = functools.partial(
         rdata.conversion.convert,
@@ -58,13 +69,18 @@ def r_frame(path: Path, data: bytes, score: HeaderScore) -> Frame:
 def _as_frame(columns: Mapping[str, object], attributes: Mapping[str, object]) -> Frame:
     """rdata's own refuses a column of dates, and one of lists."""
     named = {str(name): _as_column(column) for name, column in dict(columns).items()}
+    labelled = {str(name): own.texts for name, own in columns.items() if isinstance(own, _Labelled)}
     factors = [name for name, column in named.items() if hasattr(column, "categories")]
     row_names = np.asarray(attributes["row.names"])
-    return Frame({"": row_names, **named} if row_names.dtype.kind == "U" else named, factors)
+    return Frame(
+        {"": row_names, **named} if row_names.dtype.kind == "U" else named, factors, labelled
+    )
 
 
 def _as_column(column: object) -> object:
     """`scale` leaves a matrix of one column."""
+    if isinstance(column, _Labelled):
+        return column.codes
     if isinstance(column, Frame):
         return list(
             zip(*(cast(Iterable[object], own) for own in column.columns.values()), strict=True)
@@ -73,6 +89,16 @@ def _as_column(column: object) -> object:
         matrix = np.asanyarray(column)
         return matrix.ravel() if matrix.shape[1:] == (1,) else matrix.tolist()
     return np.asarray(column) if hasattr(column, "coords") else column  # a vector with names
+
+
+def _as_labelled(codes: np.ndarray, attributes: Mapping[str, object]) -> _Labelled | np.ndarray:
+    """How the package haven keeps the value labels of Stata and SPSS."""
+    labels = cast("xarray.DataArray | None", attributes.get("labels"))
+    if labels is None or not hasattr(labels, "coords"):
+        return codes
+    text = dict(zip(labels.values.tolist(), labels[labels.dims[0]].values.tolist(), strict=True))
+    texts = ["" if is_missing(code) else text.get(code) for code in codes.tolist()]
+    return codes if None in texts else _Labelled(codes, texts)
 
 
 def _as_long_integers(bits: np.ndarray, attributes: Mapping[str, object]) -> np.ndarray:

@@ -48,6 +48,11 @@ def truth_as_number(cell: Cell) -> Cell:
     return TRUTH_VALUES.get(cell.strip().casefold(), cell) if isinstance(cell, str) else cell
 
 
+def as_flag(cell: Cell) -> bool | None:
+    """None if it is neither a yes nor a no."""
+    return _FLAGS.get(str(label_of(cell)).casefold())
+
+
 def factorise(cells: Sequence[Cell]) -> tuple[list[Cell], np.ndarray]:
     """The distinct cells in order of appearance, and each cell's position among them."""
     positions = {cell: position for position, cell in enumerate(dict.fromkeys(cells))}
@@ -156,22 +161,26 @@ class Table:
         quantities = [own, *(others[key] for key in QUANTITIES if key in others)]
         marks = marks_in(own) | marks_in_numeric(quantities[1:])
         marks = marks or marks_in_numeric(c for key, c in others.items() if is_feature_key(key))
-        is_certain = bool(marks)
-        marks = marks or marks_in_numeric(others.values())
-        if not marks and self.separator != ";" and not currency:
+        doubt = ""
+        if not marks:
             texts = [cell for cell in set(itertools.chain(*quantities)) if isinstance(cell, str)]
-            is_certain = not has_bare_hundreds(own)
-            # Whatever writes 950 with no decimals would not write 2.090 with a last zero.
-            ambiguous = (str(cell).strip() for cell in itertools.compress(own, is_ambiguous))
-            is_grouped = not is_certain and any(cell.endswith("0") for cell in ambiguous)
-            marks = set() if is_grouped or any("," in text for text in texts) else {"."}
+            has_commas = any("," in text for text in texts)
+            # An unused column may hold codes such as 2.1, which must never shrink an amount.
+            hinted = marks_in_numeric(others.values())
+            if hinted == {"." if has_commas else ","}:
+                marks, doubt = hinted, ", as the unused columns suggest"
+            elif not (has_commas or currency or self.separator == ";"):
+                doubt = ", though others have no decimals" * (not hinted and has_bare_hundreds(own))
+                # Whatever writes 950 with no decimals would not write 2.090 with a last zero.
+                ambiguous = (str(cell).strip() for cell in itertools.compress(own, is_ambiguous))
+                marks = set() if doubt and any(cell.endswith("0") for cell in ambiguous) else {"."}
         fault = "may have a decimal mark or a thousands mark"
         remedy = "; drop the mark, or add a decimal"
         self.refuse(is_ambiguous & (len(marks) != 1), name, fault, remedy)
         (mark,), row = marks, int(is_ambiguous.argmax())
-        if not is_certain:
+        if doubt:
             value = amount(own[row]).values[mark]
-            read = f"{self.title(name)} {quoted(own[row])} {fault}, and is read as {value:g}"
+            read = f"{self.title(name)} {quoted(own[row])} {fault}, and is read as {value:g}{doubt}"
             notify(f"{self.error(row, read)}{such(is_ambiguous.sum())}")
         return mark
 
@@ -191,7 +200,7 @@ class Table:
         if name not in self.columns:
             return np.zeros(len(self), bool)
         distinct, positions = factorise(self.columns[name])
-        values = np.array([_FLAGS.get(str(label_of(cell)).casefold(), -1) for cell in distinct])
+        values = np.array([-1 if flag is None else flag for flag in map(as_flag, distinct)])
         self.refuse(values[positions] < 0, name, "is none of true, false, yes, no, 1 and 0")
         return values[positions].astype(bool)
 

@@ -1,7 +1,7 @@
 """The one reader of tables: transitions, baselines and logs, from files or from columns."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import TypeAlias
 
@@ -10,9 +10,11 @@ import numpy as np
 from aaq_jax.files.cells import BareFormula, Cell, NumberedRows, feature_key, is_blank
 from aaq_jax.files.containers import is_workbook, read_bytes
 from aaq_jax.files.data_files import data_frame_in
+from aaq_jax.files.dates import is_time
 from aaq_jax.files.frames import DataFrame, Frame, aligned_cells, as_frame, cells_of
 from aaq_jax.files.header import Wanted
-from aaq_jax.files.table import QUANTITIES, Table, such
+from aaq_jax.files.numbers import amount
+from aaq_jax.files.table import QUANTITIES, Table, as_flag, such, truth_as_number
 from aaq_jax.files.text import long_cells, text_rows
 from aaq_jax.files.workbook import sheet_rows
 from aaq_jax.support.checks import InputError
@@ -23,7 +25,11 @@ _CAUSES_OF_MISFITS = {
     " ": "; the cells are separated by spaces, so quote any that is empty or holds a space",
 }
 _IN_MEMORY = "the table"
-_READ_AS_CODES = (*QUANTITIES, "terminal", "truncated", "shown", "step")
+_IS_VALUE_FOR: dict[str, Callable[[Cell], bool]] = {
+    **dict.fromkeys(QUANTITIES, lambda cell: bool(amount(truth_as_number(cell)).values)),
+    **dict.fromkeys(("terminal", "truncated", "shown"), lambda cell: as_flag(cell) is not None),
+    "step": is_time,
+}
 _SHARING_LABELS = ("state", "next_state"), ("action", "recommended")
 
 TableSource: TypeAlias = str | Path | Mapping[str, object] | DataFrame
@@ -77,6 +83,9 @@ def _from_file(path: str | Path, wanted: Wanted, encoding: str | None) -> Table:
     del data
     header_line, header = next(rows, (1, []))
     positions = wanted.positions(f"{path}, line {header_line}", header)
+    if wanted.whole and not separator:  # a sheet's header ends with its last name
+        rows = iter(body := list(rows))
+        header = [*header, *[""] * (max((len(row) for _, row in body), default=0) - len(header))]
     named = [position for position, cell in enumerate(header) if str(cell).strip()]
     width = len(header) if wanted.whole else max([*positions.values(), *named]) + 1
     lines, flat = _read_body(path, rows, width, separator, wanted.whole)
@@ -151,9 +160,14 @@ def _from_frame(source: str, frame: Frame, wanted: Wanted) -> Table:
 def _read_as_codes(positions: Mapping[str, int], texts: Mapping[int, Sequence[Cell]]) -> list[int]:
     """The columns whose value labels must not stand in for their codes.
 
-    Those are numbers and flags; and columns that must spell things alike, if their labels do not.
+    Those are numbers and flags whose labels are none; and columns that must spell things alike,
+    if their labels do not.
     """
-    roles = [role for role in _READ_AS_CODES if role in positions]
+    roles = [
+        role
+        for role, is_value in _IS_VALUE_FOR.items()
+        if role in positions and not all(map(is_value, set(texts.get(positions[role], ())) - {""}))
+    ]
     for pair in _SHARING_LABELS if texts else ():
         if all(role in positions for role in pair):
             one, other = (

@@ -61,7 +61,7 @@ def follow_rows(
     leads_to = np.full(len(table), -1) if given_next is None or has_features else given_next
     linked = Rows(episode, state, leads_to, terminal)
     if "step" not in table.columns:
-        check_order_of_file(table, linked)
+        notes += check_order_of_file(table, linked)
     step = _steps(table, is_needed=given_next is None, notes=notes)
     earlier, later = linked.neighbours(step)
     joined = ~(terminal | truncated)[earlier]

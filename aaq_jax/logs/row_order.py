@@ -1,27 +1,34 @@
 """A log with no `step` is taken in the file's order. This refuses one that shows another."""
 
 import contextlib
+import itertools
 import re
 import shlex
 import warnings
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from aaq_jax.files.cells import is_feature_key
-from aaq_jax.files.dates import times
+from aaq_jax.files.dates import is_time, times
 from aaq_jax.files.header import standard_name
-from aaq_jax.files.table import Table
+from aaq_jax.files.numbers import readings
+from aaq_jax.files.table import Table, factorise
 from aaq_jax.logs.roles import ROLES
 from aaq_jax.support.checks import InputError
 
 _NAME_OF_AN_ORDER = re.compile(
-    r"(time)?step|t|.*(timestamp|datetime|createdat)|(event|visit|decision)?date"
-    r"|(step|day|week|visit|round|trial|turn|period|seq|sequence)(no|nr|num|number|index|idx|id)?"
+    r"timestep|.*(timestamp|datetime|createdat)|(event|visit|decision)?date|eventtime"
+    r"|(step|visit|round|trial|turn|seq|sequence)(no|nr|num|number|index|idx|id)"
 )
-_NAME_OF_A_TIME = re.compile(r"(?!.*(left|remain|until|togo|before|ago)).*(time|date|step|day).*")
-"""Such a column may also be a duration, and so counts only if it falls throughout."""
+_NAME_OF_A_TIME = re.compile(
+    r"(?!.*(left|remain|until|togo|before|ago))"
+    r"(.*(time|date|step|day|week|month|year).*|t|visit|round|trial|turn|period|seq|sequence)"
+)
+"""Such a column may also be a duration, or a weekday."""
+
+_SHUFFLED = 0.25
+"""The share of the times that fall, past which no change of the clocks explains it."""
 
 _FEW = 0.1
 """The share of the breaks that the right order may leave, in a log with some faulty rows."""
@@ -49,50 +56,85 @@ class Rows(NamedTuple):
         return int((self.terminal[earlier] | is_elsewhere).sum())
 
 
-def check_order_of_file(table: Table, rows: Rows) -> None:
-    """Refuse it if another order mends most breaks, or has the name of one and makes none."""
+def check_order_of_file(table: Table, rows: Rows) -> list[str]:
+    """Refuse the file's order if the log shows another. Returns notes on a mere doubt."""
     in_file = np.arange(len(table))
-    earlier, later = rows.neighbours(in_file)
+    earlier, _ = rows.neighbours(in_file)
     if "step" in table.left_out or not len(earlier) or rows.terminal.all():
-        return
+        return []
     breaks = rows.breaks(in_file)
     keep = "to keep the file's order, give --columns step="
-    better: dict[str, int] = {}
-    for title, step in _possible_steps(table, by_name_only=not breaks):
-        before, after = rows.neighbours(step)
-        if (step[earlier] <= step[later]).all() or (step[before] == step[after]).mean() > 0.5:
-            continue
-        falls = (step[earlier] >= step[later]).all()
-        name, own_breaks = standard_name(title), rows.breaks(step)
-        is_named = _NAME_OF_AN_ORDER.fullmatch(name) or (falls and _NAME_OF_A_TIME.fullmatch(name))
-        if own_breaks < _FEW * breaks or (is_named and own_breaks <= breaks):
-            better[title] = own_breaks
-    if better:
-        title = min(better, key=better.__getitem__)
-        raise InputError(
-            f"{table.source}: no column is the step, and the rows of an episode are not in the "
-            f"order of {title}; to put them so, give --columns {shlex.quote(f'step={title}')}, or "
-            f"{keep}"
+    verdicts = [
+        verdict
+        for key in table.titles
+        if key not in ROLES and not is_feature_key(key)
+        if (verdict := _verdict_on(table, key, rows, by_name_only=not breaks))
+    ]
+    if verdicts:
+        is_doubtful, _, title = min(verdicts)
+        message = (
+            f"no column is the step, and the rows of an episode are not in the order of {title}; "
+            f"to put them so, give --columns {shlex.quote(f'step={title}')}, or {keep}"
         )
+        if is_doubtful:
+            return [message]
+        raise InputError(f"{table.source}: {message}")
     if rows.breaks(-in_file) < _FEW * breaks:
         raise InputError(
             f"{table.source}: the rows of an episode seem to run newest first; reverse them, or "
             f"add a column that orders them and give --columns step=NAME, or {keep}"
         )
+    if (jumps := breaks - rows.terminal[earlier].sum()) > _FEW * len(earlier):
+        return [
+            f"{jumps:,} rows are not in the state that the row before them led to; if the "
+            "rows of an episode are out of order, give --columns step=NAME"
+        ]
+    return []
 
 
-def _possible_steps(table: Table, by_name_only: bool) -> Iterator[tuple[str, np.ndarray]]:
-    """The title and the times of each column that reads as such, the likeliest names first."""
+class _Verdict(NamedTuple):
+    """On a column that gives another order than the file's. The most convincing sorts first."""
 
-    def likelihood(key: str) -> int:
-        name = standard_name(table.titles[key])
-        return 2 * bool(_NAME_OF_AN_ORDER.fullmatch(name)) + bool(_NAME_OF_A_TIME.fullmatch(name))
+    is_doubtful: bool
+    breaks: int
+    title: str
 
-    keys = [key for key in table.titles if key not in ROLES and not is_feature_key(key)]
-    for key in sorted(keys, key=likelihood, reverse=True):
-        step = None
-        if likelihood(key) or not by_name_only:
-            with contextlib.suppress(InputError), warnings.catch_warnings(action="ignore"):
-                step = times(table, key)
-        if step is not None:
-            yield table.titles[key], step
+
+def _verdict_on(table: Table, key: str, rows: Rows, by_name_only: bool) -> _Verdict | None:
+    name, cells = standard_name(table.titles[key]), table.columns[key]
+    is_order = _NAME_OF_AN_ORDER.fullmatch(name)
+    holds_dates = any(is_time(cell) and not readings(cell) for cell in cells[:3])
+    may_be_time = is_order or holds_dates or _NAME_OF_A_TIME.fullmatch(name)
+    if (by_name_only and not may_be_time) or not (found := _known_times(table, key)):
+        return None
+    known, step = found
+    rows, in_file = Rows(*(column[known] for column in rows)), np.arange(len(step))
+    earlier, later = rows.neighbours(in_file)
+    before, after = rows.neighbours(step)
+    falls, rises = (step[earlier] > step[later]).sum(), (step[earlier] < step[later]).sum()
+    if not falls or (step[before] == step[after]).mean() > 0.5:
+        return None
+    breaks, own_breaks = rows.breaks(in_file), rows.breaks(step)
+    if own_breaks < _FEW * breaks:
+        return _Verdict(False, own_breaks, table.titles[key])
+    if may_be_time and own_breaks <= breaks and falls > _SHUFFLED * (falls + rises):
+        is_plain = is_order or rises < _FEW * falls
+        if is_plain or holds_dates:
+            return _Verdict(not is_plain, own_breaks, table.titles[key])
+    return None
+
+
+def _known_times(table: Table, key: str) -> tuple[np.ndarray, np.ndarray] | None:
+    """The rows that have a time in this column, and those times; None if it holds no times."""
+    cells, known = table.columns[key], np.ones(len(table), bool)
+    if sum(map(is_time, cells[:100])) < (1 - _FEW) * len(cells[:100]):
+        return None
+    with warnings.catch_warnings(action="ignore"):
+        with contextlib.suppress(InputError):
+            return known, times(table, key)
+        distinct, positions = factorise(cells)
+        known = np.array([is_time(cell) for cell in distinct])[positions]
+        own = Table(table.source, {key: list(itertools.compress(cells, known))})
+        with contextlib.suppress(InputError):
+            return known, times(own, key)
+    return None

@@ -51,7 +51,11 @@ def _save(
     compress: bool = False,
 ) -> None:
     save = np.savez_compressed if compress else np.savez
-    save(file, header=json.dumps(stamped(kind, header)), **arrays)  # type: ignore[arg-type]
+    try:
+        save(file, header=json.dumps(stamped(kind, header)), **arrays)  # type: ignore[arg-type]
+    except ValueError as error:
+        # A zip file that is interrupted within an entry cannot be closed, which hides Ctrl-C.
+        raise (error.__context__ or error) from None
 
 
 def write_archive(

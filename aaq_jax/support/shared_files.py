@@ -27,9 +27,10 @@ class SharedFiles:
             return _write(path, content)
         target, digest = os.path.realpath(path), _digest(content)
         with in_turn(Path(target)):
-            known = self._digests.get(target)
+            known = self._digests.get(target, set())
             is_guarded = known and not overwrite and os.path.exists(target)
-            if is_guarded and _digest(_content_of(path)) not in self._digests[target]:
+            # A signal's handler may save in between, so both old and new entries count.
+            if is_guarded and _digest(_content_of(path)) not in known | self._digests[target]:
                 raise InputError(
                     f"{path} has changed since this copy loaded or saved it, and saving would undo "
                     "that; save to another file, load it again, or give overwrite=True"

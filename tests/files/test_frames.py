@@ -9,7 +9,7 @@ import polars as pl
 import pyarrow as pa
 import pytest
 import rdata
-from helpers import public_file
+from helpers import ROOT, public_file
 
 import aaq_jax as aaq
 from aaq_jax.files.table_reader import read_table
@@ -118,6 +118,26 @@ def test_value_labels_stand_for_codes_where_they_can(advice, action, read, tmp_p
     frame.to_stata(tmp_path / "a.dta", value_labels=labelled, write_index=False)
     columns = read_table(tmp_path / "a.dta", ["action"]).columns
     assert list(columns.values()) == [*read, [1, 2], ["east", "west"], [1, 2]]
+
+
+def test_value_labels_that_are_numbers_or_flags_are_the_values(tmp_path):
+    labels = {"reward": ["100", "-50"], "step": ["10", "5"], "terminal": ["yes", "no"]}
+    frame = pd.DataFrame({name: pd.Categorical(own, own) for name, own in labels.items()})
+    frame.to_stata(tmp_path / "a.dta", write_index=False)
+    assert read_table(tmp_path / "a.dta", ["reward"]).columns == labels
+
+
+def test_a_frame_as_r_itself_writes_it():
+    """`r-frame.R` made it, beside a function, which rdata cannot convert."""
+    table = read_table(ROOT / "tests" / "files" / "r-frame.rda", ["action"])
+    assert {name: list(map(str, cells)) for name, cells in table.columns.items()} == {
+        "state": ["é", "", "b"],
+        "action": ["wait", "fix", ""],
+        "reward": ["True", "", "False"],
+        "step": ["2024-01-31", "", "2024-02-01"],
+        "at": ["2024-01-31 09:00:00+00:00"] * 3,
+        "scaled": ["-1.0", "0.0", "1.0"],
+    }
 
 
 def test_rows_of_a_data_file_come_back_whole(log, cli):

@@ -5,6 +5,7 @@ import os
 from pathlib import Path
 
 import numpy as np
+import openpyxl
 import pandas as pd
 import pytest
 from helpers import trial
@@ -54,6 +55,12 @@ def test_a_mark_that_only_an_unused_column_shows_gets_a_note():
     table = read_table({"reward": ["2.113", "950"], "weight": ["70,5", "NA"]}, ["reward"])
     with pytest.warns(aaq.InputWarning, match="'2.113'.*is read as 2113"):
         assert table.numbers("reward").tolist() == [2113, 950]
+
+
+@pytest.mark.parametrize(("amount", "code"), [("1.500 €", "2.1"), ("$1,500", "1,2")])
+def test_an_unused_column_never_shrinks_an_amount(amount, code):
+    with pytest.raises(aaq.InputError, match="thousands mark"):
+        read_table({"reward": [amount], "version": [code]}, ["reward"]).numbers("reward")
 
 
 @pytest.mark.parametrize("separator", [" ", "\t", ",", ";"])
@@ -137,6 +144,39 @@ def test_rows_in_order_are_not():
     assert aaq.fit(visits(), columns={"step": None}).baseline_value == pytest.approx(10.5)
 
 
+def dated(**columns):
+    """Ten visits a patient, with nothing but these columns to show their order."""
+    rows = np.arange(400)
+    own = {"episode": rows // 10, "state": rows % 2, "action": rows % 3, "reward": rows % 5}
+    return pd.DataFrame(own | {name: column(rows) for name, column in columns.items()})
+
+
+def dates(rows):
+    return (np.datetime64("2024-01-01") + rows).astype(str)
+
+
+def test_a_few_unknown_dates_do_not_hide_the_order():
+    log = dated(Datum=lambda rows: np.where(rows % 150, dates(rows), "unknown"))
+    with pytest.raises(aaq.InputError, match="step=Datum"):
+        aaq.fit(log[::-1])
+    assert any("step=Datum" in note for note in aaq.fit(log.sample(frac=1, random_state=0)).notes)
+
+
+def test_columns_that_only_look_like_an_order_are_no_reason_to_refuse():
+    log = dated(
+        T=lambda rows: 20 + np.sin(rows * 2.0),
+        day=lambda rows: rows % 7,
+        days_left=lambda rows: -rows,
+        timestamp=lambda rows: dates(rows - 2 * (rows % 10 > 5)),
+    )
+    assert not any("not in the order" in note for note in aaq.fit(log).notes)
+
+
+def test_next_states_that_do_not_chain_get_a_note():
+    log = dated(next_state=lambda rows: 1 - rows % 2).sample(frac=1, random_state=0)
+    assert any("not in the state that the row before" in note for note in aaq.fit(log).notes)
+
+
 def test_advised_rows_keep_every_column_and_cell(log, cli):
     aaq.fit(log).rule.save("rule.npz")
     pairs = [
@@ -151,6 +191,14 @@ def test_advised_rows_keep_every_column_and_cell(log, cli):
     with open("out.csv", newline="") as file:
         written = list(zip(*csv.reader(file), strict=True))
     assert written == [*pairs, ("new_advice_2", "treat"), ("new_format_version", "1")]
+
+
+def test_a_sheets_last_column_needs_no_name(log, cli):
+    aaq.fit(log).rule.save("rule.npz")
+    book = openpyxl.Workbook()
+    book.active.append(["state"]), book.active.append(["low", "mine"]), book.save("rows.xlsx")
+    cli("advise", "rule.npz", "rows.xlsx", "--out", "out.csv")
+    assert Path("out.csv").read_text().splitlines()[1] == "low,mine,treat,1"
 
 
 @pytest.mark.slow
