@@ -13,6 +13,7 @@ import numpy as np
 
 from aaq_jax.learning.interface import Learner, Memory, MemoryT, read_memory
 from aaq_jax.learning.pooled.learner import PooledMemory, settled
+from aaq_jax.learning.tabular import TabularMemory
 from aaq_jax.learning.task import Situation, Task, Transition
 from aaq_jax.support.digests import holds_own_code
 from aaq_jax.support.random_words import threefry, to_uniform
@@ -137,7 +138,10 @@ class JournalledMemory(Generic[MemoryT]):
             memory, checkpoint, journal = _copy(memory), memory, ()
         else:
             self._latest = None
-        memory = _finished(learn(self._learner, self._task, memory, integers, reward))
+        memory = learn(self._learner, self._task, memory, integers, reward)
+        # Our own update of a table allocates nothing and cannot fail, and waiting doubles its time.
+        if self._task.own_code or not isinstance(memory, TabularMemory):
+            _finished(memory)
         journal = (*journal, (integers, reward))
         return JournalledMemory(self._learner, self._task, checkpoint, journal, memory)
 
