@@ -99,6 +99,8 @@ class Wanted(NamedTuple):
             pairs = zip(names, header, strict=True)
             names = [name if name != "terminal" else _bare_name(cell) for name, cell in pairs]
         found = {name: position for position, name in enumerate(names) if name} | given
+        if self.whole:  # no column plays a role, so any may share a name
+            return found | self._feature_positions(place, header)
         for role, fallbacks in FALLBACKS.items():
             fallback = next((name for name in fallbacks if name in found), None)
             if fallback and role not in found and role not in self.renamed:
@@ -118,7 +120,10 @@ class Wanted(NamedTuple):
         for name in {*required, *NUMERIC_COLUMNS, *_OTHER_NAMES.values(), "episode"}:
             if names.count(name) > 1:
                 raise InputError(f"{place}: {names.count(name)} columns are named {name}")
-        return found | {feature_key(name): _find(place, header, name) for name in self.features}
+        return found | self._feature_positions(place, header)
+
+    def _feature_positions(self, place: str, header: Sequence[Cell]) -> dict[str, int]:
+        return {feature_key(name): _find(place, header, name) for name in self.features}
 
 
 def _find(place: str, header: Sequence[Cell], name: str) -> int:

@@ -24,7 +24,6 @@ _CAUSES_OF_MISFITS = {
     ",": "; is there a decimal comma, or a comma in a name?",
     " ": "; the cells are separated by spaces, so quote any that is empty or holds a space",
 }
-_IN_MEMORY = "the table"
 _IS_VALUE_FOR: dict[str, Callable[[Cell], bool]] = {
     **dict.fromkeys(QUANTITIES, lambda cell: bool(amount(truth_as_number(cell)).values)),
     **dict.fromkeys(("terminal", "truncated", "shown"), lambda cell: as_flag(cell) is not None),
@@ -48,7 +47,7 @@ def read_table(
         with reporting_no_memory(source), long_cells():
             table = _from_file(source, wanted, encoding)
     else:
-        table = _from_frame(_IN_MEMORY, as_frame(source), wanted)
+        table = _from_frame("the table", as_frame(source), wanted, reads_all=False)
     return dataclasses.replace(table, case_sensitive=case_sensitive)
 
 
@@ -75,7 +74,7 @@ def _table(
 def _from_file(path: str | Path, wanted: Wanted, encoding: str | None) -> Table:
     data, needed = read_bytes(Path(path)), len(wanted.names)
     if frame := data_frame_in(Path(path), data, wanted.score):
-        return _from_frame(str(path), frame, wanted)
+        return _from_frame(str(path), frame, wanted, reads_all=wanted.whole)
     if is_workbook(data):
         rows, separator = sheet_rows(Path(path), data, wanted.score, needed), ""
     else:
@@ -137,12 +136,10 @@ def _is_misfit(row: Sequence[Cell], width: int, separator: str) -> bool:
     )
 
 
-def _from_frame(source: str, frame: Frame, wanted: Wanted) -> Table:
+def _from_frame(source: str, frame: Frame, wanted: Wanted, reads_all: bool) -> Table:
     header = list(frame.columns)
     positions = wanted.positions(source, header)
-    # Only a file's rows are written back.
-    is_whole = wanted.whole and source != _IN_MEMORY
-    read = range(len(header)) if is_whole else sorted(set(positions.values()))
+    read = range(len(header)) if reads_all else sorted(set(positions.values()))
     columns = aligned_cells(source, {header[i]: frame.columns[header[i]] for i in read})
     cells = dict(zip(read, columns, strict=True))
     texts = {

@@ -182,7 +182,7 @@ def test_advised_rows_keep_every_column_and_cell(log, cli):
     pairs = [
         *[("", "P1"), ("state", " low"), ("Ca", "-4.5e-05"), ("Ca++", "-1,234.50"), ("a", "-5%")],
         *[("a", " padded "), ("advice", "mine"), ("new_advice", "x\ry"), ("format_version", "v2")],
-        *[("=1+1", "-2+3"), ("#", "007"), ("", "unnamed")],
+        *[("=1+1", "-2+3"), ("#", "007"), ("reward", "1"), ("reward %", "2"), ("", "unnamed")],
     ]
     with open("rows.csv", "w", newline="") as file:
         csv.writer(file).writerows(zip(*pairs, strict=True))
