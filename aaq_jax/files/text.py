@@ -83,7 +83,7 @@ def _has_row_names(lines: list[str], separator: str) -> bool:
     The names must be quoted or be numbers; between commas both, since a decimal comma also leaves
     one cell too many. The last of the `lines` may end within a cell.
     """
-    header, *rows = filter(None, _parse(lines, separator))
+    header, *rows = list(filter(None, _parse(lines, separator))) or [[]]
     if not rows or {len(row) for row in rows[: max(len(rows) - 1, 1)]} != {len(header) + 1}:
         return False
     names = {row[0] for row in rows}

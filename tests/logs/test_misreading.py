@@ -77,6 +77,12 @@ def test_the_row_names_and_truth_values_of_r(separator, log, tmp_path):
     assert (set(result.states), result.improvement) == ({"low", "high"}, pytest.approx(1))
 
 
+def test_a_header_below_too_many_empty_lines_is_a_message(tmp_path):
+    (tmp_path / "a.csv").write_text("\n" * 120 + "state,action\nlow,wait\n")
+    with pytest.raises(aaq.InputError, match="no column named"):
+        aaq.fit(tmp_path / "a.csv")
+
+
 def test_a_decimal_comma_is_no_row_name(tmp_path):
     (tmp_path / "a.csv").write_text("state,adherence\n1,0,5\n2,0,7\n")
     with pytest.raises(aaq.InputError, match="decimal comma"):
