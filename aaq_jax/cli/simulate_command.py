@@ -8,7 +8,7 @@ from aaq_jax.cli.output import Output
 from aaq_jax.files.writing import csv_bytes
 from aaq_jax.model.problem import check_problem
 from aaq_jax.support.checks import InputError
-from aaq_jax.support.replacing import is_stream, replacing
+from aaq_jax.support.replacing import is_stream, write_whole
 from aaq_jax.training import simulation
 
 
@@ -24,7 +24,6 @@ def simulate(arguments: Namespace) -> Output:
     is_kept = path.is_file() and not is_stream(path) and not arguments.force
     if is_kept and path.read_bytes() != content:
         raise InputError(f"{path} exists and holds something else; use another --out, or --force")
-    with replacing(path) as file:
-        file.write(content)
+    write_whole(path, content)
     rows = len(log["state"])
     return Output({"rows": rows, "out": str(path)}, f"Wrote {rows:,} simulated decisions to {path}")

@@ -92,9 +92,7 @@ def _unpacked(cells: list[Cell]) -> list[Cell]:
     for pattern, date in (_PACKED, r"\1/\2/\3"), (_PACKED_WITH_CLOCK, r"\1/\2/\3 \4:\5:\6"):
         if all(pattern.fullmatch(str(cell)) for cell in cells):
             dates: list[Cell] = [pattern.sub(date, str(cell)).rstrip(":") for cell in cells]
-            return (
-                dates if _fits([read_moment(each) for each in dates]).any(axis=1).all() else cells
-            )
+            return dates if all(map(is_time, dates)) else cells
     if all(_MONTH_AND_YEAR.fullmatch(str(cell)) for cell in cells):
         months = (re.split(r"\D", str(cell)) for cell in cells)
         return [f"{year:0<4}-{month}-1" for month, year in months]

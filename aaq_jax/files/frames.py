@@ -40,7 +40,7 @@ def as_frame(source: Mapping[str, object] | DataFrame) -> Frame:
         return Frame(source)
     if not is_frame(source):
         raise InputError(f"a table is a path, a DataFrame or a dict, not a {type(source).__name__}")
-    import narwhals.stable.v2 as narwhals  # here, since files never need it
+    import narwhals.stable.v2 as narwhals  # here, since text files never need it
 
     try:
         frame: object = narwhals.from_native(source, pass_through=True)

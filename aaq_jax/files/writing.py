@@ -12,7 +12,7 @@ from aaq_jax.files.cells import FORMULA_STARTS
 from aaq_jax.files.numbers import amount
 from aaq_jax.files.table import Table
 from aaq_jax.support.checks import InputError
-from aaq_jax.support.replacing import replacing
+from aaq_jax.support.replacing import write_whole
 
 CSV_FORMAT_VERSION = 1
 VERSION_COLUMN = "format_version"
@@ -82,8 +82,7 @@ def _free_name(name: str, taken: Collection[str]) -> str:
 def _write(path: str | Path, content: bytes) -> None:
     if Path(path).suffix.lower() in _OTHER_FORMATS:
         raise InputError(f"{path}: the rows are written as CSV, so name it .csv")
-    with replacing(path) as file:
-        file.write(content)
+    write_whole(path, content)
 
 
 def as_columns(rows: Sequence[Mapping[str, object]]) -> dict[str, list[object]]:

@@ -62,8 +62,6 @@ def read_actions(
             "counts as never followed; if it means none, give --no-advice, and otherwise spell it "
             f"as in {table.title('action')}"
         )
-    if "shown" in table.columns:  # hidden advice is none, whatever it was
-        is_unassigned &= was_shown(table, computed) | table.missing("shown")
     return actions, action, computed, is_unassigned
 
 

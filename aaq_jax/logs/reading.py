@@ -69,7 +69,9 @@ def read_log(
     actions, action, computed, is_unassigned = read_actions(table, also, no_advice, notes)
     recommended = computed
     if "shown" in table.columns:
-        recommended = np.where(was_shown(table, computed), computed, NO_ADVICE)
+        shown = was_shown(table, computed)
+        recommended = np.where(shown, computed, NO_ADVICE)
+        is_unassigned &= shown | table.missing("shown")  # hidden advice is none, whatever it was
     role = outcome_role(table)
     gaps = {"state": states.state < 0, "action": action < 0}
     gaps |= {role: table.missing(role)} if role else {}

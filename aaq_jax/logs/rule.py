@@ -24,7 +24,7 @@ from aaq_jax.support.checks import InputError, notify
 from aaq_jax.support.digests import OPTIONAL
 from aaq_jax.support.display import printable
 from aaq_jax.support.labels import Label, Labels, differ_only_in_case, name_actions
-from aaq_jax.support.replacing import replacing
+from aaq_jax.support.replacing import write_whole
 
 RULE_FILE, ADVICE_FILE = "rule.npz", "advice.csv"
 
@@ -79,8 +79,7 @@ class Rule:
 
     def save(self, path: str | Path) -> None:
         """An `.npz` file of plain arrays."""
-        with replacing(path) as file:
-            file.write(rule_bytes(self))
+        write_whole(path, rule_bytes(self))
 
     @staticmethod
     def load(path: str | Path) -> Rule:

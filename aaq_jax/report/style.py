@@ -13,7 +13,7 @@ from matplotlib.transforms import offset_copy
 
 from aaq_jax.report.fonts import add_fallback_fonts, drawable
 from aaq_jax.support.display import format_cell
-from aaq_jax.support.replacing import replacing
+from aaq_jax.support.replacing import write_whole
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart; markers differ as well.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
@@ -175,5 +175,4 @@ def figure_bytes(panels: int, draw: Callable[[Panels], object], kind: str = "png
 
 def save_figure(path: str | Path, panels: int, draw: Callable[[Panels], object]) -> None:
     content = figure_bytes(panels, draw, Path(path).suffix[1:])
-    with replacing(path) as file:
-        file.write(content)
+    write_whole(path, content)

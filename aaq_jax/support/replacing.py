@@ -93,6 +93,12 @@ def replacing(path: str | Path) -> Iterator[BinaryIO]:
             yield file
 
 
+def write_whole(path: str | Path, content: bytes) -> None:
+    """`replacing`, for content that is at hand."""
+    with replacing(path) as file:
+        file.write(content)
+
+
 def replace_together(folder: Path, contents: Mapping[str, bytes | None]) -> None:
     """Write several files of a folder as one change. None removes a file.
 
@@ -115,8 +121,7 @@ def replace_together(folder: Path, contents: Mapping[str, bytes | None]) -> None
         finally:
             _unstage(stage)
     for name, content in streams.items():
-        with replacing(folder / name) as file:
-            file.write(content or b"")
+        write_whole(folder / name, content or b"")
 
 
 def _stage(stage: Path, contents: Mapping[str, bytes | None]) -> None:

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from aaq_jax.support.checks import InputError
 from aaq_jax.support.locks import in_turn
-from aaq_jax.support.replacing import is_stream, replacing
+from aaq_jax.support.replacing import is_stream, write_whole
 from aaq_jax.support.resources import reporting_no_memory
 
 
@@ -24,7 +24,7 @@ class SharedFiles:
     def write(self, path: str | Path, content: bytes, overwrite: bool) -> None:
         """Refuses a file that has changed since it was read or written here, unless `overwrite`."""
         if is_stream(Path(path)):
-            return _write(path, content)
+            return write_whole(path, content)
         target, digest = os.path.realpath(path), _digest(content)
         with in_turn(Path(target)):
             known = self._digests.get(target, set())
@@ -37,7 +37,7 @@ class SharedFiles:
                 )
             if known:
                 known.add(digest)  # an interrupted write may leave either content
-            _write(path, content)
+            write_whole(path, content)
             self._digests[target] = {digest}
 
 
@@ -51,8 +51,3 @@ def _content_of(path: str | Path) -> bytes:
             return Path(path).read_bytes()
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
-
-
-def _write(path: str | Path, content: bytes) -> None:
-    with replacing(path) as file:
-        file.write(content)

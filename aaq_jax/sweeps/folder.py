@@ -18,7 +18,7 @@ from aaq_jax.support.archive import (
 )
 from aaq_jax.support.checks import InputError, notify
 from aaq_jax.support.locks import exclusive
-from aaq_jax.support.replacing import replacing
+from aaq_jax.support.replacing import write_whole
 from aaq_jax.sweeps.grid import Chunk
 from aaq_jax.sweeps.settings import changed_jax_settings, compare
 from aaq_jax.sweeps.sweep_result import RESULT_FILE, SweepResult, load_sweep
@@ -103,8 +103,10 @@ class Folder:
         for error in self._damaged:
             notify(f"{error}; that part of the sweep is made again")
         if self._damaged or not settings_file.exists():
-            with replacing(settings_file) as file:
-                file.write(json.dumps(stamped("sweep-settings", self.settings), indent=1).encode())
+            write_whole(
+                settings_file,
+                json.dumps(stamped("sweep-settings", self.settings), indent=1).encode(),
+            )
 
     def _read_files(self) -> list[Header]:
         """The settings of each sweep that left a readable file here."""

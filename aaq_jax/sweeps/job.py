@@ -73,11 +73,8 @@ class Job:
                 begin = programs.begin.lower(world, self.learner, inputs.key_words)
                 small_programs = [helper.submit(with_callers_settings(begin.compile))]
                 runs = self._shapes(device, inputs)
-                small_programs.append(
-                    helper.submit(
-                        with_callers_settings(programs.snapshot.lower)(world, runs).compile
-                    )
-                )
+                snapshot = programs.snapshot.lower(world, runs)
+                small_programs.append(helper.submit(with_callers_settings(snapshot.compile)))
             arguments = self._arguments(device, runs, inputs, 0, 0, 0)
             layout = suited_to_scatters(self.batching.layout, arguments)
             self.batching = self.batching._replace(layout=layout)

@@ -20,7 +20,7 @@ from aaq_jax.training.worlds import Learnable
 from aaq_jax.version import __version__
 
 _NOT_IDENTITY = ("fingerprint", "versions", "note", "traced_with")
-_ABOUT_CODE = (
+_COMPARED_APART = (
     "learners",
     "problem_digest",
     "programs",
@@ -116,7 +116,7 @@ def compare(stored: Header, own: Header) -> Differences:
 
 def _compare_work(stored: Header, own: Header) -> Differences:
     """Programs that differ prove a change only if the same libraries traced them."""
-    keys = [key for key in stored if key not in (*_NOT_IDENTITY, *_ABOUT_CODE)]
+    keys = [key for key in stored if key not in (*_NOT_IDENTITY, *_COMPARED_APART)]
     differing, in_doubt = [key for key in keys if stored[key] != own.get(key)], []
     programs, stored_programs = own.get("programs", {}), stored.get("programs", {})
     own_simulator = own.get("own_simulator", False)
