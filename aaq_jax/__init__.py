@@ -16,6 +16,7 @@ __all__ = [  # noqa: F405
     "Advisor",
     "ContractionReport",
     "CostProfile",
+    "Diagnostic",
     "Environment",
     "Fit",
     "InputError",

@@ -14,8 +14,9 @@ from aaq_jax.learning.task import Situation as Situation
 from aaq_jax.learning.task import Task as Task
 from aaq_jax.learning.task import Transition as Transition
 from aaq_jax.learning.task import make_task as make_task
+from aaq_jax.logs.diagnostics import Diagnostic as Diagnostic
 from aaq_jax.logs.fit import fit as fit
-from aaq_jax.logs.fit_result import Fit as Fit
+from aaq_jax.logs.result import Fit as Fit
 from aaq_jax.logs.rule import Rule as Rule
 from aaq_jax.model.mdp import MDP as MDP
 from aaq_jax.model.problem import Problem as Problem

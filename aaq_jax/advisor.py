@@ -17,15 +17,14 @@ from aaq_jax.files.table import as_flag
 from aaq_jax.files.table_reader import TableSource
 from aaq_jax.files.writing import write_csv
 from aaq_jax.humans.coin import NO_ADVICE
-from aaq_jax.humans.contrast import Counts
+from aaq_jax.humans.contrast import AdherenceInterval, Counts, contrast_interval
 from aaq_jax.learning.interface import AnyLearner, Memory, estimate_in
 from aaq_jax.learning.pooled.learner import PooledMemory
 from aaq_jax.learning.rates import check_schedules, schedules_in
 from aaq_jax.learning.registry import LEARNERS, as_learner
 from aaq_jax.learning.task import task_of
-from aaq_jax.logs.actions import check_no_advice
-from aaq_jax.logs.estimation import AdherenceInterval, estimate_adherence
 from aaq_jax.logs.history import LARGEST_REWARD, History, read_decisions
+from aaq_jax.logs.reading.actions import check_no_advice
 from aaq_jax.model.laws import BaselineLike
 from aaq_jax.model.mdp import check_available
 from aaq_jax.model.setting import DEFAULT_DISCOUNT, check_setting, check_spaces
@@ -351,7 +350,7 @@ class Advisor:
                 low, high = estimate.interval()
                 return AdherenceInterval(value, float(low), float(high))
             counts = np.array(memory.habits.counts, np.float64)
-        return estimate_adherence(Counts(*counts.swapaxes(0, 1)), None)
+        return contrast_interval(Counts(*counts.swapaxes(0, 1)))
 
     def recommendation(self) -> dict[Label, Label | None]:
         """The best advice so far for every state, with no exploration."""

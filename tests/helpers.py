@@ -142,3 +142,12 @@ def trial(rows=20_000, seed=0):
     """A generator, the rows that are shown advice by a fair coin, and unit noise."""
     random = np.random.default_rng(seed)
     return random, random.random(rows) < 0.5, random.normal(size=rows)
+
+
+def codes(fit):
+    return [each.code for each in fit.diagnostics]
+
+
+def reasons(fit):
+    """Why it chose no advice."""
+    return [each.code for each in fit.diagnostics if each.blocks_rule]

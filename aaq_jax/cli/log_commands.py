@@ -5,17 +5,19 @@ import contextlib
 from argparse import Namespace
 from collections import Counter
 from collections.abc import Iterable
+from dataclasses import asdict
 from pathlib import Path
 
 import numpy as np
 
-import aaq_jax as aaq
 from aaq_jax.cli.loading import given_flags
 from aaq_jax.cli.output import Output, as_text, output_folder
 from aaq_jax.files.cells import feature_key
 from aaq_jax.files.writing import as_columns, csv_bytes, write_with_column
-from aaq_jax.logs.persons import Person
-from aaq_jax.logs.rule import ADVICE_FILE, RULE_FILE, apply_rule, read_rows_for, rule_bytes
+from aaq_jax.logs.fit import fit as fit_log
+from aaq_jax.logs.random_effects import Person
+from aaq_jax.logs.result import Fit
+from aaq_jax.logs.rule import ADVICE_FILE, RULE_FILE, Rule, apply_rule, read_rows_for, rule_bytes
 from aaq_jax.support.checks import InputError, notify
 from aaq_jax.support.display import Summary
 from aaq_jax.support.labels import name_actions
@@ -51,7 +53,7 @@ def fit(arguments: Namespace) -> Output:
     options |= given_flags(arguments, "assume", "advice_cost", "evaluate", "encoding")
     options |= given_flags(arguments, "features", "no_advice", "skip_incomplete", "case_sensitive")
     columns = _columns(arguments.columns)
-    result = aaq.fit(arguments.log, **options, columns=columns, progress=not arguments.quiet)
+    result = fit_log(arguments.log, **options, columns=columns, progress=not arguments.quiet)
     out = output_folder(arguments, Path(arguments.log).stem, result)
     written = _fit_files(result)
     files = dict.fromkeys(_files_of_people(out)) | written
@@ -62,20 +64,24 @@ def fit(arguments: Namespace) -> Output:
     return Output(_fit_data(result) | {"out": str(out)}, as_text(result._summary(), closing))
 
 
-def _fit_files(result: aaq.Fit) -> dict[str, bytes]:
+def _fit_files(result: Fit) -> dict[str, bytes]:
     # Here, since matplotlib is slow to import.
-    from aaq_jax.report.fit_figures import count_panels
+    from aaq_jax.report import fit_figures, people_figure
     from aaq_jax.report.style import figure_bytes
 
     assert result.rule is not None
     files = {
         RULE_FILE: rule_bytes(result.rule),
         ADVICE_FILE: csv_bytes(as_columns(result.rows())),
-        _FIGURE: figure_bytes(count_panels(result), lambda axes: aaq.plot.fit(result, axes=axes)),
+        _FIGURE: figure_bytes(
+            fit_figures.count_panels(result), lambda axes: fit_figures.fit(result, axes=axes)
+        ),
     }
     if result.people:
         files[_PEOPLE_FILE] = csv_bytes(as_columns([each._asdict() for each in result.people]))
-        files[_PEOPLE_FIGURE] = figure_bytes(1, lambda axes: aaq.plot.people(result, ax=axes[0]))
+        files[_PEOPLE_FIGURE] = figure_bytes(
+            1, lambda axes: people_figure.people(result, ax=axes[0])
+        )
     return files
 
 
@@ -90,11 +96,12 @@ def _files_of_people(out: Path) -> list[str]:
     return []
 
 
-def _fit_data(result: aaq.Fit) -> dict[str, object]:
+def _fit_data(result: Fit) -> dict[str, object]:
     plain = "basis", "assumption", "caveat", "evaluated", "layout", "features", "notes"
     return {
         **{name: value for name, value in vars(result).items() if isinstance(value, float)},
         **{name: getattr(result, name) for name in plain},
+        "diagnostics": [asdict(each) for each in result.diagnostics],
         "identified": not np.isnan(result.adherence),
         "coin_evidence": [seen._asdict() for seen in result.coin_evidence],
         "adherence_by_advice": [
@@ -122,7 +129,7 @@ def _fit_data(result: aaq.Fit) -> dict[str, object]:
     }
 
 
-def _baseline_in(result: aaq.Fit, state: int) -> list[dict[str, object]]:
+def _baseline_in(result: Fit, state: int) -> list[dict[str, object]]:
     """The actions that the human takes there unadvised; none for a state with no rows."""
     law = result.baseline[state]
     likely = np.flatnonzero(law > 1e-6).tolist() if result.visits[state] else []
@@ -130,7 +137,7 @@ def _baseline_in(result: aaq.Fit, state: int) -> list[dict[str, object]]:
 
 
 def advise(arguments: Namespace) -> Output:
-    rule = aaq.Rule.load(arguments.folder)
+    rule = Rule.load(arguments.folder)
     table = read_rows_for(rule, arguments.rows, arguments.encoding, arguments.case_sensitive)
     advice, notes = apply_rule(rule, table)
     for note in notes:

@@ -32,7 +32,8 @@ def blank_missing_advice(table: Table, column: str, actions: Iterable[Cell]) -> 
     nothing = SPELLINGS_OF_NOTHING - {"", *taken}
     if blank := {cell for cell in set(advice) if str(cell).strip().casefold() in nothing}:
         notify(
-            f"{table.source}: {table.title(column)} {min(blank, key=str)!r} is read as no advice"
+            f"{table.source}: {table.title(column)} {min(blank, key=str)!r} is read as no advice",
+            "missing_as_no_advice",
         )
         table.columns[column] = ["" if cell in blank else cell for cell in advice]
 

@@ -31,7 +31,7 @@ def data_frame_in(path: Path, data: bytes, score: HeaderScore) -> Frame | None:
                 frame = read(path, data, score)
             for each in caught:  # the libraries also warn of much that does not concern the cells
                 if issubclass(each.category, UnicodeWarning):
-                    notify(f"{path}: {' '.join(str(each.message).split())}")
+                    notify(f"{path}: {' '.join(str(each.message).split())}", "file_warning")
             return frame
     return None
 

@@ -46,7 +46,9 @@ def share_labels(
     for key, label in first.items():
         bare = TRUTH_VALUES.get(key.casefold(), key.rstrip(".,;:!?"))
         if bare != key and bare in first:
-            notify(f"{source}: {label!r} and {first[bare]!r} are read as two labels")
+            notify(
+                f"{source}: {label!r} and {first[bare]!r} are read as two labels", "similar_labels"
+            )
     order = sorted(first, key=lambda key: _numeric_order(first[key]))
     position = {key: index for index, key in enumerate(order)} | {"": -1}
     return tuple(first[key] for key in order), {own: position[key] for own, key in keys.items()}
@@ -64,7 +66,10 @@ def _numbers_by_spelling(source: str, columns: Sequence[Labels]) -> dict[Label, 
             if number := number_spelled(str(label)):
                 numbers[label] = number
                 if first.setdefault(number, label) != label:
-                    notify(f"{source}: {first[number]!r} and {label!r} are read as two labels")
+                    notify(
+                        f"{source}: {first[number]!r} and {label!r} are read as two labels",
+                        "similar_labels",
+                    )
                     return {}
     return numbers
 
@@ -87,7 +92,8 @@ def _announce_merged(source: str, pairs: list[tuple[Label, Label]]) -> None:
             listed += f", and {len(pairs) - _MOST_LISTED:,} more likewise"
         notify(
             f"{source}: {listed}; they differ only in case, and --case-sensitive "
-            "(case_sensitive=True) keeps them apart"
+            "(case_sensitive=True) keeps them apart",
+            "labels_merged",
         )
 
 

@@ -181,7 +181,7 @@ class Table:
         if doubt:
             value = amount(own[row]).values[mark]
             read = f"{self.title(name)} {quoted(own[row])} {fault}, and is read as {value:g}{doubt}"
-            notify(f"{self.error(row, read)}{such(is_ambiguous.sum())}")
+            notify(f"{self.error(row, read)}{such(is_ambiguous.sum())}", "decimal_mark")
         return mark
 
     def _one_currency(self, name: str, signs: np.ndarray) -> str:

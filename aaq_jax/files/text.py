@@ -153,7 +153,10 @@ def _decode(path: Path, data: bytes, encoding: str | None) -> str:
         text = data.decode("cp1252")
     except UnicodeDecodeError:
         raise InputError(f"{place}: the text is not UTF-8; {advice}") from None
-    notify(f"{place}: not UTF-8, so read as Windows code page 1252; if names look wrong, {advice}")
+    notify(
+        f"{place}: not UTF-8, so read as Windows code page 1252; if names look wrong, {advice}",
+        "encoding_guessed",
+    )
     return text
 
 

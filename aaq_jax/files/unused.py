@@ -64,7 +64,7 @@ def unused_note(
 
 def announce_unused(table: Table, used: Iterable[str], reasons: Mapping[str, str] = {}) -> None:
     for note in unused_note(table.source, unused_titles(table, used), reasons):
-        notify(note)
+        notify(note, "unused_columns")
 
 
 def ending_reasons(table: Table, as_terminal: str, for_cut_offs: str) -> dict[str, str]:

@@ -5,18 +5,31 @@ when another is advised, and b(a) when none is. Comparing rows that advised a wi
 not cancels b, so the estimate has no bias from a baseline that is poorly known.
 """
 
-from collections.abc import Callable
-from typing import Generic, NamedTuple, TypeVar, cast
+from typing import Generic, NamedTuple, TypeAlias, TypeVar, cast
 
 import numpy as np
-import scipy  # it loads `optimize`, which is slow to import, on first use
+import scipy  # it loads `special` on first use
 
-from aaq_jax.humans.estimate import NORMAL_95
+from aaq_jax.humans.estimate import NORMAL_95, score_interval
 from aaq_jax.support.types import Array
 
 Tally = TypeVar("Tally", bound=Array)
 
+Real: TypeAlias = float | np.ndarray
+
 _MOST_EM_ROUNDS = 200
+
+
+class AdherenceInterval(NamedTuple):
+    """θ̂ with a 95% interval; or NaN with the range that the data allow."""
+
+    value: float
+    low: float
+    high: float
+
+    @property
+    def identified(self) -> bool:
+        return not np.isnan(self.value)
 
 
 class Counts(NamedTuple, Generic[Tally]):
@@ -85,41 +98,48 @@ def estimate_baseline(counts: Counts[np.ndarray], adherence: float) -> np.ndarra
 
 
 def contrast_variance(
-    counts: Counts[np.ndarray], baseline: np.ndarray, adherence: float
-) -> np.ndarray:
-    """The variance of agreement − θ·opportunity in each state, given the advice."""
-    share = counts.advised / counts.visits()
-    mean_share = (baseline * share).sum(-1, keepdims=True)
-    mean_square = (baseline * share**2).sum(-1, keepdims=True)
-    ignores = 1 - adherence
-    # An advised row adds 1 − share[advice] if it is followed, and −share[action] if not.
-    matches = adherence + ignores * baseline
-    first_moment = matches * (1 - share) - ignores * (mean_share - baseline * share)
-    second_moment = matches * (1 - share) ** 2 + ignores * (mean_square - baseline * share**2)
-    from_advised = (counts.advised * (second_moment - first_moment**2)).sum(-1)
-    # An unadvised row adds −(1−θ)·share[action].
-    share_variance = (mean_square - mean_share**2)[..., 0]
-    return from_advised + counts.unadvised.sum(-1) * ignores**2 * share_variance
+    propensity: np.ndarray, baseline: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The variance of one row's agreement − θ·opportunity, given its advice.
+
+    With m = 1 − θ it is m·linear − m²·quadratic. The arguments are e(a|x) and b(a|x), both
+    [case, action]. The two terms are [case, action + 1], with no advice last.
+    """
+    mean = (baseline * propensity).sum(-1, keepdims=True)
+    mean_square = (baseline * propensity**2).sum(-1, keepdims=True)
+    # An advised row adds 1[action = advice] − e(action), and an unadvised one −m·e(action).
+    by_habit = baseline - mean
+    habit_variance = baseline * (1 - 2 * propensity) + mean_square - by_habit**2
+    jump = (1 - propensity - by_habit) ** 2
+    return np.hstack([habit_variance + jump, 0 * mean]), np.hstack([jump, mean**2 - mean_square])
 
 
-def contrast_interval(counts: Counts[np.ndarray]) -> tuple[float, float, float]:
-    """θ̂ and a 95% score interval, or (NaN, 0, 1) if no state offers a comparison."""
+def ratio_interval(
+    agreement: Real, opportunity: Real, linear: Real, quadratic: Real, z: float = NORMAL_95
+) -> AdherenceInterval:
+    """θ̂ and its score interval, from sums over the rows; see `contrast_variance`."""
+    estimate = float(np.clip(agreement / opportunity, 0, 1))
+    # m² ≤ m, so this bounds a variance that would make the interval endless.
+    linear, quadratic = max(float(linear - min(quadratic, 0)), 1e-12), max(float(quadratic), 0)
+    n = np.asarray(opportunity)
+    low, high = score_interval(estimate * n, n, n - quadratic * n / linear, z * (linear / n) ** 0.5)
+    return AdherenceInterval(estimate, min(float(low), estimate), max(float(high), estimate))
+
+
+def agreement_bound(followed: np.ndarray, advised: np.ndarray) -> float:
+    """The highest θ that some cells allow at 95%, if habit alone could explain all agreement."""
+    if not (shown := advised > 0).any():
+        return 1.0
+    z = scipy.special.ndtri(1 - 0.05 / shown.sum())
+    return float(score_interval(followed[shown], advised[shown], 0, z)[1].min())
+
+
+def contrast_interval(counts: Counts[np.ndarray]) -> AdherenceInterval:
+    """For a learner that keeps only counts."""
     agreement, opportunity = (by_state.sum() for by_state in counts.contrast())
     if opportunity <= 0:
-        return np.nan, 0.0, 1.0
-    estimate = float(np.clip(agreement / opportunity, 0, 1))
-    baseline = estimate_baseline(counts, estimate)
-
-    def excess(adherence: float) -> float:
-        """Positive where the data reject this θ."""
-        variance = contrast_variance(counts, baseline, adherence).sum()
-        return abs(estimate - adherence) * opportunity - NORMAL_95 * np.sqrt(max(variance, 0.25))
-
-    return estimate, _last_accepted(excess, estimate, 0.0), _last_accepted(excess, estimate, 1.0)
-
-
-def _last_accepted(excess: Callable[[float], float], estimate: float, end: float) -> float:
-    """The θ nearest to `end` that the data do not reject."""
-    if excess(end) <= 0:
-        return end
-    return float(scipy.optimize.brentq(excess, estimate, end, xtol=1e-7))
+        return AdherenceInterval(np.nan, 0.0, agreement_bound(counts.followed, counts.advised))
+    baseline = estimate_baseline(counts, float(np.clip(agreement / opportunity, 0, 1)))
+    rows = np.column_stack([counts.advised, counts.unadvised.sum(-1)])
+    linear, quadratic = contrast_variance(counts.advised / counts.visits(), baseline)
+    return ratio_interval(agreement, opportunity, (rows * linear).sum(), (rows * quadratic).sum())

@@ -66,23 +66,16 @@ class AdherenceEstimate(NamedTuple):
         )
 
 
-def agreement_variance(
-    opportunity: np.ndarray, overlap: np.ndarray, adherence: float
-) -> np.ndarray:
-    """m·n − m²·(n − overlap), with n the opportunity and m = 1 − θ. The mean is θ·n."""
-    return (1 - adherence) * (opportunity - (1 - adherence) * (opportunity - overlap))
-
-
 def score_interval(
     agreement: np.ndarray,
     opportunity: np.ndarray,
     overlap: np.ndarray | float,
-    z: float = NORMAL_95,
+    z: float | np.ndarray = NORMAL_95,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The θ within z standard errors of the data: Wilson's interval when b is deterministic.
 
-    Its ends solve (agreement − θ·n)² = z²·`agreement_variance`. In m = 1 − θ that is the quadratic
-    a·m² − 2·h·m + misses² = 0.
+    With n the opportunity and m = 1 − θ, the agreement has the variance m·n − m²·(n − overlap). The
+    ends solve (agreement − θ·n)² = z²·variance, which is the quadratic a·m² − 2·h·m + misses² = 0.
     """
     n = np.maximum(opportunity, 1e-12)
     misses = n - np.maximum(agreement, 0)  # less agreement than by chance counts as none

@@ -1,100 +1,130 @@
-"""From a log's arrays to a Fit."""
+"""The one pipeline of `fit`, for a log with states and for one with features."""
+
+from dataclasses import replace
 
 import numpy as np
 
 from aaq_jax.humans.coin import NO_ADVICE
-from aaq_jax.logs import statements
-from aaq_jax.logs.bases import BASES, COIN
-from aaq_jax.logs.choosing import Choice
-from aaq_jax.logs.coin_test import LEVEL, combined_p_value
-from aaq_jax.logs.estimation import adherence_cautions
-from aaq_jax.logs.fit_result import Fit
-from aaq_jax.logs.log import Log, OutcomeLog
-from aaq_jax.logs.outcomes import Findings, study_outcomes
-from aaq_jax.logs.people import People, study_people
-from aaq_jax.logs.question import Question
+from aaq_jax.logs.adherence import Adherence, estimate_adherence
+from aaq_jax.logs.assembly import Values, assemble
+from aaq_jax.logs.assignment import check_assignment, hidden_advice_is_informative
+from aaq_jax.logs.diagnostics import Diagnostic, diagnose
+from aaq_jax.logs.doubly_robust.estimator import DoublyRobust
+from aaq_jax.logs.identification import COIN, Identification, identify
+from aaq_jax.logs.ignorability import Ignorability, check_ignorability, diagnose_ignorability
+from aaq_jax.logs.log import OutcomeLog
+from aaq_jax.logs.models.cross_fitted import CrossFitted
+from aaq_jax.logs.models.threads import Tick
+from aaq_jax.logs.nuisances import CellMeans, Nuisances
+from aaq_jax.logs.options import Options
+from aaq_jax.logs.plug_in.estimator import PlugIn
+from aaq_jax.logs.policy_value import Estimator, check_sample, confirm_gain
+from aaq_jax.logs.reading.study import Study
+from aaq_jax.logs.result import Fit
 
 
-def analyse(log: Log, question: Question) -> Fit:
-    people = study_people(log, question)
-    findings = Findings(Choice.given(np.full(len(log.states), NO_ADVICE)))
-    if isinstance(log, OutcomeLog) and len(log) < 2:
-        findings = findings._replace(notes=("one row is too few to choose and to value advice",))
-    elif isinstance(log, OutcomeLog):
-        findings = study_outcomes(log, people, question)
-    if people.refutation == statements.ADVICE_SAW_MORE:
-        findings = findings._replace(notes=(statements.USE_COMPUTED_ADVICE, *findings.notes))
-    return as_fit(log, question, people, findings)
+def analyse(study: Study, options: Options, tick: Tick) -> Fit:
+    """Each step adds what it found to the diagnostics. `tick` is called after each fold."""
+    log, given = study.log, study.advice
+    nuisances, adherence, found = _model_decisions(study, options, tick)
+    found += check_assignment(nuisances, adherence.overall)
+    if not isinstance(log, OutcomeLog) or len(log) < 2:
+        test = Ignorability([], adherence.p_values)
+        found += diagnose_ignorability(test, nuisances, adherence, basis=None)
+        return assemble(study, options, nuisances, adherence, test, None, found)
+
+    identification = identify(nuisances, adherence, given, options)
+    planned, remarks = _plan_adherence(adherence, identification, given, options)
+    estimator = _estimator(study, nuisances, adherence, identification, planned)
+    test = check_ignorability(nuisances, adherence, estimator.targets, log.next_state >= 0)
+    found += identification.diagnostics + remarks + check_sample(estimator.targets)
+    found += diagnose_ignorability(test, nuisances, adherence, identification.basis)
+
+    if given is not None or options.assume is not None:
+        found = [replace(each, blocks_rule=False) for each in found]
+    if given is not None:
+        policy = estimator.evaluate(given)
+        if dropped := np.mean((policy.advice != given)[log.state]):
+            found.append(diagnose("rule_outside_overlap", share=dropped))
+    elif any(each.blocks_rule for each in found):
+        policy = estimator.evaluate(np.full(len(log.states), NO_ADVICE))
+    else:
+        policy, verdict = confirm_gain(estimator.learn(), options.min_visits)
+        found += verdict
+    found += estimator.diagnostics(policy.advice)
+
+    valuation = policy.valuation(log)
+    if planned.adherence != options.adherence and policy.advises:  # θ is only known to a range
+        least = _estimator(
+            study, nuisances, adherence, identification, options._replace(adherence=0)
+        )
+        valuation = least.evaluate(policy.advice).valuation(log).reaching(valuation)
+        policy = policy._replace(tentative=np.flatnonzero((policy.advice >= 0) & (given is None)))
+    if policy.advises and valuation.improvement_low <= 0:
+        found.append(diagnose("gain_unconfirmed", low=valuation.improvement_low))
+    values = Values(identification, policy, valuation)
+    return assemble(study, options, nuisances, adherence, test, values, found)
 
 
-def _recommendation(
-    advice: np.ndarray, people: People, basis: int | None, question: Question
-) -> np.ndarray:
-    """Where the human surely has one habit, advising it is the same as keeping quiet.
+def _model_decisions(
+    study: Study, options: Options, tick: Tick
+) -> tuple[Nuisances, Adherence, list[Diagnostic]]:
+    """Hidden advice that knew more than the log becomes a part of the case.
 
-    That is not so if advice costs something, and off the coin it is known only if it was tried.
+    A rule over states cannot read it, so there it serves θ alone, and no rule is chosen.
     """
-    if question.advice_cost > 0 or question.rule is not None:
-        return advice
-    habit = people.baseline.law.argmax(axis=1)
-    was_tried = people.counts.advised[range(len(habit)), habit] > 0
-    is_harmless = people.baseline.is_deterministic() & (was_tried | (basis in (COIN, None)))
-    return np.where((advice == NO_ADVICE) & is_harmless, habit, advice)
+    nuisances: Nuisances
+    compared: Nuisances
+    found, baseline = [], study.baseline
+    if study.features is None:
+        nuisances = compared = CellMeans(study.log)
+    else:
+        nuisances = compared = CrossFitted(study.log, study.features, options, tick)
+    names = [each.variable for each in nuisances.partitions]
+    if study.log.titles.get("recommended") not in names and hidden_advice_is_informative(nuisances):
+        compared = nuisances.given_computed_advice()
+        if study.features is None:
+            found, baseline = [diagnose("hidden_advice_informative")], None
+        else:
+            nuisances = compared
+            found = [diagnose("computed_advice_is_feature", column=study.log.titles["recommended"])]
+    adherence = estimate_adherence(compared, baseline)
+    if compared is not nuisances:
+        by_state = nuisances.baseline(np.nan_to_num(adherence.overall.value))
+        adherence = adherence._replace(
+            baseline=by_state if study.baseline is None else study.baseline
+        )
+    found = [*study.diagnostics, *nuisances.diagnostics, *found, *adherence.diagnostics]
+    return nuisances, adherence, found
 
 
-def as_fit(log: Log, question: Question, people: People, findings: Findings) -> Fit:
-    counts, found, basis = people.counts, people.found, findings.basis
-    by_advice = {log.actions[action]: level for action, level in people.by_advice.items()}
-    p_value = combined_p_value(findings.test.p_values + people.p_values)
-    evidence = findings.test.comparisons
-    notes = adherence_cautions(
-        counts, question.given_baseline, found, log.states, people.compares_states
-    )
-    if log.person is not None and not people.crowd.people:
-        notes.append("θ by person needs a θ for the log, and two or more people who were advised")
-    if p_value < LEVEL:
-        outcomes_differ = min(findings.test.p_values, default=1) < LEVEL
-        notes.append(statements.rejection(p_value, evidence if outcomes_differ else (), by_advice))
+def _plan_adherence(
+    adherence: Adherence, identification: Identification, given: np.ndarray | None, options: Options
+) -> tuple[Options, list[Diagnostic]]:
+    """The coin needs a θ. Without one, advice is chosen at the highest, and only on request."""
+    if (
+        identification.basis != COIN
+        or adherence.overall.identified
+        or options.adherence is not None
+    ):
+        return options, []
+    if given is None and options.assume is None:
+        return options, [diagnose("adherence_needed")]
+    high = adherence.overall.high
+    return options._replace(adherence=high), [diagnose("adherence_range", high=high)]
 
-    advice = findings.choice.advice
-    recommendation = _recommendation(advice, people, basis, question)
-    taken = log.total().round().astype(np.int64)
-    times_taken = taken[np.arange(len(taken)), recommendation]
-    assumption, caveat = "", statements.caveat(basis, p_value, findings.is_tested, evidence)
-    if basis is not None and isinstance(log, OutcomeLog):
-        is_what_if, is_sequence = question.adherence is not None, not log.terminal.all()
-        assumption = statements.assumption(basis, is_what_if, question.has_cases, is_sequence)
-        caveat = people.refutation if people.refutation and basis != COIN else caveat
-    caveat = ", and ".join(filter(None, [caveat, *findings.caveats]))
-    return Fit(
-        adherence=found.value,
-        adherence_low=found.low,
-        adherence_high=found.high,
-        agreement=counts.followed.sum() / counts.advised.sum() if counts.advised.any() else np.nan,
-        baseline=people.baseline.law,
-        recommendation=recommendation,
-        keeps_baseline=advice == NO_ADVICE,
-        visits=np.bincount(log.state, minlength=len(log.states)),
-        support=np.where(recommendation == NO_ADVICE, 0, times_taken),
-        planned_adherence=people.planned.value,
-        discount=question.discount,
-        states=log.states,
-        actions=log.actions,
-        notes=(*notes, *findings.notes),
-        **findings.valuation._asdict(),
-        basis=None if basis is None else BASES[basis],
-        assumption=assumption,
-        caveat=caveat,
-        coin_p_value=p_value,
-        coin_evidence=evidence,
-        adherence_by_advice=by_advice,
-        advice_cost=question.advice_cost,
-        tentative=findings.choice.tentative,
-        evaluated=question.rule is not None,
-        layout=statements.layout(log),
-        people=people.crowd.people,
-        adherence_spread=people.crowd.spread[0],
-        adherence_spread_low=people.crowd.spread[1],
-        adherence_spread_high=people.crowd.spread[2],
-        advised_share=float(np.mean(advice[log.state] >= 0)),
-    )
+
+def _estimator(
+    study: Study,
+    nuisances: Nuisances,
+    adherence: Adherence,
+    identification: Identification,
+    options: Options,
+) -> Estimator:
+    if study.baseline is None and not adherence.overall.identified and options.adherence:
+        # What is left for habit to explain depends on the θ that is planned for.
+        level = min(options.adherence, adherence.overall.high)
+        adherence = adherence._replace(baseline=nuisances.baseline(level))
+    if isinstance(nuisances, CrossFitted):
+        return DoublyRobust(nuisances, adherence, identification, options)
+    return PlugIn(study, nuisances, adherence, identification, options)

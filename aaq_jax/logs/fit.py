@@ -2,24 +2,19 @@
 
 from __future__ import annotations
 
-import dataclasses
 from collections.abc import Mapping, Sequence
 
-from tqdm import tqdm
-
 from aaq_jax.files.table_reader import TableSource
-from aaq_jax.logs.actions import check_no_advice
 from aaq_jax.logs.analysis import analyse
-from aaq_jax.logs.bases import BASES
-from aaq_jax.logs.clusters import FOLDS
-from aaq_jax.logs.features.study import study_features
-from aaq_jax.logs.features.threads import libraries_on_one_thread
-from aaq_jax.logs.fit_result import Fit
-from aaq_jax.logs.givens import RuleLike, stored_rule
-from aaq_jax.logs.intake import Request, take_cases, take_states
-from aaq_jax.logs.question import Question
-from aaq_jax.logs.roles import check_features
-from aaq_jax.logs.rule import Lookup, Rule, features_learned_from
+from aaq_jax.logs.identification import ADVICE, BASES
+from aaq_jax.logs.models.threads import working_on_folds
+from aaq_jax.logs.options import Model, Options, check_model
+from aaq_jax.logs.reading.actions import check_no_advice
+from aaq_jax.logs.reading.givens import RuleLike, stored_rule
+from aaq_jax.logs.reading.roles import check_features
+from aaq_jax.logs.reading.study import Request, read_study
+from aaq_jax.logs.result import Fit
+from aaq_jax.logs.rule import features_learned_from
 from aaq_jax.model.setting import DEFAULT_DISCOUNT
 from aaq_jax.support.checks import (
     InputError,
@@ -29,13 +24,7 @@ from aaq_jax.support.checks import (
     check_number,
     notify,
 )
-from aaq_jax.support.display import has_error_stream
 from aaq_jax.support.labels import Label, Labels
-
-_OWN_ROWS_FLATTER = (
-    "a rule looks too good on the rows that it was learned from; if this log holds them, go by "
-    "the value in that fit, which allows for it"
-)
 
 
 def fit(
@@ -58,6 +47,8 @@ def fit(
     skip_incomplete: bool = False,
     progress: bool = False,
     case_sensitive: bool = False,
+    propensity_model: Model | None = None,
+    outcome_model: Model | None = None,
 ) -> Fit:
     """Estimate adherence from a log, and find advice that the log shows to be better than habit.
 
@@ -95,6 +86,10 @@ def fit(
         skip_incomplete: leave out the rows with no state, action or outcome, and count them.
         progress: show a bar on standard error while features are fitted.
         case_sensitive: keep apart the labels that differ only in case. The rule then does so too.
+        propensity_model: with features, a scikit-learn classifier for the chance of each advice,
+            and of each action. It is cloned and cross-fitted.
+        outcome_model: the same for the mean reward: a regressor, or a classifier if the reward
+            has two values. Neither model becomes a part of the rule.
 
     >>> import aaq_jax as aaq
     >>> log = aaq.simulate(aaq.envs.machine_replacement(), 0.7, unadvised=0.3)
@@ -103,65 +98,50 @@ def fit(
     ('advice', True)
     """
     check_choice("learner", learner, ("aware", "fitted"))
-    adherence = None if adherence is None else check_number("adherence", adherence, 0, 1)
-    discount = check_number("discount", discount, 0, 1)
-    min_visits = check_count("min_visits", min_visits)
-    seed = check_count("seed", seed, low=0)
-    advice_cost = check_number("advice_cost", advice_cost, low=0)
-    case_sensitive = check_flag("case_sensitive", case_sensitive)
-    if assume is not None:
-        check_choice("assume", assume, BASES)
-    if assume == "advice" and adherence is not None:
-        raise InputError("another adherence than the log's needs the basis informed, or coin")
+    options = Options(
+        adherence=None if adherence is None else check_number("adherence", adherence, 0, 1),
+        discount=check_number("discount", discount, 0, 1),
+        min_visits=check_count("min_visits", min_visits),
+        seed=check_count("seed", seed, low=0),
+        assume=assume,
+        advice_cost=check_number("advice_cost", advice_cost, low=0),
+        shares_rows=learner == "fitted",
+        propensity_model=check_model("propensity_model", propensity_model, "predict_proba"),
+        outcome_model=check_model("outcome_model", outcome_model, "predict"),
+    )
     if stored := stored_rule(evaluate):
         evaluate, features = stored, features_learned_from(stored) if features is None else features
-    no_advice = check_no_advice(no_advice)
     request = Request(
-        log, encoding, columns, no_advice, skip_incomplete, baseline, evaluate, case_sensitive
+        log=log,
+        features=check_features(features),
+        columns=columns,
+        encoding=encoding,
+        no_advice=check_no_advice(no_advice),
+        skip_incomplete=skip_incomplete,
+        case_sensitive=check_flag("case_sensitive", case_sensitive),
+        baseline=baseline,
+        evaluate=evaluate,
+        start=start,
     )
-    question = Question(adherence, discount, min_visits, seed, assume, advice_cost)
-    if names := check_features(features):
-        if start is not None or learner != "aware":
-            name = "learner" if start is None else "start"
-            raise InputError(f"{name} applies to a log with states, not to one with features")
-        result = _fit_features(request, names, question, progress)
-    else:
-        result = _fit_states(request, question, start, is_smooth=learner == "fitted")
-    if stored:
-        result = dataclasses.replace(result, notes=(*result.notes, _OWN_ROWS_FLATTER))
+    _check_combination(request, options)
+    with working_on_folds(bool(request.features), progress) as tick:
+        result = analyse(read_study(request, options), options, tick)
     for note in result.notes:
         notify(note)
-    caveat = result.caveat if result.basis else "comes from a log that could not value any advice"
-    if result.advised_share and result.improvement_low <= 0:
-        caveat = ", and ".join(filter(None, ["is not confirmed to beat no advice", caveat]))
-    rule = result.rule and dataclasses.replace(result.rule, caveat=caveat)
-    if rule and case_sensitive:
-        rule = dataclasses.replace(rule, _case_sensitive=True)
-    return dataclasses.replace(result, rule=rule)
+    return result
 
 
-def _fit_states(request: Request, question: Question, start: Label | None, is_smooth: bool) -> Fit:
-    log, question, column, notes = take_states(request, question, start, is_smooth)
-    result = analyse(log, question)
-    rule = Rule(log.actions, Lookup(column, log.states, result.recommendation))
-    notes += result.notes
-    return dataclasses.replace(result, notes=tuple(notes), rule=rule)
-
-
-def _fit_features(
-    request: Request, names: Mapping[str, bool], question: Question, progress: bool
-) -> Fit:
-    layout = "{desc} {percentage:3.0f}%|{bar}| {elapsed}"
-    bar = tqdm(
-        total=3 * FOLDS + 2,
-        desc="reading",
-        bar_format=layout,
-        disable=not (progress and has_error_stream()),
-        leave=False,
-    )
-    with bar, libraries_on_one_thread():
-        cases, question, given, notes = take_cases(request, names, question)
-        bar.set_description_str("cross-fitting", refresh=False)
-        bar.update()
-        result = study_features(cases, question, bar.update)
-    return dataclasses.replace(result, notes=(*notes, *result.notes), rule=given or result.rule)
+def _check_combination(request: Request, options: Options) -> None:
+    if options.assume is not None:
+        check_choice("assume", options.assume, BASES)
+    if options.assume == ADVICE and options.adherence is not None:
+        raise InputError("another adherence than the log's needs the basis informed, or coin")
+    if request.features and (request.start is not None or options.shares_rows):
+        name = "learner" if request.start is None else "start"
+        raise InputError(f"{name} applies to a log with states, not to one with features")
+    for name in "propensity_model", "outcome_model":
+        if getattr(options, name) is not None and not request.features:
+            raise InputError(
+                f"{name} predicts from features, and a log with states uses each state's own rows; "
+                "to model the state, name its column in features"
+            )

@@ -10,10 +10,11 @@ import numpy as np
 from aaq_jax.files.table import Table
 from aaq_jax.files.table_reader import TableSource
 from aaq_jax.humans.coin import NO_ADVICE
-from aaq_jax.logs.episodes import end_at_sinks, fill_cut_offs
+from aaq_jax.logs.diagnostics import diagnose
 from aaq_jax.logs.log import OutcomeLog
-from aaq_jax.logs.reading import read_log, read_states
-from aaq_jax.logs.roles import read_export, unused_columns_note
+from aaq_jax.logs.reading.episodes import borrow_next_states, continue_from_dead_ends, end_at_sinks
+from aaq_jax.logs.reading.roles import read_export, unused_columns_note
+from aaq_jax.logs.reading.rows import read_log, read_states
 from aaq_jax.model.setting import Setting
 from aaq_jax.support.checks import InputError
 from aaq_jax.support.labels import LabelIndex, Labels, differ_only_in_case
@@ -94,7 +95,11 @@ def read_decisions(
             "or an ending; name the columns as for `fit`"
         )
     log, ended = end_at_sinks(log)
-    log, filled = fill_cut_offs(log)
+    # A learner takes whole transitions and no weights, so a cut-off row goes on as like rows did.
+    pair = log.state * len(log.actions) + log.action
+    log, filled = continue_from_dead_ends(log)
+    for cell in pair * (len(log.actions) + 1) + log.recommended + 1, pair, log.state:
+        log = borrow_next_states(log, log.next_state < 0, cell)
     located = _Rows(table, rows)
     state = located.positions("state", "state", log.states, log.state, setting.states)
     goes_to = np.where(log.terminal, log.state, log.next_state)
@@ -110,14 +115,13 @@ def read_decisions(
     located.refuse(is_foreign, "action", "is neither the advice nor the baseline")
     outcome = "reward" if "reward" in table.columns else "cost"
     located.refuse(np.abs(log.reward) > LARGEST_REWARD, outcome, "is too large")
-    if log.weight is not None and log.weighted(log.weight).weight is not None:
-        notes.append(
-            f"the advisor does not weigh rows by {table.title('propensity')}: it takes the logged "
-            "advice to have depended on the state, earlier rows and chance alone"
-        )
+    if log.propensity is not None and not np.allclose(
+        log.propensity, log.cell_means(log.propensity)
+    ):
+        notes.append(diagnose("propensity_unused", column=table.title("propensity")))
     indices = np.column_stack([state, advice, action, next_state, log.terminal])
     notes += ended + filled + unused_columns_note(table)
-    return Decisions(indices.astype(np.int32), log.reward), notes
+    return Decisions(indices.astype(np.int32), log.reward), list(map(str, notes))
 
 
 class _Rows(NamedTuple):

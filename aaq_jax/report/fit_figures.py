@@ -1,4 +1,4 @@
-"""The figure of a fitted log: the improvement, the evidence on the coin, and the advice."""
+"""The figure of a fitted log: the improvement, the test of following by chance, and the advice."""
 
 import textwrap
 from collections.abc import Sequence
@@ -7,9 +7,10 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from aaq_jax.logs.coin_test import LEVEL, Comparison
-from aaq_jax.logs.fit_result import Fit
-from aaq_jax.logs.statements import ONE_DECISION, number_text, p_text
+from aaq_jax.logs.diagnostics import number_text, p_text
+from aaq_jax.logs.ignorability import Comparison
+from aaq_jax.logs.result import Fit
+from aaq_jax.logs.thresholds import TEST_LEVEL
 from aaq_jax.report.rule_figures import draw_rule_map
 from aaq_jax.report.style import (
     BASELINE,
@@ -30,7 +31,7 @@ Interval = tuple[float, float, float]
 
 
 def fit(result: Fit, *, axes: Panels | None = None) -> Panels:
-    """The improvement, the evidence on the coin, and the advice, on three axes.
+    """The improvement, the test of following by chance, and the advice, on three axes.
 
     With no values, adherence takes the first axis, and the others are hidden.
 
@@ -74,15 +75,15 @@ def _draw_improvement(ax: Axes, result: Fit) -> None:
     ax.margins(x=0.12)
     ax.xaxis.set_major_locator(MaxNLocator(5))
     words = [f"Basis: {result.basis}. {result.assumption}"]
-    if result.caveat:
-        words.append(f"The estimate {result.caveat}.")
+    if caveats := [each for each in result.diagnostics if each.kind == "caveat"]:
+        words += [f"{each.message[0].upper()}{each.message[1:]}." for each in caveats]
     text = "\n".join(textwrap.fill(as_plain_text(paragraph), 62) for paragraph in words)
     ax.text(0.02, 0.03, text, transform=ax.transAxes, fontsize="small", va="bottom")
     middle, ends = number_text(estimate), f"{number_text(low)} to {number_text(high)}"
     title = f"Improvement over no advice\n{middle} (95% interval {ends})"
     if result.advised_share == 0:
         title = "Improvement over no advice\n0, since no advice is given"
-    span = "for each decision" if result.layout.endswith(ONE_DECISION) else "from the start"
+    span = "from the start" if result._is_sequence else "for each decision"
     net = ", net of the cost of advice" if result.advice_cost else ""
     label_axes(ax, title, f"value gained {span}{net}", "")
     ax.grid(visible=False)
@@ -95,17 +96,17 @@ def _coin_title(result: Fit) -> str:
         level = "θ is not identified"
     level += f" ({result.adherence_low:.2f} to {result.adherence_high:.2f})"
     if np.isnan(result.coin_p_value):
-        return f"The paper's coin is untested\n{level}"
-    verdict = "rejected" if result.coin_p_value < LEVEL else "not rejected"
-    return f"The paper's coin is {verdict} ({p_text(result.coin_p_value)})\n{level}"
+        return f"Following by chance alone: untested\n{level}"
+    verdict = "rejected" if result.coin_p_value < TEST_LEVEL else "not rejected"
+    return f"Following by chance alone: {verdict} ({p_text(result.coin_p_value)})\n{level}"
 
 
 def _draw_comparisons(ax: Axes, result: Fit) -> None:
     shown = result.coin_evidence[:_MOST_INTERVALS]
-    colour = RED if result.coin_p_value < LEVEL else BLUE
+    colour = RED if result.coin_p_value < TEST_LEVEL else BLUE
     intervals = [(seen.difference, seen.low, seen.high) for seen in shown]
     _draw_intervals(ax, list(map(_comparison_name, shown)), intervals, colour, "95% interval")
-    ax.axvline(0, label="0, as under the coin", **BASELINE)
+    ax.axvline(0, label="0, as by chance alone", **BASELINE)
     ax.xaxis.set_major_locator(MaxNLocator(4))
     axis = "difference in outcome" + _left_out(len(result.coin_evidence), "comparisons")
     label_axes(ax, _coin_title(result), axis, "")

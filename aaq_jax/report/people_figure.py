@@ -3,7 +3,7 @@
 import numpy as np
 from matplotlib.axes import Axes
 
-from aaq_jax.logs.fit_result import Fit
+from aaq_jax.logs.result import Fit
 from aaq_jax.report.style import BLUE, label_axes, new_panels, short_label
 from aaq_jax.support.checks import InputError
 

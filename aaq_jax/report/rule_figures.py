@@ -5,9 +5,9 @@ from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.ticker import MaxNLocator
 
-from aaq_jax.logs.features.encoding import Feature
-from aaq_jax.logs.features.outline import RuleMap
-from aaq_jax.logs.fit_result import Fit
+from aaq_jax.logs.models.encoding import Feature
+from aaq_jax.logs.models.surrogate import RuleMap
+from aaq_jax.logs.result import Fit
 from aaq_jax.report.style import COLOURS, MARKERS, label_axes, short_label
 
 _MOST_TICKS = 12

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import contextlib
 import numbers
 import warnings
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping
+from contextvars import ContextVar
 
 import jax
 import numpy as np
@@ -43,8 +45,31 @@ class InputWarning(UserWarning):
     """
 
 
-def notify(message: str) -> None:
-    warnings.warn(message, InputWarning, stacklevel=3)
+_collected: ContextVar[list[tuple[str, str]] | None] = ContextVar("notes", default=None)
+
+
+def notify(message: str, code: str = "input") -> None:
+    """Warn, unless notes are being collected. `code` names the note among a fit's diagnostics."""
+    if (notes := _collected.get()) is None:
+        warnings.warn(message, InputWarning, stacklevel=3)
+    else:
+        notes.append((code, message))
+
+
+@contextlib.contextmanager
+def collecting_notes() -> Iterator[list[tuple[str, str]]]:
+    """Gathers each (code, message). Ahead of an error they are issued, as they may explain it."""
+    notes: list[tuple[str, str]] = []
+    token = _collected.set(notes)
+    try:
+        try:
+            yield notes
+        finally:
+            _collected.reset(token)
+    except InputError:
+        for code, message in notes:
+            notify(message, code)
+        raise
 
 
 def is_traced(*trees: object) -> bool:

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import trial
+from helpers import codes, reasons, trial
 
 import aaq_jax as aaq
 
@@ -93,37 +93,6 @@ def test_endings_that_depend_on_the_visit_and_not_on_the_state_get_a_caveat():
     assert not aaq.fit(log | {"episode": episode, "terminal": by_chance}, no_advice=0).caveat
 
 
-def crowd(seed, spread, people=30, rows=3000):
-    random = np.random.default_rng(seed)
-    own, eager = random.normal(0.6, spread, people).clip(0, 1), random.beta(2, 4, people)
-    person = random.choice(people, rows, p=random.dirichlet(np.full(people, 2)))
-    advice = random.integers(-1, 2, rows)
-    follows = (advice >= 0) & (random.random(rows) < own[person])
-    action = np.where(follows, advice, random.random(rows) < eager[person])
-    log = {"state": random.integers(3, size=rows), "recommended": advice, "action": action}
-    return own, log | {"person": person}
-
-
-@pytest.mark.parametrize("spread", [0, 0.15])
-def test_each_persons_adherence_and_the_spread_between_them(spread):
-    covers, errors = [], []
-    for seed in range(60):
-        own, log = crowd(seed, spread)
-        found = aaq.fit(log, no_advice=-1)
-        people = [each for each in found.people if each.advised]
-        each = np.mean([p.adherence_low <= own[p.person] <= p.adherence_high for p in people])
-        spreads = found.adherence_spread_low - 0.01 <= spread <= found.adherence_spread_high
-        errors += [p.adherence - own[p.person] for p in people]
-        covers.append([each, found.adherence_low <= 0.6 <= found.adherence_high, spreads])
-    assert (np.mean(covers, axis=0) >= 0.88).all()
-    assert np.sqrt(np.mean(np.square(errors))) < (0.1 if spread else 0.04)
-    alone = aaq.fit(log, no_advice=-1, columns={"person": None})
-    widening = (found.adherence_high - found.adherence_low) / (
-        alone.adherence_high - alone.adherence_low
-    )
-    assert widening > 1.8 if spread else widening < 1.5
-
-
 def test_advice_that_was_assigned_by_person_widens_the_interval():
     random, _, noise = trial()
     person = random.integers(40, size=len(noise))
@@ -133,13 +102,6 @@ def test_advice_that_was_assigned_by_person_widens_the_interval():
     assert (found.improvement_high - found.improvement_low) / 2 == pytest.approx(2 * 0.316, rel=0.3)
     with pytest.raises(aaq.InputError, match="went by person, and 4 of them are too few"):
         aaq.fit(log | {"person": person % 4}, no_advice=0)
-
-
-def test_without_outcomes_there_is_adherence_alone():
-    found = aaq.fit(crowd(0, 0.1)[1], no_advice=-1)
-    assert [ax.get_visible() for ax in aaq.plot.fit(found)] == [True, False, False]
-    assert "recommendation" not in repr(found)
-    assert "Between 30 people" in repr(found)
 
 
 def offers(chance, level, random):
@@ -229,7 +191,8 @@ def test_advice_that_was_rolled_out_while_outcomes_drifted_is_found_out(features
     assert mended.caveat == ""
 
 
-def test_one_row_of_a_tiny_propensity_does_not_decide_the_value():
+@pytest.mark.parametrize("features", [None, ["state"]])
+def test_one_row_of_a_tiny_propensity_does_not_decide_the_value(features):
     random, shown, noise = trial(rows=4000)
     propensity = np.full(4000, 0.5)
     rare = np.flatnonzero(shown)[0]
@@ -241,6 +204,58 @@ def test_one_row_of_a_tiny_propensity_does_not_decide_the_value():
         "propensity": propensity,
     }
     log |= {"action": np.where(follows, "go", "stay"), "reward": follows + noise}
-    result = aaq.fit(log, evaluate="always:go")
-    assert result.improvement == pytest.approx(0.7, abs=0.3)
-    assert any("weights of 1 rows" in note for note in result.notes)
+    result = aaq.fit(log, evaluate="always:go", features=features)
+    assert result.improvement == pytest.approx(0.7, abs=0.15)
+    assert result.improvement_low < 0.7 < result.improvement_high < 1.1
+    (found,) = (each for each in result.diagnostics if each.code == "weights_truncated")
+    assert found.figures == {"rows": 1, "propensity": 1e-4}
+
+
+def test_a_rollout_is_named_though_one_state_was_always_advised():
+    random = np.random.default_rng(0)
+    day, always = random.integers(200, size=6000), random.random(6000) < 0.2
+    log = offers(np.where(always, 1, np.where(day < 100, 0.2, 0.8)), day / 50, random)
+    found = aaq.fit(log | {"state": always, "day": day}, no_advice=0, columns={"step": "day"})
+    assert reasons(found) == ["advice_by_period"]
+    assert "changed with day" in " ".join(repr(found).split())
+    assert "clear gain" not in repr(found)
+
+
+def test_a_propensity_that_is_the_same_throughout_does_not_hide_a_rollout():
+    random = np.random.default_rng(0)
+    day = random.integers(200, size=3000)
+    log = offers(np.where(day < 100, 0.2, 0.8), day / 50, random) | {"step": day}
+    for features in None, ["state"]:
+        found = aaq.fit(log | {"propensity": np.full(3000, 0.5)}, no_advice=0, features=features)
+        assert reasons(found) == ["advice_by_period"]
+
+
+def dosed(noise, rows=3000):
+    """`dose` is written down after the decision."""
+    random = np.random.default_rng(0)
+    x, shown = random.normal(size=rows), random.random(rows) < 0.5
+    treats = np.where(shown & (random.random(rows) < 0.6), 1, random.random(rows) < 0.2)
+    log = {"x": x, "dose": 5 * treats + noise * random.normal(size=rows)}
+    return log | {
+        "recommended": 1 * shown,
+        "action": treats,
+        "reward": treats * x + random.normal(size=rows),
+    }
+
+
+@pytest.mark.parametrize(("noise", "blocks"), [(0, True), (0.5, True), (3, False)])
+def test_a_feature_that_came_after_the_advice_is_named(noise, blocks):
+    found = aaq.fit(dosed(noise), features=["x", "dose"], no_advice=0)
+    (seen,) = (each for each in found.diagnostics if each.code == "post_treatment_variable")
+    assert (seen.figures, seen.blocks_rule) == ({"variable": "dose"}, blocks)
+    assert "the advice predicts dose" in found.caveat
+
+
+@pytest.mark.parametrize("agreement", [0.6, 0.8, 0.95])
+@pytest.mark.parametrize("adherence", [0.2, 0.6, 0.95])
+def test_a_cause_of_both_the_advice_and_the_habit_is_not(agreement, adherence):
+    random, first, _ = trial(3000)
+    advice = first == (random.random(3000) < agreement)
+    action = np.where(random.random(3000) < adherence, advice, first)
+    found = aaq.fit({"state": first, "recommended": advice, "action": action})
+    assert "post_treatment_variable" not in codes(found)

@@ -8,7 +8,7 @@ from helpers import policy_value
 import aaq_jax as aaq
 from aaq_jax.files.writing import write_csv
 from aaq_jax.humans.contrast import Counts, contrast_interval
-from aaq_jax.logs.empirical import EmpiricalModel
+from aaq_jax.logs.plug_in.model import EmpiricalModel
 
 DECISIONS = "state", "recommended", "action"
 few_rows = pytest.mark.filterwarnings("ignore:only .* rows value the advice")
@@ -98,7 +98,7 @@ def test_fixed_advice_needs_the_baseline(mixed_machine):
         fit = aaq.fit(log)
     assert "cannot tell" in str(warned[0].message)
     assert fit.adherence_low == 0 < 0.5 < fit.adherence_high < 0.6
-    with pytest.warns(aaq.InputWarning, match="rest on the coin, untested"):
+    with pytest.warns(aaq.InputWarning, match="compare rows by the action taken"):
         fit = aaq.fit(log, baseline=habit_table(mixed_machine))
     assert fit.adherence == pytest.approx(0.5, abs=0.03)
     assert (fit.basis, np.isnan(fit.coin_p_value), fit.improvement_low > 0) == ("coin", True, True)
@@ -234,7 +234,7 @@ def test_no_advice_is_evaluated_twice_on_the_same_rows(machine, monkeypatch, adh
     evaluated, evaluate = [], EmpiricalModel._evaluate
 
     def noting(model, advice, level):
-        if model.log.rows.sum() == 20_000:
+        if model.log.weights.sum() == 20_000:
             weights = model.coin_weight.tobytes()
             evaluated.append((weights, advice.tobytes(), level.adherence, level.scale.tobytes()))
         return evaluate(model, advice, level)

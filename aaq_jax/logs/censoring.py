@@ -1,0 +1,41 @@
+"""Episodes that are cut off, and endings that the case does not explain."""
+
+import numpy as np
+
+from aaq_jax.logs import thresholds
+from aaq_jax.logs.inference import correlation_p_value
+from aaq_jax.logs.log import OutcomeLog
+from aaq_jax.logs.nuisances import Nuisances
+from aaq_jax.support.checks import InputError
+
+
+def censoring_weights(log: OutcomeLog, nuisances: Nuisances, discount: float) -> np.ndarray:
+    """Inverse-probability-of-censoring weights (Robins and Rotnitzky 1992), [row].
+
+    A row that is cut off has no r + λ·V(x'), and gets 0. One that goes on gets
+    1 / P(not cut off | x, u, no ending), and one that ends gets 1. Merely dropping the first kind
+    would make endings look likelier than they are.
+    """
+    is_cut = log.next_state < 0
+    if not is_cut.any() or not discount:
+        return np.ones(len(log))
+    if not log.goes_on.any():
+        raise InputError("no row of the log leads to another; mark the endings as terminal")
+    seen = 1.0 * ~is_cut
+    chance = seen - nuisances.residuals_within(log.action, seen, 1.0 * ~log.terminal)
+    least = min(thresholds.MIN_PROPENSITY, seen[~log.terminal].mean() / 4)
+    return seen / chance.clip(least, 1)
+
+
+def endings_depend_on_visit(log: OutcomeLog, nuisances: Nuisances, discount: float) -> bool:
+    """Given the case and the action, as when every episode has four visits."""
+    if log.begins is None or log.begins.all() or not log.terminal.any() or not discount:
+        return False
+    ends, visit = (
+        nuisances.residuals_within(log.action, values, np.ones(len(log)))
+        for values in (1.0 * log.terminal, log.visit_numbers())
+    )
+    scale = np.linalg.norm(ends) * np.linalg.norm(visit)
+    p_value = correlation_p_value(ends, visit, np.arange(len(log)))
+    is_large = abs(ends @ visit) > thresholds.SMALL_SHARE * scale
+    return bool(is_large and p_value < thresholds.STRICT_TEST_LEVEL)

@@ -1,0 +1,1 @@
+"""The cross-fitted, doubly robust estimator for a log with features."""

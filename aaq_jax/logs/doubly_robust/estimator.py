@@ -1,0 +1,182 @@
+"""A rule over features and its doubly robust value, from folds of whole episodes."""
+
+import numpy as np
+
+from aaq_jax.humans.coin import NO_ADVICE
+from aaq_jax.humans.estimate import NORMAL_95
+from aaq_jax.logs import thresholds
+from aaq_jax.logs.adherence import Adherence
+from aaq_jax.logs.censoring import censoring_weights, endings_depend_on_visit
+from aaq_jax.logs.diagnostics import Diagnostic
+from aaq_jax.logs.doubly_robust.folds import Fold, FoldResult, OneDecisionFold, Sample, Scores
+from aaq_jax.logs.doubly_robust.importance import augmentation, importance_weights
+from aaq_jax.logs.doubly_robust.markov import check_sequence
+from aaq_jax.logs.doubly_robust.sequences import SequenceFold
+from aaq_jax.logs.identification import ADVICE, COIN, Identification, trimmed
+from aaq_jax.logs.inference import Estimate, Selection, sampling_units, unseen_outcome_bound
+from aaq_jax.logs.log import OutcomeLog
+from aaq_jax.logs.models.cross_fitted import CrossFitted
+from aaq_jax.logs.models.encoding import Feature
+from aaq_jax.logs.models.policy import Advantage, OverlapRegion, Policy
+from aaq_jax.logs.models.threads import in_threads
+from aaq_jax.logs.options import Options
+from aaq_jax.logs.policy_value import PolicyValue
+
+_MOST_LEARNING_ROWS = 150_000
+
+
+class DoublyRobust:
+    """The cross-fitted doubly robust estimator of a policy's value.
+
+        value = mean V̂(first case) + mean ŵ(x)·α·(r + λ·V̂(x') − V̂(x))
+
+    α is the importance weight of the row under the rule, and w the rule's discounted visits. It is
+    double reinforcement learning (Kallus and Uehara 2022). For one decision w is 1, and it is
+    augmented inverse-probability weighting, or AIPW (Robins, Rotnitzky and Zhao 1994).
+
+    Each fold is scored by what the others learned, and the rule is the mean of theirs.
+    """
+
+    def __init__(
+        self,
+        nuisances: CrossFitted,
+        adherence: Adherence,
+        identification: Identification,
+        options: Options,
+    ) -> None:
+        log = nuisances.log
+        assert isinstance(log, OutcomeLog)
+        self._nuisances, self._timed = nuisances, _with_visit_number(nuisances, log, options)
+        self._adherence_error = _relative_error(adherence, identification, options)
+        self._adherence, self._comparison = adherence, identification.comparison
+        self._lacks_baseline = ~identification.overlap.of_baseline[log.state]
+        allowed = identification.overlap.of_advice[log.state]
+        self._overlap = OverlapRegion.of(nuisances.by_row.cases, allowed)
+        self._sample = Sample(
+            log=log,
+            features=nuisances.features,
+            value_features=self._timed.features,
+            importance=importance_weights(nuisances, adherence, identification, options.adherence),
+            allowed=self._overlap.allows(nuisances.features.cases),
+            weight=nuisances.weights,
+            censoring=censoring_weights(log, self._timed, options.discount),
+            begins=np.ones(len(log), bool) if log.begins is None else log.begins,
+            unit=sampling_units(log),
+            compares_advice=identification.comparison == ADVICE,
+            options=options,
+        )
+        self._place = np.argsort(np.argsort(nuisances.fold, kind="stable"))
+        numbers = range(nuisances.fold.max() + 1)
+        self._folds = in_threads(self._fit_fold, numbers, len(log), nuisances.tick)
+        self.targets = np.concatenate([fold.targets for fold in self._folds])[self._place]
+
+    def _fit_fold(self, number: int) -> Fold:
+        sample, is_own = self._sample, self._nuisances.fold == number
+        drawn = np.random.default_rng(number).random(sample.unit.max() + 1)
+        is_drawn = drawn[sample.unit] < _MOST_LEARNING_ROWS / (~is_own).sum()
+        kind = OneDecisionFold if sample.log.terminal.all() else SequenceFold
+        return kind(sample, np.flatnonzero(~is_own & is_drawn), np.flatnonzero(is_own))
+
+    def evaluate(self, advice: np.ndarray) -> PolicyValue:
+        advice, features = trimmed(advice, self._sample.allowed), self._sample.features
+        model = Policy.always(features, int(advice.max()), self._overlap)
+        return self._policy_value(self._score(advice), advice, model)
+
+    def learn(self) -> PolicyValue:
+        """The rule must show a gain on unseen rows: overall, or where it is surest."""
+        sample, log, found = self._sample, self._sample.log, self._score(None)
+        model = Policy(sample.features.encoding, found.advantages, self._overlap)
+        advice = model.advise(sample.features.cases)
+        result = self._policy_value(found, advice, model)
+        # Each fold's luck enters the others' rules, which for a rule of noise doubles the variance.
+        differs = np.mean(advice[log.state] != found.advice) / max(np.mean(found.advice >= 0), 1e-9)
+        instability = min(float(differs) / thresholds.NOISE_DISAGREEMENT, 1.0)
+        gains = result.value.minus(result.baseline), self._weighted_gain(found)
+        score = max(gain.value / max(gain.margin(log), 1e-300) for gain in gains)
+        clearance = NORMAL_95 * (score / (1 + instability) ** 0.5 - 1)
+        selection = Selection(clearance, instability=instability)
+        return result._replace(selection=selection, had_candidates=bool(found.advantages))
+
+    def diagnostics(self, advice: np.ndarray) -> list[Diagnostic]:
+        return check_sequence(self._sample, self._nuisances, self._timed, self._errors, advice)
+
+    def _score(self, given: np.ndarray | None) -> FoldResult:
+        """The folds' mean advantages, and their rows back in the log's order."""
+        rows, tick = len(self._place), self._nuisances.tick
+        results = in_threads(lambda fold: fold.score(given), self._folds, rows, tick)
+        advantages, advice, surplus, with_rule, without = zip(*results, strict=True)
+
+        def joined(parts: tuple[np.ndarray, ...]) -> np.ndarray:
+            return np.concatenate(parts)[self._place]
+
+        found = FoldResult(
+            {a: Advantage.mean([each[a] for each in advantages]) for a in advantages[0]},
+            joined(advice),
+            joined(surplus),
+            Scores(*map(joined, zip(*with_rule, strict=True))),
+            Scores(*map(joined, zip(*without, strict=True))),
+        )
+        self._errors, sample = found.without.errors, self._sample
+        if sample.compares_advice or not sample.log.terminal.all():
+            return found
+        table = np.zeros(sample.importance.precision.shape)
+        for number, own in enumerate(advantages):
+            held_out = np.flatnonzero(self._nuisances.fold == number)
+            table[held_out] = sample.advantage_table(own, held_out)
+        premises = self._nuisances, self._adherence, self._comparison, sample.options.adherence
+        terms = augmentation(*premises, sample.importance.weights, table)
+        return found._replace(
+            with_rule=found.with_rule.plus(terms[np.arange(rows), found.advice]),
+            without=found.without.plus(terms[:, NO_ADVICE]),
+        )
+
+    def _policy_value(self, found: FoldResult, advice: np.ndarray, model: Policy) -> PolicyValue:
+        baseline = self._estimate(found.without)
+        value = self._estimate(found.with_rule) if (advice != NO_ADVICE).any() else baseline
+        from_adherence = self._adherence_error * abs(value.value - baseline.value)
+        return PolicyValue(advice, value, baseline, from_adherence=from_adherence, model=model)
+
+    def _estimate(self, scores: Scores) -> Estimate:
+        begins, rows = self._sample.begins, len(self._place)
+        start = scores.start[begins].mean()
+        influence = begins * (scores.start - start) / begins.sum() + scores.correction / rows
+        worst = unseen_outcome_bound(self.targets[self._sample.censoring > 0])
+        return Estimate(
+            value=float(start + scores.correction.mean()),
+            influence=influence - influence.mean(),
+            leverage=scores.leverage / rows,
+            bias_bounds=np.array([worst * np.mean(scores.visits * self._lacks_baseline)]),
+        )
+
+    def _weighted_gain(self, found: FoldResult) -> Estimate:
+        """Of advising once and never again, with each row weighted by how much it can tell.
+
+        This is the best-linear-predictor test of Chernozhukov, Demirer, Duflo and Fernández-Val
+        (2018). It has far less noise than the value has.
+        """
+        sample, importance = self._sample, self._sample.importance
+        contrast = importance.of(found.advice) - importance.weights[:, -1]
+        precision = importance.precision[np.arange(len(contrast)), found.advice]
+        weight = sample.censoring * (found.advice != NO_ADVICE) * precision * found.surplus
+        scores = weight * (contrast * found.without.errors - sample.options.advice_cost)
+        return Estimate(float(scores.sum()), scores - scores.mean(), weight * contrast)
+
+
+def _with_visit_number(nuisances: CrossFitted, log: OutcomeLog, options: Options) -> CrossFitted:
+    """Where episodes end after ten visits, a case's value depends on how many are left."""
+    if not endings_depend_on_visit(log, nuisances, options.discount):
+        return nuisances
+    number, visit = log.visit_numbers(), np.zeros(len(log.states))
+    visit[log.next_state[log.goes_on]] = number[log.goes_on] + 1  # a next case may have no row
+    visit[log.state] = number
+    return nuisances.given(Feature.number("visit", visit), visit)
+
+
+def _relative_error(
+    adherence: Adherence, identification: Identification, options: Options
+) -> float:
+    """Of the improvement, from θ̂: the coin's is in proportion to it, a what-if's to its inverse."""
+    is_what_if, (value, low, high) = options.adherence is not None, adherence.overall
+    if is_what_if == (identification.comparison == COIN) or not adherence.overall.identified:
+        return 0
+    return (high - low) / 2 / max(value, 1e-3)

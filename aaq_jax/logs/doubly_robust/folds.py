@@ -1,0 +1,176 @@
+"""One fold of cross-fitting: a rule is learned from some rows, and scored on the others."""
+
+from collections.abc import Mapping
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from aaq_jax.humans.coin import NO_ADVICE
+from aaq_jax.logs.doubly_robust.importance import Importance
+from aaq_jax.logs.log import OutcomeLog
+from aaq_jax.logs.models.additive import regress
+from aaq_jax.logs.models.expansion import FeatureSet
+from aaq_jax.logs.models.learners import UsersRegression
+from aaq_jax.logs.models.policy import Advantage, best_advice, surpluses
+from aaq_jax.logs.options import Options
+
+
+class Sample(NamedTuple):
+    """All that the folds share.
+
+    Attributes:
+        features: [case], for the rule.
+        value_features: the same, with the number of the visit if endings depend on it.
+        allowed: bool [case, action]: where the rule may give each advice.
+        weight: each row's from its logged propensity, which `importance` holds already.
+        censoring: each row's censoring weight, which it does not.
+        begins: bool [row]: values are from these rows' cases.
+        unit: what each row is sampled with.
+        compares_advice: the basis is `advice`. The others use the advantage of every action.
+    """
+
+    log: OutcomeLog
+    features: FeatureSet
+    value_features: FeatureSet
+    importance: Importance
+    allowed: np.ndarray
+    weight: np.ndarray
+    censoring: np.ndarray
+    begins: np.ndarray
+    unit: np.ndarray
+    compares_advice: bool
+    options: Options
+
+    def follow(
+        self,
+        advantages: Mapping[int, Advantage],
+        given: np.ndarray | None,
+        cases: np.ndarray | slice,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The advice for these cases, given or best, and by how much it passes its threshold."""
+        surplus = surpluses(advantages, self.features.cases.take(cases), self.allowed[cases])
+        advice = best_advice(surplus) if given is None else given[cases]
+        return advice, surplus[np.arange(len(advice)), advice]
+
+    def advantage_table(self, advantages: Mapping[int, Advantage], rows: np.ndarray) -> np.ndarray:
+        """[row, action]; 0 without overlap."""
+        cases, precision = (
+            self.features.cases.take(self.log.state[rows]),
+            self.importance.precision[rows],
+        )
+        table = np.zeros(precision.shape)
+        for action, advantage in advantages.items():
+            table[:, action] = advantage.model.predict(cases) * (precision[:, action] > 0)
+        return table
+
+
+class Scores(NamedTuple):
+    """A rule on held-out rows. Its value is the mean `start` of first rows plus mean `correction`.
+
+    Attributes:
+        leverage: the weight of the row's outcome in its correction.
+        visits: the discounted visits that the row stands for.
+        errors: the row's outcome less what was expected.
+    """
+
+    start: np.ndarray
+    correction: np.ndarray
+    leverage: np.ndarray
+    visits: np.ndarray
+    errors: np.ndarray
+
+    def plus(self, terms: np.ndarray) -> "Scores":
+        return self._replace(correction=self.correction + terms)
+
+
+class FoldResult(NamedTuple):
+    """The advantages that a fold learned. All else is [held-out row]."""
+
+    advantages: Mapping[int, Advantage]
+    advice: np.ndarray
+    surplus: np.ndarray
+    with_rule: Scores
+    without: Scores
+
+
+class Fold(Protocol):
+    """`targets` are r + λ·V(x') with no advice later on, [held-out row]."""
+
+    targets: np.ndarray
+
+    def score(self, given: np.ndarray | None) -> FoldResult:
+        """Of the given advice, [case], or else of that which this fold learns."""
+
+
+def learn_advantages(
+    sample: Sample, rows: np.ndarray, by_option: np.ndarray, given: np.ndarray | None
+) -> dict[int, Advantage]:
+    """The DR-learner (Kennedy 2023): regress the difference of two options' scores on the features.
+
+    Args:
+        by_option: [row, option]; given the case, their means differ as the options' values do.
+    """
+    features, unit = sample.features.take(sample.log.state[rows]), sample.unit[rows]
+    advantages = {}
+    for action in np.flatnonzero(sample.allowed.any(axis=0)).tolist():
+        if given is not None and action not in given:
+            continue
+        target = by_option[:, action] - by_option[:, -1]
+        weight = sample.importance.precision[rows, action] * sample.censoring[rows]
+        # With no margin, advice that does nothing would be given to half of the cases.
+        error = np.linalg.norm(np.bincount(unit, weight * target)) / max(weight.sum(), 1e-300)
+        model = regress(features, target, weight, unit)
+        advantages[action] = Advantage(model, sample.options.advice_cost + float(error))
+    return advantages
+
+
+class OneDecisionFold:
+    """Augmented inverse-probability scores (Robins, Rotnitzky and Zhao 1994): q(x) + α·(r − q(x)).
+
+    By default q is one regression of the reward, plus the advantages. A user's model is fitted to
+    each option's own rows.
+    """
+
+    def __init__(self, sample: Sample, learning: np.ndarray, held_out: np.ndarray) -> None:
+        self._sample, self._learning, self._held_out = sample, learning, held_out
+        self.targets = sample.log.reward[held_out]
+        own, new = (sample.features.take(sample.log.state[rows]) for rows in (learning, held_out))
+        reward, weights = sample.log.reward[learning], sample.importance.weights[learning]
+        if sample.options.outcome_model is None:
+            model = regress(own, reward, sample.weight[learning], sample.unit[learning])
+            self._fitted, self._expected = (
+                model.predict(each.cases)[:, None] for each in (own, new)
+            )
+            return
+        self._fitted, self._expected = (np.zeros((len(x), weights.shape[1])) for x in (own, new))
+        for option in *np.flatnonzero(sample.allowed.any(axis=0)), NO_ADVICE:
+            rows = np.flatnonzero(weights[:, option] > 0)
+            users = UsersRegression.fit(own.take(rows), reward[rows], sample.options)
+            self._fitted[:, option], self._expected[:, option] = map(users.predict, (own, new))
+
+    def score(self, given: np.ndarray | None) -> FoldResult:
+        sample, learning, cases = (
+            self._sample,
+            self._learning,
+            self._sample.log.state[self._held_out],
+        )
+        errors = sample.log.reward[learning, None] - self._fitted
+        by_option = self._fitted + sample.importance.weights[learning] * errors
+        advantages = learn_advantages(
+            sample, learning, by_option, given if sample.compares_advice else None
+        )
+        advice, surplus = sample.follow(advantages, given, cases)
+
+        importance, expected = sample.importance.take(self._held_out), self._expected
+        if sample.options.outcome_model is None:
+            effects = sample.advantage_table(advantages, self._held_out)
+            in_log = (importance.realised * effects).sum(axis=1, keepdims=True)
+            expected = expected - in_log + np.pad(effects, ((0, 0), (0, 1)))
+
+        def scores(advice: np.ndarray) -> Scores:
+            own, weight = expected[np.arange(len(advice)), advice], importance.of(advice)
+            start, errors = own - sample.options.advice_cost * (advice >= 0), self.targets - own
+            return Scores(start, weight * errors, weight, np.ones(len(advice)), errors)
+
+        without = scores(np.full(len(advice), NO_ADVICE))
+        return FoldResult(advantages, advice, surplus, scores(advice), without)

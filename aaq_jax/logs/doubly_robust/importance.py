@@ -1,0 +1,121 @@
+"""A basis as importance weights: α, such that the mean of α·Y given x is the value of an option.
+
+α is the Riesz representer of Chernozhukov, Newey and Singh (2022).
+
+basis      an advice a                          no advice
+advice     1[a was advised] / e(a)              1[none was] / e(none)
+informed   the same                             1[u was not the advice] / P(a habit of u would show)
+coin       (θ·1[u = a] + (1−θ)·b(u)) / P(u)     b(u) / P(u)
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from aaq_jax.logs import thresholds
+from aaq_jax.logs.adherence import Adherence
+from aaq_jax.logs.identification import COIN, INFORMED, Identification, habit_propensity
+from aaq_jax.logs.nuisances import Nuisances
+
+
+class Importance(NamedTuple):
+    """`weights` are α, [row, option]. The others are [row, action].
+
+    Attributes:
+        precision: of a row's estimate of an advice's advantage, up to a factor; 0 without overlap.
+        realised: how much of each advice's advantage the log's own mean outcome holds.
+    """
+
+    weights: np.ndarray
+    precision: np.ndarray
+    realised: np.ndarray
+
+    def take(self, rows: np.ndarray) -> "Importance":
+        return Importance(*(table[rows] for table in self))
+
+    def of(self, advice: np.ndarray) -> np.ndarray:
+        """Each row's α for its own entry of `advice`."""
+        return self.weights[np.arange(len(advice)), advice]
+
+
+def importance_weights(
+    nuisances: Nuisances,
+    adherence: Adherence,
+    identification: Identification,
+    what_if: float | None,
+) -> Importance:
+    state, (of_baseline, of_advice) = nuisances.log.state, identification.overlap
+    planned, scale = adherence.following(what_if)
+    if identification.comparison == COIN:
+        weights, variance = _by_action(nuisances, adherence.baseline[state], planned)
+    else:
+        weights, variance = _by_advice(nuisances, adherence, identification.comparison)
+        weights[:, :-1] += (scale - 1) * (weights[:, :-1] - weights[:, -1:])
+    # The log's own outcome stands in where it shows no other, and the intervals allow for that.
+    weights[~of_baseline[state], -1] = nuisances.weights[~of_baseline[state]]
+    realised = nuisances.propensity.table[state, :-1] / scale.clip(1e-3)
+    return Importance(weights, of_advice[state] / variance, realised)
+
+
+def augmentation(
+    nuisances: Nuisances,
+    adherence: Adherence,
+    comparison: str,
+    what_if: float | None,
+    weights: np.ndarray,
+    advantages: np.ndarray,
+) -> np.ndarray:
+    """Terms that make the scores of one decision efficient on the stronger bases; [row, option].
+
+    α·(r − q) takes out only the mean under the option, though the mean by the action is known too:
+    it is off by d(u) = advantage(u) / θ. These terms have the mean 0, and take out that noise. On
+    the coin they also correct the estimate of b.
+
+    Args:
+        weights: α, [row, option].
+        advantages: [row, action], from other rows.
+    """
+    log, (planned, scale) = nuisances.log, adherence.following(what_if)
+    baseline, shown = adherence.baseline[log.state], (log.recommended >= 0)[:, None]
+    actions = np.arange(len(log.actions))
+    is_advice, is_taken = log.recommended[:, None] == actions, log.action[:, None] == actions
+    logged = adherence.of_each_advice() if adherence.overall.identified else planned + 0 * scale
+    follows = shown * logged[log.recommended, None]
+    deviations = advantages / (scale * logged).clip(thresholds.MIN_SCALABLE_ADHERENCE)
+    if comparison == INFORMED:
+        shows = habit_propensity(nuisances, adherence).clipped[log.state]
+        surplus = nuisances.weights[:, None] * (1 - (1 - follows) * ~is_advice / shows)
+        return np.outer((baseline * surplus * deviations).sum(axis=1), [*1 - scale, 1])
+    ignores = 1 - nuisances.propensity.table[log.state, :-1] @ logged
+    surprise = is_taken - follows * is_advice - (1 - follows) * baseline
+    corrected = baseline + surprise / ignores.clip(thresholds.MIN_PROPENSITY)[:, None]
+    of_habit = np.outer((corrected * deviations).sum(axis=1), [*[1 - planned] * len(actions), 1])
+    by_option = np.column_stack([planned * deviations, np.zeros(len(log))])
+    return of_habit + weights * (by_option - deviations[is_taken][:, None])
+
+
+def _by_advice(
+    nuisances: Nuisances, adherence: Adherence, comparison: str
+) -> tuple[np.ndarray, np.ndarray]:
+    """α, and the variance of α_advice − α_none."""
+    log, rows = nuisances.log, np.arange(len(nuisances.log))
+    inverse = 1 / nuisances.propensity.clipped[log.state]
+    weights = np.zeros(inverse.shape)
+    weights[rows, log.option] = inverse[rows, log.option]
+    if comparison == INFORMED:
+        shows = habit_propensity(nuisances, adherence).clipped[log.state]
+        weights[:, -1] = (log.action != log.recommended) / shows[rows, log.action]
+        inverse[:, -1] = (adherence.baseline[log.state] / shows).sum(axis=1)
+    return weights * nuisances.weights[:, None], inverse[:, :-1] + inverse[:, -1:]
+
+
+def _by_action(
+    nuisances: Nuisances, baseline: np.ndarray, adherence: float
+) -> tuple[np.ndarray, np.ndarray]:
+    log, rows = nuisances.log, np.arange(len(nuisances.log))
+    inverse = 1 / nuisances.action_propensity.clipped[log.state]
+    of_habit = (baseline * inverse)[rows, log.action]
+    weights = np.outer(of_habit, [*[1 - adherence] * len(log.actions), 1])
+    weights[rows, log.action] += adherence * inverse[rows, log.action]
+    variance = (baseline**2 * inverse).sum(axis=1, keepdims=True) + (1 - 2 * baseline) * inverse
+    return weights, variance + 1

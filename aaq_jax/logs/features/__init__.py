@@ -1,1 +1,0 @@
-"""Logs whose cases have features in place of states. scikit-learn is imported only to learn."""

@@ -1,0 +1,1 @@
+"""Regressions, classifiers and policies over features."""

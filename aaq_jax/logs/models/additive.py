@@ -1,0 +1,191 @@
+"""Regression on single features, on pairs and on boxes, each shrunk as far as the data ask.
+
+It is a generalised additive model with interactions (GA²M; Lou, Caruana, Gehrke and Hooker 2013),
+and with rules as in RuleFit (Friedman and Popescu 2008).
+
+f(x) = c + Σ f_j(x_j) + Σ f_jk(x_j, x_k) + Σ h·1[x in a box]. Pairs are screened by a score test,
+and a small tree proposes the boxes. `shrinkage.py` decides which terms stay.
+"""
+
+import itertools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import scipy.special
+
+from aaq_jax.logs.inference import design_effect
+from aaq_jax.logs.models.encoding import EncodedCases
+from aaq_jax.logs.models.expansion import FeatureSet
+from aaq_jax.logs.models.shrinkage import shrink
+from aaq_jax.logs.models.trees import Boxes, grow_tree
+
+_SCREENED_PAIRS = 8
+_TERM_PRICE, _PAIR_PRICE, _THRESHOLD_PRICE = 1.0, 3.0, 4.5
+"""The log-likelihood that a term must add. Pairs and boxes pay for being the best of many."""
+
+_LEAVES, _DEPTH = 8, 4
+_RIDGE_ROWS = 20
+
+Pair = tuple[int, int]
+
+
+class AdditiveModel(NamedTuple):
+    """c + levels·main + Σ (u·pairs)·u + boxes·heights, where u = levels·factors."""
+
+    constant: float
+    main: np.ndarray
+    factors: np.ndarray
+    pairs: np.ndarray
+    boxes: Boxes
+    heights: np.ndarray
+
+    @staticmethod
+    def constant_at(features: FeatureSet, constant: float) -> "AdditiveModel":
+        factors, boxes = features.expansion.factors, Boxes.none(len(features.encoding.splits))
+        main, pairs = np.zeros(len(factors)), np.zeros((factors.shape[1],) * 2)
+        return AdditiveModel(constant, main, factors, pairs, boxes, np.zeros(0))
+
+    @staticmethod
+    def mean(models: Sequence["AdditiveModel"]) -> "AdditiveModel":
+        """Of models with the same factors."""
+        return AdditiveModel(
+            float(np.mean([model.constant for model in models])),
+            np.mean([model.main for model in models], axis=0),
+            models[0].factors,
+            np.mean([model.pairs for model in models], axis=0),
+            Boxes.joined([model.boxes for model in models]),
+            np.concatenate([model.heights for model in models]) / len(models),
+        )
+
+    def predict(self, cases: EncodedCases) -> np.ndarray:
+        used = np.flatnonzero(self.pairs.any(axis=0) | self.pairs.any(axis=1))
+        factors = cases.levels @ self.factors[:, used]
+        total = np.einsum("ij,ij->i", factors @ self.pairs[np.ix_(used, used)], factors)
+        for inside, height in zip(self.boxes.holds(cases.plain).T, self.heights, strict=True):
+            total += height * inside
+        return self.constant + cases.levels @ self.main + total
+
+    def interacting(self, owner: np.ndarray) -> set[Pair]:
+        first, second = np.nonzero(self.pairs)
+        return set(zip(owner[first].tolist(), owner[second].tolist(), strict=True))
+
+
+def pair_columns(factors: np.ndarray, owner: np.ndarray, pairs: Sequence[Pair]) -> np.ndarray:
+    """The products of the two features' factors, for each pair; [case, product]."""
+    places = [np.nonzero(np.outer(owner == j, owner == k)) for j, k in pairs]
+    first, second = np.hstack([np.zeros((2, 0), int), *places])
+    return factors[:, first] * factors[:, second]
+
+
+def regress(
+    features: FeatureSet,
+    target: np.ndarray,
+    weight: np.ndarray,
+    unit: np.ndarray | None = None,
+) -> AdditiveModel:
+    """Weighted least squares under the priors.
+
+    Args:
+        weight: a row's precision, up to a factor.
+        unit: rows of one unit may share their errors, and then count for fewer.
+    """
+    has_weight = weight > 0
+    if not features.expansion.terms or not has_weight.any() or np.ptp(target[has_weight]) == 0:
+        return AdditiveModel.constant_at(
+            features, float(weight @ target / max(weight.sum(), 1e-300))
+        )
+    if not has_weight.all():
+        features, target, weight = features.take(has_weight), target[has_weight], weight[has_weight]
+        unit = None if unit is None else unit[has_weight]
+    mean = np.average(target, weights=weight)
+    main, target = _MainEffects(features, weight), target - mean
+    residual = target - main.ridge_fit(target)
+    pairs = _likely_pairs(features.factors, features.expansion.owner, weight * residual)
+    tree = grow_tree(features.binned, target, weight, leaves=_LEAVES, depth=_DEPTH)
+    boxes = tree.boxes.take(slice(1, None))
+    rows = len(target) / design_effect(weight * residual, unit)
+    model = _regress_on(features, main, pairs, boxes, target, rows)
+    return model._replace(constant=model.constant + float(mean))
+
+
+class _MainEffects:
+    """The centred columns of the single features, levels·functions, which are never formed."""
+
+    def __init__(self, features: FeatureSet, weight: np.ndarray) -> None:
+        self.weight, self._levels = weight, features.cases.levels
+        self.functions = np.hstack(features.expansion.terms)
+        by_level = self._levels.copy()
+        by_level.data *= np.repeat(weight, np.diff(by_level.indptr))
+        self._weighted = by_level.T
+        self.means = weight @ self._levels @ self.functions / weight.sum()
+        gram = self.functions.T @ (self._weighted @ self._levels @ self.functions)
+        self.gram = gram - weight.sum() * np.outer(self.means, self.means)
+
+    def products_with(self, centred: np.ndarray) -> np.ndarray:
+        return self.functions.T @ (self._weighted @ centred)
+
+    def ridge_fit(self, centred: np.ndarray) -> np.ndarray:
+        """A quick fit, whose residuals only serve to propose further terms."""
+        ridge = _RIDGE_ROWS * self.weight.mean() * np.eye(len(self.gram))
+        coefficients = np.linalg.solve(self.gram + ridge, self.products_with(centred))
+        return self._levels @ (self.functions @ coefficients) - self.means @ coefficients
+
+
+def _likely_pairs(factors: np.ndarray, owner: np.ndarray, residual: np.ndarray) -> list[Pair]:
+    """Those whose products go most with the residuals, by a score test."""
+    scores = factors.T @ (residual[:, None] * factors)
+    variances = (factors**2).T @ (residual[:, None] * factors) ** 2
+    evidence = {}
+    for j, k in itertools.combinations(np.unique(owner).tolist(), 2):
+        block = np.ix_(owner == j, owner == k)
+        excess = (scores[block] ** 2 - variances[block]).sum()
+        evidence[j, k] = excess / max(np.sqrt(2 * (variances[block] ** 2).sum()), 1e-300)
+    likely = sorted(evidence, key=evidence.__getitem__, reverse=True)[:_SCREENED_PAIRS]
+    return [pair for pair in likely if evidence[pair] > 2]
+
+
+def _regress_on(
+    features: FeatureSet,
+    main: _MainEffects,
+    pairs: Sequence[Pair],
+    boxes: Boxes,
+    target: np.ndarray,
+    rows: float,
+) -> AdditiveModel:
+    expansion, weight = features.expansion, main.weight
+    products = pair_columns(features.factors, expansion.owner, pairs)
+    dense = np.column_stack([products, boxes.holds(features.cases.plain), target])
+    means = weight @ dense / weight.sum()
+    dense -= means
+    across = main.products_with(dense)
+    dense *= np.sqrt(weight)[:, None]
+    gram = np.block([[main.gram, across], [across.T, dense.T @ dense]])
+    blocks = [np.outer(expansion.owner == j, expansion.owner == k) for j, k in pairs]
+    sizes = [term.shape[1] for term in expansion.terms] + [int(block.sum()) for block in blocks]
+    prices = [_TERM_PRICE] * len(expansion.terms) + [_PAIR_PRICE] * len(pairs)
+    smooth = len(sizes)
+    sizes, prices = sizes + [1] * len(boxes.low), [*prices, *_THRESHOLD_PRICE * boxes.conditions]
+
+    # The search keeps what it finds first, so it is run from both ends, and the results are mixed.
+    alone = gram[-1, :-1] ** 2 / (2 * gram[-1, -1] / rows * gram.diagonal()[:-1] + 1e-300)
+    worth = alone[sum(sizes[:smooth]) :] - prices[smooth:]
+    by_worth = (smooth + np.argsort(-worth)).tolist()
+    orders = [[*range(smooth), *by_worth], [*by_worth, *range(smooth)]][: 1 + bool(by_worth)]
+    found, evidence = zip(*(shrink(gram, rows, sizes, prices, o) for o in orders), strict=True)
+    coefficients = scipy.special.softmax(np.array(evidence) / 2) @ np.array(found)
+
+    ends = np.cumsum(sizes[:smooth])[len(expansion.terms) - 1 :]
+    singles, *by_pair, heights = np.split(coefficients, ends)
+    table = np.zeros((len(expansion.owner),) * 2)
+    for block, own in zip(blocks, by_pair, strict=True):
+        table[block] = own
+    constant, used = -float(np.append(main.means, means[:-1]) @ coefficients), heights != 0
+    return AdditiveModel(
+        constant,
+        main.functions @ singles,
+        expansion.factors,
+        table,
+        boxes.take(used),
+        heights[used],
+    )

@@ -1,0 +1,210 @@
+"""The nuisances of a log with features. No row's propensity comes from a model that saw it."""
+
+import functools
+import warnings
+from dataclasses import replace
+
+import numpy as np
+import scipy.special
+
+from aaq_jax.logs import thresholds
+from aaq_jax.logs.inference import assign_folds, design_effect, sampling_units
+from aaq_jax.logs.log import Log
+from aaq_jax.logs.models.additive import regress
+from aaq_jax.logs.models.encoding import EncodedCases, Feature
+from aaq_jax.logs.models.expansion import FeatureSet
+from aaq_jax.logs.models.learners import (
+    Classifier,
+    boosted_trees,
+    logistic_regression,
+    users_classifier,
+)
+from aaq_jax.logs.models.threads import Tick, in_threads
+from aaq_jax.logs.models.trees import grow_tree, sample_rows
+from aaq_jax.logs.nuisances import Nuisances, Partition, Probabilities, least_share
+from aaq_jax.logs.options import Options
+
+_MOST_ROWS = 100_000
+_HABIT_STRATA = 8
+
+
+class CrossFitted(Nuisances):
+    """Cross-fitting as in double machine learning (Chernozhukov and others 2018).
+
+    Attributes:
+        features: of every case; `by_row` has those of the log's rows.
+        fold: [row].
+    """
+
+    def __init__(self, log: Log, features: FeatureSet, options: Options, tick: Tick) -> None:
+        super().__init__(log)
+        self.features, self.options, self.tick = features, options, tick
+        self.fold = assign_folds(log, options.seed)
+        is_in_order = np.array_equal(log.state, np.arange(len(features)))
+        self.by_row = features if is_in_order else features.take(log.state)
+
+    def probabilities(self, label: np.ndarray, classes: int) -> Probabilities:
+        """A class overlaps from `MIN_PROPENSITY` on; or from less, if it is rare everywhere."""
+        share = np.bincount(label, minlength=classes) / len(label)
+        table = np.tile(share, (len(self.features), 1))
+        table[self.log.state] = self._cross_fit(label, share)
+        least = np.minimum(thresholds.MIN_PROPENSITY, share / 4)
+        return Probabilities(table, least.clip(least_share(len(label), self.options.min_visits)))
+
+    def _cross_fit(self, label: np.ndarray, share: np.ndarray) -> np.ndarray:
+        """By the user's model; or else by the likeliest mixture of the default ones (stacking).
+
+        Boosted trees are slow, so they join only if they beat the others on the first fold.
+        """
+        from sklearn.exceptions import ConvergenceWarning
+
+        def predict(tasks: list[tuple[Classifier, int]]) -> list[np.ndarray]:
+            return in_threads(
+                lambda task: self._classify(*task, label, share), tasks, len(label), self.tick
+            )
+
+        folds, place = range(self.fold.max() + 1), np.argsort(np.argsort(self.fold, kind="stable"))
+        if (model := self.options.propensity_model) is not None:
+            users = users_classifier(model, self.options.seed)
+            return np.concatenate(predict([(users, number) for number in folds]))[place]
+        with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+            trial, *smooth = predict(
+                [(boosted_trees, 0), *((logistic_regression, k) for k in folds)]
+            )
+            candidates = [np.tile(share, (len(label), 1)), np.concatenate(smooth)[place]]
+            first = label[self.fold == 0]
+            by_trees, by_smooth = (_log_likelihood(each, first) for each in (trial, smooth[0]))
+            if by_trees > max(by_smooth, np.log(share[first]).sum()):
+                rest = predict([(boosted_trees, number) for number in folds[1:]])
+                candidates.append(np.concatenate([trial, *rest])[place])
+        rows = sample_rows(len(label), _MOST_ROWS)
+        seen = np.array([each[rows, label[rows]] for each in candidates]) + 1e-12
+        mixture = np.ones(len(seen)) / len(seen)
+        for _ in range(300):  # expectation-maximisation
+            mixture *= seen @ (1 / (mixture @ seen)) / len(rows)
+        return np.tensordot(mixture, candidates, 1)
+
+    def _classify(
+        self, classifier: Classifier, fold: int, label: np.ndarray, share: np.ndarray
+    ) -> np.ndarray:
+        """For the rows of one fold, from the others. A class with few rows keeps its share."""
+        others, own = np.flatnonzero(self.fold != fold), np.flatnonzero(self.fold == fold)
+        others = others[sample_rows(len(others), _MOST_ROWS)]
+        common = np.flatnonzero(np.bincount(label[others]) >= thresholds.FEW_ROWS)
+        others, table = others[np.isin(label[others], common)], np.tile(share, (len(own), 1))
+        if len(common) > 1 and self.features.expansion.factors.size:
+            predicted = classifier(self.by_row.take(others), label[others], self.by_row.take(own))
+            table[:, common] = share[common].sum() * predicted
+        return table
+
+    @functools.cached_property
+    def propensity(self) -> Probabilities:
+        log = self.log
+        found = self.probabilities(log.option, len(log.actions) + 1)
+        found.table[log.state] = _with_structural_zeros(
+            self.by_row.cases, log.option, found.table[log.state], sampling_units(log)
+        )
+        return found
+
+    @functools.cached_property
+    def is_compared(self) -> np.ndarray:
+        """A model blurs the edge of a fixed rule over numbers, so a thin overlap is none."""
+        is_compared = self.propensity.overlaps.sum(axis=1) > 1
+        if is_compared[self.log.state].mean() < thresholds.NEGLIGIBLE_SHARE:
+            return is_compared & all(each.is_discrete for each in self.features.encoding.features)
+        return is_compared
+
+    def residuals(
+        self, rows: np.ndarray, values: np.ndarray, weight: np.ndarray | None = None
+    ) -> np.ndarray:
+        features, sample = self.by_row.take(rows), sample_rows(len(rows), _MOST_ROWS)
+        weight = np.ones(len(rows)) if weight is None else weight
+        learning = features if len(sample) == len(rows) else features.take(sample)
+        return values - regress(learning, values[sample], weight[sample]).predict(features.cases)
+
+    def baseline(self, adherence: float) -> np.ndarray:
+        """From P(u|x) = θ·e(u|x) + (1 − θ·P(advice|x))·b(u|x)."""
+        taken = self.action_propensity.table
+        by_habit = (
+            (taken - adherence * self.propensity.table[:, :-1]).clip(0) + 1e-6 * taken + 1e-12
+        )
+        return by_habit / by_habit.sum(axis=1, keepdims=True)
+
+    def stratified(self, baseline: np.ndarray) -> Log:
+        """By the options that overlap, and by the habit."""
+        log, (table, _), overlaps = self.log, self.propensity, self.propensity.overlaps
+        habit = baseline[log.state, baseline.var(axis=0).argmax()]
+        edges = np.quantile(habit, np.arange(1, _HABIT_STRATA) / _HABIT_STRATA)
+        pattern = (overlaps @ 2 ** np.arange(table.shape[1]))[log.state]
+        key = pattern * _HABIT_STRATA + np.searchsorted(edges, habit)
+        strata, stratum = np.unique(key, return_inverse=True)
+        rows = np.flatnonzero(overlaps[log.state, log.option])
+        weight = self.weights[rows] / table[log.state, log.option][rows]
+        own = replace(log, states=range(len(strata)), state=stratum).take(rows)
+        return replace(own, weight=weight / own.cell_means(weight))
+
+    @functools.cached_property
+    def partitions(self) -> list[Partition]:
+        features, values = self.features.encoding.features, self.by_row.cases.values
+        return [
+            Partition(each.name, *each.groups(own))
+            for each, own in zip(features, values.T, strict=True)
+        ]
+
+    def given_computed_advice(self) -> "CrossFitted":
+        log = self.log
+        assert log.computed is not None
+        column, none = (
+            np.full(len(self.features), np.nan),
+            len(log.actions) if log.no_advice else np.nan,
+        )
+        column[log.state] = np.where(log.computed < 0, none, log.computed)
+        categories = (*log.actions, *log.no_advice)
+        feature = Feature(log.titles["recommended"], (), categories, bool(np.isnan(column).any()))
+        return self.given(feature, column)
+
+    def given(self, feature: Feature, values: np.ndarray) -> "CrossFitted":
+        """With one more feature, whose values are [case]."""
+        return CrossFitted(
+            self.log, self.features.with_feature(feature, values), self.options, self.tick
+        )
+
+
+def _log_likelihood(table: np.ndarray, label: np.ndarray) -> float:
+    return float(np.log(table[np.arange(len(label)), label] + 1e-12).sum())
+
+
+def _with_structural_zeros(
+    cases: EncodedCases, option: np.ndarray, propensity: np.ndarray, unit: np.ndarray
+) -> np.ndarray:
+    """The propensities, lowered where an option is far rarer than they say, or than next door.
+
+    A few cases that never got some advice hardly move a likelihood, so a tree hunts for them.
+    So does a look at each category, which finds groups that are too small for the tree.
+    """
+    sizes = cases.levels.sum(axis=0)
+    is_category = (cases.levels == 1).sum(axis=0) == sizes  # and no knot of a continuous number
+
+    def lowered(own: int) -> np.ndarray:
+        chance, occurs = propensity[:, own].copy(), option == own
+        sharing = design_effect(occurs - chance, unit)
+        is_surprising = is_category & (
+            (1 - occurs.mean()) ** sizes < thresholds.TEST_LEVEL**sharing
+        )
+        chance[cases.levels @ (is_surprising & (occurs @ cases.levels == 0)) > 0] = 0
+        scale = chance + 0.02  # so that the tree looks for ratios, and not for differences
+        tree = grow_tree(cases.plain, occurs / scale, scale, leaves=48, leaf_rows=20)
+        inside = tree.boxes.holds(cases.plain).T
+        rows, found, expected = np.array(
+            [[box.sum(), occurs[box].sum(), chance @ box] for box in inside]
+        ).T
+        usual = np.maximum((found / rows)[tree.parent], expected / rows).clip(0, 1)
+        p_value = scipy.special.bdtr(found, rows.astype(np.int64), usual)
+        is_rare = found < rows * np.minimum(usual / 5, thresholds.MIN_PROPENSITY)
+        for node in np.flatnonzero(is_rare & (p_value < thresholds.SEARCH_LEVEL**sharing)):
+            chance[inside[node]] *= min(found[node] / max(chance[inside[node]].sum(), 1e-300), 1)
+        return chance
+
+    options = np.unique(option).tolist()
+    propensity[:, options] = np.transpose(in_threads(lowered, options, len(option)))
+    return propensity / propensity.sum(axis=1, keepdims=True).clip(1e-300)

@@ -1,0 +1,87 @@
+"""A rule over features: the advice with the largest advantage, where the log can vouch for it."""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from aaq_jax.humans.coin import NO_ADVICE
+from aaq_jax.logs.models.additive import AdditiveModel
+from aaq_jax.logs.models.encoding import EncodedCases, Encoding
+from aaq_jax.logs.models.expansion import FeatureSet
+from aaq_jax.logs.models.trees import Boxes, grow_tree
+
+_LEAVES = 96
+_COVERED_SHARE = 0.75
+
+
+class OverlapRegion(NamedTuple):
+    """Where each advice can be compared with none.
+
+    Attributes:
+        anywhere: bool [action].
+        forbids: bool [box, action]: the exceptions.
+    """
+
+    anywhere: np.ndarray
+    boxes: Boxes
+    forbids: np.ndarray
+
+    @staticmethod
+    def of(cases: EncodedCases, allowed: np.ndarray) -> "OverlapRegion":
+        """A tree's likeness of `allowed`, [row, action], which new rows can be put to."""
+        boxes, forbids = Boxes.none(cases.plain.shape[1]), np.zeros((0, allowed.shape[1]), bool)
+        anywhere = np.asarray(allowed.any(axis=0))
+        if not allowed[:, anywhere].all():
+            tree = grow_tree(cases.plain, allowed * 1.0, leaves=_LEAVES, leaf_rows=10)
+            forbids = tree.mean[tree.is_leaf] < _COVERED_SHARE
+            anywhere = np.asarray(~forbids.all(axis=0))
+            matters = forbids[:, anywhere].any(axis=1)
+            boxes, forbids = tree.leaves.take(matters), forbids[matters]
+        return OverlapRegion(anywhere, boxes, forbids)
+
+    def allows(self, cases: EncodedCases) -> np.ndarray:
+        """bool [case, action]."""
+        return self.anywhere & ~(self.boxes.holds(cases.plain) @ self.forbids)
+
+
+class Advantage(NamedTuple):
+    """Of one advice over none. The rule speaks where it passes the `threshold`."""
+
+    model: AdditiveModel
+    threshold: float
+
+    @staticmethod
+    def mean(advantages: Sequence["Advantage"]) -> "Advantage":
+        models, thresholds = zip(*advantages, strict=True)
+        return Advantage(AdditiveModel.mean(models), float(np.mean(thresholds)))
+
+
+def surpluses(
+    advantages: Mapping[int, Advantage], cases: EncodedCases, allowed: np.ndarray
+) -> np.ndarray:
+    """By how much each option passes its threshold, [case, option]; no advice is last, with 0."""
+    surplus = np.full((len(allowed), allowed.shape[1] + 1), -np.inf)
+    surplus[:, -1] = 0
+    for action, (model, threshold) in advantages.items():
+        surplus[:, action] = np.where(allowed[:, action], model.predict(cases) - threshold, -np.inf)
+    return surplus
+
+
+def best_advice(surplus: np.ndarray) -> np.ndarray:
+    return np.where(surplus.max(axis=1) > 0, surplus.argmax(axis=1), NO_ADVICE)
+
+
+class Policy(NamedTuple):
+    encoding: Encoding
+    advantages: Mapping[int, Advantage]
+    overlap: OverlapRegion
+
+    @staticmethod
+    def always(features: FeatureSet, advice: int, overlap: OverlapRegion) -> "Policy":
+        """One advice, or none, wherever the log can vouch for it."""
+        sure = Advantage(AdditiveModel.constant_at(features, 1.0), 0.0)
+        return Policy(features.encoding, {} if advice == NO_ADVICE else {advice: sure}, overlap)
+
+    def advise(self, cases: EncodedCases) -> np.ndarray:
+        return best_advice(surpluses(self.advantages, cases, self.overlap.allows(cases)))

@@ -1,0 +1,111 @@
+"""Some of a log's rows, sorted by state and one action, and the Q-table that they give."""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse
+
+from aaq_jax.logs import thresholds
+from aaq_jax.logs.plug_in.grouping import GroupedLog
+from aaq_jax.logs.plug_in.smoothers import Averages, Coordinates, LeastSquares, Smoother
+
+
+class Residuals(NamedTuple):
+    """How a view fits the targets r + λ·V(x').
+
+    Attributes:
+        q: [state, action].
+        errors: each group's mean target less its pair's Q; 0 for a group outside the view.
+        noise: the variance of one target, [state, action].
+        unseen_squares: what that variance adds to the squared errors that the rows show.
+    """
+
+    q: np.ndarray
+    errors: np.ndarray
+    noise: np.ndarray
+    unseen_squares: np.ndarray
+
+
+class View:
+    """With `coordinates`, Q is a regression; without, a table of means.
+
+    Args:
+        action: by which each group is sorted; negative for one that is left out.
+    """
+
+    def __init__(
+        self, log: GroupedLog, action: np.ndarray, discount: float, coordinates: Coordinates | None
+    ) -> None:
+        self._log, self._holds = log, action >= 0
+        self._pair = log.state * len(log.actions) + action.clip(0)
+        rows = log.weights * self._holds
+        self.counts = self.total(log.weights)
+        self.smoother: Smoother = (
+            Averages(self.counts) if coordinates is None else LeastSquares(self.counts, coordinates)
+        )
+        self.reward = self.smoother.project(self.total(log.weights * log.reward))
+        goes_on = np.flatnonzero(rows * log.goes_on)
+        self._moves = scipy.sparse.csr_array(
+            (discount * rows[goes_on], (self._pair[goes_on], log.next_state[goes_on])),
+            shape=(self.counts.size, len(log.states)),
+        )
+
+    def total(self, by_group: np.ndarray) -> np.ndarray:
+        """The sum over each pair's groups, [state, action]."""
+        states, actions = self._log.shape
+        return np.bincount(self._pair, by_group * self._holds, states * actions).reshape(
+            -1, actions
+        )
+
+    def at_groups(self, table: np.ndarray) -> np.ndarray:
+        """Each group's entry of a [state, action] table; 0 outside the view."""
+        return table.ravel()[self._pair] * self._holds
+
+    def future(self, value: np.ndarray) -> np.ndarray:
+        """The estimate of E[λ·V(x') | x, u], [state, action]."""
+        return self.smoother.project((self._moves @ value).reshape(self._log.shape))
+
+    def arrivals(self, visits: np.ndarray) -> np.ndarray:
+        """The transpose of `future`: where visits to the pairs lead, discounted; [state]."""
+        return self.smoother.transpose(visits).ravel() @ self._moves
+
+    def residuals(self, value: np.ndarray, targets: np.ndarray) -> Residuals:
+        q = self.reward + self.future(value)
+        errors = targets * self._holds - self.at_groups(q)
+        squares = self.total(self._log.weights * errors**2 + self._log.scatter)
+        freedom = self.smoother.degrees_of_freedom
+        if freedom.sum() >= thresholds.PRIOR_ROWS:
+            typical = squares.sum() / freedom.sum()
+        else:  # the view shows no spread of its own
+            typical = np.ptp(targets[self._log.weights > 0]) ** 2 / 4
+        noise = (squares + thresholds.PRIOR_ROWS * typical) / (freedom + thresholds.PRIOR_ROWS)
+        return Residuals(q, errors, noise, (noise * self.counts - squares).clip(0))
+
+
+class Habit(NamedTuple):
+    """A baseline, and the rows that show it.
+
+    Attributes:
+        leverage: the share of b(u|x) that rests on one such row, [state, action]; 0 if b was given.
+        unseen: the variance, for each squared difference in Q, of a b(u|x) with no such row.
+    """
+
+    law: np.ndarray
+    leverage: np.ndarray
+    unseen: np.ndarray
+
+    @staticmethod
+    def of(law: np.ndarray, is_estimated: np.ndarray | bool, shown: np.ndarray) -> "Habit":
+        """`shown` counts the rows in which each action was taken from habit, [state, action]."""
+        estimated = is_estimated * law
+        unseen = estimated * (shown == 0) / shown.sum(axis=1, keepdims=True).clip(1)
+        return Habit(law, estimated * (shown > 0) / shown.clip(1), unseen)
+
+    def deviations(self, q: np.ndarray) -> np.ndarray:
+        """Q(x,u) − Σ b·Q(x,·)."""
+        return q - (self.law * q).sum(axis=1, keepdims=True)
+
+    def variance(self, q: np.ndarray) -> np.ndarray:
+        """What the error in b adds to that of Σ b·Q, [state, 1]."""
+        weight = self.leverage * self.law + self.unseen
+        return (weight * self.deviations(q) ** 2).sum(axis=1, keepdims=True)
