@@ -1,6 +1,7 @@
 """`fit` on simulated people who are not the paper's coin: `python -m experiments.people`.
 
-All are operators of the machine, and get uniformly random advice. `fit` is told nothing about them.
+All get uniformly random advice, and `fit` is told nothing about them. In the first two tables they
+operate the machine. The last is of how often the interval of each person's θ holds it.
 """
 
 import dataclasses
@@ -14,6 +15,7 @@ from experiments.common import estimate, options, table, two_workers
 from experiments.logs import ADHERENCE, mixed, simulated_logs, true_value
 
 ROUNDING = 1e-6
+LEVELS, PEOPLE = (0.1, 0.3, 0.5, 0.7, 0.9, 0.95), 120
 
 
 def kinds():
@@ -59,6 +61,33 @@ def row(kind, rows, unadvised, logs, assume=None):
     ]
 
 
+def crowd(levels, rows, seed):
+    """Each person's interval, [person, 2]. People have habits of their own, and a third of their
+    rows have no advice."""
+    random = np.random.default_rng(seed)
+    person = np.repeat(np.arange(len(levels)), rows)
+    advice = random.integers(-1, 2, len(person))
+    follows = (advice >= 0) & (random.random(len(person)) < levels[person])
+    habit = random.random(len(person)) < random.beta(2, 4, len(levels))[person]
+    log = {"state": random.integers(3, size=len(person)), "person": person}
+    log |= {"recommended": advice, "action": np.where(follows, advice, habit)}
+    with warnings.catch_warnings(action="ignore", category=aaq.InputWarning):
+        fit = aaq.fit(log, no_advice=-1)
+    return np.array([(each.adherence_low, each.adherence_high) for each in fit.people])
+
+
+def coverage_by_person(rows, are_alike, logs):
+    """For each θ: with everyone at that θ, or with an equal number of people at each."""
+    cells = []
+    for level in LEVELS:
+        levels = np.full(PEOPLE, level) if are_alike else np.resize(LEVELS, PEOPLE)
+        ends = np.array([crowd(levels, rows, seed)[levels == level] for seed in range(logs)])
+        covered = ((ends[..., 0] <= level) & (level <= ends[..., 1])).mean(axis=1)
+        share, margin = estimate(100 * covered, 1).split(" ± ")
+        cells.append(f"{share}% ± {margin} ({np.nanmean(np.diff(ends)):.2f})")
+    return ["alike" if are_alike else "mixed", rows, *cells]
+
+
 def main():
     quick = options(__doc__).quick
     logs, sizes, people = (2, [500], ["informed"]) if quick else (200, [2000, 20_000], kinds())
@@ -67,8 +96,12 @@ def main():
     with two_workers() as pool:
         default = [pool.submit(row, *case, logs) for case in cases]
         by_coin = [pool.submit(row, kind, sizes[-1], 1 / 3, logs, "coin") for kind in people]
+        crowds = [(rows, are_alike) for are_alike in (True, False) for rows in (10, 100)]
+        by_person = [pool.submit(coverage_by_person, *case, logs) for case in crowds]
         for started in default, by_coin:
             table([*header, "gain"], [work.result() for work in started])
+        header = ["people", "rows each", *(f"θ = {level}" for level in LEVELS)]
+        table(header, [work.result() for work in by_person])
 
 
 if __name__ == "__main__":
