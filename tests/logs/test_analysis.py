@@ -85,7 +85,8 @@ def differences(log, **options):
 def test_a_state_and_the_same_column_as_a_feature_agree(design, seed, evaluate):
     gaps, (of_states, of_features) = differences(random_log(design, seed), evaluate=evaluate)
     assert of_states == of_features
-    assert max(gaps.values()) < 0.15
+    # With θ unknown the interval ends at the highest θ, where a habit of 0 is estimated two ways.
+    assert max(gaps.values()) < (0.5 if design == "fixed advice" else 0.15)
 
 
 @pytest.mark.parametrize(

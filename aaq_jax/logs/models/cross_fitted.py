@@ -179,8 +179,8 @@ def _with_structural_zeros(
 ) -> np.ndarray:
     """The propensities, lowered where an option is far rarer than they say, or than next door.
 
-    A few cases that never got some advice hardly move a likelihood, so a tree hunts for them.
-    So does a look at each category, which finds groups that are too small for the tree.
+    A few cases that never got some advice hardly move a likelihood, so trees hunt for them.
+    So does a look at each category, which finds groups that are too small for the trees.
     """
     sizes = cases.levels.sum(axis=0)
     is_category = (cases.levels == 1).sum(axis=0) == sizes  # and no knot of a continuous number
@@ -192,17 +192,20 @@ def _with_structural_zeros(
             (1 - occurs.mean()) ** sizes < thresholds.TEST_LEVEL**sharing
         )
         chance[cases.levels @ (is_surprising & (occurs @ cases.levels == 0)) > 0] = 0
-        scale = chance + 0.02  # so that the tree looks for ratios, and not for differences
-        tree = grow_tree(cases.plain, occurs / scale, scale, leaves=48, leaf_rows=20)
-        inside = tree.boxes.holds(cases.plain).T
-        rows, found, expected = np.array(
-            [[box.sum(), occurs[box].sum(), chance @ box] for box in inside]
-        ).T
-        usual = np.maximum((found / rows)[tree.parent], expected / rows).clip(0, 1)
-        p_value = scipy.special.bdtr(found, rows.astype(np.int64), usual)
-        is_rare = found < rows * np.minimum(usual / 5, thresholds.MIN_PROPENSITY)
-        for node in np.flatnonzero(is_rare & (p_value < thresholds.SEARCH_LEVEL**sharing)):
-            chance[inside[node]] *= min(found[node] / max(chance[inside[node]].sum(), 1e-300), 1)
+        # One tree looks for differences, and one for ratios to the propensity. Each misses some.
+        for scale in np.ones(len(option)), chance + 0.02:
+            tree = grow_tree(cases.plain, occurs / scale, scale, leaves=48, leaf_rows=20)
+            inside = tree.boxes.holds(cases.plain).T
+            rows, found, expected = np.array(
+                [[box.sum(), occurs[box].sum(), chance @ box] for box in inside]
+            ).T
+            usual = np.maximum((found / rows)[tree.parent], expected / rows).clip(0, 1)
+            p_value = scipy.special.bdtr(found, rows.astype(np.int64), usual)
+            is_rare = found < rows * np.minimum(usual / 5, thresholds.MIN_PROPENSITY)
+            for node in np.flatnonzero(is_rare & (p_value < thresholds.SEARCH_LEVEL**sharing)):
+                chance[inside[node]] *= min(
+                    found[node] / max(chance[inside[node]].sum(), 1e-300), 1
+                )
         return chance
 
     options = np.unique(option).tolist()
