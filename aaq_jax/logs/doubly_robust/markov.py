@@ -20,10 +20,12 @@ def check_sequence(
     errors: np.ndarray,
     advice: np.ndarray,
 ) -> list[Diagnostic]:
-    """Args:
-    timed: the nuisances over the sample's `value_features`.
-    errors: of r + λ·V(x') with no advice, [row].
-    advice: what was valued, [case].
+    """Whether the log is long enough, Markov and wide enough for the value of a sequence.
+
+    Args:
+        timed: the nuisances over the sample's `value_features`.
+        errors: of r + λ·V(x') with no advice, [row].
+        advice: what was valued, [case].
     """
     found = []
     if (episodes := sample.begins.sum()) < thresholds.FEW_EPISODES:
