@@ -36,7 +36,7 @@ def analyse(study: Study, options: Options, tick: Tick) -> Fit:
     identification = identify(nuisances, adherence, given, options)
     planned, remarks = _plan_adherence(adherence, identification, given, options)
     estimator = _estimator(study, nuisances, adherence, identification, planned)
-    test = check_ignorability(nuisances, adherence, estimator.targets, log.next_state >= 0)
+    test = check_ignorability(nuisances, adherence, estimator.targets, estimator.censoring)
     found += identification.diagnostics + remarks + check_sample(estimator.targets)
     found += diagnose_ignorability(test, nuisances, adherence, identification.basis)
 

@@ -19,6 +19,7 @@ from aaq_jax.logs.models.surrogate import rule_map, surrogate_tree
 from aaq_jax.logs.nuisances import Nuisances
 from aaq_jax.logs.options import Options
 from aaq_jax.logs.policy_value import PolicyValue
+from aaq_jax.logs.random_effects import RandomEffects
 from aaq_jax.logs.reading.study import Study
 from aaq_jax.logs.result import Fit
 from aaq_jax.logs.rule import Lookup, Rule
@@ -62,7 +63,8 @@ def assemble(
     basis = values and values.identification.basis
     is_sequence = isinstance(log, OutcomeLog) and not log.terminal.all()
     agreement = (log.action == log.recommended)[shown]
-    nothing = np.zeros(0)
+    is_biased = any(each.code == "advice_by_person" for each in diagnostics)
+    nothing, people = np.zeros(0), RandomEffects() if is_biased else adherence.people
     common = Fit(
         *adherence.overall,
         agreement=np.average(agreement, weights=nuisances.weights[shown])
@@ -89,10 +91,10 @@ def assemble(
         evaluated=study.advice is not None,
         layout=_layout(log),
         advised_share=float(np.mean(advice[log.state] >= 0)),
-        people=adherence.people.people,
-        adherence_spread=adherence.people.spread[0],
-        adherence_spread_low=adherence.people.spread[1],
-        adherence_spread_high=adherence.people.spread[2],
+        people=people.people,
+        adherence_spread=people.spread[0],
+        adherence_spread_low=people.spread[1],
+        adherence_spread_high=people.spread[2],
         diagnostics=tuple(diagnostics),
         _is_sequence=is_sequence,
     )

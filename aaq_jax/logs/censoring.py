@@ -13,18 +13,23 @@ def censoring_weights(log: OutcomeLog, nuisances: Nuisances, discount: float) ->
     """Inverse-probability-of-censoring weights (Robins and Rotnitzky 1992), [row].
 
     A row that is cut off has no r + λ·V(x'), and gets 0. One that goes on gets
-    1 / P(not cut off | x, u, no ending), and one that ends gets 1. Merely dropping the first kind
-    would make endings look likelier than they are.
+    1 / P(not cut off | x, advice, u, no ending), and one that ends gets 1. Merely dropping the
+    first kind would make endings look likelier than they are.
     """
     is_cut = log.next_state < 0
     if not is_cut.any() or not discount:
         return np.ones(len(log))
     if not log.goes_on.any():
         raise InputError("no row of the log leads to another; mark the endings as terminal")
-    seen = 1.0 * ~is_cut
-    chance = seen - nuisances.residuals_within(log.action, seen, 1.0 * ~log.terminal)
-    least = min(thresholds.MIN_PROPENSITY, seen[~log.terminal].mean() / 4)
-    return seen / chance.clip(least, 1)
+    weight, at_risk = 1.0 * ~is_cut, 1.0 * ~log.terminal
+    least = min(thresholds.MIN_PROPENSITY, weight[~log.terminal].mean() / 4)
+    # Where all like rows were cut off, those of the same advice stand in, and then all of the case.
+    for group in log.option * len(log.actions) + log.action, log.option, 0 * log.option:
+        chance = weight - nuisances.residuals_within(group, weight, at_risk)
+        weight = weight / chance.clip(least, 1)
+        if chance[is_cut].min() >= least:
+            break
+    return weight
 
 
 def endings_depend_on_visit(log: OutcomeLog, nuisances: Nuisances, discount: float) -> bool:

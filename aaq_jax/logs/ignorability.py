@@ -90,7 +90,7 @@ class _Scores(NamedTuple):
 
 
 def check_ignorability(
-    nuisances: Nuisances, adherence: Adherence, targets: np.ndarray, is_known: np.ndarray
+    nuisances: Nuisances, adherence: Adherence, targets: np.ndarray, censoring: np.ndarray
 ) -> Ignorability:
     """The Cochran–Mantel–Haenszel test for each action, and a χ² over the groups of cases.
 
@@ -99,10 +99,10 @@ def check_ignorability(
 
     Args:
         targets: r + λ·V(x') with no advice later on, [row].
-        is_known: bool [row]: the row has a target.
+        censoring: the weight of each row, which is 0 if it has no target.
     """
     log = nuisances.log
-    weight = nuisances.weights * (is_known & nuisances.is_compared[log.state])
+    weight = nuisances.weights * censoring * nuisances.is_compared[log.state]
     followed = log.action == log.recommended
     errors = nuisances.residuals_within(log.action, targets, weight)
     sides = [

@@ -24,6 +24,7 @@ class Estimate(NamedTuple):
         leverage: the weight of each row's reward in it.
         unseen_errors: further standard errors, which the rows do not show: of a pair seen once.
         bias_bounds: what each outcome that the log lacks could add or take away.
+        jump: the size of a rare outcome; see `rare_outcome_size`.
     """
 
     value: float
@@ -31,10 +32,17 @@ class Estimate(NamedTuple):
     leverage: np.ndarray
     unseen_errors: np.ndarray = np.zeros(0)
     bias_bounds: np.ndarray = np.zeros(0)
+    jump: float = 0.0
 
     def minus(self, other: "Estimate") -> "Estimate":
-        errors = (own - others for own, others in zip(self[1:], other[1:], strict=True))
-        return Estimate(self.value - other.value, *errors)
+        return Estimate(
+            self.value - other.value,
+            self.influence - other.influence,
+            self.leverage - other.leverage,
+            self.unseen_errors - other.unseen_errors,
+            self.bias_bounds - other.bias_bounds,
+            max(self.jump, other.jump),
+        )
 
     @property
     def standard_error(self) -> float:
@@ -46,10 +54,23 @@ class Estimate(NamedTuple):
         return float(np.abs(self.bias_bounds).sum())
 
     def margin(self, log: Log) -> float:
-        """Half of a 95% interval for the sampling error: by rows or by clusters, the wider."""
+        """Half of a 95% interval for the sampling error: by rows or by clusters, the wider.
+
+        A small group that happens to miss a rare outcome shows no variance. So the margin is at
+        least Wilson's (1927) for no event in n rows, z²/n, times the size of such an outcome.
+        """
         freedom = max(_effective_count(self.leverage**2) - 1, 2)
         by_rows = scipy.special.stdtrit(freedom, 0.975) * self.standard_error
-        return max(float(by_rows), clustered_margin(self.influence, self.leverage, log))
+        typical = np.linalg.norm(self.leverage**2) / (np.linalg.norm(self.leverage) + 1e-300)
+        by_rare = NORMAL_95**2 * self.jump * typical
+        return float(max(by_rows, by_rare, clustered_margin(self.influence, self.leverage, log)))
+
+
+def rare_outcome_size(errors: np.ndarray) -> float:
+    """|μ₃| / μ₂, which is the size of a rare event, and 0 for errors that are symmetric."""
+    scale = max(float(np.abs(errors).max()), 1e-300)
+    scaled = (errors - errors.mean()) / scale
+    return float(scale * abs(scaled**2 @ scaled) / max(scaled @ scaled, 1e-300))
 
 
 def unseen_outcome_bound(targets: np.ndarray) -> float:

@@ -194,16 +194,23 @@ _ASSIGNMENT = {
         blocks_rule=True,
     ),
     "advice_by_person": _caveat(
-        "rests on the advice not depending on the person, which this log rejects ({p_value:p})",
-        "give the person's column among the --features",
+        "rests on the advice not depending on the person, but some got it more often than others "
+        "({p_value:p}), which biases θ too, so no person's own θ is given",
+        "give each person's share as a propensity column, or for up to 100 people their column "
+        "among the --features, as NAME:category",
         blocks_rule=True,
     ),
     "advice_by_period": _caveat(
         "rests on nothing else changing over time, but the share of rows with advice changed with "
         "{column}, between {low:.0%} and {high:.0%}, as in a rollout",
-        "give each period's share as a propensity column, or --assume advice if nothing else "
-        "changed",
+        "keep the periods that had rows with and without advice, and give each one's share as a "
+        "propensity column; or give --assume advice if nothing else changed",
         blocks_rule=True,
+    ),
+    "propensity_model_overfits": _caveat(
+        "rests on a propensity_model that predicts the advice worse than a constant does (log loss "
+        "{loss:.2f} against {constant:.2f}), so it may see a lack of overlap where there is none",
+        "regularise or calibrate it, as with min_samples_leaf or CalibratedClassifierCV",
     ),
     "extreme_propensities": _caveat(
         "rests on every case having had a chance of other advice, but some propensities are at or "
@@ -253,7 +260,7 @@ _IDENTIFICATION = {
     "nonignorable_compliance": Template(
         "the log rejects that following advice is a matter of chance alone ({p_value:p}): "
         "{evidence}",
-        "values on the basis advice do not assume it",
+        "keep to the basis advice, which does not assume it",
     ),
     "coin_rejected": _caveat(
         f"rests on {_COIN}, which this log rejects",
@@ -298,12 +305,12 @@ _VALUES = {
     ),
     "no_overlap": Template(
         "no advice that goes against habit has enough rows ({min_visits}) to be compared with none",
-        "log more decisions, merge states, or lower --min-visits",
+        "log more decisions with such advice, or merge states",
         "verdict",
         blocks_rule=True,
     ),
     "no_gain": Template(
-        "no advice shows a clear gain, net of its cost",
+        "no advice shows a clear gain where the log can compare it with none",
         "--evaluate values any rule",
         "verdict",
         blocks_rule=True,

@@ -46,9 +46,10 @@ class PolicyValue(NamedTuple):
 
 
 class Estimator(Protocol):
-    """`targets` are r + λ·V(x') with no advice later on, [row]."""
+    """`targets` are r + λ·V(x') with no advice later on, and `censoring` their weights; [row]."""
 
     targets: np.ndarray
+    censoring: np.ndarray
 
     def evaluate(self, advice: np.ndarray) -> PolicyValue:
         """Of given advice, [case], which is trimmed to where the log has overlap."""

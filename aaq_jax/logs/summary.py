@@ -156,4 +156,6 @@ def _ignorability_line(fit: "Fit") -> str:
     evidence = [describe_comparison(seen, not fit.features) for seen in clear]
     evidence = evidence or ["some advice is followed more"] * bool(fit.adherence_by_advice)
     finding = ": ".join([f"No ({p_text(fit.coin_p_value)})", *evidence])
+    if fit.basis == ADVICE and fit.caveat:  # what the caveat names may be the cause
+        return f"{question} {finding}."
     return f"{question} {finding}. {_CONSEQUENCES.get(fit.basis, '')}"

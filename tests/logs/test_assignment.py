@@ -69,6 +69,7 @@ def test_advice_that_better_people_got_more_often_is_found_out(features):
     log["reward"] = noise + 2 * (person % 2) - 0.5 * shown
     found = aaq.fit(log, features=features, no_advice=0)
     assert (found.advised_share, "not depending on the person" in found.caveat) == (0, True)
+    assert found.people == ()
     found = aaq.fit(log, features=["person:category"], no_advice=0, evaluate="always:True")
     assert (found.improvement, found.caveat) == (pytest.approx(-0.5, abs=0.15), "")
 

@@ -13,7 +13,13 @@ from aaq_jax.logs.doubly_robust.importance import augmentation, importance_weigh
 from aaq_jax.logs.doubly_robust.markov import check_sequence
 from aaq_jax.logs.doubly_robust.sequences import SequenceFold
 from aaq_jax.logs.identification import ADVICE, COIN, Identification, trimmed
-from aaq_jax.logs.inference import Estimate, Selection, sampling_units, unseen_outcome_bound
+from aaq_jax.logs.inference import (
+    Estimate,
+    Selection,
+    rare_outcome_size,
+    sampling_units,
+    unseen_outcome_bound,
+)
 from aaq_jax.logs.log import OutcomeLog
 from aaq_jax.logs.models.cross_fitted import CrossFitted
 from aaq_jax.logs.models.encoding import Feature
@@ -52,6 +58,7 @@ class DoublyRobust:
         self._lacks_baseline = ~identification.overlap.of_baseline[log.state]
         allowed = identification.overlap.of_advice[log.state]
         self._overlap = OverlapRegion.of(nuisances.by_row.cases, allowed)
+        self.censoring = censoring_weights(log, self._timed, options.discount)
         self._sample = Sample(
             log=log,
             features=nuisances.features,
@@ -59,7 +66,7 @@ class DoublyRobust:
             importance=importance_weights(nuisances, adherence, identification, options.adherence),
             allowed=self._overlap.allows(nuisances.features.cases),
             weight=nuisances.weights,
-            censoring=censoring_weights(log, self._timed, options.discount),
+            censoring=self.censoring,
             begins=np.ones(len(log), bool) if log.begins is None else log.begins,
             unit=sampling_units(log),
             compares_advice=identification.comparison == ADVICE,
@@ -117,6 +124,7 @@ class DoublyRobust:
             Scores(*map(joined, zip(*without, strict=True))),
         )
         self._errors, sample = found.without.errors, self._sample
+        self._jump = rare_outcome_size(self._errors[sample.censoring > 0])
         if sample.compares_advice or not sample.log.terminal.all():
             return found
         table = np.zeros(sample.importance.precision.shape)
@@ -146,6 +154,7 @@ class DoublyRobust:
             influence=influence - influence.mean(),
             leverage=scores.leverage / rows,
             bias_bounds=np.array([worst * np.mean(scores.visits * self._lacks_baseline)]),
+            jump=self._jump,
         )
 
     def _weighted_gain(self, found: FoldResult) -> Estimate:
@@ -159,7 +168,9 @@ class DoublyRobust:
         precision = importance.precision[np.arange(len(contrast)), found.advice]
         weight = sample.censoring * (found.advice != NO_ADVICE) * precision * found.surplus
         scores = weight * (contrast * found.without.errors - sample.options.advice_cost)
-        return Estimate(float(scores.sum()), scores - scores.mean(), weight * contrast)
+        return Estimate(
+            float(scores.sum()), scores - scores.mean(), weight * contrast, jump=self._jump
+        )
 
 
 def _with_visit_number(nuisances: CrossFitted, log: OutcomeLog, options: Options) -> CrossFitted:

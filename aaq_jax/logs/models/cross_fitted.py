@@ -8,6 +8,7 @@ import numpy as np
 import scipy.special
 
 from aaq_jax.logs import thresholds
+from aaq_jax.logs.diagnostics import Diagnostic, diagnose
 from aaq_jax.logs.inference import assign_folds, design_effect, sampling_units
 from aaq_jax.logs.log import Log
 from aaq_jax.logs.models.additive import regress
@@ -105,6 +106,18 @@ class CrossFitted(Nuisances):
             self.by_row.cases, log.option, found.table[log.state], sampling_units(log)
         )
         return found
+
+    @property
+    def diagnostics(self) -> list[Diagnostic]:
+        """A user's model that is sure and wrong would pass for a lack of overlap."""
+        log, found = self.log, super().diagnostics
+        if self.options.propensity_model is None:
+            return found
+        loss = -_log_likelihood(self.propensity.table[log.state], log.option) / len(log)
+        constant = float(-np.log(np.bincount(log.option)[log.option] / len(log)).mean())
+        if loss <= (1 + thresholds.NEGLIGIBLE_SHARE) * constant + 1e-9:
+            return found
+        return [*found, diagnose("propensity_model_overfits", loss=loss, constant=constant)]
 
     @functools.cached_property
     def is_compared(self) -> np.ndarray:

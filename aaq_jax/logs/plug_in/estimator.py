@@ -18,6 +18,7 @@ from aaq_jax.logs.inference import (
     Estimate,
     Selection,
     assign_folds,
+    rare_outcome_size,
     unseen_outcome_bound,
 )
 from aaq_jax.logs.log import OutcomeLog
@@ -73,8 +74,9 @@ class PlugIn:
             options.advice_cost,
             smooth_coordinates(log) if options.shares_rows else None,
         )
-        weight = nuisances.weights * censoring_weights(log, nuisances, options.discount)
-        self._grouping = Grouping(replace(log, weight=weight))
+        self.censoring = censoring_weights(log, nuisances, options.discount)
+        self._jump = rare_outcome_size(nuisances.residuals(np.arange(len(log)), log.reward))
+        self._grouping = Grouping(replace(log, weight=nuisances.weights * self.censoring))
         self._model = EmpiricalModel(self._grouping.part(), premises)
         self.targets = log.targets(self._model.without_advice.value, options.discount)
         self._baseline = self._estimate(self._model, self._model.without_advice, self._start)
@@ -156,7 +158,9 @@ class PlugIn:
         if (first := self._start_rows) is not None and start is self._start:
             by_row += first * (found.value[log.state] - value) / first.sum()
         errors = np.array(unseen) * groups.inflation**0.5
-        return Estimate(value, by_row, log.weights * leverage[group], errors, np.array(bounds))
+        return Estimate(
+            value, by_row, log.weights * leverage[group], errors, np.array(bounds), self._jump
+        )
 
     def _overall_clearance(self, iteration: PolicyIteration, advice: np.ndarray) -> float:
         """A test in one state takes the values of later states on trust. This one does not."""

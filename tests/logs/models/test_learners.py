@@ -10,6 +10,7 @@ from sklearn.neighbors import KNeighborsRegressor
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.svm import LinearSVC
+from sklearn.tree import DecisionTreeClassifier
 
 import aaq_jax as aaq
 from aaq_jax.logs.inference import assign_folds
@@ -83,6 +84,14 @@ def test_a_classifier_models_a_reward_of_two_values():
         fit(log, evaluate="always:1", outcome_model=m) for m in (LogisticRegression(), None)
     )
     assert own.improvement == pytest.approx(usual.improvement, abs=0.05)
+
+
+def test_a_propensity_model_that_overfits_is_named():
+    assert (
+        "worse than a constant"
+        in fit(confounded(), propensity_model=DecisionTreeClassifier()).caveat
+    )
+    assert not fit(confounded(), propensity_model=LogisticRegression()).caveat
 
 
 def test_a_sequence_takes_them_too():
