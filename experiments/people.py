@@ -73,6 +73,8 @@ def crowd(levels, rows, seed):
     log |= {"recommended": advice, "action": np.where(follows, advice, habit)}
     with warnings.catch_warnings(action="ignore", category=aaq.InputWarning):
         fit = aaq.fit(log, no_advice=-1)
+    if not fit.people:  # a false alarm that advice went by person; it counts as a miss
+        return np.full((len(levels), 2), np.nan)
     return np.array([(each.adherence_low, each.adherence_high) for each in fit.people])
 
 

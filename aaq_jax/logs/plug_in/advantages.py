@@ -35,7 +35,13 @@ def _by_advice(model: EmpiricalModel, current: Evaluation, following: Following)
     silence = (habit.law * unasked.q).sum(axis=1, keepdims=True)
     of_advice = advised.smoother.variances(shown.noise, habit.law).of_q
     of_silence = habitual.smoother.variances(unasked.noise, habit.law).of_mean
-    variance = of_advice + of_silence + habit.variance(unasked.q)
+    # A row that went against its advice counts on both sides, and so partly cancels.
+    on_silence = habitual.at_groups(habit.law / habitual.smoother.support.clip(1))
+    log = model.log
+    products = log.weights * shown.errors * (targets - silence[log.state, 0]) + log.scatter
+    shared = advised.total(on_silence * products) / advised.smoother.support.clip(1)
+    separate = of_advice + of_silence + habit.variance(unasked.q)
+    variance = np.maximum(separate - 2 * shared, separate / 10)
     shows_habit = (habit.law * ~habitual.smoother.guessed).sum(axis=1, keepdims=True) > 0.5
     return Advantages(
         following.scale * (shown.q - silence),
