@@ -91,6 +91,7 @@ def double_ml(study, frame, seed, trees):
     """Its interactive regression model, which is AIPW too."""
     import doubleml
 
+    warnings.filterwarnings("ignore", module="doubleml")
     np.random.seed(seed)
     data = doubleml.DoubleMLData(
         frame, study.outcome, study.advice, study.features.split(), cluster_cols=study.cluster
