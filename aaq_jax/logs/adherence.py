@@ -21,7 +21,7 @@ from aaq_jax.logs.nuisances import Nuisances
 from aaq_jax.logs.random_effects import Contrast, RandomEffects, fit_random_effects
 
 
-class Following(NamedTuple):
+class PlannedAdherence(NamedTuple):
     """How much advice is taken to be followed when it is valued.
 
     Attributes:
@@ -55,13 +55,13 @@ class Adherence(NamedTuple):
         actions = range(self.baseline.shape[1])
         return np.nan_to_num([self.by_advice.get(action, self.overall)[end] for action in actions])
 
-    def following(self, what_if: float | None, end: int = 0) -> Following:
+    def planned(self, what_if: float | None, end: int = 0) -> PlannedAdherence:
         logged = self.of_each_advice(end)
         if what_if is None:
-            return Following(float(np.nan_to_num(self.overall[end])), np.ones(len(logged)))
+            return PlannedAdherence(float(np.nan_to_num(self.overall[end])), np.ones(len(logged)))
         if not self.overall.identified:
-            return Following(what_if, np.ones(len(logged)))
-        return Following(what_if, what_if / logged.clip(thresholds.MIN_SCALABLE_ADHERENCE))
+            return PlannedAdherence(what_if, np.ones(len(logged)))
+        return PlannedAdherence(what_if, what_if / logged.clip(thresholds.MIN_SCALABLE_ADHERENCE))
 
 
 def estimate_adherence(nuisances: Nuisances, given: np.ndarray | None) -> Adherence:

@@ -91,20 +91,20 @@ def _likeliest(
     """By expectation-maximisation, with one θ along the axes `shared_over` of [state, action]."""
     advised = counts.advised.sum(axis=shared_over, keepdims=True)
     taken, unasked = counts.unasked() + counts.followed, counts.unasked()
-    law = taken / taken.sum(axis=1, keepdims=True) if given is None else given
-    fitted = _Fitted(np.inf, np.full(advised.shape, 0.5), law)
+    policy = taken / taken.sum(axis=1, keepdims=True) if given is None else given
+    fitted = _Fitted(np.inf, np.full(advised.shape, 0.5), policy)
     for _ in range(_MOST_ROUNDS):
-        by_habit = taken_by_habit(counts, law, fitted.adherence)
+        by_habit = taken_by_habit(counts, policy, fitted.adherence)
         adherence = (taken - by_habit).sum(axis=shared_over, keepdims=True) / advised.clip(1)
         adherence = adherence.clip(1e-9, 1 - 1e-9)
         if given is None:
-            law = by_habit / by_habit.sum(axis=1, keepdims=True).clip(1e-300)
+            policy = by_habit / by_habit.sum(axis=1, keepdims=True).clip(1e-300)
         log_likelihood = (
-            counts.followed * np.log(adherence + (1 - adherence) * law)
+            counts.followed * np.log(adherence + (1 - adherence) * policy)
             + (counts.advised - counts.followed) * np.log1p(-adherence)
-            + scipy.special.xlogy(unasked, law)
+            + scipy.special.xlogy(unasked, policy)
         )
-        previous, fitted = fitted, _Fitted(-2 * log_likelihood.sum(), adherence, law)
+        previous, fitted = fitted, _Fitted(-2 * log_likelihood.sum(), adherence, policy)
         if previous.deviance - fitted.deviance < 1e-5:
             break
     return fitted
@@ -114,17 +114,17 @@ def _standard_errors(
     counts: Counts[np.ndarray], fitted: _Fitted, fits_baseline: bool
 ) -> np.ndarray:
     """From the observed information, less what goes into estimating the baseline; [action]."""
-    adherence, law = fitted.adherence, fitted.baseline
-    curvature = counts.followed / (adherence + (1 - adherence) * law) ** 2
+    adherence, policy = fitted.adherence, fitted.baseline
+    curvature = counts.followed / (adherence + (1 - adherence) * policy) ** 2
     # Half a miss more, so that advice that was always followed does not look exactly known.
     missed = (counts.advised - counts.followed).sum(axis=0)
-    opportunity = (counts.advised * (1 - law)).sum(axis=0)
+    opportunity = (counts.advised * (1 - policy)).sum(axis=0)
     miss_rate = np.maximum(1 - adherence[0], 1.5 / opportunity.clip(1.5))
     from_misses = np.maximum(missed, 1.5 * (opportunity > 1.5)) / miss_rate**2
-    information = np.diag((curvature * (1 - law) ** 2).sum(axis=0) + from_misses)
+    information = np.diag((curvature * (1 - policy) ** 2).sum(axis=0) + from_misses)
     if fits_baseline:
         is_free = counts.unasked() > 0  # any other b is at or near 0, where it cannot move
-        of_law = curvature * (1 - adherence) ** 2 + counts.unasked() / law.clip(1e-12) ** 2
+        of_law = curvature * (1 - adherence) ** 2 + counts.unasked() / policy.clip(1e-12) ** 2
         slack = is_free / of_law.clip(1e-300)
         coupled = curvature * slack
         information -= np.diag((curvature * coupled).sum(axis=0))

@@ -6,7 +6,7 @@ import numpy as np
 
 from aaq_jax.humans.coin import NO_ADVICE
 from aaq_jax.logs.adherence import Adherence, estimate_adherence
-from aaq_jax.logs.assembly import Values, assemble
+from aaq_jax.logs.assembly import ValuedAdvice, assemble
 from aaq_jax.logs.assignment import check_assignment, hidden_advice_is_informative
 from aaq_jax.logs.diagnostics import Diagnostic, diagnose
 from aaq_jax.logs.doubly_robust.estimator import DoublyRobust
@@ -58,11 +58,11 @@ def analyse(study: Study, options: Options, tick: Tick) -> Fit:
         least = _estimator(
             study, nuisances, adherence, identification, options._replace(adherence=0)
         )
-        valuation = least.evaluate(policy.advice).valuation(log).reaching(valuation)
+        valuation = least.evaluate(policy.advice).valuation(log).widened_to(valuation)
         policy = policy._replace(tentative=np.flatnonzero((policy.advice >= 0) & (given is None)))
     if policy.advises and valuation.improvement_low <= 0:
         found.append(diagnose("gain_unconfirmed", low=valuation.improvement_low))
-    values = Values(identification, policy, valuation)
+    values = ValuedAdvice(identification, policy, valuation)
     return assemble(study, options, nuisances, adherence, test, values, found)
 
 

@@ -41,7 +41,7 @@ _MARKOV = (
 )
 
 
-class Values(NamedTuple):
+class ValuedAdvice(NamedTuple):
     """What the outcomes of a log add."""
 
     identification: Identification
@@ -55,7 +55,7 @@ def assemble(
     nuisances: Nuisances,
     adherence: Adherence,
     test: Ignorability,
-    values: Values | None,
+    values: ValuedAdvice | None,
     diagnostics: list[Diagnostic],
 ) -> Fit:
     log, shown = study.log, study.log.recommended >= 0
@@ -75,7 +75,7 @@ def assemble(
         keeps_baseline=nothing,
         visits=nothing,
         support=nothing,
-        planned_adherence=adherence.following(options.adherence).adherence,
+        planned_adherence=adherence.planned(options.adherence).adherence,
         discount=options.discount,
         states=log.states,
         actions=log.actions,
@@ -149,7 +149,7 @@ def _with_table(fit: Fit, log: Log, advice: np.ndarray, recommendation: np.ndarr
     )
 
 
-def _over_states(fit: Fit, study: Study, values: Values | None) -> tuple[Fit, Rule]:
+def _over_states(fit: Fit, study: Study, values: ValuedAdvice | None) -> tuple[Fit, Rule]:
     """Where the human surely has one habit, advising it is the same as keeping quiet.
 
     That is not so if advice costs something, and off the coin it is known only if it was tried.
@@ -172,7 +172,7 @@ def _over_states(fit: Fit, study: Study, values: Values | None) -> tuple[Fit, Ru
 
 
 def _over_features(
-    fit: Fit, study: Study, nuisances: CrossFitted, values: Values | None
+    fit: Fit, study: Study, nuisances: CrossFitted, values: ValuedAdvice | None
 ) -> tuple[Fit, Rule]:
     """The Fit's states are the leaves of a surrogate tree of the rule."""
     log, features = study.log, nuisances.by_row

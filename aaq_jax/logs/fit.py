@@ -10,7 +10,7 @@ from aaq_jax.logs.identification import ADVICE, BASES
 from aaq_jax.logs.models.threads import working_on_folds
 from aaq_jax.logs.options import Model, Options, check_model
 from aaq_jax.logs.reading.actions import check_no_advice
-from aaq_jax.logs.reading.givens import RuleLike, stored_rule
+from aaq_jax.logs.reading.policies import RuleLike, stored_rule
 from aaq_jax.logs.reading.roles import check_features
 from aaq_jax.logs.reading.study import Request, read_study
 from aaq_jax.logs.result import Fit

@@ -24,7 +24,7 @@ class Estimate(NamedTuple):
         leverage: the weight of each row's reward in it.
         unseen_errors: further standard errors, which the rows do not show: of a pair seen once.
         bias_bounds: what each outcome that the log lacks could add or take away.
-        jump: the size of a rare outcome; see `rare_outcome_size`.
+        rare_size: the size of a rare outcome; see `rare_outcome_size`.
     """
 
     value: float
@@ -32,7 +32,7 @@ class Estimate(NamedTuple):
     leverage: np.ndarray
     unseen_errors: np.ndarray = np.zeros(0)
     bias_bounds: np.ndarray = np.zeros(0)
-    jump: float = 0.0
+    rare_size: float = 0.0
 
     def minus(self, other: "Estimate") -> "Estimate":
         return Estimate(
@@ -41,7 +41,7 @@ class Estimate(NamedTuple):
             self.leverage - other.leverage,
             self.unseen_errors - other.unseen_errors,
             self.bias_bounds - other.bias_bounds,
-            max(self.jump, other.jump),
+            max(self.rare_size, other.rare_size),
         )
 
     @property
@@ -62,7 +62,7 @@ class Estimate(NamedTuple):
         freedom = max(_effective_count(self.leverage**2) - 1, 2)
         by_rows = scipy.special.stdtrit(freedom, 0.975) * self.standard_error
         typical = np.linalg.norm(self.leverage**2) / (np.linalg.norm(self.leverage) + 1e-300)
-        by_rare = NORMAL_95**2 * self.jump * typical
+        by_rare = NORMAL_95**2 * self.rare_size * typical
         return float(max(by_rows, by_rare, clustered_margin(self.influence, self.leverage, log)))
 
 
@@ -175,12 +175,12 @@ class Selection(NamedTuple):
     """What choosing a rule on the rows that value it has done. The defaults are for a given rule.
 
     Attributes:
-        clearance: the standard errors by which it passed the test for a gain.
+        excess_z: the standard errors by which it passed the test for a gain.
         optimism: by how much its estimate is too high.
         instability: the share by which its variance is too low.
     """
 
-    clearance: float = np.inf
+    excess_z: float = np.inf
     optimism: float = 0.0
     instability: float = 0.0
 
@@ -196,7 +196,7 @@ class Valuation(NamedTuple):
     improvement_low: float = np.nan
     improvement_high: float = np.nan
 
-    def reaching(self, other: "Valuation") -> "Valuation":
+    def widened_to(self, other: "Valuation") -> "Valuation":
         """The same estimates, with intervals that hold the other's too."""
         return self._replace(
             value_low=min(self.value_low, other.value_low),
@@ -226,10 +226,10 @@ def valuation(
     margin.
     """
     improvement = value.minus(baseline)
-    clearance, optimism, instability = selection
+    excess_z, optimism, instability = selection
     of_improvement = improvement.margin(log)
-    clearance = min(clearance, 40)
-    mills_ratio = np.exp(-(clearance**2) / 2) / (2 * np.pi) ** 0.5 / scipy.special.ndtr(clearance)
+    excess_z = min(excess_z, 40)
+    mills_ratio = np.exp(-(excess_z**2) / 2) / (2 * np.pi) ** 0.5 / scipy.special.ndtr(excess_z)
     selection_bias = mills_ratio * of_improvement / NORMAL_95
     extra_variance = instability * of_improvement**2 + from_adherence**2
 

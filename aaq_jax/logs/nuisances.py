@@ -184,9 +184,9 @@ class CellMeans(Nuisances):
 
     def baseline(self, adherence: float) -> np.ndarray:
         """By maximum likelihood. It is uniform in a state with no rows."""
-        law = estimate_baseline(replace(self.log, weight=self.weights).counts(), adherence)
-        law[law.sum(axis=1) == 0] = 1 / law.shape[1]
-        return law
+        policy = estimate_baseline(replace(self.log, weight=self.weights).counts(), adherence)
+        policy[policy.sum(axis=1) == 0] = 1 / policy.shape[1]
+        return policy
 
     def stratified(self, baseline: np.ndarray) -> Log:
         return replace(self.log, weight=self.weights)

@@ -42,7 +42,9 @@ class PolicyValue(NamedTuple):
         if not self.shrunk:
             return found
         value, baseline = self.shrunk
-        return found.reaching(valuation(value, baseline, log, self.selection, self.from_adherence))
+        return found.widened_to(
+            valuation(value, baseline, log, self.selection, self.from_adherence)
+        )
 
 
 class Estimator(Protocol):
@@ -63,7 +65,7 @@ class Estimator(Protocol):
 
 def confirm_gain(found: PolicyValue, min_visits: int) -> tuple[PolicyValue, list[Diagnostic]]:
     """Learned advice, if it passed its test and its estimate is a gain; or else none, and why."""
-    if found.advises and found.selection.clearance > 0 and found.value.value > found.baseline.value:
+    if found.advises and found.selection.excess_z > 0 and found.value.value > found.baseline.value:
         return found, []
     model = found.model and found.model._replace(advantages={})
     silence = np.full(len(found.advice), NO_ADVICE)

@@ -15,8 +15,7 @@ from aaq_jax.files.table import Table
 from aaq_jax.files.table_reader import TableSource, read_table
 from aaq_jax.humans.coin import NO_ADVICE
 from aaq_jax.logs.models.encoding import Feature
-from aaq_jax.logs.models.policy import Policy
-from aaq_jax.logs.models.storage import policy_from, stored_policy
+from aaq_jax.logs.models.policy import Policy, policy_from, stored_policy
 from aaq_jax.logs.reading.features import read_values, unfamiliar_note
 from aaq_jax.logs.reading.roles import CATEGORY
 from aaq_jax.support.archive import DamagedFileError, archive_bytes, read_archive

@@ -8,7 +8,7 @@ from helpers import policy_value
 import aaq_jax as aaq
 from aaq_jax.files.writing import write_csv
 from aaq_jax.humans.contrast import Counts, contrast_interval
-from aaq_jax.logs.plug_in.model import EmpiricalModel
+from aaq_jax.logs.plug_in.model import EmpiricalMDP
 
 DECISIONS = "state", "recommended", "action"
 few_rows = pytest.mark.filterwarnings("ignore:only .* rows value the advice")
@@ -231,7 +231,7 @@ def test_a_bad_log_is_named(tmp_path, row, options, message):
 
 @pytest.mark.parametrize("adherence", [None, 0.3])
 def test_no_advice_is_evaluated_twice_on_the_same_rows(machine, monkeypatch, adherence):
-    evaluated, evaluate = [], EmpiricalModel._evaluate
+    evaluated, evaluate = [], EmpiricalMDP._evaluate
 
     def noting(model, advice, level):
         if model.log.weights.sum() == 20_000:
@@ -239,6 +239,6 @@ def test_no_advice_is_evaluated_twice_on_the_same_rows(machine, monkeypatch, adh
             evaluated.append((weights, advice.tobytes(), level.adherence, level.scale.tobytes()))
         return evaluate(model, advice, level)
 
-    monkeypatch.setattr(EmpiricalModel, "_evaluate", noting)
+    monkeypatch.setattr(EmpiricalMDP, "_evaluate", noting)
     assert aaq.fit(aaq.simulate(machine, 0.7), adherence=adherence).improvement > 0
     assert len(set(evaluated)) == len(evaluated) >= 4

@@ -8,7 +8,7 @@ from aaq_jax.logs import thresholds
 from aaq_jax.logs.adherence import Adherence
 from aaq_jax.logs.censoring import censoring_weights, endings_depend_on_visit
 from aaq_jax.logs.diagnostics import Diagnostic
-from aaq_jax.logs.doubly_robust.folds import Fold, FoldResult, OneDecisionFold, Sample, Scores
+from aaq_jax.logs.doubly_robust.folds import Fold, FoldInputs, FoldResult, OneDecisionFold, Scores
 from aaq_jax.logs.doubly_robust.importance import augmentation, importance_weights
 from aaq_jax.logs.doubly_robust.markov import check_sequence
 from aaq_jax.logs.doubly_robust.sequences import SequenceFold
@@ -59,7 +59,7 @@ class DoublyRobust:
         allowed = identification.overlap.of_advice[log.state]
         self._overlap = OverlapRegion.of(nuisances.by_row.cases, allowed)
         self.censoring = censoring_weights(log, self._timed, options.discount)
-        self._sample = Sample(
+        self._inputs = FoldInputs(
             log=log,
             features=nuisances.features,
             value_features=self._timed.features,
@@ -78,40 +78,40 @@ class DoublyRobust:
         self.targets = np.concatenate([fold.targets for fold in self._folds])[self._place]
 
     def _fit_fold(self, number: int) -> Fold:
-        sample, is_own = self._sample, self._nuisances.fold == number
-        drawn = np.random.default_rng(number).random(sample.unit.max() + 1)
-        is_drawn = drawn[sample.unit] < _MOST_LEARNING_ROWS / (~is_own).sum()
-        kind = OneDecisionFold if sample.log.terminal.all() else SequenceFold
-        return kind(sample, np.flatnonzero(~is_own & is_drawn), np.flatnonzero(is_own))
+        inputs, is_own = self._inputs, self._nuisances.fold == number
+        drawn = np.random.default_rng(number).random(inputs.unit.max() + 1)
+        is_drawn = drawn[inputs.unit] < _MOST_LEARNING_ROWS / (~is_own).sum()
+        kind = OneDecisionFold if inputs.log.terminal.all() else SequenceFold
+        return kind(inputs, np.flatnonzero(~is_own & is_drawn), np.flatnonzero(is_own))
 
     def evaluate(self, advice: np.ndarray) -> PolicyValue:
-        advice, features = trimmed(advice, self._sample.allowed), self._sample.features
+        advice, features = trimmed(advice, self._inputs.allowed), self._inputs.features
         model = Policy.always(features, int(advice.max()), self._overlap)
         return self._policy_value(self._score(advice), advice, model)
 
     def learn(self) -> PolicyValue:
         """The rule must show a gain on unseen rows: overall, or where it is surest."""
-        sample, log, found = self._sample, self._sample.log, self._score(None)
-        model = Policy(sample.features.encoding, found.advantages, self._overlap)
-        advice = model.advise(sample.features.cases)
+        inputs, log, found = self._inputs, self._inputs.log, self._score(None)
+        model = Policy(inputs.features.encoding, found.advantages, self._overlap)
+        advice = model.advise(inputs.features.cases)
         result = self._policy_value(found, advice, model)
         # Each fold's luck enters the others' rules, which for a rule of noise doubles the variance.
         differs = np.mean(advice[log.state] != found.advice) / max(np.mean(found.advice >= 0), 1e-9)
         instability = min(float(differs) / thresholds.NOISE_DISAGREEMENT, 1.0)
         gains = result.value.minus(result.baseline), self._weighted_gain(found)
         score = max(gain.value / max(gain.margin(log), 1e-300) for gain in gains)
-        clearance = NORMAL_95 * (score / (1 + instability) ** 0.5 - 1)
-        selection = Selection(clearance, instability=instability)
+        excess_z = NORMAL_95 * (score / (1 + instability) ** 0.5 - 1)
+        selection = Selection(excess_z, instability=instability)
         return result._replace(selection=selection, had_candidates=bool(found.advantages))
 
     def diagnostics(self, advice: np.ndarray) -> list[Diagnostic]:
-        return check_sequence(self._sample, self._nuisances, self._timed, self._errors, advice)
+        return check_sequence(self._inputs, self._nuisances, self._timed, self._errors, advice)
 
     def _score(self, given: np.ndarray | None) -> FoldResult:
         """The folds' mean advantages, and their rows back in the log's order."""
         rows, tick = len(self._place), self._nuisances.tick
         results = in_threads(lambda fold: fold.score(given), self._folds, rows, tick)
-        advantages, advice, surplus, with_rule, without = zip(*results, strict=True)
+        advantages, advice, net_advantage, with_rule, without = zip(*results, strict=True)
 
         def joined(parts: tuple[np.ndarray, ...]) -> np.ndarray:
             return np.concatenate(parts)[self._place]
@@ -119,20 +119,20 @@ class DoublyRobust:
         found = FoldResult(
             {a: Advantage.mean([each[a] for each in advantages]) for a in advantages[0]},
             joined(advice),
-            joined(surplus),
+            joined(net_advantage),
             Scores(*map(joined, zip(*with_rule, strict=True))),
             Scores(*map(joined, zip(*without, strict=True))),
         )
-        self._errors, sample = found.without.errors, self._sample
-        self._jump = rare_outcome_size(self._errors[sample.censoring > 0])
-        if sample.compares_advice or not sample.log.terminal.all():
+        self._errors, inputs = found.without.errors, self._inputs
+        self._rare_size = rare_outcome_size(self._errors[inputs.censoring > 0])
+        if inputs.compares_advice or not inputs.log.terminal.all():
             return found
-        table = np.zeros(sample.importance.precision.shape)
+        table = np.zeros(inputs.importance.precision.shape)
         for number, own in enumerate(advantages):
             held_out = np.flatnonzero(self._nuisances.fold == number)
-            table[held_out] = sample.advantage_table(own, held_out)
-        premises = self._nuisances, self._adherence, self._comparison, sample.options.adherence
-        terms = augmentation(*premises, sample.importance.weights, table)
+            table[held_out] = inputs.advantage_table(own, held_out)
+        premises = self._nuisances, self._adherence, self._comparison, inputs.options.adherence
+        terms = augmentation(*premises, inputs.importance.weights, table)
         return found._replace(
             with_rule=found.with_rule.plus(terms[np.arange(rows), found.advice]),
             without=found.without.plus(terms[:, NO_ADVICE]),
@@ -145,16 +145,16 @@ class DoublyRobust:
         return PolicyValue(advice, value, baseline, from_adherence=from_adherence, model=model)
 
     def _estimate(self, scores: Scores) -> Estimate:
-        begins, rows = self._sample.begins, len(self._place)
+        begins, rows = self._inputs.begins, len(self._place)
         start = scores.start[begins].mean()
         influence = begins * (scores.start - start) / begins.sum() + scores.correction / rows
-        worst = unseen_outcome_bound(self.targets[self._sample.censoring > 0])
+        worst = unseen_outcome_bound(self.targets[self._inputs.censoring > 0])
         return Estimate(
             value=float(start + scores.correction.mean()),
             influence=influence - influence.mean(),
             leverage=scores.leverage / rows,
             bias_bounds=np.array([worst * np.mean(scores.visits * self._lacks_baseline)]),
-            jump=self._jump,
+            rare_size=self._rare_size,
         )
 
     def _weighted_gain(self, found: FoldResult) -> Estimate:
@@ -163,13 +163,16 @@ class DoublyRobust:
         This is the best-linear-predictor test of Chernozhukov, Demirer, Duflo and Fernández-Val
         (2018). It has far less noise than the value has.
         """
-        sample, importance = self._sample, self._sample.importance
+        inputs, importance = self._inputs, self._inputs.importance
         contrast = importance.of(found.advice) - importance.weights[:, -1]
         precision = importance.precision[np.arange(len(contrast)), found.advice]
-        weight = sample.censoring * (found.advice != NO_ADVICE) * precision * found.surplus
-        scores = weight * (contrast * found.without.errors - sample.options.advice_cost)
+        weight = inputs.censoring * (found.advice != NO_ADVICE) * precision * found.net_advantage
+        scores = weight * (contrast * found.without.errors - inputs.options.advice_cost)
         return Estimate(
-            float(scores.sum()), scores - scores.mean(), weight * contrast, jump=self._jump
+            float(scores.sum()),
+            scores - scores.mean(),
+            weight * contrast,
+            rare_size=self._rare_size,
         )
 
 

@@ -11,11 +11,11 @@ from aaq_jax.logs.log import OutcomeLog
 from aaq_jax.logs.models.additive import regress
 from aaq_jax.logs.models.expansion import FeatureSet
 from aaq_jax.logs.models.learners import UsersRegression
-from aaq_jax.logs.models.policy import Advantage, best_advice, surpluses
+from aaq_jax.logs.models.policy import Advantage, best_advice, net_advantages
 from aaq_jax.logs.options import Options
 
 
-class Sample(NamedTuple):
+class FoldInputs(NamedTuple):
     """All that the folds share.
 
     Attributes:
@@ -41,16 +41,18 @@ class Sample(NamedTuple):
     compares_advice: bool
     options: Options
 
-    def follow(
+    def advise(
         self,
         advantages: Mapping[int, Advantage],
         given: np.ndarray | None,
         cases: np.ndarray | slice,
     ) -> tuple[np.ndarray, np.ndarray]:
         """The advice for these cases, given or best, and by how much it passes its threshold."""
-        surplus = surpluses(advantages, self.features.cases.take(cases), self.allowed[cases])
-        advice = best_advice(surplus) if given is None else given[cases]
-        return advice, surplus[np.arange(len(advice)), advice]
+        net_advantage = net_advantages(
+            advantages, self.features.cases.take(cases), self.allowed[cases]
+        )
+        advice = best_advice(net_advantage) if given is None else given[cases]
+        return advice, net_advantage[np.arange(len(advice)), advice]
 
     def advantage_table(self, advantages: Mapping[int, Advantage], rows: np.ndarray) -> np.ndarray:
         """[row, action]; 0 without overlap."""
@@ -88,7 +90,7 @@ class FoldResult(NamedTuple):
 
     advantages: Mapping[int, Advantage]
     advice: np.ndarray
-    surplus: np.ndarray
+    net_advantage: np.ndarray
     with_rule: Scores
     without: Scores
 
@@ -103,24 +105,24 @@ class Fold(Protocol):
 
 
 def learn_advantages(
-    sample: Sample, rows: np.ndarray, by_option: np.ndarray, given: np.ndarray | None
+    inputs: FoldInputs, rows: np.ndarray, by_option: np.ndarray, given: np.ndarray | None
 ) -> dict[int, Advantage]:
     """The DR-learner (Kennedy 2023): regress the difference of two options' scores on the features.
 
     Args:
         by_option: [row, option]; given the case, their means differ as the options' values do.
     """
-    features, unit = sample.features.take(sample.log.state[rows]), sample.unit[rows]
+    features, unit = inputs.features.take(inputs.log.state[rows]), inputs.unit[rows]
     advantages = {}
-    for action in np.flatnonzero(sample.allowed.any(axis=0)).tolist():
+    for action in np.flatnonzero(inputs.allowed.any(axis=0)).tolist():
         if given is not None and action not in given:
             continue
         target = by_option[:, action] - by_option[:, -1]
-        weight = sample.importance.precision[rows, action] * sample.censoring[rows]
+        weight = inputs.importance.precision[rows, action] * inputs.censoring[rows]
         # With no margin, advice that does nothing would be given to half of the cases.
         error = np.linalg.norm(np.bincount(unit, weight * target)) / max(weight.sum(), 1e-300)
         model = regress(features, target, weight, unit)
-        advantages[action] = Advantage(model, sample.options.advice_cost + float(error))
+        advantages[action] = Advantage(model, inputs.options.advice_cost + float(error))
     return advantages
 
 
@@ -131,46 +133,46 @@ class OneDecisionFold:
     each option's own rows.
     """
 
-    def __init__(self, sample: Sample, learning: np.ndarray, held_out: np.ndarray) -> None:
-        self._sample, self._learning, self._held_out = sample, learning, held_out
-        self.targets = sample.log.reward[held_out]
-        own, new = (sample.features.take(sample.log.state[rows]) for rows in (learning, held_out))
-        reward, weights = sample.log.reward[learning], sample.importance.weights[learning]
-        if sample.options.outcome_model is None:
-            model = regress(own, reward, sample.weight[learning], sample.unit[learning])
+    def __init__(self, inputs: FoldInputs, learning: np.ndarray, held_out: np.ndarray) -> None:
+        self._inputs, self._learning, self._held_out = inputs, learning, held_out
+        self.targets = inputs.log.reward[held_out]
+        own, new = (inputs.features.take(inputs.log.state[rows]) for rows in (learning, held_out))
+        reward, weights = inputs.log.reward[learning], inputs.importance.weights[learning]
+        if inputs.options.outcome_model is None:
+            model = regress(own, reward, inputs.weight[learning], inputs.unit[learning])
             self._fitted, self._expected = (
                 model.predict(each.cases)[:, None] for each in (own, new)
             )
             return
         self._fitted, self._expected = (np.zeros((len(x), weights.shape[1])) for x in (own, new))
-        for option in *np.flatnonzero(sample.allowed.any(axis=0)), NO_ADVICE:
+        for option in *np.flatnonzero(inputs.allowed.any(axis=0)), NO_ADVICE:
             rows = np.flatnonzero(weights[:, option] > 0)
-            users = UsersRegression.fit(own.take(rows), reward[rows], sample.options)
+            users = UsersRegression.fit(own.take(rows), reward[rows], inputs.options)
             self._fitted[:, option], self._expected[:, option] = map(users.predict, (own, new))
 
     def score(self, given: np.ndarray | None) -> FoldResult:
-        sample, learning, cases = (
-            self._sample,
+        inputs, learning, cases = (
+            self._inputs,
             self._learning,
-            self._sample.log.state[self._held_out],
+            self._inputs.log.state[self._held_out],
         )
-        errors = sample.log.reward[learning, None] - self._fitted
-        by_option = self._fitted + sample.importance.weights[learning] * errors
+        errors = inputs.log.reward[learning, None] - self._fitted
+        by_option = self._fitted + inputs.importance.weights[learning] * errors
         advantages = learn_advantages(
-            sample, learning, by_option, given if sample.compares_advice else None
+            inputs, learning, by_option, given if inputs.compares_advice else None
         )
-        advice, surplus = sample.follow(advantages, given, cases)
+        advice, net_advantage = inputs.advise(advantages, given, cases)
 
-        importance, expected = sample.importance.take(self._held_out), self._expected
-        if sample.options.outcome_model is None:
-            effects = sample.advantage_table(advantages, self._held_out)
+        importance, expected = inputs.importance.take(self._held_out), self._expected
+        if inputs.options.outcome_model is None:
+            effects = inputs.advantage_table(advantages, self._held_out)
             in_log = (importance.realised * effects).sum(axis=1, keepdims=True)
             expected = expected - in_log + np.pad(effects, ((0, 0), (0, 1)))
 
         def scores(advice: np.ndarray) -> Scores:
             own, weight = expected[np.arange(len(advice)), advice], importance.of(advice)
-            start, errors = own - sample.options.advice_cost * (advice >= 0), self.targets - own
+            start, errors = own - inputs.options.advice_cost * (advice >= 0), self.targets - own
             return Scores(start, weight * errors, weight, np.ones(len(advice)), errors)
 
         without = scores(np.full(len(advice), NO_ADVICE))
-        return FoldResult(advantages, advice, surplus, scores(advice), without)
+        return FoldResult(advantages, advice, net_advantage, scores(advice), without)

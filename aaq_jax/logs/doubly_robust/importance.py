@@ -45,7 +45,7 @@ def importance_weights(
     what_if: float | None,
 ) -> Importance:
     state, (of_baseline, of_advice) = nuisances.log.state, identification.overlap
-    planned, scale = adherence.following(what_if)
+    planned, scale = adherence.planned(what_if)
     if identification.comparison == COIN:
         weights, variance = _by_action(nuisances, adherence.baseline[state], planned)
     else:
@@ -75,7 +75,7 @@ def augmentation(
         weights: α, [row, option].
         advantages: [row, action], from other rows.
     """
-    log, (planned, scale) = nuisances.log, adherence.following(what_if)
+    log, (planned, scale) = nuisances.log, adherence.planned(what_if)
     baseline, shown = adherence.baseline[log.state], (log.recommended >= 0)[:, None]
     actions = np.arange(len(log.actions))
     is_advice, is_taken = log.recommended[:, None] == actions, log.action[:, None] == actions
@@ -84,8 +84,8 @@ def augmentation(
     deviations = advantages / (scale * logged).clip(thresholds.MIN_SCALABLE_ADHERENCE)
     if comparison == INFORMED:
         shows = habit_propensity(nuisances, adherence).clipped[log.state]
-        surplus = nuisances.weights[:, None] * (1 - (1 - follows) * ~is_advice / shows)
-        return np.outer((baseline * surplus * deviations).sum(axis=1), [*1 - scale, 1])
+        excess = nuisances.weights[:, None] * (1 - (1 - follows) * ~is_advice / shows)
+        return np.outer((baseline * excess * deviations).sum(axis=1), [*1 - scale, 1])
     ignores = 1 - nuisances.propensity.table[log.state, :-1] @ logged
     surprise = is_taken - follows * is_advice - (1 - follows) * baseline
     corrected = baseline + surprise / ignores.clip(thresholds.MIN_PROPENSITY)[:, None]

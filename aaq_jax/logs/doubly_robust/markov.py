@@ -4,7 +4,7 @@ import numpy as np
 
 from aaq_jax.logs import thresholds
 from aaq_jax.logs.diagnostics import Diagnostic, diagnose
-from aaq_jax.logs.doubly_robust.folds import Sample
+from aaq_jax.logs.doubly_robust.folds import FoldInputs
 from aaq_jax.logs.inference import correlation_p_value
 from aaq_jax.logs.models.additive import regress
 from aaq_jax.logs.models.cross_fitted import CrossFitted
@@ -14,7 +14,7 @@ _MOST_ROWS = 50_000
 
 
 def check_sequence(
-    sample: Sample,
+    inputs: FoldInputs,
     nuisances: CrossFitted,
     timed: CrossFitted,
     errors: np.ndarray,
@@ -28,24 +28,24 @@ def check_sequence(
         advice: what was valued, [case].
     """
     found = []
-    if (episodes := sample.begins.sum()) < thresholds.FEW_EPISODES:
+    if (episodes := inputs.begins.sum()) < thresholds.FEW_EPISODES:
         found.append(diagnose("few_episodes", episodes=episodes))
-    if sample.log.episode is not None and not sample.begins.all():
-        found += _check_markov(sample, nuisances, timed, errors, advice)
-    return found + _check_range(sample)
+    if inputs.log.episode is not None and not inputs.begins.all():
+        found += _check_markov(inputs, nuisances, timed, errors, advice)
+    return found + _check_range(inputs)
 
 
 def _check_markov(
-    sample: Sample,
+    inputs: FoldInputs,
     nuisances: CrossFitted,
     timed: CrossFitted,
     errors: np.ndarray,
     advice: np.ndarray,
 ) -> list[Diagnostic]:
     """Given the features, the earlier rows of an episode should predict nothing."""
-    log, unit, units = sample.log, sample.unit, sample.unit.max() + 1
+    log, unit, units = inputs.log, inputs.unit, inputs.unit.max() + 1
     is_used = np.isin(unit, sample_rows(units, max(units * _MOST_ROWS // len(log), 1)))
-    weight, rows = sample.weight * is_used, np.flatnonzero(is_used)
+    weight, rows = inputs.weight * is_used, np.flatnonzero(is_used)
     goes_on = weight * log.goes_on
     # The two halves of `errors` are each less noisy, and cut-off rows have the first.
     of_reward = regress(timed.by_row.take(rows), log.reward[rows], weight[rows])
@@ -54,11 +54,11 @@ def _check_markov(
         own * timed.residuals_within(log.recommended, values, own)
         for values, own in ((log.reward, weight), (next_reward, goes_on))
     ]
-    errors = sample.importance.weights[:, -1] * sample.censoring * errors
+    errors = inputs.importance.weights[:, -1] * inputs.censoring * errors
     propensity = nuisances.propensity.table[log.state]
     advised = {
-        action: sample.weight * ((log.recommended == action) - propensity[:, action])
-        for action in np.flatnonzero(sample.allowed.any(axis=0))
+        action: inputs.weight * ((log.recommended == action) - propensity[:, action])
+        for action in np.flatnonzero(inputs.allowed.any(axis=0))
     }
     for past in map(log.since_start, advised.values()):
         if any(_are_correlated(past, each, unit) for each in (errors, surprises[0])):
@@ -86,12 +86,12 @@ def _are_correlated(
     return bool(is_significant and abs(first @ second) > least * scale)
 
 
-def _check_range(sample: Sample) -> list[Diagnostic]:
+def _check_range(inputs: FoldInputs) -> list[Diagnostic]:
     """A feature that moves one way, as a visit's number does, goes on to where no row is."""
-    log, features, few = sample.log, sample.features, thresholds.NEGLIGIBLE_SHARE
+    log, features, few = inputs.log, inputs.features, thresholds.NEGLIGIBLE_SHARE
     if not (is_cut := log.next_state < 0).any():
         return []
-    horizon = 1 / max(1 - sample.options.discount * (1 - log.terminal.mean()), 1 / len(log))
+    horizon = 1 / max(1 - inputs.options.discount * (1 - log.terminal.mean()), 1 / len(log))
     for feature, values in zip(features.encoding.features, features.cases.values.T, strict=True):
         own = values[log.state]
         moves = (values[log.next_state] - own)[log.goes_on]

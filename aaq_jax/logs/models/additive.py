@@ -21,7 +21,7 @@ from aaq_jax.logs.models.shrinkage import shrink
 from aaq_jax.logs.models.trees import Boxes, grow_tree
 
 _SCREENED_PAIRS = 8
-_TERM_PRICE, _PAIR_PRICE, _THRESHOLD_PRICE = 1.0, 3.0, 4.5
+_TERM_PENALTY, _PAIR_PENALTY, _THRESHOLD_PENALTY = 1.0, 3.0, 4.5
 """The log-likelihood that a term must add. Pairs and boxes pay for being the best of many."""
 
 _LEAVES, _DEPTH = 8, 4
@@ -62,7 +62,7 @@ class AdditiveModel(NamedTuple):
         used = np.flatnonzero(self.pairs.any(axis=0) | self.pairs.any(axis=1))
         factors = cases.levels @ self.factors[:, used]
         total = np.einsum("ij,ij->i", factors @ self.pairs[np.ix_(used, used)], factors)
-        for inside, height in zip(self.boxes.holds(cases.plain).T, self.heights, strict=True):
+        for inside, height in zip(self.boxes.holds(cases.dense).T, self.heights, strict=True):
             total += height * inside
         return self.constant + cases.levels @ self.main + total
 
@@ -155,24 +155,27 @@ def _regress_on(
 ) -> AdditiveModel:
     expansion, weight = features.expansion, main.weight
     products = pair_columns(features.factors, expansion.owner, pairs)
-    dense = np.column_stack([products, boxes.holds(features.cases.plain), target])
-    means = weight @ dense / weight.sum()
-    dense -= means
-    across = main.products_with(dense)
-    dense *= np.sqrt(weight)[:, None]
-    gram = np.block([[main.gram, across], [across.T, dense.T @ dense]])
+    others = np.column_stack([products, boxes.holds(features.cases.dense), target])
+    means = weight @ others / weight.sum()
+    others -= means
+    across = main.products_with(others)
+    others *= np.sqrt(weight)[:, None]
+    gram = np.block([[main.gram, across], [across.T, others.T @ others]])
     blocks = [np.outer(expansion.owner == j, expansion.owner == k) for j, k in pairs]
     sizes = [term.shape[1] for term in expansion.terms] + [int(block.sum()) for block in blocks]
-    prices = [_TERM_PRICE] * len(expansion.terms) + [_PAIR_PRICE] * len(pairs)
+    penalties = [_TERM_PENALTY] * len(expansion.terms) + [_PAIR_PENALTY] * len(pairs)
     smooth = len(sizes)
-    sizes, prices = sizes + [1] * len(boxes.low), [*prices, *_THRESHOLD_PRICE * boxes.conditions]
+    sizes, penalties = (
+        sizes + [1] * len(boxes.low),
+        [*penalties, *_THRESHOLD_PENALTY * boxes.conditions],
+    )
 
     # The search keeps what it finds first, so it is run from both ends, and the results are mixed.
     alone = gram[-1, :-1] ** 2 / (2 * gram[-1, -1] / rows * gram.diagonal()[:-1] + 1e-300)
-    worth = alone[sum(sizes[:smooth]) :] - prices[smooth:]
+    worth = alone[sum(sizes[:smooth]) :] - penalties[smooth:]
     by_worth = (smooth + np.argsort(-worth)).tolist()
     orders = [[*range(smooth), *by_worth], [*by_worth, *range(smooth)]][: 1 + bool(by_worth)]
-    found, evidence = zip(*(shrink(gram, rows, sizes, prices, o) for o in orders), strict=True)
+    found, evidence = zip(*(shrink(gram, rows, sizes, penalties, o) for o in orders), strict=True)
     coefficients = scipy.special.softmax(np.array(evidence) / 2) @ np.array(found)
 
     ends = np.cumsum(sizes[:smooth])[len(expansion.terms) - 1 :]

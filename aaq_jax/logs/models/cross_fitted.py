@@ -207,8 +207,8 @@ def _with_structural_zeros(
         chance[cases.levels @ (is_surprising & (occurs @ cases.levels == 0)) > 0] = 0
         # One tree looks for differences, and one for ratios to the propensity. Each misses some.
         for scale in np.ones(len(option)), chance + 0.02:
-            tree = grow_tree(cases.plain, occurs / scale, scale, leaves=48, leaf_rows=20)
-            inside = tree.boxes.holds(cases.plain).T
+            tree = grow_tree(cases.dense, occurs / scale, scale, leaves=48, leaf_rows=20)
+            inside = tree.boxes.holds(cases.dense).T
             rows, found, expected = np.array(
                 [[box.sum(), occurs[box].sum(), chance @ box] for box in inside]
             ).T

@@ -79,7 +79,7 @@ class Feature(NamedTuple):
         positions = np.array([*map(find.get, labels), -1])[index]
         return np.where(positions < 0, np.nan, positions)
 
-    def spread(self, values: np.ndarray) -> scipy.sparse.csr_array:
+    def level_weights(self, values: np.ndarray) -> scipy.sparse.csr_array:
         """Each value's weight on each level: a linear B-spline, or one-hot; [case, level]."""
         is_missing, width = np.isnan(values), self.levels + self.has_missing
         if len(self.knots) > 1:
@@ -112,18 +112,18 @@ class EncodedCases(NamedTuple):
 
     Attributes:
         values: [case, feature], as `Feature` describes them.
-        levels: all features' `spread`, side by side.
-        plain: float32 [case, split], with nothing missing.
+        levels: all features' `level_weights`, side by side.
+        dense: float32 [case, split], with nothing missing.
     """
 
     values: np.ndarray
     levels: scipy.sparse.csr_array
-    plain: np.ndarray
+    dense: np.ndarray
 
     def take(self, rows: np.ndarray | slice) -> "EncodedCases":
         if isinstance(rows, slice) and rows == slice(None):
             return self
-        return EncodedCases(self.values[rows], self.levels[rows], self.plain[rows])
+        return EncodedCases(self.values[rows], self.levels[rows], self.dense[rows])
 
 
 @dataclass(frozen=True)
@@ -146,14 +146,14 @@ class Encoding:
         return splits
 
     def encode(self, values: np.ndarray) -> EncodedCases:
-        spreads = [each.spread(values[:, j]) for j, each in enumerate(self.features)]
-        plain = np.empty((len(values), len(self.splits)), np.float32)
+        blocks = [each.level_weights(values[:, j]) for j, each in enumerate(self.features)]
+        dense = np.empty((len(values), len(self.splits)), np.float32)
         for column, (position, is_number, category) in enumerate(self.splits):
             own, feature = values[:, position], self.features[position]
             if is_number:
-                plain[:, column] = np.where(np.isnan(own), feature.typical, own).clip(-1e30, 1e30)
+                dense[:, column] = np.where(np.isnan(own), feature.typical, own).clip(-1e30, 1e30)
             else:
-                plain[:, column] = np.isnan(own) if category is None else own == category
+                dense[:, column] = np.isnan(own) if category is None else own == category
         return EncodedCases(
-            values, scipy.sparse.csr_array(scipy.sparse.hstack(spreads, "csr")), plain
+            values, scipy.sparse.csr_array(scipy.sparse.hstack(blocks, "csr")), dense
         )

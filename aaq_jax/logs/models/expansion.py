@@ -56,7 +56,7 @@ class FeatureSet:
     """Some cases, with all that a model needs to read them.
 
     Attributes:
-        binned: `cases.plain` with each number as the median of its bin; trees search it faster.
+        binned: `cases.dense` with each number as the median of its bin; trees search it faster.
     """
 
     encoding: Encoding
@@ -68,7 +68,7 @@ class FeatureSet:
     def of(encoding: Encoding, values: np.ndarray) -> "FeatureSet":
         """`values` are [case, feature]."""
         cases = encoding.encode(values)
-        return FeatureSet(encoding, Expansion.of(encoding, cases), cases, _binned(cases.plain))
+        return FeatureSet(encoding, Expansion.of(encoding, cases), cases, _binned(cases.dense))
 
     def __len__(self) -> int:
         return len(self.cases.values)
@@ -86,8 +86,8 @@ class FeatureSet:
         return self.cases.levels @ self.expansion.factors
 
 
-def _binned(plain: np.ndarray) -> np.ndarray:
-    binned = plain.copy()
+def _binned(dense: np.ndarray) -> np.ndarray:
+    binned = dense.copy()
     for column in binned.T:
         if len(np.unique(column)) > _BINS:
             quantiles = np.quantile(column, np.arange(1, 2 * _BINS) / (2 * _BINS), method="nearest")

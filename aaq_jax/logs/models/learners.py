@@ -78,7 +78,7 @@ def boosted_trees(learning: FeatureSet, label: np.ndarray, new: FeatureSet) -> n
 
     held_out = max(int(0.15 * len(label)), len(np.unique(label)))
     model = HistGradientBoostingClassifier(**_BOOSTING, validation_fraction=held_out)
-    return model.fit(learning.cases.plain, label).predict_proba(new.cases.plain)
+    return model.fit(learning.cases.dense, label).predict_proba(new.cases.dense)
 
 
 def users_classifier(model: Model, seed: int) -> Classifier:
@@ -103,18 +103,18 @@ def _fit_clone(
             if key.endswith("random_state") and value is None
         ]
         own.set_params(**dict.fromkeys(unset, seed % 2**32))
-        own.fit(features.cases.plain.astype(np.float64), target)
+        own.fit(features.cases.dense.astype(np.float64), target)
     except (ValueError, TypeError) as error:
         raise InputError(
             f"{name} could not be fitted to an array of {len(target):,} rows and "
-            f"{features.cases.plain.shape[1]} columns: {error}"
+            f"{features.cases.dense.shape[1]} columns: {error}"
         ) from error
     return own
 
 
 def _predict(name: str, model: "BaseEstimator", method: str, features: FeatureSet) -> np.ndarray:
     try:
-        predicted = np.asarray(getattr(model, method)(features.cases.plain.astype(float)), float)
+        predicted = np.asarray(getattr(model, method)(features.cases.dense.astype(float)), float)
     except (ValueError, TypeError) as error:
         raise InputError(f"{name} could not predict: {error}") from error
     if not np.isfinite(predicted).all():

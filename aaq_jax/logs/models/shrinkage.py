@@ -19,7 +19,7 @@ def shrink(
     gram: np.ndarray,
     rows: float,
     sizes: Sequence[int],
-    prices: Sequence[float],
+    penalties: Sequence[float],
     order: Sequence[int],
 ) -> tuple[np.ndarray, float]:
     """The posterior mean of the coefficients, and the log-likelihood less the terms' prices.
@@ -47,7 +47,7 @@ def shrink(
         tried = _SIGNAL_TO_NOISE[:, None] / information[-1]
         spread = 1 + tried * information
         gain = (tried * score**2 / (noise * spread) - np.log(spread)).sum(axis=1) / 2
-        new = tried[gain.argmax(), 0] if gain.max() > prices[term] else 0.0
+        new = tried[gain.argmax(), 0] if gain.max() > penalties[term] else 0.0
         if new != old:
             ratio, through = (
                 (1 + old * information) / (1 + new * information),
@@ -57,4 +57,4 @@ def shrink(
             variances[term] = new
             log_determinant -= np.log(ratio).sum()
     misfit = (rows - 1) * np.log(left[-1, -1]) + log_determinant
-    return np.repeat(variances, sizes) * left[:-1, -1], -misfit / 2 - (variances > 0) @ prices
+    return np.repeat(variances, sizes) * left[:-1, -1], -misfit / 2 - (variances > 0) @ penalties

@@ -39,22 +39,24 @@ class RuleMap(NamedTuple):
 
 def surrogate_tree(features: FeatureSet, advice: np.ndarray) -> Surrogate:
     rows = sample_rows(len(advice), _MOST_CASES)
-    plain, options = features.cases.plain[rows], np.unique(advice)
+    dense, options = features.cases.dense[rows], np.unique(advice)
     is_option = 1.0 * (advice[rows, None] == options)
-    price = _WORTH_A_LINE * is_option.var(axis=0).mean()
-    tree = grow_tree(plain, is_option, leaves=_MOST_LEAVES, depth=_DEPTH, leaf_rows=5, price=price)
+    penalty = _WORTH_A_LINE * is_option.var(axis=0).mean()
+    tree = grow_tree(
+        dense, is_option, leaves=_MOST_LEAVES, depth=_DEPTH, leaf_rows=5, penalty=penalty
+    )
     # Grown again on its own verdicts, it loses the splits that change no advice.
-    verdicts = np.eye(len(options))[tree.predict(plain).argmax(axis=1)]
-    tree = grow_tree(plain, verdicts, leaves=_MOST_LEAVES, depth=_DEPTH, leaf_rows=5)
-    boxes = _rounded(tree.leaves, plain)
+    verdicts = np.eye(len(options))[tree.predict(dense).argmax(axis=1)]
+    tree = grow_tree(dense, verdicts, leaves=_MOST_LEAVES, depth=_DEPTH, leaf_rows=5)
+    boxes = _rounded(tree.leaves, dense)
     groups = tuple(_in_words(features.encoding, *box) for box in zip(*boxes, strict=True))
     by_group = options[tree.mean[tree.is_leaf].argmax(axis=1)]
-    return Surrogate(groups, by_group, boxes.holds(features.cases.plain).argmax(axis=1))
+    return Surrogate(groups, by_group, boxes.holds(features.cases.dense).argmax(axis=1))
 
 
-def _rounded(boxes: Boxes, plain: np.ndarray) -> Boxes:
+def _rounded(boxes: Boxes, dense: np.ndarray) -> Boxes:
     """Each threshold as the shortest number that moves hardly any case across it."""
-    ordered, low, high = np.sort(plain, axis=0), boxes.low.copy(), boxes.high.copy()
+    ordered, low, high = np.sort(dense, axis=0), boxes.low.copy(), boxes.high.copy()
     for ends in low, high:
         for box, split in np.argwhere(np.isfinite(ends)):
             column = ordered[:, split]
@@ -112,12 +114,12 @@ def rule_map(features: FeatureSet, advice: np.ndarray, is_covered: np.ndarray) -
     encoding, cases = features.encoding, features.cases
     rows, dots = sample_rows(len(advice), _MOST_CASES), sample_rows(len(advice), _MOST_DOTS)
     kinds = np.column_stack([advice[rows, None] == np.unique(advice), is_covered[rows]])
-    plain, owner = features.binned[rows], np.array([split.feature for split in encoding.splits])
-    tree = grow_tree(plain, kinds * 1.0, leaves=32, leaf_rows=5)
+    dense, owner = features.binned[rows], np.array([split.feature for split in encoding.splits])
+    tree = grow_tree(dense, kinds * 1.0, leaves=32, leaf_rows=5)
     # The tree's own importances would overlook a feature that only fences off a rare group.
-    shuffled = np.random.default_rng(0).permutation(plain)
+    shuffled = np.random.default_rng(0).permutation(dense)
     errors = [
-        np.square(tree.predict(np.where(owner == position, shuffled, plain)) - kinds).sum()
+        np.square(tree.predict(np.where(owner == position, shuffled, dense)) - kinds).sum()
         for position in range(len(encoding.features))
     ]
     chosen = np.argsort(np.negative(errors), kind="stable")[:2]

@@ -16,7 +16,7 @@ def sample_rows(rows: int, most: int) -> np.ndarray:
 
 
 class Boxes(NamedTuple):
-    """A case is in a box if low < plain ≤ high in every column; both [box, split]."""
+    """A case is in a box if low < dense ≤ high in every column; both [box, split]."""
 
     low: np.ndarray
     high: np.ndarray
@@ -37,9 +37,9 @@ class Boxes(NamedTuple):
         """How many thresholds each box has."""
         return np.isfinite(self.low).sum(axis=1) + np.isfinite(self.high).sum(axis=1)
 
-    def holds(self, plain: np.ndarray) -> np.ndarray:
+    def holds(self, dense: np.ndarray) -> np.ndarray:
         """bool [case, box]."""
-        columns, inside = np.ascontiguousarray(plain.T), np.ones((len(self.low), len(plain)), bool)
+        columns, inside = np.ascontiguousarray(dense.T), np.ones((len(self.low), len(dense)), bool)
         for box, split in np.argwhere(np.isfinite(self.low)):
             inside[box] &= columns[split] > self.low[box, split]
         for box, split in np.argwhere(np.isfinite(self.high)):
@@ -63,36 +63,36 @@ class Tree(NamedTuple):
     def leaves(self) -> Boxes:
         return self.boxes.take(self.is_leaf)
 
-    def predict(self, plain: np.ndarray) -> np.ndarray:
-        return self.mean[self.is_leaf][self.leaves.holds(plain).argmax(axis=1)]
+    def predict(self, dense: np.ndarray) -> np.ndarray:
+        return self.mean[self.is_leaf][self.leaves.holds(dense).argmax(axis=1)]
 
 
 def grow_tree(
-    plain: np.ndarray,
+    dense: np.ndarray,
     target: np.ndarray,
     weight: np.ndarray | None = None,
     *,
     leaves: int,
     depth: int | None = None,
     leaf_rows: int = 50,
-    price: float = 0.0,
+    penalty: float = 0.0,
 ) -> Tree:
-    """CART, best splits first, with cost-complexity pruning at `price`. It samples the rows."""
+    """CART, best splits first, with cost-complexity pruning at `penalty`. It samples the rows."""
     from sklearn.tree import DecisionTreeRegressor
 
-    rows = sample_rows(len(plain), _MOST_TREE_ROWS)
+    rows = sample_rows(len(dense), _MOST_TREE_ROWS)
     # scikit-learn takes numbers within 1e-7 to be equal. A power of two scales without rounding.
-    scale = 2.0 ** -np.frexp(np.abs(plain[rows]).mean(axis=0, dtype=np.float64))[1].clip(-100, 0)
+    scale = 2.0 ** -np.frexp(np.abs(dense[rows]).mean(axis=0, dtype=np.float64))[1].clip(-100, 0)
     model = DecisionTreeRegressor(
         max_leaf_nodes=leaves,
         max_depth=depth,
         min_samples_leaf=leaf_rows,
-        ccp_alpha=price,
+        ccp_alpha=penalty,
         random_state=0,
     )
-    scaled = plain[rows] * scale.astype(np.float32)
+    scaled = dense[rows] * scale.astype(np.float32)
     tree = model.fit(scaled, target[rows], None if weight is None else weight[rows]).tree_
-    low, high = (np.full((tree.node_count, plain.shape[1]), end) for end in (-np.inf, np.inf))
+    low, high = (np.full((tree.node_count, dense.shape[1]), end) for end in (-np.inf, np.inf))
     parent, is_leaf = np.zeros(tree.node_count, np.int64), tree.children_left < 0
     for node in np.flatnonzero(~is_leaf):
         left, right, split = tree.children_left[node], tree.children_right[node], tree.feature[node]

@@ -24,10 +24,9 @@ from aaq_jax.logs.inference import (
 from aaq_jax.logs.log import OutcomeLog
 from aaq_jax.logs.nuisances import Nuisances
 from aaq_jax.logs.options import Options
-from aaq_jax.logs.plug_in.advantages import shrinkage_weights
-from aaq_jax.logs.plug_in.grouping import Grouping
-from aaq_jax.logs.plug_in.model import EmpiricalModel, Evaluation, Premises
-from aaq_jax.logs.plug_in.policy_iteration import PolicyIteration
+from aaq_jax.logs.plug_in.model import EmpiricalMDP, Evaluation, Specification
+from aaq_jax.logs.plug_in.policy_iteration import PolicyIteration, shrinkage_weights
+from aaq_jax.logs.plug_in.q_tables import Grouping
 from aaq_jax.logs.plug_in.smoothers import smooth_coordinates
 from aaq_jax.logs.policy_value import PolicyValue
 from aaq_jax.logs.reading.study import Study
@@ -60,11 +59,13 @@ class PlugIn:
         assert isinstance(log, OutcomeLog)
         self._nuisances, self._adherence, self._options = nuisances, adherence, options
         self._allowed = identification.overlap.of_advice
-        self._following = adherence.following(options.adherence)
+        self._planned = adherence.planned(options.adherence)
         self._start_rows = log.begins if study.start is None else None
         self._start = _start_distribution(log, study.start)
-        uses_coin, self._lacks_baseline = _stand_ins(nuisances, adherence, identification, options)
-        premises = Premises(
+        uses_coin, self._lacks_baseline = _fallback_states(
+            nuisances, adherence, identification, options
+        )
+        specification = Specification(
             identification.comparison,
             uses_coin,
             adherence.baseline,
@@ -75,17 +76,17 @@ class PlugIn:
             smooth_coordinates(log) if options.shares_rows else None,
         )
         self.censoring = censoring_weights(log, nuisances, options.discount)
-        self._jump = rare_outcome_size(nuisances.residuals(np.arange(len(log)), log.reward))
+        self._rare_size = rare_outcome_size(nuisances.residuals(np.arange(len(log)), log.reward))
         self._grouping = Grouping(replace(log, weight=nuisances.weights * self.censoring))
-        self._model = EmpiricalModel(self._grouping.part(), premises)
+        self._model = EmpiricalMDP(self._grouping.part(), specification)
         self.targets = log.targets(self._model.without_advice.value, options.discount)
         self._baseline = self._estimate(self._model, self._model.without_advice, self._start)
 
     def evaluate(self, advice: np.ndarray) -> PolicyValue:
         model, what_if = self._model, self._options.adherence
         advice = trimmed(advice, self._allowed)
-        value = self._estimate(model, model.evaluate(advice, self._following), self._start)
-        ends = (self._adherence.following(what_if, end) for end in (1, 2))
+        value = self._estimate(model, model.evaluate(advice, self._planned), self._start)
+        ends = (self._adherence.planned(what_if, end) for end in (1, 2))
         at_low, at_high = (model.evaluate(advice, end).value @ self._start for end in ends)
         found = PolicyValue(advice, value, self._baseline, from_adherence=abs(at_high - at_low) / 2)
         uses_coin = model.coin_weight.min() == 1
@@ -94,15 +95,15 @@ class PlugIn:
         # Few rows of habit may all miss a rare, costly outcome, and then look both too good and too
         # certain. The other rows may have seen it.
         shrunk = self._shrunk
-        evaluations = shrunk.evaluate(advice, self._following), shrunk.without_advice
+        evaluations = shrunk.evaluate(advice, self._planned), shrunk.without_advice
         return found._replace(
             shrunk=tuple(self._estimate(shrunk, each, self._start) for each in evaluations)
         )
 
     @functools.cached_property
-    def _shrunk(self) -> EmpiricalModel:
+    def _shrunk(self) -> EmpiricalMDP:
         """With each state's estimates shrunk toward the coin's, as far as the two agree."""
-        return self._model.leaning(shrinkage_weights(self._model, self._following))
+        return self._model.with_coin_weight(shrinkage_weights(self._model, self._planned))
 
     def learn(self) -> PolicyValue:
         """Some advice must be clearly good in its state, and all of it must beat silence.
@@ -110,14 +111,14 @@ class PlugIn:
         The coin's estimates are precise, so they help to choose, but never to value.
         """
         shrunk, min_visits = self._shrunk, self._options.min_visits
-        iteration = PolicyIteration(self._following, shrunk.coin_weight, self._allowed, min_visits)
+        iteration = PolicyIteration(self._planned, shrunk.coin_weight, self._allowed, min_visits)
         first = iteration.first_step(shrunk)
-        if first.clearance > 0:
+        if first.excess_z > 0:
             last = iteration.run(shrunk)
-            clearance = min(first.clearance, self._overall_clearance(iteration, last.advice))
-            if clearance > 0:
+            excess_z = min(first.excess_z, self._test_as_a_whole(iteration, last.advice))
+            if excess_z > 0:
                 found, tentative = self.evaluate(last.advice), np.flatnonzero(last.is_tentative)
-                selection = Selection(clearance, self._optimism(found, iteration))
+                selection = Selection(excess_z, self._optimism(found, iteration))
                 return found._replace(selection=selection, tentative=tentative)
         return self.evaluate(shrunk.without_advice.advice)._replace(had_candidates=first.tests > 0)
 
@@ -130,26 +131,26 @@ class PlugIn:
             found.append(diagnose("endings_depend_on_visit"))
         return found
 
-    def _estimate(self, model: EmpiricalModel, found: Evaluation, start: np.ndarray) -> Estimate:
+    def _estimate(self, model: EmpiricalMDP, found: Evaluation, start: np.ndarray) -> Estimate:
         """A row's influence is its error times the discounted visits that it stands for."""
         groups, targets = model.log, model.targets(found)
         visits = model.visits(found, start)[:, None]
         worst = unseen_outcome_bound(self.targets[self._grouping.log.weights > 0])
         influence, leverage = np.zeros(len(groups)), np.zeros(len(groups))
         unseen, bounds = [], []
-        for view, law in found.laws.items():
-            fitted = view.residuals(found.value, targets)
-            weight = view.smoother.transpose(law * visits)
-            leverage += view.at_groups(weight)
-            influence += view.at_groups(weight) * fitted.errors
+        for estimator, policy in found.policies.items():
+            fitted = estimator.residuals(found.value, targets)
+            weight = estimator.smoother.transpose(policy * visits)
+            leverage += estimator.at_groups(weight)
+            influence += estimator.at_groups(weight) * fitted.errors
             unseen.append(weight * np.sqrt(fitted.unseen_squares))
-            is_guess = view.smoother.guessed | self._lacks_baseline[:, None]
-            bounds.append(law * visits * is_guess * worst)
-            if view in found.habits:
-                habit, share = found.habits[view]
+            is_guess = estimator.smoother.guessed | self._lacks_baseline[:, None]
+            bounds.append(policy * visits * is_guess * worst)
+            if estimator in found.habits:
+                habit, share = found.habits[estimator]
                 effect = share * visits * habit.deviations(fitted.q)
                 is_habit = groups.action != groups.recommended
-                influence += view.at_groups(effect * habit.leverage) * is_habit
+                influence += estimator.at_groups(effect * habit.leverage) * is_habit
                 unseen.append(effect * np.sqrt(habit.unseen))
 
         log, group, value = self._grouping.log, self._grouping.group, float(found.value @ start)
@@ -159,10 +160,10 @@ class PlugIn:
             by_row += first * (found.value[log.state] - value) / first.sum()
         errors = np.array(unseen) * groups.inflation**0.5
         return Estimate(
-            value, by_row, log.weights * leverage[group], errors, np.array(bounds), self._jump
+            value, by_row, log.weights * leverage[group], errors, np.array(bounds), self._rare_size
         )
 
-    def _overall_clearance(self, iteration: PolicyIteration, advice: np.ndarray) -> float:
+    def _test_as_a_whole(self, iteration: PolicyIteration, advice: np.ndarray) -> float:
         """A test in one state takes the values of later states on trust. This one does not."""
         if (advice == NO_ADVICE).all():
             return -np.inf
@@ -189,7 +190,9 @@ class PlugIn:
             fold, differences = assign_folds(log, options.seed, repeat), []
             for number in range(fold.max() + 1):
                 with contextlib.suppress(DivergenceError):  # as if the fold has no ending
-                    differences.append(self._lead(found.advice, iteration, fold == number))
+                    differences.append(
+                        self._held_out_difference(found.advice, iteration, fold == number)
+                    )
             by_split += [float(np.mean(differences))] if differences else []
             count = len(by_split)
             if count >= _FEWEST_SPLITS and np.std(by_split, ddof=1) <= precision * count**0.5:
@@ -201,18 +204,20 @@ class PlugIn:
             )
         return max(float(np.mean(by_split)), 0.0)
 
-    def _lead(self, advice: np.ndarray, iteration: PolicyIteration, held_out: np.ndarray) -> float:
+    def _held_out_difference(
+        self, advice: np.ndarray, iteration: PolicyIteration, held_out: np.ndarray
+    ) -> float:
         """On these rows, of this advice over that which the other rows choose."""
-        premises = self._model.premises
-        rival = iteration.run(EmpiricalModel(self._grouping.part(~held_out), premises)).advice
+        specification = self._model.specification
+        rival = iteration.run(EmpiricalMDP(self._grouping.part(~held_out), specification)).advice
         if np.array_equal(rival, advice):
             return 0.0
-        own = EmpiricalModel(self._grouping.part(held_out), premises)
-        ours, theirs = (own.evaluate(each, self._following).value for each in (advice, rival))
+        own = EmpiricalMDP(self._grouping.part(held_out), specification)
+        ours, theirs = (own.evaluate(each, self._planned).value for each in (advice, rival))
         return float((ours - theirs) @ self._start)
 
 
-def _stand_ins(
+def _fallback_states(
     nuisances: Nuisances, adherence: Adherence, identification: Identification, options: Options
 ) -> tuple[np.ndarray, np.ndarray]:
     """The states that take the coin's estimate, and those where it is a guess; both bool [state].

@@ -13,7 +13,7 @@ from aaq_jax.support.resources import check_fits
 
 
 class Variances(NamedTuple):
-    """The variance of Q(x,u); that of its mean under a law, [state, 1]; and their covariance."""
+    """The variance of Q(x,u); that of its mean under a policy, [state, 1]; and their covariance."""
 
     of_q: np.ndarray
     of_mean: np.ndarray
@@ -54,7 +54,7 @@ class Smoother(Protocol):
     def transpose(self, weights: np.ndarray) -> np.ndarray:
         """The weight that Σ weights·Q puts on one row of each pair."""
 
-    def variances(self, noise: np.ndarray, law: np.ndarray) -> Variances:
+    def variances(self, noise: np.ndarray, policy: np.ndarray) -> Variances:
         """Given the variance of one target of each pair."""
 
 
@@ -80,9 +80,9 @@ class Averages:
         through_log_mean = on_guesses[self._visits == 0].sum() / self._rows
         return weights / self.counts.clip(1) + through_state_mean + through_log_mean
 
-    def variances(self, noise: np.ndarray, law: np.ndarray) -> Variances:
+    def variances(self, noise: np.ndarray, policy: np.ndarray) -> Variances:
         of_q = noise / self.counts.clip(1)
-        return Variances(of_q, (law**2 * of_q).sum(axis=1, keepdims=True), law * of_q)
+        return Variances(of_q, (policy**2 * of_q).sum(axis=1, keepdims=True), policy * of_q)
 
 
 class LeastSquares:
@@ -122,19 +122,19 @@ class LeastSquares:
         on_mean = weights.sum() - (through_features * self.counts).sum()
         return through_features + on_mean / self._rows
 
-    def variances(self, noise: np.ndarray, law: np.ndarray) -> Variances:
+    def variances(self, noise: np.ndarray, policy: np.ndarray) -> Variances:
         prior = RIDGE * (noise * self.counts).sum() / self._rows * np.eye(self.unknowns)
         noise_gram = self._weighted_gram(noise * self.counts) + prior
-        return self._variances_of(self._inverse_gram @ noise_gram @ self._inverse_gram, law)
+        return self._variances_of(self._inverse_gram @ noise_gram @ self._inverse_gram, policy)
 
-    def _variances_of(self, covariance: np.ndarray, law: np.ndarray) -> Variances:
+    def _variances_of(self, covariance: np.ndarray, policy: np.ndarray) -> Variances:
         """From the covariance of the coefficients."""
         i, j = self._sizes
         blocks = covariance.reshape(i, j, i, j).swapaxes(1, 2).reshape(i * i, j * j)
         by_pair = self._by_action @ (self._state_products @ blocks).reshape(-1, j, j)
-        shared = (by_pair @ (law @ self._by_action)[..., None])[..., 0]
+        shared = (by_pair @ (policy @ self._by_action)[..., None])[..., 0]
         of_q = np.einsum("xuj,uj->xu", by_pair, self._by_action)
-        return Variances(of_q, (law * shared).sum(axis=1, keepdims=True), shared)
+        return Variances(of_q, (policy * shared).sum(axis=1, keepdims=True), shared)
 
 
 def _outer_products(features: np.ndarray) -> np.ndarray:

@@ -18,7 +18,7 @@ from aaq_jax.support.checks import InputError
 _PERIODS = 8
 
 
-class Course(NamedTuple):
+class Trajectories(NamedTuple):
     """The arrays are [row], in the table's own order, as in `OutcomeLog`; `order` sorts them."""
 
     order: np.ndarray
@@ -30,9 +30,9 @@ class Course(NamedTuple):
     notes: list[Diagnostic]
 
 
-def follow_rows(
+def link_rows(
     table: Table, state: np.ndarray, given_next: np.ndarray | None, kept: np.ndarray
-) -> Course:
+) -> Trajectories:
     """With no next states given, a row leads to the next of its episode, or else is all there is.
 
     Args:
@@ -47,13 +47,13 @@ def follow_rows(
         why = "no episode and no next_state" if episode is None else "one row an episode"
         if not terminal.all():
             notes.append(diagnose("single_decisions", lacking=why))
-        return Course(rows, state, everywhere, None, everywhere, _periods(table), notes)
+        return Trajectories(rows, state, everywhere, None, everywhere, _periods(table), notes)
     if episode is None:
         assert given_next is not None
         table.refuse((given_next < 0) & ~terminal & ~truncated & kept, "next_state", "is empty")
         begins = everywhere if terminal[kept].all() else None
         next_state = np.where(terminal, state, given_next)
-        return Course(rows, next_state, terminal, None, begins, _periods(table), notes)
+        return Trajectories(rows, next_state, terminal, None, begins, _periods(table), notes)
 
     # With features every row is a state of its own, so a next one cannot be matched with a row.
     has_features = any(map(is_feature_key, table.columns))
@@ -78,10 +78,10 @@ def follow_rows(
         notes.append(diagnose("no_step_column"))
     order = np.lexsort((step, episode)) if "step" in table.columns else rows
     next_state = np.where(terminal, state, next_state)
-    return Course(order, next_state, terminal, episode, begins, _periods(table, step), notes)
+    return Trajectories(order, next_state, terminal, episode, begins, _periods(table, step), notes)
 
 
-def has_course(table: Table, has_next: bool) -> bool:
+def has_transitions(table: Table, has_next: bool) -> bool:
     """False if some rows go on, and nothing says where."""
     if has_next or "episode" in table.columns or "terminal" not in table.columns:
         return True

@@ -52,7 +52,7 @@ def gather_features(table: Table, names: Sequence[str]) -> tuple[FeatureTable, l
             later = [own if gap else cell for own, cell, gap in pairs]
             columns[feature_key(name)] = [*columns[feature_key(name)], *later]
         lines = None if lines is None else [*lines, *lines]
-    elif outcome_role(table) and any(following.values()) and not _has_other_course(table):
+    elif outcome_role(table) and any(following.values()) and not _has_other_transitions(table):
         lacking = next(name for name, key in following.items() if not key)
         raise InputError(
             f"{table.source} has no column next_{lacking}; the next case needs such a column for "
@@ -65,7 +65,7 @@ def gather_features(table: Table, names: Sequence[str]) -> tuple[FeatureTable, l
     return FeatureTable(own, tuple(keys), states, next_keys), notes
 
 
-def _has_other_course(table: Table) -> bool:
+def _has_other_transitions(table: Table) -> bool:
     return "episode" in table.columns or bool(table.flags("terminal").all())
 
 

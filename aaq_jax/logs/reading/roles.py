@@ -19,7 +19,7 @@ MOST_FEATURES = 50
 CATEGORY = ":category"
 
 _AFTER_THE_ADVICE = "shown", "action", "reward", "cost", "next_state", "terminal", "truncated"
-_OF_THE_COURSE = "next_state", "terminal", "truncated", "episode", "step"
+_OF_TRAJECTORIES = "next_state", "terminal", "truncated", "episode", "step"
 
 
 def _hint(missing: Sequence[str]) -> str:
@@ -86,14 +86,14 @@ def read_export(
 
 def _used(table: Table) -> list[str]:
     """The keys of the roles and the features. With no outcome, it is moot where a row leads."""
-    moot = () if outcome_role(table) else _OF_THE_COURSE
+    moot = () if outcome_role(table) else _OF_TRAJECTORIES
     features = [key for key in table.columns if is_feature_key(key)]
     return [*(role for role in ROLES if role not in moot), *features]
 
 
 def spare_columns(table: Table) -> list[str]:
     """The titles of the columns that might still be given a role."""
-    return unused_titles(table, [*_used(table), *_OF_THE_COURSE])
+    return unused_titles(table, [*_used(table), *_OF_TRAJECTORIES])
 
 
 def unused_columns_note(table: Table, next_keys: Sequence[str] | None = None) -> list[Diagnostic]:
@@ -104,8 +104,8 @@ def unused_columns_note(table: Table, next_keys: Sequence[str] | None = None) ->
     cut_off = "so it cuts off no episode (if it should, give --columns truncated=NAME)"
     reasons = ending_reasons(table, "give --columns terminal=NAME", cut_off) | cost_reason(table)
     if not outcome_role(table):
-        of_course = [table.titles[role] for role in _OF_THE_COURSE if role in table.titles]
-        reasons |= dict.fromkeys(of_course, "since there is no outcome")
+        of_trajectories = [table.titles[role] for role in _OF_TRAJECTORIES if role in table.titles]
+        reasons |= dict.fromkeys(of_trajectories, "since there is no outcome")
     titles = unused_titles(table, used)
     notes = unused_note(table.source, titles, reasons, "having no role")
     return [Diagnostic("unused_columns", note, figures={"columns": titles}) for note in notes]

@@ -18,7 +18,7 @@ from aaq_jax.logs.reading.data_quality import (
     copies_note,
     outlier_note,
 )
-from aaq_jax.logs.reading.episodes import cut_off_note, follow_rows, has_course
+from aaq_jax.logs.reading.episodes import cut_off_note, has_transitions, link_rows
 from aaq_jax.logs.reading.propensities import read_propensity
 from aaq_jax.logs.reading.roles import spare_columns
 from aaq_jax.support.checks import InputError
@@ -103,27 +103,29 @@ def read_log(
         propensity=propensity,
         is_of_showing=is_of_showing,
     )
-    if role is None or not has_course(table, states.next_state is not None):
+    if role is None or not has_transitions(table, states.next_state is not None):
         rows = np.flatnonzero(kept)
         return Reading(log.take(rows), rows, notes + _lacks_outcomes(table, role))
 
-    course = follow_rows(table, states.state, states.next_state, kept)
-    rows = course.order[kept[course.order]]
+    trajectories = link_rows(table, states.state, states.next_state, kept)
+    rows = trajectories.order[kept[trajectories.order]]
     outcome = table.numbers(role, empty=np.nan)
     notes += outlier_note(table, role, outcome) + copies_note(table, role, outcome)
     log = OutcomeLog(
-        **vars(replace(log, period=course.period)),
+        **vars(replace(log, period=trajectories.period)),
         reward=outcome if role == "reward" else -outcome,
-        next_state=course.next_state,
-        terminal=course.terminal,
-        episode=course.episode,
-        begins=course.begins if course.begins is None or course.begins[rows].any() else None,
+        next_state=trajectories.next_state,
+        terminal=trajectories.terminal,
+        episode=trajectories.episode,
+        begins=trajectories.begins
+        if trajectories.begins is None or trajectories.begins[rows].any()
+        else None,
     ).take(rows)
     if role == "cost":
         notes.append(Diagnostic("outcome_is_cost", cost_note(table)))
     if len(log) < 2:
         notes.append(diagnose("one_row"))
-    return Reading(log, rows, notes + course.notes + cut_off_note(log))
+    return Reading(log, rows, notes + trajectories.notes + cut_off_note(log))
 
 
 def _lacks_outcomes(table: Table, role: str | None) -> list[Diagnostic]:

@@ -18,7 +18,7 @@ from aaq_jax.logs.models.expansion import FeatureSet
 from aaq_jax.logs.options import Options
 from aaq_jax.logs.reading.episodes import continue_from_dead_ends, end_at_rest, end_at_sinks
 from aaq_jax.logs.reading.features import FeatureTable, gather_features, learn_encoding
-from aaq_jax.logs.reading.givens import (
+from aaq_jax.logs.reading.policies import (
     RuleLike,
     advice_of,
     is_always,

@@ -35,16 +35,16 @@ def read_given_baseline(table: Table, log: Log, rows: np.ndarray, baseline: obje
     spaces = Spaces(log.states, log.actions, available=np.ones(log.shape, bool))
     if isinstance(baseline, Table):
         never_decided = np.bincount(log.state, minlength=len(log.states)) == 0
-        law = baseline_from_table(baseline, spaces, exempt=never_decided)
+        policy = baseline_from_table(baseline, spaces, exempt=never_decided)
     elif isinstance(baseline, str) and baseline != "first":
-        law = check_baseline(baseline, spaces)
+        policy = check_baseline(baseline, spaces)
     else:  # these would depend on the order in which the log happens to name its actions
         raise InputError("a log's baseline must be a table, uniform or always:ACTION")
     impossible = np.zeros(len(table), bool)
-    impossible[rows] = (log.action != log.recommended) & (law[log.state, log.action] == 0)
+    impossible[rows] = (log.action != log.recommended) & (policy[log.state, log.action] == 0)
     remedy = "; correct the baseline, or leave it out to have it estimated"
     table.refuse(impossible, "action", "is neither the advice nor in the given baseline", remedy)
-    return law
+    return policy
 
 
 RuleLike: TypeAlias = TableSource | Mapping[Label, Label | None] | Rule
