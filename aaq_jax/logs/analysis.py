@@ -1,5 +1,6 @@
 """The one pipeline of `fit`, for a log with states and for one with features."""
 
+import functools
 from dataclasses import replace
 
 import numpy as np
@@ -18,52 +19,63 @@ from aaq_jax.logs.models.threads import Tick
 from aaq_jax.logs.nuisances import CellMeans, Nuisances
 from aaq_jax.logs.options import Options
 from aaq_jax.logs.plug_in.estimator import PlugIn
-from aaq_jax.logs.policy_value import Estimator, check_sample, confirm_gain
+from aaq_jax.logs.policy_value import Estimator, PolicyValue, check_sample, confirm_gain
 from aaq_jax.logs.reading.study import Study
 from aaq_jax.logs.result import Fit
 
 
 def analyse(study: Study, options: Options, tick: Tick) -> Fit:
     """Each step adds what it found to the diagnostics. `tick` is called after each fold."""
-    log, given = study.log, study.advice
+    # Who was advised, and who followed.
     nuisances, adherence, found = _model_decisions(study, options, tick)
     found += check_assignment(nuisances, adherence.overall)
-    if not isinstance(log, OutcomeLog) or len(log) < 2:
+    if not isinstance(study.log, OutcomeLog) or len(study.log) < 2:
         test = Ignorability([], adherence.p_values)
         found += diagnose_ignorability(test, nuisances, adherence, basis=None)
         return assemble(study, options, nuisances, adherence, test, None, found)
 
-    identification = identify(nuisances, adherence, given, options)
-    planned, remarks = _plan_adherence(adherence, identification, given, options)
-    estimator = _estimator(study, nuisances, adherence, identification, planned)
+    # The assumption on which outcomes can be compared, and whether the log rejects it.
+    identification = identify(nuisances, adherence, study.advice, options)
+    planned, remarks = _plan_adherence(adherence, identification, study.advice, options)
+    estimator_at = functools.partial(_estimator, study, nuisances, adherence, identification)
+    estimator = estimator_at(planned)
     test = check_ignorability(nuisances, adherence, estimator.targets, estimator.censoring)
     found += identification.diagnostics + remarks + check_sample(estimator.targets)
     found += diagnose_ignorability(test, nuisances, adherence, identification.basis)
 
-    if given is not None or options.assume is not None:
-        found = [replace(each, blocks_rule=False) for each in found]
-    if given is not None:
-        policy = estimator.evaluate(given)
-        if dropped := np.mean((policy.advice != given)[log.state]):
-            found.append(diagnose("rule_outside_overlap", share=dropped))
-    elif any(each.blocks_rule for each in found):
-        policy = estimator.evaluate(np.full(len(log.states), NO_ADVICE))
-    else:
-        policy, verdict = confirm_gain(estimator.learn(), options.min_visits)
-        found += verdict
+    # The advice, and its value.
+    policy, found = _choose_advice(estimator, study, options, found)
     found += estimator.diagnostics(policy.advice)
-
-    valuation = policy.valuation(log)
+    valuation = policy.valuation(study.log)
     if planned.adherence != options.adherence and policy.advises:  # θ is only known to a range
-        least = _estimator(
-            study, nuisances, adherence, identification, options._replace(adherence=0)
-        )
-        valuation = least.evaluate(policy.advice).valuation(log).widened_to(valuation)
-        policy = policy._replace(tentative=np.flatnonzero((policy.advice >= 0) & (given is None)))
+        at_zero = estimator_at(options._replace(adherence=0)).evaluate(policy.advice)
+        valuation = at_zero.valuation(study.log).widened_to(valuation)
+        if study.advice is None:
+            policy = policy._replace(tentative=np.flatnonzero(policy.advice != NO_ADVICE))
     if policy.advises and valuation.improvement_low <= 0:
         found.append(diagnose("gain_unconfirmed", low=valuation.improvement_low))
-    values = ValuedAdvice(identification, policy, valuation)
-    return assemble(study, options, nuisances, adherence, test, values, found)
+    valued = ValuedAdvice(identification, policy, valuation)
+    return assemble(study, options, nuisances, adherence, test, valued, found)
+
+
+def _choose_advice(
+    estimator: Estimator, study: Study, options: Options, found: list[Diagnostic]
+) -> tuple[PolicyValue, list[Diagnostic]]:
+    """The given advice; or the best, unless a diagnostic blocks it or it shows no gain.
+
+    Returns the diagnostics too. None blocks what the user has asked for, or has said to assume.
+    """
+    if study.advice is not None or options.assume is not None:
+        found = [replace(each, blocks_rule=False) for each in found]
+    if study.advice is not None:
+        policy = estimator.evaluate(study.advice)
+        if dropped := np.mean((policy.advice != study.advice)[study.log.state]):
+            found.append(diagnose("rule_outside_overlap", share=dropped))
+        return policy, found
+    if any(each.blocks_rule for each in found):
+        return estimator.evaluate(np.full(len(study.log.states), NO_ADVICE)), found
+    policy, verdict = confirm_gain(estimator.learn(), options.min_visits)
+    return policy, found + verdict
 
 
 def _model_decisions(

@@ -11,14 +11,13 @@ from aaq_jax.logs.adherence import Adherence
 from aaq_jax.logs.diagnostics import Diagnostic, render_caveat, render_notes
 from aaq_jax.logs.identification import ADVICE, COIN, INFORMED, Identification
 from aaq_jax.logs.ignorability import Ignorability
-from aaq_jax.logs.inference import Valuation
 from aaq_jax.logs.log import Log, OutcomeLog
 from aaq_jax.logs.models.cross_fitted import CrossFitted
 from aaq_jax.logs.models.policy import OverlapRegion, Policy
 from aaq_jax.logs.models.surrogate import rule_map, surrogate_tree
 from aaq_jax.logs.nuisances import Nuisances
 from aaq_jax.logs.options import Options
-from aaq_jax.logs.policy_value import PolicyValue
+from aaq_jax.logs.policy_value import PolicyValue, Valuation
 from aaq_jax.logs.random_effects import RandomEffects
 from aaq_jax.logs.reading.study import Study
 from aaq_jax.logs.result import Fit

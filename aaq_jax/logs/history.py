@@ -10,9 +10,10 @@ import numpy as np
 from aaq_jax.files.table import Table
 from aaq_jax.files.table_reader import TableSource
 from aaq_jax.humans.coin import NO_ADVICE
+from aaq_jax.logs.censoring import borrow_next_states, continue_from_dead_ends
 from aaq_jax.logs.diagnostics import diagnose
 from aaq_jax.logs.log import OutcomeLog
-from aaq_jax.logs.reading.episodes import borrow_next_states, continue_from_dead_ends, end_at_sinks
+from aaq_jax.logs.reading.episodes import end_at_sinks
 from aaq_jax.logs.reading.roles import read_export, unused_columns_note
 from aaq_jax.logs.reading.rows import read_log, read_states
 from aaq_jax.model.setting import Setting

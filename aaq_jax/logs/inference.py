@@ -1,4 +1,4 @@
-"""From each row's influence on an estimate to its interval, with rows that share their luck."""
+"""From each row's influence on an estimate to its margin of error; clusters, folds and tests."""
 
 from typing import NamedTuple
 
@@ -169,77 +169,3 @@ def correlation_p_value(first: np.ndarray, second: np.ndarray, unit: np.ndarray)
 def bonferroni(p_values: list[float]) -> float:
     """NaN if there was no test."""
     return min(len(p_values) * min(p_values), 1.0) if p_values else np.nan
-
-
-class Selection(NamedTuple):
-    """What choosing a rule on the rows that value it has done. The defaults are for a given rule.
-
-    Attributes:
-        excess_z: the standard errors by which it passed the test for a gain.
-        optimism: by how much its estimate is too high.
-        instability: the share by which its variance is too low.
-    """
-
-    excess_z: float = np.inf
-    optimism: float = 0.0
-    instability: float = 0.0
-
-
-class Valuation(NamedTuple):
-    """The value fields of a Fit. They are NaN for a log that cannot give them."""
-
-    value: float = np.nan
-    value_low: float = np.nan
-    value_high: float = np.nan
-    baseline_value: float = np.nan
-    improvement: float = np.nan
-    improvement_low: float = np.nan
-    improvement_high: float = np.nan
-
-    def widened_to(self, other: "Valuation") -> "Valuation":
-        """The same estimates, with intervals that hold the other's too."""
-        return self._replace(
-            value_low=min(self.value_low, other.value_low),
-            value_high=max(self.value_high, other.value_high),
-            improvement_low=min(self.improvement_low, other.improvement_low),
-            improvement_high=max(self.improvement_high, other.improvement_high),
-        )
-
-
-def valuation(
-    value: Estimate,
-    baseline: Estimate,
-    log: Log,
-    selection: Selection,
-    from_adherence: float,
-) -> Valuation:
-    """The value of a rule, and its improvement: the difference of policy values, V^rule − V^none.
-
-    For one decision and one advice that is the intention-to-treat effect. Each interval is
-
-        estimate − optimism ± ( √(margin² + instability·margin_improvement² + from_adherence²)
-                                + bias bound )
-
-    A rule is only given if it passes a test, so the bottom is lowered by the mean error of an
-    estimate that did: the inverse Mills ratio of its clearance, in standard errors (Heckman 1979).
-    Folds choose from fewer rows, and so overstate the optimism: the top gets it back, up to one
-    margin.
-    """
-    improvement = value.minus(baseline)
-    excess_z, optimism, instability = selection
-    of_improvement = improvement.margin(log)
-    excess_z = min(excess_z, 40)
-    mills_ratio = np.exp(-(excess_z**2) / 2) / (2 * np.pi) ** 0.5 / scipy.special.ndtr(excess_z)
-    selection_bias = mills_ratio * of_improvement / NORMAL_95
-    extra_variance = instability * of_improvement**2 + from_adherence**2
-
-    def interval(estimate: Estimate) -> tuple[float, float, float]:
-        margin = np.sqrt(estimate.margin(log) ** 2 + extra_variance) + estimate.bias_bound
-        middle = estimate.value - optimism
-        low, high = (
-            middle - margin - selection_bias,
-            middle + margin + min(optimism, margin),
-        )
-        return float(middle), float(low), float(high)
-
-    return Valuation(*interval(value), baseline.value, *interval(improvement))

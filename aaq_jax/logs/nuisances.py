@@ -30,6 +30,11 @@ class Probabilities(NamedTuple):
         return self.table >= self.least
 
     @property
+    def has_several(self) -> np.ndarray:
+        """bool [case]: two classes or more overlap."""
+        return self.overlaps.sum(axis=1) > 1
+
+    @property
     def clipped(self) -> np.ndarray:
         """Safe to divide by. Nothing that overlaps is changed."""
         return np.maximum(self.table, self.least / 2)
@@ -114,7 +119,7 @@ class Nuisances(abc.ABC):
     @functools.cached_property
     def is_compared(self) -> np.ndarray:
         """bool [case]: two options or more overlap there."""
-        return self.propensity.overlaps.sum(axis=1) > 1
+        return self.propensity.has_several
 
     @property
     def weights(self) -> np.ndarray:

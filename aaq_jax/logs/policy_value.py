@@ -1,50 +1,131 @@
-"""What both estimators of a policy's value give, and the verdict on it."""
+"""What both estimators of a policy's value give, its intervals, and the verdict on it."""
 
 from typing import NamedTuple, Protocol
 
 import numpy as np
+import scipy.special
 
 from aaq_jax.humans.coin import NO_ADVICE
+from aaq_jax.humans.estimate import NORMAL_95
 from aaq_jax.logs import thresholds
 from aaq_jax.logs.diagnostics import Diagnostic, diagnose
-from aaq_jax.logs.inference import Estimate, Selection, Valuation, valuation
+from aaq_jax.logs.inference import Estimate
 from aaq_jax.logs.log import Log
 from aaq_jax.logs.models.policy import Policy
 
 
+class Selection(NamedTuple):
+    """What choosing a rule on the rows that value it has done. The defaults are for a given rule.
+
+    Attributes:
+        excess_z: the standard errors by which it passed the test for a gain.
+        optimism: by how much its estimate is too high.
+        instability: the share by which its variance is too low.
+    """
+
+    excess_z: float = np.inf
+    optimism: float = 0.0
+    instability: float = 0.0
+
+
+class Valuation(NamedTuple):
+    """The value fields of a Fit. They are NaN for a log that cannot give them."""
+
+    value: float = np.nan
+    value_low: float = np.nan
+    value_high: float = np.nan
+    baseline_value: float = np.nan
+    improvement: float = np.nan
+    improvement_low: float = np.nan
+    improvement_high: float = np.nan
+
+    def widened_to(self, other: "Valuation") -> "Valuation":
+        """The same estimates, with intervals that hold the other's too."""
+        return self._replace(
+            value_low=min(self.value_low, other.value_low),
+            value_high=max(self.value_high, other.value_high),
+            improvement_low=min(self.improvement_low, other.improvement_low),
+            improvement_high=max(self.improvement_high, other.improvement_high),
+        )
+
+
+class Estimates(NamedTuple):
+    """Of the value of some advice, and of that of none."""
+
+    value: Estimate
+    baseline: Estimate
+
+    @property
+    def improvement(self) -> Estimate:
+        """The difference of policy values. For one advice, the intention-to-treat effect."""
+        return self.value.minus(self.baseline)
+
+    def without_advice(self) -> "Estimates":
+        return Estimates(self.baseline, self.baseline)
+
+
 class PolicyValue(NamedTuple):
-    """Some advice, [case], with its value and that of no advice.
+    """Some advice, [case], with what is known of its value.
 
     Attributes:
         from_adherence: the half-width that θ's own interval adds to the value's.
         tentative: the cases whose advice is probably better than none, but not clearly so.
         had_candidates: some advice had the rows to be tested.
         model: with features, the advice as a function of them.
-        shrunk: a second value and baseline, if the intervals are to hold theirs too.
+        shrunk: second estimates, if the intervals are to hold theirs too.
     """
 
     advice: np.ndarray
-    value: Estimate
-    baseline: Estimate
+    estimates: Estimates
     selection: Selection = Selection()
     from_adherence: float = 0.0
     tentative: np.ndarray = np.zeros(0, np.int64)
     had_candidates: bool = True
     model: Policy | None = None
-    shrunk: tuple[Estimate, ...] = ()
+    shrunk: Estimates | None = None
 
     @property
     def advises(self) -> bool:
         return bool((self.advice != NO_ADVICE).any())
 
-    def valuation(self, log: Log) -> Valuation:
-        found = valuation(self.value, self.baseline, log, self.selection, self.from_adherence)
-        if not self.shrunk:
-            return found
-        value, baseline = self.shrunk
-        return found.widened_to(
-            valuation(value, baseline, log, self.selection, self.from_adherence)
+    def without_advice(self) -> "PolicyValue":
+        return PolicyValue(
+            np.full(len(self.advice), NO_ADVICE),
+            self.estimates.without_advice(),
+            model=self.model and self.model._replace(advantages={}),
+            shrunk=self.shrunk and self.shrunk.without_advice(),
         )
+
+    def valuation(self, log: Log) -> Valuation:
+        """The value and the improvement, each with the 95% interval
+
+            estimate − optimism ± ( √(margin² + instability·margin_improvement² + from_adherence²)
+                                    + bias bound )
+
+        A rule is only given if it passes a test, so the bottom is lowered by the mean error of an
+        estimate that did: the inverse Mills ratio of `excess_z`, in standard errors (Heckman 1979).
+        Folds choose from fewer rows, and so overstate the optimism: the top gets it back, up to one
+        margin.
+        """
+        found = self._valuation(self.estimates, log)
+        return found.widened_to(self._valuation(self.shrunk, log)) if self.shrunk else found
+
+    def _valuation(self, estimates: Estimates, log: Log) -> Valuation:
+        excess_z, optimism, instability = self.selection
+        improvement, excess_z = estimates.improvement, min(excess_z, 40)  # or its square overflows
+        of_improvement = improvement.margin(log)
+        mills_ratio = np.exp(-(excess_z**2) / 2) / (2 * np.pi) ** 0.5 / scipy.special.ndtr(excess_z)
+        selection_bias = mills_ratio * of_improvement / NORMAL_95
+        extra_variance = instability * of_improvement**2 + self.from_adherence**2
+
+        def interval(estimate: Estimate) -> tuple[float, float, float]:
+            margin = np.sqrt(estimate.margin(log) ** 2 + extra_variance) + estimate.bias_bound
+            middle = estimate.value - optimism
+            low, high = middle - margin - selection_bias, middle + margin + min(optimism, margin)
+            return float(middle), float(low), float(high)
+
+        value, baseline = estimates
+        return Valuation(*interval(value), baseline.value, *interval(improvement))
 
 
 class Estimator(Protocol):
@@ -65,18 +146,11 @@ class Estimator(Protocol):
 
 def confirm_gain(found: PolicyValue, min_visits: int) -> tuple[PolicyValue, list[Diagnostic]]:
     """Learned advice, if it passed its test and its estimate is a gain; or else none, and why."""
-    if found.advises and found.selection.excess_z > 0 and found.value.value > found.baseline.value:
+    if found.advises and found.selection.excess_z > 0 and found.estimates.improvement.value > 0:
         return found, []
-    model = found.model and found.model._replace(advantages={})
-    silence = np.full(len(found.advice), NO_ADVICE)
-    why = (
-        diagnose("no_gain")
-        if found.had_candidates
-        else diagnose("no_overlap", min_visits=min_visits)
-    )
-    return PolicyValue(
-        silence, found.baseline, found.baseline, model=model, shrunk=found.shrunk[1:] * 2
-    ), [why]
+    if found.had_candidates:
+        return found.without_advice(), [diagnose("no_gain")]
+    return found.without_advice(), [diagnose("no_overlap", min_visits=min_visits)]
 
 
 def check_sample(targets: np.ndarray) -> list[Diagnostic]:

@@ -9,13 +9,12 @@ from aaq_jax.logs.adherence import Adherence
 from aaq_jax.logs.censoring import censoring_weights, endings_depend_on_visit
 from aaq_jax.logs.diagnostics import Diagnostic
 from aaq_jax.logs.doubly_robust.folds import Fold, FoldInputs, FoldResult, OneDecisionFold, Scores
-from aaq_jax.logs.doubly_robust.importance import augmentation, importance_weights
+from aaq_jax.logs.doubly_robust.importance import Importance
 from aaq_jax.logs.doubly_robust.markov import check_sequence
 from aaq_jax.logs.doubly_robust.sequences import SequenceFold
-from aaq_jax.logs.identification import ADVICE, COIN, Identification, trimmed
+from aaq_jax.logs.identification import COIN, Identification, trimmed
 from aaq_jax.logs.inference import (
     Estimate,
-    Selection,
     rare_outcome_size,
     sampling_units,
     unseen_outcome_bound,
@@ -26,7 +25,7 @@ from aaq_jax.logs.models.encoding import Feature
 from aaq_jax.logs.models.policy import Advantage, OverlapRegion, Policy
 from aaq_jax.logs.models.threads import in_threads
 from aaq_jax.logs.options import Options
-from aaq_jax.logs.policy_value import PolicyValue
+from aaq_jax.logs.policy_value import Estimates, PolicyValue, Selection
 
 _MOST_LEARNING_ROWS = 150_000
 
@@ -54,7 +53,6 @@ class DoublyRobust:
         assert isinstance(log, OutcomeLog)
         self._nuisances, self._timed = nuisances, _with_visit_number(nuisances, log, options)
         self._adherence_error = _relative_error(adherence, identification, options)
-        self._adherence, self._comparison = adherence, identification.comparison
         self._lacks_baseline = ~identification.overlap.of_baseline[log.state]
         allowed = identification.overlap.of_advice[log.state]
         self._overlap = OverlapRegion.of(nuisances.by_row.cases, allowed)
@@ -63,19 +61,20 @@ class DoublyRobust:
             log=log,
             features=nuisances.features,
             value_features=self._timed.features,
-            importance=importance_weights(nuisances, adherence, identification, options.adherence),
+            importance=Importance(nuisances, adherence, identification, options.adherence),
             allowed=self._overlap.allows(nuisances.features.cases),
             weight=nuisances.weights,
             censoring=self.censoring,
             begins=np.ones(len(log), bool) if log.begins is None else log.begins,
             unit=sampling_units(log),
-            compares_advice=identification.comparison == ADVICE,
             options=options,
         )
-        self._place = np.argsort(np.argsort(nuisances.fold, kind="stable"))
         numbers = range(nuisances.fold.max() + 1)
         self._folds = in_threads(self._fit_fold, numbers, len(log), nuisances.tick)
-        self.targets = np.concatenate([fold.targets for fold in self._folds])[self._place]
+        self.targets = nuisances.in_row_order([fold.targets for fold in self._folds])
+        self._errors = nuisances.in_row_order([fold.errors for fold in self._folds])
+        self._rare_size = rare_outcome_size(self._errors[self.censoring > 0])
+        self._unseen_bound = unseen_outcome_bound(self.targets[self.censoring > 0])
 
     def _fit_fold(self, number: int) -> Fold:
         inputs, is_own = self._inputs, self._nuisances.fold == number
@@ -98,7 +97,7 @@ class DoublyRobust:
         # Each fold's luck enters the others' rules, which for a rule of noise doubles the variance.
         differs = np.mean(advice[log.state] != found.advice) / max(np.mean(found.advice >= 0), 1e-9)
         instability = min(float(differs) / thresholds.NOISE_DISAGREEMENT, 1.0)
-        gains = result.value.minus(result.baseline), self._weighted_gain(found)
+        gains = result.estimates.improvement, self._weighted_gain(found)
         score = max(gain.value / max(gain.margin(log), 1e-300) for gain in gains)
         excess_z = NORMAL_95 * (score / (1 + instability) ** 0.5 - 1)
         selection = Selection(excess_z, instability=instability)
@@ -109,51 +108,36 @@ class DoublyRobust:
 
     def _score(self, given: np.ndarray | None) -> FoldResult:
         """The folds' mean advantages, and their rows back in the log's order."""
-        rows, tick = len(self._place), self._nuisances.tick
-        results = in_threads(lambda fold: fold.score(given), self._folds, rows, tick)
+        joined, tick = self._nuisances.in_row_order, self._nuisances.tick
+        results = in_threads(lambda fold: fold.score(given), self._folds, len(self.targets), tick)
         advantages, advice, net_advantage, with_rule, without = zip(*results, strict=True)
-
-        def joined(parts: tuple[np.ndarray, ...]) -> np.ndarray:
-            return np.concatenate(parts)[self._place]
-
-        found = FoldResult(
+        return FoldResult(
             {a: Advantage.mean([each[a] for each in advantages]) for a in advantages[0]},
             joined(advice),
             joined(net_advantage),
             Scores(*map(joined, zip(*with_rule, strict=True))),
             Scores(*map(joined, zip(*without, strict=True))),
         )
-        self._errors, inputs = found.without.errors, self._inputs
-        self._rare_size = rare_outcome_size(self._errors[inputs.censoring > 0])
-        if inputs.compares_advice or not inputs.log.terminal.all():
-            return found
-        table = np.zeros(inputs.importance.precision.shape)
-        for number, own in enumerate(advantages):
-            held_out = np.flatnonzero(self._nuisances.fold == number)
-            table[held_out] = inputs.advantage_table(own, held_out)
-        premises = self._nuisances, self._adherence, self._comparison, inputs.options.adherence
-        terms = augmentation(*premises, inputs.importance.weights, table)
-        return found._replace(
-            with_rule=found.with_rule.plus(terms[np.arange(rows), found.advice]),
-            without=found.without.plus(terms[:, NO_ADVICE]),
-        )
 
     def _policy_value(self, found: FoldResult, advice: np.ndarray, model: Policy) -> PolicyValue:
         baseline = self._estimate(found.without)
         value = self._estimate(found.with_rule) if (advice != NO_ADVICE).any() else baseline
         from_adherence = self._adherence_error * abs(value.value - baseline.value)
-        return PolicyValue(advice, value, baseline, from_adherence=from_adherence, model=model)
+        return PolicyValue(
+            advice, Estimates(value, baseline), from_adherence=from_adherence, model=model
+        )
 
     def _estimate(self, scores: Scores) -> Estimate:
-        begins, rows = self._inputs.begins, len(self._place)
+        begins, rows = self._inputs.begins, len(self.targets)
         start = scores.start[begins].mean()
         influence = begins * (scores.start - start) / begins.sum() + scores.correction / rows
-        worst = unseen_outcome_bound(self.targets[self._inputs.censoring > 0])
         return Estimate(
             value=float(start + scores.correction.mean()),
             influence=influence - influence.mean(),
             leverage=scores.leverage / rows,
-            bias_bounds=np.array([worst * np.mean(scores.visits * self._lacks_baseline)]),
+            bias_bounds=np.array(
+                [self._unseen_bound * np.mean(scores.visits * self._lacks_baseline)]
+            ),
             rare_size=self._rare_size,
         )
 
@@ -164,8 +148,9 @@ class DoublyRobust:
         (2018). It has far less noise than the value has.
         """
         inputs, importance = self._inputs, self._inputs.importance
-        contrast = importance.of(found.advice) - importance.weights[:, -1]
-        precision = importance.precision[np.arange(len(contrast)), found.advice]
+        own = np.arange(len(found.advice)), found.advice
+        contrast = importance.weights[own] - importance.weights[:, NO_ADVICE]
+        precision = importance.precision[own]
         weight = inputs.censoring * (found.advice != NO_ADVICE) * precision * found.net_advantage
         scores = weight * (contrast * found.without.errors - inputs.options.advice_cost)
         return Estimate(

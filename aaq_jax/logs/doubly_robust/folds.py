@@ -7,6 +7,7 @@ import numpy as np
 
 from aaq_jax.humans.coin import NO_ADVICE
 from aaq_jax.logs.doubly_robust.importance import Importance
+from aaq_jax.logs.identification import ADVICE
 from aaq_jax.logs.log import OutcomeLog
 from aaq_jax.logs.models.additive import regress
 from aaq_jax.logs.models.expansion import FeatureSet
@@ -26,7 +27,6 @@ class FoldInputs(NamedTuple):
         censoring: each row's censoring weight, which it does not.
         begins: bool [row]: values are from these rows' cases.
         unit: what each row is sampled with.
-        compares_advice: the basis is `advice`. The others use the advantage of every action.
     """
 
     log: OutcomeLog
@@ -38,7 +38,6 @@ class FoldInputs(NamedTuple):
     censoring: np.ndarray
     begins: np.ndarray
     unit: np.ndarray
-    compares_advice: bool
     options: Options
 
     def advise(
@@ -53,17 +52,6 @@ class FoldInputs(NamedTuple):
         )
         advice = best_advice(net_advantage) if given is None else given[cases]
         return advice, net_advantage[np.arange(len(advice)), advice]
-
-    def advantage_table(self, advantages: Mapping[int, Advantage], rows: np.ndarray) -> np.ndarray:
-        """[row, action]; 0 without overlap."""
-        cases, precision = (
-            self.features.cases.take(self.log.state[rows]),
-            self.importance.precision[rows],
-        )
-        table = np.zeros(precision.shape)
-        for action, advantage in advantages.items():
-            table[:, action] = advantage.model.predict(cases) * (precision[:, action] > 0)
-        return table
 
 
 class Scores(NamedTuple):
@@ -81,9 +69,6 @@ class Scores(NamedTuple):
     visits: np.ndarray
     errors: np.ndarray
 
-    def plus(self, terms: np.ndarray) -> "Scores":
-        return self._replace(correction=self.correction + terms)
-
 
 class FoldResult(NamedTuple):
     """The advantages that a fold learned. All else is [held-out row]."""
@@ -96,9 +81,15 @@ class FoldResult(NamedTuple):
 
 
 class Fold(Protocol):
-    """`targets` are r + λ·V(x') with no advice later on, [held-out row]."""
+    """Both arrays are [held-out row].
+
+    Attributes:
+        targets: r + λ·V(x') with no advice later on.
+        errors: those less what was expected of them.
+    """
 
     targets: np.ndarray
+    errors: np.ndarray
 
     def score(self, given: np.ndarray | None) -> FoldResult:
         """Of the given advice, [case], or else of that which this fold learns."""
@@ -135,44 +126,59 @@ class OneDecisionFold:
 
     def __init__(self, inputs: FoldInputs, learning: np.ndarray, held_out: np.ndarray) -> None:
         self._inputs, self._learning, self._held_out = inputs, learning, held_out
+        self._fitted, self._expected = self._model_outcome()
         self.targets = inputs.log.reward[held_out]
-        own, new = (inputs.features.take(inputs.log.state[rows]) for rows in (learning, held_out))
+        self.errors = self.targets - self._expected[:, NO_ADVICE]
+
+    def _model_outcome(self) -> tuple[np.ndarray, np.ndarray]:
+        """q of the learning rows and of the held-out ones; [row, option], or [row, 1] if alike."""
+        inputs, learning = self._inputs, self._learning
+        own, new = (inputs.features.take(inputs.log.state[x]) for x in (learning, self._held_out))
         reward, weights = inputs.log.reward[learning], inputs.importance.weights[learning]
         if inputs.options.outcome_model is None:
             model = regress(own, reward, inputs.weight[learning], inputs.unit[learning])
-            self._fitted, self._expected = (
-                model.predict(each.cases)[:, None] for each in (own, new)
-            )
-            return
-        self._fitted, self._expected = (np.zeros((len(x), weights.shape[1])) for x in (own, new))
+            return model.predict(own.cases)[:, None], model.predict(new.cases)[:, None]
+        fitted, expected = (np.zeros((len(each), weights.shape[1])) for each in (own, new))
         for option in *np.flatnonzero(inputs.allowed.any(axis=0)), NO_ADVICE:
             rows = np.flatnonzero(weights[:, option] > 0)
             users = UsersRegression.fit(own.take(rows), reward[rows], inputs.options)
-            self._fitted[:, option], self._expected[:, option] = map(users.predict, (own, new))
+            fitted[:, option], expected[:, option] = users.predict(own), users.predict(new)
+        return fitted, expected
 
     def score(self, given: np.ndarray | None) -> FoldResult:
-        inputs, learning, cases = (
-            self._inputs,
-            self._learning,
-            self._inputs.log.state[self._held_out],
-        )
-        errors = inputs.log.reward[learning, None] - self._fitted
-        by_option = self._fitted + inputs.importance.weights[learning] * errors
-        advantages = learn_advantages(
-            inputs, learning, by_option, given if inputs.compares_advice else None
-        )
-        advice, net_advantage = inputs.advise(advantages, given, cases)
+        inputs, learning, held_out = self._inputs, self._learning, self._held_out
+        importance, expected = inputs.importance, self._expected
+        residuals = inputs.log.reward[learning, None] - self._fitted
+        by_option = self._fitted + importance.weights[learning] * residuals
+        # The augmentation of the stronger bases needs every action's advantage, given or not.
+        needed = given if importance.comparison == ADVICE else None
+        advantages = learn_advantages(inputs, learning, by_option, needed)
+        advice, net_advantage = inputs.advise(advantages, given, inputs.log.state[held_out])
 
-        importance, expected = inputs.importance.take(self._held_out), self._expected
+        effects = self._predict(advantages)
         if inputs.options.outcome_model is None:
-            effects = inputs.advantage_table(advantages, self._held_out)
-            in_log = (importance.realised * effects).sum(axis=1, keepdims=True)
+            in_log = (importance.realised[held_out] * effects).sum(axis=1, keepdims=True)
             expected = expected - in_log + np.pad(effects, ((0, 0), (0, 1)))
+        augmentation = importance.augmentation(held_out, effects)
 
         def scores(advice: np.ndarray) -> Scores:
-            own, weight = expected[np.arange(len(advice)), advice], importance.of(advice)
-            start, errors = own - inputs.options.advice_cost * (advice >= 0), self.targets - own
-            return Scores(start, weight * errors, weight, np.ones(len(advice)), errors)
+            own, weight = (np.arange(len(advice)), advice), importance.weights[held_out, advice]
+            start = expected[own] - inputs.options.advice_cost * (advice >= 0)
+            errors = self.targets - expected[own]
+            correction = weight * errors + augmentation[own]
+            return Scores(start, correction, weight, np.ones(len(advice)), errors)
 
         without = scores(np.full(len(advice), NO_ADVICE))
         return FoldResult(advantages, advice, net_advantage, scores(advice), without)
+
+    def _predict(self, advantages: Mapping[int, Advantage]) -> np.ndarray:
+        """[held-out row, action]; 0 without overlap."""
+        inputs, rows = self._inputs, self._held_out
+        cases, overlaps = (
+            inputs.features.cases.take(inputs.log.state[rows]),
+            inputs.importance.precision[rows] > 0,
+        )
+        table = np.zeros(overlaps.shape)
+        for action, advantage in advantages.items():
+            table[:, action] = advantage.model.predict(cases)
+        return table * overlaps

@@ -8,90 +8,76 @@ informed   the same                             1[u was not the advice] / P(a ha
 coin       (θ·1[u = a] + (1−θ)·b(u)) / P(u)     b(u) / P(u)
 """
 
-from typing import NamedTuple
-
 import numpy as np
 
 from aaq_jax.logs import thresholds
 from aaq_jax.logs.adherence import Adherence
-from aaq_jax.logs.identification import COIN, INFORMED, Identification, habit_propensity
+from aaq_jax.logs.identification import ADVICE, COIN, INFORMED, Identification, habit_propensity
 from aaq_jax.logs.nuisances import Nuisances
 
 
-class Importance(NamedTuple):
-    """`weights` are α, [row, option]. The others are [row, action].
+class Importance:
+    """The weights of one log on one basis.
 
     Attributes:
-        precision: of a row's estimate of an advice's advantage, up to a factor; 0 without overlap.
-        realised: how much of each advice's advantage the log's own mean outcome holds.
-    """
-
-    weights: np.ndarray
-    precision: np.ndarray
-    realised: np.ndarray
-
-    def take(self, rows: np.ndarray) -> "Importance":
-        return Importance(*(table[rows] for table in self))
-
-    def of(self, advice: np.ndarray) -> np.ndarray:
-        """Each row's α for its own entry of `advice`."""
-        return self.weights[np.arange(len(advice)), advice]
-
-
-def importance_weights(
-    nuisances: Nuisances,
-    adherence: Adherence,
-    identification: Identification,
-    what_if: float | None,
-) -> Importance:
-    state, (of_baseline, of_advice) = nuisances.log.state, identification.overlap
-    planned, scale = adherence.planned(what_if)
-    if identification.comparison == COIN:
-        weights, variance = _by_action(nuisances, adherence.baseline[state], planned)
-    else:
-        weights, variance = _by_advice(nuisances, adherence, identification.comparison)
-        weights[:, :-1] += (scale - 1) * (weights[:, :-1] - weights[:, -1:])
-    # The log's own outcome stands in where it shows no other, and the intervals allow for that.
-    weights[~of_baseline[state], -1] = nuisances.weights[~of_baseline[state]]
-    realised = nuisances.propensity.table[state, :-1] / scale.clip(1e-3)
-    return Importance(weights, of_advice[state] / variance, realised)
-
-
-def augmentation(
-    nuisances: Nuisances,
-    adherence: Adherence,
-    comparison: str,
-    what_if: float | None,
-    weights: np.ndarray,
-    advantages: np.ndarray,
-) -> np.ndarray:
-    """Terms that make the scores of one decision efficient on the stronger bases; [row, option].
-
-    α·(r − q) takes out only the mean under the option, though the mean by the action is known too:
-    it is off by d(u) = advantage(u) / θ. These terms have the mean 0, and take out that noise. On
-    the coin they also correct the estimate of b.
-
-    Args:
         weights: α, [row, option].
-        advantages: [row, action], from other rows.
+        precision: of a row's estimate of an advice's advantage, up to a factor, [row, action];
+            0 without overlap.
+        realised: the share of each advantage that the log's own mean outcome holds, [row, action].
     """
-    log, (planned, scale) = nuisances.log, adherence.planned(what_if)
-    baseline, shown = adherence.baseline[log.state], (log.recommended >= 0)[:, None]
-    actions = np.arange(len(log.actions))
-    is_advice, is_taken = log.recommended[:, None] == actions, log.action[:, None] == actions
-    logged = adherence.of_each_advice() if adherence.overall.identified else planned + 0 * scale
-    follows = shown * logged[log.recommended, None]
-    deviations = advantages / (scale * logged).clip(thresholds.MIN_SCALABLE_ADHERENCE)
-    if comparison == INFORMED:
-        shows = habit_propensity(nuisances, adherence).clipped[log.state]
-        excess = nuisances.weights[:, None] * (1 - (1 - follows) * ~is_advice / shows)
-        return np.outer((baseline * excess * deviations).sum(axis=1), [*1 - scale, 1])
-    ignores = 1 - nuisances.propensity.table[log.state, :-1] @ logged
-    surprise = is_taken - follows * is_advice - (1 - follows) * baseline
-    corrected = baseline + surprise / ignores.clip(thresholds.MIN_PROPENSITY)[:, None]
-    of_habit = np.outer((corrected * deviations).sum(axis=1), [*[1 - planned] * len(actions), 1])
-    by_option = np.column_stack([planned * deviations, np.zeros(len(log))])
-    return of_habit + weights * (by_option - deviations[is_taken][:, None])
+
+    def __init__(
+        self,
+        nuisances: Nuisances,
+        adherence: Adherence,
+        identification: Identification,
+        what_if: float | None,
+    ) -> None:
+        self._nuisances, self._adherence = nuisances, adherence
+        self.comparison, self._planned = identification.comparison, adherence.planned(what_if)
+        state, (of_baseline, of_advice) = nuisances.log.state, identification.overlap
+        planned, scale = self._planned
+        if self.comparison == COIN:
+            weights, variance = _by_action(nuisances, adherence.baseline[state], planned)
+        else:
+            weights, variance = _by_advice(nuisances, adherence, self.comparison)
+            weights[:, :-1] += (scale - 1) * (weights[:, :-1] - weights[:, -1:])
+        # The log's own outcome stands in where it shows no other, and the intervals allow for that.
+        weights[~of_baseline[state], -1] = nuisances.weights[~of_baseline[state]]
+        self.weights, self.precision = weights, of_advice[state] / variance
+        self.realised = nuisances.propensity.table[state, :-1] / scale.clip(1e-3)
+
+    def augmentation(self, rows: np.ndarray, advantages: np.ndarray) -> np.ndarray:
+        """Terms that make one decision's scores efficient on the stronger bases; [row, option].
+
+        α·(r − q) takes out only the mean under the option, though the mean by the action is known
+        too: it is off by d(u) = advantage(u) / θ. These terms have the mean 0, and take out that
+        noise. On the coin they also correct the estimate of b.
+
+        Args:
+            advantages: of these rows, but learned from others; [row, action].
+        """
+        if self.comparison == ADVICE:
+            return np.zeros(self.weights[rows].shape)
+        nuisances, adherence, (planned, scale) = self._nuisances, self._adherence, self._planned
+        log = nuisances.log.take(rows)
+        baseline, actions = adherence.baseline[log.state], np.arange(len(log.actions))
+        is_advice, is_taken = log.recommended[:, None] == actions, log.action[:, None] == actions
+        logged = adherence.of_each_advice() if adherence.overall.identified else planned + 0 * scale
+        follows = (log.recommended >= 0)[:, None] * logged[log.recommended, None]
+        deviations = advantages / (scale * logged).clip(thresholds.MIN_SCALABLE_ADHERENCE)
+        if self.comparison == INFORMED:
+            shows = habit_propensity(nuisances, adherence).clipped[log.state]
+            excess = nuisances.weights[rows, None] * (1 - (1 - follows) * ~is_advice / shows)
+            return np.outer((baseline * excess * deviations).sum(axis=1), [*1 - scale, 1])
+        ignores = 1 - nuisances.propensity.table[log.state, :-1] @ logged
+        residuals = is_taken - follows * is_advice - (1 - follows) * baseline
+        corrected = baseline + residuals / ignores.clip(thresholds.MIN_PROPENSITY)[:, None]
+        of_habit = np.outer(
+            (corrected * deviations).sum(axis=1), [*[1 - planned] * len(actions), 1]
+        )
+        by_option = np.column_stack([planned * deviations, np.zeros(len(log))])
+        return of_habit + self.weights[rows] * (by_option - deviations[is_taken][:, None])
 
 
 def _by_advice(

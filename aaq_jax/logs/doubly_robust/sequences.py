@@ -170,13 +170,14 @@ class SequenceFold:
         self._regressors = self._find_regressors()
         steps = self._regressors.steps(learning)
         values = self._fit(steps, np.full(len(learning), NO_ADVICE))
-        self._errors = values.errors(steps, inputs.log.reward[learning]).mean(axis=1)
+        self._learning_errors = values.errors(steps, inputs.log.reward[learning]).mean(axis=1)
         self._without = self._scores(self._regressors, values, np.full(len(held_out), NO_ADVICE))
-        self.targets = self._without.errors + self._without.start
+        self.errors = self._without.errors
+        self.targets = self.errors + self._without.start
 
     def score(self, given: np.ndarray | None) -> FoldResult:
         inputs, learning, log = self._inputs, self._learning, self._inputs.log
-        errors, advice = self._errors, np.full(len(log.states), NO_ADVICE)
+        errors, advice = self._learning_errors, np.full(len(log.states), NO_ADVICE)
         for _ in range(_MOST_ROUNDS if given is None else 1):
             by_option = inputs.importance.weights[learning] * errors[:, None]
             advantages, previous = learn_advantages(inputs, learning, by_option, given), advice

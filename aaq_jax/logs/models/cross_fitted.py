@@ -2,6 +2,7 @@
 
 import functools
 import warnings
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -44,6 +45,13 @@ class CrossFitted(Nuisances):
         is_in_order = np.array_equal(log.state, np.arange(len(features)))
         self.by_row = features if is_in_order else features.take(log.state)
 
+    def in_row_order(self, by_fold: Sequence[np.ndarray]) -> np.ndarray:
+        """One array, [row, …], from those of each fold's own rows."""
+        parts = np.concatenate(by_fold)
+        joined = np.empty_like(parts)
+        joined[np.argsort(self.fold, kind="stable")] = parts
+        return joined
+
     def probabilities(self, label: np.ndarray, classes: int) -> Probabilities:
         """A class overlaps from `MIN_PROPENSITY` on; or from less, if it is rare everywhere."""
         share = np.bincount(label, minlength=classes) / len(label)
@@ -64,20 +72,20 @@ class CrossFitted(Nuisances):
                 lambda task: self._classify(*task, label, share), tasks, len(label), self.tick
             )
 
-        folds, place = range(self.fold.max() + 1), np.argsort(np.argsort(self.fold, kind="stable"))
+        folds = range(self.fold.max() + 1)
         if (model := self.options.propensity_model) is not None:
             users = users_classifier(model, self.options.seed)
-            return np.concatenate(predict([(users, number) for number in folds]))[place]
+            return self.in_row_order(predict([(users, number) for number in folds]))
         with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
             trial, *smooth = predict(
                 [(boosted_trees, 0), *((logistic_regression, k) for k in folds)]
             )
-            candidates = [np.tile(share, (len(label), 1)), np.concatenate(smooth)[place]]
+            candidates = [np.tile(share, (len(label), 1)), self.in_row_order(smooth)]
             first = label[self.fold == 0]
             by_trees, by_smooth = (_log_likelihood(each, first) for each in (trial, smooth[0]))
             if by_trees > max(by_smooth, np.log(share[first]).sum()):
                 rest = predict([(boosted_trees, number) for number in folds[1:]])
-                candidates.append(np.concatenate([trial, *rest])[place])
+                candidates.append(self.in_row_order([trial, *rest]))
         rows = sample_rows(len(label), _MOST_ROWS)
         seen = np.array([each[rows, label[rows]] for each in candidates]) + 1e-12
         mixture = np.ones(len(seen)) / len(seen)
@@ -122,7 +130,7 @@ class CrossFitted(Nuisances):
     @functools.cached_property
     def is_compared(self) -> np.ndarray:
         """A model blurs the edge of a fixed rule over numbers, so a thin overlap is none."""
-        is_compared = self.propensity.overlaps.sum(axis=1) > 1
+        is_compared = self.propensity.has_several
         if is_compared[self.log.state].mean() < thresholds.NEGLIGIBLE_SHARE:
             return is_compared & all(each.is_discrete for each in self.features.encoding.features)
         return is_compared

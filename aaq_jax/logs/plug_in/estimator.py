@@ -16,7 +16,6 @@ from aaq_jax.logs.identification import COIN, INFORMED, Identification, is_unani
 from aaq_jax.logs.inference import (
     DivergenceError,
     Estimate,
-    Selection,
     assign_folds,
     rare_outcome_size,
     unseen_outcome_bound,
@@ -28,7 +27,7 @@ from aaq_jax.logs.plug_in.model import EmpiricalMDP, Evaluation, Specification
 from aaq_jax.logs.plug_in.policy_iteration import PolicyIteration, shrinkage_weights
 from aaq_jax.logs.plug_in.q_tables import Grouping
 from aaq_jax.logs.plug_in.smoothers import smooth_coordinates
-from aaq_jax.logs.policy_value import PolicyValue
+from aaq_jax.logs.policy_value import Estimates, PolicyValue, Selection
 from aaq_jax.logs.reading.study import Study
 from aaq_jax.support.checks import InputError
 
@@ -80,6 +79,7 @@ class PlugIn:
         self._grouping = Grouping(replace(log, weight=nuisances.weights * self.censoring))
         self._model = EmpiricalMDP(self._grouping.part(), specification)
         self.targets = log.targets(self._model.without_advice.value, options.discount)
+        self._unseen_bound = unseen_outcome_bound(self.targets[self.censoring > 0])
         self._baseline = self._estimate(self._model, self._model.without_advice, self._start)
 
     def evaluate(self, advice: np.ndarray) -> PolicyValue:
@@ -88,7 +88,9 @@ class PlugIn:
         value = self._estimate(model, model.evaluate(advice, self._planned), self._start)
         ends = (self._adherence.planned(what_if, end) for end in (1, 2))
         at_low, at_high = (model.evaluate(advice, end).value @ self._start for end in ends)
-        found = PolicyValue(advice, value, self._baseline, from_adherence=abs(at_high - at_low) / 2)
+        found = PolicyValue(
+            advice, Estimates(value, self._baseline), from_adherence=abs(at_high - at_low) / 2
+        )
         uses_coin = model.coin_weight.min() == 1
         if uses_coin or model.habitual.counts.sum(axis=1).min() >= thresholds.MANY_ROWS:
             return found
@@ -96,9 +98,8 @@ class PlugIn:
         # certain. The other rows may have seen it.
         shrunk = self._shrunk
         evaluations = shrunk.evaluate(advice, self._planned), shrunk.without_advice
-        return found._replace(
-            shrunk=tuple(self._estimate(shrunk, each, self._start) for each in evaluations)
-        )
+        value, baseline = (self._estimate(shrunk, each, self._start) for each in evaluations)
+        return found._replace(shrunk=Estimates(value, baseline))
 
     @functools.cached_property
     def _shrunk(self) -> EmpiricalMDP:
@@ -112,9 +113,9 @@ class PlugIn:
         """
         shrunk, min_visits = self._shrunk, self._options.min_visits
         iteration = PolicyIteration(self._planned, shrunk.coin_weight, self._allowed, min_visits)
-        first = iteration.first_step(shrunk)
-        if first.excess_z > 0:
-            last = iteration.run(shrunk)
+        steps = iteration.steps(shrunk)
+        if (first := next(steps)).excess_z > 0:
+            *_, last = first, *steps
             excess_z = min(first.excess_z, self._test_as_a_whole(iteration, last.advice))
             if excess_z > 0:
                 found, tentative = self.evaluate(last.advice), np.flatnonzero(last.is_tentative)
@@ -135,7 +136,6 @@ class PlugIn:
         """A row's influence is its error times the discounted visits that it stands for."""
         groups, targets = model.log, model.targets(found)
         visits = model.visits(found, start)[:, None]
-        worst = unseen_outcome_bound(self.targets[self._grouping.log.weights > 0])
         influence, leverage = np.zeros(len(groups)), np.zeros(len(groups))
         unseen, bounds = [], []
         for estimator, policy in found.policies.items():
@@ -145,7 +145,7 @@ class PlugIn:
             influence += estimator.at_groups(weight) * fitted.errors
             unseen.append(weight * np.sqrt(fitted.unseen_squares))
             is_guess = estimator.smoother.guessed | self._lacks_baseline[:, None]
-            bounds.append(policy * visits * is_guess * worst)
+            bounds.append(policy * visits * is_guess * self._unseen_bound)
             if estimator in found.habits:
                 habit, share = found.habits[estimator]
                 effect = share * visits * habit.deviations(fitted.q)
@@ -184,7 +184,7 @@ class PlugIn:
         difference. It is 0 if every choice is the same.
         """
         log, options = self._grouping.log, self._options
-        precision = _SEED_NOISE * found.value.minus(found.baseline).standard_error
+        precision = _SEED_NOISE * found.estimates.improvement.standard_error
         by_split: list[float] = []
         for repeat in range(np.clip(_MOST_ROWS_SPLIT // len(log), _FEWEST_SPLITS, _MOST_SPLITS)):
             fold, differences = assign_folds(log, options.seed, repeat), []
@@ -209,8 +209,8 @@ class PlugIn:
     ) -> float:
         """On these rows, of this advice over that which the other rows choose."""
         specification = self._model.specification
-        rival = iteration.run(EmpiricalMDP(self._grouping.part(~held_out), specification)).advice
-        if np.array_equal(rival, advice):
+        *_, last = iteration.steps(EmpiricalMDP(self._grouping.part(~held_out), specification))
+        if np.array_equal(rival := last.advice, advice):
             return 0.0
         own = EmpiricalMDP(self._grouping.part(held_out), specification)
         ours, theirs = (own.evaluate(each, self._planned).value for each in (advice, rival))

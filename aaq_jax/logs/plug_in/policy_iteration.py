@@ -1,5 +1,6 @@
 """Safe policy iteration: silence is kept unless the advantage of some advice is clear."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -142,18 +143,16 @@ class PolicyIteration(NamedTuple):
     allowed: np.ndarray
     min_visits: int
 
-    def first_step(self, model: EmpiricalMDP) -> Step:
+    def steps(self, model: EmpiricalMDP) -> Iterator[Step]:
+        """From silence, until some advice comes up again."""
         model = model.with_coin_weight(self.coin_weight)
-        return self._step(model, model.without_advice)
-
-    def run(self, model: EmpiricalMDP) -> Step:
-        model = model.with_coin_weight(self.coin_weight)
-        step = self.first_step(model)
-        tried: set[bytes] = set()
-        while step.advice.tobytes() not in tried and len(tried) < _MOST_ROUNDS:
+        current, tried = model.without_advice, set[bytes]()
+        while True:
+            yield (step := self._step(model, current))
+            if step.advice.tobytes() in tried or len(tried) == _MOST_ROUNDS:
+                return
             tried.add(step.advice.tobytes())
-            step = self._step(model, model.evaluate(step.advice, self.planned))
-        return step
+            current = model.evaluate(step.advice, self.planned)
 
     @property
     def tested(self) -> PlannedAdherence:

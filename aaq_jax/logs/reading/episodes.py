@@ -161,36 +161,3 @@ def end_at_rest(log: OutcomeLog) -> tuple[OutcomeLog, list[Diagnostic]]:
     states = np.unique(log.state[rests])
     note = diagnose("resting_states", state=log.states[states[0]], states=len(states))
     return dataclasses.replace(log, terminal=log.terminal | rests), [note]
-
-
-def continue_from_dead_ends(log: OutcomeLog) -> tuple[OutcomeLog, list[Diagnostic]]:
-    """In a state that no row is seen to leave, rows that are cut off go on as the whole log does.
-
-    No other row could stand in for them, so their rewards would be lost.
-    """
-    is_left = np.bincount(log.state, log.goes_on, len(log.states)) > 0
-    is_stuck = (log.next_state < 0) & ~is_left[log.state]
-    if not is_stuck.any():
-        return log, []
-    if not is_left.any():
-        raise InputError("no row of the log leads to another; mark the endings as terminal")
-    first = log.states[log.state[is_stuck.argmax()]]
-    note = diagnose("censored_states", rows=is_stuck.sum(), state=first)
-    return borrow_next_states(log, is_stuck, np.zeros(len(log), np.int64)), [note]
-
-
-def borrow_next_states(log: OutcomeLog, takes: np.ndarray, cell: np.ndarray) -> OutcomeLog:
-    """The rows that `takes` marks go on as any others of their cell did, in proportion."""
-    next_state, takers, donors = (
-        log.next_state.copy(),
-        np.flatnonzero(takes),
-        np.flatnonzero(log.goes_on),
-    )
-    takers = takers[np.argsort(cell[takers], kind="stable")]
-    donors = donors[np.lexsort((next_state[donors], cell[donors]))]
-    first, last = (np.searchsorted(cell[donors], cell[takers], s) for s in ("left", "right"))
-    begin, end = (np.searchsorted(cell[takers], cell[takers], s) for s in ("left", "right"))
-    place = (np.arange(len(takers)) - begin + 0.5) / (end - begin)
-    chosen = (first + place * (last - first)).astype(np.int64)[last > first]
-    next_state[takers[last > first]] = next_state[donors[chosen]]
-    return dataclasses.replace(log, next_state=next_state)

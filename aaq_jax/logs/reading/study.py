@@ -11,12 +11,13 @@ from aaq_jax.files.state_tables import is_table
 from aaq_jax.files.table import Table
 from aaq_jax.files.table_reader import TableSource, read_table
 from aaq_jax.logs import thresholds
+from aaq_jax.logs.censoring import continue_from_dead_ends
 from aaq_jax.logs.diagnostics import Diagnostic, diagnose
 from aaq_jax.logs.inference import people_by_arm
 from aaq_jax.logs.log import Log, OutcomeLog
 from aaq_jax.logs.models.expansion import FeatureSet
 from aaq_jax.logs.options import Options
-from aaq_jax.logs.reading.episodes import continue_from_dead_ends, end_at_rest, end_at_sinks
+from aaq_jax.logs.reading.episodes import end_at_rest, end_at_sinks
 from aaq_jax.logs.reading.features import FeatureTable, gather_features, learn_encoding
 from aaq_jax.logs.reading.policies import (
     RuleLike,
@@ -103,7 +104,7 @@ def _read_states(request: Request, options: Options) -> Study:
     if isinstance(log, OutcomeLog):
         log, ended = end_at_sinks(log)
         log, resting = end_at_rest(log) if options.discount == 1 else (log, [])
-        log, continued = continue_from_dead_ends(log)
+        log, continued = continue_from_dead_ends(log) if options.discount else (log, [])
         notes += ended + resting + continued
     _check_outcomes(table, log, request, options)
     study = Study(log, notes + unused_columns_note(table))
