@@ -46,10 +46,10 @@ def analyse(study: Study, options: Options, tick: Tick) -> Fit:
     # The advice, and its value.
     policy, found = _choose_advice(estimator, study, options, found)
     found += estimator.diagnostics(policy.advice)
-    valuation = policy.valuation(study.log)
+    valuation = policy.valuation(study.log, options.discount)
     if planned.adherence != options.adherence and policy.advises:  # θ is only known to a range
         at_zero = estimator_at(options._replace(adherence=0)).evaluate(policy.advice)
-        valuation = at_zero.valuation(study.log).widened_to(valuation)
+        valuation = at_zero.valuation(study.log, options.discount).widened_to(valuation)
         if study.advice is None:
             policy = policy._replace(tentative=np.flatnonzero(policy.advice != NO_ADVICE))
     if policy.advises and valuation.improvement_low <= 0:

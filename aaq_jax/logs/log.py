@@ -97,6 +97,7 @@ class OutcomeLog(Log):
     Attributes:
         next_state: −1 where an episode is cut off (censored).
         begins: bool: the rows at which episodes begin, if the log tells.
+        offset: what `centred` has taken off each reward.
     """
 
     reward: np.ndarray
@@ -104,11 +105,25 @@ class OutcomeLog(Log):
     terminal: np.ndarray
     episode: np.ndarray | None = None
     begins: np.ndarray | None = None
+    offset: float = 0.0
 
     @property
     def goes_on(self) -> np.ndarray:
         """The rows that neither end nor are cut off."""
         return ~self.terminal & (self.next_state >= 0)
+
+    def centred(self) -> Self:
+        """With the median reward as 0, since sums would lose the digits of a small effect.
+
+        That moves all values alike only if every row ends its episode, or none does.
+        """
+        if self.terminal.any() != self.terminal.all():
+            return self
+        offset = float(np.quantile(self.reward, 0.5, method="lower"))
+        return dataclasses.replace(self, reward=self.reward - offset, offset=offset)
+
+    def value_of_offset(self, discount: float) -> float:
+        return self.offset if self.terminal.any() else self.offset / (1 - discount)
 
     def since_start(self, values: np.ndarray) -> np.ndarray:
         """The sum of `values` over the earlier rows of each row's episode."""

@@ -10,7 +10,7 @@ from aaq_jax.humans.estimate import NORMAL_95
 from aaq_jax.logs import thresholds
 from aaq_jax.logs.diagnostics import Diagnostic, diagnose
 from aaq_jax.logs.inference import Estimate
-from aaq_jax.logs.log import Log
+from aaq_jax.logs.log import Log, OutcomeLog
 from aaq_jax.logs.models.policy import Policy
 
 
@@ -38,6 +38,10 @@ class Valuation(NamedTuple):
     improvement: float = np.nan
     improvement_low: float = np.nan
     improvement_high: float = np.nan
+
+    def shifted(self, by: float) -> "Valuation":
+        levels = "value", "value_low", "value_high", "baseline_value"
+        return self._replace(**{name: getattr(self, name) + by for name in levels})
 
     def widened_to(self, other: "Valuation") -> "Valuation":
         """The same estimates, with intervals that hold the other's too."""
@@ -96,7 +100,7 @@ class PolicyValue(NamedTuple):
             shrunk=self.shrunk and self.shrunk.without_advice(),
         )
 
-    def valuation(self, log: Log) -> Valuation:
+    def valuation(self, log: OutcomeLog, discount: float) -> Valuation:
         """The value and the improvement, each with the 95% interval
 
             estimate − optimism ± ( √(margin² + instability·margin_improvement² + from_adherence²)
@@ -108,7 +112,9 @@ class PolicyValue(NamedTuple):
         margin.
         """
         found = self._valuation(self.estimates, log)
-        return found.widened_to(self._valuation(self.shrunk, log)) if self.shrunk else found
+        if self.shrunk:
+            found = found.widened_to(self._valuation(self.shrunk, log))
+        return found.shifted(log.value_of_offset(discount))
 
     def _valuation(self, estimates: Estimates, log: Log) -> Valuation:
         excess_z, optimism, instability = self.selection

@@ -85,8 +85,8 @@ def differences(log, **options):
 def test_a_state_and_the_same_column_as_a_feature_agree(design, seed, evaluate):
     gaps, (of_states, of_features) = differences(random_log(design, seed), evaluate=evaluate)
     assert of_states == of_features
-    # With θ unknown the interval ends at the highest θ, where a habit of 0 is estimated two ways.
-    assert max(gaps.values()) < (0.5 if design == "fixed advice" else 0.15)
+    # With θ unknown the interval ends at the highest θ, where some habit is estimated at its bound.
+    assert max(gaps.values()) < (0.3 if design == "fixed advice" else 0.15)
 
 
 @pytest.mark.parametrize(
@@ -97,3 +97,43 @@ def test_they_agree_under_each_option(options):
     gaps, (of_states, of_features) = differences(random_log("two advices", 3), **options)
     assert of_states == of_features
     assert max(gaps.values()) < 0.15
+
+
+@pytest.mark.parametrize("features", [None, ["state"]])
+@pytest.mark.parametrize("is_sequence", [False, True])
+def test_the_unit_and_the_zero_of_the_reward_change_nothing_else(features, is_sequence):
+    log = random_log("trial", 0)
+    if is_sequence:
+        rows = np.arange(len(log["reward"]))
+        log |= {"episode": rows // 10, "step": rows % 10}
+    plain = aaq.fit(log, features=features, discount=0.5)
+    assert plain.improvement_low > 0
+    for unit, zero in (1, 1e9), (1e-30, 0):
+        moved = aaq.fit(
+            log | {"reward": unit * log["reward"] + zero}, features=features, discount=0.5
+        )
+        assert moved.improvement_low / unit == pytest.approx(plain.improvement_low, rel=1e-3)
+        level = zero / (1 - 0.5) if is_sequence else zero
+        assert (moved.value_high - level) / unit == pytest.approx(plain.value_high, abs=1e-3)
+        assert moved.notes == plain.notes
+
+
+@pytest.mark.parametrize(("unit", "fault"), [(1e160, "too large"), (1e-160, "too small")])
+def test_outcomes_whose_squares_no_float_holds_are_refused(unit, fault):
+    log = random_log("trial", 0)
+    with pytest.raises(aaq.InputError, match=f"row 0 .*reward .* is {fault}.*another unit"):
+        aaq.fit(log | {"reward": unit * log["reward"]})
+
+
+def test_a_users_outcome_model_sees_the_rewards_as_they_were_written():
+    from sklearn.linear_model import PoissonRegressor
+
+    log = random_log("trial", 0)
+    log["reward"] = np.random.default_rng(0).poisson(5 + 2 * (log["action"] == "treat"))
+    options = {"features": ["state"], "evaluate": "always:treat"}
+    own, default = (
+        aaq.fit(log, outcome_model=PoissonRegressor(), **options),
+        aaq.fit(log, **options),
+    )
+    assert own.value == pytest.approx(default.value, abs=0.02)
+    assert own.improvement_high - own.improvement_low < 0.3

@@ -72,6 +72,10 @@ class Importance:
             return np.outer((baseline * excess * deviations).sum(axis=1), [*1 - scale, 1])
         ignores = 1 - nuisances.propensity.table[log.state, :-1] @ logged
         residuals = is_taken - follows * is_advice - (1 - follows) * baseline
+        if not adherence.overall.identified:
+            # The θ asked for may exceed a case's agreement. Its b is then 0, and can go no lower.
+            taken = nuisances.action_propensity.table[log.state]
+            residuals *= (taken >= follows * is_advice).all(axis=1, keepdims=True)
         corrected = baseline + residuals / ignores.clip(thresholds.MIN_PROPENSITY)[:, None]
         of_habit = np.outer(
             (corrected * deviations).sum(axis=1), [*[1 - planned] * len(actions), 1]

@@ -202,10 +202,8 @@ class SequenceFold:
             models = [regress(own, reward, inputs.weight[rows], inputs.unit[rows])]
             expected = models[0].predict(features.cases)
         else:
-            models, expected = (
-                [],
-                UsersRegression.fit(own, reward, inputs.options).predict(features),
-            )
+            users = UsersRegression.fit(own, reward, inputs.log.offset, inputs.options)
+            models, expected = [], users.predict(features)
         regressors = _Regressors(inputs, models).with_prediction(expected, rows)
         steps = regressors.steps(rows)
         future = self._fit(steps, np.full(len(rows), NO_ADVICE)).future(steps)

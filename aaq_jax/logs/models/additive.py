@@ -102,7 +102,7 @@ def regress(
     main, target = _MainEffects(features, weight), target - mean
     residual = target - main.ridge_fit(target)
     pairs = _likely_pairs(features.factors, features.expansion.owner, weight * residual)
-    tree = grow_tree(features.binned, target, weight, leaves=_LEAVES, depth=_DEPTH)
+    tree = grow_tree(features.binned, target / np.ptp(target), weight, leaves=_LEAVES, depth=_DEPTH)
     boxes = tree.boxes.take(slice(1, None))
     rows = len(target) / design_effect(weight * residual, unit)
     model = _regress_on(features, main, pairs, boxes, target, rows)

@@ -25,38 +25,43 @@ _BOOSTING = {
 
 
 class UsersRegression(NamedTuple):
-    """A fitted clone of `outcome_model`. A classifier has the reward's `levels` as classes."""
+    """A fitted clone of `outcome_model`. A classifier has the reward's `levels` as classes.
+
+    It sees rewards with their `offset`, as the user wrote them, and predicts them without.
+    """
 
     model: "BaseEstimator | None"
     levels: np.ndarray
+    offset: float = 0.0
 
     @staticmethod
-    def fit(features: FeatureSet, target: np.ndarray, options: Options) -> "UsersRegression":
+    def fit(
+        features: FeatureSet, reward: np.ndarray, offset: float, options: Options
+    ) -> "UsersRegression":
         from sklearn.base import is_classifier
 
         model = options.outcome_model
         assert model is not None
-        levels, level = np.unique(target, return_inverse=True)
+        levels, level = np.unique(reward, return_inverse=True)
         if len(levels) < 2:
             return UsersRegression(None, levels)
         if not is_classifier(model):
-            fitted = _fit_clone("outcome_model", model, features, target, options.seed)
-            return UsersRegression(fitted, np.zeros(0))
+            fitted = _fit_clone("outcome_model", model, features, reward + offset, options.seed)
+            return UsersRegression(fitted, np.zeros(0), offset)
         if len(levels) > 2 or not hasattr(model, "predict_proba"):
             raise InputError(
                 f"outcome_model is the classifier {type(model).__name__}, which needs a reward of "
                 "two values and the method predict_proba; give a regressor"
             )
-        return UsersRegression(
-            _fit_clone("outcome_model", model, features, level, options.seed), levels
-        )
+        fitted = _fit_clone("outcome_model", model, features, level, options.seed)
+        return UsersRegression(fitted, levels)
 
     def predict(self, features: FeatureSet) -> np.ndarray:
         if self.model is None:
             return np.full(len(features), self.levels.sum())
         if len(self.levels):
             return _predict("outcome_model", self.model, "predict_proba", features) @ self.levels
-        return _predict("outcome_model", self.model, "predict", features).ravel()
+        return _predict("outcome_model", self.model, "predict", features).ravel() - self.offset
 
 
 Classifier: TypeAlias = Callable[[FeatureSet, np.ndarray, FeatureSet], np.ndarray]

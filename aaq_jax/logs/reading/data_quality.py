@@ -11,6 +11,7 @@ from aaq_jax.support.checks import InputError
 
 _LEAVE_OUT = "; --skip-incomplete leaves such rows out"
 _FEWEST_OUTCOMES = 100
+_LARGEST_OUTCOME = 1e70
 
 
 def complete_rows(
@@ -75,3 +76,11 @@ def outlier_note(table: Table, role: str, reward: np.ndarray) -> list[Diagnostic
     row = int(squares.argmax())
     what = f"{table.title(role)} {table.columns[role][row]!r}"
     return [diagnose("outlier", cell=str(table.error(row, what)))]
+
+
+def check_magnitude(table: Table, role: str, outcome: np.ndarray) -> None:
+    """Tests take powers of the outcomes up to the fourth, which must fit a float."""
+    size, remedy = np.nan_to_num(np.abs(outcome)), "; give the outcomes in another unit"
+    table.refuse(size > _LARGEST_OUTCOME, role, "is too large", remedy)
+    if size.max() < 1 / _LARGEST_OUTCOME:
+        table.refuse(size > 0, role, "is too small", remedy)

@@ -14,6 +14,7 @@ from aaq_jax.logs.log import Log, OutcomeLog
 from aaq_jax.logs.reading.actions import read_actions, unassigned_note, was_shown
 from aaq_jax.logs.reading.data_quality import (
     attrition_note,
+    check_magnitude,
     complete_rows,
     copies_note,
     outlier_note,
@@ -110,6 +111,7 @@ def read_log(
     trajectories = link_rows(table, states.state, states.next_state, kept)
     rows = trajectories.order[kept[trajectories.order]]
     outcome = table.numbers(role, empty=np.nan)
+    check_magnitude(table, role, outcome)
     notes += outlier_note(table, role, outcome) + copies_note(table, role, outcome)
     log = OutcomeLog(
         **vars(replace(log, period=trajectories.period)),

@@ -82,6 +82,8 @@ class Study(NamedTuple):
 def read_study(request: Request, options: Options) -> Study:
     with collecting_notes() as notes:
         study = (_read_features if request.features else _read_states)(request, options)
+    if isinstance(study.log, OutcomeLog):
+        study = study._replace(log=study.log.centred())
     found = [*study.diagnostics, *(Diagnostic(*note) for note in dict.fromkeys(notes))]
     found += [diagnose("own_rows")] if isinstance(request.evaluate, Rule) else []
     return study._replace(diagnostics=found, case_sensitive=request.case_sensitive)
