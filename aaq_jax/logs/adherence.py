@@ -142,7 +142,7 @@ def _cautions(log: Log, overall: AdherenceInterval, has_baseline: bool) -> list[
         return [diagnose("advice_equals_baseline")]
     if not overall.identified:
         return [diagnose("adherence_unidentified", high=overall.high)]
-    if overall.high - overall.low > 0.5:
+    if overall.high - overall.low > thresholds.WIDE_ADHERENCE_INTERVAL:
         return [diagnose("adherence_imprecise", low=overall.low, high=overall.high)]
     return []
 
@@ -153,8 +153,8 @@ def _difference_between_cases(nuisances: Nuisances, contrast: Contrast) -> list[
     for partition in nuisances.partitions:
         own = Contrast(*map(partition.total, contrast))
         variance = own.variance(adherence)
-        # A variance of 3 is that of some ten rows that could have gone either way.
-        if len(groups := np.flatnonzero((variance >= 3) & (own.opportunity > 0))) < 2:
+        groups = np.flatnonzero((variance >= thresholds.MIN_SCORE_VARIANCE) & (own.opportunity > 0))
+        if len(groups) < 2:
             continue
         scores = own.errors(adherence)[groups] / np.sqrt(variance[groups])
         p_value = scipy.special.chdtrc(len(groups) - 1, scores @ scores) * len(nuisances.partitions)

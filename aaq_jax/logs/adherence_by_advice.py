@@ -74,8 +74,7 @@ def adherence_by_advice(counts: Counts[np.ndarray], baseline: np.ndarray | None)
     if p_value < thresholds.TEST_LEVEL and used.sum() > 1:
         by_state = _likeliest(counts, baseline, (1,))
         added = max(used.sum() - len(shown), 0)
-        # Akaike's criterion, where a lead of 6 is strong evidence.
-        if by_advice.deviance - by_state.deviance > 2 * added + 6:
+        if by_advice.deviance - by_state.deviance > 2 * added + thresholds.STRONG_AIC_DIFFERENCE:
             return ByAdvice(1.0, {})
     margin = NORMAL_95 * _standard_errors(counts, by_advice, baseline is None)
     level = by_advice.adherence[0]

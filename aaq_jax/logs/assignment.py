@@ -141,7 +141,7 @@ def _has_extreme_propensities(nuisances: Nuisances) -> bool:
     is_open = logged > small / 2
     looks_open = nuisances.probabilities(1 * is_open, 2).table[log.state, 1]
     usual_look = looks_open @ is_open / max(is_open.sum(), 1)
-    return are_many(is_extreme & (looks_open >= 2 / 3 * usual_look))
+    return are_many(is_extreme & (looks_open >= thresholds.INTERIOR_SHARE * usual_look))
 
 
 def _was_ruled_out_for_some(nuisances: Nuisances) -> bool:
@@ -164,7 +164,9 @@ def _was_ruled_out_for_some(nuisances: Nuisances) -> bool:
         unseen = max(lacking, 0) / log.propensity.min()
         by_chance = cluster_margin(stands_for, np.ones(len(stands_for)), unit[rows])
         margin = np.hypot(by_chance, NORMAL_95 * unseen**0.5)
-        if lacking > 2 * max(margin, thresholds.UNMATCHED_SHARE * rows.sum()):
+        if lacking > thresholds.RULED_OUT_MARGINS * max(
+            margin, thresholds.UNMATCHED_SHARE * rows.sum()
+        ):
             return True
     return False
 
@@ -196,7 +198,9 @@ def _propensities_add_to_the_case(nuisances: Nuisances) -> bool:
     if log.propensity is None:
         return False
     rows = np.flatnonzero(log.recommended < 0)
-    return bool(nuisances.residuals(rows, log.propensity[rows]).std() > 0.01)
+    return bool(
+        nuisances.residuals(rows, log.propensity[rows]).std() > thresholds.PROPENSITY_ROUNDING
+    )
 
 
 def _balance_p_value(group: np.ndarray, log: Log, surprise: np.ndarray) -> float:

@@ -8,7 +8,7 @@ from aaq_jax.logs import thresholds
 from aaq_jax.logs.diagnostics import Diagnostic, diagnose
 from aaq_jax.logs.inference import correlation_p_value
 from aaq_jax.logs.log import OutcomeLog
-from aaq_jax.logs.nuisances import Nuisances
+from aaq_jax.logs.nuisances import Nuisances, least_propensity
 from aaq_jax.support.checks import InputError
 
 
@@ -24,7 +24,7 @@ def censoring_weights(log: OutcomeLog, nuisances: Nuisances, discount: float) ->
         return np.ones(len(log))
     _require_transitions(log)
     weight, at_risk = 1.0 * ~is_cut, 1.0 * ~log.terminal
-    least = min(thresholds.MIN_PROPENSITY, weight[~log.terminal].mean() / 4)
+    least = least_propensity(weight[~log.terminal].mean())
     # Where all like rows were cut off, those of the same advice stand in, and then all of the case.
     for group in log.option * len(log.actions) + log.action, log.option, 0 * log.option:
         chance = weight - nuisances.residuals_within(group, weight, at_risk)

@@ -88,7 +88,7 @@ def identify(
     overlap = overlaps[comparison]
     if options.shares_rows:
         overlap = _with_neighbours(nuisances, overlap, comparison)
-    if (lacking := ~overlap.of_baseline[log.state]).mean() >= 0.001:
+    if (lacking := ~overlap.of_baseline[log.state]).mean() >= thresholds.REPORTED_SHARE:
         where = nuisances.where_most(lacking)
         found.append(diagnose("baseline_unidentified", share=lacking.mean(), where=where))
     basis = INFORMED if is_what_if and comparison == ADVICE else comparison

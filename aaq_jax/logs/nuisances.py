@@ -42,7 +42,12 @@ class Probabilities(NamedTuple):
 
 def least_share(rows: int, min_visits: int) -> float:
     """Of a log of so many rows, the share that an option needs in order to be modelled."""
-    return min(thresholds.ROWS_PER_VISIT * min_visits / rows, 0.2)
+    return min(thresholds.ROWS_PER_VISIT * min_visits / rows, thresholds.SUFFICIENT_SHARE)
+
+
+def least_propensity(share: np.ndarray | float) -> np.ndarray:
+    """Below this, the chance of what has this overall share is no overlap."""
+    return np.minimum(thresholds.MIN_PROPENSITY, thresholds.RELATIVE_PROPENSITY * np.asarray(share))
 
 
 class Partition(NamedTuple):

@@ -1,6 +1,7 @@
 """Every statistical threshold of `fit`, with its source or its reason.
 
-Settings of the default models, and limits on time and memory, stand beside their code.
+Settings of the default models, the guesses by which a table is read, and limits on time and memory
+stand beside their code.
 """
 
 # Tests of assumptions
@@ -30,6 +31,15 @@ NEGLIGIBLE_SHARE = 0.05
 SMALL_SHARE = 0.1
 """The same, where estimated propensities or sparse cells add noise to the share."""
 
+REPORTED_SHARE = 0.001
+"""Fewer rows than this without overlap get no note, since the printed shares would show 0."""
+
+STRONG_AIC_DIFFERENCE = 6
+"""A model with a lead of 6 in Akaike's criterion is e³, or 20, times as likely as the other."""
+
+WIDE_ADHERENCE_INTERVAL = 0.5
+"""An interval for θ that holds half of all its values gets a note."""
+
 # Sample sizes
 
 FEW_ROWS = 10
@@ -37,6 +47,12 @@ FEW_ROWS = 10
 
 MANY_ROWS = 30
 """The usual least number of rows or clusters for an estimated variance to be taken at its word."""
+
+MIN_SCORE_VARIANCE = 3
+"""Of a group in a χ² test of θ: about that of `FEW_ROWS` rows that could have gone either way."""
+
+MIN_ROWS_FOR_FEATURES = 100
+"""With fewer, a fold could not hold `FEW_ROWS` rows with advice and as many without."""
 
 SMALL_LOG = 900
 """Below this many rows, intervals of the value covered too seldom in simulations."""
@@ -53,11 +69,29 @@ MIN_PROPENSITY = 0.03
 """An estimated propensity below this is no overlap. Trimming at 0.01 to 0.1 is customary (Crump,
 Hotz, Imbens and Mitnik 2009)."""
 
+RELATIVE_PROPENSITY = 0.25
+"""What is rare everywhere would never reach that, so this part of its usual share will do too."""
+
+COVERED_SHARE = 0.75
+"""A stored rule keeps its overlap as a tree, and advises in a leaf only if so many rows had it."""
+
+PROPENSITY_ROUNDING = 0.01
+"""Logged propensities that vary by less among like cases may only be written with two decimals."""
+
 UNMATCHED_SHARE = 0.02
 """Of the rows, so many may have a logged propensity that left them no chance of other advice."""
 
-ROWS_PER_VISIT = 5
-"""An option needs this many times `min_visits` rows in the whole log to be modelled."""
+INTERIOR_SHARE = 2 / 3
+"""A smooth model gives a case on the edge of eligibility half of the chance that one inside has. A
+case with this much of it is taken to lie inside."""
+
+RULED_OUT_MARGINS = 2
+"""Advice was ruled out for some if it falls short of its propensities by so many 95% margins. That
+is near `REFUSAL_LEVEL`, since inverse propensities are skewed and the finding blocks a rule."""
+
+ROWS_PER_VISIT, SUFFICIENT_SHARE = 5, 0.2
+"""To be modelled, an option needs `min_visits` rows in each of the five folds; or, so that a small
+log is not left with no option, this share of the rows."""
 
 MIN_WEIGHT_CAP = 5
 """No weight up to this is truncated, so propensities from 0.1 to 0.9 are used as they are."""
@@ -75,8 +109,19 @@ FALSE_DISCOVERY_RATE, TENTATIVE_LEVEL = 0.5, 0.2
 the first rate, and a one-sided p-value below the second. Asking as much of every state would give
 up most small gains, to avoid losses that are smaller still."""
 
+MIN_TESTED_ADHERENCE = 0.01
+"""At θ = 0 every advantage is 0 with no error. A t-test is the same at any θ above that."""
+
+MIN_VARIANCE_SHARE = 0.1
+"""A variance that is estimated as a difference can fall below 0, so it keeps this much of the
+larger term."""
+
 FOLDS = 5
 """Of cross-fitting, as Chernozhukov and others (2018) recommend."""
+
+SEED_NOISE = 0.1
+"""Cross-validation is repeated until the seed moves an estimate by this share of its standard
+error, which adds 1% to its variance."""
 
 NOISE_DISAGREEMENT = 0.3
 """The share of its advice on which a rule learned from pure noise differs from a fold's, in

@@ -112,7 +112,7 @@ def learn_advantages(
         weight = inputs.importance.precision[rows, action] * inputs.censoring[rows]
         # With no margin, advice that does nothing would be given to half of the cases.
         error = np.linalg.norm(np.bincount(unit, weight * target)) / max(weight.sum(), 1e-300)
-        model = regress(features, target, weight, unit)
+        model = regress(features, target, weight)
         advantages[action] = Advantage(model, inputs.options.advice_cost + float(error))
     return advantages
 
@@ -136,7 +136,7 @@ class OneDecisionFold:
         own, new = (inputs.features.take(inputs.log.state[x]) for x in (learning, self._held_out))
         reward, weights = inputs.log.reward[learning], inputs.importance.weights[learning]
         if inputs.options.outcome_model is None:
-            model = regress(own, reward, inputs.weight[learning], inputs.unit[learning])
+            model = regress(own, reward, inputs.weight[learning])
             return model.predict(own.cases)[:, None], model.predict(new.cases)[:, None]
         fitted, expected = (np.zeros((len(each), weights.shape[1])) for each in (own, new))
         for option in *np.flatnonzero(inputs.allowed.any(axis=0)), NO_ADVICE:

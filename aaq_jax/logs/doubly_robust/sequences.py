@@ -199,7 +199,7 @@ class SequenceFold:
         inputs, rows, features = self._inputs, self._learning, self._inputs.value_features
         own, reward = features.take(inputs.log.state[rows]), inputs.log.reward[rows]
         if inputs.options.outcome_model is None:
-            models = [regress(own, reward, inputs.weight[rows], inputs.unit[rows])]
+            models = [regress(own, reward, inputs.weight[rows])]
             expected = models[0].predict(features.cases)
         else:
             users = UsersRegression.fit(own, reward, inputs.log.offset, inputs.options)
@@ -208,7 +208,7 @@ class SequenceFold:
         steps = regressors.steps(rows)
         future = self._fit(steps, np.full(len(rows), NO_ADVICE)).future(steps)
         target = future.mean(axis=1, dtype=np.float64)
-        later = regress(own, target, inputs.censoring[rows], inputs.unit[rows])
+        later = regress(own, target, inputs.censoring[rows])
         regressors = regressors._replace(models=[*models, later])
         return regressors.with_prediction(later.predict(features.cases), rows)
 

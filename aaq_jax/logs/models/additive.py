@@ -14,7 +14,6 @@ from typing import NamedTuple
 import numpy as np
 import scipy.special
 
-from aaq_jax.logs.inference import design_effect
 from aaq_jax.logs.models.encoding import EncodedCases
 from aaq_jax.logs.models.expansion import FeatureSet
 from aaq_jax.logs.models.shrinkage import shrink
@@ -78,18 +77,8 @@ def pair_columns(factors: np.ndarray, owner: np.ndarray, pairs: Sequence[Pair]) 
     return factors[:, first] * factors[:, second]
 
 
-def regress(
-    features: FeatureSet,
-    target: np.ndarray,
-    weight: np.ndarray,
-    unit: np.ndarray | None = None,
-) -> AdditiveModel:
-    """Weighted least squares under the priors.
-
-    Args:
-        weight: a row's precision, up to a factor.
-        unit: rows of one unit may share their errors, and then count for fewer.
-    """
+def regress(features: FeatureSet, target: np.ndarray, weight: np.ndarray) -> AdditiveModel:
+    """Weighted least squares under the priors. A weight is a row's precision, up to a factor."""
     has_weight = weight > 0
     if not features.expansion.terms or not has_weight.any() or np.ptp(target[has_weight]) == 0:
         return AdditiveModel.constant_at(
@@ -97,15 +86,13 @@ def regress(
         )
     if not has_weight.all():
         features, target, weight = features.take(has_weight), target[has_weight], weight[has_weight]
-        unit = None if unit is None else unit[has_weight]
     mean = np.average(target, weights=weight)
     main, target = _MainEffects(features, weight), target - mean
     residual = target - main.ridge_fit(target)
     pairs = _likely_pairs(features.factors, features.expansion.owner, weight * residual)
     tree = grow_tree(features.binned, target / np.ptp(target), weight, leaves=_LEAVES, depth=_DEPTH)
     boxes = tree.boxes.take(slice(1, None))
-    rows = len(target) / design_effect(weight * residual, unit)
-    model = _regress_on(features, main, pairs, boxes, target, rows)
+    model = _regress_on(features, main, pairs, boxes, target)
     return model._replace(constant=model.constant + float(mean))
 
 
@@ -151,9 +138,8 @@ def _regress_on(
     pairs: Sequence[Pair],
     boxes: Boxes,
     target: np.ndarray,
-    rows: float,
 ) -> AdditiveModel:
-    expansion, weight = features.expansion, main.weight
+    expansion, weight, rows = features.expansion, main.weight, len(target)
     products = pair_columns(features.factors, expansion.owner, pairs)
     others = np.column_stack([products, boxes.holds(features.cases.dense), target])
     means = weight @ others / weight.sum()

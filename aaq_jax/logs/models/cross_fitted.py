@@ -23,7 +23,13 @@ from aaq_jax.logs.models.learners import (
 )
 from aaq_jax.logs.models.threads import Tick, in_threads
 from aaq_jax.logs.models.trees import grow_tree, sample_rows
-from aaq_jax.logs.nuisances import Nuisances, Partition, Probabilities, least_share
+from aaq_jax.logs.nuisances import (
+    Nuisances,
+    Partition,
+    Probabilities,
+    least_propensity,
+    least_share,
+)
 from aaq_jax.logs.options import Options
 
 _MOST_ROWS = 100_000
@@ -57,8 +63,8 @@ class CrossFitted(Nuisances):
         share = np.bincount(label, minlength=classes) / len(label)
         table = np.tile(share, (len(self.features), 1))
         table[self.log.state] = self._cross_fit(label, share)
-        least = np.minimum(thresholds.MIN_PROPENSITY, share / 4)
-        return Probabilities(table, least.clip(least_share(len(label), self.options.min_visits)))
+        least = least_propensity(share).clip(least_share(len(label), self.options.min_visits))
+        return Probabilities(table, least)
 
     def _cross_fit(self, label: np.ndarray, share: np.ndarray) -> np.ndarray:
         """By the user's model; or else by the likeliest mixture of the default ones (stacking).
@@ -214,7 +220,7 @@ def _with_structural_zeros(
         )
         chance[cases.levels @ (is_surprising & (occurs @ cases.levels == 0)) > 0] = 0
         # One tree looks for differences, and one for ratios to the propensity. Each misses some.
-        for scale in np.ones(len(option)), chance + 0.02:
+        for scale in np.ones(len(option)), chance + thresholds.MIN_PROPENSITY:
             tree = grow_tree(cases.dense, occurs / scale, scale, leaves=48, leaf_rows=20)
             inside = tree.boxes.holds(cases.dense).T
             rows, found, expected = np.array(
@@ -222,7 +228,7 @@ def _with_structural_zeros(
             ).T
             usual = np.maximum((found / rows)[tree.parent], expected / rows).clip(0, 1)
             p_value = scipy.special.bdtr(found, rows.astype(np.int64), usual)
-            is_rare = found < rows * np.minimum(usual / 5, thresholds.MIN_PROPENSITY)
+            is_rare = found < rows * least_propensity(usual)
             for node in np.flatnonzero(is_rare & (p_value < thresholds.SEARCH_LEVEL**sharing)):
                 chance[inside[node]] *= min(
                     found[node] / max(chance[inside[node]].sum(), 1e-300), 1

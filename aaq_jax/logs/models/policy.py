@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from aaq_jax.humans.coin import NO_ADVICE
+from aaq_jax.logs import thresholds
 from aaq_jax.logs.models.additive import AdditiveModel
 from aaq_jax.logs.models.encoding import EncodedCases, Encoding, Feature
 from aaq_jax.logs.models.expansion import FeatureSet
@@ -13,7 +14,6 @@ from aaq_jax.logs.models.trees import Boxes, grow_tree
 from aaq_jax.support.archive import Header
 
 _LEAVES = 96
-_COVERED_SHARE = 0.75
 
 
 class OverlapRegion(NamedTuple):
@@ -35,7 +35,7 @@ class OverlapRegion(NamedTuple):
         anywhere = np.asarray(allowed.any(axis=0))
         if not allowed[:, anywhere].all():
             tree = grow_tree(cases.dense, allowed * 1.0, leaves=_LEAVES, leaf_rows=10)
-            forbids = tree.mean[tree.is_leaf] < _COVERED_SHARE
+            forbids = tree.mean[tree.is_leaf] < thresholds.COVERED_SHARE
             anywhere = np.asarray(~forbids.all(axis=0))
             matters = forbids[:, anywhere].any(axis=1)
             boxes, forbids = tree.leaves.take(matters), forbids[matters]

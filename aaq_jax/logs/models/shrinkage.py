@@ -17,19 +17,19 @@ _LEAST_NOISE = 1e-3
 
 def shrink(
     gram: np.ndarray,
-    rows: float,
+    rows: int,
     sizes: Sequence[int],
     penalties: Sequence[float],
     order: Sequence[int],
 ) -> tuple[np.ndarray, float]:
-    """The posterior mean of the coefficients, and the log-likelihood less the terms' prices.
+    """The posterior mean of the coefficients, and the log-likelihood less the terms' penalties.
 
     With the target's covariance σ²·C, where C = I + Σ v·ΦΦᵀ, `left` is the Gram matrix under C⁻¹.
     Each term's v in turn gets its likeliest value given the others.
 
     Args:
         gram: of the centred columns, term after term, with the target last.
-        sizes, prices: each term's columns, and the log-likelihood that it must add.
+        sizes, penalties: each term's columns, and the log-likelihood that it must add.
         order: in which the terms are tried.
     """
     left, variances, log_determinant = gram.copy(), np.zeros(len(sizes)), 0.0

@@ -31,10 +31,9 @@ from aaq_jax.logs.policy_value import Estimates, PolicyValue, Selection
 from aaq_jax.logs.reading.study import Study
 from aaq_jax.support.checks import InputError
 
-_FEWEST_SPLITS, _MOST_SPLITS, _MOST_ROWS_SPLIT = 3, 12, 3_000_000
-_SEED_NOISE = 0.1
-"""Splits are added until the seed moves the result by this share of its standard error, or the
-limits above are reached."""
+_FEWEST_SPLITS, _MOST_SPLITS = 3, 12
+_MOST_ROWS_SPLIT = 3_000_000
+"""Of all splits together. It limits the time for a long log."""
 
 
 class PlugIn:
@@ -184,7 +183,7 @@ class PlugIn:
         difference. It is 0 if every choice is the same.
         """
         log, options = self._grouping.log, self._options
-        precision = _SEED_NOISE * found.estimates.improvement.standard_error
+        precision = thresholds.SEED_NOISE * found.estimates.improvement.standard_error
         by_split: list[float] = []
         for repeat in range(np.clip(_MOST_ROWS_SPLIT // len(log), _FEWEST_SPLITS, _MOST_SPLITS)):
             fold, differences = assign_folds(log, options.seed, repeat), []

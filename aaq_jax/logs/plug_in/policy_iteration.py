@@ -49,7 +49,7 @@ def _by_advice(model: EmpiricalMDP, current: Evaluation, planned: PlannedAdheren
     products = log.weights * shown.errors * (targets - silence[log.state, 0]) + log.scatter
     shared = advised.total(on_silence * products) / advised.smoother.support.clip(1)
     separate = of_advice + of_silence + habit.variance(unasked.q)
-    variance = np.maximum(separate - 2 * shared, separate / 10)
+    variance = np.maximum(separate - 2 * shared, thresholds.MIN_VARIANCE_SHARE * separate)
     shows_habit = (habit.policy * ~habitual.smoother.guessed).sum(axis=1, keepdims=True) > 0.5
     return Advantages(
         planned.scale * (shown.q - silence),
@@ -67,15 +67,7 @@ def advantages(model: EmpiricalMDP, current: Evaluation, planned: PlannedAdheren
     weight = model.coin_weight[:, None]
     needs_advice = ~model.specification.uses_coin[:, None]
     if weight.min() == 1:
-        coin = _by_coin(model, current, planned)
-        if not needs_advice.any():
-            return coin
-        # The coin may choose, but only among the advice that the basis can then value.
-        enough = (thresholds.NEGLIGIBLE_SHARE * model.log.counts().visits()).clip(
-            1, thresholds.FEW_ROWS
-        )
-        was_shown = model.advised.smoother.support >= enough
-        return coin._replace(support=coin.support * (was_shown | ~needs_advice))
+        return _by_coin(model, current, planned)
     direct = _by_advice(model, current, planned)
     if weight.max() == 0:
         return direct
@@ -98,7 +90,9 @@ def shrinkage_weights(model: EmpiricalMDP, planned: PlannedAdherence) -> np.ndar
         return model.coin_weight
     current = model.without_advice
     coin, direct = _by_coin(model, current, planned), _by_advice(model, current, planned)
-    by_chance = np.maximum(direct.variance - coin.variance, direct.variance / 10)
+    by_chance = np.maximum(
+        direct.variance - coin.variance, thresholds.MIN_VARIANCE_SHARE * direct.variance
+    )
     compared = np.minimum(coin.support, direct.support) >= FEWEST_COMPARED_ROWS
     compared &= (by_chance > 0) & (model.coin_weight == 0)[:, None]
     if not compared.any():
@@ -157,7 +151,8 @@ class PolicyIteration(NamedTuple):
     @property
     def tested(self) -> PlannedAdherence:
         """At θ = 0 no advice improves anything, so it is tested as if it were ever followed."""
-        return PlannedAdherence(max(self.planned.adherence, 0.01), self.planned.scale.clip(0.01))
+        least = thresholds.MIN_TESTED_ADHERENCE
+        return PlannedAdherence(max(self.planned.adherence, least), self.planned.scale.clip(least))
 
     def _step(self, model: EmpiricalMDP, current: Evaluation) -> Step:
         mean, variance, support = advantages(model, current, self.tested)

@@ -36,7 +36,7 @@ from aaq_jax.support.labels import Label, LabelIndex, Labels
 from aaq_jax.support.resources import check_fits
 
 _BYTES_PER_PAIR = 900
-FEWEST_CASES, MOST_ACTIONS = 100, 20
+MOST_ACTIONS = 20
 
 
 class Request(NamedTuple):
@@ -168,9 +168,10 @@ def _check_outcomes(table: Table, log: Log, request: Request, options: Options) 
 
 
 def _check_size(table: Table, log: Log) -> None:
-    if len(log) < FEWEST_CASES:
+    if len(log) < thresholds.MIN_ROWS_FOR_FEATURES:
         raise InputError(
-            f"{table.source} has {len(log)} rows; features need {FEWEST_CASES} or more"
+            f"{table.source} has {len(log)} rows; features need "
+            f"{thresholds.MIN_ROWS_FOR_FEATURES} or more"
         )
     if len(log.actions) > MOST_ACTIONS:
         raise InputError(
