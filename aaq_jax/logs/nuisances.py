@@ -6,7 +6,7 @@ that is built on them is written once.
 
 import abc
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -164,10 +164,17 @@ class Nuisances(abc.ABC):
     ) -> np.ndarray:
         """The residuals given the case and the group, [row]; 0 where the weight is."""
         residuals = np.zeros(len(group))
-        for own in np.unique(group[weight > 0]):
+
+        def fill(own: int) -> None:
             rows = np.flatnonzero((group == own) & (weight > 0))
             residuals[rows] = self.residuals(rows, values[rows], weight[rows])
+
+        self._for_each(fill, np.unique(group[weight > 0]).tolist())
         return residuals
+
+    def _for_each(self, work: Callable[[int], None], groups: list[int]) -> None:
+        for group in groups:
+            work(group)
 
     def where_most(self, marked: np.ndarray) -> str:
         """In words, the group that is most typical of these rows."""

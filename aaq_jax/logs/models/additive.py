@@ -7,7 +7,6 @@ f(x) = c + Σ f_j(x_j) + Σ f_jk(x_j, x_k) + Σ h·1[x in a box]. Pairs are scre
 and a small tree proposes the boxes. `shrinkage.py` decides which terms stay.
 """
 
-import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -74,7 +73,7 @@ def pair_columns(factors: np.ndarray, owner: np.ndarray, pairs: Sequence[Pair]) 
     """The products of the two features' factors, for each pair; [case, product]."""
     places = [np.nonzero(np.outer(owner == j, owner == k)) for j, k in pairs]
     first, second = np.hstack([np.zeros((2, 0), int), *places])
-    return factors[:, first] * factors[:, second]
+    return factors.take(first, axis=1) * factors.take(second, axis=1)
 
 
 def regress(features: FeatureSet, target: np.ndarray, weight: np.ndarray) -> AdditiveModel:
@@ -121,15 +120,15 @@ class _MainEffects:
 
 def _likely_pairs(factors: np.ndarray, owner: np.ndarray, residual: np.ndarray) -> list[Pair]:
     """Those whose products go most with the residuals, by a score test."""
-    scores = factors.T @ (residual[:, None] * factors)
-    variances = (factors**2).T @ (residual[:, None] * factors) ** 2
-    evidence = {}
-    for j, k in itertools.combinations(np.unique(owner).tolist(), 2):
-        block = np.ix_(owner == j, owner == k)
-        excess = (scores[block] ** 2 - variances[block]).sum()
-        evidence[j, k] = excess / max(np.sqrt(2 * (variances[block] ** 2).sum()), 1e-300)
-    likely = sorted(evidence, key=evidence.__getitem__, reverse=True)[:_SCREENED_PAIRS]
-    return [pair for pair in likely if evidence[pair] > 2]
+    factors = factors.astype(np.float32)
+    scaled = factors * (residual / np.abs(residual).max()).astype(np.float32)[:, None]
+    scores, variances = factors.T @ scaled, ((factors**2).T @ scaled**2).astype(np.float64)
+    member = 1.0 * (owner[:, None] == np.arange(owner.max() + 1))
+    excess, spread = (member.T @ x @ member for x in (scores**2 - variances, 2 * variances**2))
+    evidence = np.triu(excess / np.sqrt(spread).clip(1e-300), 1)
+    likely = np.argsort(-evidence, axis=None, kind="stable")[:_SCREENED_PAIRS]
+    pairs = (divmod(int(place), len(evidence)) for place in likely)
+    return [pair for pair in pairs if evidence[pair] > 2]
 
 
 def _regress_on(

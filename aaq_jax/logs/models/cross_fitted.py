@@ -2,7 +2,7 @@
 
 import functools
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -148,6 +148,9 @@ class CrossFitted(Nuisances):
         weight = np.ones(len(rows)) if weight is None else weight
         learning = features if len(sample) == len(rows) else features.take(sample)
         return values - regress(learning, values[sample], weight[sample]).predict(features.cases)
+
+    def _for_each(self, work: Callable[[int], None], groups: list[int]) -> None:
+        in_threads(work, groups, len(self.log))
 
     def baseline(self, adherence: float) -> np.ndarray:
         """From P(u|x) = θ·e(u|x) + (1 − θ·P(advice|x))·b(u|x)."""
