@@ -5,8 +5,8 @@ from aaq_jax import learners as learners
 from aaq_jax.advisor import Advisor as Advisor
 from aaq_jax.envs._from_arrays import from_arrays as from_arrays
 from aaq_jax.files.problems import read_problem as read_problem
+from aaq_jax.humans.acting import human_action as human_action
 from aaq_jax.humans.coin import NO_ADVICE as NO_ADVICE
-from aaq_jax.humans.coin import human_action as human_action
 from aaq_jax.humans.coin import state_value as state_value
 from aaq_jax.humans.estimate import AdherenceEstimate as AdherenceEstimate
 from aaq_jax.learning.interface import Learner as Learner

@@ -28,7 +28,7 @@ from aaq_jax.logs.reading.actions import check_no_advice
 from aaq_jax.model.laws import BaselineLike
 from aaq_jax.model.mdp import check_available
 from aaq_jax.model.setting import DEFAULT_DISCOUNT, check_setting, check_spaces
-from aaq_jax.support.archive import archive_bytes, pack, read_archive, unpack
+from aaq_jax.support.archive import archive_bytes, read_archive
 from aaq_jax.support.checks import (
     InputError,
     check_choice,
@@ -38,6 +38,7 @@ from aaq_jax.support.checks import (
     notify,
 )
 from aaq_jax.support.labels import Label, LabelIndex, Labels, name_actions
+from aaq_jax.support.packing import pack, unpack
 from aaq_jax.support.random_words import seed_key
 from aaq_jax.support.shared_files import SharedFiles
 from aaq_jax.training import live

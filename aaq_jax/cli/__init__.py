@@ -1,6 +1,7 @@
 """The `aaq` command."""
 
 import atexit
+import contextlib
 import gc
 import json
 import math
@@ -9,7 +10,7 @@ import shlex
 import sys
 import warnings
 from argparse import Namespace
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 from aaq_jax.cli.arguments import build_parser
 from aaq_jax.support.display import printable, tell
@@ -66,12 +67,24 @@ def _discard_output() -> None:
     os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
-def _run(arguments: Namespace) -> int:
-    # Imported here, so that `--help` and a mistyped flag do not wait for JAX.
+@contextlib.contextmanager
+def _running_jax() -> Iterator[None]:
     from jax.errors import JaxRuntimeError
 
-    from aaq_jax.cli.commands import load_command
     from aaq_jax.cli.program_cache import keeping_programs
+
+    try:
+        with keeping_programs():
+            yield
+    except JaxRuntimeError as error:
+        if "RESOURCE_EXHAUSTED" in str(error) or "Out of memory" in str(error):
+            raise MemoryError from None
+        raise
+
+
+def _run(arguments: Namespace) -> int:
+    # Imported here, so that `--help` and a mistyped flag do not wait for any library.
+    from aaq_jax.cli.commands import load_command, needs_jax
     from aaq_jax.support.checks import InputError, InputWarning
     from aaq_jax.support.replacing import is_standard_output
 
@@ -79,15 +92,11 @@ def _run(arguments: Namespace) -> int:
         warnings.simplefilter("always", InputWarning)
         warnings.showwarning = _show_warning
         try:
-            with keeping_programs():
+            with _running_jax() if needs_jax(arguments) else contextlib.nullcontext():
                 data, text = load_command(arguments.command)(arguments)
         except InputError as error:
             tell(f"aaq: error: {error}")
             return 2
-        except JaxRuntimeError as error:
-            if "RESOURCE_EXHAUSTED" in str(error) or "Out of memory" in str(error):
-                raise MemoryError from None
-            raise
     if arguments.json:
         text = json.dumps(_as_strict_json(data), allow_nan=False)
     if is_standard_output(vars(arguments).get("out") or ""):  # which is taken by the rows

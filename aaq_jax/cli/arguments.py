@@ -2,7 +2,7 @@
 
 import argparse
 from collections.abc import Callable
-from typing import NoReturn, TypeAlias
+from typing import Any, NoReturn, TypeAlias
 
 from aaq_jax.version import __version__
 
@@ -347,3 +347,8 @@ _FLAGS = {
     "fit": _fit,
     "advise": _advise,
 }
+
+
+def given_flags(arguments: argparse.Namespace, *names: str) -> dict[str, Any]:
+    """The flags that were set, so that every default stands once, in the library."""
+    return {name: value for name in names if (value := getattr(arguments, name)) is not None}

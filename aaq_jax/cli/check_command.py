@@ -3,7 +3,8 @@
 from argparse import Namespace
 from pathlib import Path
 
-from aaq_jax.cli.loading import given_flags, load_adherence, load_problem
+from aaq_jax.cli.arguments import given_flags
+from aaq_jax.cli.loading import load_adherence, load_problem
 from aaq_jax.cli.output import Output, as_text, write_figure
 from aaq_jax.model.problem import check_problem
 from aaq_jax.planning.operators import adherence_operator, printed_operator

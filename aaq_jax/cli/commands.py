@@ -20,3 +20,10 @@ _MODULES = {
 
 def load_command(name: str) -> Callable[[Namespace], Output]:
     return getattr(importlib.import_module(f"aaq_jax.cli.{_MODULES[name]}"), name)
+
+
+def needs_jax(arguments: Namespace) -> bool:
+    """Logs and rules are worked on in NumPy, but for the features of the learner `fitted`."""
+    return (
+        _MODULES[arguments.command] != "log_commands" or vars(arguments).get("learner") == "fitted"
+    )

@@ -6,7 +6,6 @@ import json
 from argparse import Namespace
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -29,11 +28,6 @@ _BUILT_IN: dict[str, Callable[..., Problem | MultiItemInventory]] = {
     "icu-sepsis": envs.icu_sepsis,
 }
 _WHOLE_UNITS = ("max_demand", "reorder_point", "order_up_to", "start_stock")
-
-
-def given_flags(arguments: Namespace, *names: str) -> dict[str, Any]:
-    """The flags that were set, so that every default stands once, in the library."""
-    return {name: value for name in names if (value := getattr(arguments, name)) is not None}
 
 
 def load_problem(arguments: Namespace) -> Problem | MultiItemInventory:

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from aaq_jax.cli.loading import given_flags
+from aaq_jax.cli.arguments import given_flags
 from aaq_jax.cli.output import Output, as_text, output_folder
 from aaq_jax.files.cells import feature_key
 from aaq_jax.files.writing import as_columns, csv_bytes, write_with_column

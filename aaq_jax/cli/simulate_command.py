@@ -3,7 +3,8 @@
 from argparse import Namespace
 from pathlib import Path
 
-from aaq_jax.cli.loading import given_flags, load_adherence, load_problem
+from aaq_jax.cli.arguments import given_flags
+from aaq_jax.cli.loading import load_adherence, load_problem
 from aaq_jax.cli.output import Output
 from aaq_jax.files.writing import csv_bytes
 from aaq_jax.model.problem import check_problem

@@ -6,7 +6,8 @@ from typing import cast
 
 import numpy as np
 
-from aaq_jax.cli.loading import given_flags, load_adherence, load_problem
+from aaq_jax.cli.arguments import given_flags
+from aaq_jax.cli.loading import load_adherence, load_problem
 from aaq_jax.cli.output import Output, as_text, write_figure
 from aaq_jax.envs import MultiItemInventory
 from aaq_jax.humans.coin import NO_ADVICE

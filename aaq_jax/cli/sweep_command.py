@@ -6,7 +6,8 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from aaq_jax.cli.loading import given_flags, load_adherence, load_problem
+from aaq_jax.cli.arguments import given_flags
+from aaq_jax.cli.loading import load_adherence, load_problem
 from aaq_jax.cli.output import Output, as_text, output_folder, write_figure
 from aaq_jax.files.writing import write_csv
 from aaq_jax.learning.interface import AnyLearner

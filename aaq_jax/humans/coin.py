@@ -2,66 +2,19 @@
 
 from __future__ import annotations
 
-from typing import TypeVar
+from typing import TYPE_CHECKING, TypeVar
 
-import chex
-import jax
-import jax.numpy as jnp
 import numpy as np
 
-from aaq_jax.support.checks import InputError, check_fractions, is_traced
-from aaq_jax.support.precision import standard_promotion
-from aaq_jax.support.types import Array, Numeric
-from aaq_jax.xla.portable import sum_in_fixed_order
+if TYPE_CHECKING:
+    import jax
+
+    from aaq_jax.support.types import Numeric
 
 NO_ADVICE = -1
 """A recommendation that leaves the human to their baseline."""
 
-Values = TypeVar("Values", jax.Array, np.ndarray, float)
-
-
-def human_action(key: Array, advice: Numeric, habit: Numeric, adherence: Numeric) -> jax.Array:
-    """What the human does: the advice with probability θ, and otherwise the habit's action.
-
-    It sees no state, so it serves any environment. Given arrays, it tosses a coin for each entry.
-
-    Args:
-        key: a JAX random key.
-        advice: an action index, or `NO_ADVICE`.
-        habit: the index of the action that they would take unadvised, shaped like `advice`.
-        adherence: θ, one number or shaped like `advice`.
-
-    >>> import jax
-    >>> import aaq_jax as aaq
-    >>> int(aaq.human_action(jax.random.key(0), advice=2, habit=0, adherence=1.0))
-    2
-    >>> int(aaq.human_action(jax.random.key(0), aaq.NO_ADVICE, habit=0, adherence=1.0))
-    0
-    """
-    if not is_traced(adherence):
-        check_fractions("adherence", adherence)
-    advice, habit = _as_action("advice", advice), _as_action("habit", habit)
-    adherence = jnp.asarray(adherence, jnp.float32)
-    # Single numbers may stand for a whole batch, but [n] against [n, 1] is surely a slip.
-    shape = max(advice.shape, habit.shape, adherence.shape, key=len)
-    for argument in advice, habit, adherence:
-        chex.assert_shape(argument, shape if argument.ndim else ())
-    return action_given_coin(jax.random.uniform(key, shape, jnp.float32), advice, habit, adherence)
-
-
-def _as_action(name: str, action: Numeric) -> jax.Array:
-    array = jnp.asarray(action)
-    if jnp.issubdtype(array.dtype, jnp.inexact):
-        raise InputError(f"{name} must be an action index, not a {array.dtype.name}")
-    return array.astype(jnp.int32)
-
-
-def action_given_coin(
-    coin: Numeric, advice: Numeric, habit: Numeric, adherence: Numeric
-) -> jax.Array:
-    """The advice if there is any and the uniform `coin` falls below θ; else the habit."""
-    follows = (coin < adherence) & (advice != NO_ADVICE)
-    return jnp.where(follows, advice, habit)
+Values = TypeVar("Values", "jax.Array", np.ndarray, float)
 
 
 def state_value(advised: Values, habitual: Values, adherence: Numeric) -> Values:
@@ -78,13 +31,3 @@ def state_value(advised: Values, habitual: Values, adherence: Numeric) -> Values
     """
     # One product only: a compiler cannot fuse it in two ways that round differently.
     return habitual + adherence * (advised - habitual)  # type: ignore[return-value]
-
-
-def baseline_mean(q: Array, baseline: Array) -> jax.Array:
-    """Σ_u b(u|x)·Q(x,u) over the last axis. An unavailable action's −∞ does not count."""
-    is_used = baseline > 0
-    with standard_promotion():
-        # The outer `where` parts each product from the sum, which a compiler could otherwise fuse
-        # with it in ways that round differently.
-        terms = jnp.where(is_used, jnp.where(is_used, q, 0) * baseline, 0)
-        return sum_in_fixed_order(terms)

@@ -5,15 +5,17 @@ when another is advised, and b(a) when none is. Comparing rows that advised a wi
 not cancels b, so the estimate has no bias from a baseline that is poorly known.
 """
 
-from typing import Generic, NamedTuple, TypeAlias, TypeVar, cast
+from typing import TYPE_CHECKING, Generic, NamedTuple, TypeAlias, TypeVar, cast
 
 import numpy as np
 import scipy  # it loads `special` on first use
 
-from aaq_jax.humans.estimate import NORMAL_95, score_interval
-from aaq_jax.support.types import Array
+from aaq_jax.humans.interval import NORMAL_95, score_interval
 
-Tally = TypeVar("Tally", bound=Array)
+if TYPE_CHECKING:
+    from aaq_jax.support.types import Array
+
+Tally = TypeVar("Tally", bound="Array")
 
 Real: TypeAlias = float | np.ndarray
 

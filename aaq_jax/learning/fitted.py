@@ -15,7 +15,8 @@ import optax
 from jax import lax
 from jax.tree_util import Partial
 
-from aaq_jax.humans.coin import NO_ADVICE, baseline_mean, state_value
+from aaq_jax.humans.acting import baseline_mean
+from aaq_jax.humans.coin import NO_ADVICE, state_value
 from aaq_jax.humans.estimate import AdherenceEstimate
 from aaq_jax.learning.interface import Learner
 from aaq_jax.learning.q_functions import Parameters, QFunction, linear

@@ -7,11 +7,12 @@ mean 1 + n·ρ. The best guess then goes a share n·ρ / (1 + n·ρ) of the way 
 The learner `pooled` uses this in JAX, and `fit` in NumPy.
 """
 
-from typing import Generic, NamedTuple, TypeVar, cast
+from typing import TYPE_CHECKING, Generic, NamedTuple, TypeVar, cast
 
-from aaq_jax.support.types import Array
+if TYPE_CHECKING:
+    from aaq_jax.support.types import Array
 
-Cells = TypeVar("Cells", bound=Array)
+Cells = TypeVar("Cells", bound="Array")
 
 FEWEST_COMPARED_ROWS = 5
 """With fewer, a cell's standard error is too rough for it to tell whether the coin is off."""

@@ -12,7 +12,8 @@ import jax
 import jax.numpy as jnp
 from jax.tree_util import Partial
 
-from aaq_jax.humans.coin import NO_ADVICE, baseline_mean, state_value
+from aaq_jax.humans.acting import baseline_mean
+from aaq_jax.humans.coin import NO_ADVICE, state_value
 from aaq_jax.humans.estimate import AdherenceEstimate
 from aaq_jax.learning.habits import Habits
 from aaq_jax.learning.interface import Learner, MemoryT

@@ -11,7 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from aaq_jax.humans.coin import NO_ADVICE, baseline_mean
+from aaq_jax.humans.acting import baseline_mean
+from aaq_jax.humans.coin import NO_ADVICE
 from aaq_jax.model.problem import Problem, visible_baseline
 from aaq_jax.model.setting import Setting
 from aaq_jax.model.simulator import AnySimulator, Simulator

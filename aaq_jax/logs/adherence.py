@@ -11,7 +11,7 @@ from aaq_jax.humans.contrast import (
     contrast_variance,
     ratio_interval,
 )
-from aaq_jax.humans.estimate import NORMAL_95
+from aaq_jax.humans.interval import NORMAL_95
 from aaq_jax.logs import thresholds
 from aaq_jax.logs.adherence_by_advice import compare_advices
 from aaq_jax.logs.diagnostics import Diagnostic, diagnose

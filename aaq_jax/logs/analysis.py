@@ -15,19 +15,19 @@ from aaq_jax.logs.identification import COIN, Identification, identify
 from aaq_jax.logs.ignorability import Ignorability, check_ignorability, diagnose_ignorability
 from aaq_jax.logs.log import OutcomeLog
 from aaq_jax.logs.models.cross_fitted import CrossFitted
-from aaq_jax.logs.models.threads import Tick
 from aaq_jax.logs.nuisances import CellMeans, Nuisances
 from aaq_jax.logs.options import Options
 from aaq_jax.logs.plug_in.estimator import PlugIn
 from aaq_jax.logs.policy_value import Estimator, PolicyValue, check_sample, confirm_gain
 from aaq_jax.logs.reading.study import Study
 from aaq_jax.logs.result import Fit
+from aaq_jax.logs.workers import Workers
 
 
-def analyse(study: Study, options: Options, tick: Tick) -> Fit:
-    """Each step adds what it found to the diagnostics. `tick` is called after each fold."""
+def analyse(study: Study, options: Options, workers: Workers) -> Fit:
+    """Each step adds what it found to the diagnostics."""
     # Who was advised, and who followed.
-    nuisances, adherence, found = _model_decisions(study, options, tick)
+    nuisances, adherence, found = _model_decisions(study, options, workers)
     found += check_assignment(nuisances, adherence.overall)
     if not isinstance(study.log, OutcomeLog) or len(study.log) < 2:
         test = Ignorability([], adherence.p_values)
@@ -79,7 +79,7 @@ def _choose_advice(
 
 
 def _model_decisions(
-    study: Study, options: Options, tick: Tick
+    study: Study, options: Options, workers: Workers
 ) -> tuple[Nuisances, Adherence, list[Diagnostic]]:
     """Hidden advice that knew more than the log becomes a part of the case.
 
@@ -91,7 +91,7 @@ def _model_decisions(
     if study.features is None:
         nuisances = compared = CellMeans(study.log)
     else:
-        nuisances = compared = CrossFitted(study.log, study.features, options, tick)
+        nuisances = compared = CrossFitted(study.log, study.features, options, workers)
     names = [each.variable for each in nuisances.partitions]
     if study.log.titles.get("recommended") not in names and hidden_advice_is_informative(nuisances):
         compared = nuisances.given_computed_advice()

@@ -7,7 +7,6 @@ from collections.abc import Mapping, Sequence
 from aaq_jax.files.table_reader import TableSource
 from aaq_jax.logs.analysis import analyse
 from aaq_jax.logs.identification import ADVICE, BASES
-from aaq_jax.logs.models.threads import working_on_folds
 from aaq_jax.logs.options import Model, Options, check_model
 from aaq_jax.logs.reading.actions import check_no_advice
 from aaq_jax.logs.reading.policies import RuleLike, stored_rule
@@ -15,6 +14,7 @@ from aaq_jax.logs.reading.roles import check_features
 from aaq_jax.logs.reading.study import Request, read_study
 from aaq_jax.logs.result import Fit
 from aaq_jax.logs.rule import features_learned_from
+from aaq_jax.logs.workers import Workers, cross_fitting_workers
 from aaq_jax.model.setting import DEFAULT_DISCOUNT
 from aaq_jax.support.checks import (
     InputError,
@@ -124,8 +124,12 @@ def fit(
         start=start,
     )
     _check_combination(request, options)
-    with working_on_folds(bool(request.features), progress) as tick:
-        result = analyse(read_study(request, options), options, tick)
+    study = read_study(request, options)
+    if study.features is None:
+        result = analyse(study, options, Workers())
+    else:
+        with cross_fitting_workers(len(study.log), progress) as workers:
+            result = analyse(study, options, workers)
     for note in result.notes:
         notify(note)
     return result

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.special
 
 from aaq_jax.humans.contrast import AdherenceInterval
-from aaq_jax.humans.estimate import NORMAL_95
+from aaq_jax.humans.interval import NORMAL_95
 from aaq_jax.logs import thresholds
 from aaq_jax.logs.adherence import Adherence
 from aaq_jax.logs.diagnostics import Diagnostic, diagnose, number_text

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse
 import scipy.special
 
-from aaq_jax.humans.estimate import NORMAL_95
+from aaq_jax.humans.interval import NORMAL_95
 from aaq_jax.logs import thresholds
 from aaq_jax.logs.log import Log, OutcomeLog
 from aaq_jax.support.checks import InputError

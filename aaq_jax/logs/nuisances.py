@@ -6,7 +6,7 @@ that is built on them is written once.
 
 import abc
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -16,6 +16,7 @@ from aaq_jax.humans.contrast import estimate_baseline
 from aaq_jax.logs import thresholds
 from aaq_jax.logs.diagnostics import Diagnostic, diagnose
 from aaq_jax.logs.log import Log
+from aaq_jax.logs.workers import Workers
 from aaq_jax.support.labels import Label
 
 
@@ -76,6 +77,8 @@ def where_text(label: Label, is_state: bool) -> str:
 
 class Nuisances(abc.ABC):
     """Of one log. Each part is estimated when it is first asked for."""
+
+    workers = Workers()
 
     def __init__(self, log: Log) -> None:
         self.log = log
@@ -169,12 +172,8 @@ class Nuisances(abc.ABC):
             rows = np.flatnonzero((group == own) & (weight > 0))
             residuals[rows] = self.residuals(rows, values[rows], weight[rows])
 
-        self._for_each(fill, np.unique(group[weight > 0]).tolist())
+        self.workers.map(fill, np.unique(group[weight > 0]).tolist())
         return residuals
-
-    def _for_each(self, work: Callable[[int], None], groups: list[int]) -> None:
-        for group in groups:
-            work(group)
 
     def where_most(self, marked: np.ndarray) -> str:
         """In words, the group that is most typical of these rows."""

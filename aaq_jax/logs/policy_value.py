@@ -6,7 +6,7 @@ import numpy as np
 import scipy.special
 
 from aaq_jax.humans.coin import NO_ADVICE
-from aaq_jax.humans.estimate import NORMAL_95
+from aaq_jax.humans.interval import NORMAL_95
 from aaq_jax.logs import thresholds
 from aaq_jax.logs.diagnostics import Diagnostic, diagnose
 from aaq_jax.logs.inference import Estimate

@@ -14,9 +14,9 @@ from aaq_jax.support.checks import (
     check_number,
     check_shape,
     first_true,
+    frozen,
 )
 from aaq_jax.support.labels import Label, LabelIndex, Labels, in_label_order
-from aaq_jax.support.pytrees import frozen
 
 LawByLabel: TypeAlias = Mapping[Label, Label | Mapping[Label, float] | None]
 """{state: action} or {state: {action: probability}}."""

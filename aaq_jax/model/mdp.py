@@ -16,9 +16,10 @@ from aaq_jax.support.checks import (
     as_indices,
     check_shape,
     first_true,
+    frozen,
 )
 from aaq_jax.support.labels import Labels
-from aaq_jax.support.pytrees import frozen, pytree
+from aaq_jax.support.pytrees import pytree
 from aaq_jax.support.resources import check_fits
 from aaq_jax.support.types import Shape
 

@@ -14,11 +14,11 @@ from aaq_jax.model.laws import BaselineLike, Spaces
 from aaq_jax.model.mdp import MDP, every_law_ends_soon, final_states
 from aaq_jax.model.setting import DEFAULT_DISCOUNT, check_setting, check_spaces
 from aaq_jax.model.signals import Cases, Signal, check_signals, joint_mdp
-from aaq_jax.support.checks import InputError, check_shape, is_traced
+from aaq_jax.support.checks import InputError, check_shape, frozen, is_traced
 from aaq_jax.support.digests import IGNORED, OPTIONAL
 from aaq_jax.support.display import printable
 from aaq_jax.support.labels import Labels
-from aaq_jax.support.pytrees import frozen, pytree
+from aaq_jax.support.pytrees import pytree
 from aaq_jax.support.types import Array, Numeric
 
 

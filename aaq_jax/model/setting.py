@@ -1,15 +1,25 @@
 """All of a problem but its dynamics: what a Problem, a Simulator and an Advisor have in common."""
 
-from typing import NamedTuple, cast
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, NamedTuple, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from aaq_jax.model.laws import BaselineLike, Spaces, check_baseline
-from aaq_jax.support.checks import InputError, as_floats, check_number, check_shape, is_traced
+from aaq_jax.support.checks import (
+    InputError,
+    as_floats,
+    check_number,
+    check_shape,
+    frozen,
+    is_traced,
+)
 from aaq_jax.support.labels import Labels, check_labels
-from aaq_jax.support.pytrees import frozen
-from aaq_jax.support.types import Numeric
+
+if TYPE_CHECKING:
+    from aaq_jax.support.types import Numeric
 
 DEFAULT_DISCOUNT = 0.9
 

@@ -19,10 +19,11 @@ from aaq_jax.support.checks import (
     check_fractions,
     check_shape,
     first_true,
+    frozen,
     is_traced,
 )
 from aaq_jax.support.labels import in_label_order
-from aaq_jax.support.pytrees import frozen, pytree
+from aaq_jax.support.pytrees import pytree
 from aaq_jax.support.types import Array
 
 

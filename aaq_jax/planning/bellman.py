@@ -11,7 +11,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from aaq_jax.humans.coin import baseline_mean, state_value
+from aaq_jax.humans.acting import baseline_mean
+from aaq_jax.humans.coin import state_value
 from aaq_jax.model.problem import Problem, cases_of, may_be_endless, planned_mdp
 from aaq_jax.model.signals import Cases
 from aaq_jax.support.checks import is_traced

@@ -13,7 +13,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from aaq_jax.humans.coin import NO_ADVICE, baseline_mean, state_value
+from aaq_jax.humans.acting import baseline_mean
+from aaq_jax.humans.coin import NO_ADVICE, state_value
 from aaq_jax.planning.bellman import PlanningModel, expected_next, mean_under_advice
 from aaq_jax.support.types import Array
 

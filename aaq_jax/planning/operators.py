@@ -9,8 +9,8 @@ import chex
 import jax
 import jax.numpy as jnp
 
+from aaq_jax.humans.acting import baseline_mean
 from aaq_jax.humans.adherence import AdherenceLike, check_adherence
-from aaq_jax.humans.coin import baseline_mean
 from aaq_jax.model.problem import Problem, refuse_signals
 from aaq_jax.planning.bellman import backup, best_value, planning_model, q_shape
 from aaq_jax.support.precision import standard_promotion

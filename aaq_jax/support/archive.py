@@ -4,25 +4,20 @@ import io
 import json
 import zipfile
 import zlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, BinaryIO, TypeAlias, TypeVar
+from typing import Any, BinaryIO, TypeAlias
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from aaq_jax.support.checks import InputError
 from aaq_jax.support.replacing import replacing
 from aaq_jax.support.resources import reporting_no_memory
-from aaq_jax.support.types import Array
 
 FORMAT_VERSIONS = {"sweep": 1, "sweep-settings": 1, "sweep-progress": 2, "advisor": 3, "rule": 1}
 
 Header: TypeAlias = dict[str, Any]
 """A parsed JSON object, whose values can be of any type."""
-
-Tree = TypeVar("Tree")
 
 
 class DamagedFileError(InputError):
@@ -102,50 +97,3 @@ def read_archive(
     except (KeyError, ValueError):
         header = None
     return check_stamp(path, kind, header), arrays
-
-
-def _is_key(leaf: jax.Array) -> bool:
-    return jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
-
-
-def _as_key(data: Array, like: jax.Array) -> jax.Array | None:
-    """Stored words as a key of the generator of `like`; None if they are another generator's."""
-    generator = jax.random.key_impl(jnp.zeros((), like.dtype))
-    try:
-        return jax.random.wrap_key_data(jnp.asarray(data), impl=generator)
-    except TypeError:
-        return None
-
-
-def _named_leaves(tree: object, prefix: str) -> Iterator[tuple[str, jax.Array]]:
-    for path, leaf in jax.tree.leaves_with_path(tree):
-        yield prefix + jax.tree_util.keystr(path), leaf
-
-
-def _storable(array: np.ndarray) -> np.ndarray:
-    """The file format knows NumPy's own dtypes only, and holds such as bfloat16 as bare bytes."""
-    is_numpys = array.dtype.type.__module__ == "numpy"
-    return array if is_numpys else array.view(f"V{array.itemsize}")
-
-
-def pack(tree: object, prefix: str) -> dict[str, np.ndarray]:
-    """A pytree's leaves as arrays, each named by its path. So renaming a field breaks old files."""
-    return {
-        name: _storable(np.array(jax.random.key_data(leaf) if _is_key(leaf) else leaf))
-        for name, leaf in _named_leaves(tree, prefix)
-    }
-
-
-def unpack(like: Tree, prefix: str, arrays: Mapping[str, np.ndarray]) -> Tree:
-    """The inverse of `pack`, for a pytree with the structure and the shapes of `like`."""
-    leaves = []
-    for name, expected in _named_leaves(like, prefix):
-        leaf: Array | None = arrays.get(name)
-        if leaf is not None and _is_key(expected):
-            leaf = _as_key(leaf, expected)
-        elif leaf is not None and leaf.dtype == f"V{expected.dtype.itemsize}":
-            leaf = leaf.view(expected.dtype)
-        if leaf is None or (leaf.shape, leaf.dtype) != (expected.shape, expected.dtype):
-            raise DamagedFileError(f"the stored {name} does not fit this learner")
-        leaves.append(leaf)
-    return jax.tree.unflatten(jax.tree.structure(like), leaves)

@@ -4,15 +4,18 @@ from __future__ import annotations
 
 import contextlib
 import numbers
+import sys
 import warnings
 from collections.abc import Collection, Iterator, Mapping
 from contextvars import ContextVar
+from types import ModuleType
+from typing import TYPE_CHECKING
 
-import jax
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, DTypeLike
 
-from aaq_jax.support.types import Shape
+if TYPE_CHECKING:
+    from aaq_jax.support.types import Shape
 
 SUM_TOLERANCE = 1e-6
 """How far probabilities may sum from 1 and still count as rounded, not wrong."""
@@ -72,8 +75,18 @@ def collecting_notes() -> Iterator[list[tuple[str, str]]]:
         raise
 
 
+def loaded_jax() -> ModuleType | None:
+    """JAX, if it has been imported. Until then none of its arrays or tracers can exist.
+
+    Importing it takes a second, which `aaq fit` and `aaq advise` need not spend.
+    """
+    return sys.modules.get("jax")
+
+
 def is_traced(*trees: object) -> bool:
     """Whether any leaf is under a JAX transformation, where its value cannot be inspected."""
+    if not (jax := loaded_jax()):
+        return False
     # JAX would sort a mapping's keys, and labels may mix numbers with text.
     leaves = jax.tree.leaves(trees, is_leaf=lambda node: isinstance(node, Mapping))
     return any(
@@ -84,20 +97,15 @@ def is_traced(*trees: object) -> bool:
     )
 
 
-def is_staging() -> bool:
-    """Whether an enclosing `jit` or `scan` traces every JAX operation, even one on constants."""
-    return is_traced(jax.device_put(np.int32(0)))
-
-
 def as_floats(name: str, values: object) -> np.ndarray:
     try:
         return np.asarray(values, dtype=np.float64)
-    except jax.errors.TracerArrayConversionError:
-        raise InputError(
-            f"{name} cannot be traced here. Build problems outside jit and vmap; then change one "
-            "with replace, or stack several with jax.tree.map and pass them as an argument"
-        ) from None
     except (TypeError, ValueError) as error:
+        if is_traced(values):
+            raise InputError(
+                f"{name} cannot be traced here. Build problems outside jit and vmap; then change "
+                "one with replace, or stack several with jax.tree.map and pass them as an argument"
+            ) from None
         raise InputError(f"{name} must be numeric ({error})") from None
 
 
@@ -105,6 +113,13 @@ def as_indices(name: str, values: object) -> np.ndarray:
     array = np.asarray(values)
     if array.dtype.kind not in "iu":
         raise InputError(f"{name} must hold integer indices, not {array.dtype.name} values")
+    return array
+
+
+def frozen(values: ArrayLike, dtype: DTypeLike) -> np.ndarray:
+    """A read-only copy, so that later edits of the caller's array cannot reach a checked model."""
+    array = np.array(values, dtype=dtype, order="C")
+    array.flags.writeable = False
     return array
 
 

@@ -14,13 +14,14 @@ import hashlib
 import json
 import types
 from collections.abc import Callable
-from typing import TypeAlias
+from typing import TypeAlias, cast
 
-import jax
 import numpy as np
+from numpy.typing import ArrayLike
+
+from aaq_jax.support.checks import loaded_jax
 
 Description: TypeAlias = "bool | int | str | list[Description] | dict[str, Description] | None"
-_Numbers: TypeAlias = float | np.generic | np.ndarray | jax.Array
 
 OPTIONAL = {"optional": True}
 """The metadata of a dataclass field that counts only if it is not 0 or empty."""
@@ -45,15 +46,16 @@ def holds_own_code(thing: object) -> bool:
     return _OWN_CODE in json.dumps(_describe(lambda numbers: None, thing))
 
 
-def _describe(describe_numbers: Callable[[_Numbers], Description], thing: object) -> Description:
+def _describe(describe_numbers: Callable[[ArrayLike], Description], thing: object) -> Description:
     recurse = functools.partial(_describe, describe_numbers)
     if thing is None or type(thing) in (bool, int, str):
         return thing  # type: ignore[return-value]
-    if isinstance(thing, _Numbers):
-        return describe_numbers(thing)
+    jax = loaded_jax()
+    if isinstance(thing, float | np.generic | np.ndarray) or (jax and isinstance(thing, jax.Array)):
+        return describe_numbers(cast(ArrayLike, thing))
     if isinstance(thing, range):
         return repr(thing)
-    if type(thing) in (functools.partial, jax.tree_util.Partial):
+    if type(thing) in (functools.partial, jax and jax.tree_util.Partial):
         assert isinstance(thing, functools.partial)
         return [recurse(part) for part in (thing.func, *thing.args, *thing.keywords.items())]
     if isinstance(thing, types.FunctionType) and _is_ours(thing.__globals__.get("__name__")):
@@ -71,8 +73,9 @@ def _describe(describe_numbers: Callable[[_Numbers], Description], thing: object
     return _OWN_CODE
 
 
-def _describe_numbers(numbers: _Numbers) -> Description:
-    if isinstance(numbers, jax.Array) and jax.dtypes.issubdtype(numbers.dtype, jax.dtypes.prng_key):
+def _describe_numbers(numbers: ArrayLike) -> Description:
+    jax, dtype = loaded_jax(), getattr(numbers, "dtype", float)
+    if jax and jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key):
         numbers = jax.random.key_data(numbers)
     array = np.asarray(numbers)
     if array.dtype == object:

@@ -9,7 +9,8 @@ import jax.experimental
 import jax.numpy as jnp
 import numpy as np
 
-from aaq_jax.support.checks import InputError, is_staging, is_traced
+from aaq_jax.support.checks import InputError, is_traced
+from aaq_jax.support.pytrees import is_staging
 from aaq_jax.support.types import Numeric
 
 T = TypeVar("T")

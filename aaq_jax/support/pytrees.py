@@ -1,12 +1,14 @@
 """Immutable values that pass through JAX's transformations."""
 
+import math
 from collections.abc import Callable, Hashable, Iterable
 from typing import Generic, NamedTuple, TypeVar
 
 import jax
 import numpy as np
 from jax.tree_util import Partial
-from numpy.typing import ArrayLike, DTypeLike
+
+from aaq_jax.support.checks import is_traced
 
 T = TypeVar("T")
 
@@ -52,8 +54,11 @@ def as_partial(function: Callable[..., object]) -> Partial:
     return function if isinstance(function, Partial) else Partial(function)
 
 
-def frozen(values: ArrayLike, dtype: DTypeLike) -> np.ndarray:
-    """A read-only copy, so that later edits of the caller's array cannot reach a checked model."""
-    array = np.array(values, dtype=dtype, order="C")
-    array.flags.writeable = False
-    return array
+def bytes_of(tree: object) -> int:
+    """The size of a pytree of arrays, or of their shapes and dtypes."""
+    return sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))
+
+
+def is_staging() -> bool:
+    """Whether an enclosing `jit` or `scan` traces every JAX operation, even one on constants."""
+    return is_traced(jax.device_put(np.int32(0)))

@@ -2,13 +2,11 @@
 
 import contextlib
 import functools
-import math
 import os
 import traceback
 from collections.abc import Iterator
 from pathlib import Path
 
-import jax
 import scipy.linalg  # noqa: F401  (JAX calls its LAPACK, which must be loaded to be limited)
 from threadpoolctl import ThreadpoolController
 
@@ -49,11 +47,6 @@ def _text_of(path: Path) -> str:
         return path.read_text("utf-8", "replace")
     except OSError:
         return ""
-
-
-def bytes_of(tree: object) -> int:
-    """The size of a pytree of arrays, or of their shapes and dtypes."""
-    return sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))
 
 
 def check_fits(what: str, size: float, budget: float | None = None) -> None:

@@ -9,7 +9,8 @@ import numpy as np
 from jax import lax
 
 from aaq_jax.envs._inventory import MultiItemInventory
-from aaq_jax.humans.coin import NO_ADVICE, baseline_mean
+from aaq_jax.humans.acting import baseline_mean
+from aaq_jax.humans.coin import NO_ADVICE
 from aaq_jax.model.problem import Problem
 from aaq_jax.planning import solvers
 from aaq_jax.planning.bellman import PlanningModel, backup, is_small, planning_model

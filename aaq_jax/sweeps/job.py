@@ -16,8 +16,9 @@ from aaq_jax.humans.coin import state_value
 from aaq_jax.learning.interface import AnyLearner
 from aaq_jax.learning.rates import check_schedules
 from aaq_jax.learning.replay import Replay
-from aaq_jax.support.archive import DamagedFileError, pack, unpack
+from aaq_jax.support.archive import DamagedFileError
 from aaq_jax.support.checks import notify
+from aaq_jax.support.packing import pack, unpack
 from aaq_jax.support.types import Device
 from aaq_jax.sweeps import programs
 from aaq_jax.sweeps.compiler import TRACING, Compiler, suited_to_scatters

@@ -19,7 +19,7 @@ import numpy as np
 
 from aaq_jax.learning.interface import AnyLearner
 from aaq_jax.learning.registry import without_refits
-from aaq_jax.support.resources import bytes_of
+from aaq_jax.support.pytrees import bytes_of
 from aaq_jax.training.step import AnyRunState, StepWords, take_step
 from aaq_jax.training.worlds import AnyWorld
 from aaq_jax.xla.accelerator_indexing import AcceleratorIndexer

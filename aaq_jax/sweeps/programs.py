@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from aaq_jax.humans.coin import baseline_mean
+from aaq_jax.humans.acting import baseline_mean
 from aaq_jax.learning.interface import AnyLearner, read_memory
 from aaq_jax.support.precision import KahanSum
 from aaq_jax.sweeps.layouts import Layout

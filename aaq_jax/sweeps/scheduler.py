@@ -17,7 +17,8 @@ from tqdm import tqdm
 from aaq_jax.learning.interface import AnyLearner
 from aaq_jax.learning.registry import sized_for
 from aaq_jax.support.display import has_error_stream
-from aaq_jax.support.resources import bytes_of, check_fits
+from aaq_jax.support.pytrees import bytes_of
+from aaq_jax.support.resources import check_fits
 from aaq_jax.support.types import Device
 from aaq_jax.support.waiting import wait_for
 from aaq_jax.sweeps import hosts

@@ -7,7 +7,8 @@ from typing import Any, Generic, NamedTuple, ParamSpec, TypeAlias, TypeVar
 import jax
 import jax.numpy as jnp
 
-from aaq_jax.humans.coin import NO_ADVICE, action_given_coin
+from aaq_jax.humans.acting import action_given_coin
+from aaq_jax.humans.coin import NO_ADVICE
 from aaq_jax.learning.interface import Learner, MemoryT
 from aaq_jax.learning.task import ITEM_AXIS, Situation, Task, Transition
 from aaq_jax.model.simulator import Position

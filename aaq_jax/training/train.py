@@ -20,8 +20,9 @@ from aaq_jax.learning.rates import check_schedules
 from aaq_jax.learning.registry import as_learner
 from aaq_jax.model.problem import Problem
 from aaq_jax.planning.exact import check_has_finite_values
-from aaq_jax.support.checks import check_count, check_shape, is_staging, is_traced
+from aaq_jax.support.checks import check_count, check_shape, is_traced
 from aaq_jax.support.precision import as_float32
+from aaq_jax.support.pytrees import is_staging
 from aaq_jax.support.random_words import words_of_key
 from aaq_jax.support.types import Array
 from aaq_jax.training.checkpoints import check_checkpoints

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax.extend.core import JaxprEqn
 
-from aaq_jax.support.resources import bytes_of
+from aaq_jax.support.pytrees import bytes_of
 from aaq_jax.support.traces import Program, constants_in, inner_programs
 
 NEWEST_TESTED_JAX = (0, 12)

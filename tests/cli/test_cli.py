@@ -164,6 +164,21 @@ aaq_jax.cli.main(["--help"])
     assert out.endswith("False\n")
 
 
+def test_fit_and_advise_do_not_load_jax(tmp_path):
+    rows = [
+        f"{k % 3},{'go' * (k % 2)},{'go' if k % 4 == 1 else 'stay'},{k % 7}" for k in range(300)
+    ]
+    (tmp_path / "log.csv").write_text("\n".join(["state,recommended,action,reward", *rows]))
+    script = """
+import sys
+from aaq_jax.cli import main
+for words in "fit log.csv", "fit log.csv --features state --out found", "advise found log.csv":
+    assert main(words.split()) == 0
+assert "jax" not in sys.modules
+"""
+    subprocess.run([sys.executable, "-c", script], env=ENVIRONMENT, cwd=tmp_path, check=True)
+
+
 def test_every_flag_is_explained():
     commands = build_parser()._subparsers._group_actions[0].choices
     assert all(action.help for command in commands.values() for action in command._actions)

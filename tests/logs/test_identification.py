@@ -287,9 +287,9 @@ def test_a_bias_that_many_small_states_share_is_found():
 
 def test_least_squares_on_factors_is_ridge_regression_on_their_products():
     random = np.random.default_rng(0)
-    features = Coordinates(random.normal(size=(6, 3)), random.normal(size=(4, 2)))
+    features = Coordinates(random.normal(size=(6, 3)), random.normal(size=(4, 2)), ridge=1.0)
     counts, noise, law = random.integers(4, size=(6, 4)) * 1.0, *random.random((2, 6, 4))
-    smoother, design = LeastSquares(counts, features), np.kron(*features)
+    smoother, design = LeastSquares(counts, features), np.kron(*features[:2])
     inverse = np.linalg.inv(design.T * counts.ravel() @ design + np.eye(6))
     totals = counts * noise
     mean = totals.sum() / counts.sum()

@@ -3,7 +3,7 @@
 import numpy as np
 
 from aaq_jax.humans.coin import NO_ADVICE
-from aaq_jax.humans.estimate import NORMAL_95
+from aaq_jax.humans.interval import NORMAL_95
 from aaq_jax.logs import thresholds
 from aaq_jax.logs.adherence import Adherence
 from aaq_jax.logs.censoring import censoring_weights, endings_depend_on_visit
@@ -23,7 +23,6 @@ from aaq_jax.logs.log import OutcomeLog
 from aaq_jax.logs.models.cross_fitted import CrossFitted
 from aaq_jax.logs.models.encoding import Feature
 from aaq_jax.logs.models.policy import Advantage, OverlapRegion, Policy
-from aaq_jax.logs.models.threads import in_threads
 from aaq_jax.logs.options import Options
 from aaq_jax.logs.policy_value import Estimates, PolicyValue, Selection
 
@@ -70,7 +69,7 @@ class DoublyRobust:
             options=options,
         )
         numbers = range(nuisances.fold.max() + 1)
-        self._folds = in_threads(self._fit_fold, numbers, len(log), nuisances.tick)
+        self._folds = nuisances.workers.map(self._fit_fold, numbers, are_folds=True)
         self.targets = nuisances.in_row_order([fold.targets for fold in self._folds])
         self._errors = nuisances.in_row_order([fold.errors for fold in self._folds])
         self._rare_size = rare_outcome_size(self._errors[self.censoring > 0])
@@ -108,8 +107,8 @@ class DoublyRobust:
 
     def _score(self, given: np.ndarray | None) -> FoldResult:
         """The folds' mean advantages, and their rows back in the log's order."""
-        joined, tick = self._nuisances.in_row_order, self._nuisances.tick
-        results = in_threads(lambda fold: fold.score(given), self._folds, len(self.targets), tick)
+        joined, workers = self._nuisances.in_row_order, self._nuisances.workers
+        results = workers.map(lambda fold: fold.score(given), self._folds, are_folds=True)
         advantages, advice, net_advantage, with_rule, without = zip(*results, strict=True)
         return FoldResult(
             {a: Advantage.mean([each[a] for each in advantages]) for a in advantages[0]},

@@ -2,7 +2,7 @@
 
 import functools
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -21,7 +21,6 @@ from aaq_jax.logs.models.learners import (
     logistic_regression,
     users_classifier,
 )
-from aaq_jax.logs.models.threads import Tick, in_threads
 from aaq_jax.logs.models.trees import grow_tree, sample_rows
 from aaq_jax.logs.nuisances import (
     Nuisances,
@@ -31,6 +30,7 @@ from aaq_jax.logs.nuisances import (
     least_share,
 )
 from aaq_jax.logs.options import Options
+from aaq_jax.logs.workers import Workers
 
 _MOST_ROWS = 100_000
 _HABIT_STRATA = 8
@@ -44,9 +44,9 @@ class CrossFitted(Nuisances):
         fold: [row].
     """
 
-    def __init__(self, log: Log, features: FeatureSet, options: Options, tick: Tick) -> None:
+    def __init__(self, log: Log, features: FeatureSet, options: Options, workers: Workers) -> None:
         super().__init__(log)
-        self.features, self.options, self.tick = features, options, tick
+        self.features, self.options, self.workers = features, options, workers
         self.fold = assign_folds(log, options.seed)
         is_in_order = np.array_equal(log.state, np.arange(len(features)))
         self.by_row = features if is_in_order else features.take(log.state)
@@ -74,8 +74,8 @@ class CrossFitted(Nuisances):
         from sklearn.exceptions import ConvergenceWarning
 
         def predict(tasks: list[tuple[Classifier, int]]) -> list[np.ndarray]:
-            return in_threads(
-                lambda task: self._classify(*task, label, share), tasks, len(label), self.tick
+            return self.workers.map(
+                lambda task: self._classify(*task, label, share), tasks, are_folds=True
             )
 
         folds = range(self.fold.max() + 1)
@@ -117,7 +117,7 @@ class CrossFitted(Nuisances):
         log = self.log
         found = self.probabilities(log.option, len(log.actions) + 1)
         found.table[log.state] = _with_structural_zeros(
-            self.by_row.cases, log.option, found.table[log.state], sampling_units(log)
+            self.by_row.cases, log.option, found.table[log.state], sampling_units(log), self.workers
         )
         return found
 
@@ -148,9 +148,6 @@ class CrossFitted(Nuisances):
         weight = np.ones(len(rows)) if weight is None else weight
         learning = features if len(sample) == len(rows) else features.take(sample)
         return values - regress(learning, values[sample], weight[sample]).predict(features.cases)
-
-    def _for_each(self, work: Callable[[int], None], groups: list[int]) -> None:
-        in_threads(work, groups, len(self.log))
 
     def baseline(self, adherence: float) -> np.ndarray:
         """From P(u|x) = θ·e(u|x) + (1 − θ·P(advice|x))·b(u|x)."""
@@ -196,7 +193,7 @@ class CrossFitted(Nuisances):
     def given(self, feature: Feature, values: np.ndarray) -> "CrossFitted":
         """With one more feature, whose values are [case]."""
         return CrossFitted(
-            self.log, self.features.with_feature(feature, values), self.options, self.tick
+            self.log, self.features.with_feature(feature, values), self.options, self.workers
         )
 
 
@@ -205,7 +202,11 @@ def _log_likelihood(table: np.ndarray, label: np.ndarray) -> float:
 
 
 def _with_structural_zeros(
-    cases: EncodedCases, option: np.ndarray, propensity: np.ndarray, unit: np.ndarray
+    cases: EncodedCases,
+    option: np.ndarray,
+    propensity: np.ndarray,
+    unit: np.ndarray,
+    workers: Workers,
 ) -> np.ndarray:
     """The propensities, lowered where an option is far rarer than they say, or than next door.
 
@@ -239,5 +240,5 @@ def _with_structural_zeros(
         return chance
 
     options = np.unique(option).tolist()
-    propensity[:, options] = np.transpose(in_threads(lowered, options, len(option)))
+    propensity[:, options] = np.transpose(workers.map(lowered, options))
     return propensity / propensity.sum(axis=1, keepdims=True).clip(1e-300)

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from aaq_jax.humans.coin import NO_ADVICE
-from aaq_jax.humans.estimate import NORMAL_95
+from aaq_jax.humans.interval import NORMAL_95
 from aaq_jax.logs import thresholds
 from aaq_jax.logs.adherence import Adherence
 from aaq_jax.logs.censoring import censoring_weights, endings_depend_on_visit

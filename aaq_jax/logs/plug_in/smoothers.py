@@ -5,10 +5,8 @@ from typing import NamedTuple, Protocol
 import numpy as np
 import scipy.linalg
 
-from aaq_jax.learning.q_functions import BASIS_SIZE, RIDGE, smooth_linear
 from aaq_jax.logs.log import Log
 from aaq_jax.support.labels import label_coordinates
-from aaq_jax.support.precision import as_float32
 from aaq_jax.support.resources import check_fits
 
 
@@ -29,6 +27,7 @@ class Coordinates(NamedTuple):
 
     by_state: np.ndarray
     by_action: np.ndarray
+    ridge: float
 
 
 class Smoother(Protocol):
@@ -90,12 +89,12 @@ class LeastSquares:
 
     def __init__(self, counts: np.ndarray, features: Coordinates) -> None:
         self.counts = self.degrees_of_freedom = counts
-        self._by_state, self._by_action = features
+        self._by_state, self._by_action, self._ridge = features
         self._sizes = self._by_state.shape[1], self._by_action.shape[1]
         self._state_products = _outer_products(self._by_state)
         self._rows = max(counts.sum(), 1)
         self.unknowns = self._sizes[0] * self._sizes[1]
-        gram = self._weighted_gram(counts) + RIDGE * np.eye(self.unknowns)
+        gram = self._weighted_gram(counts) + self._ridge * np.eye(self.unknowns)
         self._inverse_gram = scipy.linalg.inv(gram)
         leverage = self._variances_of(self._inverse_gram, np.zeros_like(counts)).of_q
         self.support = 1 / leverage.clip(1e-12)
@@ -123,7 +122,7 @@ class LeastSquares:
         return through_features + on_mean / self._rows
 
     def variances(self, noise: np.ndarray, policy: np.ndarray) -> Variances:
-        prior = RIDGE * (noise * self.counts).sum() / self._rows * np.eye(self.unknowns)
+        prior = self._ridge * (noise * self.counts).sum() / self._rows * np.eye(self.unknowns)
         noise_gram = self._weighted_gram(noise * self.counts) + prior
         return self._variances_of(self._inverse_gram @ noise_gram @ self._inverse_gram, policy)
 
@@ -143,9 +142,13 @@ def _outer_products(features: np.ndarray) -> np.ndarray:
 
 def smooth_coordinates(log: Log) -> Coordinates:
     """Those of the learner `fitted`, on the log's numeric labels."""
+    # Here, since nothing else in `fit` waits for JAX.
+    from aaq_jax.learning.q_functions import BASIS_SIZE, RIDGE, smooth_linear
+    from aaq_jax.support.precision import as_float32
+
     by_state_label, by_action_label = label_coordinates(log.states, log.actions)
     action_coordinates = None if by_action_label is None else as_float32(by_action_label)
     linear = smooth_linear(log.shape, as_float32(by_state_label), action_coordinates, BASIS_SIZE)
     by_state, by_pair = linear.factors()
     check_fits("the features of this log", 40 * by_pair.size + 80 * linear.weights.size**2)
-    return Coordinates(np.asarray(by_state, np.float64), np.asarray(by_pair[0], np.float64))
+    return Coordinates(np.asarray(by_state, np.float64), np.asarray(by_pair[0], np.float64), RIDGE)
