@@ -45,7 +45,7 @@ def design(
         has_visits: the last feature is the number of the visit, and may scale any prediction.
     """
     expansion, levels = features.expansion, features.cases.levels.astype(np.float32)
-    factors = levels @ expansion.factors.astype(np.float32)
+    factors = features.factors
     functions = np.hstack([expansion.factors[:, :0], *expansion.terms]).astype(np.float32)
     strong = [_PREDICTION_SCALE * prediction for prediction in predictions]
     if has_visits:

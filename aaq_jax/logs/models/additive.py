@@ -11,6 +11,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse
 import scipy.special
 
 from aaq_jax.logs.models.encoding import EncodedCases
@@ -101,9 +102,9 @@ class _MainEffects:
     def __init__(self, features: FeatureSet, weight: np.ndarray) -> None:
         self.weight, self._levels = weight, features.cases.levels
         self.functions = np.hstack(features.expansion.terms)
-        by_level = self._levels.copy()
-        by_level.data *= np.repeat(weight, np.diff(by_level.indptr))
-        self._weighted = by_level.T
+        levels, by_entry = self._levels, np.repeat(weight, np.diff(self._levels.indptr))
+        entries = levels.data * by_entry, levels.indices, levels.indptr
+        self._weighted = scipy.sparse.csr_array(entries, shape=levels.shape).T
         self.means = weight @ self._levels @ self.functions / weight.sum()
         gram = self.functions.T @ (self._weighted @ self._levels @ self.functions)
         self.gram = gram - weight.sum() * np.outer(self.means, self.means)
@@ -120,7 +121,6 @@ class _MainEffects:
 
 def _likely_pairs(factors: np.ndarray, owner: np.ndarray, residual: np.ndarray) -> list[Pair]:
     """Those whose products go most with the residuals, by a score test."""
-    factors = factors.astype(np.float32)
     scaled = factors * (residual / np.abs(residual).max()).astype(np.float32)[:, None]
     scores, variances = factors.T @ scaled, ((factors**2).T @ scaled**2).astype(np.float64)
     member = 1.0 * (owner[:, None] == np.arange(owner.max() + 1))

@@ -1,6 +1,5 @@
 """A basis expansion of each feature: lines, curves and steps, from Gaussian-process kernels."""
 
-import functools
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -57,33 +56,38 @@ class FeatureSet:
 
     Attributes:
         binned: `cases.dense` with each number as the median of its bin; trees search it faster.
+        factors: float32 [case, factor]: the values of `expansion.factors`.
     """
 
     encoding: Encoding
     expansion: Expansion
     cases: EncodedCases
     binned: np.ndarray
+    factors: np.ndarray
 
     @staticmethod
     def of(encoding: Encoding, values: np.ndarray) -> "FeatureSet":
         """`values` are [case, feature]."""
         cases = encoding.encode(values)
-        return FeatureSet(encoding, Expansion.of(encoding, cases), cases, _binned(cases.dense))
+        expansion = Expansion.of(encoding, cases)
+        factors = cases.levels.astype(np.float32) @ expansion.factors.astype(np.float32)
+        return FeatureSet(encoding, expansion, cases, _binned(cases.dense), factors)
 
     def __len__(self) -> int:
         return len(self.cases.values)
 
     def take(self, rows: np.ndarray) -> "FeatureSet":
-        return FeatureSet(self.encoding, self.expansion, self.cases.take(rows), self.binned[rows])
+        return FeatureSet(
+            self.encoding,
+            self.expansion,
+            self.cases.take(rows),
+            self.binned[rows],
+            self.factors[rows],
+        )
 
     def with_feature(self, feature: Feature, values: np.ndarray) -> "FeatureSet":
         encoding = Encoding([*self.encoding.features, feature])
         return FeatureSet.of(encoding, np.column_stack([self.cases.values, values]))
-
-    @functools.cached_property
-    def factors(self) -> np.ndarray:
-        """[case, factor]."""
-        return self.cases.levels @ self.expansion.factors
 
 
 def _binned(dense: np.ndarray) -> np.ndarray:

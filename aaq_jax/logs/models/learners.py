@@ -13,12 +13,12 @@ if TYPE_CHECKING:
     from sklearn.base import BaseEstimator
 
 _BOOSTING = {
-    "learning_rate": 0.2,
+    "learning_rate": 0.3,
     "max_leaf_nodes": 8,
     "min_samples_leaf": 30,
     "l2_regularization": 1.0,
     "early_stopping": True,
-    "n_iter_no_change": 6,
+    "n_iter_no_change": 4,
     "tol": 1e-4,
     "random_state": 0,
 }
@@ -72,10 +72,8 @@ def logistic_regression(learning: FeatureSet, label: np.ndarray, new: FeatureSet
     """On a few smooth functions of each feature."""
     from sklearn.linear_model import LogisticRegression
 
-    model = LogisticRegression(max_iter=60, tol=1e-3).fit(
-        learning.factors.astype(np.float32), label
-    )
-    return model.predict_proba(new.factors.astype(np.float32))
+    model = LogisticRegression(max_iter=60, tol=1e-3).fit(learning.factors, label)
+    return model.predict_proba(new.factors)
 
 
 def boosted_trees(learning: FeatureSet, label: np.ndarray, new: FeatureSet) -> np.ndarray:

@@ -8,6 +8,7 @@ import itertools
 from collections.abc import Sequence
 
 import numpy as np
+from scipy.linalg.blas import dgemm
 
 _SWEEPS = 2
 _SIGNAL_TO_NOISE = np.logspace(-1.5, 5, 27)
@@ -32,7 +33,7 @@ def shrink(
         sizes, penalties: each term's columns, and the log-likelihood that it must add.
         order: in which the terms are tried.
     """
-    left, variances, log_determinant = gram.copy(), np.zeros(len(sizes)), 0.0
+    left, variances, log_determinant = gram.copy("F"), np.zeros(len(sizes)), 0.0
     spans = list(itertools.starmap(slice, itertools.pairwise(np.cumsum([0, *sizes]))))
     left[-1, -1] *= 1 + _LEAST_NOISE
     scale = gram.diagonal()[:-1].max()
@@ -53,7 +54,8 @@ def shrink(
                 (1 + old * information) / (1 + new * information),
                 left[:, span] @ vectors,
             )
-            left -= (through * ((new - old) * ratio)) @ through.T
+            # left −= through·D·throughᵀ, in place, since a temporary would take most of the time.
+            left = dgemm(old - new, through * ratio, through, 1, left, trans_b=1, overwrite_c=1)
             variances[term] = new
             log_determinant -= np.log(ratio).sum()
     misfit = (rows - 1) * np.log(left[-1, -1]) + log_determinant

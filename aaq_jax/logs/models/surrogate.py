@@ -12,7 +12,7 @@ _MOST_LEAVES, _DEPTH = 8, 4
 _WORTH_A_LINE = 0.02
 """The share of the variance of the advice that one more leaf must explain."""
 
-_MOST_CASES, _MOST_DOTS = 20_000, 2500
+_MOST_CASES, _MOST_DOTS = 10_000, 2500
 
 
 class Surrogate(NamedTuple):

@@ -101,7 +101,7 @@ def _learn_feature(table: Table, name: str, is_category: bool) -> tuple[Feature,
     numbers = sum(bool(readings(truth_as_number(cell))) for cell in sample)
     if not is_category and numbers >= min(len(sample), max(_FEWEST_MEASUREMENTS, len(sample) / 2)):
         try:
-            values = table.numbers(key, empty=np.nan)
+            values = table.numbers(key, empty=np.nan if is_missing.any() else None)
             return Feature.number(name, values), values
         except InputError as error:
             if numbers >= _FEWEST_MEASUREMENTS:
