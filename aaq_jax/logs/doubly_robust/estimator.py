@@ -130,13 +130,12 @@ class DoublyRobust:
         begins, rows = self._inputs.begins, len(self.targets)
         start = scores.start[begins].mean()
         influence = begins * (scores.start - start) / begins.sum() + scores.correction / rows
+        unseen_visits = np.mean(scores.visits * self._lacks_baseline)
         return Estimate(
             value=float(start + scores.correction.mean()),
             influence=influence - influence.mean(),
             leverage=scores.leverage / rows,
-            bias_bounds=np.array(
-                [self._unseen_bound * np.mean(scores.visits * self._lacks_baseline)]
-            ),
+            bias_bounds=np.array([self._unseen_bound * unseen_visits]),
             rare_size=self._rare_size,
         )
 

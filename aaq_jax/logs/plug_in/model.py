@@ -135,26 +135,20 @@ class EmpiricalMDP:
         policies, habits = {}, {}
         if on_coin.any():
             adherence = planned.adherence * (advice >= 0)[:, None]
-            policies[self.taken] = on_coin * state_value(
-                is_advised, self.coin_habit.policy, adherence
-            )
+            acted = state_value(is_advised, self.coin_habit.policy, adherence)
+            policies[self.taken] = on_coin * acted
             habits[self.taken] = self.coin_habit, on_coin * (1 - adherence)
         if on_coin.min() < 1:
             policies[self.advised] = (1 - on_coin) * planned.scale * is_advised
             on_habit = 1 - on_coin - policies[self.advised].sum(axis=1, keepdims=True)
             policies[self.habitual] = on_habit * self.own_habit.policy
             habits[self.habitual] = self.own_habit, on_habit
-        used = {estimator: policy for estimator, policy in policies.items() if policy.any()}
+        used = [(q, policy) for q, policy in policies.items() if policy.any()]
 
         def step(value: np.ndarray) -> np.ndarray:
-            return np.sum(
-                [(policy * estimator.future(value)).sum(1) for estimator, policy in used.items()],
-                axis=0,
-            )
+            return np.sum([(policy * q.future(value)).sum(1) for q, policy in used], axis=0)
 
-        reward = np.sum(
-            [(policy * estimator.reward).sum(1) for estimator, policy in used.items()], axis=0
-        )
+        reward = np.sum([(policy * q.reward).sum(1) for q, policy in used], axis=0)
         value = self._fixed_point(step, reward - specification.advice_cost * (advice >= 0))
         largest_reward = np.abs(self.log.reward).max() + specification.advice_cost
         largest_return = largest_reward / max(1 - specification.discount, 1e-4)
@@ -166,14 +160,10 @@ class EmpiricalMDP:
 
     def visits(self, evaluation: Evaluation, start: np.ndarray) -> np.ndarray:
         """The discounted visits to each state from `start`."""
-        used = {
-            estimator: policy for estimator, policy in evaluation.policies.items() if policy.any()
-        }
+        used = [(q, policy) for q, policy in evaluation.policies.items() if policy.any()]
 
         def step(visits: np.ndarray) -> np.ndarray:
-            return np.sum(
-                [v.arrivals(policy * visits[:, None]) for v, policy in used.items()], axis=0
-            )
+            return np.sum([q.arrivals(policy * visits[:, None]) for q, policy in used], axis=0)
 
         return self._fixed_point(step, start)
 

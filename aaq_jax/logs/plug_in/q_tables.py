@@ -102,12 +102,11 @@ class QEstimator:
     def total(self, by_group: np.ndarray) -> np.ndarray:
         """The sum over each pair's groups, [state, action]."""
         states, actions = self._log.shape
-        return np.bincount(self._pair, by_group * self._holds, states * actions).reshape(
-            -1, actions
-        )
+        totals = np.bincount(self._pair, by_group * self._holds, states * actions)
+        return totals.reshape(states, actions)
 
     def at_groups(self, table: np.ndarray) -> np.ndarray:
-        """Each group's entry of a [state, action] table; 0 that is left out."""
+        """Each group's entry of a [state, action] table; 0 if it is left out."""
         return table.ravel()[self._pair] * self._holds
 
     def future(self, value: np.ndarray) -> np.ndarray:
