@@ -18,7 +18,13 @@ from aaq_jax.logs.models.cross_fitted import CrossFitted
 from aaq_jax.logs.nuisances import CellMeans, Nuisances
 from aaq_jax.logs.options import Options
 from aaq_jax.logs.plug_in.estimator import PlugIn
-from aaq_jax.logs.policy_value import Estimator, PolicyValue, check_sample, confirm_gain
+from aaq_jax.logs.policy_value import (
+    Estimator,
+    PolicyValue,
+    check_interval,
+    check_sample,
+    confirm_gain,
+)
 from aaq_jax.logs.reading.study import Study
 from aaq_jax.logs.result import Fit
 from aaq_jax.logs.workers import Workers
@@ -52,8 +58,7 @@ def analyse(study: Study, options: Options, workers: Workers) -> Fit:
         valuation = at_zero.valuation(study.log, options.discount).widened_to(valuation)
         if study.advice is None:
             policy = policy._replace(tentative=np.flatnonzero(policy.advice != NO_ADVICE))
-    if policy.advises and valuation.improvement_low <= 0:
-        found.append(diagnose("gain_unconfirmed", low=valuation.improvement_low))
+    found += check_interval(policy, valuation)
     valued = ValuedAdvice(identification, policy, valuation)
     return assemble(study, options, nuisances, adherence, test, valued, found)
 
@@ -74,7 +79,7 @@ def _choose_advice(
         return policy, found
     if any(each.blocks_rule for each in found):
         return estimator.evaluate(np.full(len(study.log.states), NO_ADVICE)), found
-    policy, verdict = confirm_gain(estimator.learn(), options.min_visits)
+    policy, verdict = confirm_gain(estimator.learn(), options)
     return policy, found + verdict
 
 

@@ -38,6 +38,10 @@ _WHAT_IF = (
 _MARKOV = (
     " Over a sequence, the features must also hold all that carries over to the next decision."
 )
+_VERDICTS = {
+    "gain_unconfirmed": "is not confirmed to beat no advice",
+    "worse_than_no_advice": "is not confirmed to beat no advice, but does worse",
+}
 
 
 class ValuedAdvice(NamedTuple):
@@ -129,8 +133,7 @@ def _layout(log: Log) -> str:
 def _caveat_of_rule(fit: Fit) -> str:
     if fit.basis is None:
         return "comes from a log that could not value any advice"
-    is_unconfirmed = any(each.code == "gain_unconfirmed" for each in fit.diagnostics)
-    parts = ["is not confirmed to beat no advice" * is_unconfirmed, fit.caveat]
+    parts = [*(_VERDICTS.get(each.code) for each in fit.diagnostics), fit.caveat]
     return ", and ".join(filter(None, parts))
 
 

@@ -64,11 +64,13 @@ def render_caveat(diagnostics: Iterable[Diagnostic]) -> str:
 
 
 class _Formatter(string.Formatter):
-    """It also knows the formats `share` and `p`."""
+    """It also knows the formats `share` and `p`, and `net` for a cost that may be 0."""
 
     def format_field(self, value: object, format_spec: str) -> str:
         if format_spec in ("share", "p") and isinstance(value, float | int):
             return share_text(value) if format_spec == "share" else p_text(value)
+        if format_spec == "net":
+            return f", net of its cost of {value:g}," if value else ""
         return format(value, format_spec)
 
 

@@ -97,6 +97,7 @@ class OutcomeLog(Log):
     Attributes:
         next_state: −1 where an episode is cut off (censored).
         begins: bool: the rows at which episodes begin, if the log tells.
+        is_cost: the rewards are minus the table's outcomes.
         offset: what `centred` has taken off each reward.
     """
 
@@ -105,6 +106,7 @@ class OutcomeLog(Log):
     terminal: np.ndarray
     episode: np.ndarray | None = None
     begins: np.ndarray | None = None
+    is_cost: bool = False
     offset: float = 0.0
 
     @property
@@ -121,6 +123,11 @@ class OutcomeLog(Log):
             return self
         offset = float(np.quantile(self.reward, 0.5, method="lower"))
         return dataclasses.replace(self, reward=self.reward - offset, offset=offset)
+
+    @property
+    def outcome_sign(self) -> int:
+        """The outcome as the user wrote it is this times reward + offset."""
+        return -1 if self.is_cost else 1
 
     def value_of_offset(self, discount: float) -> float:
         return self.offset if self.terminal.any() else self.offset / (1 - discount)

@@ -164,7 +164,7 @@ _ADHERENCE = {
         "θ by person needs a θ for the log, and two or more people who were advised"
     ),
     "adherence_needed": Template(
-        "without θ, no advice is chosen",
+        "the log does not tell θ, how often advice is followed, and the values depend on it",
         "--adherence THETA asks what is best at that θ, and --assume coin at the highest that the "
         "log allows",
         blocks_rule=True,
@@ -211,6 +211,7 @@ _ASSIGNMENT = {
         "rests on a propensity_model that predicts the advice worse than a constant does (log loss "
         "{loss:.2f} against {constant:.2f}), so it may see a lack of overlap where there is none",
         "regularise or calibrate it, as with min_samples_leaf or CalibratedClassifierCV",
+        blocks_rule=True,
     ),
     "extreme_propensities": _caveat(
         "rests on every case having had a chance of other advice, but some propensities are at or "
@@ -240,7 +241,7 @@ _IDENTIFICATION = {
     "no_comparison": Template(
         "the log hardly ever compares the advice with none among like cases, so the values compare "
         "rows by the action taken: they are wrong if people act on what the log does not hold",
-        "to be free of that, withhold advice at random from some cases of every kind",
+        "to be free of that, log more cases of every kind with advice, and at random without",
     ),
     "adherence_too_low_to_scale": Template(
         "the log's θ may be as low as {low:.2f}, so the effect of its advice cannot be scaled to "
@@ -296,7 +297,8 @@ _VALUES = {
         "confirm it on more rows",
     ),
     "few_episodes": Template(
-        "the values rest on few episodes ({episodes}), and may be far off",
+        "the values rest on few episodes that end or go past their first row ({episodes}), and "
+        " may be far off",
         "a lower discount or fewer features would steady them",
     ),
     "rare_outcome": Template(
@@ -310,10 +312,20 @@ _VALUES = {
         blocks_rule=True,
     ),
     "no_gain": Template(
-        "no advice shows a clear gain where the log can compare it with none",
+        "no advice shows a clear gain{advice_cost:net} where the log can compare it with none",
         "--evaluate values any rule",
         "verdict",
         blocks_rule=True,
+    ),
+    "worse_than_no_advice": Template(
+        "the rule does worse than no advice: its interval reaches up to only {high:.3g}",
+        "do not use it",
+        "verdict",
+    ),
+    "chosen_by_coin": _caveat(
+        "rests on a gain that is clear only when rows are compared by the action taken, so the "
+        "advice may do harm if people act on what the log does not hold",
+        "confirm it on new rows with --evaluate",
     ),
     "gain_unconfirmed": Template(
         "the rule is not confirmed to beat no advice, since its interval reaches down to {low:.3g}",

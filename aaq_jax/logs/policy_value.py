@@ -12,6 +12,7 @@ from aaq_jax.logs.diagnostics import Diagnostic, diagnose
 from aaq_jax.logs.inference import Estimate
 from aaq_jax.logs.log import Log, OutcomeLog
 from aaq_jax.logs.models.policy import Policy
+from aaq_jax.logs.options import Options
 
 
 class Selection(NamedTuple):
@@ -75,6 +76,7 @@ class PolicyValue(NamedTuple):
         from_adherence: the half-width that θ's own interval adds to the value's.
         tentative: the cases whose advice is probably better than none, but not clearly so.
         had_candidates: some advice had the rows to be tested.
+        needed_coin: it passed the test only with the help of the coin's estimates.
         model: with features, the advice as a function of them.
         shrunk: second estimates, if the intervals are to hold theirs too.
     """
@@ -85,6 +87,7 @@ class PolicyValue(NamedTuple):
     from_adherence: float = 0.0
     tentative: np.ndarray = np.zeros(0, np.int64)
     had_candidates: bool = True
+    needed_coin: bool = False
     model: Policy | None = None
     shrunk: Estimates | None = None
 
@@ -150,13 +153,23 @@ class Estimator(Protocol):
         """On the estimator's own assumptions, for this advice."""
 
 
-def confirm_gain(found: PolicyValue, min_visits: int) -> tuple[PolicyValue, list[Diagnostic]]:
+def confirm_gain(found: PolicyValue, options: Options) -> tuple[PolicyValue, list[Diagnostic]]:
     """Learned advice, if it passed its test and its estimate is a gain; or else none, and why."""
     if found.advises and found.selection.excess_z > 0 and found.estimates.improvement.value > 0:
         return found, []
     if found.had_candidates:
-        return found.without_advice(), [diagnose("no_gain")]
-    return found.without_advice(), [diagnose("no_overlap", min_visits=min_visits)]
+        return found.without_advice(), [diagnose("no_gain", advice_cost=options.advice_cost)]
+    return found.without_advice(), [diagnose("no_overlap", min_visits=options.min_visits)]
+
+
+def check_interval(policy: PolicyValue, valuation: Valuation) -> list[Diagnostic]:
+    """Whether the improvement of the advice that is given may be 0 or less."""
+    if not policy.advises or valuation.improvement_low > 0:
+        return []
+    if valuation.improvement_high < 0:
+        return [diagnose("worse_than_no_advice", high=valuation.improvement_high)]
+    found = [diagnose("gain_unconfirmed", low=valuation.improvement_low)]
+    return [*found, diagnose("chosen_by_coin")] if policy.needed_coin else found
 
 
 def check_sample(targets: np.ndarray) -> list[Diagnostic]:

@@ -18,6 +18,9 @@ if TYPE_CHECKING:
 _LINE_WIDTH = 100
 _MOST_STATES = 12
 _MOST_LISTED = 4
+_TABLE_KEY = (
+    "Below, the baseline is habit, visits are rows, and support is those with the advised action."
+)
 _CONSEQUENCES: dict[str | None, str] = {
     ADVICE: "That is common, and the values above do not rely on it.",
     INFORMED: "The values above allow for that, unless those who ignore advice are unusual.",
@@ -37,6 +40,7 @@ def summarise(fit: "Fit") -> Summary:
     if fit.tentative.any():
         marks = np.where(fit.tentative, "tentative", "").tolist()
         rows = [row | {"note": mark} for row, mark in zip(rows, marks, strict=True)]
+    lines += _wrapped([_TABLE_KEY])
     if len(rows) > _MOST_STATES:
         advised = int((~fit.keeps_baseline).sum())
         lines.append(
@@ -127,6 +131,8 @@ def _remarks(fit: "Fit") -> list[str]:
     verdict = "no advice is given" if fit.advised_share == 0 else ""
     if fit.advised_share and fit.improvement_low <= 0 < fit.improvement_high:
         verdict = "not confirmed"
+    elif fit.advised_share and fit.improvement_high < 0:
+        verdict = "worse than no advice"
     return list(filter(None, [verdict, caveat]))
 
 
@@ -135,6 +141,8 @@ def _adherence_lines(fit: "Fit") -> list[str]:
     level = f"{fit.adherence:.3f} (95% interval {ends})"
     level = f"not identified; {ends}" if np.isnan(fit.adherence) else level
     lines = [f"Adherence: {level}. This is θ, the chance that advice overrides habit."]
+    if np.isnan(fit.agreement):
+        lines.append("No row of the log shows advice.")
     if fit.adherence_by_advice:
         lines.append(f"By advice: {describe_adherence(fit.adherence_by_advice)}")
     if fit.people:

@@ -125,11 +125,13 @@ def test_outcomes_whose_squares_no_float_holds_are_refused(unit, fault):
         aaq.fit(log | {"reward": unit * log["reward"]})
 
 
-def test_a_users_outcome_model_sees_the_rewards_as_they_were_written():
+@pytest.mark.parametrize("role", ["reward", "cost"])
+def test_a_users_outcome_model_sees_the_outcomes_as_they_were_written(role):
     from sklearn.linear_model import PoissonRegressor
 
     log = random_log("trial", 0)
-    log["reward"] = np.random.default_rng(0).poisson(5 + 2 * (log["action"] == "treat"))
+    del log["reward"]
+    log[role] = np.random.default_rng(0).poisson(5 + 2 * (log["action"] == "treat"))
     options = {"features": ["state"], "evaluate": "always:treat"}
     own, default = (
         aaq.fit(log, outcome_model=PoissonRegressor(), **options),

@@ -141,9 +141,7 @@ class OneDecisionFold:
         fitted, expected = (np.zeros((len(each), weights.shape[1])) for each in (own, new))
         for option in *np.flatnonzero(inputs.allowed.any(axis=0)), NO_ADVICE:
             rows = np.flatnonzero(weights[:, option] > 0)
-            users = UsersRegression.fit(
-                own.take(rows), reward[rows], inputs.log.offset, inputs.options
-            )
+            users = UsersRegression.fit(own.take(rows), reward[rows], inputs.log, inputs.options)
             fitted[:, option], expected[:, option] = users.predict(own), users.predict(new)
         return fitted, expected
 

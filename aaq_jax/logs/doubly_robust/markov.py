@@ -28,7 +28,9 @@ def check_sequence(
         advice: what was valued, [case].
     """
     found = []
-    if (episodes := inputs.begins.sum()) < thresholds.FEW_EPISODES:
+    # An episode that is cut off at its first row shows nothing of what follows a decision.
+    episodes = np.count_nonzero(inputs.begins * inputs.censoring)
+    if episodes < thresholds.FEW_EPISODES:
         found.append(diagnose("few_episodes", episodes=episodes))
     if inputs.log.episode is not None and not inputs.begins.all():
         found += _check_markov(inputs, nuisances, timed, errors, advice)

@@ -83,8 +83,13 @@ class LinearValues(NamedTuple):
         weight: np.ndarray,
         begins: np.ndarray,
         half: np.ndarray,
+        discount: float,
     ) -> "LinearValues":
-        """`begins` and `half` are bool [row]."""
+        """`begins` and `half` are bool [row].
+
+        Discounted visits sum to at most 1 / (1 − λ). Far more marks a system that is nearly
+        singular, which the next ridge may steady.
+        """
         start = steps.here[begins].mean(axis=0, dtype=np.float64)
         for ridge in _RIDGES:
             (value, visits), (other_value, other_visits) = (
@@ -95,7 +100,8 @@ class LinearValues(NamedTuple):
                 np.column_stack([value, other_value]), np.column_stack([other_visits, visits])
             )
             horizons = weight @ values.at(steps)[1] / len(weight)
-            if ((horizons > 0) & (horizons < _LONGEST_HORIZON)).all():
+            is_steady = (1 - discount) * horizons.max() < 2 or ridge == _RIDGES[-1]
+            if is_steady and ((horizons > 0) & (horizons < _LONGEST_HORIZON)).all():
                 return values
         raise DivergenceError(
             "the values of these features diverge, as they do if episodes never end; use a lower "
@@ -202,7 +208,7 @@ class SequenceFold:
             models = [regress(own, reward, inputs.weight[rows])]
             expected = models[0].predict(features.cases)
         else:
-            users = UsersRegression.fit(own, reward, inputs.log.offset, inputs.options)
+            users = UsersRegression.fit(own, reward, inputs.log, inputs.options)
             models, expected = [], users.predict(features)
         regressors = _Regressors(inputs, models).with_prediction(expected, rows)
         steps = regressors.steps(rows)
@@ -222,7 +228,14 @@ class SequenceFold:
         rows, begins = self._learning, self._inputs.begins[self._learning]
         half = np.unique(self._inputs.unit[rows], return_inverse=True)[1] % 2 == 0
         rewards, weights = self._rewards(rows, advice), self._weights(rows, advice)
-        return LinearValues.fit(steps, rewards, weights, begins if begins.any() else ~begins, half)
+        return LinearValues.fit(
+            steps,
+            rewards,
+            weights,
+            begins if begins.any() else ~begins,
+            half,
+            self._inputs.options.discount,
+        )
 
     def _scores(self, regressors: _Regressors, values: LinearValues, advice: np.ndarray) -> Scores:
         steps = regressors.steps(self._held_out)

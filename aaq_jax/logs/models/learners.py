@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import numpy as np
 
+from aaq_jax.logs.log import OutcomeLog
 from aaq_jax.logs.models.expansion import FeatureSet
 from aaq_jax.logs.options import Model, Options
 from aaq_jax.support.checks import InputError
@@ -27,16 +28,17 @@ _BOOSTING = {
 class UsersRegression(NamedTuple):
     """A fitted clone of `outcome_model`. A classifier has the reward's `levels` as classes.
 
-    It sees rewards with their `offset`, as the user wrote them, and predicts them without.
+    It sees outcomes as the user wrote them, since it may need costs to be positive, and predicts
+    the log's rewards.
     """
 
     model: "BaseEstimator | None"
     levels: np.ndarray
-    offset: float = 0.0
+    log: OutcomeLog
 
     @staticmethod
     def fit(
-        features: FeatureSet, reward: np.ndarray, offset: float, options: Options
+        features: FeatureSet, reward: np.ndarray, log: OutcomeLog, options: Options
     ) -> "UsersRegression":
         from sklearn.base import is_classifier
 
@@ -44,24 +46,26 @@ class UsersRegression(NamedTuple):
         assert model is not None
         levels, level = np.unique(reward, return_inverse=True)
         if len(levels) < 2:
-            return UsersRegression(None, levels)
+            return UsersRegression(None, levels, log)
         if not is_classifier(model):
-            fitted = _fit_clone("outcome_model", model, features, reward + offset, options.seed)
-            return UsersRegression(fitted, np.zeros(0), offset)
+            outcome = log.outcome_sign * (reward + log.offset)
+            fitted = _fit_clone("outcome_model", model, features, outcome, options.seed)
+            return UsersRegression(fitted, np.zeros(0), log)
         if len(levels) > 2 or not hasattr(model, "predict_proba"):
             raise InputError(
                 f"outcome_model is the classifier {type(model).__name__}, which needs a reward of "
                 "two values and the method predict_proba; give a regressor"
             )
         fitted = _fit_clone("outcome_model", model, features, level, options.seed)
-        return UsersRegression(fitted, levels)
+        return UsersRegression(fitted, levels, log)
 
     def predict(self, features: FeatureSet) -> np.ndarray:
         if self.model is None:
             return np.full(len(features), self.levels.sum())
         if len(self.levels):
             return _predict("outcome_model", self.model, "predict_proba", features) @ self.levels
-        return _predict("outcome_model", self.model, "predict", features).ravel() - self.offset
+        outcome = _predict("outcome_model", self.model, "predict", features).ravel()
+        return self.log.outcome_sign * outcome - self.log.offset
 
 
 Classifier: TypeAlias = Callable[[FeatureSet, np.ndarray, FeatureSet], np.ndarray]

@@ -108,19 +108,25 @@ class PlugIn:
     def learn(self) -> PolicyValue:
         """Some advice must be clearly good in its state, and all of it must beat silence.
 
-        The coin's estimates are precise, so they help to choose, but never to value.
+        The coin's estimates are precise, so they help to choose, but never to value. They would
+        find a gain at any θ, so they count only if advice is clearly followed.
         """
-        shrunk, min_visits = self._shrunk, self._options.min_visits
-        iteration = PolicyIteration(self._planned, shrunk.coin_weight, self._allowed, min_visits)
-        steps = iteration.steps(shrunk)
+        is_followed = self._adherence.overall.low > 0 or self._options.adherence is not None
+        model, min_visits = self._shrunk if is_followed else self._model, self._options.min_visits
+        iteration = PolicyIteration(self._planned, model.coin_weight, self._allowed, min_visits)
+        steps = iteration.steps(model)
         if (first := next(steps)).excess_z > 0:
             *_, last = first, *steps
             excess_z = min(first.excess_z, self._test_as_a_whole(iteration, last.advice))
             if excess_z > 0:
                 found, tentative = self.evaluate(last.advice), np.flatnonzero(last.is_tentative)
                 selection = Selection(excess_z, self._optimism(found, iteration))
-                return found._replace(selection=selection, tentative=tentative)
-        return self.evaluate(shrunk.without_advice.advice)._replace(had_candidates=first.tests > 0)
+                alone = iteration._replace(coin_weight=self._model.coin_weight)
+                needed_coin = next(alone.steps(self._model)).excess_z <= 0
+                return found._replace(
+                    selection=selection, tentative=tentative, needed_coin=bool(needed_coin)
+                )
+        return self.evaluate(model.without_advice.advice)._replace(had_candidates=first.tests > 0)
 
     def diagnostics(self, advice: np.ndarray) -> list[Diagnostic]:
         log, found = self._grouping.log, []
@@ -166,7 +172,7 @@ class PlugIn:
         """A test in one state takes the values of later states on trust. This one does not."""
         if (advice == NO_ADVICE).all():
             return -np.inf
-        model, log = self._shrunk, self._grouping.log
+        model, log = self._shrunk.with_coin_weight(iteration.coin_weight), self._grouping.log
         start = (log.visits > 0) / np.count_nonzero(log.visits)
         with_advice, without = (
             self._estimate(model, evaluation, start)

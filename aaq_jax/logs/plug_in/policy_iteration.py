@@ -67,7 +67,14 @@ def advantages(model: EmpiricalMDP, current: Evaluation, planned: PlannedAdheren
     weight = model.coin_weight[:, None]
     needs_advice = ~model.specification.uses_coin[:, None]
     if weight.min() == 1:
-        return _by_coin(model, current, planned)
+        coin = _by_coin(model, current, planned)
+        if not needs_advice.any():
+            return coin
+        # The coin may choose, but only among the advice that the basis can then value.
+        visits = model.log.counts().visits()
+        enough = (thresholds.NEGLIGIBLE_SHARE * visits).clip(1, thresholds.FEW_ROWS)
+        was_shown = model.advised.smoother.support >= enough
+        return coin._replace(support=coin.support * (was_shown | ~needs_advice))
     direct = _by_advice(model, current, planned)
     if weight.max() == 0:
         return direct

@@ -116,6 +116,7 @@ def read_log(
     log = OutcomeLog(
         **vars(replace(log, period=trajectories.period)),
         reward=outcome if role == "reward" else -outcome,
+        is_cost=role == "cost",
         next_state=trajectories.next_state,
         terminal=trajectories.terminal,
         episode=trajectories.episode,

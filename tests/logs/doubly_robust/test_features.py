@@ -308,3 +308,18 @@ def test_the_public_survey_gives_about_what_a_doubly_robust_forest_does():
     )
     assert found.improvement == pytest.approx(7821, abs=1000)
     assert found.improvement_high - found.improvement == pytest.approx(2227, rel=0.2)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_sequence_with_few_second_visits_gets_a_note_and_a_possible_value(seed):
+    random = np.random.default_rng(seed)
+    episode = np.concatenate([np.arange(3000), np.arange(60)])
+    shown, stage = random.random(3060) < 0.5, random.integers(3, size=3060)
+    treats = shown & (random.random(3060) < 0.7)
+    stage[3000:] = np.where(treats[:60], stage[:60] - 1, stage[:60] + 1).clip(0, 2)
+    reward = -stage + treats * (stage - 0.8) + 0.5 * random.normal(size=3060)
+    log = {"episode": episode, "step": np.arange(3060), "stage": stage, "reward": reward}
+    log |= {"recommended": 1 * shown, "action": 1 * treats}
+    found = aaq.fit(log, features=["stage:category"], no_advice=0, evaluate="always:1")
+    assert "few_episodes" in {each.code for each in found.diagnostics}
+    assert abs(found.improvement) < np.ptp(reward) / (1 - 0.9)
