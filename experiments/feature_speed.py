@@ -80,7 +80,7 @@ def beside_release(name, rows, repeats):
 
 def main():
     cases = [(name, rows) for rows in (20_000, 200_000, 10**6) for name in ("steps", "clinic")]
-    compared, repeats = cases[:2], 3
+    compared, repeats = cases[:2], 7
     if options(__doc__).quick:
         cases, compared, repeats = [("clinic", 300)], [("steps", 300)], 1
     rows = (row for case in compared for row in beside_release(*case, repeats))
