@@ -76,6 +76,11 @@ def differences(log, **options):
         assert np.array_equal(np.isnan(first), np.isnan(second))
         gaps[name] = np.nanmax(np.abs(first - second)) / max(first[2] - first[1], 1e-9)
     codes = [{fit.basis} | {(d.code, d.blocks_rule) for d in fit.diagnostics} for fit in fits]
+    if fits[0].improvement_high * fits[1].improvement_high < 0:
+        # Intervals that nearly agree can end on either side of 0, and each is reported as it is.
+        for fit, found in zip(fits, codes, strict=True):
+            verdict = "worse_than_no_advice" if fit.improvement_high < 0 else "gain_unconfirmed"
+            found.remove((verdict, False))
     return gaps, codes
 
 
