@@ -298,7 +298,7 @@ _VALUES = {
     ),
     "few_episodes": Template(
         "the values rest on few episodes that end or go past their first row ({episodes}), and "
-        " may be far off",
+        "may be far off",
         "a lower discount or fewer features would steady them",
     ),
     "rare_outcome": Template(

@@ -28,6 +28,10 @@ _PREDICTION_SCALE = 20
 
 _LONGEST_HORIZON = 1e5
 
+_MOST_EXCESS_HORIZON = 2
+"""Discounted visits sum to at most 1 / (1 − λ). So many times that marks a system that is nearly
+singular, which the next ridge may steady."""
+
 _MOST_ROUNDS = 2
 _SETTLED_SHARE = 0.02
 
@@ -85,11 +89,7 @@ class LinearValues(NamedTuple):
         half: np.ndarray,
         discount: float,
     ) -> "LinearValues":
-        """`begins` and `half` are bool [row].
-
-        Discounted visits sum to at most 1 / (1 − λ). Far more marks a system that is nearly
-        singular, which the next ridge may steady.
-        """
+        """`begins` and `half` are bool [row]."""
         start = steps.here[begins].mean(axis=0, dtype=np.float64)
         for ridge in _RIDGES:
             (value, visits), (other_value, other_visits) = (
@@ -100,8 +100,9 @@ class LinearValues(NamedTuple):
                 np.column_stack([value, other_value]), np.column_stack([other_visits, visits])
             )
             horizons = weight @ values.at(steps)[1] / len(weight)
-            is_steady = (1 - discount) * horizons.max() < 2 or ridge == _RIDGES[-1]
-            if is_steady and ((horizons > 0) & (horizons < _LONGEST_HORIZON)).all():
+            is_steady = (1 - discount) * horizons.max() < _MOST_EXCESS_HORIZON
+            converges = ((horizons > 0) & (horizons < _LONGEST_HORIZON)).all()
+            if converges and (is_steady or ridge == _RIDGES[-1]):
                 return values
         raise DivergenceError(
             "the values of these features diverge, as they do if episodes never end; use a lower "

@@ -117,14 +117,13 @@ class PlugIn:
         steps = iteration.steps(model)
         if (first := next(steps)).excess_z > 0:
             *_, last = first, *steps
-            excess_z = min(first.excess_z, self._test_as_a_whole(iteration, last.advice))
+            excess_z = min(first.excess_z, self._test_as_a_whole(model, iteration, last.advice))
             if excess_z > 0:
                 found, tentative = self.evaluate(last.advice), np.flatnonzero(last.is_tentative)
                 selection = Selection(excess_z, self._optimism(found, iteration))
-                alone = iteration._replace(coin_weight=self._model.coin_weight)
-                needed_coin = next(alone.steps(self._model)).excess_z <= 0
+                needed_coin = model is not self._model and self._fails_without_coin(iteration)
                 return found._replace(
-                    selection=selection, tentative=tentative, needed_coin=bool(needed_coin)
+                    selection=selection, tentative=tentative, needed_coin=needed_coin
                 )
         return self.evaluate(model.without_advice.advice)._replace(had_candidates=first.tests > 0)
 
@@ -168,11 +167,18 @@ class PlugIn:
             value, by_row, log.weights * leverage[group], errors, np.array(bounds), self._rare_size
         )
 
-    def _test_as_a_whole(self, iteration: PolicyIteration, advice: np.ndarray) -> float:
+    def _fails_without_coin(self, iteration: PolicyIteration) -> bool:
+        """Whether no advice is clearly good by the estimates that were not shrunk."""
+        unshrunk = iteration._replace(coin_weight=self._model.coin_weight)
+        return bool(next(unshrunk.steps(self._model)).excess_z <= 0)
+
+    def _test_as_a_whole(
+        self, model: EmpiricalMDP, iteration: PolicyIteration, advice: np.ndarray
+    ) -> float:
         """A test in one state takes the values of later states on trust. This one does not."""
         if (advice == NO_ADVICE).all():
             return -np.inf
-        model, log = self._shrunk.with_coin_weight(iteration.coin_weight), self._grouping.log
+        log = self._grouping.log
         start = (log.visits > 0) / np.count_nonzero(log.visits)
         with_advice, without = (
             self._estimate(model, evaluation, start)
