@@ -275,7 +275,21 @@ def _fit(add: AddArgument) -> None:
         default=[],
         metavar="ROLE=NAME",
         help="the log's own name for any of state, recommended, shown, propensity, action, reward "
-        "or cost, next_state, terminal, truncated, episode, step and person; ROLE= leaves one out",
+        "or cost, next_state, terminal, truncated, episode, step and person; ROLE= leaves one out. "
+        "Only if named here: initial and initial_reward (the answer before the advice, and its "
+        "outcome), eligible (the row could get advice) and count (of decisions in the row)",
+    )
+    add(
+        "--randomised",
+        choices=("advice", "showing"),
+        help="what chance decided: which advice was given, or only whether the adviser's own was "
+        "shown. With showing, the rule says when to show it, and never picks it",
+    )
+    add(
+        "--history",
+        action="store_true",
+        help="for people who change: add features from each person's earlier rows, and learn the "
+        "rule over their rows as a sequence",
     )
     add(
         "--features",
@@ -311,8 +325,8 @@ def _fit(add: AddArgument) -> None:
     add(
         "--evaluate",
         metavar="RULE",
-        help="value always:ACTION, a table state,recommended, or the folder of a fit, in place "
-        "of choosing advice",
+        help="value as-logged (the adviser's own advice), always:ACTION, a table "
+        "state,recommended, or the folder of a fit, in place of choosing advice",
     )
     _advice_cost(add)
     add("--adherence", type=float, metavar="THETA", help="what if this were the adherence?")
@@ -333,7 +347,12 @@ def _fit(add: AddArgument) -> None:
 
 def _advise(add: AddArgument) -> None:
     add("folder", metavar="FOLDER", help="the --out of a fit")
-    add("rows", metavar="ROWS", help="a table with the columns of the state or of the features")
+    add(
+        "rows",
+        metavar="ROWS",
+        help="a table with the columns of the state or of the features; also the advice, for a "
+        "rule of when to show it, and each person's earlier rows, for a rule from --history",
+    )
     add("--out", metavar="FILE", help="write the rows there with their advice, as CSV")
 
 

@@ -24,6 +24,7 @@ from aaq_jax.support.labels import name_actions
 from aaq_jax.support.replacing import replace_together
 
 _PEOPLE_FILE, _PEOPLE_FIGURE, _FIGURE = "people.csv", "people.png", "fit.png"
+_CHANGES_FIGURE = "changes.png"
 _MOST_ADVISED_ROWS, _MOST_FEATURES_SHOWN = 20, 4
 
 
@@ -52,11 +53,13 @@ def fit(arguments: Namespace) -> Output:
     )
     options |= given_flags(arguments, "assume", "advice_cost", "evaluate", "encoding")
     options |= given_flags(arguments, "features", "no_advice", "skip_incomplete", "case_sensitive")
+    options |= given_flags(arguments, "randomised", "history")
     columns = _columns(arguments.columns)
     result = fit_log(arguments.log, **options, columns=columns, progress=not arguments.quiet)
     out = output_folder(arguments, Path(arguments.log).stem, result)
     written = _fit_files(result)
-    files = dict.fromkeys(_files_of_people(out)) | written
+    stale = _files_of_people(out) + [_CHANGES_FIGURE] * (out / RULE_FILE).exists()
+    files = dict.fromkeys(stale) | written
     inputs = arguments.log, arguments.evaluate, arguments.baseline
     _refuse_overwriting([out / name for name in files], inputs)
     replace_together(out, files)
@@ -66,7 +69,7 @@ def fit(arguments: Namespace) -> Output:
 
 def _fit_files(result: Fit) -> dict[str, bytes]:
     # Here, since matplotlib is slow to import.
-    from aaq_jax.report import fit_figures, people_figure
+    from aaq_jax.report import changes_figure, fit_figures, people_figure
     from aaq_jax.report.style import figure_bytes
 
     assert result.rule is not None
@@ -77,6 +80,11 @@ def _fit_files(result: Fit) -> dict[str, bytes]:
             fit_figures.count_panels(result), lambda axes: fit_figures.fit(result, axes=axes)
         ),
     }
+    if any(each.is_clear for each in result.changes):
+        files[_CHANGES_FIGURE] = figure_bytes(
+            len(changes_figure.drawn_changes(result)),
+            lambda axes: changes_figure.changes(result, axes=axes),
+        )
     if result.people:
         files[_PEOPLE_FILE] = csv_bytes(as_columns([each._asdict() for each in result.people]))
         files[_PEOPLE_FIGURE] = figure_bytes(
@@ -100,7 +108,7 @@ def _fit_data(result: Fit) -> dict[str, object]:
     plain = "basis", "assumption", "caveat", "evaluated", "layout", "features", "notes"
     return {
         **{name: value for name, value in vars(result).items() if isinstance(value, float)},
-        **{name: getattr(result, name) for name in plain},
+        **{name: getattr(result, name) for name in (*plain, "randomised", "passes_on")},
         "diagnostics": [asdict(each) for each in result.diagnostics],
         "identified": not np.isnan(result.adherence),
         "coin_evidence": [seen._asdict() for seen in result.coin_evidence],
@@ -116,6 +124,10 @@ def _fit_data(result: Fit) -> dict[str, object]:
         "unsupported_share": [
             {"recommendation": advice, "share": share}
             for advice, share in result.unsupported_share.items()
+        ],
+        "changes": [
+            each._asdict() | {"bins": [own._asdict() for own in each.bins]}
+            for each in result.changes
         ],
         "people": [each._asdict() for each in result.people],
         "states": [

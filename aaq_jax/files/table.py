@@ -29,7 +29,7 @@ from aaq_jax.support.checks import InputError, notify
 from aaq_jax.support.labels import TRUTH_VALUES, Labels, differ_only_in_case, quoted
 
 NUMERIC_COLUMNS = ("probability", "reward", "adherence", "signal_probability", "adherence_factor")
-_MONEY = "reward", "cost"
+_MONEY = "reward", "cost", "initial_reward"
 QUANTITIES = (*NUMERIC_COLUMNS, *_MONEY, "propensity")
 """Unlike a feature or a step, these can hold no names and no dates."""
 
@@ -73,6 +73,7 @@ class Table:
             others may show what the decimal mark is.
         categorical: the titles of the columns whose type says that they hold categories.
         left_out: the roles that the user has said no column plays.
+        origin: in a table of repeated rows, the position that each had in the source.
     """
 
     source: str
@@ -86,15 +87,24 @@ class Table:
     neighbours: Mapping[str, Sequence[Cell]] | None = None
     categorical: Collection[str] = ()
     left_out: Collection[str] = ()
+    origin: np.ndarray | None = None
 
     def __len__(self) -> int:
         return len(next(iter(self.columns.values())))
 
     def error(self, row: int | np.integer, message: str) -> InputError:
-        place = (
-            f"row {row} (counting from 0)" if self.lines is None else f"line {self.lines[int(row)]}"
-        )
+        row = int(row if self.origin is None else self.origin[row % len(self.origin)])
+        place = f"row {row} (counting from 0)" if self.lines is None else f"line {self.lines[row]}"
         return InputError(f"{self.source}, {place}: {message}")
+
+    def repeated(self, counts: np.ndarray) -> "Table":
+        """With each row as often as its count says."""
+        origin = np.repeat(np.arange(len(self)), counts)
+        columns: dict[str, Sequence[Cell]] = {
+            key: np.fromiter(cells, object, len(cells))[origin].tolist()
+            for key, cells in self.columns.items()
+        }
+        return dataclasses.replace(self, columns=columns, origin=origin)
 
     def refuse(self, wrong: np.ndarray, column: str, fault: str, remedy: str = "") -> None:
         """Fail at the first wrong row, quoting its cell, and count the wrong rows."""

@@ -26,10 +26,12 @@ _CAUSES_OF_MISFITS = {
 }
 _IS_VALUE_FOR: dict[str, Callable[[Cell], bool]] = {
     **dict.fromkeys(QUANTITIES, lambda cell: bool(amount(truth_as_number(cell)).values)),
-    **dict.fromkeys(("terminal", "truncated", "shown"), lambda cell: as_flag(cell) is not None),
+    **dict.fromkeys(
+        ("terminal", "truncated", "shown", "is_eligible"), lambda cell: as_flag(cell) is not None
+    ),
     "step": is_time,
 }
-_SHARING_LABELS = ("state", "next_state"), ("action", "recommended")
+_SHARING_LABELS = ("state", "next_state"), ("action", "recommended"), ("action", "initial_action")
 
 TableSource: TypeAlias = str | Path | Mapping[str, object] | DataFrame
 

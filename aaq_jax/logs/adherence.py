@@ -41,6 +41,7 @@ class Adherence(NamedTuple):
         baseline: b(u|x), given or estimated, [case, action].
         by_advice: θ for each advice, by index; empty unless it differs.
         p_values: of the test that it does not, if the log allows one.
+        contrast: each row's part in θ̂; None if θ is not identified.
     """
 
     overall: AdherenceInterval
@@ -49,6 +50,7 @@ class Adherence(NamedTuple):
     p_values: list[float]
     people: RandomEffects
     diagnostics: list[Diagnostic]
+    contrast: Contrast | None = None
 
     def of_each_advice(self, end: int = 0) -> np.ndarray:
         """[action]. `end` is 0 for the estimate, and 1 or 2 for an end of its interval."""
@@ -73,11 +75,19 @@ def estimate_adherence(nuisances: Nuisances, given: np.ndarray | None) -> Adhere
         θ = Σ Z·(T − b) / Σ Z·(D − b),    summed over rows and actions a.
 
     That holds if either e or b is right. The interval is the score interval, widened for clusters.
+    A first answer is each row's own habit, and θ is then the rate of switching to other advice.
 
     Args:
         given: the baseline, [case, action], if it is known. Then e may be 0.
     """
     log = nuisances.log
+    if not log.has_actions:
+        habit = np.broadcast_to(np.eye(len(log.actions))[0], log.shape)
+        unknown = AdherenceInterval(np.nan, np.nan, np.nan)
+        return Adherence(unknown, habit, {}, [], RandomEffects(), [])
+    if log.initial is not None:
+        given = np.full(log.shape, 1 / len(log.actions))
+        given[log.state] = np.eye(len(log.actions))[log.initial]
     baseline = np.zeros(log.shape) if given is None else given
     contrast = _contrast(nuisances, baseline, given is not None)
     if given is None and contrast.opportunity.sum() > 0:
@@ -92,18 +102,37 @@ def estimate_adherence(nuisances: Nuisances, given: np.ndarray | None) -> Adhere
         overall = AdherenceInterval(np.nan, 0.0, 1.0 if given is not None else _bound(nuisances))
         if given is None:
             baseline = nuisances.baseline(0)
-    by_advice, p_values = compare_advices(nuisances.stratified(baseline), given)
+    by_advice, p_values = dict[int, AdherenceInterval](), list[float]()
+    if log.initial is None:
+        by_advice, p_values = compare_advices(nuisances.stratified(baseline), given)
     diagnostics = _cautions(log, overall, given is not None)
     if overall.identified and not by_advice:
         diagnostics += _difference_between_cases(nuisances, contrast)
     if log.person is not None and not people.people:
         diagnostics.append(diagnose("no_adherence_by_person"))
-    return Adherence(overall, baseline, by_advice, p_values, people, diagnostics)
+    return Adherence(
+        overall,
+        baseline,
+        by_advice,
+        p_values,
+        people,
+        diagnostics,
+        contrast if overall.identified else None,
+    )
+
+
+def switching_against_advice(log: Log) -> float:
+    """The share who left a first answer that the advice agreed with; NaN if there is none."""
+    if log.initial is None or not (agrees := log.recommended == log.initial).any():
+        return np.nan
+    return float(np.mean(log.action[agrees] != log.initial[agrees]))
 
 
 def _contrast(nuisances: Nuisances, baseline: np.ndarray, is_known: bool) -> Contrast:
     log, weight = nuisances.log, nuisances.weights
     state, shown = log.state, log.recommended >= 0
+    if log.initial is not None:
+        weight = weight * (log.recommended != log.initial)
     if is_known:
         propensity = np.zeros(log.shape)
     else:

@@ -7,16 +7,17 @@ import numpy as np
 
 from aaq_jax.humans.coin import NO_ADVICE
 from aaq_jax.logs import thresholds
-from aaq_jax.logs.adherence import Adherence
+from aaq_jax.logs.adherence import Adherence, switching_against_advice
+from aaq_jax.logs.changes import Changes
 from aaq_jax.logs.diagnostics import Diagnostic, render_caveat, render_notes
-from aaq_jax.logs.identification import ADVICE, COIN, INFORMED, Identification
+from aaq_jax.logs.identification import ADVICE, COIN, INFORMED, INITIAL, Identification
 from aaq_jax.logs.ignorability import Ignorability
 from aaq_jax.logs.log import Log, OutcomeLog
 from aaq_jax.logs.models.cross_fitted import CrossFitted
 from aaq_jax.logs.models.policy import OverlapRegion, Policy
-from aaq_jax.logs.models.surrogate import rule_map, surrogate_tree
+from aaq_jax.logs.models.surrogate import EVERY_CASE, rule_map, surrogate_tree
 from aaq_jax.logs.nuisances import Nuisances
-from aaq_jax.logs.options import Options
+from aaq_jax.logs.options import AS_LOGGED, Options
 from aaq_jax.logs.policy_value import PolicyValue, Valuation
 from aaq_jax.logs.random_effects import RandomEffects
 from aaq_jax.logs.reading.study import Study
@@ -24,7 +25,13 @@ from aaq_jax.logs.result import Fit
 from aaq_jax.logs.rule import Lookup, Rule
 
 _BY_CHANCE = "the advice shown depended on {logged} and on chance alone"
+_SHOWN_BY_CHANCE = (
+    "The values assume only that whether advice was shown depended on {logged} and on chance "
+    "alone. The adviser may have seen more."
+)
 _ASSUMPTIONS = {
+    INITIAL: "The values assume only that people who get no advice keep their first answer. The "
+    "adviser may have seen more than the log holds.",
     ADVICE: f"The values assume only that {_BY_CHANCE}.",
     INFORMED: f"The values assume that {_BY_CHANCE}, and that who follows it is a matter of "
     "chance too. Habits may rest on what the log does not hold.",
@@ -44,25 +51,41 @@ _VERDICTS = {
 }
 
 
-class ValuedAdvice(NamedTuple):
-    """What the outcomes of a log add."""
+class Findings(NamedTuple):
+    """What was found of the people in a log."""
 
+    nuisances: Nuisances
+    adherence: Adherence
+    test: Ignorability
+    changes: Changes
+
+
+class ValuedAdvice(NamedTuple):
+    """What the outcomes of a log add. `nuisances` are of the log as it was valued."""
+
+    nuisances: Nuisances
     identification: Identification
     policy: PolicyValue
     valuation: Valuation
+    as_logged: Valuation
+
+    @property
+    def advised_rows(self) -> int:
+        return int(np.sum(self.policy.advice[self.nuisances.log.state] >= 0))
 
 
 def assemble(
     study: Study,
     options: Options,
-    nuisances: Nuisances,
-    adherence: Adherence,
-    test: Ignorability,
+    findings: Findings,
     values: ValuedAdvice | None,
     diagnostics: list[Diagnostic],
 ) -> Fit:
     log, shown = study.log, study.log.recommended >= 0
-    advice = np.full(len(log.states), NO_ADVICE) if values is None else values.policy.advice
+    nuisances, adherence, test, changes = findings
+    valued = nuisances if values is None else values.nuisances
+    advice = np.full(len(valued.log.states), NO_ADVICE) if values is None else values.policy.advice
+    as_logged = Valuation() if values is None else values.as_logged
     basis = values and values.identification.basis
     is_sequence = isinstance(log, OutcomeLog) and not log.terminal.all()
     agreement = (log.action == log.recommended)[shown]
@@ -71,14 +94,16 @@ def assemble(
     common = Fit(
         *adherence.overall,
         agreement=np.average(agreement, weights=nuisances.weights[shown])
-        if shown.any()
+        if shown.any() and log.has_actions
         else np.nan,
-        baseline=adherence.baseline,
+        baseline=adherence.baseline if log.has_actions else np.nan * adherence.baseline,
         recommendation=advice,
         keeps_baseline=nothing,
         visits=nothing,
         support=nothing,
-        planned_adherence=adherence.planned(options.adherence).adherence,
+        planned_adherence=adherence.planned(options.adherence).adherence
+        if log.has_actions
+        else np.nan,
         discount=options.discount,
         states=log.states,
         actions=log.actions,
@@ -93,26 +118,59 @@ def assemble(
         advice_cost=options.advice_cost,
         evaluated=study.advice is not None,
         layout=_layout(log),
-        advised_share=float(np.mean(advice[log.state] >= 0)),
+        advised_share=float(np.mean(advice[valued.log.state] >= 0)),
         people=people.people,
         adherence_spread=people.spread[0],
         adherence_spread_low=people.spread[1],
         adherence_spread_high=people.spread[2],
         diagnostics=tuple(diagnostics),
         _is_sequence=is_sequence,
+        as_logged=as_logged.improvement,
+        as_logged_low=as_logged.improvement_low,
+        as_logged_high=as_logged.improvement_high,
+        randomised=study.randomised,
+        passes_on=study.context.passes_on,
+        switching_against=switching_against_advice(log),
+        changes=changes.tests,
+        _is_as_logged=study.is_as_logged,
     )
-    if isinstance(nuisances, CrossFitted):
-        result, rule = _over_features(common, study, nuisances, values)
+    if isinstance(valued, CrossFitted):
+        result, rule = _over_features(common, study, valued, values)
     else:
-        result, rule = _over_states(common, study, values)
+        result, rule = _over_states(common, study, valued.log, values)
+    if study.context.passes_on:
+        result = _in_the_logs_advice(result, log)
     case_sensitive = study.case_sensitive or rule._case_sensitive
-    rule = replace(rule, caveat=_caveat_of_rule(result), _case_sensitive=case_sensitive)
+    context = rule._context if rule is study.rule and rule._context.titles else study.context
+    caveat = _caveat_of_rule(result)
+    rule = replace(rule, caveat=caveat, _case_sensitive=case_sensitive, _context=context)
     return replace(result, rule=rule)
+
+
+def _in_the_logs_advice(fit: Fit, log: Log) -> Fit:
+    """To show is the log's only advice; or else a further action, "as-logged"."""
+    shown = log.sole_advice
+    if shown is None:
+        shown, baseline = len(log.actions), np.pad(fit.baseline, ((0, 0), (0, 1)))
+        fit = replace(fit, actions=(*log.actions, AS_LOGGED), baseline=baseline)
+    return replace(
+        fit,
+        recommendation=np.where(fit.recommendation == NO_ADVICE, NO_ADVICE, shown),
+        unsupported_share=dict(
+            zip([fit.actions[shown]], fit.unsupported_share.values(), strict=False)
+        ),
+        rule_map=fit.rule_map
+        and fit.rule_map._replace(advice=np.where(fit.rule_map.advice < 0, NO_ADVICE, shown)),
+    )
 
 
 def _assumption(basis: str, study: Study, options: Options, is_sequence: bool) -> str:
     has_features = study.features is not None
-    text = _ASSUMPTIONS[basis].format(logged="the features" if has_features else "the logged state")
+    logged = "the features" if has_features else "the logged state"
+    text = _SHOWN_BY_CHANCE if study.context.passes_on and basis == ADVICE else _ASSUMPTIONS[basis]
+    text = text.format(logged=logged)
+    if not has_features and "state" not in study.log.titles:
+        text = text.replace(f"{logged} and on ", "")
     return (
         text + _MARKOV * (has_features and is_sequence) + _WHAT_IF * (options.adherence is not None)
     )
@@ -139,7 +197,8 @@ def _caveat_of_rule(fit: Fit) -> str:
 
 def _with_table(fit: Fit, log: Log, advice: np.ndarray, recommendation: np.ndarray) -> Fit:
     """With the fields that are [state], for the states of this log."""
-    times_taken = log.total().astype(np.int64)[np.arange(len(advice)), recommendation]
+    totals = log.total() if log.has_actions else log.counts().advised
+    times_taken = totals.astype(np.int64)[np.arange(len(advice)), recommendation]
     return replace(
         fit,
         states=log.states,
@@ -151,12 +210,20 @@ def _with_table(fit: Fit, log: Log, advice: np.ndarray, recommendation: np.ndarr
     )
 
 
-def _over_states(fit: Fit, study: Study, values: ValuedAdvice | None) -> tuple[Fit, Rule]:
+def _over_states(
+    fit: Fit, study: Study, valued: Log, values: ValuedAdvice | None
+) -> tuple[Fit, Rule]:
     """Where the human surely has one habit, advising it is the same as keeping quiet.
 
     That is not so if advice costs something, and off the coin it is known only if it was tried.
     """
     log, advice = study.log, fit.recommendation
+    if valued.states is not log.states:  # hidden advice has split them, but the rule is by state
+        advice = np.full(len(log.states), NO_ADVICE)
+        np.maximum.at(advice, log.state, fit.recommendation[valued.state])
+        fit = replace(
+            fit, baseline=_mean_by(log.state, len(log.states), fit.baseline[valued.state])
+        )
     counts, habit = log.counts(), fit.baseline.argmax(axis=1)
     is_harmless = fit.baseline.max(axis=1) > 1 - 1e-6
     if study.baseline is None:
@@ -164,43 +231,65 @@ def _over_states(fit: Fit, study: Study, values: ValuedAdvice | None) -> tuple[F
         rows = counts.unasked().sum(axis=1)
         is_harmless &= (rows >= thresholds.MANY_ROWS) & is_harmless[rows >= 2].all()
     is_harmless &= (counts.advised[range(len(habit)), habit] > 0) | (fit.basis in (COIN, None))
-    is_harmless &= fit.advice_cost == 0 and not fit.evaluated
+    is_harmless &= fit.advice_cost == 0 and not fit.evaluated and not fit.passes_on
+    recommendation = np.where((advice == NO_ADVICE) & is_harmless, habit, advice)
     fit = _with_table(
-        fit, log, advice, np.where((advice == NO_ADVICE) & is_harmless, habit, advice)
+        fit, replace(valued, states=log.states, state=log.state), advice, recommendation
     )
     if values is not None:
         fit.tentative[values.policy.tentative] = True
-    return fit, Rule(log.actions, Lookup(log.titles["state"], log.states, fit.recommendation))
+    column = log.titles.get("state", "")
+    return fit, Rule(log.actions, Lookup(column, log.states, fit.recommendation))
+
+
+def _mean_by(group: np.ndarray, groups: int, baseline: np.ndarray) -> np.ndarray:
+    """From [row, action] to [group, action]."""
+    totals = np.column_stack([np.bincount(group, b, groups) for b in baseline.T])
+    return totals / totals.sum(axis=1, keepdims=True).clip(1e-300)
+
+
+def _ineligible_cases(study: Study) -> str:
+    log, causes = study.log, []
+    causes += ["not eligible"] * (log.eligible is not None)
+    if study.context.passes_on:
+        causes += ["the advice is the first answer"] * (log.initial is not None)
+        causes += ["there is no advice"] * bool(log.computed is not None and log.computed.min() < 0)
+    return ", or ".join(causes)
 
 
 def _over_features(
     fit: Fit, study: Study, nuisances: CrossFitted, values: ValuedAdvice | None
 ) -> tuple[Fit, Rule]:
     """The Fit's states are the leaves of a surrogate tree of the rule."""
-    log, features = study.log, nuisances.by_row
+    log, features, actions = nuisances.log, nuisances.by_row, study.log.actions
     advice = fit.recommendation[log.state]
-    groups, by_group, group = surrogate_tree(features, advice)
-    totals = np.column_stack(
-        [np.bincount(group, b, len(groups)) for b in fit.baseline[log.state].T]
-    )
+    eligible = log.eligible_cases[log.state] if (advice >= 0).any() else np.ones(len(log), bool)
+    described = features if eligible.all() else features.take(eligible)
+    groups, by_group, own_group = surrogate_tree(described, advice[eligible])
+    group = np.full(len(log), len(groups))
+    group[eligible] = own_group
+    if not eligible.all():
+        groups = tuple("every other case" if each == EVERY_CASE else each for each in groups)
+        groups, by_group = (*groups, _ineligible_cases(study)), np.append(by_group, NO_ADVICE)
     fit = _with_table(fit, replace(log, states=groups, state=group), by_group, by_group)
     fit = replace(
         fit,
-        baseline=totals / totals.sum(axis=1, keepdims=True).clip(1e-300),
+        baseline=_mean_by(group, len(groups), fit.baseline[log.state]),
         features=tuple(each.name for each in features.encoding.features),
     )
     if values is None or (model := values.policy.model) is None:
         nowhere = OverlapRegion.of(features.cases, np.zeros((len(log), len(log.actions)), bool))
-        return fit, Rule(log.actions, Policy(features.encoding, {}, nowhere))
+        return fit, Rule(actions, Policy(features.encoding, {}, nowhere))
     allowed = model.overlap.allows(features.cases)
+    is_open = log.eligible_cases[log.state]
     offered = log.action if values.identification.comparison == COIN else log.recommended
     offered = np.unique(offered if study.advice is None else study.advice)
     fit = replace(
         fit,
         summary_agreement=float(np.mean(by_group[group] == advice)),
         unsupported_share={
-            log.actions[a]: float(1 - allowed[:, a].mean()) for a in offered[offered >= 0]
+            log.actions[a]: float(np.mean(~allowed[:, a] & is_open)) for a in offered[offered >= 0]
         },
-        rule_map=rule_map(features, advice, np.asarray(allowed.any(axis=1))),
+        rule_map=rule_map(described, advice[eligible], (allowed.any(axis=1) | ~is_open)[eligible]),
     )
-    return fit, study.rule or Rule(log.actions, model)
+    return fit, study.rule or Rule(actions, model)

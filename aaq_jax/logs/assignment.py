@@ -19,13 +19,15 @@ from aaq_jax.logs.inference import (
 )
 from aaq_jax.logs.log import Log, OutcomeLog
 from aaq_jax.logs.nuisances import Nuisances
+from aaq_jax.logs.reading.earlier_rows import MODERATORS
+from aaq_jax.logs.reading.roles import ELIGIBLE, INITIAL
 
 _MOST_ADVICES = 8
 
 
-def check_assignment(nuisances: Nuisances, adherence: AdherenceInterval) -> list[Diagnostic]:
+def check_assignment(nuisances: Nuisances) -> list[Diagnostic]:
     """None of these can confirm the assumption; each can refute it."""
-    found = _post_treatment_variables(nuisances, adherence)
+    found = []
     if _has_extreme_propensities(nuisances):
         found.append(diagnose("extreme_propensities"))
     elif _was_ruled_out_for_some(nuisances):
@@ -33,7 +35,7 @@ def check_assignment(nuisances: Nuisances, adherence: AdherenceInterval) -> list
     return found + _imbalance(nuisances)
 
 
-def _common_options(option: np.ndarray) -> list[int]:
+def common_options(option: np.ndarray) -> list[int]:
     counts = np.bincount(option)
     return [a for a in np.argsort(-counts)[:_MOST_ADVICES] if counts[a] >= thresholds.MANY_ROWS]
 
@@ -48,7 +50,7 @@ def hidden_advice_is_informative(nuisances: Nuisances) -> bool:
         return False
     rows = np.flatnonzero(log.recommended < 0)
     computed = log.computed[rows] % (len(log.actions) + 1)  # computing none tells something too
-    if len(common := _common_options(computed)) < 2:
+    if len(common := common_options(computed)) < 2:
         return False
     advices = np.array([nuisances.residuals(rows, 1.0 * (computed == a)) for a in common])
     actions = np.array([nuisances.residuals(rows, 1.0 * (log.action[rows] == a)) for a in common])
@@ -60,8 +62,8 @@ def hidden_advice_is_informative(nuisances: Nuisances) -> bool:
     return bonferroni(p_values) < thresholds.TEST_LEVEL
 
 
-def _post_treatment_variables(
-    nuisances: Nuisances, adherence: AdherenceInterval
+def check_post_treatment(
+    nuisances: Nuisances, adherence: AdherenceInterval, passes_on: bool
 ) -> list[Diagnostic]:
     """Variables that go with the advice, but not given the action: complete mediation.
 
@@ -69,14 +71,23 @@ def _post_treatment_variables(
     to the advice among those who acted alike, though hardly if the advice nearly always was the
     action. So the pattern counts only where it explains all following, which blocks a rule, or
     where the action leaves the advice open.
+
+    Args:
+        passes_on: only showing is said to be random, so only that is tested.
     """
     log, found = nuisances.log, []
+    option = 1 * (log.recommended >= 0) if passes_on else log.option
     explains_following = adherence.low < thresholds.MIN_SCALABLE_ADHERENCE
-    for partition in nuisances.partitions:
-        alone = _g_test(log.option, partition.group, np.zeros(len(log), np.int64))
+    # Advice that is a part of the case, or a first answer, came before the action by its role.
+    earlier = [log.titles.get(role) for role in ("recommended", INITIAL, ELIGIBLE)]
+    earlier += MODERATORS
+    for partition in nuisances.partitions if log.has_actions else ():
+        if partition.variable in earlier:
+            continue
+        alone = _g_test(option, partition.group, np.zeros(len(log), np.int64))
         if alone.p_value * len(nuisances.partitions) >= thresholds.REFUSAL_LEVEL:
             continue
-        given = _g_test(log.option, partition.group, log.action)
+        given = _g_test(option, partition.group, log.action)
         at_most = given.excess + NORMAL_95 * np.sqrt(2 * max(given.freedom, 1))
         if at_most * alone.entropy >= thresholds.SMALL_SHARE * alone.excess * given.entropy:
             continue
@@ -154,7 +165,7 @@ def _was_ruled_out_for_some(nuisances: Nuisances) -> bool:
         return False
     by_person = log.person is not None and people_by_arm(log) is not None
     unit = log.person + 1 if log.person is not None and by_person else sampling_units(log)
-    for option in _common_options(log.option):
+    for option in common_options(log.option):
         # Only where it is usual, since estimated propensities blur the edge of eligibility.
         got, chance = log.option == option, nuisances.propensity.table[log.state, option]
         rows = chance >= (1 - thresholds.SMALL_SHARE) * np.median(chance[got])
@@ -189,16 +200,16 @@ def _imbalance(nuisances: Nuisances) -> list[Diagnostic]:
             shares = np.bincount(period, shown) / rows
             figures = {"low": shares.min(), "high": shares.max(), "p_value": p_value}
             found.append(diagnose("advice_by_period", column=log.titles["step"], **figures))
-    return [] if found and _propensities_add_to_the_case(nuisances) else found
+    return [] if found and propensities_add_to_the_case(nuisances) else found
 
 
-def _propensities_add_to_the_case(nuisances: Nuisances) -> bool:
+def propensities_add_to_the_case(nuisances: Nuisances) -> bool:
     """Whether the logged ones differ between like cases, so that weights can restore balance."""
     log = nuisances.log
     if log.propensity is None:
         return False
     rows = np.flatnonzero(log.recommended < 0)
-    return bool(
+    return len(rows) > 0 and bool(
         nuisances.residuals(rows, log.propensity[rows]).std() > thresholds.PROPENSITY_ROUNDING
     )
 

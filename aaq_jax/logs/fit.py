@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 from aaq_jax.files.table_reader import TableSource
 from aaq_jax.logs.analysis import analyse
 from aaq_jax.logs.identification import ADVICE, BASES
-from aaq_jax.logs.options import Model, Options, check_model
+from aaq_jax.logs.options import RANDOMISED, Model, Options, check_model
 from aaq_jax.logs.reading.actions import check_no_advice
 from aaq_jax.logs.reading.policies import RuleLike, stored_rule
 from aaq_jax.logs.reading.roles import check_features
@@ -49,6 +49,8 @@ def fit(
     case_sensitive: bool = False,
     propensity_model: Model | None = None,
     outcome_model: Model | None = None,
+    randomised: str | None = None,
+    history: bool = False,
 ) -> Fit:
     """Estimate adherence from a log, and find advice that the log shows to be better than habit.
 
@@ -59,7 +61,7 @@ def fit(
             columns. Its roles are `state`, `recommended` (empty if no advice was shown), `action`,
             and for advice `reward` or `cost`; optionally `shown`, `propensity`, `next_state`,
             `terminal`, `truncated`, `episode`, `step` and `person`. With no next state and no
-            episode, each row is one decision.
+            episode, each row is one decision. A trial of reminders may have no `action`.
         baseline: a table `state,action[,probability]`, "uniform" or "always:ACTION".
             Default: estimated from the log.
         adherence: plan for this θ in place of the estimate: "what if people followed more?"
@@ -75,9 +77,13 @@ def fit(
             with none. "informed" takes following to be a coin, and needs two different advices.
             "coin" compares rows by the action taken, and trusts that nothing unlogged matters.
         advice_cost: of each advice shown, which the log's rewards do not include.
-        evaluate: value this rule in place of choosing one: "always:ACTION", {state: action}, a
-            table `state,recommended`, or a `Rule` or its file. A state left out gets no advice.
-        columns: {role: the log's own name for it}. None as a name leaves the role out.
+        evaluate: value this rule in place of choosing one: "as-logged" for the adviser's own
+            advice, "always:ACTION", {state: action}, a table `state,recommended`, or a `Rule` or
+            its file. A state left out gets no advice.
+        columns: {role: the log's own name for it}. None as a name leaves the role out. Four roles
+            are taken only from here: `initial` and `initial_reward`, the answer before the advice
+            and its outcome; `eligible`, false where no advice could be given; and `count`, the
+            number of decisions for which a row stands.
         features: columns of numbers or categories that describe a case, in place of `state`.
             `NAME:category` says that numbers are codes with no order. Default: those of a
             stored rule that is given to `evaluate`.
@@ -90,6 +96,10 @@ def fit(
             and of each action. It is cloned and cross-fitted.
         outcome_model: the same for the mean reward: a regressor, or a classifier if the reward
             has two values. Neither model becomes a part of the rule.
+        randomised: what chance decided. With "showing", only whether advice was shown: the rule
+            then says when to pass on the adviser's own. With "advice", also which advice it was.
+        history: add features from each person's earlier rows (how many there were, how much advice
+            came lately, and how the last turned out), and value the rows as a sequence.
 
     >>> import aaq_jax as aaq
     >>> log = aaq.simulate(aaq.envs.machine_replacement(), 0.7, unadvised=0.3)
@@ -108,8 +118,11 @@ def fit(
         shares_rows=learner == "fitted",
         propensity_model=check_model("propensity_model", propensity_model, "predict_proba"),
         outcome_model=check_model("outcome_model", outcome_model, "predict"),
+        randomised=randomised,
+        history=check_flag("history", history),
     )
     if stored := stored_rule(evaluate):
+        options = options._replace(history=history or stored._context.history_of is not None)
         evaluate, features = stored, features_learned_from(stored) if features is None else features
     request = Request(
         log=log,
@@ -138,13 +151,12 @@ def fit(
 def _check_combination(request: Request, options: Options) -> None:
     if options.assume is not None:
         check_choice("assume", options.assume, BASES)
+    if options.randomised is not None:
+        check_choice("randomised", options.randomised, RANDOMISED)
     if options.assume == ADVICE and options.adherence is not None:
         raise InputError("another adherence than the log's needs the basis informed, or coin")
-    if request.features and (request.start is not None or options.shares_rows):
-        name = "learner" if request.start is None else "start"
-        raise InputError(f"{name} applies to a log with states, not to one with features")
     for name in "propensity_model", "outcome_model":
-        if getattr(options, name) is not None and not request.features:
+        if getattr(options, name) is not None and not (request.features or options.history):
             raise InputError(
                 f"{name} predicts from features, and a log with states uses each state's own rows; "
                 "to model the state, name its column in features"

@@ -14,7 +14,7 @@ from aaq_jax.logs.censoring import borrow_next_states, continue_from_dead_ends
 from aaq_jax.logs.diagnostics import diagnose
 from aaq_jax.logs.log import OutcomeLog
 from aaq_jax.logs.reading.episodes import end_at_sinks
-from aaq_jax.logs.reading.roles import read_export, unused_columns_note
+from aaq_jax.logs.reading.roles import ELIGIBLE, INITIAL, read_export, unused_columns_note
 from aaq_jax.logs.reading.rows import read_log, read_states
 from aaq_jax.model.setting import Setting
 from aaq_jax.support.checks import InputError
@@ -88,8 +88,12 @@ def read_decisions(
     """A log, read as `fit` reads it, in the indices of `setting`; and notes."""
     case_sensitive = differ_only_in_case(setting.states) or differ_only_in_case(setting.actions)
     table = read_export(source, columns, (), encoding, case_sensitive)
+    if lacking := [role for role in ("state", "action") if role not in table.columns]:
+        raise InputError(f"to learn from {table.source}, each row needs its {lacking[0]}")
+    if table.columns.keys() & {INITIAL, ELIGIBLE}:
+        raise InputError("an advisor cannot use the roles initial and eligible; `fit` can")
     states = read_states(table, ())
-    log, rows, notes = read_log(table, states, setting.actions, no_advice, skip_incomplete)
+    log, rows, notes, *_ = read_log(table, states, setting.actions, no_advice, skip_incomplete)
     if not isinstance(log, OutcomeLog):
         raise InputError(
             f"to learn from {table.source}, each row needs a reward, and a next state, an episode "

@@ -1,12 +1,13 @@
 """The identifying assumption, or basis, on which a log values advice, and where it has overlap.
 
 basis      assumes                                  no advice is worth
+initial    people left alone keep a first answer    that answer's outcome, row by row
 advice     the advice is unconfounded               the mean of the rows with none
 informed   also that following is random            that of rows whose action was not the advice
 coin       also that the action is unconfounded     Σ b·Q, with Q the mean by the action taken
 
-On the first two, an advice is worth the mean of the rows that showed it. On the coin, which is the
-model of Faros, Dave and Malikopoulos, it is worth θ·Q(x, advice) + (1−θ)·Σ b·Q.
+On the first three, an advice is worth the mean of the rows that showed it. On the coin, which is
+the model of Faros, Dave and Malikopoulos, it is worth θ·Q(x, advice) + (1−θ)·Σ b·Q.
 """
 
 from typing import NamedTuple
@@ -17,12 +18,16 @@ from aaq_jax.humans.coin import NO_ADVICE
 from aaq_jax.logs import thresholds
 from aaq_jax.logs.adherence import Adherence
 from aaq_jax.logs.diagnostics import Diagnostic, diagnose
+from aaq_jax.logs.log import OutcomeLog
 from aaq_jax.logs.nuisances import Nuisances, Probabilities, least_share
 from aaq_jax.logs.options import Options
 from aaq_jax.support.checks import InputError
 
 ADVICE, INFORMED, COIN = BASES = "advice", "informed", "coin"
 """From the weakest assumption to the strongest."""
+
+INITIAL = "initial"
+"""It cannot be assumed, but comes with the role `initial_reward`."""
 
 _NEEDS = {
     ADVICE: "rows with the advice and rows with none",
@@ -67,11 +72,16 @@ def identify(
         rule: the advice to value, [case]; None if it is to be chosen.
     """
     log, found = nuisances.log, []
+    if isinstance(log, OutcomeLog) and log.initial_reward is not None:
+        everywhere = np.ones(log.shape, bool)
+        return Identification(INITIAL, INITIAL, Overlap(everywhere[:, 0], everywhere), [])
     is_what_if = options.adherence is not None
     overlaps = {basis: _overlap(nuisances, adherence, basis, options) for basis in BASES}
     can_scale = not is_what_if or adherence.overall.low >= thresholds.MIN_SCALABLE_ADHERENCE
     shares = _compared_shares(nuisances, overlaps, rule)
-    if options.assume is not None:
+    if not log.has_actions:
+        comparison = ADVICE
+    elif options.assume is not None:
         comparison = options.assume
         if comparison != COIN and not (can_scale and _share(nuisances, overlaps[comparison], rule)):
             needs = _NEEDS[comparison] if can_scale else "a θ that is clearly above 0, to scale it"

@@ -25,6 +25,13 @@ class Log:
         propensity: the logged chance of the row's own advice, or of none.
         is_of_showing: that chance is of showing any advice, and does not tell which.
         weight: of each row in every sum; None for 1.
+        has_actions: the log says what was done. If not, `action` is 0 throughout.
+        initial: the answer before the advice, as an action.
+        eligible: bool: a rule may give the row advice. It is then a part of the case.
+        is_assigned: bool: the adviser was on, if it was then silent in some rows, and the log does
+            not say what it would have advised in the others.
+        earlier: float [row, 3]: what the earlier rows of the person hold; see `earlier_rows.py`.
+        whose: the person or the episode to which those earlier rows belong.
     """
 
     states: Labels
@@ -41,6 +48,12 @@ class Log:
     propensity: np.ndarray | None = None
     is_of_showing: bool = False
     weight: np.ndarray | None = None
+    has_actions: bool = True
+    initial: np.ndarray | None = None
+    eligible: np.ndarray | None = None
+    is_assigned: np.ndarray | None = None
+    earlier: np.ndarray | None = None
+    whose: np.ndarray | None = None
 
     def __len__(self) -> int:
         return len(self.state)
@@ -53,6 +66,20 @@ class Log:
     def option(self) -> np.ndarray:
         """The advice, with none as the last option and not as −1."""
         return self.recommended % (len(self.actions) + 1)
+
+    @property
+    def sole_advice(self) -> int | None:
+        """The only advice that the log holds, shown or hidden; None if there are several."""
+        advice = self.recommended if self.computed is None else self.computed
+        used = np.flatnonzero(np.bincount(advice[advice >= 0]))
+        return int(used[0]) if len(used) == 1 else None
+
+    @property
+    def eligible_cases(self) -> np.ndarray:
+        """bool [case]."""
+        eligible = np.ones(len(self.states), bool)
+        eligible[self.state] = True if self.eligible is None else self.eligible
+        return eligible
 
     @property
     def weights(self) -> np.ndarray:
@@ -99,6 +126,7 @@ class OutcomeLog(Log):
         begins: bool: the rows at which episodes begin, if the log tells.
         is_cost: the rewards are minus the table's outcomes.
         offset: what `centred` has taken off each reward.
+        initial_reward: the reward that the answer before the advice would have had.
     """
 
     reward: np.ndarray
@@ -108,6 +136,7 @@ class OutcomeLog(Log):
     begins: np.ndarray | None = None
     is_cost: bool = False
     offset: float = 0.0
+    initial_reward: np.ndarray | None = None
 
     @property
     def goes_on(self) -> np.ndarray:
@@ -122,7 +151,10 @@ class OutcomeLog(Log):
         if self.terminal.any() != self.terminal.all():
             return self
         offset = float(np.quantile(self.reward, 0.5, method="lower"))
-        return dataclasses.replace(self, reward=self.reward - offset, offset=offset)
+        initial = None if self.initial_reward is None else self.initial_reward - offset
+        return dataclasses.replace(
+            self, reward=self.reward - offset, offset=offset, initial_reward=initial
+        )
 
     @property
     def outcome_sign(self) -> int:
@@ -131,6 +163,11 @@ class OutcomeLog(Log):
 
     def value_of_offset(self, discount: float) -> float:
         return self.offset if self.terminal.any() else self.offset / (1 - discount)
+
+    def start_distribution(self) -> np.ndarray:
+        """[state]: the episodes' first states, or else all that have rows."""
+        first = np.unique(self.state) if self.begins is None else self.state[self.begins]
+        return np.bincount(first, minlength=len(self.states)) / len(first)
 
     def since_start(self, values: np.ndarray) -> np.ndarray:
         """The sum of `values` over the earlier rows of each row's episode."""
@@ -141,6 +178,15 @@ class OutcomeLog(Log):
         before = values[order].cumsum() - values[order]
         sums[order] = before - before[first]
         return sums
+
+    def next_rows(self) -> np.ndarray:
+        """The row that follows each in its episode; −1 if the log has none."""
+        following = np.full(len(self), -1)
+        if self.episode is not None and self.begins is not None:
+            order = np.argsort(self.episode, kind="stable")
+            goes_on = (np.diff(self.episode[order]) == 0) & ~self.begins[order[1:]]
+            following[order[:-1][goes_on]] = order[1:][goes_on]
+        return following
 
     def visit_numbers(self) -> np.ndarray:
         """0 for an episode's first row, and so on."""

@@ -27,6 +27,19 @@ _READING = {
         "the advice {advice!r} is no action that anyone took, so it counts as never followed",
         "if it means none, give --no-advice, and otherwise spell it as in {column}",
     ),
+    "no_action": Template(
+        "no column is the action, so there is no θ, and rows are compared by the advice alone",
+        "if one is, give --columns action=NAME",
+    ),
+    "false_is_no_advice": Template("{column} says yes or no, so {value!r} is read as no advice"),
+    "ineligible_rows": Template(
+        "{rows:,} of {total:,} rows could get no advice, by {column}, and are left out",
+        "the values are for each eligible decision",
+    ),
+    "count_of_means": Template(
+        "no two counted rows differ in {column} alone, so it may be the mean of {count} outcomes",
+        "if so the intervals are wrong; give each outcome its own row and count",
+    ),
     "blank_advice": Template(
         "{rows:,} of {total:,} rows have a blank {column}, so their advice is unknown and they are "
         "left out",
@@ -156,6 +169,19 @@ _ADHERENCE = {
         "the log says little about adherence: θ is {low:.2f} to {high:.2f}",
         "log more decisions in which the advice goes against habit",
     ),
+    "adherence_bounded": Template(
+        "the adviser may go with people's habits in ways that the log lacks, so θ may be anything "
+        "from {low:.2f} to {high:.2f}, and none is given by person; the values do not need it",
+        "log the advice that was hidden, or the answer before the advice",
+    ),
+    "adherence_changes": Template(
+        "people change: {evidence}", "--history learns a rule that allows for it"
+    ),
+    "advice_rate_differs": _caveat(
+        "rests on people staying as they were in the log, but they change, and this advises in "
+        "{planned:.0%} of the rows where the log did in {logged:.0%}, so it may be far off",
+        "confirm it in a trial of whole people",
+    ),
     "adherence_differs": Template(
         "adherence differs by {variable}: about {low:.2f} {where_low}, {high:.2f} {where_high}",
         "θ is their average",
@@ -176,7 +202,32 @@ _ADHERENCE = {
     ),
 }
 
+_SAY_WHAT_WAS_RANDOM = (
+    "give --randomised showing if chance decided only whether advice was shown, or --randomised "
+    "advice if it also picked the advice"
+)
+
 _ASSIGNMENT = {
+    "adviser_sees_more": _caveat(
+        "rests on chance having picked which advice like cases got, and means nothing if the "
+        "adviser saw more than the log holds",
+        _SAY_WHAT_WAS_RANDOM,
+    ),
+    "instrument_inequality_fails": Template(
+        "the adviser saw more than the log holds, or advice does more than change the action: "
+        "advice against {action!r} goes with more people doing it, with some outcome, than chance "
+        "allows ({p_value:p})",
+        "to value the adviser's own advice, give --randomised showing, or the roles initial and "
+        "initial_reward",
+        blocks_rule=True,
+    ),
+    "gain_exceeds_bound": Template(
+        "the adviser saw more than the log holds, or advice does more than change the action: the "
+        "rule seems to gain {gain:.3g}, but the decisions that advice changes could yield at most "
+        "{bound:.3g}",
+        _SAY_WHAT_WAS_RANDOM,
+        blocks_rule=True,
+    ),
     "weights_truncated": Template(
         "the weights of {rows:,} rows with very small propensities (down to {propensity:.2g}) are "
         "capped, so that no few rows decide",
@@ -238,6 +289,17 @@ _ASSIGNMENT = {
 _COIN = "people following advice by chance and knowing nothing that the log lacks"
 
 _IDENTIFICATION = {
+    "showing_unidentified": Template(
+        "the advice cannot be valued against none: {reason}", blocks_rule=True
+    ),
+    "first_answer_not_kept": Template(
+        "with no advice, outcomes differ from those of the first answer by {gain:.3g} "
+        "({p_value:p}), so the values compare rows with advice and rows without"
+    ),
+    "initial_reward_unused": Template(
+        "the outcome of the first answer is not used, since rows are compared with one another",
+        "to use it, drop --assume and --randomised advice",
+    ),
     "no_comparison": Template(
         "the log hardly ever compares the advice with none among like cases, so the values compare "
         "rows by the action taken: they are wrong if people act on what the log does not hold",

@@ -15,7 +15,7 @@ import numpy as np
 from aaq_jax.humans.contrast import estimate_baseline
 from aaq_jax.logs import thresholds
 from aaq_jax.logs.diagnostics import Diagnostic, diagnose
-from aaq_jax.logs.log import Log
+from aaq_jax.logs.log import Log, OutcomeLog
 from aaq_jax.logs.workers import Workers
 from aaq_jax.support.labels import Label
 
@@ -80,6 +80,11 @@ class Nuisances(abc.ABC):
 
     workers = Workers()
 
+    @property
+    def is_discrete(self) -> bool:
+        """Like cases are the same case, so that no model blurs where one kind ends."""
+        return True
+
     def __init__(self, log: Log) -> None:
         self.log = log
 
@@ -103,7 +108,18 @@ class Nuisances(abc.ABC):
 
     @abc.abstractmethod
     def given_computed_advice(self) -> "Nuisances":
-        """With the advice that was computed, shown or not, as a part of the case."""
+        """With the advice that was computed, shown or not, as a part of the case.
+
+        These same nuisances, if the case holds it already.
+        """
+
+    @abc.abstractmethod
+    def of_showing(self, log: Log) -> "Nuisances":
+        """Of a log of the same cases, in which all advice counts as one."""
+
+    def without_proxies(self, values: np.ndarray) -> "Nuisances":
+        """Without the features that nearly equal these values, [row]; itself if none does."""
+        return self
 
     @property
     @abc.abstractmethod
@@ -218,8 +234,32 @@ class CellMeans(Nuisances):
 
     def given_computed_advice(self) -> "CellMeans":
         log, options = self.log, [*self.log.actions, "none"]
-        assert log.computed is not None
-        key = log.state * len(options) + log.computed % len(options)
-        strata, stratum = np.unique(key, return_inverse=True)
+        if log.computed is None:
+            return self
+        computed = log.computed % len(options)
+        keys = [log.state * len(options) + computed]
+        if len(np.unique(keys[0])) == np.count_nonzero(log.visits):
+            return self
+        if isinstance(log, OutcomeLog):
+            next_state = np.where(log.goes_on, log.next_state, log.state)
+            keys.append(next_state * len(options) + computed[_rows_reached(log)])
+        strata, stratum = np.unique(keys, return_inverse=True)
+        state, *following = stratum.reshape(len(keys), -1)
         names = [f"{log.states[k // len(options)]}, {options[k % len(options)]}" for k in strata]
-        return CellMeans(replace(log, states=names, state=stratum))
+        log = replace(log, states=names, state=state)
+        if isinstance(log, OutcomeLog):
+            log = replace(log, next_state=np.where(log.next_state < 0, -1, following[0]))
+        return CellMeans(log)
+
+    def of_showing(self, log: Log) -> "CellMeans":
+        return CellMeans(log)
+
+
+def _rows_reached(log: OutcomeLog) -> np.ndarray:
+    """The next row of the episode, or else any row of the next state; or itself, with neither."""
+    following, visits = log.next_rows(), log.visits
+    among = np.random.default_rng(0).integers(visits[log.next_state].clip(1))
+    place = ((visits.cumsum() - visits)[log.next_state] + among).clip(max=len(log) - 1)
+    is_next = (following >= 0) & (log.state[following] == log.next_state)
+    reached = np.where(is_next, following, np.argsort(log.state, kind="stable")[place])
+    return np.where(log.goes_on & (visits[log.next_state] > 0), reached, np.arange(len(log)))

@@ -7,6 +7,11 @@ import numpy as np
 
 from aaq_jax.support.checks import InputError
 
+AS_LOGGED = "as-logged"
+"""The adviser's own advice, whatever it is for a case."""
+
+RANDOMISED_ADVICE, RANDOMISED_SHOWING = RANDOMISED = "advice", "showing"
+
 
 class Model(Protocol):
     """A scikit-learn estimator. It also has `predict`, or as a classifier `predict_proba`."""
@@ -28,6 +33,8 @@ class Options(NamedTuple):
     shares_rows: bool
     propensity_model: Model | None
     outcome_model: Model | None
+    randomised: str | None = None
+    history: bool = False
 
 
 def check_model(name: str, model: Model | None, predicts_by: str) -> Model | None:

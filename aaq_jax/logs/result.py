@@ -7,6 +7,7 @@ import numpy as np
 
 from aaq_jax.files.table_reader import TableSource
 from aaq_jax.humans.contrast import AdherenceInterval
+from aaq_jax.logs.changes import Change
 from aaq_jax.logs.diagnostics import Diagnostic
 from aaq_jax.logs.ignorability import Comparison
 from aaq_jax.logs.models.surrogate import RuleMap
@@ -37,7 +38,8 @@ class Fit(Displayed):
             what choosing the advice on this log has added by luck. `value` and `improvement`
             have `_low` and `_high`.
         notes: the diagnostics of that kind as text. They were also issued as warnings.
-        basis: what the values rest on: "advice", "informed" or "coin"; None with no values.
+        basis: what the values rest on: "initial", "advice", "informed" or "coin"; None with no
+            values.
         assumption: that basis in plain words.
         caveat: the diagnostics that must stand beside the values, as text; or "".
         coin_p_value: of the test of ignorable compliance: that people follow advice by chance, and
@@ -62,6 +64,16 @@ class Fit(Displayed):
         adherence_spread: the standard deviation of θ between people, with `_low` and `_high`.
         diagnostics: all that was found about the log, each a `Diagnostic`. If no advice was chosen,
             those with `blocks_rule` say why.
+        as_logged: the improvement from the adviser's own advice, shown wherever there was some,
+            with `_low` and `_high`. It is the intention-to-treat effect.
+        randomised: what chance is known to have decided: "advice", "showing" or None.
+        passes_on: the rule says when to show the adviser's own advice, and never picks it. If that
+            advice varies, `actions` ends with "as-logged", which stands for it in `recommendation`.
+        switching_against: with the role `initial`, the share who left a first answer that the
+            advice agreed with.
+        changes: the tests of whether people change, the clearest first. Each has a `quantity`
+            ("adherence" or "effect"), a `moderator`, a `slope` with `_low` and `_high`, a `p_value`
+            and `is_clear`.
 
     >>> import aaq_jax as aaq
     >>> found = aaq.fit(aaq.simulate(aaq.envs.machine_replacement(), 0.7, unadvised=0.3))
@@ -112,6 +124,14 @@ class Fit(Displayed):
     adherence_spread_high: float = np.nan
     diagnostics: tuple[Diagnostic, ...] = ()
     _is_sequence: bool = True
+    as_logged: float = np.nan
+    as_logged_low: float = np.nan
+    as_logged_high: float = np.nan
+    randomised: str | None = None
+    passes_on: bool = False
+    switching_against: float = np.nan
+    changes: tuple[Change, ...] = ()
+    _is_as_logged: bool = False
 
     def advise(self, rows: TableSource, *, encoding: str | None = None) -> list[Label | None]:
         """An action or None for each new row; see `Rule.advise`."""

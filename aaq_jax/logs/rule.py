@@ -10,13 +10,22 @@ from typing import NamedTuple
 import numpy as np
 
 from aaq_jax.files.cells import feature_key
-from aaq_jax.files.header import Wanted
+from aaq_jax.files.header import Wanted, standard_name
 from aaq_jax.files.table import Table
 from aaq_jax.files.table_reader import TableSource, read_table
 from aaq_jax.humans.coin import NO_ADVICE
 from aaq_jax.logs.models.encoding import Feature
 from aaq_jax.logs.models.policy import Policy, policy_from, stored_policy
+from aaq_jax.logs.reading.earlier_rows import MODERATORS
 from aaq_jax.logs.reading.features import read_values, unfamiliar_note
+from aaq_jax.logs.reading.new_rows import (
+    Context,
+    by_role,
+    eligible_rows,
+    own_advice,
+    read_earlier_rows,
+    with_history,
+)
 from aaq_jax.logs.reading.roles import CATEGORY
 from aaq_jax.support.archive import DamagedFileError, archive_bytes, read_archive
 from aaq_jax.support.checks import InputError, notify
@@ -29,7 +38,10 @@ RULE_FILE, ADVICE_FILE = "rule.npz", "advice.csv"
 
 
 class Lookup(NamedTuple):
-    """An action index or `NO_ADVICE` for each state that the `column` may hold."""
+    """An action index or `NO_ADVICE` for each state that the `column` may hold.
+
+    With "" for a column, there is one state, which every row is in.
+    """
 
     column: str
     states: Labels
@@ -54,13 +66,14 @@ class Rule:
     _form: Lookup | Policy
     caveat: str = ""
     _case_sensitive: bool = field(default=False, metadata=OPTIONAL)
+    _context: Context = field(default_factory=Context)
 
     @property
     def features(self) -> tuple[str, ...]:
-        """The columns that it reads."""
-        if isinstance(self._form, Lookup):
-            return (self._form.column,)
-        return tuple(feature.name for feature in self._form.encoding.features)
+        """The columns that every new row must have."""
+        derived = MODERATORS if self._context.history_of else ()
+        names = [name for name in names_read_by(self) if name not in derived]
+        return tuple(dict.fromkeys([*names, *self._context.required]))
 
     def __repr__(self) -> str:
         return printable(f"Rule(features={self.features}, actions={tuple(self.actions)})")
@@ -70,6 +83,9 @@ class Rule:
 
         A row with an unseen state or category, or with a number far outside the log, gets None,
         and a warning says why. Nor is advice given where the log could not compare it with none.
+
+        A rule of when to show gives each row's own advice, or None. A rule from `history=True`
+        needs each person's earlier rows among `rows`, with the columns that its log had.
         """
         advice, notes = apply_rule(self, read_rows_for(self, rows, encoding))
         for note in notes:
@@ -95,7 +111,8 @@ class Rule:
                 else Lookup(header["column"], tuple(header["states"]), arrays["advice"])
             )
             case_sensitive = header.get("case_sensitive", False)
-            return Rule(tuple(header["actions"]), form, header["caveat"], case_sensitive)
+            context = Context(**header.get("context", {}))
+            return Rule(tuple(header["actions"]), form, header["caveat"], case_sensitive, context)
         except (KeyError, TypeError, ValueError):
             raise DamagedFileError(f"{path} is damaged: a part of the rule is missing") from None
 
@@ -109,6 +126,7 @@ def rule_bytes(rule: Rule) -> bytes:
         header, arrays = stored_policy(form)
     if rule._case_sensitive:
         header["case_sensitive"] = True
+    header["context"] = rule._context._asdict()
     header = {"actions": list(rule.actions), "caveat": rule.caveat, **header}
     return archive_bytes("rule", header, arrays)
 
@@ -123,10 +141,18 @@ def _from_advice_table(folder: Path) -> Rule:
     return Rule(actions, form, _case_sensitive=differ_only_in_case(states))
 
 
+def names_read_by(rule: Rule) -> list[str]:
+    """Of the state or the features, the derived ones too."""
+    if isinstance(rule._form, Lookup):
+        return [rule._form.column] if rule._form.column else []
+    return [feature.name for feature in rule._form.encoding.features]
+
+
 def features_learned_from(rule: Rule) -> list[str]:
     """As `fit` takes them; none for a rule over states."""
     features = () if isinstance(rule._form, Lookup) else rule._form.encoding.features
-    return [each.name + (CATEGORY if each.categories else "") for each in features]
+    given = [each for each in features if not rule._context.is_supplied(each.name)]
+    return [each.name + (CATEGORY if each.categories else "") for each in given]
 
 
 def read_rows_for(
@@ -136,14 +162,34 @@ def read_rows_for(
         cell is None or np.isscalar(cell) for cell in rows.values()
     ):
         rows = {name: [cell] for name, cell in rows.items()}
-    wanted = Wanted((), features=rule.features, whole=True)
+    titles = [standard_name(title) for title in rule._context.titles.values()]
+    wanted = Wanted((), features=rule.features, optional=titles, whole=True)
     return read_table(rows, wanted, encoding, case_sensitive)
 
 
 def apply_rule(rule: Rule, table: Table) -> tuple[np.ndarray, list[str]]:
     """Each row's action index or `NO_ADVICE`, and notes on the rows that are unlike the log."""
+    context, notes = rule._context, list[str]()
+    table = replace(table, case_sensitive=table.case_sensitive or rule._case_sensitive)
+    roles = by_role(table, context, rule.actions)
+    if context.history_of:
+        earlier, notes = read_earlier_rows(table, roles, context)
+        table = with_history(table, earlier)
+    advice, remarks = apply_to_cases(rule, table)
+    notes += remarks
+    if context.passes_on:
+        own, remarks = own_advice(len(table), roles, context, rule.actions)
+        advice, notes = np.where(advice == NO_ADVICE, NO_ADVICE, own), notes + remarks
+    eligible, remarks = eligible_rows(len(table), roles, context)
+    return np.where(eligible, advice, NO_ADVICE), notes + remarks
+
+
+def apply_to_cases(rule: Rule, table: Table) -> tuple[np.ndarray, list[str]]:
+    """As `apply_rule`, by the state or the features alone. A rule that passes on says 0 to show."""
     form = rule._form
     table = replace(table, case_sensitive=table.case_sensitive or rule._case_sensitive)
+    if isinstance(form, Lookup) and not form.column:
+        return np.full(len(table), form.advice[0]), []
     if isinstance(form, Lookup):
         key = feature_key(form.column)
         position = Feature(form.column, (), tuple(form.states), False).positions(
@@ -151,7 +197,8 @@ def apply_rule(rule: Rule, table: Table) -> tuple[np.ndarray, list[str]]:
         )
         notes = unfamiliar_note(table, key, np.isnan(position), "is no state of the log")
         return np.append(form.advice, NO_ADVICE)[np.nan_to_num(position, nan=-1).astype(int)], notes
-    values, is_familiar, notes = read_values(table, form.encoding)
+    unbounded = MODERATORS if rule._context.history_of else ()
+    values, is_familiar, notes = read_values(table, form.encoding, unbounded)
     cases = form.encoding.encode(values)
     uncovered = is_familiar & ~form.overlap.allows(cases).any(axis=1)
     if uncovered.any() and form.advantages:

@@ -6,9 +6,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from aaq_jax.logs import thresholds
+from aaq_jax.logs.changes import describe_change
 from aaq_jax.logs.diagnostics import p_text, render_caveat, share_text
 from aaq_jax.logs.identification import ADVICE, COIN, INFORMED
 from aaq_jax.logs.ignorability import describe_adherence, describe_comparison
+from aaq_jax.logs.reading.earlier_rows import LAST_OUTCOME, MEMORY, RECENT_ADVICE, TIME
+from aaq_jax.logs.reading.roles import INITIAL
 from aaq_jax.support.display import Summary
 from aaq_jax.support.labels import name_actions
 
@@ -21,6 +24,14 @@ _MOST_LISTED = 4
 _TABLE_KEY = (
     "Below, the baseline is habit, visits are rows, and support is those with the advised action."
 )
+_TABLE_KEY_OF_SHOWING = (
+    "Below, the baseline is no advice, visits are rows, and support is those that had the advice."
+)
+_HISTORY_KEY = {
+    TIME: "how many rows the person had before",
+    RECENT_ADVICE: f"the share of those that showed advice, each counting {MEMORY:g} of the next",
+    LAST_OUTCOME: "missing until there is one",
+}
 _CONSEQUENCES: dict[str | None, str] = {
     ADVICE: "That is common, and the values above do not rely on it.",
     INFORMED: "The values above allow for that, unless those who ignore advice are unusual.",
@@ -29,8 +40,13 @@ _CONSEQUENCES: dict[str | None, str] = {
 
 
 def summarise(fit: "Fit") -> Summary:
-    prose = [*_adherence_lines(fit), _ignorability_line(fit), f"The log: {fit.layout}"]
+    has_actions = not np.isnan(fit.adherence_low)
+    prose = _adherence_lines(fit) if has_actions else []
+    prose += [_ignorability_line(fit)] if has_actions and not fit.passes_on else []
+    prose += [*_change_lines(fit), f"The log: {fit.layout}"]
     if fit.basis is None:
+        caveat = render_caveat(each for each in fit.diagnostics if not each.blocks_rule)
+        prose[1:1] = [f"That estimate {caveat}."] if caveat and has_actions else []
         reasons = [f"No advice is chosen: {each}" for each in fit.diagnostics if each.blocks_rule]
         return Summary(_wrapped(prose + reasons), [])
     lines = _value_lines(fit) + _wrapped([f"{fit.assumption} (Basis: {fit.basis}.)", *prose])
@@ -40,7 +56,7 @@ def summarise(fit: "Fit") -> Summary:
     if fit.tentative.any():
         marks = np.where(fit.tentative, "tentative", "").tolist()
         rows = [row | {"note": mark} for row, mark in zip(rows, marks, strict=True)]
-    lines += _wrapped([_TABLE_KEY])
+    lines += _wrapped([_TABLE_KEY if has_actions and not fit.passes_on else _TABLE_KEY_OF_SHOWING])
     if len(rows) > _MOST_STATES:
         advised = int((~fit.keeps_baseline).sum())
         lines.append(
@@ -60,13 +76,17 @@ def _wrapped(prose: list[str]) -> list[str]:
 
 def _rule_lines(fit: "Fit") -> list[str]:
     lines = [""]
-    if fit.advised_share:
+    if fit.rule is not None and fit.rule._context.history_of:
+        named = (f'"{name}" ({key})' for name, key in _HISTORY_KEY.items() if name in fit.features)
+        lines.append(f"Features from the earlier rows: {'; '.join(named)}.")
+    if fit.advised_share and not (fit._is_as_logged and fit.advised_share == 1):
+        verb = "shows the adviser's own advice" if fit.passes_on else "advises"
         lines.append(
-            f"The rule advises in {share_text(fit.advised_share)} of the cases. This summary "
+            f"The rule {verb} in {share_text(fit.advised_share)} of the cases. This summary "
             f"agrees with it in {share_text(fit.summary_agreement)}:"
         )
         advice = [
-            "no advice" if a is None else f'"{a}"'
+            "no advice" if a is None else "show it" if fit.passes_on else f'"{a}"'
             for a in name_actions(fit.actions, fit.recommendation)
         ]
         for state in np.argsort(fit.keeps_baseline, kind="stable"):
@@ -79,6 +99,12 @@ def _rule_lines(fit: "Fit") -> list[str]:
             f"there: {', '.join(lacking)} of the cases"
         )
     return lines if len(lines) > 1 else []
+
+
+def _change_lines(fit: "Fit") -> list[str]:
+    if clear := [describe_change(each) for each in fit.changes if each.is_clear]:
+        return [f"People change: {'; and '.join(clear)}."]
+    return ["Do people change from row to row? No clear sign of it."] if fit.changes else []
 
 
 def _people_line(fit: "Fit") -> str:
@@ -108,6 +134,12 @@ def _value_lines(fit: "Fit") -> list[str]:
         return f"{estimate:z.{digits}f} ({low:z.{digits}f} to {high:z.{digits}f})"
 
     subject = "The given rule" if fit.evaluated else "The advice"
+    subject = "The advice as logged" if fit._is_as_logged else subject
+    as_logged = []
+    if not np.isnan(fit.as_logged) and not fit._is_as_logged:
+        as_logged = [f"The advice as logged, against none: {interval('as_logged')}"]
+        if any(each.is_clear for each in fit.changes):
+            as_logged[0] += "; people change, so this may hold only at the log's rate of advice"
     is_one_decision = not fit._is_sequence
     levels = [] if is_one_decision else [f"a discount of {fit.discount:g}"]
     if fit.basis == COIN or abs(fit.planned_adherence - fit.adherence) > 1e-9:
@@ -122,6 +154,7 @@ def _value_lines(fit: "Fit") -> list[str]:
         f"  with advice     {interval('value')}",
         f"  with no advice  {fit.baseline_value:.{digits}f}",
         *_wrapped([f"Why no advice: {each}." for each in fit.diagnostics if each.blocks_rule]),
+        *_wrapped(as_logged),
     ]
 
 
@@ -140,7 +173,15 @@ def _adherence_lines(fit: "Fit") -> list[str]:
     ends = f"{fit.adherence_low:.3f} to {fit.adherence_high:.3f}"
     level = f"{fit.adherence:.3f} (95% interval {ends})"
     level = f"not identified; {ends}" if np.isnan(fit.adherence) else level
-    lines = [f"Adherence: {level}. This is θ, the chance that advice overrides habit."]
+    meaning = "the chance that advice overrides habit"
+    if fit.rule is not None and INITIAL in fit.rule._context.titles:
+        meaning = "the share who switch to advice that differs from their first answer"
+    lines = [f"Adherence: {level}. This is θ, {meaning}."]
+    if not np.isnan(fit.switching_against):
+        lines.append(
+            f"Of those whose advice agreed with their first answer, "
+            f"{share_text(fit.switching_against)} switched against it."
+        )
     if np.isnan(fit.agreement):
         lines.append("No row of the log shows advice.")
     if fit.adherence_by_advice:

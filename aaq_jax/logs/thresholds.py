@@ -16,6 +16,10 @@ on small groups."""
 MARKOV_TEST_LEVEL = 0.003
 """The same for each test that the past predicts nothing: 1% by Bonferroni's bound over three."""
 
+CHANGE_TEST_LEVEL = 0.03
+"""The same for all tests together that people do not change. The usual 5% is the aim, with room for
+intervals by clusters, which are a little narrow when people are few."""
+
 REFUSAL_LEVEL = 1e-4
 """The same where a rejection refuses the input."""
 
@@ -24,6 +28,10 @@ SEARCH_LEVEL = 1e-6
 
 NEGLIGIBLE_CORRELATION = 0.02
 """In a very long log the models' own small errors are significant; below this they are ignored."""
+
+PROXY_CORRELATION = 0.9
+"""A feature that goes so closely with a moderator, as a day with a count of decisions, stands for
+it. To adjust for it would leave under a fifth of the moderator's variance to test."""
 
 NEGLIGIBLE_SHARE = 0.05
 """A share of the rows, a probability or a change in one that is too small to act on."""

@@ -11,6 +11,7 @@ from aaq_jax.logs.diagnostics import number_text, p_text
 from aaq_jax.logs.ignorability import Comparison
 from aaq_jax.logs.result import Fit
 from aaq_jax.logs.thresholds import TEST_LEVEL
+from aaq_jax.report.changes_figure import draw_change
 from aaq_jax.report.rule_figures import draw_rule_map
 from aaq_jax.report.style import (
     BASELINE,
@@ -33,7 +34,8 @@ Interval = tuple[float, float, float]
 def fit(result: Fit, *, axes: Panels | None = None) -> Panels:
     """The improvement, the test of following by chance, and the advice, on three axes.
 
-    With no values, adherence takes the first axis, and the others are hidden.
+    With no values, adherence takes the first axis, and the others are hidden. Where following is
+    not tested, the second axis has the clearest change in people, or else adherence.
 
     >>> import aaq_jax as aaq
     >>> found = aaq.fit(aaq.simulate(aaq.envs.machine_replacement(), 0.7, unadvised=0.3))
@@ -43,8 +45,9 @@ def fit(result: Fit, *, axes: Panels | None = None) -> Panels:
     """
     if axes is None:
         axes = new_panels(3, shown=count_panels(result))
+    has_actions = not np.isnan(result.adherence_low)
     if result.basis is None:
-        _draw_adherence(axes[0], result)
+        (_draw_adherence if has_actions else _draw_advice)(axes[0], result)
         for ax in axes[1:]:
             ax.set_visible(False)
         return axes
@@ -52,8 +55,12 @@ def fit(result: Fit, *, axes: Panels | None = None) -> Panels:
     outcomes_differ = any(seen.is_clear for seen in result.coin_evidence)
     if result.coin_evidence and (outcomes_differ or not result.adherence_by_advice):
         _draw_comparisons(axes[1], result)
-    else:
+    elif result.changes and (result.changes[0].is_clear or not has_actions):
+        draw_change(axes[1], result.changes[0])
+    elif has_actions:
         _draw_adherence(axes[1], result)
+    else:
+        _draw_as_logged(axes[1], result)
     if result.rule_map is None:
         _draw_advice(axes[2], result)
     else:
@@ -90,11 +97,24 @@ def _draw_improvement(ax: Axes, result: Fit) -> None:
     ax.spines["left"].set_visible(False)
 
 
+def _draw_as_logged(ax: Axes, result: Fit) -> None:
+    intervals = {
+        "the rule": (result.improvement, result.improvement_low, result.improvement_high),
+        "as logged": (result.as_logged, result.as_logged_low, result.as_logged_high),
+    }
+    _draw_intervals(ax, list(intervals), list(intervals.values()), BLUE, "95% interval")
+    ax.axvline(0, label="no advice", **BASELINE)
+    ax.xaxis.set_major_locator(MaxNLocator(4))
+    label_axes(ax, "The rule, and the advice as logged", "improvement over no advice", "")
+
+
 def _coin_title(result: Fit) -> str:
     level = f"θ = {result.adherence:.2f}"
     if np.isnan(result.adherence):
         level = "θ is not identified"
     level += f" ({result.adherence_low:.2f} to {result.adherence_high:.2f})"
+    if result.passes_on:
+        return f"Adherence\n{level}"
     if np.isnan(result.coin_p_value):
         return f"Following by chance alone: untested\n{level}"
     verdict = "rejected" if result.coin_p_value < TEST_LEVEL else "not rejected"

@@ -88,6 +88,7 @@ def simulate(
     """A simulated decision log, as columns in the problem's labels, ready for `fit`.
 
     Like a real log, it holds no private signal, and its rewards do not include the cost of advice.
+    Its column `randomised` tells `fit` that nothing but the state and chance picked the advice.
 
     Args:
         adherence: θ, in any form that `solve` takes.
@@ -128,6 +129,7 @@ def simulate(
         "next_state": states[seen.next_state],
         "terminal": seen.terminal,
         "episode": np.cumsum(begins_episode) - 1,
+        "randomised": np.full(steps, "advice", dtype=object),
     }
 
 

@@ -62,6 +62,7 @@ class DoublyRobust:
             value_features=self._timed.features,
             importance=Importance(nuisances, adherence, identification, options.adherence),
             allowed=self._overlap.allows(nuisances.features.cases),
+            eligible=log.eligible_cases,
             weight=nuisances.weights,
             censoring=self.censoring,
             begins=np.ones(len(log), bool) if log.begins is None else log.begins,
@@ -91,7 +92,7 @@ class DoublyRobust:
         """The rule must show a gain on unseen rows: overall, or where it is surest."""
         inputs, log, found = self._inputs, self._inputs.log, self._score(None)
         model = Policy(inputs.features.encoding, found.advantages, self._overlap)
-        advice = model.advise(inputs.features.cases)
+        advice = np.where(inputs.eligible, model.advise(inputs.features.cases), NO_ADVICE)
         result = self._policy_value(found, advice, model)
         # Each fold's luck enters the others' rules, which for a rule of noise doubles the variance.
         differs = np.mean(advice[log.state] != found.advice) / max(np.mean(found.advice >= 0), 1e-9)

@@ -23,6 +23,7 @@ class FoldInputs(NamedTuple):
         features: [case], for the rule.
         value_features: the same, with the number of the visit if endings depend on it.
         allowed: bool [case, action]: where the rule may give each advice.
+        eligible: bool [case]: a rule that is learned may speak there, however large the advantage.
         weight: each row's from its logged propensity, which `importance` holds already.
         censoring: each row's censoring weight, which it does not.
         begins: bool [row]: values are from these rows' cases.
@@ -34,6 +35,7 @@ class FoldInputs(NamedTuple):
     value_features: FeatureSet
     importance: Importance
     allowed: np.ndarray
+    eligible: np.ndarray
     weight: np.ndarray
     censoring: np.ndarray
     begins: np.ndarray
@@ -47,9 +49,8 @@ class FoldInputs(NamedTuple):
         cases: np.ndarray | slice,
     ) -> tuple[np.ndarray, np.ndarray]:
         """The advice for these cases, given or best, and by how much it passes its threshold."""
-        net_advantage = net_advantages(
-            advantages, self.features.cases.take(cases), self.allowed[cases]
-        )
+        allowed = self.allowed[cases] & (self.eligible[cases, None] | (given is not None))
+        net_advantage = net_advantages(advantages, self.features.cases.take(cases), allowed)
         advice = best_advice(net_advantage) if given is None else given[cases]
         return advice, net_advantage[np.arange(len(advice)), advice]
 
@@ -133,6 +134,8 @@ class OneDecisionFold:
     def _model_outcome(self) -> tuple[np.ndarray, np.ndarray]:
         """q of the learning rows and of the held-out ones; [row, option], or [row, 1] if alike."""
         inputs, learning = self._inputs, self._learning
+        if (known := inputs.log.initial_reward) is not None:
+            return known[learning, None], known[self._held_out, None]
         own, new = (inputs.features.take(inputs.log.state[x]) for x in (learning, self._held_out))
         reward, weights = inputs.log.reward[learning], inputs.importance.weights[learning]
         if inputs.options.outcome_model is None:
@@ -156,7 +159,7 @@ class OneDecisionFold:
         advice, net_advantage = inputs.advise(advantages, given, inputs.log.state[held_out])
 
         effects = self._predict(advantages)
-        if inputs.options.outcome_model is None:
+        if expected.shape[1] == 1:
             in_log = (importance.realised[held_out] * effects).sum(axis=1, keepdims=True)
             expected = expected - in_log + np.pad(effects, ((0, 0), (0, 1)))
         augmentation = importance.augmentation(held_out, effects)

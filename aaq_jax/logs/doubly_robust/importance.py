@@ -3,6 +3,7 @@
 α is the Riesz representer of Chernozhukov, Newey and Singh (2022).
 
 basis      an advice a                          no advice
+initial    1, since every row had the advice    0, since the outcome is known
 advice     1[a was advised] / e(a)              1[none was] / e(none)
 informed   the same                             1[u was not the advice] / P(a habit of u would show)
 coin       (θ·1[u = a] + (1−θ)·b(u)) / P(u)     b(u) / P(u)
@@ -12,7 +13,14 @@ import numpy as np
 
 from aaq_jax.logs import thresholds
 from aaq_jax.logs.adherence import Adherence
-from aaq_jax.logs.identification import ADVICE, COIN, INFORMED, Identification, habit_propensity
+from aaq_jax.logs.identification import (
+    ADVICE,
+    COIN,
+    INFORMED,
+    INITIAL,
+    Identification,
+    habit_propensity,
+)
 from aaq_jax.logs.nuisances import Nuisances
 
 
@@ -37,7 +45,9 @@ class Importance:
         self.comparison, self._planned = identification.comparison, adherence.planned(what_if)
         state, (of_baseline, of_advice) = nuisances.log.state, identification.overlap
         planned, scale = self._planned
-        if self.comparison == COIN:
+        if self.comparison == INITIAL:
+            weights, variance = np.tile([1.0, 0.0], (len(state), 1)), np.ones((len(state), 1))
+        elif self.comparison == COIN:
             weights, variance = _by_action(nuisances, adherence.baseline[state], planned)
         else:
             weights, variance = _by_advice(nuisances, adherence, self.comparison)
@@ -45,7 +55,10 @@ class Importance:
         # The log's own outcome stands in where it shows no other, and the intervals allow for that.
         weights[~of_baseline[state], -1] = nuisances.weights[~of_baseline[state]]
         self.weights, self.precision = weights, of_advice[state] / variance
+        if nuisances.log.eligible is not None:
+            self.precision *= nuisances.log.eligible[:, None]
         self.realised = nuisances.propensity.table[state, :-1] / scale.clip(1e-3)
+        self.realised *= self.comparison != INITIAL  # there q is the first answer's outcome
 
     def augmentation(self, rows: np.ndarray, advantages: np.ndarray) -> np.ndarray:
         """Terms that make one decision's scores efficient on the stronger bases; [row, option].
@@ -57,7 +70,7 @@ class Importance:
         Args:
             advantages: of these rows, but learned from others; [row, action].
         """
-        if self.comparison == ADVICE:
+        if self.comparison in (ADVICE, INITIAL):
             return np.zeros(self.weights[rows].shape)
         nuisances, adherence, (planned, scale) = self._nuisances, self._adherence, self._planned
         log = nuisances.log.take(rows)

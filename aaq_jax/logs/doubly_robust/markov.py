@@ -9,6 +9,7 @@ from aaq_jax.logs.inference import correlation_p_value
 from aaq_jax.logs.models.additive import regress
 from aaq_jax.logs.models.cross_fitted import CrossFitted
 from aaq_jax.logs.models.trees import sample_rows
+from aaq_jax.logs.reading.earlier_rows import MODERATORS
 
 _MOST_ROWS = 50_000
 
@@ -98,7 +99,8 @@ def _check_range(inputs: FoldInputs) -> list[Diagnostic]:
         own = values[log.state]
         moves = (values[log.next_state] - own)[log.goes_on]
         moves = moves[np.isfinite(moves)]
-        if not (feature.knots and moves.any()):
+        is_derived = inputs.options.history and feature.name in MODERATORS
+        if is_derived or not (feature.knots and moves.any()):
             continue
         pace = moves.mean()
         is_last = own == feature.knots[-1 if pace > 0 else 0]

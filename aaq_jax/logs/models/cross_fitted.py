@@ -11,9 +11,9 @@ import scipy.special
 from aaq_jax.logs import thresholds
 from aaq_jax.logs.diagnostics import Diagnostic, diagnose
 from aaq_jax.logs.inference import assign_folds, design_effect, sampling_units
-from aaq_jax.logs.log import Log
+from aaq_jax.logs.log import Log, OutcomeLog
 from aaq_jax.logs.models.additive import regress
-from aaq_jax.logs.models.encoding import EncodedCases, Feature
+from aaq_jax.logs.models.encoding import EncodedCases, Encoding, Feature
 from aaq_jax.logs.models.expansion import FeatureSet
 from aaq_jax.logs.models.learners import (
     Classifier,
@@ -23,6 +23,7 @@ from aaq_jax.logs.models.learners import (
 )
 from aaq_jax.logs.models.trees import grow_tree, sample_rows
 from aaq_jax.logs.nuisances import (
+    CellMeans,
     Nuisances,
     Partition,
     Probabilities,
@@ -63,8 +64,10 @@ class CrossFitted(Nuisances):
         share = np.bincount(label, minlength=classes) / len(label)
         table = np.tile(share, (len(self.features), 1))
         table[self.log.state] = self._cross_fit(label, share)
-        least = least_propensity(share).clip(least_share(len(label), self.options.min_visits))
-        return Probabilities(table, least)
+        return Probabilities(table, self._least(share))
+
+    def _least(self, share: np.ndarray) -> np.ndarray:
+        return least_propensity(share).clip(least_share(len(self.log), self.options.min_visits))
 
     def _cross_fit(self, label: np.ndarray, share: np.ndarray) -> np.ndarray:
         """By the user's model; or else by the likeliest mixture of the default ones (stacking).
@@ -138,8 +141,12 @@ class CrossFitted(Nuisances):
         """A model blurs the edge of a fixed rule over numbers, so a thin overlap is none."""
         is_compared = self.propensity.has_several
         if is_compared[self.log.state].mean() < thresholds.NEGLIGIBLE_SHARE:
-            return is_compared & all(each.is_discrete for each in self.features.encoding.features)
+            return is_compared & self.is_discrete
         return is_compared
+
+    @property
+    def is_discrete(self) -> bool:
+        return all(each.is_discrete for each in self.features.encoding.features)
 
     def residuals(
         self, rows: np.ndarray, values: np.ndarray, weight: np.ndarray | None = None
@@ -179,22 +186,63 @@ class CrossFitted(Nuisances):
         ]
 
     def given_computed_advice(self) -> "CrossFitted":
-        log = self.log
-        assert log.computed is not None
+        log, title = self.log, self.log.titles.get("recommended")
+        is_feature = any(each.name == title for each in self.features.encoding.features)
+        if log.computed is None or title is None or is_feature or np.ptp(log.computed) == 0:
+            return self
         column, none = (
             np.full(len(self.features), np.nan),
             len(log.actions) if log.no_advice else np.nan,
         )
         column[log.state] = np.where(log.computed < 0, none, log.computed)
         categories = (*log.actions, *log.no_advice)
-        feature = Feature(log.titles["recommended"], (), categories, bool(np.isnan(column).any()))
-        return self.given(feature, column)
+        if isinstance(log, OutcomeLog) and log.episode is not None:
+            # A next case that has columns of its own takes the advice of the row that follows.
+            following, goes_on = log.next_rows(), log.goes_on & ~np.isin(log.next_state, log.state)
+            is_known = goes_on & (following >= 0)
+            column[log.next_state[is_known]] = column[log.state[following[is_known]]]
+            log = replace(log, next_state=np.where(goes_on & ~is_known, -1, log.next_state))
+        feature = Feature(title, (), categories, bool(np.isnan(column).any()))
+        features = self.features.with_feature(feature, column)
+        return CrossFitted(log, features, self.options, self.workers)
+
+    def of_showing(self, log: Log) -> "CrossFitted":
+        own = CrossFitted(log, self.features, self.options, self.workers)
+        if np.array_equal(log.recommended >= 0, self.log.recommended >= 0):
+            of_none = self.propensity.table[:, -1]
+            share = np.bincount(log.option, minlength=2) / len(log)
+            table = np.column_stack([1 - of_none, of_none])
+            own.propensity = Probabilities(table, self._least(share))
+        return own
+
+    def without_proxies(self, values: np.ndarray) -> Nuisances:
+        features, columns = self.features.encoding.features, self.by_row.cases.values.T
+        kept = [
+            position
+            for position, (feature, column) in enumerate(zip(features, columns, strict=True))
+            if not feature.knots or _correlation(column, values) < thresholds.PROXY_CORRELATION
+        ]
+        if len(kept) == len(features):
+            return self
+        if not kept:
+            return CellMeans(replace(self.log, states=(0,), state=0 * self.log.state))
+        encoding = Encoding([features[position] for position in kept])
+        others = FeatureSet.of(encoding, self.features.cases.values[:, kept])
+        return CrossFitted(self.log, others, self.options, self.workers)
 
     def given(self, feature: Feature, values: np.ndarray) -> "CrossFitted":
         """With one more feature, whose values are [case]."""
         return CrossFitted(
             self.log, self.features.with_feature(feature, values), self.options, self.workers
         )
+
+
+def _correlation(first: np.ndarray, second: np.ndarray) -> float:
+    """Its size, over the rows that have both; 0 if either is constant."""
+    both = np.array([first, second])[:, ~np.isnan(first + second)]
+    if not both.size or not np.ptp(both, axis=1).all():
+        return 0.0
+    return float(abs(np.corrcoef(both / np.abs(both).max(axis=1, keepdims=True))[0, 1]))
 
 
 def _log_likelihood(table: np.ndarray, label: np.ndarray) -> float:

@@ -8,6 +8,7 @@ from aaq_jax.logs.models.encoding import Encoding, Feature
 from aaq_jax.logs.models.expansion import FeatureSet
 from aaq_jax.logs.models.trees import Boxes, grow_tree, sample_rows
 
+EVERY_CASE = "every case"
 _MOST_LEAVES, _DEPTH = 8, 4
 _WORTH_A_LINE = 0.02
 """The share of the variance of the advice that one more leaf must explain."""
@@ -90,7 +91,7 @@ def _in_words(encoding: Encoding, low: np.ndarray, high: np.ndarray) -> str:
             phrases.append(
                 f"{feature.name} is {'neither' if others[1:] else 'not'} {' nor '.join(others)}"
             )
-    return " and ".join(phrases) or "every case"
+    return " and ".join(phrases) or EVERY_CASE
 
 
 def _category(feature: Feature, position: int | None) -> str:

@@ -59,7 +59,7 @@ class PlugIn:
         self._allowed = identification.overlap.of_advice
         self._planned = adherence.planned(options.adherence)
         self._start_rows = log.begins if study.start is None else None
-        self._start = _start_distribution(log, study.start)
+        self._start = log.start_distribution() if study.start is None else study.start
         uses_coin, self._lacks_baseline = _fallback_states(
             nuisances, adherence, identification, options
         )
@@ -91,7 +91,9 @@ class PlugIn:
             advice, Estimates(value, self._baseline), from_adherence=abs(at_high - at_low) / 2
         )
         uses_coin = model.coin_weight.min() == 1
-        if uses_coin or model.habitual.counts.sum(axis=1).min() >= thresholds.MANY_ROWS:
+        if uses_coin or not model.log.has_actions:
+            return found
+        if model.habitual.counts.sum(axis=1).min() >= thresholds.MANY_ROWS:
             return found
         # Few rows of habit may all miss a rare, costly outcome, and then look both too good and too
         # certain. The other rows may have seen it.
@@ -243,14 +245,3 @@ def _fallback_states(
     if not options.shares_rows:
         lacks = lacks | ((habit_rows == 0) & (log.visits > 0) & ~is_certain)
     return lacks | (is_certain & (habit_rows < thresholds.FEW_ROWS)), lacks
-
-
-def _start_distribution(log: OutcomeLog, named_start: int | None) -> np.ndarray:
-    """The named state, or else the episodes' first states, or else all that have rows."""
-    if named_start is not None:
-        first_states = np.array([named_start])
-    elif log.begins is not None:
-        first_states = log.state[log.begins]
-    else:
-        first_states = np.unique(log.state)
-    return np.bincount(first_states, minlength=len(log.states)) / len(first_states)

@@ -163,7 +163,7 @@ class PolicyIteration(NamedTuple):
 
     def _step(self, model: EmpiricalMDP, current: Evaluation) -> Step:
         mean, variance, support = advantages(model, current, self.tested)
-        changes_something = model.specification.baseline < 1 - 1e-6
+        changes_something = (model.specification.baseline < 1 - 1e-6) | (not model.log.has_actions)
         tested = (support >= self.min_visits) & changes_something & self.allowed
         net = mean - model.specification.advice_cost
         rounding = 1e-8 * np.abs(current.value).max() + 1e-300

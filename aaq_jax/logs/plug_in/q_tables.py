@@ -52,6 +52,7 @@ class Grouping:
             next_state=log.next_state[first],
             terminal=log.terminal[first],
             weight=count,
+            has_actions=log.has_actions,
             scatter=np.bincount(group, weight * (reward - mean[group]) ** 2, len(first)),
             inflation=self._inflation,
         )

@@ -7,6 +7,7 @@ from aaq_jax.files.table import Table
 from aaq_jax.logs import thresholds
 from aaq_jax.logs.diagnostics import Diagnostic, diagnose
 from aaq_jax.logs.inference import correlation_p_value
+from aaq_jax.logs.reading.roles import COUNT
 from aaq_jax.support.checks import InputError
 
 _LEAVE_OUT = "; --skip-incomplete leaves such rows out"
@@ -54,10 +55,9 @@ def copies_note(table: Table, role: str, outcome: np.ndarray) -> list[Diagnostic
 
     Rows also repeat by chance, about as often as they would with their outcomes shuffled.
     """
-    if "episode" in table.columns or "next_state" in table.columns:
+    if table.columns.keys() & {"episode", "next_state", COUNT}:
         return []
-    rest = [cells for key, cells in table.columns.items() if key != role]
-    _, case = np.unique(np.fromiter(map(hash, zip(*rest, strict=True)), int), return_inverse=True)
+    case = _alike_but_for(table, role)
     _, level = np.unique(outcome, return_inverse=True)
     shuffled = np.random.default_rng(0).permutation(level)
     distinct, by_chance = (len(np.unique(case * len(table) + own)) for own in (level, shuffled))
@@ -66,6 +66,22 @@ def copies_note(table: Table, role: str, outcome: np.ndarray) -> list[Diagnostic
     ):
         return []
     return [diagnose("duplicate_rows", rows=len(table) - distinct)]
+
+
+def means_note(table: Table, role: str, outcome: np.ndarray) -> list[Diagnostic]:
+    """Counted rows whose outcome is the mean of their group hide how much it varies."""
+    if COUNT not in table.columns:
+        return []
+    case = _alike_but_for(table, role, COUNT)
+    if len(np.unique(case + 1j * np.nan_to_num(outcome))) > case.max() + 1:
+        return []
+    return [diagnose("count_of_means", column=table.title(role), count=table.title(COUNT))]
+
+
+def _alike_but_for(table: Table, *roles: str) -> np.ndarray:
+    """The same number for the rows that agree in every other column."""
+    rest = [cells for key, cells in table.columns.items() if key not in roles]
+    return np.unique(np.fromiter(map(hash, zip(*rest, strict=True)), int), return_inverse=True)[1]
 
 
 def outlier_note(table: Table, role: str, reward: np.ndarray) -> list[Diagnostic]:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from aaq_jax.files.cells import is_feature_key
+from aaq_jax.files.columns import outcome_role
 from aaq_jax.files.dates import times
 from aaq_jax.files.table import Table
 from aaq_jax.logs import thresholds
@@ -19,14 +20,17 @@ _PERIODS = 8
 
 
 class Trajectories(NamedTuple):
-    """The arrays are [row], in the table's own order, as in `OutcomeLog`; `order` sorts them."""
+    """The arrays are [row], in the table's own order, as in `OutcomeLog`; `order` sorts them.
+
+    `step` is None if the table has none that can be read.
+    """
 
     order: np.ndarray
     next_state: np.ndarray
     terminal: np.ndarray
     episode: np.ndarray | None
     begins: np.ndarray | None
-    period: np.ndarray | None
+    step: np.ndarray | None
     notes: list[Diagnostic]
 
 
@@ -47,13 +51,13 @@ def link_rows(
         why = "no episode and no next_state" if episode is None else "one row an episode"
         if not terminal.all():
             notes.append(diagnose("single_decisions", lacking=why))
-        return Trajectories(rows, state, everywhere, None, everywhere, _periods(table), notes)
+        return Trajectories(rows, state, everywhere, None, everywhere, read_steps(table), notes)
     if episode is None:
         assert given_next is not None
         table.refuse((given_next < 0) & ~terminal & ~truncated & kept, "next_state", "is empty")
         begins = everywhere if terminal[kept].all() else None
         next_state = np.where(terminal, state, given_next)
-        return Trajectories(rows, next_state, terminal, None, begins, _periods(table), notes)
+        return Trajectories(rows, next_state, terminal, None, begins, read_steps(table), notes)
 
     # With features every row is a state of its own, so a next one cannot be matched with a row.
     has_features = any(map(is_feature_key, table.columns))
@@ -78,7 +82,15 @@ def link_rows(
         notes.append(diagnose("no_step_column"))
     order = np.lexsort((step, episode)) if "step" in table.columns else rows
     next_state = np.where(terminal, state, next_state)
-    return Trajectories(order, next_state, terminal, episode, begins, _periods(table, step), notes)
+    own_step = step if "step" in table.columns else None
+    return Trajectories(order, next_state, terminal, episode, begins, own_step, notes)
+
+
+def is_sequence(table: Table, has_next: bool) -> bool:
+    """Whether some row leads to another, and not each is one decision."""
+    if not outcome_role(table) or table.flags("terminal").all():
+        return False
+    return has_next or len(set(table.columns.get("episode", range(len(table))))) < len(table)
 
 
 def has_transitions(table: Table, has_next: bool) -> bool:
@@ -115,13 +127,15 @@ def _steps(table: Table, is_needed: bool, notes: list[Diagnostic]) -> np.ndarray
     return np.arange(len(table), dtype=np.float64)
 
 
-def _periods(table: Table, step: np.ndarray | None = None) -> np.ndarray | None:
-    if "step" not in table.columns:
-        return None
-    with contextlib.suppress(InputError):  # rows that need no order may have any text there
-        step = times(table, "step") if step is None else step
-        return np.searchsorted(np.quantile(step, np.arange(1, _PERIODS) / _PERIODS), step)
+def read_steps(table: Table) -> np.ndarray | None:
+    """Of rows that need no order, and so may have any text there."""
+    with contextlib.suppress(InputError):
+        return times(table, "step") if "step" in table.columns else None
     return None
+
+
+def periods(step: np.ndarray) -> np.ndarray:
+    return np.searchsorted(np.quantile(step, np.arange(1, _PERIODS) / _PERIODS), step)
 
 
 def cut_off_note(log: OutcomeLog) -> list[Diagnostic]:

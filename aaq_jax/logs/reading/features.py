@@ -34,16 +34,25 @@ class FeatureTable(NamedTuple):
     next_keys: tuple[str, ...]
 
 
-def gather_features(table: Table, names: Sequence[str]) -> tuple[FeatureTable, list[Diagnostic]]:
-    """A `state` column is a feature too, since the advice may have depended on it."""
+def gather_features(
+    table: Table, names: Sequence[str], roles: Sequence[str], reads_next: bool
+) -> tuple[FeatureTable, list[Diagnostic]]:
+    """A `state` column is a feature too, since the advice may have depended on it.
+
+    Args:
+        roles: further roles whose columns are features.
+        reads_next: columns such as next_age may give the next case.
+    """
     keys, notes = {table.titles[feature_key(name)]: feature_key(name) for name in names}, []
     if "state" in table.columns and table.titles["state"] not in keys:
         keys[table.titles["state"]] = "state"
-        notes.append(diagnose("state_is_feature", column=table.titles["state"]))
+        notes += [diagnose("state_is_feature", column=table.titles["state"])] if names else []
+    keys |= {table.titles[role]: role for role in roles if table.titles[role] not in keys}
     columns = {feature_key(name): table.columns[key] for name, key in keys.items()}
     rows, next_state, lines = np.arange(len(table)), None, table.lines
     following = {name: _next_key(table, name, is_only=len(keys) == 1) for name in keys}
-    if outcome_role(table) and all(following.values()):
+    reads_next &= bool(outcome_role(table) and keys)
+    if reads_next and all(following.values()):
         is_empty = np.all([table.missing(key) for key in following.values()], axis=0)
         next_state = np.where(is_empty, -1, len(table) + rows)
         for name, key in following.items():
@@ -52,7 +61,7 @@ def gather_features(table: Table, names: Sequence[str]) -> tuple[FeatureTable, l
             later = [own if gap else cell for own, cell, gap in pairs]
             columns[feature_key(name)] = [*columns[feature_key(name)], *later]
         lines = None if lines is None else [*lines, *lines]
-    elif outcome_role(table) and any(following.values()) and not _has_other_transitions(table):
+    elif reads_next and any(following.values()) and not _has_other_transitions(table):
         lacking = next(name for name, key in following.items() if not key)
         raise InputError(
             f"{table.source} has no column next_{lacking}; the next case needs such a column for "
@@ -60,7 +69,7 @@ def gather_features(table: Table, names: Sequence[str]) -> tuple[FeatureTable, l
         )
     titles = {feature_key(name): name for name in keys}
     own = dataclasses.replace(table, columns=columns, lines=lines, titles=titles)
-    states = States(range(len(own)), rows, next_state)
+    states = States(range(len(table) if next_state is None else len(own)), rows, next_state)
     next_keys = () if next_state is None else tuple(following.values())
     return FeatureTable(own, tuple(keys), states, next_keys), notes
 
@@ -141,14 +150,22 @@ def _may_be_thousands(feature: Feature, table: Table, values: np.ndarray) -> np.
     return rows
 
 
-def read_values(table: Table, encoding: Encoding) -> tuple[np.ndarray, np.ndarray, list[str]]:
-    """The values of new rows; which are like the log's, bool [row]; and notes on the others."""
+def read_values(
+    table: Table, encoding: Encoding, unbounded: Collection[str] = ()
+) -> tuple[np.ndarray, np.ndarray, list[str]]:
+    """The values of new rows; which are like the log's, bool [row]; and notes on the others.
+
+    Args:
+        unbounded: the numbers that count as the log's least or greatest if they lie beyond it.
+    """
     columns, is_familiar, notes = [], np.ones(len(table), bool), []
     for feature in encoding.features:
         key = feature_key(feature.name)
         is_missing = table.missing(key)
         if feature.knots:
             values = table.numbers(key, empty=np.nan)
+            if feature.name in unbounded:
+                values = values.clip(feature.knots[0], feature.knots[-1])
             is_new = feature.is_far(values)
             in_doubt = _may_be_thousands(feature, table, values) & ~is_new
             notes += unfamiliar_note(table, key, in_doubt, "may have a thousands mark")

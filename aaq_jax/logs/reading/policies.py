@@ -16,7 +16,8 @@ from aaq_jax.files.table_reader import TableSource, read_table
 from aaq_jax.files.unused import announce_unused
 from aaq_jax.humans.coin import NO_ADVICE
 from aaq_jax.logs.log import Log
-from aaq_jax.logs.rule import Rule, apply_rule
+from aaq_jax.logs.options import AS_LOGGED
+from aaq_jax.logs.rule import Rule, apply_to_cases, names_read_by
 from aaq_jax.model.laws import Spaces, check_baseline
 from aaq_jax.support.checks import InputError, notify
 from aaq_jax.support.labels import Label, LabelIndex, Labels, as_label
@@ -48,31 +49,44 @@ def read_given_baseline(table: Table, log: Log, rows: np.ndarray, baseline: obje
 
 
 RuleLike: TypeAlias = TableSource | Mapping[Label, Label | None] | Rule
-"""`always:ACTION`, a table `state,recommended`, {state: action}, a Rule, or its file or folder."""
+"""`as-logged`, `always:ACTION`, a table, {state: action}, a Rule, or its file or folder."""
 
 
 def is_always(rule: object) -> TypeGuard[str]:
     return isinstance(rule, str) and rule.startswith("always:")
 
 
+def is_as_logged(rule: object) -> bool:
+    return isinstance(rule, str) and rule == AS_LOGGED
+
+
 def stored_rule(rule: RuleLike | None) -> Rule | None:
     """The Rule that this is or names, if any."""
-    if isinstance(rule, str | Path) and not is_always(rule):
+    if isinstance(rule, str | Path) and not is_always(rule) and not is_as_logged(rule):
         return Rule.load(rule) if Path(rule).is_dir() or Path(rule).suffix == ".npz" else None
     return rule if isinstance(rule, Rule) else None
 
 
 def advice_of(rule: Rule, cases: Table, actions: Labels) -> np.ndarray:
-    """What it says for each row of `cases`, as an index into `actions` or `NO_ADVICE`."""
+    """What it says for each row of `cases`, as an index into `actions` or `NO_ADVICE`.
+
+    A rule that passes advice on says 0 where it shows it.
+    """
     own = {standard_name(key): key for key in cases.columns}
-    keys = {feature_key(name): own.get(standard_name(feature_key(name))) for name in rule.features}
+    names = names_read_by(rule)
+    keys = {feature_key(name): own.get(standard_name(feature_key(name))) for name in names}
     if not all(keys.values()):
-        raise InputError(f"the rule reads {', '.join(rule.features)}; give those as --features")
+        raise InputError(
+            f"the rule reads {', '.join(names)}; give those as --features, or in their roles"
+        )
     columns = {key: cases.columns[cast(str, found)] for key, found in keys.items()}
-    titles = dict(zip(keys, rule.features, strict=True))
-    advice, notes = apply_rule(rule, dataclasses.replace(cases, columns=columns, titles=titles))
+    titles = dict(zip(keys, names, strict=True))
+    own_cases = dataclasses.replace(cases, columns=columns or cases.columns, titles=titles)
+    advice, notes = apply_to_cases(rule, own_cases)
     for note in notes:
         notify(note, "rule_lacks_cases")
+    if rule._context.passes_on:
+        return advice
     find, index = LabelIndex("action", actions), np.full(len(rule.actions) + 1, NO_ADVICE)
     for used in np.unique(advice[advice >= 0]):
         index[used] = find(rule.actions[used])
@@ -84,6 +98,8 @@ def read_rule(
 ) -> np.ndarray:
     """An action index or `NO_ADVICE` for each of the log's states, which it calls `column`."""
     advice = np.full(len(log.states), NO_ADVICE)
+    if is_as_logged(rule):
+        return 0 * advice
     if is_always(rule):
         advice[:] = LabelIndex("action", log.actions)(rule.removeprefix("always:"))
         return advice
@@ -92,7 +108,7 @@ def read_rule(
         cases = Table("the log's states", dict(states), case_sensitive=case_sensitive)
         return advice_of(stored, cases, log.actions)
     if isinstance(rule, str) and not Path(rule).exists():
-        raise InputError(f"the rule {rule!r} is no file, nor always:ACTION")
+        raise InputError(f"the rule {rule!r} is no file, nor always:ACTION, nor {AS_LOGGED}")
     if isinstance(rule, Mapping) and all(
         cell is None or np.isscalar(cell) for cell in rule.values()
     ):

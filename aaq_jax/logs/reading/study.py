@@ -1,12 +1,12 @@
 """All that `fit` reads, checked and as arrays. The table itself is let go, since it is large."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from aaq_jax.files.cells import feature_key
+from aaq_jax.files.cells import Cell, feature_key
 from aaq_jax.files.state_tables import is_table
 from aaq_jax.files.table import Table
 from aaq_jax.files.table_reader import TableSource, read_table
@@ -15,22 +15,34 @@ from aaq_jax.logs.censoring import continue_from_dead_ends
 from aaq_jax.logs.diagnostics import Diagnostic, diagnose
 from aaq_jax.logs.inference import people_by_arm
 from aaq_jax.logs.log import Log, OutcomeLog
+from aaq_jax.logs.models.encoding import Encoding
 from aaq_jax.logs.models.expansion import FeatureSet
+from aaq_jax.logs.models.policy import Policy
 from aaq_jax.logs.options import Options
+from aaq_jax.logs.reading import design
+from aaq_jax.logs.reading.actions import implied_no_advice
+from aaq_jax.logs.reading.earlier_rows import MODERATORS, TIME
 from aaq_jax.logs.reading.episodes import end_at_rest, end_at_sinks
-from aaq_jax.logs.reading.features import FeatureTable, gather_features, learn_encoding
+from aaq_jax.logs.reading.features import (
+    MOST_CATEGORIES,
+    FeatureTable,
+    gather_features,
+    learn_encoding,
+)
+from aaq_jax.logs.reading.new_rows import Context, with_history
 from aaq_jax.logs.reading.policies import (
     RuleLike,
     advice_of,
     is_always,
+    is_as_logged,
     labels_of_baseline,
     read_given_baseline,
     read_rule,
     stored_rule,
 )
-from aaq_jax.logs.reading.roles import read_export, unused_columns_note
-from aaq_jax.logs.reading.rows import continuous_state_note, read_log, read_states
-from aaq_jax.logs.rule import Lookup, Rule
+from aaq_jax.logs.reading.roles import INITIAL, read_export, unused_columns_note
+from aaq_jax.logs.reading.rows import Reading, continuous_state_note, read_log, read_states
+from aaq_jax.logs.rule import Lookup, Rule, names_read_by
 from aaq_jax.support.checks import InputError, collecting_notes
 from aaq_jax.support.labels import Label, LabelIndex, Labels
 from aaq_jax.support.resources import check_fits
@@ -64,9 +76,12 @@ class Study(NamedTuple):
         diagnostics: on how it was read.
         features: of each case; None if the cases are states.
         baseline: b(u|x) if it was given, [case, action].
-        advice: to be valued, [case]; None to choose it.
+        advice: to be valued, [case]; None to choose it. If the rule passes advice on, 0 is to show.
         rule: with features, the table or the stored rule that gave that advice.
-        start: the state to value from.
+        start: the distribution to value from, [state]; None for the log's own.
+        is_as_logged: the advice to be valued is the adviser's own, wherever there is some.
+        randomised: what chance is said to have decided: "advice", "showing" or None.
+        context: what the rule will read beside the features.
     """
 
     log: Log
@@ -75,13 +90,27 @@ class Study(NamedTuple):
     baseline: np.ndarray | None = None
     advice: np.ndarray | None = None
     rule: Rule | None = None
-    start: int | None = None
+    start: np.ndarray | None = None
     case_sensitive: bool = False
+    is_as_logged: bool = False
+    randomised: str | None = None
+    context: Context = Context()
+
+
+class _Cases(NamedTuple):
+    """A study as one of the two readers leaves it. With features, `values` are [case, feature]."""
+
+    study: Study
+    reading: Reading
+    encoding: Encoding | None = None
+    values: np.ndarray = np.zeros(0)
 
 
 def read_study(request: Request, options: Options) -> Study:
     with collecting_notes() as notes:
-        study = (_read_features if request.features else _read_states)(request, options)
+        study, _, encoding, values = _read(request, options)
+    if encoding is not None:
+        study = study._replace(features=FeatureSet.of(encoding, values))
     if isinstance(study.log, OutcomeLog):
         study = study._replace(log=study.log.centred())
     found = [*study.diagnostics, *(Diagnostic(*note) for note in dict.fromkeys(notes))]
@@ -89,17 +118,72 @@ def read_study(request: Request, options: Options) -> Study:
     return study._replace(diagnostics=found, case_sensitive=request.case_sensitive)
 
 
-def _read_states(request: Request, options: Options) -> Study:
+def _read(request: Request, options: Options) -> _Cases:
+    given = request.evaluate
+    reads_no_state = is_as_logged(given) or (isinstance(given, Rule) and not names_read_by(given))
+    needs_state = not (options.randomised or options.history or reads_no_state)
+    spelling = request.encoding, request.case_sensitive
+    table = read_export(
+        request.log, request.columns, tuple(request.features), *spelling, needs_state
+    )
+    no_advice, notes = (request.no_advice, []) if request.no_advice else implied_no_advice(table)
+    request = request._replace(no_advice=no_advice)
+    passing_on = design.cause_of_passing_on(table, given, options)
+    passes_on = passing_on is not None
+    design.check_assumptions(table, passing_on, options)
+    if request.baseline is not None and (INITIAL in table.columns or "action" not in table.columns):
+        cause = (
+            "the first answer is the habit" if INITIAL in table.columns else "there is no action"
+        )
+        raise InputError(f"{table.source}: {cause}, so give no baseline")
+    table = design.arranged(table, passes_on, options)
+
+    if why := _cause_of_features(table, request, options, passes_on):
+        cases = _read_features(table, request, options, passes_on, why)
+    else:
+        cases = _read_states(table, request, options)
+    study, history_of = cases.study, cases.reading.ordered_by if options.history else None
+    log, remarks = design.with_usable_initial_reward(study.log, passes_on, options)
+    advice = study.advice
+    says_when = is_as_logged(given) or (isinstance(given, Rule) and given._context.passes_on)
+    if advice is not None and passing_on and not says_when:
+        advice = design.as_showing(advice, log, passing_on)
+    study = study._replace(
+        log=log,
+        diagnostics=notes + study.diagnostics + remarks,
+        advice=advice,
+        is_as_logged=is_as_logged(given),
+        randomised=design.what_chance_decided(table, log, options),
+        context=design.context_of(table, log, no_advice, passes_on, history_of),
+    )
+    return cases._replace(study=study)
+
+
+def _cause_of_features(
+    table: Table, request: Request, options: Options, passes_on: bool
+) -> str | None:
+    """In the user's words, why a case is more than its state; None if it is not."""
+    if request.features:
+        return "features"
+    if options.history:
+        return "--history"
+    if roles := design.roles_as_features(table):
+        return f"{table.title(roles[0])} as a part of the case"
+    if passes_on and request.evaluate is None and design.hidden_advice_adds_to_state(table):
+        return "hidden advice as a part of the case"
+    given = request.evaluate
+    return "features" if isinstance(given, Rule) and isinstance(given._form, Policy) else None
+
+
+def _read_states(table: Table, request: Request, options: Options) -> _Cases:
     encoding, case_sensitive = request.encoding, request.case_sensitive
-    table = read_export(request.log, request.columns, (), encoding, case_sensitive)
     baseline: object = request.baseline
     if is_table(baseline):
         baseline = read_table(baseline, ("state", "action"), encoding, case_sensitive)
     more_states, more_actions = labels_of_baseline(baseline)
     states = read_states(table, more_states)
-    log, rows, notes = read_log(
-        table, states, more_actions, request.no_advice, request.skip_incomplete
-    )
+    reading = read_log(table, states, more_actions, request.no_advice, request.skip_incomplete)
+    log, rows, notes, *_ = reading
     notes += [] if options.shares_rows else continuous_state_note(table, log.states)
     size = f"a log of {len(log.states):,} states × {len(log.actions):,} actions"
     check_fits(size, _BYTES_PER_PAIR * len(log.states) * len(log.actions))
@@ -111,33 +195,44 @@ def _read_states(request: Request, options: Options) -> Study:
     _check_outcomes(table, log, request, options)
     study = Study(log, notes + unused_columns_note(table))
     if request.start is not None:
-        study = study._replace(start=LabelIndex("state", log.states, case_sensitive)(request.start))
+        start = LabelIndex("state", log.states, case_sensitive)(request.start)
+        study = study._replace(start=1.0 * (np.arange(len(log.states)) == start))
     if baseline is not None:
         study = study._replace(baseline=read_given_baseline(table, log, rows, baseline))
     if request.evaluate is not None:
-        advice = read_rule(request.evaluate, log, table.titles["state"], encoding, case_sensitive)
+        column = table.titles.get("state", "state")
+        advice = read_rule(request.evaluate, log, column, encoding, case_sensitive)
         study = study._replace(advice=advice)
-    return study
+    return _Cases(study, reading)
 
 
-def _read_features(request: Request, options: Options) -> Study:
+def _read_features(
+    table: Table, request: Request, options: Options, passes_on: bool, cause: str
+) -> _Cases:
     if is_table(request.baseline):
         raise InputError(
-            "with features, a baseline must be always:ACTION or uniform, or be left out"
+            f"with {cause}, a baseline must be always:ACTION or uniform, or be left out"
         )
-    names = request.features
-    table = read_export(
-        request.log, request.columns, tuple(names), request.encoding, request.case_sensitive
-    )
-    own, first_notes = gather_features(table, tuple(names))
-    categories = {table.titles[feature_key(name)] for name in names if names[name]}
-    encoding, values = learn_encoding(own.table, own.names, {*categories, *table.categorical})
+    if request.start is not None or options.shares_rows:
+        name = "learner" if request.start is None else "start"
+        raise InputError(f"{name} applies to a log with states, not to one with {cause}")
+    names, roles = request.features, design.roles_as_features(table)
+    own, first_notes = gather_features(table, tuple(names), roles, not options.history)
+    advice_cells = table.columns.get("recommended")  # as written, before any is read as none
     _, more_actions = labels_of_baseline(request.baseline)
-    log, rows, notes = read_log(
-        table, own.states, more_actions, request.no_advice, request.skip_incomplete
-    )
-    _check_size(table, log)
+    reading = read_log(table, own.states, more_actions, request.no_advice, request.skip_incomplete)
+    log, rows, notes, *_ = reading
+    if options.history:
+        own = _with_derived_features(own, reading)
+    categories = {table.titles[feature_key(name)] for name in names if names[name]}
+    categories |= {table.titles[role] for role in roles} - names.keys()
+    if not names and len(set(table.columns.get("state", ()))) in range(1, MOST_CATEGORIES + 1):
+        categories.add(table.titles["state"])
+    encoding, values = learn_encoding(own.table, own.names, {*categories, *table.categorical})
+    _check_size(table, log, cause)
     _check_outcomes(table, log, request, options)
+    if passes_on and isinstance(request.evaluate, Rule) and advice_cells is not None:
+        own = _with_advice_for(request.evaluate, own, advice_cells, log)
     rule, advice = _rule_by_case(request, table, own, log)
     baseline = None
     if request.baseline is not None:
@@ -145,8 +240,43 @@ def _read_features(request: Request, options: Options) -> Study:
         baseline = read_given_baseline(table, as_one, rows, request.baseline)
         baseline = np.broadcast_to(baseline, log.shape)
     notes = first_notes + notes + unused_columns_note(table, own.next_keys)
-    del table, own
-    return Study(log, notes, FeatureSet.of(encoding, values), baseline, advice, rule)
+    return _Cases(Study(log, notes, None, baseline, advice, rule), reading, encoding, values)
+
+
+def _with_derived_features(own: FeatureTable, reading: Reading) -> FeatureTable:
+    """The count of earlier decisions stops short of its greatest, so that rows lead back into it.
+
+    Otherwise the last rows would lead to cases that no row shows.
+    """
+    if reading.whole.earlier is None:
+        raise InputError(
+            f"--history needs a person or an episode with several rows in order, and "
+            f"{own.table.source} has none; give --columns person=NAME step=NAME"
+        )
+    if taken := set(own.names) & set(MODERATORS):
+        raise InputError(f"--history derives the feature {taken.pop()!r}; rename that column")
+    earlier = reading.whole.earlier.copy()
+    time = earlier[:, MODERATORS.index(TIME)]
+    time[:] = time.clip(max=np.quantile(time, 1 - thresholds.SMALL_SHARE, method="higher"))
+    known = [name for name, x in zip(MODERATORS, earlier.T, strict=True) if not np.isnan(x).all()]
+    return own._replace(table=with_history(own.table, earlier), names=(*own.names, *known))
+
+
+def _with_advice_for(
+    rule: Rule, own: FeatureTable, cells: Sequence[Cell], log: Log
+) -> FeatureTable:
+    """A rule that reads the advice can be valued only if that is known for every row."""
+    title = rule._context.titles.get("recommended")
+    if title is None or title not in names_read_by(rule) or title in own.names:
+        return own
+    has_initial = isinstance(log, OutcomeLog) and log.initial_reward is not None
+    if (log.computed is None and not has_initial) or own.next_keys:
+        raise InputError(
+            f"the rule reads {title}, so the log must hold the advice of every case, hidden advice "
+            "too, with --columns shown=NAME; or else the roles initial and initial_reward"
+        )
+    columns = own.table.columns | {feature_key(title): cells}
+    return own._replace(table=replace(own.table, columns=columns))
 
 
 def _check_outcomes(table: Table, log: Log, request: Request, options: Options) -> None:
@@ -167,15 +297,16 @@ def _check_outcomes(table: Table, log: Log, request: Request, options: Options) 
         )
 
 
-def _check_size(table: Table, log: Log) -> None:
+def _check_size(table: Table, log: Log, cause: str) -> None:
     if len(log) < thresholds.MIN_ROWS_FOR_FEATURES:
         raise InputError(
-            f"{table.source} has {len(log)} rows; features need "
+            f"{table.source} has {len(log)} rows; a log with {cause} needs "
             f"{thresholds.MIN_ROWS_FOR_FEATURES} or more"
         )
     if len(log.actions) > MOST_ACTIONS:
         raise InputError(
-            f"{table.source} has {len(log.actions):,} actions; features allow {MOST_ACTIONS}"
+            f"{table.source} has {len(log.actions):,} actions; a log with {cause} may have "
+            f"{MOST_ACTIONS}"
         )
 
 
@@ -184,7 +315,7 @@ def _rule_by_case(
 ) -> tuple[Rule | None, np.ndarray | None]:
     """A table's states are those of the log's state column, or else of its only feature."""
     given = request.evaluate
-    if given is None or is_always(given):
+    if given is None or is_always(given) or is_as_logged(given):
         return None, None if given is None else read_rule(given, log, "state", None)
     if not (rule := stored_rule(given)):
         if "state" not in table.columns and len(own.names) > 1:

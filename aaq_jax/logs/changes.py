@@ -1,0 +1,284 @@
+"""Whether people change: θ, or the effect of advice, moves with what their earlier rows hold.
+
+Both are ratios Σ numerator / Σ denominator over the rows. With m the moderators less their means
+given the case, the slopes β of such a ratio solve
+
+    Σ m · (numerator − denominator · (level + m·β)) = 0
+
+For the effect, the numerator is z·r and the denominator z², with z = 1[shown] − P(shown | x). That
+is the weighted and centred least squares of Boruvka, Almirall, Witkiewitz and Murphy (2018), for
+micro-randomised trials. Each slope holds the case and the other moderators fixed.
+"""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import scipy.special
+
+from aaq_jax.humans.interval import NORMAL_95
+from aaq_jax.logs import thresholds
+from aaq_jax.logs.adherence import Adherence
+from aaq_jax.logs.diagnostics import Diagnostic, diagnose, number_text
+from aaq_jax.logs.inference import Estimate, people_by_arm
+from aaq_jax.logs.log import Log, OutcomeLog
+from aaq_jax.logs.nuisances import Nuisances
+from aaq_jax.logs.reading.earlier_rows import LAST_OUTCOME, MODERATORS, RECENT_ADVICE, TIME
+
+ADHERENCE, EFFECT = "adherence", "effect"
+QUANTITY_WORDS = {ADHERENCE: "adherence", EFFECT: "the effect of advice"}
+MODERATOR_WORDS = {
+    TIME: "time",
+    RECENT_ADVICE: "recent advice",
+    LAST_OUTCOME: "how the last advice turned out",
+}
+_ENDS = 0.01, 0.99
+_BINS = 6
+
+
+class Bin(NamedTuple):
+    """The quantity among the rows whose moderator is near `at`, with a 95% interval."""
+
+    at: float
+    estimate: float
+    low: float
+    high: float
+
+
+class Change(NamedTuple):
+    """A straight line for "adherence" or the "effect" of showing advice, over one moderator.
+
+    Attributes:
+        slope: for each unit of the moderator, with the 95% interval `slope_low` to `slope_high`.
+        start, end: the moderator's 1st and 99th percentiles.
+        at_start, at_end: the line there.
+        p_value: two-sided, for this slope alone.
+        is_clear: it is significant among all that were tested, and not negligible.
+    """
+
+    quantity: str
+    moderator: str
+    slope: float
+    slope_low: float
+    slope_high: float
+    start: float
+    end: float
+    at_start: float
+    at_end: float
+    p_value: float
+    is_clear: bool
+    bins: tuple[Bin, ...]
+
+    @property
+    def size(self) -> tuple[float, float, float]:
+        """From start to end, with its interval."""
+        span = self.end - self.start
+        return self.slope * span, self.slope_low * span, self.slope_high * span
+
+
+class Changes(NamedTuple):
+    """All that were tested, the clearest first; and the moderators that the features stand for."""
+
+    tests: tuple[Change, ...] = ()
+    modelled: frozenset[str] = frozenset()
+
+    @property
+    def clear(self) -> list[Change]:
+        return [each for each in self.tests if each.is_clear]
+
+
+class _Ratio(NamedTuple):
+    """[row]. A change of less than `negligible` is not reported."""
+
+    quantity: str
+    numerator: np.ndarray
+    denominator: np.ndarray
+    negligible: float
+
+
+class _Moderator(NamedTuple):
+    """[row]: as it is; as it enters the line; and the part of that which identifies its slope."""
+
+    name: str
+    values: np.ndarray
+    regressor: np.ndarray
+    instrument: np.ndarray
+
+
+def find_changes(nuisances: Nuisances, adherence: Adherence) -> Changes:
+    log = nuisances.log
+    if log.earlier is None or log.whose is None or np.sum(log.whose >= 0) < thresholds.MANY_ROWS:
+        return Changes()
+    given = {
+        name: nuisances.without_proxies(values)
+        for name, values in zip(MODERATORS, log.earlier.T, strict=True)
+    }
+    found = nuisances.workers.map(lambda name: _moderator(given[name], name), MODERATORS)
+    if not (moderators := [each for each in found if each is not None]):
+        return Changes()
+    ratios = _effect(nuisances, moderators)
+    if (contrast := adherence.contrast) is not None:
+        parts = contrast.agreement, contrast.opportunity
+        ratios.append(_Ratio(ADHERENCE, *parts, thresholds.NEGLIGIBLE_SHARE))
+    level = thresholds.CHANGE_TEST_LEVEL / max(len(ratios) * len(moderators), 1)
+    tests = [each for ratio in ratios for each in _lines(log, ratio, moderators, level)]
+    modelled = frozenset(name for name, own in given.items() if own is not nuisances)
+    return Changes(tuple(sorted(tests, key=lambda each: each.p_value)), modelled)
+
+
+def _moderator(nuisances: Nuisances, name: str) -> _Moderator | None:
+    """Each is compared within a person, so that people who merely differ do not seem to change."""
+    log = nuisances.log
+    assert log.earlier is not None and log.whose is not None
+    values, whose = log.earlier[:, MODERATORS.index(name)], log.whose + 1
+    rows = np.flatnonzero(~np.isnan(values) & (whose > 0))
+    if len(rows) < thresholds.MANY_ROWS or not np.ptp(np.quantile(values[rows], _ENDS)):
+        return None
+    if name == RECENT_ADVICE and people_by_arm(log) is not None:
+        return None
+    own, whose = values[rows], whose[rows]
+    within = own
+    # The length of an episode that ends is an outcome, so its mean time must not be used.
+    lengths_are_fixed = not isinstance(log, OutcomeLog) or log.terminal.all() == log.terminal.any()
+    if name == TIME and lengths_are_fixed:
+        within = own - (np.bincount(whose, own) / np.bincount(whose).clip(1))[whose]
+    elif name == LAST_OUTCOME:  # and a mean over later rows would hold this row's own outcome
+        within = own - _running_mean(own, whose, log.earlier[rows, MODERATORS.index(TIME)])
+    regressor, instrument = np.zeros((2, len(log)))
+    instrument[rows] = nuisances.residuals(rows, within)
+    regressor[rows] = own - own.mean() if name == LAST_OUTCOME else instrument[rows]
+    if instrument[rows].std() <= thresholds.NEGLIGIBLE_CORRELATION * own.std():
+        return None
+    return _Moderator(name, values, regressor, instrument)
+
+
+def _running_mean(values: np.ndarray, whose: np.ndarray, time: np.ndarray) -> np.ndarray:
+    """Over each person's rows up to this one."""
+    order, place, means = np.lexsort((time, whose)), np.arange(len(values)), np.empty(len(values))
+    first = np.searchsorted(whose[order], whose[order])
+    centred = values[order] - values.mean()
+    sums = centred.cumsum()
+    means[order] = (sums - (sums - centred)[first]) / (place - first + 1)
+    return means + values.mean()
+
+
+def _effect(nuisances: Nuisances, moderators: list[_Moderator]) -> list[_Ratio]:
+    """Of showing the advice, on the reward of the same row."""
+    log, shown = nuisances.log, nuisances.log.recommended >= 0
+    if not isinstance(log, OutcomeLog):
+        return []
+    negligible = thresholds.NEGLIGIBLE_SHARE * float(log.reward.std())
+    if log.initial_reward is not None:
+        return [_Ratio(EFFECT, shown * (log.reward - log.initial_reward), 1.0 * shown, negligible)]
+    overlaps = nuisances.propensity.overlaps[log.state]
+    weight = nuisances.weights * (overlaps[:, -1] & overlaps[:, :-1].any(axis=1))
+    if min(np.count_nonzero(weight * side) for side in (shown, ~shown)) < thresholds.MANY_ROWS:
+        return []
+    surprise = nuisances.propensity.table[log.state, -1] - ~shown
+    errors = nuisances.residuals(np.arange(len(log)), log.reward, nuisances.weights)
+    # Outcomes, and the share that is advised, may drift with a moderator while the effect does not.
+    both, trends = np.column_stack([surprise, errors]), _columns(m.instrument for m in moderators)
+    root = np.sqrt(weight)[:, None]
+    surprise, errors = (both - trends @ np.linalg.lstsq(root * trends, root * both)[0]).T
+    return [_Ratio(EFFECT, weight * surprise * errors, weight * surprise**2, negligible)]
+
+
+def _columns(columns: Iterable[np.ndarray]) -> np.ndarray:
+    """A constant, and each of these in its standard deviations."""
+    scaled = [each / each.std() for each in columns]
+    return np.column_stack([np.ones(len(scaled[0])), *scaled])
+
+
+def _lines(log: Log, ratio: _Ratio, moderators: list[_Moderator], level: float) -> list[Change]:
+    quantity, numerator, denominator, negligible = ratio
+    instruments = _columns(each.instrument for each in moderators)
+    regressors = _columns(each.regressor for each in moderators)
+    system = instruments.T @ (denominator[:, None] * regressors)
+    if np.linalg.matrix_rank(system, rtol=1e-9) < len(system):
+        return _lines(log, ratio, moderators[:-1], level) if moderators[1:] else []
+    leverages = instruments @ np.linalg.inv(system).T
+    coefficients = numerator @ leverages
+    errors = numerator - denominator * (regressors @ coefficients)
+    mean, found = numerator.sum() / denominator.sum(), []
+    for each, slope, leverage in zip(moderators, coefficients[1:], leverages.T[1:], strict=True):
+        margin = Estimate(slope, leverage * errors, leverage * np.abs(denominator)).margin(log)
+        slope, margin = float(slope / each.regressor.std()), float(margin / each.regressor.std())
+        p_value = float(2 * scipy.special.ndtr(-NORMAL_95 * abs(slope) / max(margin, 1e-300)))
+        start, end = np.nanquantile(each.values, _ENDS, method="nearest").tolist()
+        ends = mean + slope * (np.array([start, end]) - np.nanmean(each.values))
+        is_clear = p_value < level and abs(slope) * (end - start) > negligible
+        line = slope, slope - margin, slope + margin, start, end, float(ends[0]), float(ends[1])
+        bins = _bins(log, ratio, each.values)
+        found.append(Change(quantity, each.name, *line, p_value, bool(is_clear), bins))
+    return found
+
+
+def _bins(log: Log, ratio: _Ratio, values: np.ndarray) -> tuple[Bin, ...]:
+    edges = np.unique(np.nanquantile(values, np.arange(1, _BINS) / _BINS, method="lower"))
+    place, bins = np.where(np.isnan(values), -1, np.searchsorted(edges, values)), []
+    for number in range(len(edges) + 1):
+        rows = np.flatnonzero(place == number)
+        numerator, denominator = ratio.numerator[rows], ratio.denominator[rows]
+        if (
+            np.count_nonzero(denominator) >= thresholds.FEW_ROWS
+            and (total := denominator.sum()) > 0
+        ):
+            mean = float(numerator.sum() / total)
+            errors = (numerator - mean * denominator) / total
+            margin = Estimate(mean, errors, np.abs(denominator) / total).margin(log.take(rows))
+            bins.append(Bin(float(values[rows].mean()), mean, mean - margin, mean + margin))
+    return tuple(bins)
+
+
+def describe_change(change: Change) -> str:
+    size, low, high = map(number_text, change.size)
+    span = f"from {number_text(change.start)} to {number_text(change.end)}"
+    over = f"over the first {change.end:,.0f} decisions" if change.moderator == TIME else ""
+    levels = np.array([change.at_start, change.at_end])
+    first, last = map(number_text, levels.clip(0, 1) if change.quantity == ADHERENCE else levels)
+    return (
+        f"{QUANTITY_WORDS[change.quantity]} {'falls' if change.slope < 0 else 'rises'} with "
+        f"{MODERATOR_WORDS[change.moderator]}, from about {first} to {last}, a change of {size} "
+        f"({low} to {high}) {over or f'as that goes {span}'}"
+    )
+
+
+def diagnose_changes(changes: Changes, log: Log, advised: int) -> list[Diagnostic]:
+    """A note on what changes, and a caveat for a rule that would advise so many of the log's rows.
+
+    A sequence whose features hold all that moves allows for the change, as far as the log's own
+    recent advice reaches. Any other value holds only at about the log's rate of advice.
+    """
+    if not changes.clear:
+        return []
+    assert log.earlier is not None
+    clearest = changes.clear[0]
+    size, low, high = clearest.size
+    is_modelled = _is_sequence_of_whose(log) and all(
+        each.moderator in changes.modelled for each in changes.clear
+    )
+    note = diagnose(
+        "adherence_changes",
+        evidence="; and ".join(map(describe_change, changes.clear)),
+        **{name: getattr(clearest, name) for name in ("quantity", "moderator", "slope", "p_value")},
+        size=size,
+        low=low,
+        high=high,
+    )
+    logged, planned = np.mean(log.recommended >= 0), advised / len(log)
+    least, most = logged - thresholds.SMALL_SHARE, logged + thresholds.SMALL_SHARE
+    if is_modelled:
+        note = replace(note, remedy="")
+        seen = np.quantile(log.earlier[:, MODERATORS.index(RECENT_ADVICE)], _ENDS)
+        least, most = min(least, seen[0]), max(most, seen[1])
+    if not advised or least <= planned <= most:
+        return [note]
+    return [note, diagnose("advice_rate_differs", planned=planned, logged=logged)]
+
+
+def _is_sequence_of_whose(log: Log) -> bool:
+    """Whether the episodes are the people who change, so that a value holds all later effects."""
+    if not isinstance(log, OutcomeLog) or log.episode is None or log.whose is None:
+        return False
+    return bool(log.goes_on.any()) and len(np.unique(log.episode)) == len(np.unique(log.whose))
