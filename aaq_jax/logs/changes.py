@@ -21,10 +21,16 @@ from aaq_jax.humans.interval import NORMAL_95
 from aaq_jax.logs import thresholds
 from aaq_jax.logs.adherence import Adherence
 from aaq_jax.logs.diagnostics import Diagnostic, diagnose, number_text
-from aaq_jax.logs.inference import Estimate, people_by_arm
+from aaq_jax.logs.inference import Estimate, cluster_margin, people_by_arm
 from aaq_jax.logs.log import Log, OutcomeLog
 from aaq_jax.logs.nuisances import Nuisances
-from aaq_jax.logs.reading.earlier_rows import LAST_OUTCOME, MODERATORS, RECENT_ADVICE, TIME
+from aaq_jax.logs.reading.earlier_rows import (
+    LAST_OUTCOME,
+    MODERATORS,
+    RECENT_ADVICE,
+    TIME,
+    summarise_earlier_rows,
+)
 
 ADHERENCE, EFFECT = "adherence", "effect"
 QUANTITY_WORDS = {ADHERENCE: "adherence", EFFECT: "the effect of advice"}
@@ -35,6 +41,7 @@ MODERATOR_WORDS = {
 }
 _ENDS = 0.01, 0.99
 _BINS = 6
+_TREND_DEGREE = 3
 
 
 class Bin(NamedTuple):
@@ -110,11 +117,11 @@ def find_changes(nuisances: Nuisances, adherence: Adherence) -> Changes:
     log = nuisances.log
     if log.earlier is None or log.whose is None or np.sum(log.whose >= 0) < thresholds.MANY_ROWS:
         return Changes()
-    given = {
-        name: nuisances.without_proxies(values)
-        for name, values in zip(MODERATORS, log.earlier.T, strict=True)
-    }
-    found = nuisances.workers.map(lambda name: _moderator(given[name], name), MODERATORS)
+    case, modelled = nuisances, set[str]()
+    for name, values in zip(MODERATORS, log.earlier.T, strict=True):
+        if (without := case.without_proxies(values)) is not case:
+            case, modelled = without, modelled | {name}
+    found = nuisances.workers.map(lambda name: _moderator(case, name), MODERATORS)
     if not (moderators := [each for each in found if each is not None]):
         return Changes()
     ratios = _effect(nuisances, moderators)
@@ -123,8 +130,7 @@ def find_changes(nuisances: Nuisances, adherence: Adherence) -> Changes:
         ratios.append(_Ratio(ADHERENCE, *parts, thresholds.NEGLIGIBLE_SHARE))
     level = thresholds.CHANGE_TEST_LEVEL / max(len(ratios) * len(moderators), 1)
     tests = [each for ratio in ratios for each in _lines(log, ratio, moderators, level)]
-    modelled = frozenset(name for name, own in given.items() if own is not nuisances)
-    return Changes(tuple(sorted(tests, key=lambda each: each.p_value)), modelled)
+    return Changes(tuple(sorted(tests, key=lambda each: each.p_value)), frozenset(modelled))
 
 
 def _moderator(nuisances: Nuisances, name: str) -> _Moderator | None:
@@ -137,14 +143,16 @@ def _moderator(nuisances: Nuisances, name: str) -> _Moderator | None:
         return None
     if name == RECENT_ADVICE and people_by_arm(log) is not None:
         return None
+    if name == LAST_OUTCOME and not isinstance(log, OutcomeLog):
+        return None
     own, whose = values[rows], whose[rows]
     within = own
     # The length of an episode that ends is an outcome, so its mean time must not be used.
     lengths_are_fixed = not isinstance(log, OutcomeLog) or log.terminal.all() == log.terminal.any()
     if name == TIME and lengths_are_fixed:
         within = own - (np.bincount(whose, own) / np.bincount(whose).clip(1))[whose]
-    elif name == LAST_OUTCOME:  # and a mean over later rows would hold this row's own outcome
-        within = own - _running_mean(own, whose, log.earlier[rows, MODERATORS.index(TIME)])
+    elif name == LAST_OUTCOME:
+        within = _last_surprise(log)[rows]
     regressor, instrument = np.zeros((2, len(log)))
     instrument[rows] = nuisances.residuals(rows, within)
     regressor[rows] = own - own.mean() if name == LAST_OUTCOME else instrument[rows]
@@ -153,14 +161,26 @@ def _moderator(nuisances: Nuisances, name: str) -> _Moderator | None:
     return _Moderator(name, values, regressor, instrument)
 
 
-def _running_mean(values: np.ndarray, whose: np.ndarray, time: np.ndarray) -> np.ndarray:
-    """Over each person's rows up to this one."""
-    order, place, means = np.lexsort((time, whose)), np.arange(len(values)), np.empty(len(values))
-    first = np.searchsorted(whose[order], whose[order])
-    centred = values[order] - values.mean()
-    sums = centred.cumsum()
-    means[order] = (sums - (sums - centred)[first]) / (place - first + 1)
-    return means + values.mean()
+def _last_surprise(log: Log) -> np.ndarray:
+    """The last outcome, less the trend at its time, and less the person's mean of those so far.
+
+    Under a trend, those who seldom follow would have older, and so other, last outcomes. A mean
+    over the person's later rows would hold this row's own.
+    """
+    assert isinstance(log, OutcomeLog) and log.earlier is not None and log.whose is not None
+    time, followed = log.earlier[:, MODERATORS.index(TIME)], log.followed
+    powers = np.vander(time / time.max(), _TREND_DEGREE + 1)
+    outcome = log.outcome_sign * log.reward
+    outcome = outcome - powers @ np.linalg.lstsq(powers[followed], outcome[followed])[0]
+    earlier = summarise_earlier_rows(log.whose, time, followed, np.where(followed, outcome, np.nan))
+    order = np.lexsort((time, log.whose))
+    last = earlier[order, MODERATORS.index(LAST_OUTCOME)]
+    terms = np.array([np.nan_to_num(last), ~np.isnan(last)])
+    sums, first = terms.cumsum(axis=1), np.searchsorted(log.whose[order], log.whose[order])
+    total, count = sums - (sums - terms)[:, first]
+    surprise = np.empty(len(log))
+    surprise[order] = terms[0] - total / count.clip(1)
+    return surprise
 
 
 def _effect(nuisances: Nuisances, moderators: list[_Moderator]) -> list[_Ratio]:
@@ -202,7 +222,7 @@ def _lines(log: Log, ratio: _Ratio, moderators: list[_Moderator], level: float) 
     errors = numerator - denominator * (regressors @ coefficients)
     mean, found = numerator.sum() / denominator.sum(), []
     for each, slope, leverage in zip(moderators, coefficients[1:], leverages.T[1:], strict=True):
-        margin = Estimate(slope, leverage * errors, leverage * np.abs(denominator)).margin(log)
+        margin = _margin(Estimate(slope, leverage * errors, leverage * np.abs(denominator)), log)
         slope, margin = float(slope / each.regressor.std()), float(margin / each.regressor.std())
         p_value = float(2 * scipy.special.ndtr(-NORMAL_95 * abs(slope) / max(margin, 1e-300)))
         start, end = np.nanquantile(each.values, _ENDS, method="nearest").tolist()
@@ -212,6 +232,14 @@ def _lines(log: Log, ratio: _Ratio, moderators: list[_Moderator], level: float) 
         bins = _bins(log, ratio, each.values)
         found.append(Change(quantity, each.name, *line, p_value, bool(is_clear), bins))
     return found
+
+
+def _margin(slope: Estimate, log: Log) -> float:
+    """A moderator moves slowly, so a person's rows err together, however few the people are."""
+    assert log.whose is not None
+    if np.count_nonzero(np.bincount(log.whose + 1)) < thresholds.MIN_CLUSTERS_AN_ARM:
+        return slope.margin(log)
+    return max(slope.margin(log), cluster_margin(slope.influence, slope.leverage, log.whose + 1))
 
 
 def _bins(log: Log, ratio: _Ratio, values: np.ndarray) -> tuple[Bin, ...]:

@@ -68,6 +68,11 @@ class Log:
         return self.recommended % (len(self.actions) + 1)
 
     @property
+    def followed(self) -> np.ndarray:
+        """bool [row]. With no action, all advice that was shown counts as followed."""
+        return self.action == self.recommended if self.has_actions else self.recommended >= 0
+
+    @property
     def sole_advice(self) -> int | None:
         """The only advice that the log holds, shown or hidden; None if there are several."""
         advice = self.recommended if self.computed is None else self.computed

@@ -207,9 +207,8 @@ def _with_earlier_rows(
         return log, None
     role, whose = order
     shown = log.recommended >= 0
-    followed = log.action == log.recommended if log.has_actions else shown
     step = np.arange(len(log)) if step is None else step
-    earlier = summarise_earlier_rows(whose, step, shown, np.where(followed, outcome, np.nan))
+    earlier = summarise_earlier_rows(whose, step, shown, np.where(log.followed, outcome, np.nan))
     return replace(log, earlier=earlier, whose=whose), role
 
 

@@ -1,0 +1,107 @@
+"""Trials of reminders: no action, rows that could get no advice, and counted rows."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import codes, reasons
+
+import aaq_jax as aaq
+
+pytestmark = pytest.mark.filterwarnings("ignore::aaq_jax.InputWarning")
+
+
+def reminders(rows=4000):
+    """A reminder adds 0.5 for the young, and takes off 0.5 for the old. Drivers get none."""
+    random = np.random.default_rng(0)
+    is_young, is_free = random.random(rows) < 0.6, random.random(rows) < 0.7
+    sent = is_free & (random.random(rows) < 0.5)
+    reward = sent * (is_young - 0.5) + 3 * ~is_free + random.normal(size=rows)
+    state = np.where(is_young, "young", "old")
+    return pd.DataFrame({"state": state, "free": is_free, "sent": sent, "reward": reward})
+
+
+@pytest.mark.parametrize("role", ["recommended", "shown"])
+def test_with_no_action_there_is_an_effect_and_a_rule_but_no_adherence(role):
+    log = reminders()
+    found = aaq.fit(log, columns={role: "sent", "eligible": "free"})
+    free = log[log.free]
+    means = free.groupby(["state", "sent"]).reward.mean().unstack()
+    effects, shares = means[True] - means[False], free.state.value_counts(normalize=True)
+    assert found.as_logged == pytest.approx(effects @ shares)
+    assert found.improvement == pytest.approx(effects["young"] * shares["young"], abs=0.005)
+    assert np.isnan([found.adherence, found.adherence_low, found.agreement]).all()
+    assert {"no_action", "ineligible_rows"} <= set(codes(found))
+    assert "Adherence" not in str(found)
+    advice = found.advise({"state": ["young", "young", "old"], "free": ["yes", "no", "yes"]})
+    assert [each is not None for each in advice] == [True, False, False]
+    with pytest.warns(aaq.InputWarning, match="every row is taken as eligible"):
+        found.advise({"state": "young"})
+    assert len(aaq.plot.fit(found)) == 3
+
+
+def test_of_several_messages_the_best_is_picked_and_a_state_is_not_needed():
+    random = np.random.default_rng(0)
+    message = random.choice(["kind", "stern", "control"], 3000)
+    log = {"recommended": message, "reward": 0.4 * (message == "stern") + random.normal(size=3000)}
+    found = aaq.fit(log, no_advice="control", randomised="advice")
+    assert found.advise({"anything": [1, 2]}) == ["stern", "stern"]
+    assert found.improvement_low < 0.4 < found.improvement_high
+    assert reasons(aaq.fit(log, randomised="advice")) == ["showing_unidentified"]
+    with pytest.raises(aaq.InputError, match="state= if all cases are alike"):
+        aaq.fit(log)
+    with pytest.raises(aaq.InputError, match="no column named action or reward"):
+        aaq.fit({"state": message, "recommended": message})
+
+
+def test_in_a_sequence_ineligible_rows_stay_and_get_no_advice():
+    log = reminders(6000).assign(episode=lambda own: own.index // 30, step=lambda own: own.index)
+    log["propensity"] = np.where(log.free, 0.5, np.nan)
+    columns = {"recommended": "sent", "eligible": "free"}
+    found = aaq.fit(log, columns=columns, discount=0.5)
+    assert (found.layout[:10], found.caveat) == ("6,000 rows", "")
+    assert found.improvement_low < 2 * 0.7 * 0.6 * 0.5 < found.improvement_high
+    assert found.as_logged_low < 2 * 0.7 * 0.1 < found.as_logged_high
+    advised = np.not_equal(found.advise(log), None)
+    assert (advised == (log.free & (log.state == "young"))).all()
+
+
+def test_advice_on_an_ineligible_row_is_refused():
+    log = reminders(200)
+    log.loc[17, ["free", "sent"]] = False, True
+    with pytest.raises(aaq.InputError, match=r"row 17 .*free False says that the row could get no"):
+        aaq.fit(log, columns={"recommended": "sent", "eligible": "free"})
+
+
+VITAMIN_A = {
+    "recommended": ["", "", "yes", "yes", "yes", "yes"],
+    "action": ["no", "no", "no", "no", "yes", "yes"],
+    "reward": [0, 1, 0, 1, 0, 1],
+    "n": [74, 11_514, 34, 2385, 12, 9663],
+}
+
+
+def test_counted_rows_give_what_the_rows_themselves_do():
+    counted = pd.DataFrame(VITAMIN_A)
+    found = aaq.fit(counted, columns={"count": "n", "state": None})
+    whole = aaq.fit(counted.loc[counted.index.repeat(counted.n)], columns={"state": None})
+    assert found.adherence == pytest.approx(0.8, abs=0.001)
+    assert found.as_logged == pytest.approx(0.00258, abs=1e-5)
+    assert (found.improvement, found.improvement_low) == (whole.improvement, whole.improvement_low)
+    assert not {"duplicate_rows", "count_of_means"} & set(codes(found))
+    means = counted.iloc[[1, 3, 5]].assign(reward=[0.99, 0.98, 0.999])
+    assert "count_of_means" in codes(aaq.fit(means, columns={"count": "n", "state": None}))
+
+
+@pytest.mark.parametrize(
+    ("column", "cell", "message"),
+    [
+        ("n", 2.5, r"row 3 .*n 2.5 is not a whole number"),
+        ("n", -1, "is not a whole number"),
+        ("n", 1e13, "needs about"),
+        ("reward", "x", r"row 3 .*reward 'x'"),
+    ],
+)
+def test_a_fault_in_counted_rows_names_the_row_as_it_was_written(column, cell, message):
+    log = VITAMIN_A | {column: [*VITAMIN_A[column][:3], cell, *VITAMIN_A[column][4:]]}
+    with pytest.raises(aaq.InputError, match=message):
+        aaq.fit(log, columns={"count": "n", "state": None})
