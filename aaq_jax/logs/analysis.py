@@ -36,6 +36,7 @@ from aaq_jax.logs.policy_value import (
     PolicyValue,
     Valuation,
     check_interval,
+    check_range,
     check_sample,
     confirm_gain,
 )
@@ -163,11 +164,12 @@ def _value_advice(
 
     policy, found = _choose_advice(estimator, study, options, found)
     valuation = trial.valuation(policy, options)
+    refuted = check_range(study.log, valuation, options) if options.adherence is None else []
     if any(each.code == "adviser_sees_more" for each in found) and identification.basis != COIN:
-        refuted = check_gain(study.log, estimator.targets, valuation, adherence, options)
-        found += [replace(each, blocks_rule=study.advice is None) for each in refuted]
-        if refuted and study.advice is None:
-            valuation = trial.valuation(policy := policy.without_advice(), options)
+        refuted += check_gain(study.log, estimator.targets, valuation, adherence, options)
+    found += [replace(each, blocks_rule=study.advice is None) for each in refuted]
+    if refuted and study.advice is None:
+        valuation = trial.valuation(policy := policy.without_advice(), options)
     found += estimator.diagnostics(policy.advice)
     if planned.adherence != options.adherence and policy.advises:  # θ is only known to a range
         at_zero = trial.estimator(options._replace(adherence=0)).evaluate(policy.advice)

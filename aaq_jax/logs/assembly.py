@@ -248,13 +248,16 @@ def _mean_by(group: np.ndarray, groups: int, baseline: np.ndarray) -> np.ndarray
     return totals / totals.sum(axis=1, keepdims=True).clip(1e-300)
 
 
-def _ineligible_cases(study: Study) -> str:
-    log, causes = study.log, []
-    causes += ["not eligible"] * (log.eligible is not None)
-    if study.context.passes_on:
-        causes += ["the advice is the first answer"] * (log.initial is not None)
-        causes += ["there is no advice"] * bool(log.computed is not None and log.computed.min() < 0)
-    return ", or ".join(causes)
+def _eligibility(study: Study) -> tuple[str, str]:
+    """In words, the cases that a rule may advise, and the others."""
+    log, words = study.log, []
+    if log.eligible is not None:
+        words.append(("eligible", "not eligible"))
+    if study.context.passes_on and log.computed is not None and log.computed.min() < 0:
+        words.append(("there is advice", "there is no advice"))
+    if study.context.passes_on and log.initial is not None:
+        words.append(("the advice is not the first answer", "the advice is the first answer"))
+    return " and ".join(yes for yes, _ in words), ", or ".join(no for _, no in words)
 
 
 def _over_features(
@@ -269,8 +272,9 @@ def _over_features(
     group = np.full(len(log), len(groups))
     group[eligible] = own_group
     if not eligible.all():
-        groups = tuple("every other case" if each == EVERY_CASE else each for each in groups)
-        groups, by_group = (*groups, _ineligible_cases(study)), np.append(by_group, NO_ADVICE)
+        may, may_not = _eligibility(study)
+        groups = tuple(may if each == EVERY_CASE else f"{may} and {each}" for each in groups)
+        groups, by_group = (*groups, may_not), np.append(by_group, NO_ADVICE)
     fit = _with_table(fit, replace(log, states=groups, state=group), by_group, by_group)
     fit = replace(
         fit,

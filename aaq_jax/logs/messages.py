@@ -379,6 +379,12 @@ _VALUES = {
         "verdict",
         blocks_rule=True,
     ),
+    "impossible_value": _caveat(
+        "rests on a value of {value:.3g}, where the outcomes allow only {least:.3g} to {most:.3g}, "
+        "so a few rows have far too much weight",
+        "do not use these values; log more rows with no advice",
+        blocks_rule=True,
+    ),
     "worse_than_no_advice": Template(
         "the rule does worse than no advice: its interval reaches up to only {high:.3g}",
         "do not use it",

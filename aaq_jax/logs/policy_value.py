@@ -172,6 +172,26 @@ def check_interval(policy: PolicyValue, valuation: Valuation) -> list[Diagnostic
     return [*found, diagnose("chosen_by_coin")] if policy.needed_coin else found
 
 
+def check_range(log: OutcomeLog, valuation: Valuation, options: Options) -> list[Diagnostic]:
+    """Large weights on a few rows can give a value that no sequence of these rewards could have."""
+    is_sequence = not log.terminal.all()
+    if is_sequence and options.discount == 1:
+        return []
+    rewards = (
+        log.reward if log.initial_reward is None else np.append(log.reward, log.initial_reward)
+    )
+    ends = np.array([rewards.min() - options.advice_cost, rewards.max()]) + log.offset
+    ends = np.append(ends, ends / (1 - options.discount * is_sequence))
+    if not log.terminal.any():
+        ends = ends[2:]
+    least, most = ends.min(), ends.max()
+    slack = thresholds.SMALL_SHARE * (most - least) + 1e-6 * np.abs(ends).max()
+    for value in valuation.baseline_value, valuation.value:
+        if not least - slack <= value <= most + slack:
+            return [diagnose("impossible_value", value=value, least=least, most=most)]
+    return []
+
+
 def check_sample(targets: np.ndarray) -> list[Diagnostic]:
     """Whether there are rows enough, and unusual outcomes enough, for a normal interval."""
     found = []

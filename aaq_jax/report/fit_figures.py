@@ -60,7 +60,7 @@ def fit(result: Fit, *, axes: Panels | None = None) -> Panels:
     elif has_actions:
         _draw_adherence(axes[1], result)
     else:
-        _draw_as_logged(axes[1], result)
+        _draw_values(axes[1], result)
     if result.rule_map is None:
         _draw_advice(axes[2], result)
     else:
@@ -77,6 +77,9 @@ def _draw_improvement(ax: Axes, result: Fit) -> None:
     estimate, low, high = result.improvement, result.improvement_low, result.improvement_high
     ax.plot([low, high], [0.8, 0.8], "|-", color=BLUE, markersize=12, label="95% interval")
     ax.plot(estimate, 0.8, "o", color=BLUE, markersize=8, label="estimate")
+    if not np.isnan(result.as_logged) and not result._is_as_logged:
+        ax.plot([result.as_logged_low, result.as_logged_high], [0.7, 0.7], "|-", color="0.45")
+        ax.plot(result.as_logged, 0.7, "s", color="0.45", label="the advice as logged")
     ax.plot([0, 0], [0.65, 0.95], label="no advice", **BASELINE)
     ax.set_ylim(0, 1)
     ax.margins(x=0.12)
@@ -97,15 +100,14 @@ def _draw_improvement(ax: Axes, result: Fit) -> None:
     ax.spines["left"].set_visible(False)
 
 
-def _draw_as_logged(ax: Axes, result: Fit) -> None:
-    intervals = {
-        "the rule": (result.improvement, result.improvement_low, result.improvement_high),
-        "as logged": (result.as_logged, result.as_logged_low, result.as_logged_high),
-    }
-    _draw_intervals(ax, list(intervals), list(intervals.values()), BLUE, "95% interval")
-    ax.axvline(0, label="no advice", **BASELINE)
+def _draw_values(ax: Axes, result: Fit) -> None:
+    intervals = [
+        (result.value, result.value_low, result.value_high),
+        (result.baseline_value, np.nan, np.nan),
+    ]
+    _draw_intervals(ax, ["with advice", "with no advice"], intervals, BLUE, "95% interval")
     ax.xaxis.set_major_locator(MaxNLocator(4))
-    label_axes(ax, "The rule, and the advice as logged", "improvement over no advice", "")
+    label_axes(ax, "Values\nno action is logged, so there is no θ", "value", "")
 
 
 def _coin_title(result: Fit) -> str:

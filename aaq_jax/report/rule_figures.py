@@ -29,9 +29,8 @@ def draw_rule_map(ax: Axes, result: Fit, cases: RuleMap) -> None:
     ]
     for number, action in enumerate(np.unique(cases.advice[~silent])):
         colour, marker = COLOURS[number % len(COLOURS)], MARKERS[number // len(COLOURS)]
-        kinds.append(
-            (f'"{short_label(result.actions[action])}"', cases.advice == action, colour, marker)
-        )
+        name = "show it" if result.passes_on else f'"{short_label(result.actions[action])}"'
+        kinds.append((name, cases.advice == action, colour, marker))
     for label, marked, colour, marker in kinds:
         if marked.any():
             ax.plot(
@@ -49,7 +48,10 @@ def _places(
 ) -> np.ndarray:
     """Where the values lie on an axis, which this labels. Equal values are shaken apart."""
     is_missing, shake = np.isnan(values), random.uniform(-0.3, 0.3, len(values))
-    if len(feature.knots) <= _FEW_VALUES:
+    if (
+        not feature.knots
+        or len(np.unique(values[~is_missing])) <= len(feature.knots) <= _FEW_VALUES
+    ):
         names = [*feature.categories, *(f"{knot:g}" for knot in feature.knots), "missing"]
         level = np.searchsorted(feature.knots, values) if feature.knots else values
         seen, place = np.unique(np.where(is_missing, len(names) - 1, level), return_inverse=True)
