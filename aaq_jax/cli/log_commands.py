@@ -58,8 +58,7 @@ def fit(arguments: Namespace) -> Output:
     result = fit_log(arguments.log, **options, columns=columns, progress=not arguments.quiet)
     out = output_folder(arguments, Path(arguments.log).stem, result)
     written = _fit_files(result)
-    stale = _files_of_people(out) + [_CHANGES_FIGURE] * (out / RULE_FILE).exists()
-    files = dict.fromkeys(stale) | written
+    files = dict.fromkeys(_files_of_people(out) + _figure_of_changes(out)) | written
     inputs = arguments.log, arguments.evaluate, arguments.baseline
     _refuse_overwriting([out / name for name in files], inputs)
     replace_together(out, files)
@@ -102,6 +101,13 @@ def _files_of_people(out: Path) -> list[str]:
                 if file.readline(1000).removeprefix(codecs.BOM_UTF8).strip() == header:
                     return [_PEOPLE_FILE, _PEOPLE_FIGURE]
     return []
+
+
+def _figure_of_changes(out: Path) -> list[str]:
+    """The one that an earlier fit left, if it is not the user's own."""
+    from aaq_jax.report.style import is_our_figure
+
+    return [_CHANGES_FIGURE] * is_our_figure(out / _CHANGES_FIGURE)
 
 
 def _fit_data(result: Fit) -> dict[str, object]:

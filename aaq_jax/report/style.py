@@ -1,5 +1,6 @@
 """Colours, axes, legends and files that all figures share."""
 
+import contextlib
 import io
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -169,8 +170,18 @@ def figure_bytes(panels: int, draw: Callable[[Panels], object], kind: str = "png
     """A figure of `panels` axes, drawn with no display."""
     figure = Figure(layout="constrained")
     draw(_add_panels(figure, panels))
-    figure.savefig(file := io.BytesIO(), format=kind, dpi=110)
+    metadata = {"Source": "aaq-jax"} if kind == "png" else None
+    figure.savefig(file := io.BytesIO(), format=kind, dpi=110, metadata=metadata)
     return file.getvalue()
+
+
+def is_our_figure(path: Path) -> bool:
+    """Whether `figure_bytes` made this PNG file."""
+    with contextlib.suppress(OSError):
+        if path.is_file():
+            with path.open("rb") as file:
+                return b"Source\0aaq-jax" in file.read(1000)
+    return False
 
 
 def save_figure(path: str | Path, panels: int, draw: Callable[[Panels], object]) -> None:

@@ -131,6 +131,9 @@ def test_the_figure_of_changes_is_written_only_while_there_are_some(cli, tmp_pat
         alerts(moves_with, steps=50).to_csv("log.csv", index=False)
         cli("fit", "log.csv", "--out", "found")
         assert (tmp_path / "found" / "changes.png").exists() == is_drawn
+    (tmp_path / "found" / "changes.png").write_bytes(b"the user's own")
+    cli("fit", "log.csv", "--out", "found")
+    assert (tmp_path / "found" / "changes.png").exists()
 
 
 def test_stored_rules_of_version_2_open():
