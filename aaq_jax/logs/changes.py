@@ -62,6 +62,7 @@ class Change(NamedTuple):
         at_start, at_end: the line there.
         p_value: two-sided, for this slope alone.
         is_clear: it is significant among all that were tested, and not negligible.
+        bins: for the figure; only of the clearest change, and of those that are clear.
     """
 
     quantity: str
@@ -75,7 +76,7 @@ class Change(NamedTuple):
     at_end: float
     p_value: float
     is_clear: bool
-    bins: tuple[Bin, ...]
+    bins: tuple[Bin, ...] = ()
 
     @property
     def size(self) -> tuple[float, float, float]:
@@ -130,7 +131,13 @@ def find_changes(nuisances: Nuisances, adherence: Adherence) -> Changes:
         ratios.append(_Ratio(ADHERENCE, *parts, thresholds.NEGLIGIBLE_SHARE))
     level = thresholds.CHANGE_TEST_LEVEL / max(len(ratios) * len(moderators), 1)
     tests = [each for ratio in ratios for each in _lines(log, ratio, moderators, level)]
-    return Changes(tuple(sorted(tests, key=lambda each: each.p_value)), frozenset(modelled))
+    tests.sort(key=lambda each: each.p_value)
+    for place, each in enumerate(tests):
+        if each.is_clear or not place:
+            ratio = next(own for own in ratios if own.quantity == each.quantity)
+            values = log.earlier[:, MODERATORS.index(each.moderator)]
+            tests[place] = each._replace(bins=_bins(log, ratio, values))
+    return Changes(tuple(tests), frozenset(modelled))
 
 
 def _moderator(nuisances: Nuisances, name: str) -> _Moderator | None:
@@ -229,8 +236,7 @@ def _lines(log: Log, ratio: _Ratio, moderators: list[_Moderator], level: float) 
         ends = mean + slope * (np.array([start, end]) - np.nanmean(each.values))
         is_clear = p_value < level and abs(slope) * (end - start) > negligible
         line = slope, slope - margin, slope + margin, start, end, float(ends[0]), float(ends[1])
-        bins = _bins(log, ratio, each.values)
-        found.append(Change(quantity, each.name, *line, p_value, bool(is_clear), bins))
+        found.append(Change(quantity, each.name, *line, p_value, bool(is_clear)))
     return found
 
 

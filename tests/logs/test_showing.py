@@ -105,6 +105,14 @@ def test_rows_for_which_the_adviser_had_nothing_are_not_taken_for_controls():
         assert found.improvement == pytest.approx(-is_hard.mean(), abs=0.02)
 
 
+def test_hidden_advice_may_be_the_whole_case_and_a_chance_of_showing_skips_silent_rows():
+    log = with_hidden_advice(quiz(follows=1)).query("state == 'novice'").drop(columns="state")
+    log.loc[log.index % 3 == 0, ["recommended", "action", "reward"]] = "", "a", 0
+    found = aaq.fit(log.assign(propensity=0.6), randomised="showing")
+    assert covers(found, "as_logged", 2 / 3 * 0.25)
+    assert found.advise({"recommended": ["a", "b", ""]}) == ["a", "b", None]
+
+
 def test_a_chance_of_showing_that_the_case_does_not_explain_is_weighed():
     random, log = np.random.default_rng(1), quiz(20_000, shown=1, follows=0)
     chance = np.where(log.first_right, 0.8, 0.3)

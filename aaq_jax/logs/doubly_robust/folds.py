@@ -96,6 +96,11 @@ class Fold(Protocol):
         """Of the given advice, [case], or else of that which this fold learns."""
 
 
+def _actions_to_learn(inputs: FoldInputs, given: np.ndarray | None) -> tuple[int, ...]:
+    allowed = np.flatnonzero(inputs.allowed.any(axis=0)).tolist()
+    return tuple(action for action in allowed if given is None or action in given)
+
+
 def learn_advantages(
     inputs: FoldInputs, rows: np.ndarray, by_option: np.ndarray, given: np.ndarray | None
 ) -> dict[int, Advantage]:
@@ -106,9 +111,7 @@ def learn_advantages(
     """
     features, unit = inputs.features.take(inputs.log.state[rows]), inputs.unit[rows]
     advantages = {}
-    for action in np.flatnonzero(inputs.allowed.any(axis=0)).tolist():
-        if given is not None and action not in given:
-            continue
+    for action in _actions_to_learn(inputs, given):
         target = by_option[:, action] - by_option[:, -1]
         weight = inputs.importance.precision[rows, action] * inputs.censoring[rows]
         # With no margin, advice that does nothing would be given to half of the cases.
@@ -128,6 +131,7 @@ class OneDecisionFold:
     def __init__(self, inputs: FoldInputs, learning: np.ndarray, held_out: np.ndarray) -> None:
         self._inputs, self._learning, self._held_out = inputs, learning, held_out
         self._fitted, self._expected = self._model_outcome()
+        self._advantages: dict[tuple[int, ...], dict[int, Advantage]] = {}
         self.targets = inputs.log.reward[held_out]
         self.errors = self.targets - self._expected[:, NO_ADVICE]
 
@@ -155,7 +159,10 @@ class OneDecisionFold:
         by_option = self._fitted + importance.weights[learning] * residuals
         # The augmentation of the stronger bases needs every action's advantage, given or not.
         needed = given if importance.comparison == ADVICE else None
-        advantages = learn_advantages(inputs, learning, by_option, needed)
+        key = _actions_to_learn(inputs, needed)
+        if key not in self._advantages:
+            self._advantages[key] = learn_advantages(inputs, learning, by_option, needed)
+        advantages = self._advantages[key]
         advice, net_advantage = inputs.advise(advantages, given, inputs.log.state[held_out])
 
         effects = self._predict(advantages)

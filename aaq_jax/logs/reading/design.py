@@ -44,7 +44,7 @@ def cause_of_passing_on(table: Table, evaluate: RuleLike | None, options: Option
 
 def check_assumptions(table: Table, passing_on: str | None, options: Options) -> None:
     """The stronger bases, and so another θ, compare rows by what was done."""
-    cause = passing_on if "action" in table.columns else "a log with no action"
+    cause = passing_on if "action" in table.columns else "no action in the log"
     if cause and (options.adherence is not None or options.assume not in (None, "advice")):
         flag = "--adherence" if options.adherence is not None else f"--assume {options.assume}"
         raise InputError(f"with {cause}, rows are compared by the advice alone, so drop {flag}")

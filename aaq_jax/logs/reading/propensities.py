@@ -35,6 +35,13 @@ def read_propensity(
     return own, is_of_showing, notes
 
 
+def is_of_showing_if_any(table: Table, recommended: np.ndarray, has_advice: np.ndarray) -> bool:
+    """Whether it is the chance of showing in the rows for which the adviser had some advice."""
+    chance = table.numbers("propensity", empty=np.nan)[has_advice]
+    is_chance = has_advice.any() and ((chance >= 0) & (chance <= 1)).all()
+    return bool(is_chance and _is_of_showing(chance, recommended[has_advice]))
+
+
 def _is_of_showing(chance: np.ndarray, recommended: np.ndarray) -> bool:
     """Whether advice was shown as often as the chances say, overall and where they are high.
 

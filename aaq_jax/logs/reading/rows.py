@@ -30,7 +30,7 @@ from aaq_jax.logs.reading.episodes import (
     periods,
     read_steps,
 )
-from aaq_jax.logs.reading.propensities import read_propensity
+from aaq_jax.logs.reading.propensities import is_of_showing_if_any, read_propensity
 from aaq_jax.logs.reading.roles import COUNT, ELIGIBLE, INITIAL, INITIAL_REWARD, spare_columns
 from aaq_jax.support.checks import InputError
 from aaq_jax.support.labels import Labels
@@ -162,11 +162,14 @@ def _read_decisions(
     table.refuse_errors("person")
     people, person = table.identifiers("person") if "person" in table.columns else ((), None)
     propensity, is_of_showing = None, False
-    if "propensity" in table.columns:
-        propensity, is_of_showing, remarks = read_propensity(table, recommended, kept & eligible)
-        propensity[~eligible] = 1
-        notes += remarks
     has_hidden = (computed != recommended).any()
+    if "propensity" in table.columns:
+        is_drawn, has_advice = eligible, eligible & (computed >= 0)
+        if has_hidden and is_of_showing_if_any(table, recommended, kept & has_advice):
+            is_drawn = has_advice
+        propensity, is_of_showing, remarks = read_propensity(table, recommended, kept & is_drawn)
+        propensity[~is_drawn] = 1
+        notes += remarks
     return Log(
         states=states.labels,
         actions=actions,

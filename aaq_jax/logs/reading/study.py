@@ -217,6 +217,8 @@ def _read_features(
         name = "learner" if request.start is None else "start"
         raise InputError(f"{name} applies to a log with states, not to one with {cause}")
     names, roles = request.features, design.roles_as_features(table)
+    if not (names or roles or options.history or "state" in table.columns):
+        roles = ["recommended"]  # hidden advice is all that tells the cases apart
     own, first_notes = gather_features(table, tuple(names), roles, not options.history)
     advice_cells = table.columns.get("recommended")  # as written, before any is read as none
     _, more_actions = labels_of_baseline(request.baseline)
