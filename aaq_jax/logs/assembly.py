@@ -10,7 +10,7 @@ from aaq_jax.logs import thresholds
 from aaq_jax.logs.adherence import Adherence, switching_against_advice
 from aaq_jax.logs.changes import Changes
 from aaq_jax.logs.diagnostics import Diagnostic, render_caveat, render_notes
-from aaq_jax.logs.identification import ADVICE, COIN, INFORMED, INITIAL, Identification
+from aaq_jax.logs.identification import ADVICE, COIN, INFORMED, INITIAL
 from aaq_jax.logs.ignorability import Ignorability
 from aaq_jax.logs.log import Log, OutcomeLog
 from aaq_jax.logs.models.cross_fitted import CrossFitted
@@ -18,11 +18,12 @@ from aaq_jax.logs.models.policy import OverlapRegion, Policy
 from aaq_jax.logs.models.surrogate import EVERY_CASE, rule_map, surrogate_tree
 from aaq_jax.logs.nuisances import Nuisances
 from aaq_jax.logs.options import AS_LOGGED, Options
-from aaq_jax.logs.policy_value import PolicyValue, Valuation
+from aaq_jax.logs.policy_value import Valuation
 from aaq_jax.logs.random_effects import RandomEffects
-from aaq_jax.logs.reading.study import Study
 from aaq_jax.logs.result import Fit
 from aaq_jax.logs.rule import Lookup, Rule
+from aaq_jax.logs.study import Study
+from aaq_jax.logs.trial import ValuedAdvice
 
 _BY_CHANCE = "the advice shown depended on {logged} and on chance alone"
 _SHOWN_BY_CHANCE = (
@@ -58,20 +59,6 @@ class Findings(NamedTuple):
     adherence: Adherence
     test: Ignorability
     changes: Changes
-
-
-class ValuedAdvice(NamedTuple):
-    """What the outcomes of a log add. `nuisances` are of the log as it was valued."""
-
-    nuisances: Nuisances
-    identification: Identification
-    policy: PolicyValue
-    valuation: Valuation
-    as_logged: Valuation
-
-    @property
-    def advised_rows(self) -> int:
-        return int(np.sum(self.policy.advice[self.nuisances.log.state] >= 0))
 
 
 def assemble(

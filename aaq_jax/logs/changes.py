@@ -11,7 +11,6 @@ micro-randomised trials. Each slope holds the case and the other moderators fixe
 """
 
 from collections.abc import Iterable
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -20,7 +19,6 @@ import scipy.special
 from aaq_jax.humans.interval import NORMAL_95
 from aaq_jax.logs import thresholds
 from aaq_jax.logs.adherence import Adherence
-from aaq_jax.logs.diagnostics import Diagnostic, diagnose, number_text
 from aaq_jax.logs.inference import Estimate, cluster_margin, people_by_arm
 from aaq_jax.logs.log import Log, OutcomeLog
 from aaq_jax.logs.nuisances import Nuisances
@@ -33,13 +31,7 @@ from aaq_jax.logs.reading.earlier_rows import (
 )
 
 ADHERENCE, EFFECT = "adherence", "effect"
-QUANTITY_WORDS = {ADHERENCE: "adherence", EFFECT: "the effect of advice"}
-MODERATOR_WORDS = {
-    TIME: "time",
-    RECENT_ADVICE: "recent advice",
-    LAST_OUTCOME: "how the last advice turned out",
-}
-_ENDS = 0.01, 0.99
+PERCENTILES = 0.01, 0.99
 _BINS = 6
 _TREND_DEGREE = 3
 
@@ -146,7 +138,7 @@ def _moderator(nuisances: Nuisances, name: str) -> _Moderator | None:
     assert log.earlier is not None and log.whose is not None
     values, whose = log.earlier[:, MODERATORS.index(name)], log.whose + 1
     rows = np.flatnonzero(~np.isnan(values) & (whose > 0))
-    if len(rows) < thresholds.MANY_ROWS or not np.ptp(np.quantile(values[rows], _ENDS)):
+    if len(rows) < thresholds.MANY_ROWS or not np.ptp(np.quantile(values[rows], PERCENTILES)):
         return None
     if name == RECENT_ADVICE and people_by_arm(log) is not None:
         return None
@@ -232,7 +224,7 @@ def _lines(log: Log, ratio: _Ratio, moderators: list[_Moderator], level: float) 
         margin = _margin(Estimate(slope, leverage * errors, leverage * np.abs(denominator)), log)
         slope, margin = float(slope / each.regressor.std()), float(margin / each.regressor.std())
         p_value = float(2 * scipy.special.ndtr(-NORMAL_95 * abs(slope) / max(margin, 1e-300)))
-        start, end = np.nanquantile(each.values, _ENDS, method="nearest").tolist()
+        start, end = np.nanquantile(each.values, PERCENTILES, method="nearest").tolist()
         ends = mean + slope * (np.array([start, end]) - np.nanmean(each.values))
         is_clear = p_value < level and abs(slope) * (end - start) > negligible
         line = slope, slope - margin, slope + margin, start, end, float(ends[0]), float(ends[1])
@@ -263,56 +255,3 @@ def _bins(log: Log, ratio: _Ratio, values: np.ndarray) -> tuple[Bin, ...]:
             margin = Estimate(mean, errors, np.abs(denominator) / total).margin(log.take(rows))
             bins.append(Bin(float(values[rows].mean()), mean, mean - margin, mean + margin))
     return tuple(bins)
-
-
-def describe_change(change: Change) -> str:
-    size, low, high = map(number_text, change.size)
-    span = f"from {number_text(change.start)} to {number_text(change.end)}"
-    over = f"over the first {change.end:,.0f} decisions" if change.moderator == TIME else ""
-    levels = np.array([change.at_start, change.at_end])
-    first, last = map(number_text, levels.clip(0, 1) if change.quantity == ADHERENCE else levels)
-    return (
-        f"{QUANTITY_WORDS[change.quantity]} {'falls' if change.slope < 0 else 'rises'} with "
-        f"{MODERATOR_WORDS[change.moderator]}, from about {first} to {last}, a change of {size} "
-        f"({low} to {high}) {over or f'as that goes {span}'}"
-    )
-
-
-def diagnose_changes(changes: Changes, log: Log, advised: int) -> list[Diagnostic]:
-    """A note on what changes, and a caveat for a rule that would advise so many of the log's rows.
-
-    A sequence whose features hold all that moves allows for the change, as far as the log's own
-    recent advice reaches. Any other value holds only at about the log's rate of advice.
-    """
-    if not changes.clear:
-        return []
-    assert log.earlier is not None
-    clearest = changes.clear[0]
-    size, low, high = clearest.size
-    is_modelled = _is_sequence_of_whose(log) and all(
-        each.moderator in changes.modelled for each in changes.clear
-    )
-    note = diagnose(
-        "adherence_changes",
-        evidence="; and ".join(map(describe_change, changes.clear)),
-        **{name: getattr(clearest, name) for name in ("quantity", "moderator", "slope", "p_value")},
-        size=size,
-        low=low,
-        high=high,
-    )
-    logged, planned = np.mean(log.recommended >= 0), advised / len(log)
-    least, most = logged - thresholds.SMALL_SHARE, logged + thresholds.SMALL_SHARE
-    if is_modelled:
-        note = replace(note, remedy="")
-        seen = np.quantile(log.earlier[:, MODERATORS.index(RECENT_ADVICE)], _ENDS)
-        least, most = min(least, seen[0]), max(most, seen[1])
-    if not advised or least <= planned <= most:
-        return [note]
-    return [note, diagnose("advice_rate_differs", planned=planned, logged=logged)]
-
-
-def _is_sequence_of_whose(log: Log) -> bool:
-    """Whether the episodes are the people who change, so that a value holds all later effects."""
-    if not isinstance(log, OutcomeLog) or log.episode is None or log.whose is None:
-        return False
-    return bool(log.goes_on.any()) and len(np.unique(log.episode)) == len(np.unique(log.whose))

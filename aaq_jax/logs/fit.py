@@ -11,9 +11,10 @@ from aaq_jax.logs.options import RANDOMISED, Model, Options, check_model
 from aaq_jax.logs.reading.actions import check_no_advice
 from aaq_jax.logs.reading.policies import RuleLike, stored_rule
 from aaq_jax.logs.reading.roles import check_features
-from aaq_jax.logs.reading.study import Request, read_study
+from aaq_jax.logs.reading.study import read_study
 from aaq_jax.logs.result import Fit
 from aaq_jax.logs.rule import features_learned_from
+from aaq_jax.logs.study import Request
 from aaq_jax.logs.workers import Workers, cross_fitting_workers
 from aaq_jax.model.setting import DEFAULT_DISCOUNT
 from aaq_jax.support.checks import (

@@ -4,6 +4,8 @@ A rule that picks advice treats it as an instrument: random given the case, and 
 through the action. A log can refute that, but never confirm it.
 """
 
+from dataclasses import replace
+
 import numpy as np
 import scipy.special
 
@@ -17,6 +19,7 @@ from aaq_jax.logs.models.trees import sample_rows
 from aaq_jax.logs.nuisances import Nuisances, Partition
 from aaq_jax.logs.options import Options
 from aaq_jax.logs.policy_value import Valuation
+from aaq_jax.logs.study import Study
 
 REFUTATIONS = "instrument_inequality_fails", "gain_exceeds_bound"
 """Only `--randomised advice` overrules these."""
@@ -25,7 +28,21 @@ _CUTS = 0.25, 0.5, 0.75
 _MOST_ROWS = 200_000
 
 
-def like_cases_got_different_advice(nuisances: Nuisances) -> bool:
+def check_adviser(
+    study: Study, nuisances: Nuisances, options: Options, found: list[Diagnostic]
+) -> list[Diagnostic]:
+    """Whether chance is known to have picked the advice, and else whether the log refutes it."""
+    if study.context.passes_on or not _like_cases_got_different_advice(nuisances):
+        return []
+    if options.randomised is not None:  # then advice acts on the outcome, which does no harm
+        return [replace(each, blocks_rule=False) for each in _check_inequalities(nuisances)]
+    is_doubted = any(each.code in ("advice_ruled_out", "extreme_propensities") for each in found)
+    if study.randomised is not None and not is_doubted:
+        return []
+    return [diagnose("adviser_sees_more"), *_check_inequalities(nuisances)]
+
+
+def _like_cases_got_different_advice(nuisances: Nuisances) -> bool:
     """A model blurs the edge of a fixed rule over numbers, so there a thin overlap is none."""
     log = nuisances.log
     if log.sole_advice is not None or (log.recommended < 0).all():
@@ -35,7 +52,7 @@ def like_cases_got_different_advice(nuisances: Nuisances) -> bool:
     return bool(share > (0 if nuisances.is_discrete else thresholds.NEGLIGIBLE_SHARE))
 
 
-def check_instrument_inequalities(nuisances: Nuisances) -> list[Diagnostic]:
+def _check_inequalities(nuisances: Nuisances) -> list[Diagnostic]:
     """Those of Balke and Pearl (1997) and Kitagawa (2015): for an advice a other than u,
 
         P(action = u, Y ∈ B | x, advice = a)  ≤  P(action = u, Y ∈ B | x, advice = u or none)

@@ -20,7 +20,7 @@ from aaq_jax.logs.log import Log, OutcomeLog
 from aaq_jax.logs.nuisances import Nuisances
 from aaq_jax.logs.options import AS_LOGGED, Options
 from aaq_jax.logs.random_effects import RandomEffects
-from aaq_jax.logs.reading.study import Study
+from aaq_jax.logs.study import Study
 from aaq_jax.support.checks import InputError
 
 

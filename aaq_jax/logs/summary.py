@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from aaq_jax.logs import thresholds
-from aaq_jax.logs.changes import describe_change
+from aaq_jax.logs.change_notes import describe_change
 from aaq_jax.logs.diagnostics import p_text, render_caveat, share_text
 from aaq_jax.logs.identification import ADVICE, COIN, INFORMED
 from aaq_jax.logs.ignorability import describe_adherence, describe_comparison

@@ -3,7 +3,8 @@
 import numpy as np
 from matplotlib.axes import Axes
 
-from aaq_jax.logs.changes import ADHERENCE, MODERATOR_WORDS, QUANTITY_WORDS, Change
+from aaq_jax.logs.change_notes import MODERATOR_WORDS, QUANTITY_WORDS
+from aaq_jax.logs.changes import ADHERENCE, Change
 from aaq_jax.logs.diagnostics import number_text
 from aaq_jax.logs.reading.earlier_rows import RECENT_ADVICE
 from aaq_jax.logs.result import Fit

@@ -28,7 +28,7 @@ from aaq_jax.logs.plug_in.policy_iteration import PolicyIteration, shrinkage_wei
 from aaq_jax.logs.plug_in.q_tables import Grouping
 from aaq_jax.logs.plug_in.smoothers import smooth_coordinates
 from aaq_jax.logs.policy_value import Estimates, PolicyValue, Selection
-from aaq_jax.logs.reading.study import Study
+from aaq_jax.logs.study import Study
 from aaq_jax.support.checks import InputError
 
 _FEWEST_SPLITS, _MOST_SPLITS = 3, 12

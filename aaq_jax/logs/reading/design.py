@@ -50,6 +50,13 @@ def check_assumptions(table: Table, passing_on: str | None, options: Options) ->
         raise InputError(f"with {cause}, rows are compared by the advice alone, so drop {flag}")
 
 
+def check_baseline(table: Table) -> None:
+    if INITIAL in table.columns:
+        raise InputError(f"{table.source}: the first answer is the habit, so give no baseline")
+    if "action" not in table.columns:
+        raise InputError(f"{table.source}: there is no action, so give no baseline")
+
+
 def arranged(table: Table, passes_on: bool, options: Options) -> Table:
     """With the episodes and the endings that the design implies.
 
