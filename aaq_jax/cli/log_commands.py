@@ -175,9 +175,13 @@ def advise(arguments: Namespace) -> Output:
     )
     place = {"row": range(len(table))} if table.lines is None else {"line": table.lines}
     shown = {**place, **dict(list(features.items())[:_MOST_FEATURES_SHOWN])}
+    listed = range(len(labels))[:_MOST_ADVISED_ROWS]
+    if rule._context.history_of:  # new rows are added below the earlier ones
+        listed = range(len(labels))[-_MOST_ADVISED_ROWS:]
     rows = [
-        {name: str(cells[row])[:18] for name, cells in shown.items()} | {"recommendation": label}
-        for row, label in enumerate(labels[:_MOST_ADVISED_ROWS])
+        {name: str(cells[row])[:18] for name, cells in shown.items()}
+        | {"recommendation": labels[row]}
+        for row in listed
     ]
     lines = [
         f"Of {len(labels):,} rows: {counts}",

@@ -58,8 +58,8 @@ def analyse(study: Study, options: Options, workers: Workers) -> Fit:
     if values is None and not study.context.passes_on:
         found += diagnose_ignorability(test, nuisances, adherence, basis=None)
 
-    advised = 0 if values is None else values.advised_rows
-    found += diagnose_changes(changes, study.log, advised)
+    advised = np.zeros(0, bool) if values is None else values.advised_rows
+    found += diagnose_changes(changes, study.log, advised, options.history)
     return assemble(study, options, Findings(nuisances, adherence, test, changes), values, found)
 
 

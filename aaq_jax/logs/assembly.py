@@ -27,8 +27,8 @@ from aaq_jax.logs.trial import ValuedAdvice
 
 _BY_CHANCE = "the advice shown depended on {logged} and on chance alone"
 _SHOWN_BY_CHANCE = (
-    "The values assume only that whether advice was shown depended on {logged} and on chance "
-    "alone. The adviser may have seen more."
+    "The values assume that whether advice was shown depended on {logged} and on chance alone, so "
+    "that it was withheld from the rows with none. What it said may rest on more than the log."
 )
 _ASSUMPTIONS = {
     INITIAL: "The values assume only that people who get no advice keep their first answer. The "

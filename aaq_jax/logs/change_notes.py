@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from aaq_jax.logs import thresholds
-from aaq_jax.logs.changes import ADHERENCE, EFFECT, PERCENTILES, Change, Changes
+from aaq_jax.logs.changes import ADHERENCE, EFFECT, Change, Changes
 from aaq_jax.logs.diagnostics import Diagnostic, diagnose, number_text
 from aaq_jax.logs.log import Log, OutcomeLog
 from aaq_jax.logs.reading.earlier_rows import (
@@ -19,37 +19,40 @@ QUANTITY_WORDS = {ADHERENCE: "adherence", EFFECT: "the effect of advice"}
 MODERATOR_WORDS = {
     TIME: "time",
     RECENT_ADVICE: "recent advice",
-    LAST_OUTCOME: "how the last advice turned out",
+    LAST_OUTCOME: "the outcome of the last followed advice",
 }
 
 
 def describe_change(change: Change) -> str:
     size, low, high = map(number_text, change.size)
-    span = f"from {number_text(change.start)} to {number_text(change.end)}"
-    over = f"over the first {change.end:,.0f} decisions" if change.moderator == TIME else ""
-    levels = np.array([change.at_start, change.at_end])
-    first, last = map(number_text, levels.clip(0, 1) if change.quantity == ADHERENCE else levels)
+    over = f"as that goes from {number_text(change.start)} to {number_text(change.end)}"
+    over = f"over the first {change.end:,.0f} decisions" if change.moderator == TIME else over
+    ends = change.at_start, change.at_end
+    levels = " from about {} to {},".format(*map(number_text, ends))
+    if change.quantity == ADHERENCE and not 0 <= min(ends) <= max(ends) <= 1:
+        levels = ""  # the line is too rough to say where θ starts and ends
     return (
         f"{QUANTITY_WORDS[change.quantity]} {'falls' if change.slope < 0 else 'rises'} with "
-        f"{MODERATOR_WORDS[change.moderator]}, from about {first} to {last}, a change of {size} "
-        f"({low} to {high}) {over or f'as that goes {span}'}"
+        f"{MODERATOR_WORDS[change.moderator]},{levels} a change of {size} ({low} to {high}) {over}"
     )
 
 
-def diagnose_changes(changes: Changes, log: Log, advised: int) -> list[Diagnostic]:
-    """A note on what changes, and a caveat for a rule that would advise so many of the log's rows.
+def diagnose_changes(
+    changes: Changes, log: Log, advised: np.ndarray, has_history: bool
+) -> list[Diagnostic]:
+    """A note on what changes, and a caveat for a rule that would advise at another rate.
 
     A sequence whose features hold all that moves allows for the change, as far as the log's own
     recent advice reaches. Any other value holds only at about the log's rate of advice.
+
+    Args:
+        advised: bool: by the rule, for each row that was valued.
     """
     if not changes.clear:
         return []
     assert log.earlier is not None
     clearest = changes.clear[0]
     size, low, high = clearest.size
-    is_modelled = _is_sequence_of_whose(log) and all(
-        each.moderator in changes.modelled for each in changes.clear
-    )
     note = diagnose(
         "adherence_changes",
         evidence="; and ".join(map(describe_change, changes.clear)),
@@ -58,13 +61,18 @@ def diagnose_changes(changes: Changes, log: Log, advised: int) -> list[Diagnosti
         low=low,
         high=high,
     )
-    logged, planned = np.mean(log.recommended >= 0), advised / len(log)
+    note = replace(note, remedy="") if has_history else note
+    logged, planned = np.mean(log.recommended >= 0), advised.sum() / len(log)
     least, most = logged - thresholds.SMALL_SHARE, logged + thresholds.SMALL_SHARE
-    if is_modelled:
-        note = replace(note, remedy="")
-        seen = np.quantile(log.earlier[:, MODERATORS.index(RECENT_ADVICE)], PERCENTILES)
-        least, most = min(least, seen[0]), max(most, seen[1])
-    if not advised or least <= planned <= most:
+    is_modelled = all(each.moderator in changes.modelled for each in changes.clear)
+    if advised.any() and is_modelled and _is_sequence_of_whose(log):
+        recent = log.earlier[:, MODERATORS.index(RECENT_ADVICE)]
+        lowest, heavy, highest = np.quantile(recent, [0.01, 0.9, 0.99])
+        least, most = min(least, lowest), max(most, highest)
+        # A rule that keeps advising those who had most advice drives them beyond the log.
+        if (after_much := advised[recent >= heavy].mean()) > most:
+            planned = after_much
+    if not advised.any() or least <= planned <= most:
         return [note]
     return [note, diagnose("advice_rate_differs", planned=planned, logged=logged)]
 

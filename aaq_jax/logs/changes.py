@@ -31,7 +31,7 @@ from aaq_jax.logs.reading.earlier_rows import (
 )
 
 ADHERENCE, EFFECT = "adherence", "effect"
-PERCENTILES = 0.01, 0.99
+_ENDS = 0.05, 0.95
 _BINS = 6
 _TREND_DEGREE = 3
 
@@ -50,7 +50,7 @@ class Change(NamedTuple):
 
     Attributes:
         slope: for each unit of the moderator, with the 95% interval `slope_low` to `slope_high`.
-        start, end: the moderator's 1st and 99th percentiles.
+        start, end: the moderator's 5th and 95th percentiles; but time starts at 0.
         at_start, at_end: the line there.
         p_value: two-sided, for this slope alone.
         is_clear: it is significant among all that were tested, and not negligible.
@@ -138,10 +138,10 @@ def _moderator(nuisances: Nuisances, name: str) -> _Moderator | None:
     assert log.earlier is not None and log.whose is not None
     values, whose = log.earlier[:, MODERATORS.index(name)], log.whose + 1
     rows = np.flatnonzero(~np.isnan(values) & (whose > 0))
-    if len(rows) < thresholds.MANY_ROWS or not np.ptp(np.quantile(values[rows], PERCENTILES)):
+    if len(rows) < thresholds.MANY_ROWS or not np.ptp(np.quantile(values[rows], _ENDS)):
         return None
-    if name == RECENT_ADVICE and people_by_arm(log) is not None:
-        return None
+    if name == RECENT_ADVICE and ((log.recommended >= 0).all() or people_by_arm(log) is not None):
+        return None  # it would only stand for time, or for the person's arm
     if name == LAST_OUTCOME and not isinstance(log, OutcomeLog):
         return None
     own, whose = values[rows], whose[rows]
@@ -224,7 +224,8 @@ def _lines(log: Log, ratio: _Ratio, moderators: list[_Moderator], level: float) 
         margin = _margin(Estimate(slope, leverage * errors, leverage * np.abs(denominator)), log)
         slope, margin = float(slope / each.regressor.std()), float(margin / each.regressor.std())
         p_value = float(2 * scipy.special.ndtr(-NORMAL_95 * abs(slope) / max(margin, 1e-300)))
-        start, end = np.nanquantile(each.values, PERCENTILES, method="nearest").tolist()
+        start, end = np.nanquantile(each.values, _ENDS, method="nearest").tolist()
+        start *= each.name != TIME
         ends = mean + slope * (np.array([start, end]) - np.nanmean(each.values))
         is_clear = p_value < level and abs(slope) * (end - start) > negligible
         line = slope, slope - margin, slope + margin, start, end, float(ends[0]), float(ends[1])

@@ -36,6 +36,16 @@ _READING = {
         "{rows:,} of {total:,} rows could get no advice, by {column}, and are left out",
         "the values are for each eligible decision",
     ),
+    "advice_needs_column": Template(
+        "no row has advice where {column} is {value!r}, though like rows do, and those rows count "
+        "as withheld by chance",
+        "if they could not get advice, give --columns eligible=NAME or make the column a feature; "
+        "if chance set it, give shown=NAME",
+    ),
+    "change_untested": Template(
+        "no column orders each person's rows, so nothing tests whether people change",
+        "if one does, give --columns step=NAME",
+    ),
     "count_of_means": Template(
         "no two counted rows differ in {column} alone, so it may be the mean of {count} outcomes",
         "if so the intervals are wrong; give each outcome its own row and count",
@@ -241,7 +251,7 @@ _ASSIGNMENT = {
     "hidden_advice_informative": _caveat(
         "rests on the advice depending on the state alone, but hidden advice goes with what people "
         "did or with the outcome",
-        "to learn when to show it, give the state and the advice's column as --features",
+        "to learn when to show it, give --randomised showing",
         blocks_rule=True,
     ),
     "advice_by_person": _caveat(
@@ -293,8 +303,17 @@ _IDENTIFICATION = {
         "the advice cannot be valued against none: {reason}", blocks_rule=True
     ),
     "first_answer_not_kept": Template(
-        "with no advice, outcomes differ from those of the first answer by {gain:.3g} "
-        "({p_value:p}), so the values compare rows with advice and rows without"
+        "with no advice, outcomes differ from those of the first answer by {gain:.3g}, so the "
+        "values compare rows with advice and rows without"
+    ),
+    "gain_without_switching": _caveat(
+        "counts {gain:.3g} for advice even where people kept their first answer",
+        "if advice has no such effect of its own, correct the outcome of the first answer",
+    ),
+    "initial_reward_mismatch": Template(
+        "{column} differs from the outcome in {share:share} of the rows that kept their first "
+        "answer, so it is not used",
+        "give it in the unit and with the sign of the outcome: as a cost, if that is a cost",
     ),
     "initial_reward_unused": Template(
         "the outcome of the first answer is not used, since rows are compared with one another",

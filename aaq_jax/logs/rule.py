@@ -173,7 +173,7 @@ def apply_rule(rule: Rule, table: Table) -> tuple[np.ndarray, list[str]]:
     table = replace(table, case_sensitive=table.case_sensitive or rule._case_sensitive)
     roles = by_role(table, context, rule.actions)
     if context.history_of:
-        earlier, notes = read_earlier_rows(table, roles, context)
+        earlier, notes = read_earlier_rows(table, roles, context, rule.actions)
         table = with_history(table, earlier)
     advice, remarks = apply_to_cases(rule, table)
     notes += remarks

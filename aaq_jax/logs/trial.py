@@ -79,8 +79,8 @@ class ValuedAdvice(NamedTuple):
     as_logged: Valuation
 
     @property
-    def advised_rows(self) -> int:
-        return int(np.sum(self.policy.advice[self.nuisances.log.state] >= 0))
+    def advised_rows(self) -> np.ndarray:
+        return self.policy.advice[self.nuisances.log.state] >= 0
 
 
 def set_up_trial(

@@ -12,6 +12,7 @@ from aaq_jax.report.style import COLOURS, MARKERS, label_axes, short_label
 
 _MOST_TICKS = 12
 _FEW_VALUES = 12
+_LONGEST_NAME = 36
 
 
 def draw_rule_map(ax: Axes, result: Fit, cases: RuleMap) -> None:
@@ -36,7 +37,7 @@ def draw_rule_map(ax: Axes, result: Fit, cases: RuleMap) -> None:
             ax.plot(
                 x[marked], y[marked], marker, color=colour, markersize=2.5, alpha=0.7, label=label
             )
-    names = [short_label(feature.name) for feature in cases.features]
+    names = [short_label(feature.name, _LONGEST_NAME) for feature in cases.features]
     title = "The given rule" if result.evaluated else "The rule"
     title += f", on {len(x):,} of the log's cases"
     upward = names[1] if len(names) > 1 else "spread out at random"

@@ -67,7 +67,8 @@ def test_fatigue_is_reported_with_its_size_and_puts_a_caveat_on_advising_always(
     assert "adherence falls with recent advice" in str(found)
     assert "adherence_changes" in codes(aaq.fit(log.drop(columns="reward")))
     assert "adherence_changes" in codes(aaq.fit(log.rename(columns={"person": "episode"})))
-    assert aaq.fit(log.drop(columns="step")).changes == ()
+    unordered = aaq.fit(log.rename(columns={"step": "when"}))
+    assert (unordered.changes, "change_untested" in codes(unordered)) == ((), True)
 
 
 def test_a_rule_that_advises_as_often_as_the_log_gets_no_caveat():
@@ -118,6 +119,8 @@ def test_history_spares_the_low_risks_and_its_rule_reads_earlier_rows(cli):
         assert rule.advise({"state": "high"}) == ["treat"]
     with pytest.raises(aaq.InputError, match="no column named 'recommended'"):
         rule.advise(log.drop(columns="recommended"))
+    with pytest.raises(aaq.InputError, match="'yes' is no advice that the log had"):
+        rule.advise(log.replace({"recommended": {"treat": "yes"}}))
 
 
 def test_history_needs_to_know_whose_each_row_is():

@@ -145,10 +145,27 @@ def test_a_first_answer_needs_no_withheld_rows(tmp_path):
 
 
 def test_a_first_answer_is_not_trusted_if_people_improve_on_their_own():
-    log = quiz(2000, follows=0).assign(reward=lambda own: own.reward + 0.1)
+    log = quiz(2000, follows=0)
+    thinks_again = (log.first_right == 0) & (log.index % 2 == 0)
+    log.loc[thinks_again, "action"] = log["first"].map({"a": "b", "b": "a"})
+    log.loc[thinks_again, "reward"] = 1
     found = aaq.fit(log, columns=FIRST_ANSWER)
     assert ("first_answer_not_kept" in codes(found), found.basis) == (True, "advice")
-    assert abs(found.as_logged) < 0.05  # against the first answer it would be 0.1
+    assert abs(found.as_logged) < 0.05  # against the first answer it would be 0.125
+
+
+@pytest.mark.parametrize("written", [lambda right: 1 - right, lambda right: 100 * right])
+def test_a_first_outcome_with_another_sign_or_unit_is_not_used(written):
+    log = quiz(2000, shown=1).query("state == 'novice'")
+    found = aaq.fit(log.assign(first_right=written(log.first_right)), columns=FIRST_ANSWER)
+    assert ("initial_reward_mismatch" in codes(found), found.basis) == (True, None)
+
+
+def test_advice_that_costs_something_by_itself_counts_but_is_pointed_out():
+    log = quiz(2000, shown=1)
+    found = aaq.fit(log.assign(reward=log.reward - 0.01), columns=FIRST_ANSWER)
+    assert found.as_logged == pytest.approx((log.reward - log.first_right).mean() - 0.01)
+    assert "counts -0.01 for advice even where" in found.caveat
 
 
 def test_new_roles_are_taken_only_from_columns():

@@ -17,7 +17,7 @@ from aaq_jax.logs.log import Log, OutcomeLog
 from aaq_jax.logs.models.encoding import Encoding
 from aaq_jax.logs.options import Options
 from aaq_jax.logs.reading import design
-from aaq_jax.logs.reading.earlier_rows import MODERATORS, TIME
+from aaq_jax.logs.reading.earlier_rows import MODERATORS, RECENT_ADVICE, TIME
 from aaq_jax.logs.reading.episodes import end_at_rest, end_at_sinks
 from aaq_jax.logs.reading.features import (
     MOST_CATEGORIES,
@@ -142,6 +142,8 @@ def _with_derived_features(own: FeatureTable, reading: Reading) -> FeatureTable:
     time = earlier[:, MODERATORS.index(TIME)]
     time[:] = time.clip(max=np.quantile(time, 1 - thresholds.SMALL_SHARE, method="higher"))
     known = [name for name, x in zip(MODERATORS, earlier.T, strict=True) if not np.isnan(x).all()]
+    if (reading.whole.recommended >= 0).all():
+        known.remove(RECENT_ADVICE)  # it would only stand for time, until advice is held back
     return own._replace(table=with_history(own.table, earlier), names=(*own.names, *known))
 
 

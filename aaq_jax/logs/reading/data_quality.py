@@ -3,11 +3,11 @@
 import numpy as np
 
 from aaq_jax.files.columns import outcome_role
-from aaq_jax.files.table import Table
+from aaq_jax.files.table import Table, as_flag, factorise
 from aaq_jax.logs import thresholds
 from aaq_jax.logs.diagnostics import Diagnostic, diagnose
 from aaq_jax.logs.inference import correlation_p_value
-from aaq_jax.logs.reading.roles import COUNT
+from aaq_jax.logs.reading.roles import COUNT, spare_columns
 from aaq_jax.support.checks import InputError
 
 _LEAVE_OUT = "; --skip-incomplete leaves such rows out"
@@ -82,6 +82,32 @@ def _alike_but_for(table: Table, *roles: str) -> np.ndarray:
     """The same number for the rows that agree in every other column."""
     rest = [cells for key, cells in table.columns.items() if key not in roles]
     return np.unique(np.fromiter(map(hash, zip(*rest, strict=True)), int), return_inverse=True)[1]
+
+
+def eligibility_note(table: Table, state: np.ndarray, shown: np.ndarray) -> list[Diagnostic]:
+    """An unused column of yes and no, on one side of which no row has advice.
+
+    Args:
+        state: [row]; −1 for a row that is left out.
+    """
+    spare, used = set(spare_columns(table)), state >= 0
+    for key in (key for key, title in table.titles.items() if title in spare):
+        if any(as_flag(cell) is None for cell in table.columns[key][:_FEWEST_OUTCOMES]):
+            continue
+        cells, place = factorise(table.columns[key])
+        if len(cells) != 2 or not used.any():
+            continue
+        for side, cell in enumerate(cells):
+            inside, outside = used & (place == side), used & (place != side)
+            rows, advised = (
+                np.bincount(state[outside], weights, state.max() + 1)
+                for weights in (None, shown[outside])
+            )
+            expected = (advised / rows.clip(1))[state[inside]].sum()
+            is_gate = not shown[inside].any() and not shown[outside].all()
+            if is_gate and expected >= thresholds.MANY_ROWS:
+                return [diagnose("advice_needs_column", column=table.titles[key], value=str(cell))]
+    return []
 
 
 def outlier_note(table: Table, role: str, reward: np.ndarray) -> list[Diagnostic]:

@@ -102,18 +102,40 @@ def hidden_advice_adds_to_state(table: Table) -> bool:
 def with_usable_initial_reward(
     log: Log, passes_on: bool, options: Options
 ) -> tuple[Log, list[Diagnostic]]:
-    """It is what no advice would have brought, unless the rows that got none show otherwise."""
+    """It is what no advice would have brought, unless the log shows otherwise.
+
+    It should equal the reward, on average, in rows with no advice and in rows that kept the answer.
+    """
     if not isinstance(log, OutcomeLog) or log.initial_reward is None:
         return log, []
-    gain = (log.reward - log.initial_reward)[log.recommended < 0]
-    scaled = gain / max(np.abs(gain).max(initial=0), 1e-300)
-    p_value = correlation_p_value(scaled, np.ones(len(gain)), np.arange(len(gain)))
+    without, gain = replace(log, initial_reward=None), log.reward - log.initial_reward
     if not passes_on or options.assume is not None:
-        return replace(log, initial_reward=None), [diagnose("initial_reward_unused")]
-    if p_value < thresholds.TEST_LEVEL:
-        found = diagnose("first_answer_not_kept", gain=gain.mean(), p_value=p_value)
-        return replace(log, initial_reward=None), [found]
+        return without, [diagnose("initial_reward_unused")]
+    kept, unadvised = log.action == log.initial, log.recommended < 0
+    before, after = log.initial_reward[kept], log.reward[kept]
+    if kept.any() and _is_on_another_scale(before, after):
+        figures = {"column": log.titles[INITIAL_REWARD], "share": np.mean(before != after)}
+        return without, [diagnose("initial_reward_mismatch", **figures)]
+    if _is_not_zero(gain[unadvised]):
+        return without, [diagnose("first_answer_not_kept", gain=gain[unadvised].mean())]
+    if _is_not_zero(gain[kept]):
+        return log, [diagnose("gain_without_switching", gain=gain[kept].mean())]
     return log, []
+
+
+def _is_on_another_scale(before: np.ndarray, after: np.ndarray) -> bool:
+    """With the other sign; or with another mean, and a spread that is twice or half as large."""
+    products = (before - before.mean()) * (after - after.mean())
+    least, most = sorted([before.std(), after.std()])
+    has_other_unit = most > 2 * least and _is_not_zero(after - before)
+    return bool(has_other_unit or (products.sum() < 0 and _is_not_zero(products)))
+
+
+def _is_not_zero(values: np.ndarray) -> bool:
+    """Whether their mean clearly is not."""
+    scaled = values / max(np.abs(values).max(initial=0), 1e-300)
+    p_value = correlation_p_value(scaled, np.ones(len(values)), np.arange(len(values)))
+    return p_value < thresholds.TEST_LEVEL
 
 
 def as_showing(advice: np.ndarray, log: Log, cause: str) -> np.ndarray:

@@ -10,7 +10,7 @@ from aaq_jax.files.cells import feature_key
 from aaq_jax.files.columns import outcome_role
 from aaq_jax.files.dates import times
 from aaq_jax.files.header import list_titles, standard_name
-from aaq_jax.files.table import Table
+from aaq_jax.files.table import Table, such
 from aaq_jax.humans.coin import NO_ADVICE
 from aaq_jax.logs.reading.actions import read_flags, without_no_advice
 from aaq_jax.logs.reading.earlier_rows import MODERATORS, summarise_earlier_rows
@@ -71,7 +71,9 @@ def with_history(table: Table, earlier: np.ndarray) -> Table:
     return dataclasses.replace(table, columns=columns, titles=titles)
 
 
-def read_earlier_rows(table: Table, roles: Table, context: Context) -> tuple[np.ndarray, list[str]]:
+def read_earlier_rows(
+    table: Table, roles: Table, context: Context, actions: Labels
+) -> tuple[np.ndarray, list[str]]:
     """`summarise_earlier_rows` of new rows, and notes. A blank advice counts as none shown."""
     assert context.history_of is not None
     lacking = {role: title for role, title in context.titles.items() if role not in roles.columns}
@@ -88,8 +90,16 @@ def read_earlier_rows(table: Table, roles: Table, context: Context) -> tuple[np.
         return summarise_earlier_rows(whose, step, shown, outcome), notes
 
     _require(table, lacking, "recommended")
-    advice = roles.identifiers("recommended")[1] if "recommended" in roles.columns else 0 * step
-    shown = advice >= 0
+    shown = np.ones(len(table), bool)
+    if "recommended" in roles.columns:
+        advice, is_blank = _positions(roles, "recommended", actions)
+        fault = "is no advice that the log had, nor its word for none"
+        roles.refuse((advice < 0) & ~is_blank & (not context.passes_on), "recommended", fault)
+        shown = ~is_blank
+    if alone := np.sum(np.bincount(whose) == 1):
+        first = roles.columns[context.history_of][int(np.argmax(np.bincount(whose)[whose] == 1))]
+        who = context.titles[context.history_of]
+        notes.append(f"{who} {first!r} has no earlier rows here, so is taken as new{such(alone)}")
     if "shown" in context.titles:
         _require(table, lacking, "shown")
         shown &= read_flags(roles, "shown", matters=False)

@@ -1,5 +1,6 @@
 """Finding the roles of a log among the columns of an export."""
 
+import shlex
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -179,5 +180,8 @@ def unused_columns_note(table: Table, next_keys: Sequence[str] | None = None) ->
     moot = [table.titles[role] for role in _moot(table) if role in table.titles]
     reasons |= dict.fromkeys(moot, "since there is no outcome")
     titles = unused_titles(table, used)
+    for role in _ONLY_IF_NAMED:
+        for title in (own for own in titles if standard_name(own) == standard_name(role)):
+            reasons[title] = f"unless you give --columns {shlex.quote(f'{role}={title}')}"
     notes = unused_note(table.source, titles, reasons, "having no role")
     return [Diagnostic("unused_columns", note, figures={"columns": titles}) for note in notes]

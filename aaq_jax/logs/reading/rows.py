@@ -18,6 +18,7 @@ from aaq_jax.logs.reading.data_quality import (
     check_magnitude,
     complete_rows,
     copies_note,
+    eligibility_note,
     means_note,
     outlier_note,
 )
@@ -159,6 +160,8 @@ def _read_decisions(
     if not kept.any():
         raise InputError(f"{table.source}: {notes[-1]}")
 
+    alike = states.state if len(states.labels) < len(table) else 0 * states.state
+    notes += eligibility_note(table, np.where(kept & eligible, alike, -1), recommended >= 0)
     table.refuse_errors("person")
     people, person = table.identifiers("person") if "person" in table.columns else ((), None)
     propensity, is_of_showing = None, False

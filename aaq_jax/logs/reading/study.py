@@ -2,7 +2,7 @@
 
 from aaq_jax.files.table import Table
 from aaq_jax.logs.diagnostics import Diagnostic, diagnose
-from aaq_jax.logs.log import OutcomeLog
+from aaq_jax.logs.log import Log, OutcomeLog
 from aaq_jax.logs.models.expansion import FeatureSet
 from aaq_jax.logs.models.policy import Policy
 from aaq_jax.logs.options import Options
@@ -12,7 +12,7 @@ from aaq_jax.logs.reading.cases import Cases, read_feature_cases, read_state_cas
 from aaq_jax.logs.reading.policies import (
     is_as_logged,
 )
-from aaq_jax.logs.reading.roles import read_export
+from aaq_jax.logs.reading.roles import COUNT, read_export, spare_columns
 from aaq_jax.logs.rule import Rule, names_read_by
 from aaq_jax.logs.study import Request, Study
 from aaq_jax.support.checks import collecting_notes
@@ -53,6 +53,8 @@ def _read(request: Request, options: Options) -> Cases:
         cases = read_state_cases(table, request, options)
     study, history_of = cases.study, cases.reading.ordered_by if options.history else None
     log, remarks = design.with_usable_initial_reward(study.log, passes_on, options)
+    if _people_lack_order(table, log):
+        remarks.append(diagnose("change_untested"))
     advice = study.advice
     says_when = is_as_logged(given) or (isinstance(given, Rule) and given._context.passes_on)
     if advice is not None and passing_on and not says_when:
@@ -66,6 +68,13 @@ def _read(request: Request, options: Options) -> Cases:
         context=design.context_of(table, log, no_advice, passes_on, history_of),
     )
     return cases._replace(study=study)
+
+
+def _people_lack_order(table: Table, log: Log) -> bool:
+    """Whether people have several rows each, and some unused column might order them."""
+    if log.earlier is not None or "step" in table.left_out or COUNT in table.columns:
+        return False
+    return log.person is not None and len(log.people) < len(log) / 2 and bool(spare_columns(table))
 
 
 def _cause_of_features(

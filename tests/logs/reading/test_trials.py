@@ -65,6 +65,15 @@ def test_in_a_sequence_ineligible_rows_stay_and_get_no_advice():
     assert (advised == (log.free & (log.state == "young"))).all()
 
 
+def test_an_unused_column_that_rules_out_advice_is_named():
+    log = reminders().rename(columns={"free": "eligible"})
+    found = aaq.fit(log, columns={"recommended": "sent"})
+    assert "advice_needs_column" in codes(found)
+    assert "unless you give --columns eligible=eligible" in " ".join(found.notes)
+    by_state = log.assign(state=log.eligible)
+    assert "advice_needs_column" not in codes(aaq.fit(by_state, columns={"recommended": "sent"}))
+
+
 def test_advice_on_an_ineligible_row_is_refused():
     log = reminders(200)
     log.loc[17, ["free", "sent"]] = False, True
