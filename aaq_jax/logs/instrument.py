@@ -36,7 +36,11 @@ def check_adviser(
         return []
     if options.randomised is not None:  # then advice acts on the outcome, which does no harm
         return [replace(each, blocks_rule=False) for each in _check_inequalities(nuisances)]
-    is_doubted = any(each.code in ("advice_ruled_out", "extreme_propensities") for each in found)
+    # Propensities that leave no room for the other advice are not those of the advice.
+    log, is_doubted = nuisances.log, any(each.code == "advice_ruled_out" for each in found)
+    is_doubted |= log.propensity is not None and bool(
+        log.propensity[log.recommended >= 0].min() == 1
+    )
     if study.randomised is not None and not is_doubted:
         return []
     return [diagnose("adviser_sees_more"), *_check_inequalities(nuisances)]

@@ -11,7 +11,7 @@ from aaq_jax.logs.diagnostics import number_text, p_text
 from aaq_jax.logs.ignorability import Comparison
 from aaq_jax.logs.result import Fit
 from aaq_jax.logs.thresholds import TEST_LEVEL
-from aaq_jax.report.changes_figure import draw_change
+from aaq_jax.report.changes_figure import draw_change, drawn_changes
 from aaq_jax.report.rule_figures import draw_rule_map
 from aaq_jax.report.style import (
     BASELINE,
@@ -34,8 +34,8 @@ Interval = tuple[float, float, float]
 def fit(result: Fit, *, axes: Panels | None = None) -> Panels:
     """The improvement, the test of following by chance, and the advice, on three axes.
 
-    With no values, adherence takes the first axis, and the others are hidden. Where following is
-    not tested, the second axis has the clearest change in people, or else adherence.
+    With no values, adherence takes the first axis, and the others are hidden. If people change,
+    and that test finds nothing, the second axis has the clearest change.
 
     >>> import aaq_jax as aaq
     >>> found = aaq.fit(aaq.simulate(aaq.envs.machine_replacement(), 0.7, unadvised=0.3))
@@ -53,10 +53,11 @@ def fit(result: Fit, *, axes: Panels | None = None) -> Panels:
         return axes
     _draw_improvement(axes[0], result)
     outcomes_differ = any(seen.is_clear for seen in result.coin_evidence)
-    if result.coin_evidence and (outcomes_differ or not result.adherence_by_advice):
+    has_changed = any(each.is_clear for each in result.changes)
+    if result.changes and not outcomes_differ and (has_changed or not has_actions):
+        draw_change(axes[1], drawn_changes(result)[0])
+    elif result.coin_evidence and (outcomes_differ or not result.adherence_by_advice):
         _draw_comparisons(axes[1], result)
-    elif result.changes and (result.changes[0].is_clear or not has_actions):
-        draw_change(axes[1], result.changes[0])
     elif has_actions:
         _draw_adherence(axes[1], result)
     else:

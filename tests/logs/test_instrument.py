@@ -33,6 +33,8 @@ def test_advice_by_chance_keeps_its_rule_and_loses_the_caveat_with_a_flag_or_a_p
     of_own_advice = aaq.fit(log.assign(propensity=np.where(log.recommended == "", 0.3, 0.35)))
     assert (told.caveat, of_own_advice.caveat, of_own_advice.randomised) == ("", "", "advice")
     assert "adviser_sees_more" in codes(aaq.fit(log.assign(propensity=0.7)))
+    always_shown = log[log.recommended != ""].assign(propensity=1)
+    assert "adviser_sees_more" in codes(aaq.fit(always_shown))
     assert "--randomised" in str(aaq.fit(log.drop(columns="reward")))
 
 
