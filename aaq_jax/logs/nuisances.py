@@ -80,11 +80,6 @@ class Nuisances(abc.ABC):
 
     workers = Workers()
 
-    @property
-    def is_discrete(self) -> bool:
-        """Like cases are the same case, so that no model blurs where one kind ends."""
-        return True
-
     def __init__(self, log: Log) -> None:
         self.log = log
 

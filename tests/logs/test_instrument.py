@@ -42,6 +42,24 @@ def test_one_advice_for_each_kind_of_case_needs_no_flag():
     log = choices(knows=0, follows=0.8)
     kind = log.recommended.where(log.recommended != "", np.resize(["a", "b"], len(log)))
     assert "adviser_sees_more" not in codes(aaq.fit(log.assign(state=kind)))
+    ward = np.arange(len(log)) % 7
+    cases = log.assign(ward=ward, shift=(kind == "a") ^ (ward % 2 == 0))
+    assert "adviser_sees_more" not in codes(aaq.fit(cases, features=["ward", "shift"]))
+    assert "adviser_sees_more" in codes(aaq.fit(cases, features=["ward"]))
+
+
+@pytest.mark.parametrize("explores", [0, 0.1])
+def test_a_score_over_logged_features_is_not_taken_for_an_adviser_who_sees_more(explores):
+    random = np.random.default_rng(0)
+    features = {f"x{number}": random.normal(size=4000) for number in range(6)}
+    score = sum(features.values())
+    advice = (score > 0) ^ (random.random(4000) < explores)
+    shown, habit = random.random(4000) < 0.7, random.random(4000) < 0.5
+    action = np.where(shown & (random.random(4000) < 0.1), advice, habit)
+    log = {"recommended": np.where(shown, advice, None), "action": action}
+    found = aaq.fit(log | features | {"reward": (2 * action - 1) * score}, features=list(features))
+    assert "instrument_inequality_fails" not in codes(found)
+    assert ("adviser_sees_more" in codes(found)) == bool(explores)
 
 
 def test_simulated_logs_need_no_flag_in_any_form(cli):

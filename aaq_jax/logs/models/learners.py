@@ -1,5 +1,6 @@
 """The scikit-learn models of the nuisances: the default classifiers, and those of the user."""
 
+import warnings
 from collections.abc import Callable
 from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
@@ -23,6 +24,9 @@ _BOOSTING = {
     "tol": 1e-4,
     "random_state": 0,
 }
+
+_ROWS_A_COLUMN = 10
+"""Most labellings of up to two rows a column can be separated by chance."""
 
 
 class UsersRegression(NamedTuple):
@@ -78,6 +82,19 @@ def logistic_regression(learning: FeatureSet, label: np.ndarray, new: FeatureSet
 
     model = LogisticRegression(max_iter=60, tol=1e-3).fit(learning.factors, label)
     return model.predict_proba(new.factors)
+
+
+def is_linearly_separable(features: FeatureSet, label: np.ndarray) -> bool:
+    """Whether a linear score of the features gives every label, with too many rows for chance."""
+    from sklearn.linear_model import LogisticRegression
+
+    dense = features.cases.dense.astype(np.float64)
+    if len(label) < _ROWS_A_COLUMN * dense.shape[1] or np.ptp(label) == 0:
+        return False
+    scaled = (dense - dense.mean(axis=0)) / dense.std(axis=0).clip(1e-300)
+    with warnings.catch_warnings(action="ignore"):  # if it is, the fit cannot converge
+        model = LogisticRegression(C=1e9, tol=1e-9, max_iter=300).fit(scaled, label)
+    return bool((model.predict(scaled) == label).all())
 
 
 def boosted_trees(learning: FeatureSet, label: np.ndarray, new: FeatureSet) -> np.ndarray:
