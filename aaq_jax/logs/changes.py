@@ -149,7 +149,7 @@ def _moderator(nuisances: Nuisances, name: str) -> _Moderator | None:
     # The length of an episode that ends is an outcome, so its mean time must not be used.
     lengths_are_fixed = not isinstance(log, OutcomeLog) or log.terminal.all() == log.terminal.any()
     if name == TIME and lengths_are_fixed:
-        within = own - (np.bincount(whose, own) / np.bincount(whose).clip(1))[whose]
+        within = _less_own_mean(own, whose)
     elif name == LAST_OUTCOME:
         within = _last_surprise(log)[rows]
     regressor, instrument = np.zeros((2, len(log)))
@@ -160,6 +160,10 @@ def _moderator(nuisances: Nuisances, name: str) -> _Moderator | None:
     return _Moderator(name, values, regressor, instrument)
 
 
+def _less_own_mean(values: np.ndarray, whose: np.ndarray) -> np.ndarray:
+    return values - (np.bincount(whose, values) / np.bincount(whose).clip(1))[whose]
+
+
 def _last_surprise(log: Log) -> np.ndarray:
     """The last outcome, less the trend at its time, and less the person's mean of those so far.
 
@@ -168,9 +172,11 @@ def _last_surprise(log: Log) -> np.ndarray:
     """
     assert isinstance(log, OutcomeLog) and log.earlier is not None and log.whose is not None
     time, followed = log.earlier[:, MODERATORS.index(TIME)], log.followed
-    powers = np.vander(time / time.max(), _TREND_DEGREE + 1)
-    outcome = log.outcome_sign * log.reward
-    outcome = outcome - powers @ np.linalg.lstsq(powers[followed], outcome[followed])[0]
+    powers = np.vander(time / time.max(), _TREND_DEGREE + 1)[:, :-1]
+    outcome, whose = log.outcome_sign * log.reward, log.whose[followed] + 1
+    # The trend is that within people, since those who stay longest may differ from the others.
+    within = np.column_stack([_less_own_mean(each[followed], whose) for each in powers.T])
+    outcome = outcome - powers @ np.linalg.lstsq(within, outcome[followed])[0]
     earlier = summarise_earlier_rows(log.whose, time, followed, np.where(followed, outcome, np.nan))
     order = np.lexsort((time, log.whose))
     last = earlier[order, MODERATORS.index(LAST_OUTCOME)]
