@@ -211,7 +211,7 @@ def test_the_values_are_those_of_the_empirical_advice_mdp(informed, basis):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:adherence differs")
+@pytest.mark.filterwarnings("ignore:adherence differs", "ignore:people change")  # by chance
 @pytest.mark.parametrize(("unadvised", "what_if"), [(0.3, None), (0, None), (0.3, 0.9)])
 def test_the_margin_is_the_spread_over_logs(informed, unadvised, what_if):
     long = aaq.simulate(informed, 0.7, steps=100 * 6000, unadvised=unadvised)
