@@ -10,6 +10,7 @@ from hypothesis import settings
 
 import aaq_jax as aaq
 from aaq_jax.cli import main
+from aaq_jax.sweeps.layouts import Layout
 
 os.environ["MPLBACKEND"] = "Agg"
 os.environ["AAQ_NO_CACHE"] = "1"  # nothing is written to the user's cache folder
@@ -27,6 +28,12 @@ jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def untimed_layouts(monkeypatch):
+    """Any speed passes a layout's trial. Or a busy machine would change what compiles and runs."""
+    monkeypatch.setattr(Layout, "slowest_sound_step", 1.0)
 
 
 @pytest.fixture

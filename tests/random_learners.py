@@ -97,5 +97,6 @@ def layouts_that_agree(seed):
 
 
 if __name__ == "__main__":
+    Layout.slowest_sound_step = 1.0  # as in the fixture untimed_layouts
     for seed in map(int, sys.argv[1:]):
         print(seed, *sorted(layouts_that_agree(seed)), flush=True)

@@ -8,6 +8,7 @@ from helpers import random_informed_problem, random_problem, sweep
 
 import aaq_jax as aaq
 from aaq_jax.learners import QFunction, aware, fitted, linear, network
+from aaq_jax.sweeps.layouts import Layout
 
 KEY = jax.random.key(1)
 machine, shop = aaq.envs.machine_replacement(), aaq.envs.inventory(capacity=5)
@@ -127,5 +128,6 @@ def logs():
 
 
 if __name__ == "__main__":
+    Layout.slowest_sound_step = 1.0  # as in the fixture untimed_layouts
     results = [*planning(), *learning(), *people(), *own_loop(), *logs()]
     np.savez("tour.npz", **{name: np.array(value, float) for name, value in results})

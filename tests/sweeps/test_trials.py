@@ -17,6 +17,11 @@ LANES, SERIAL, VMAP, PLAIN = Layout.LANES, Layout.SERIAL, Layout.VMAP, Layout.PL
 
 
 @pytest.fixture
+def untimed_layouts():
+    """Overrides the suite's fixture: here the timing is what is tested."""
+
+
+@pytest.fixture
 def trial(monkeypatch):
     """A trial by a simulated clock, of layouts that take so many microseconds a step."""
     state = SimpleNamespace(now=0.0, calls=0)
