@@ -79,7 +79,7 @@ def _fit_files(result: Fit) -> dict[str, bytes]:
             fit_figures.count_panels(result), lambda axes: fit_figures.fit(result, axes=axes)
         ),
     }
-    if any(each.is_clear for each in result.changes):
+    if result._clear_changes:
         files[_CHANGES_FIGURE] = figure_bytes(
             len(changes_figure.drawn_changes(result)),
             lambda axes: changes_figure.changes(result, axes=axes),

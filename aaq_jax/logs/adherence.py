@@ -140,7 +140,7 @@ def _contrast(nuisances: Nuisances, baseline: np.ndarray, is_known: bool) -> Con
         weight = weight * nuisances.is_compared[state]
     of_advice, of_action = (state, log.recommended.clip(0)), propensity[state, log.action]
     by_habit = shown * baseline[of_advice] - (propensity * baseline).sum(axis=1)[state]
-    agreement = (log.action == log.recommended) - of_action - by_habit
+    agreement = log.followed - of_action - by_habit
     opportunity = np.where(shown, 1 - propensity[of_advice], -of_action) - by_habit
     linear, quadratic = (
         weight**2 * term[state, log.option] for term in contrast_variance(propensity, baseline)
@@ -158,7 +158,7 @@ def _interval(contrast: Contrast, log: Log) -> AdherenceInterval:
 def _bound(nuisances: Nuisances) -> float:
     """Of θ, by the agreement with each advice in each group of cases."""
     log = nuisances.log
-    shown, followed = log.recommended >= 0, log.recommended == log.action
+    shown, followed = log.recommended >= 0, log.followed
     cells = [each.group * (len(log.actions) + 1) + log.option for each in nuisances.partitions]
     counts = (np.hstack([np.bincount(cell, rows) for cell in cells]) for rows in (followed, shown))
     return agreement_bound(*counts)

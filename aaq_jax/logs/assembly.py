@@ -75,7 +75,7 @@ def assemble(
     as_logged = Valuation() if values is None else values.as_logged
     basis = values and values.identification.basis
     is_sequence = isinstance(log, OutcomeLog) and not log.terminal.all()
-    agreement = (log.action == log.recommended)[shown]
+    agreement = log.followed[shown]
     is_biased = any(each.code == "advice_by_person" for each in diagnostics)
     nothing, people = np.zeros(0), RandomEffects() if is_biased else adherence.people
     common = Fit(
@@ -253,12 +253,13 @@ def _over_features(
     """The Fit's states are the leaves of a surrogate tree of the rule."""
     log, features, actions = nuisances.log, nuisances.by_row, study.log.actions
     advice = fit.recommendation[log.state]
-    eligible = log.eligible_cases[log.state] if (advice >= 0).any() else np.ones(len(log), bool)
-    described = features if eligible.all() else features.take(eligible)
-    groups, by_group, own_group = surrogate_tree(described, advice[eligible])
+    eligible = log.eligible_cases[log.state]
+    summarised = eligible if (advice >= 0).any() else np.ones(len(log), bool)
+    described = features if summarised.all() else features.take(summarised)
+    groups, by_group, own_group = surrogate_tree(described, advice[summarised])
     group = np.full(len(log), len(groups))
-    group[eligible] = own_group
-    if not eligible.all():
+    group[summarised] = own_group
+    if not summarised.all():
         may, may_not = _eligibility(study)
         groups = tuple(may if each == EVERY_CASE else f"{may} and {each}" for each in groups)
         groups, by_group = (*groups, may_not), np.append(by_group, NO_ADVICE)
@@ -272,15 +273,16 @@ def _over_features(
         nowhere = OverlapRegion.of(features.cases, np.zeros((len(log), len(log.actions)), bool))
         return fit, Rule(actions, Policy(features.encoding, {}, nowhere))
     allowed = model.overlap.allows(features.cases)
-    is_open = log.eligible_cases[log.state]
     offered = log.action if values.identification.comparison == COIN else log.recommended
     offered = np.unique(offered if study.advice is None else study.advice)
     fit = replace(
         fit,
         summary_agreement=float(np.mean(by_group[group] == advice)),
         unsupported_share={
-            log.actions[a]: float(np.mean(~allowed[:, a] & is_open)) for a in offered[offered >= 0]
+            log.actions[a]: float(np.mean(~allowed[:, a] & eligible)) for a in offered[offered >= 0]
         },
-        rule_map=rule_map(described, advice[eligible], (allowed.any(axis=1) | ~is_open)[eligible]),
+        rule_map=rule_map(
+            described, advice[summarised], (allowed.any(axis=1) | ~eligible)[summarised]
+        ),
     )
     return fit, study.rule or Rule(actions, model)

@@ -103,7 +103,7 @@ def check_ignorability(
     """
     log = nuisances.log
     weight = nuisances.weights * censoring * nuisances.is_compared[log.state]
-    followed = log.action == log.recommended
+    followed = log.followed
     errors = nuisances.residuals_within(log.action, targets, weight)
     sides = [
         (nuisances.residuals_within(log.action, 1.0 * first, weight * both), weight * both)

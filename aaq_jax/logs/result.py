@@ -133,6 +133,15 @@ class Fit(Displayed):
     changes: tuple[Change, ...] = ()
     _is_as_logged: bool = False
 
+    @property
+    def _has_actions(self) -> bool:
+        """With actions, θ has bounds even where it is not identified."""
+        return not np.isnan(self.adherence_low)
+
+    @property
+    def _clear_changes(self) -> list[Change]:
+        return [each for each in self.changes if each.is_clear]
+
     def advise(self, rows: TableSource, *, encoding: str | None = None) -> list[Label | None]:
         """An action or None for each new row; see `Rule.advise`."""
         if self.rule is None:

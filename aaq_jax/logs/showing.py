@@ -143,7 +143,7 @@ def bound_adherence(adherence: Adherence, nuisances: Nuisances, has_baseline: bo
     if log.computed is not None or log.sole_advice is not None:
         return adherence
     propensity, shown = nuisances.propensity.table[log.state], log.recommended >= 0
-    of_none, followed = propensity[:, -1], log.action == log.recommended
+    of_none, followed = propensity[:, -1], log.followed
     used = nuisances.propensity.overlaps[log.state, :-1].any(axis=1)
     used &= nuisances.propensity.overlaps[log.state, -1] | has_baseline
     low, high = 0.0, float(followed[shown].mean())

@@ -10,9 +10,7 @@ from aaq_jax.logs.diagnostics import Diagnostic
 from aaq_jax.logs.log import Log
 from aaq_jax.logs.models.expansion import FeatureSet
 from aaq_jax.logs.reading.new_rows import Context
-from aaq_jax.logs.reading.policies import (
-    RuleLike,
-)
+from aaq_jax.logs.reading.policies import RuleLike
 from aaq_jax.logs.rule import Rule
 from aaq_jax.support.labels import Label, Labels
 

@@ -40,7 +40,7 @@ _CONSEQUENCES: dict[str | None, str] = {
 
 
 def summarise(fit: "Fit") -> Summary:
-    has_actions = not np.isnan(fit.adherence_low)
+    has_actions = fit._has_actions
     prose = _adherence_lines(fit) if has_actions else []
     prose += [_ignorability_line(fit)] if has_actions and not fit.passes_on else []
     prose += [*_change_lines(fit), f"The log: {fit.layout}"]
@@ -102,7 +102,7 @@ def _rule_lines(fit: "Fit") -> list[str]:
 
 
 def _change_lines(fit: "Fit") -> list[str]:
-    if clear := [describe_change(each) for each in fit.changes if each.is_clear]:
+    if clear := [describe_change(each) for each in fit._clear_changes]:
         return [f"People change: {'; and '.join(clear)}."]
     return ["Do people change from row to row? No clear sign of it."] if fit.changes else []
 
@@ -138,7 +138,7 @@ def _value_lines(fit: "Fit") -> list[str]:
     as_logged = []
     if not np.isnan(fit.as_logged) and not fit._is_as_logged:
         as_logged = [f"The advice as logged, against none: {interval('as_logged')}"]
-        if any(each.is_clear for each in fit.changes):
+        if fit._clear_changes:
             as_logged[0] += "; people change, so this may hold only at the log's rate of advice"
     is_one_decision = not fit._is_sequence
     levels = [] if is_one_decision else [f"a discount of {fit.discount:g}"]

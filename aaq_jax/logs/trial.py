@@ -13,10 +13,7 @@ from aaq_jax.logs.diagnostics import Diagnostic, diagnose
 from aaq_jax.logs.doubly_robust.estimator import DoublyRobust
 from aaq_jax.logs.identification import ADVICE, COIN, Identification, identify
 from aaq_jax.logs.ignorability import Ignorability, check_ignorability, diagnose_ignorability
-from aaq_jax.logs.instrument import (
-    REFUTATIONS,
-    check_gain,
-)
+from aaq_jax.logs.instrument import REFUTATIONS, check_gain
 from aaq_jax.logs.log import OutcomeLog
 from aaq_jax.logs.models.cross_fitted import CrossFitted
 from aaq_jax.logs.nuisances import Nuisances
@@ -31,11 +28,7 @@ from aaq_jax.logs.policy_value import (
     check_sample,
     confirm_gain,
 )
-from aaq_jax.logs.showing import (
-    UnidentifiedError,
-    advice_as_logged,
-    as_one_advice,
-)
+from aaq_jax.logs.showing import UnidentifiedError, advice_as_logged, as_one_advice
 from aaq_jax.logs.study import Study
 from aaq_jax.support.checks import InputError
 

@@ -37,8 +37,7 @@ def changes(result: Fit, *, axes: Panels | None = None) -> Panels:
 
 
 def drawn_changes(result: Fit) -> list[Change]:
-    clear = [each for each in result.changes if each.is_clear]
-    return clear[:_MOST_PANELS] or list(result.changes[:1])
+    return result._clear_changes[:_MOST_PANELS] or list(result.changes[:1])
 
 
 def draw_change(ax: Axes, change: Change) -> None:

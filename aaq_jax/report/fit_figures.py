@@ -45,7 +45,7 @@ def fit(result: Fit, *, axes: Panels | None = None) -> Panels:
     """
     if axes is None:
         axes = new_panels(3, shown=count_panels(result))
-    has_actions = not np.isnan(result.adherence_low)
+    has_actions = result._has_actions
     if result.basis is None:
         (_draw_adherence if has_actions else _draw_advice)(axes[0], result)
         for ax in axes[1:]:
@@ -53,8 +53,7 @@ def fit(result: Fit, *, axes: Panels | None = None) -> Panels:
         return axes
     _draw_improvement(axes[0], result)
     outcomes_differ = any(seen.is_clear for seen in result.coin_evidence)
-    has_changed = any(each.is_clear for each in result.changes)
-    if result.changes and not outcomes_differ and (has_changed or not has_actions):
+    if result.changes and not outcomes_differ and (result._clear_changes or not has_actions):
         draw_change(axes[1], drawn_changes(result)[0])
     elif result.coin_evidence and (outcomes_differ or not result.adherence_by_advice):
         _draw_comparisons(axes[1], result)

@@ -9,9 +9,7 @@ from aaq_jax.logs.options import Options
 from aaq_jax.logs.reading import design
 from aaq_jax.logs.reading.actions import implied_no_advice
 from aaq_jax.logs.reading.cases import Cases, read_feature_cases, read_state_cases
-from aaq_jax.logs.reading.policies import (
-    is_as_logged,
-)
+from aaq_jax.logs.reading.policies import is_as_logged
 from aaq_jax.logs.reading.roles import COUNT, read_export, spare_columns
 from aaq_jax.logs.rule import Rule, names_read_by
 from aaq_jax.logs.study import Request, Study
