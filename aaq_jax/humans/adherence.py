@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
+from aaq_jax.humans.human import Human
 from aaq_jax.support.checks import InputError, check_fractions, check_shape, is_traced
 from aaq_jax.support.labels import Label, LabelIndex, Labels, in_label_order
 from aaq_jax.support.types import Array, Numeric
@@ -25,6 +26,8 @@ LevelsLike: TypeAlias = AdherenceLike | Sequence[Mapping[Label, Numeric]]
 def check_adherence(adherence: AdherenceLike, states: Labels, actions: Labels) -> Array:
     """θ with shape (), [state] or [state, advised action]."""
     checked: Array
+    if isinstance(adherence, Human):
+        raise InputError("this is for the paper's human alone: give θ, and not a Human")
     if (by_advice := _as_mapping(adherence, states, actions)) is not None:
         checked = _in_action_order(by_advice, actions)[None]
     elif is_traced(adherence):
