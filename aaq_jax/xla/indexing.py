@@ -37,6 +37,20 @@ class Indexer:
         """The table with one entry changed."""
         return table.at[index].set(value.astype(table.dtype), mode="clip")
 
+    def read_block(self, table: jax.Array, *index: Numeric | slice) -> jax.Array:
+        """`table[index]`, where an axis has one index, or is taken whole."""
+        return jnp.asarray(table).at[index].get(mode="clip")
+
+    def write_block(
+        self, table: jax.Array, index: tuple[Numeric, ...], block: jax.Array
+    ) -> jax.Array:
+        """The table with `table[index]` changed. The index is for its leading axes."""
+        return table.at[index].set(block, mode="clip")
+
+    def compute_on_blocks(self, function: Callable[..., T], *blocks: object) -> T:
+        """`function(*blocks)`, which is arithmetic on a few small arrays, and closes over none."""
+        return function(*blocks)
+
     def increment(
         self, counts: jax.Array, index: tuple[Numeric, ...]
     ) -> tuple[jax.Array, jax.Array]:

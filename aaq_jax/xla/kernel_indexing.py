@@ -14,6 +14,7 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 
 from aaq_jax.support.types import Numeric
+from aaq_jax.xla import kernel_blocks
 from aaq_jax.xla.bare_writes import bare_write, call_with_bare_writes
 from aaq_jax.xla.bulk import call_in_kernels
 from aaq_jax.xla.indexing import Indexer, Indices, Rows, T, raised, unsigned
@@ -36,6 +37,17 @@ class KernelIndexer(Indexer):
 
     def write(self, table: jax.Array, index: tuple[Numeric, ...], value: jax.Array) -> jax.Array:
         return _write(table, unsigned(index), value.astype(table.dtype))
+
+    def read_block(self, table: jax.Array, *index: Numeric | slice) -> jax.Array:
+        return kernel_blocks.read(table, index)
+
+    def write_block(
+        self, table: jax.Array, index: tuple[Numeric, ...], block: jax.Array
+    ) -> jax.Array:
+        return kernel_blocks.write(table, index, block)
+
+    def compute_on_blocks(self, function: Callable[..., T], *blocks: object) -> T:
+        return kernel_blocks.compute(function, blocks)
 
     def increment(
         self, counts: jax.Array, index: tuple[Numeric, ...]
