@@ -19,6 +19,7 @@ __all__ = [  # noqa: F405
     "Diagnostic",
     "Environment",
     "Fit",
+    "Human",
     "InputError",
     "InputWarning",
     "Learner",
@@ -42,6 +43,7 @@ __all__ = [  # noqa: F405
     "fit",
     "from_arrays",
     "human_action",
+    "humans",
     "learners",
     "load_sweep",
     "make_task",
@@ -59,7 +61,7 @@ __all__ = [  # noqa: F405
 
 def __getattr__(name: str) -> object:
     # Loaded on first use, so that `aaq --help` does not wait for JAX, nor `solve` for matplotlib.
-    if name in ("envs", "learners", "plot"):
+    if name in ("envs", "humans", "learners", "plot"):
         return importlib.import_module(f"aaq_jax.{name}")
     if name in __all__:
         return getattr(importlib.import_module("aaq_jax._public"), name)

@@ -1,6 +1,7 @@
 """Where each top-level name is defined. `aaq_jax/__init__.py` loads this on first use."""
 
 from aaq_jax import envs as envs
+from aaq_jax import humans as humans
 from aaq_jax import learners as learners
 from aaq_jax.advisor import Advisor as Advisor
 from aaq_jax.envs._from_arrays import from_arrays as from_arrays
@@ -9,10 +10,11 @@ from aaq_jax.humans.acting import human_action as human_action
 from aaq_jax.humans.coin import NO_ADVICE as NO_ADVICE
 from aaq_jax.humans.coin import state_value as state_value
 from aaq_jax.humans.estimate import AdherenceEstimate as AdherenceEstimate
+from aaq_jax.humans.human import Human as Human
+from aaq_jax.humans.transition import Transition as Transition
 from aaq_jax.learning.interface import Learner as Learner
 from aaq_jax.learning.task import Situation as Situation
 from aaq_jax.learning.task import Task as Task
-from aaq_jax.learning.task import Transition as Transition
 from aaq_jax.learning.task import make_task as make_task
 from aaq_jax.logs.diagnostics import Diagnostic as Diagnostic
 from aaq_jax.logs.fit import fit as fit
@@ -26,7 +28,6 @@ from aaq_jax.model.simulator import Simulator as Simulator
 from aaq_jax.planning.costs import CostProfile as CostProfile
 from aaq_jax.planning.costs import cost_profile as cost_profile
 from aaq_jax.planning.exact import Plan as Plan
-from aaq_jax.planning.exact import evaluate as evaluate
 from aaq_jax.planning.exact import solve as solve
 from aaq_jax.planning.operators import adherence_operator as adherence_operator
 from aaq_jax.planning.operators import printed_operator as printed_operator
@@ -39,6 +40,7 @@ from aaq_jax.sweeps.sweep_result import SweepResult as SweepResult
 from aaq_jax.sweeps.sweep_result import load_sweep as load_sweep
 from aaq_jax.theory.contraction import ContractionReport as ContractionReport
 from aaq_jax.theory.contraction import check_contraction as check_contraction
+from aaq_jax.training.evaluation import evaluate as evaluate
 from aaq_jax.training.simulation import simulate as simulate
 from aaq_jax.training.train import TrainResult as TrainResult
 from aaq_jax.training.train import train as train

@@ -10,6 +10,7 @@ import math
 import os
 import re
 import sys
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -20,6 +21,7 @@ import aaq_jax as aaq
 from aaq_jax.learning.registry import LEARNERS, sized_for
 from aaq_jax.sweeps import programs
 from aaq_jax.sweeps.layouts import Layout
+from aaq_jax.sweeps.levels import check_levels
 from aaq_jax.training.worlds import DEFAULT_EPISODE_LENGTH, make_world
 from experiments.common import options, some, table
 
@@ -99,11 +101,12 @@ def on(device, arguments):
     )
 
 
-def sweep_program(device, problem, learner):
-    world = make_world(problem, "uniform", DEFAULT_EPISODE_LENGTH)
+def sweep_program(device, problem, learner, human=0.7):
+    humans = check_levels([human] * RUNS, problem).stack
+    world = make_world(problem, "uniform", DEFAULT_EPISODE_LENGTH, humans)
     learner, keys = sized_for(learner, STEPS), np.zeros((RUNS, 2), np.uint32)
-    runs = jax.eval_shape(programs.begin, world, learner, keys)
-    arguments = world, learner, runs, keys, np.zeros(RUNS, np.float32), *np.int32([RUNS, 0, STEPS])
+    runs = jax.eval_shape(programs.begin, world, learner, humans, keys)
+    arguments = world, learner, runs, keys, humans, *np.int32([RUNS, 0, STEPS])
     layout = Layout.ACCELERATOR
     return programs.advance(layout).trace(*on(device, arguments), layout=layout)
 
@@ -187,6 +190,10 @@ def main():
     }
     cases = {f"`{name}`": (sweep_program, learner) for name, learner in learners.items()}
     cases["`aware`, by `jit(vmap(train))`"] = train_program, learners["aware"]
+    cases["`aware`, with `humans.fatigue()`"] = (
+        partial(sweep_program, human=aaq.humans.fatigue()),
+        learners["aware"],
+    )
     rows, faults = [], 0
     for title, (trace, learner) in some(cases.items(), quick):
         found = []

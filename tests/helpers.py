@@ -11,6 +11,8 @@ import numpy as np
 import pytest
 
 import aaq_jax as aaq
+from aaq_jax.humans.tables import HumanTables
+from aaq_jax.training.advisees import as_advisee
 
 ROOT = Path(__file__).parent.parent
 ENVIRONMENT = {**os.environ, "PYTHONPATH": str(ROOT), "MPLBACKEND": "Agg"}
@@ -151,3 +153,8 @@ def codes(fit):
 def reasons(fit):
     """Why it chose no advice."""
     return [each.code for each in fit.diagnostics if each.blocks_rule]
+
+
+def advisee(adherence):
+    """The paper's human, in the form that a step takes."""
+    return as_advisee(HumanTables.of_adherence(np.float32(adherence)))

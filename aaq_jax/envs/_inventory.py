@@ -10,6 +10,7 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
+from aaq_jax.humans.human import Human
 from aaq_jax.model.mdp import BYTES_PER_OUTCOME, MDP
 from aaq_jax.model.problem import Problem
 from aaq_jax.model.setting import DEFAULT_DISCOUNT
@@ -231,8 +232,12 @@ def inventory(**parameters: Unpack[InventoryParameters]) -> Problem:
     return multi_item_inventory(1, **parameters)[0]
 
 
-def refuse_adherence_by_advice(adherence: object) -> None:
+def refuse_all_but_one_coin(adherence: object) -> None:
     levels = adherence if isinstance(adherence, Sequence) else [adherence]
+    if any(isinstance(level, Human) for level in levels):
+        raise InputError(
+            "for several items, give θ and not a Human: one coin decides on the whole order"
+        )
     if any(isinstance(level, Mapping) for level in levels):
         raise InputError(
             "for several items, θ cannot differ by advice: one coin decides on the whole order"

@@ -18,6 +18,7 @@ from jax.tree_util import Partial
 from aaq_jax.humans.acting import baseline_mean
 from aaq_jax.humans.coin import NO_ADVICE, state_value
 from aaq_jax.humans.estimate import AdherenceEstimate
+from aaq_jax.learning.adherence import adherence_by_state, count_decision, initial_estimate
 from aaq_jax.learning.interface import Learner
 from aaq_jax.learning.q_functions import Parameters, QFunction, linear
 from aaq_jax.learning.rates import Rate, check_rate, rate_at
@@ -72,7 +73,8 @@ def _mean_targets(
     (states, actions), replay = task.available.shape, memory.replay
 
     def value_of(q: jax.Array) -> jax.Array:
-        return state_value(q.max(-1), baseline_mean(q, task.baseline), memory.estimate.value)
+        adherence = adherence_by_state(task, memory.estimate)
+        return state_value(q.max(-1), baseline_mean(q, task.baseline), adherence)
 
     def summed_errors(q: jax.Array) -> jax.Array:
         """Errors are small where targets are not, so they add up accurately in float32."""
@@ -153,7 +155,7 @@ def _init(
     return FittedMemory(
         fit=FittedQ(regression.init(function.init(task, parameters_key)), q, advice),
         replay=Replay.init(capacity),
-        estimate=AdherenceEstimate.init(),
+        estimate=initial_estimate(task),
         largest_reward=jnp.float32(0),
         key=words_of_key(batches_key),
     )
@@ -173,7 +175,7 @@ def _record(
     reward = jnp.asarray(seen.reward, jnp.float32)
     return memory._replace(
         replay=memory.replay.add(task, seen),
-        estimate=memory.estimate.update(*task.evidence(seen)),
+        estimate=count_decision(task, memory.estimate, seen),
         largest_reward=jnp.maximum(memory.largest_reward, jnp.abs(reward)),
     )
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from aaq_jax.humans.coin import NO_ADVICE
 from aaq_jax.humans.contrast import Counts
 from aaq_jax.humans.estimate import AdherenceEstimate
-from aaq_jax.learning.task import Task, Transition
+from aaq_jax.learning.task import Task, Transition, is_mind_of
 from aaq_jax.support.checks import InputError
 
 
@@ -37,9 +37,12 @@ class Habits(NamedTuple):
         row = counts[seen.state]
         old_agreement, old_opportunity = _as_counts(row - added).contrast()
         agreement, opportunity = _as_counts(row).contrast()
+        changes = agreement - old_agreement, opportunity - old_opportunity
+        if task.num_minds > 1:
+            changes = jax.tree.map(lambda x: jnp.where(is_mind_of(task, seen.state), x, 0), changes)
         estimate = estimate._replace(
-            agreement=estimate.agreement.add(agreement - old_agreement),
-            opportunity=estimate.opportunity.add(opportunity - old_opportunity),
+            agreement=estimate.agreement.add(changes[0]),
+            opportunity=estimate.opportunity.add(changes[1]),
         )
         return Habits(counts), estimate
 

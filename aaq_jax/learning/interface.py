@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any, Generic, NamedTuple, Protocol, TypeAlias, TypeVar
+from typing import Any, Generic, NamedTuple, Protocol, TypeAlias, TypeVar, runtime_checkable
 
 import jax
+import jax.numpy as jnp
 
 from aaq_jax.humans.estimate import AdherenceEstimate
 from aaq_jax.learning.task import Situation, Task, Transition, greedy_advice
@@ -20,7 +21,7 @@ class Memory(Protocol):
         """[state, action]."""
 
 
-MemoryT = TypeVar("MemoryT", bound=Memory)
+MemoryT = TypeVar("MemoryT", bound="Memory | ValuesAdvice")
 
 
 class Learner(NamedTuple, Generic[MemoryT]):
@@ -52,22 +53,41 @@ AnyLearner: TypeAlias = Learner[Any]
 """A learner whose kind of memory does not matter, as among several in one sweep."""
 
 
-def estimate_in(memory: Memory) -> AdherenceEstimate | None:
+def estimate_in(memory: object) -> AdherenceEstimate | None:
     return getattr(memory, "estimate", None)
 
 
+@runtime_checkable
+class ValuesAdvice(Protocol):
+    """A built-in memory that needs the task to say what each advice is worth."""
+
+    def advice_values(self, task: Task) -> jax.Array:
+        """[state, advice], with silence last."""
+
+
 class Knowledge(NamedTuple):
-    """What a memory holds for scoring. `silence` and `adherence` are None if it has none."""
+    """What a memory holds for scoring. The last three are None if it has none."""
 
     advice: jax.Array
     diverged: jax.Array
     q: jax.Array
     silence: jax.Array | None
-    adherence: jax.Array | None
+    believed_value: jax.Array | None
+    estimate: AdherenceEstimate | None
 
 
-def read_memory(task: Task, memory: Memory) -> Knowledge:
-    estimate, silence = estimate_in(memory), getattr(memory, "silence_value", None)
-    advice, diverged = greedy_advice(task, memory.q, silence)
-    adherence = None if estimate is None else estimate.value
-    return Knowledge(advice, diverged, memory.q, silence, adherence)
+def read_memory(task: Task, memory: Memory | ValuesAdvice) -> Knowledge:
+    silence: jax.Array | None
+    believed: jax.Array | None
+    if isinstance(memory, ValuesAdvice):
+        values = memory.advice_values(task)
+        q, silence, believed = values[:, :-1], winning_ties(values[:, -1]), values.max(axis=1)
+    else:
+        q, silence = memory.q, getattr(memory, "silence_value", None)
+        believed = getattr(memory, "believed_value", None)
+    return Knowledge(*greedy_advice(task, q, silence), q, silence, believed, estimate_in(memory))
+
+
+def winning_ties(silence: jax.Array) -> jax.Array:
+    """Raised by the least amount, so that silence wins a tie: it overrides nobody."""
+    return silence + jnp.maximum(jnp.abs(silence) * 2**-23, 1e-37)

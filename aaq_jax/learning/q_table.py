@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from aaq_jax.learning.rates import Rate, default_step_size, rate_at
+from aaq_jax.learning.rates import Rate, step_size_at
 from aaq_jax.learning.task import Task
 
 SHORT_ROW = 4
@@ -51,10 +51,7 @@ class QTable(NamedTuple):
         """Q(x,u) += α·(target − Q(x,u)), with α a function of the pair's earlier visits."""
         indexer, pair = task.indexer, (state, action)
         visits, earlier_visits = indexer.increment(self.visits, pair)
-        if step_size is None:
-            alpha = default_step_size(earlier_visits, task.discount)
-        else:
-            alpha = rate_at(step_size, earlier_visits)
+        alpha = step_size_at(step_size, earlier_visits, task.discount)
         old = indexer.read(self.q, *pair)
         new = old + alpha * (target.astype(old.dtype) - old)
         table = self._replace(q=indexer.write(self.q, pair, new), visits=visits)

@@ -104,6 +104,11 @@ def rate_at(rate: Rate, count: jax.Array) -> jax.Array:
     return jnp.asarray(rate(count) if callable(rate) else rate, jnp.float32)
 
 
+def step_size_at(step_size: Rate | None, visits: jax.Array, discount: jax.Array) -> jax.Array:
+    """α after so many earlier visits; None stands for the default."""
+    return default_step_size(visits, discount) if step_size is None else rate_at(step_size, visits)
+
+
 def default_step_size(visits: jax.Array, discount: jax.Array) -> jax.Array:
     """α = (1 + 3·(1−λ)·n)^(−3/4) after n earlier visits, with 1−λ at least 0.02.
 

@@ -6,7 +6,7 @@ Stored sweeps know these learners by the names of the private functions, which m
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -15,8 +15,10 @@ from jax.tree_util import Partial
 from aaq_jax.humans.acting import baseline_mean
 from aaq_jax.humans.coin import NO_ADVICE, state_value
 from aaq_jax.humans.estimate import AdherenceEstimate
+from aaq_jax.learning import minds
 from aaq_jax.learning.habits import Habits
 from aaq_jax.learning.interface import Learner, MemoryT
+from aaq_jax.learning.minds import MindMemory
 from aaq_jax.learning.q_table import QTable
 from aaq_jax.learning.rates import Rate, check_rate, rate_at
 from aaq_jax.learning.task import Situation, Task, Transition, assert_one_step
@@ -50,15 +52,20 @@ class SilenceMemory(NamedTuple):
         return self.table.q[:, -1]
 
 
+AwareMemory: TypeAlias = TabularMemory | MindMemory
+
+
 def _aware_update(
-    step_size: Rate | None, task: Task, memory: TabularMemory, seen: Transition
-) -> TabularMemory:
+    step_size: Rate | None, task: Task, memory: AwareMemory, seen: Transition
+) -> AwareMemory:
     """The paper's algorithm, for the action u that the human implemented:
 
     V(x')   = θ̂·max_a Q(x',a) + (1−θ̂)·Σ_a b(a|x')·Q(x',a)
     Q(x,u) += α·(r + λ·V(x') − Q(x,u))
     """
     assert_one_step(seen)
+    if isinstance(memory, MindMemory):
+        return minds.update(step_size, task, memory, seen)
     table, estimate, habits = memory
     assert estimate is not None
     if habits is None:
@@ -102,7 +109,9 @@ def _silence_update(
     return SilenceMemory(_blackbox_update(step_size, task, TabularMemory(memory.table), seen).table)
 
 
-def _recommend(epsilon: Rate, task: Task, memory: TabularMemory, situation: Situation) -> jax.Array:
+def _recommend(epsilon: Rate, task: Task, memory: AwareMemory, situation: Situation) -> jax.Array:
+    if isinstance(memory, MindMemory):
+        return minds.recommend(epsilon, task, memory, situation)
     greedy, _ = memory.table.best(task, situation.state)
     return task.explore(situation, greedy, rate_at(epsilon, situation.step))
 
@@ -123,12 +132,14 @@ def _init_regular(task: Task, key: jax.Array) -> TabularMemory:
     return TabularMemory(QTable.init(task))
 
 
-def _init_aware(task: Task, key: jax.Array) -> TabularMemory:
-    return TabularMemory(QTable.init(task), AdherenceEstimate.init())
+def _init_aware(task: Task, key: jax.Array, habits: Habits | None = None) -> AwareMemory:
+    if task.num_minds > 1:
+        return MindMemory.init(task, habits)
+    return TabularMemory(QTable.init(task), AdherenceEstimate.init(), habits)
 
 
-def _init_unknown_baseline(task: Task, key: jax.Array) -> TabularMemory:
-    return TabularMemory(QTable.init(task), AdherenceEstimate.init(), Habits.init(task))
+def _init_unknown_baseline(task: Task, key: jax.Array) -> AwareMemory:
+    return _init_aware(task, key, Habits.init(task))
 
 
 def _learner(
@@ -149,8 +160,11 @@ def _learner(
 
 def aware(
     *, step_size: Rate | None = None, epsilon: Rate = EPSILON, learn_baseline: bool = False
-) -> Learner[TabularMemory]:
+) -> Learner[AwareMemory]:
     """Adherence-aware Q-learning. It converges to the best advice for the paper's human.
+
+    Where it sees a human's mind, it learns θ for each mind and how minds move, lets every outcome
+    teach all minds, and weighs silence. Its `q` is then what each advice is worth.
 
     Args:
         step_size: α, a number or a schedule of the pair's earlier visits. The default decays as

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -13,7 +14,11 @@ from jax import lax
 
 from aaq_jax.humans.acting import baseline_mean
 from aaq_jax.humans.coin import NO_ADVICE
-from aaq_jax.model.problem import Problem, visible_baseline
+from aaq_jax.humans.events import STANDARD_RESPONSES, Events
+from aaq_jax.humans.human import AnyHuman, Human
+from aaq_jax.humans.tables import tables_in
+from aaq_jax.humans.transition import Transition
+from aaq_jax.model.problem import Problem, spaces_of, visible_baseline
 from aaq_jax.model.setting import Setting
 from aaq_jax.model.simulator import AnySimulator, Simulator
 from aaq_jax.support.checks import InputError, is_traced
@@ -44,24 +49,6 @@ class Situation(NamedTuple):
     noise: jax.Array
 
 
-class Transition(NamedTuple):
-    """One decision and what followed. `action` is what the human did; θ and the coin are hidden.
-
-    >>> import aaq_jax as aaq
-    >>> seen = aaq.Transition(0, 1, 1, 2.0, 1, False, 0)
-    >>> round(float(aaq.make_task(aaq.envs.shortcut()).target(seen, 10.0)), 4)  # r + λ·V(x')
-    11.0
-    """
-
-    state: jax.Array
-    recommended: jax.Array
-    action: jax.Array
-    reward: jax.Array
-    next_state: jax.Array
-    terminal: jax.Array
-    step: jax.Array
-
-
 class Choices(NamedTuple):
     """Each state's actions with the available ones first, [state, action], and their number."""
 
@@ -69,7 +56,7 @@ class Choices(NamedTuple):
     number: jax.Array
 
 
-@pytree("shares_human", "indexer", "own_code")
+@pytree("shares_human", "indexer", "own_code", "num_minds")
 @dataclass(frozen=True, eq=False)
 class Task:
     """What a learner may know before it starts, as a pytree. Get one from `make_task`.
@@ -80,6 +67,8 @@ class Task:
         discount: λ.
         state_coordinates, action_coordinates: as in the Problem, or None.
         advice_cost: of each advice shown. A Transition's reward does not include it.
+        num_minds: how many minds the adviser tells apart; 1 if they see none. The learner's states
+            are the pairs of a state and a mind, with the index state·num_minds + mind.
 
     The other fields serve its methods, and may change.
 
@@ -101,6 +90,8 @@ class Task:
     shares_human: bool = False  # the task is one of several items, vmapped over ITEM_AXIS
     indexer: Indexer = PLAIN_INDEXER
     own_code: str = ""  # the digest of a user's code in the run, which is then watched for faults
+    num_minds: int = 1
+    events: Events | None = None  # with minds, what their moves may depend on
 
     def initial_q(self) -> jax.Array:
         """Zeros, with −∞ for unavailable actions, so that a plain maximum never picks one."""
@@ -171,8 +162,10 @@ class Task:
         return jnp.where(failed, NOT_AN_ACTION, advice) if self.own_code else advice
 
 
-def make_task(problem: Problem | AnySimulator) -> Task:
+def make_task(problem: Problem | AnySimulator, human: AnyHuman | None = None) -> Task:
     """The Task that a learner's three functions take, to run them in a loop of your own.
+
+    With a `human` whose mind is seen, its states are the pairs of a state and a mind.
 
     >>> import jax
     >>> import aaq_jax as aaq
@@ -184,8 +177,58 @@ def make_task(problem: Problem | AnySimulator) -> Task:
         raise InputError(
             f"make_task needs one Problem or one Simulator, not a {type(problem).__name__}"
         )
-    available = problem.mdp.available if isinstance(problem, Problem) else problem.available
-    return task_of(problem, available)
+    task = task_of(problem, spaces_of(problem).available)
+    if not isinstance(human, Human | None):
+        raise InputError(f"human must be a Human, not a {type(human).__name__}")
+    if human is None or human.num_minds is None:
+        return task
+    tables = tables_in(human)
+    events = tables.dynamics.events if tables and tables.dynamics else STANDARD_RESPONSES
+    return with_minds(task, human.num_minds, events)
+
+
+def with_minds(task: Task, minds: int, events: Events) -> Task:
+    """The task over the pairs of a state and a mind. The mind is one more coordinate."""
+    if minds == 1:
+        return task
+    by_state = task.available, task.baseline, task.habit, task.choices, task.state_coordinates
+    available, baseline, habit, choices, coordinates = jax.tree.map(
+        lambda table: table.repeat(minds, axis=0), by_state
+    )
+    if coordinates is not None:
+        mind = np.tile(np.arange(minds, dtype=np.float32), len(task.available))
+        coordinates = jnp.column_stack([coordinates, mind])
+    return dataclasses.replace(
+        task,
+        available=available,
+        baseline=baseline,
+        habit=habit,
+        choices=choices,
+        state_coordinates=coordinates,
+        num_minds=minds,
+        events=events,
+    )
+
+
+def pair_index(task: Task, state: jax.Array, mind: Numeric) -> jax.Array:
+    """The learner's state."""
+    return state if task.num_minds == 1 else state * task.num_minds + mind
+
+
+def split_state(task: Task, state: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The inverse of `pair_index`."""
+    pair, minds = jnp.asarray(state).astype(jnp.uint32), jnp.uint32(task.num_minds)
+    return lax.div(pair, minds).astype(jnp.int32), lax.rem(pair, minds).astype(jnp.int32)
+
+
+def is_mind_of(task: Task, state: jax.Array) -> jax.Array:
+    """Which mind is that of the learner's state, bool [mind]."""
+    return jnp.arange(task.num_minds, dtype=jnp.int32) == split_state(task, state)[1]
+
+
+def count_states(task: Task) -> int:
+    """Those of the problem itself."""
+    return task.available.shape[-2] // task.num_minds
 
 
 def task_of(setting: Setting | Problem | AnySimulator, available: np.ndarray) -> Task:

@@ -66,33 +66,81 @@ def check_advice(advice: AdviceLike, spaces: Spaces) -> Array:
     return check_actions(_NAME, array, spaces, may_be_silent=True)
 
 
-def check_advice_by_step(advice: AdviceLike, spaces: Spaces, horizon: int) -> Array:
-    """As `check_advice`, with a step axis first: of length `horizon`, or 1 if all are alike."""
-    if not _is_by_step(advice):
-        return check_advice(advice, spaces)[None]
+def check_advice_by_mind(advice: AdviceLike, spaces: Spaces, minds: int | None) -> Array:
+    """As `check_advice`, for the pairs of a state and a mind: [state · mind(, action)].
+
+    Advice may have a mind axis after that of states. Without one, it is the same in all minds.
+    """
+    if minds is None:
+        return check_advice(advice, spaces)
+    if not _has_extra_axis(advice):
+        return check_advice(advice, spaces).repeat(minds, axis=0)
+    table = jnp.asarray(advice) if is_traced(advice) else _as_table(advice)
+    if table.shape[:2] != (len(spaces.states), minds):
+        raise InputError(
+            f"{_NAME} by state and mind must have shape {(len(spaces.states), minds)}, "
+            f"not {table.shape[:2]}"
+        )
+    by_mind = _check_each("mind", table.swapaxes(0, 1), spaces, None)
+    return by_mind.swapaxes(0, 1).reshape(-1, *by_mind.shape[2:])
+
+
+def _as_table(advice: object) -> np.ndarray:
+    try:
+        table = np.asarray(advice)
+    except ValueError:
+        raise InputError(f"the rows of {_NAME} must be equally long") from None
+    return np.asarray(advice, object) if table.dtype.kind == "U" else table
+
+
+def check_advice_by_step(
+    advice: AdviceLike, spaces: Spaces, horizon: int, minds: int | None = None
+) -> Array:
+    """As `check_advice_by_mind`, with a step axis first: `horizon` long, or 1 if all agree."""
+    if not _has_extra_axis(advice) or _is_one_step_by_mind(advice, spaces, minds):
+        return check_advice_by_mind(advice, spaces, minds)[None]
     by_step = cast(Sequence[AdviceLike], advice)
     if len(by_step) != horizon:
         raise InputError(f"{_NAME} has {len(by_step):,} steps, but the horizon is {horizon:,}")
-    if isinstance(advice, jax.Array) and is_traced(advice):
-        _check_form(advice[0], spaces)
-        return advice
-    steps = []
-    for number, own in enumerate(by_step):
+    return _check_each("step", by_step, spaces, minds)
+
+
+def _is_one_step_by_mind(advice: AdviceLike, spaces: Spaces, minds: int | None) -> bool:
+    if minds is None:
+        return False
+    try:
+        table = jnp.asarray(advice) if is_traced(advice) else np.asarray(advice)
+    except ValueError:  # the steps are in different forms
+        return False
+    axes = 3 if table.dtype.kind == "f" else 2
+    return table.ndim == axes and table.shape[:2] == (len(spaces.states), minds)
+
+
+def _check_each(
+    axis: str, parts: Sequence[AdviceLike] | Array, spaces: Spaces, minds: int | None
+) -> Array:
+    """The advice of each step, or of each mind, stacked in one form."""
+    if isinstance(parts, jax.Array) and is_traced(parts):
+        return jax.vmap(lambda own: check_advice_by_mind(own, spaces, minds))(parts)
+    checked = []
+    for number, own in enumerate(parts):
         try:
-            steps.append(check_advice(own, spaces))
+            checked.append(check_advice_by_mind(own, spaces, minds))
         except InputError as error:
-            raise InputError(f"step {number}: {error}") from None
-    arrays = jnp if is_traced(steps) else np
-    if any(own.ndim == 2 for own in steps):
+            raise InputError(f"{axis} {number}: {error}") from None
+    arrays = jnp if is_traced(checked) else np
+    if any(own.ndim == 2 for own in checked):
         actions = np.arange(len(spaces.actions), dtype=np.int32)
-        steps = [own if own.ndim == 2 else (own[:, None] == actions).astype(float) for own in steps]
-    return arrays.stack(steps)
+        checked = [
+            own if own.ndim == 2 else (own[:, None] == actions).astype(float) for own in checked
+        ]
+    return arrays.stack(checked)
 
 
-def _is_by_step(advice: object) -> bool:
-    """Rows of floats are one advice's probabilities. Any other rows are the advice of a step."""
+def _has_extra_axis(advice: object) -> bool:
+    """Rows of floats are one advice's probabilities. Any other rows are by step or by mind."""
     if isinstance(advice, np.ndarray | jax.Array) and advice.dtype.kind != "O":
-        return advice.ndim == 3 or (advice.ndim == 2 and advice.dtype.kind not in "fb")
+        return advice.ndim >= 3 or (advice.ndim == 2 and advice.dtype.kind not in "fb")
     if not isinstance(advice, list | tuple | np.ndarray):
         return False
     rows = [row for row in advice if isinstance(row, Collection) and not isinstance(row, str)]

@@ -14,6 +14,7 @@ from aaq_jax.model.laws import BaselineLike, Spaces
 from aaq_jax.model.mdp import MDP, every_law_ends_soon, final_states
 from aaq_jax.model.setting import DEFAULT_DISCOUNT, check_setting, check_spaces
 from aaq_jax.model.signals import Cases, Signal, check_signals, joint_mdp
+from aaq_jax.model.simulator import AnySimulator
 from aaq_jax.support.checks import InputError, check_shape, frozen, is_traced
 from aaq_jax.support.digests import IGNORED, OPTIONAL
 from aaq_jax.support.display import printable
@@ -111,8 +112,9 @@ def check_problem(problem: object) -> Problem:
     return problem
 
 
-def spaces_of(problem: Problem) -> Spaces:
-    return Spaces(problem.states, problem.actions, problem.mdp.available)
+def spaces_of(problem: Problem | AnySimulator) -> Spaces:
+    available = problem.mdp.available if isinstance(problem, Problem) else problem.available
+    return Spaces(problem.states, problem.actions, available)
 
 
 def cases_of(problem: Problem) -> Cases | None:

@@ -146,7 +146,9 @@ class Cases(NamedTuple):
         numbers = [(signal.probability, signal.adherence_factor) for signal in signals]
         laws = [baseline, *(baseline if s.baseline is None else s.baseline for s in signals)]
         arrays = jnp if is_traced(numbers, laws) else np
-        noticed, factor = arrays.asarray(numbers).transpose(1, 2, 0)
+        noticed, factor = (
+            arrays.asarray(numbers).reshape(len(signals), 2, len(baseline)).transpose(1, 2, 0)
+        )
         nothing = (1 - noticed.sum(axis=1, keepdims=True)).clip(0)
         return Cases(
             probability=arrays.concatenate([nothing, noticed], axis=1),

@@ -3,6 +3,9 @@
 A human with private signals takes the paper's form too. Their tables get one more column, for
 being left to their habit, and the baseline always picks it. Column u then stands for heeding the
 advice u. `_as_columns` makes that form.
+
+So does a human with minds. The states are then the pairs (x, m), column a is for showing the advice
+a, whatever they do, and θ is 1.
 """
 
 from typing import NamedTuple
@@ -13,10 +16,13 @@ import numpy as np
 
 from aaq_jax.humans.acting import baseline_mean
 from aaq_jax.humans.coin import state_value
+from aaq_jax.humans.tables import HumanTables
 from aaq_jax.model.problem import Problem, cases_of, may_be_endless, planned_mdp
 from aaq_jax.model.signals import Cases
+from aaq_jax.planning.minds import MindModel, count_groups, mind_model
 from aaq_jax.support.checks import is_traced
 from aaq_jax.support.precision import fresh_views
+from aaq_jax.support.resources import check_fits
 from aaq_jax.support.types import Array, Numeric, Shape
 from aaq_jax.xla.portable import reduce_last_axis
 
@@ -43,6 +49,7 @@ class PlanningModel(NamedTuple):
         weighs_silence: bool. For the paper's human it is False, since silence is never better.
         preferred: what wins a tie, as in the Problem.
         endings: None, unless the discount is 1 and some law may never end.
+        minds: for a human who has them. It then holds the moves, and `weight` is not read.
     """
 
     reward: Array
@@ -57,11 +64,14 @@ class PlanningModel(NamedTuple):
     weighs_silence: Array | bool
     preferred: Array | None
     endings: Endings | None
+    minds: MindModel | None = None
 
 
-def q_shape(problem: Problem) -> Shape:
-    """[state, column]."""
+def q_shape(problem: Problem, human: HumanTables | None = None) -> Shape:
+    """[state, column], or [state, mind, column] for a human with minds."""
     states, actions = problem.mdp.available.shape
+    if human is not None and human.dynamics is not None:
+        return states, len(human.adherence), actions + 1
     return states, actions + bool(problem.signals)
 
 
@@ -70,10 +80,53 @@ def with_habit_column(available: Array, columns: int) -> jax.Array:
     return jnp.pad(available, ((0, 0), (0, columns - available.shape[1])), constant_values=True)
 
 
-def is_small(problem: Problem) -> bool:
+def is_small(problem: Problem, human: HumanTables | None = None) -> bool:
     """Whether a states × states matrix for each action is cheap to hold and to factorise."""
     states, actions = problem.mdp.available.shape
-    return states <= 1024 and states * actions * (1 + len(problem.signals)) * states <= 2**25
+    matrices, minds = actions * (1 + len(problem.signals)), 1
+    if human is not None and human.dynamics is not None:
+        events, minds = human.dynamics.events, len(human.adherence)
+        matrices *= count_groups(events, actions) * events.count
+    return states * minds <= 1024 and matrices * states**2 <= 2**25
+
+
+def model_with_human(
+    problem: Problem, human: HumanTables, dense: bool = False
+) -> tuple[PlanningModel, Numeric]:
+    """The model, and the θ to plan with. Call it in the precision that is wanted."""
+    if human.dynamics is None:
+        return planning_model(problem, dense), human.as_adherence()
+    events = human.dynamics.events
+    problem, human = fresh_views((problem, human))
+    states, minds, options = q_shape(problem, human)
+    mdp, groups = planned_mdp(problem), count_groups(events, options - 1)
+    entries = minds * (groups * mdp.reward.size + options * mdp.available.size)
+    check_fits(f"a model of {states:,} states × {minds:,} minds", 16 * entries)
+    pairs = mind_model(mdp, Cases.of(problem.baseline, problem.signals), human, dense)
+    dtype = pairs.policy.dtype
+
+    def mean(by_outcome: Array) -> jax.Array:
+        return pairs.mean(jnp.asarray(_einsum("xuk,xuk->xu", mdp.probability, by_outcome), dtype))
+
+    endings = None
+    if may_be_endless(problem):
+        endings = Endings(mean(mdp.terminal.astype(mdp.reward.dtype)), mean(abs(mdp.reward)))
+    model = PlanningModel(
+        reward=mean(mdp.reward),
+        weight=pairs.weight,
+        next_state=pairs.destination,
+        cases=None,
+        baseline_weight=None,
+        available=problem.mdp.available.repeat(minds, axis=0),
+        baseline=np.tile(np.eye(options, dtype=dtype)[-1], (states * minds, 1)),
+        discount=jnp.asarray(problem.discount, dtype),
+        advice_cost=jnp.asarray(problem.advice_cost, dtype),
+        weighs_silence=True,
+        preferred=None if problem.preferred is None else problem.preferred.repeat(minds, axis=0),
+        endings=endings,
+        minds=pairs,
+    )
+    return model, 1.0
 
 
 def planning_model(problem: Problem, dense: bool = False) -> PlanningModel:
@@ -168,6 +221,8 @@ def _by_next_state(weight: Array, next_state: Array) -> Array:
 
 def expected_next(model: PlanningModel, value: jax.Array) -> jax.Array:
     """E[V(x') | x, u], V being 0 after a terminal outcome; [state, column]."""
+    if model.minds is not None:
+        return model.minds.expected_next(value)
     if model.next_state is None:
         future = jnp.matmul(model.weight, value, precision="highest")
     else:
@@ -183,7 +238,10 @@ def backup(model: PlanningModel, value: jax.Array) -> jax.Array:
 
 def never_ends(model: PlanningModel) -> jax.Array:
     """Whether no outcome is terminal."""
-    continues = _as_columns(model.cases, reduce_last_axis(jnp.add, jnp.asarray(model.weight)))
+    if model.minds is None:
+        continues = _as_columns(model.cases, reduce_last_axis(jnp.add, jnp.asarray(model.weight)))
+    else:
+        continues = expected_next(model, jnp.ones_like(model.reward[:, 0]))
     is_sure = continues > 1 - 4 * float(jnp.finfo(continues.dtype).eps)
     return jnp.all(is_sure | ~with_habit_column(model.available, continues.shape[1]))
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import heapq
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -10,11 +11,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from aaq_jax.humans.adherence import AdherenceLike, check_adherence
 from aaq_jax.humans.coin import NO_ADVICE
+from aaq_jax.humans.tables import HumanTables
+from aaq_jax.model.people import HumanLike, check_tables
 from aaq_jax.model.problem import Problem, check_problem
 from aaq_jax.planning import solvers
-from aaq_jax.planning.bellman import is_small, planning_model
+from aaq_jax.planning.bellman import is_small, model_with_human
 from aaq_jax.planning.exact import from_the_start, refuse_infinite_optimum
 from aaq_jax.planning.solvers import MAX_ITERATIONS, TOLERANCE
 from aaq_jax.support.checks import InputError, is_traced
@@ -36,7 +38,7 @@ class CostProfile(Displayed):
         share_advised: of the decisions from the start, discounted like rewards; [rule].
         gain: what is kept of the most that advice can add, before its cost; [rule].
         value: from the start, before the cost, [rule].
-        recommendation: an action index or `NO_ADVICE`, [rule, state].
+        recommendation: an action index or `NO_ADVICE`, [rule, state] or [rule, state, mind].
         own_cost: the problem's cost of advice.
 
     >>> import aaq_jax as aaq
@@ -78,17 +80,18 @@ class _Rule(NamedTuple):
 class _RuleFinder:
     """Use it under `float64()`."""
 
-    def __init__(self, problem: Problem, adherence: Array) -> None:
-        self._problem = problem
-        self._method = solvers.default_method(is_small(problem))
-        model = planning_model(problem, is_small(problem))._replace(weighs_silence=True)
-        self._model = jax.device_put(model)
-        self._adherence, self._start = fresh_views((adherence, problem.mdp.start))
+    def __init__(self, problem: Problem, human: HumanTables) -> None:
+        self._problem, self._human = problem, human
+        self._method = solvers.default_method(is_small(problem, human))
+        model, adherence = model_with_human(problem, human, is_small(problem, human))
+        self._model = jax.device_put(model._replace(weighs_silence=True))
+        start = human.first_pairs(problem.mdp.start)
+        self._adherence, self._start = fresh_views((adherence, start))
 
     def best_at(self, cost: float) -> _Rule:
         model = self._model._replace(advice_cost=cost)
         best = solvers.optimum(model, self._adherence, TOLERANCE, MAX_ITERATIONS, self._method)
-        refuse_infinite_optimum(self._problem, np.asarray(best.value), self._adherence)
+        refuse_infinite_optimum(self._problem, np.asarray(best.value), self._human)
         if not best.converged:
             raise InputError(f"the solver did not converge at a cost of advice of {cost:g}")
         return self.measure(np.asarray(best.advice))
@@ -141,11 +144,11 @@ def _best_rules(finder: _RuleFinder, states: int) -> list[_Rule]:
     return sorted(rules, key=lambda rule: -rule.shown)
 
 
-def cost_profile(problem: Problem, adherence: AdherenceLike) -> CostProfile:
+def cost_profile(problem: Problem, adherence: HumanLike) -> CostProfile:
     """How rare advice can get, and what is kept of its gain: the best rule at every cost.
 
     Args:
-        adherence: θ, in any form that `solve` takes.
+        adherence: θ or a Human, as in `solve`. A mind must not be hidden.
 
     >>> import aaq_jax as aaq
     >>> kept = aaq.cost_profile(aaq.envs.machine_replacement(), 0.7)
@@ -154,9 +157,14 @@ def cost_profile(problem: Problem, adherence: AdherenceLike) -> CostProfile:
     """
     if is_traced(check_problem(problem), adherence):
         raise InputError("cost_profile cannot be traced; vmap solve over advice_cost instead")
-    levels = check_adherence(adherence, problem.states, problem.actions)
+    human = check_tables(adherence, problem, "cost_profile")
+    if human.has_hidden_minds:
+        raise InputError(
+            "a cost profile lists the best rules, which for a hidden mind are not known"
+        )
+    shape = len(problem.states), *human.mind_axis
     with float64():
-        rules = _best_rules(_RuleFinder(problem, levels), len(problem.states))
+        rules = _best_rules(_RuleFinder(problem, human), math.prod(shape))
     value = np.array([rule.value for rule in rules])
     added = value - value[-1]
     return CostProfile(
@@ -164,7 +172,7 @@ def cost_profile(problem: Problem, adherence: AdherenceLike) -> CostProfile:
         share_advised=np.array([abs(rule.shown) / rule.decisions for rule in rules]),
         gain=added / added[0] if len(rules) > 1 else np.array([np.nan]),
         value=value,
-        recommendation=np.stack([rule.advice for rule in rules]),
+        recommendation=np.stack([rule.advice.reshape(shape) for rule in rules]),
         own_cost=problem.advice_cost,
         name=problem.name,
     )

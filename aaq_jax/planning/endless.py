@@ -134,6 +134,8 @@ def fate_of(model: PlanningModel, advice: Array, adherence: jax.Array) -> Fate:
 
 def ending_at(model: PlanningModel, states: jax.Array) -> PlanningModel:
     """The model in which nothing follows these states, so that I − P can be inverted."""
+    if model.minds is not None:
+        return model._replace(minds=model.minds.ending_at(states))
     baseline_weight = model.baseline_weight
     if baseline_weight is not None:
         baseline_weight = jnp.where(states[:, None], 0, baseline_weight)

@@ -1,23 +1,24 @@
-"""`solve` and `evaluate`: exact answers for a known problem."""
+"""Exact answers for a known problem: `solve`, and the value of any advice."""
 
 from __future__ import annotations
 
 import contextlib
 import itertools
+import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from numpy.typing import ArrayLike
 
-from aaq_jax.humans.adherence import AdherenceLike, check_adherence
 from aaq_jax.humans.coin import NO_ADVICE
-from aaq_jax.model.advice import AdviceLike, check_advice, check_advice_by_step
+from aaq_jax.humans.tables import HumanTables
+from aaq_jax.model.advice import AdviceLike, check_advice_by_mind, check_advice_by_step
+from aaq_jax.model.people import CheckedHuman, HumanLike, check_tables
 from aaq_jax.model.problem import Problem, check_problem, may_be_endless, spaces_of
 from aaq_jax.planning import solvers
-from aaq_jax.planning.bellman import advised_entries, is_small, planning_model
+from aaq_jax.planning.bellman import advised_entries, is_small, model_with_human
 from aaq_jax.planning.horizons import optimum_by_step, value_by_step
 from aaq_jax.planning.solvers import MAX_ITERATIONS, TOLERANCE
 from aaq_jax.support.checks import InputError, check_choice, check_count, check_number, is_traced
@@ -29,6 +30,7 @@ from aaq_jax.support.resources import check_fits
 from aaq_jax.support.types import Array
 
 _MOST_CHANGES_LISTED = 6
+UPPER_BOUND = "The best value is an upper bound: this advice needs the mind, which is hidden."
 _REMEDY = "use a discount below 1, or a horizon"
 
 
@@ -36,22 +38,27 @@ class InfiniteValueError(InputError):
     """At discount 1, some state's total of rewards is not finite."""
 
 
-@pytree("states", "actions")
+@pytree("states", "actions", "upper_bound")
 @dataclass(frozen=True, eq=False, repr=False)
 class Plan(Displayed):
-    """The best advice at one adherence.
+    """The best advice for one human.
+
+    For a human with minds, `recommendation`, `value` and `q` have a mind axis after that of states.
 
     Attributes:
         recommendation: an action index for each state; of equally good actions, the first, or
-            the first that the problem prefers. With a cost or a signal, it is `NO_ADVICE`
-            wherever silence is at least as good. With a horizon it is [step, state].
+            the first that the problem prefers. With a cost, a signal or minds, it is
+            `NO_ADVICE` wherever silence is at least as good. With a horizon it is [step, state].
         value: V*, [state]. With a horizon, it and `q` are those of the first step.
         start_value: V* averaged over the start distribution.
         q: Q* of the implemented action, [state, action]; −∞ where unavailable. With signals,
-            column u is for heeding the advice u, and one more column is for the habit.
+            column u is for heeding the advice u, and one more column is for the habit. With
+            minds, column u is for showing the advice u, before its cost, and the last for silence.
         residual: the largest Bellman error; `value` is within residual / (1−λ) of the optimum.
         iterations: sweeps of value iteration, or rounds of policy iteration.
         converged: False if `max_iterations` ran out first.
+        upper_bound: True if the mind is hidden. No adviser can then follow this advice, and its
+            value is an upper bound on what any can reach.
 
     >>> import aaq_jax as aaq
     >>> walk = aaq.envs.shortcut()
@@ -69,22 +76,34 @@ class Plan(Displayed):
     converged: Array
     states: Labels
     actions: Labels
+    upper_bound: bool = field(default=False, kw_only=True)
 
     def _summary(self) -> Summary:
-        if is_traced(self) or np.ndim(self.value) != 1:
+        if is_traced(self) or np.ndim(self.start_value):
             return Summary([f"Plan with values of shape {np.shape(self.value)}"], [])
-        advice: Sequence[object]
-        if self.recommendation.ndim == 2:
-            advice = [describe_steps(name_actions(self.actions, x)) for x in self.recommendation.T]
-        else:
-            advice = name_actions(self.actions, self.recommendation)
-        columns = zip(self.states, advice, self.value.tolist(), strict=True)
-        rows = [
-            {"state": state, "recommendation": action, "value": value}
-            for state, action, value in columns
-        ]
         status = "" if self.converged else " (not converged)"
-        return Summary([f"Value from the start: {self.start_value:.4f}{status}"], rows)
+        lines = [f"Value from the start: {self.start_value:.4f}{status}"]
+        rows: list[dict[str, object]] = [{"state": state} for state in self.states]
+        for row, own in zip(rows, self._advice_in_words(), strict=True):
+            row.update(own)
+        if self.value.ndim == 1:
+            for row, value in zip(rows, self.value.tolist(), strict=True):
+                row["value"] = value
+        return Summary(lines + [UPPER_BOUND] * self.upper_bound, rows)
+
+    def _advice_in_words(self) -> list[dict[str, object]]:
+        """For each state: its `recommendation`, or one for each mind."""
+        has_steps = self.recommendation.ndim > self.value.ndim
+        by_step = self.recommendation.reshape(-1, len(self.states), self.value[0].size)
+
+        def in_words(advice: Array) -> object:
+            labels = name_actions(self.actions, advice)
+            return describe_steps(labels) if has_steps else labels[0]
+
+        keys = [f"mind {mind}" for mind in range(by_step.shape[2])]
+        keys = keys if self.value.ndim == 2 else ["recommendation"]
+        by_state = np.moveaxis(np.asarray(by_step), 0, -1)
+        return [dict(zip(keys, map(in_words, own), strict=True)) for own in by_state]
 
 
 def describe_steps(advice: Sequence[Label | None]) -> str:
@@ -100,7 +119,7 @@ def describe_steps(advice: Sequence[Label | None]) -> str:
 
 def solve(
     problem: Problem,
-    adherence: AdherenceLike,
+    adherence: HumanLike,
     *,
     method: str | None = None,
     tolerance: float = TOLERANCE,
@@ -111,14 +130,15 @@ def solve(
     """The advice that is best for a human who follows it with probability θ.
 
     Solves V(x) = θ·max_u Q(x,u) + (1−θ)·Σ_u b(u|x)·Q(x,u) with Q = E[r + λ·V(x')]. If the
-    problem has signals or a cost of advice, silence is weighed like any advice.
+    problem has signals or a cost of advice, silence is weighed like any advice. For a human
+    with minds it solves the MDP over (x, m) whose actions are each advice and silence.
 
     A plain call returns float64 NumPy arrays. Under `jit`, `vmap` or `grad` it uses JAX's current
     precision. At discount 1 an infinite value is an error; traced, it is not `converged`.
 
     Args:
         adherence: θ: one number, one for each state, {advised action: θ}, or a table
-            [state, advised action].
+            [state, advised action]. Or a Human from `aaq.humans`.
         method: "policy_iteration" (the default up to 1,024 states) or "value_iteration".
         tolerance: a bound on the error of `value`, as far as the precision allows.
         max_iterations: the most sweeps or rounds to take.
@@ -130,19 +150,18 @@ def solve(
     >>> round(float(aaq.solve(aaq.envs.machine_replacement(), 0.7).start_value), 4)
     196.4915
     """
-    check_problem(problem)
-    adherence = check_adherence(adherence, problem.states, problem.actions)
-    dense = is_small(problem)
+    human = check_tables(adherence, check_problem(problem), "solve")
+    dense, shape = is_small(problem, human), (len(problem.states), *human.mind_axis)
     method = method or solvers.default_method(dense)
     check_choice("method", method, solvers.METHODS)
     tolerance = check_number("tolerance", tolerance, low=0)
     limit = check_count("max_iterations", max_iterations)
     if horizon is not None:
         horizon = check_count("horizon", horizon)
-        check_fits(f"advice for {horizon:,} steps", 16 * horizon * len(problem.states))
+        check_fits(f"advice for {horizon:,} steps", 16 * horizon * math.prod(shape))
 
-    def plan(problem: Problem, adherence: Array) -> Plan:
-        model = planning_model(problem, dense and horizon is None)
+    def plan(problem: Problem, human: HumanTables) -> Plan:
+        model, adherence = model_with_human(problem, human, dense and horizon is None)
         if never_silent:
             model = model._replace(weighs_silence=False)
         if horizon is None:
@@ -150,43 +169,48 @@ def solve(
         else:
             found = optimum_by_step(model, adherence, horizon)
         return Plan(
-            recommendation=found.advice,
-            value=found.value,
-            start_value=jnp.sum(found.value * problem.mdp.start),
-            q=found.q,
+            recommendation=found.advice.reshape(*found.advice.shape[:-1], *shape),
+            value=found.value.reshape(shape),
+            start_value=jnp.sum(found.value * human.first_pairs(problem.mdp.start)),
+            q=found.q.reshape(*shape, -1),
             residual=found.residual,
             iterations=found.iterations,
             converged=found.converged,
             states=problem.states,
             actions=problem.actions,
+            upper_bound=human.has_hidden_minds,
         )
 
-    best = call_in_float64(plan, problem, adherence)
+    best = call_in_float64(plan, problem, human)
     if not is_traced(best):
-        refuse_infinite_optimum(problem, np.asarray(best.value), adherence)
+        refuse_infinite_optimum(problem, np.asarray(best.value), human)
     return best
 
 
-def refuse_infinite_optimum(problem: Problem, value: np.ndarray, adherence: ArrayLike) -> None:
+def refuse_infinite_optimum(problem: Problem, value: np.ndarray, human: HumanTables) -> None:
     """`value` is that of a Solution."""
     if np.isfinite(value).all() or not may_be_endless(problem):
         return
-    state = int(np.isfinite(value).argmin())
-    level = "" if np.ndim(adherence) else f" and θ = {np.asarray(adherence):g}"
+    level = f" and θ = {human.adherence.item():g}" if human.adherence.size == 1 else ""
     cause = "whatever is advised, it never ends, and rewards or costs go on for ever"
-    if value[state] == np.inf:
+    if value[~np.isfinite(value)][0] == np.inf:
         cause = "the best advice goes round a loop that pays, for ever"
     raise InfiniteValueError(
-        f"at discount 1{level}, state {problem.states[state]!r} has no finite value: from there, "
-        f"{cause}; {_REMEDY}"
+        f"at discount 1{level}, state {_first_not_finite(problem, value)!r} has no finite value: "
+        f"from there, {cause}; {_REMEDY}"
     )
 
 
-def check_has_finite_values(problem: Problem, adherence: Array) -> None:
-    """Refuse a problem whose optimum is infinite: at θ, or if that is traced, at any θ."""
+def _first_not_finite(problem: Problem, value: Array) -> Label:
+    return problem.states[int(np.isfinite(value).reshape(len(problem.states), -1).all(1).argmin())]
+
+
+def check_has_finite_values(problem: Problem, human: HumanLike, checked: CheckedHuman) -> None:
+    """Refuse a problem whose optimum is infinite: for this human if it can be told, or at any θ."""
     if is_traced(problem) or not may_be_endless(problem):
         return
-    *others, last = (1.0, 0.0, 0.5) if is_traced(adherence) else (adherence,)
+    is_known = isinstance(checked, HumanTables) and not is_traced(checked)
+    *others, last = (human,) if is_known else (1.0, 0.0, 0.5)
     with jax.ensure_compile_time_eval():
         for level in others:
             with contextlib.suppress(InfiniteValueError):
@@ -195,70 +219,47 @@ def check_has_finite_values(problem: Problem, adherence: Array) -> None:
         solve(problem, last)
 
 
-def evaluate(
-    problem: Problem,
-    recommendation: AdviceLike,
-    adherence: AdherenceLike,
-    *,
-    horizon: int | None = None,
-) -> Array:
-    """The exact value of any advice at any θ, less its cost; [state]. Precision is as in `solve`.
-
-    Args:
-        recommendation: in one of these forms.
-
-            - an action index for each state, where `NO_ADVICE` leaves a state to the baseline;
-            - an action's label for each state, where None is no advice;
-            - {state: action} or {state: {action: probability}}, in labels. A state that is left
-              out gets no advice. Labels that are whole numbers need this form;
-            - probabilities, [state, action], where a row of zeros is no advice. `jax.grad` through
-              them is the exact policy gradient;
-            - `NO_ADVICE` alone, to evaluate the baseline.
-        adherence: θ, in any form that `solve` takes.
-        horizon: the number of steps. The advice may then also be a list with one of those forms
-            for each step, or an integer array [step, state], as in a Plan.
-
-    >>> import aaq_jax as aaq
-    >>> machine = aaq.envs.machine_replacement()
-    >>> advice = ["wait"] * 3 + ["repair"] * 5 + ["wait", "wait"]
-    >>> round(float(aaq.evaluate(machine, advice, 0.7)[0]), 4)
-    196.4915
-    """
-    value = value_of_advice(problem, recommendation, adherence, horizon)
+def refuse_infinite_value(problem: Problem, value: Array) -> None:
+    """`value` is from `value_of_advice`."""
     if not is_traced(value) and not np.isfinite(value).all() and may_be_endless(problem):
-        state = problem.states[int(np.isfinite(value).argmin())]
         raise InfiniteValueError(
-            f"at discount 1, this advice has no finite value in state {state!r}: from there it may "
-            f"never end, while rewards or costs go on for ever; {_REMEDY}"
+            "at discount 1, this advice has no finite value in state "
+            f"{_first_not_finite(problem, value)!r}: from there it may never end, while rewards or "
+            f"costs go on for ever; {_REMEDY}"
         )
-    return value
 
 
 def value_of_advice(
-    problem: Problem, recommendation: AdviceLike, adherence: AdherenceLike, horizon: int | None
+    problem: Problem, recommendation: AdviceLike, human: HumanTables, horizon: int | None
 ) -> Array:
-    """As `evaluate`, but a value that is not finite is −∞ or NaN, and no error."""
-    check_problem(problem)
-    adherence = check_adherence(adherence, problem.states, problem.actions)
-    if horizon is not None:
-        horizon = check_count("horizon", horizon)
-        advice = check_advice_by_step(recommendation, spaces_of(problem), horizon)
-        if is_traced(advice, problem.mdp):
-            advice = jax.vmap(_without_unavailable, (0, None))(advice, problem.mdp.available)
-        return call_in_float64(value_by_step, planning_model(problem), advice, adherence, horizon)
-    advice = check_advice(recommendation, spaces_of(problem))
+    """The exact value, [state] or [state, mind]. Where it is not finite, it is −∞ or NaN."""
+    spaces, minds = spaces_of(problem), next(iter(human.mind_axis), None)
+    if horizon is None:
+        advice = check_advice_by_mind(recommendation, spaces, minds)[None]
+    else:
+        advice = check_advice_by_step(recommendation, spaces, horizon, minds)
     if is_traced(advice, problem.mdp):
-        advice = _without_unavailable(advice, problem.mdp.available)
-    model = planning_model(problem, is_small(problem))
-    found = call_in_float64(solvers.policy_value, model, advice, adherence, TOLERANCE)
-    if is_traced(found.converged):
-        return jnp.where(found.converged, found.value, jnp.nan)
-    if not found.converged:
+        available = problem.mdp.available.repeat(minds or 1, axis=0)
+        advice = jax.vmap(without_unavailable, (0, None))(advice, available)
+    dense = horizon is None and is_small(problem, human)
+
+    def value(problem: Problem, advice: Array, human: HumanTables) -> tuple[Array, Array]:
+        model, adherence = model_with_human(problem, human, dense)
+        if horizon is not None:
+            return value_by_step(model, advice, adherence, horizon), np.array(True)
+        found = solvers.policy_value(model, advice[0], adherence, TOLERANCE)
+        return found.value, found.converged
+
+    found, converged = call_in_float64(value, problem, advice, human)
+    found = found.reshape(-1, *human.mind_axis)
+    if is_traced(converged):
+        return jnp.where(converged, found, jnp.nan)
+    if not converged:
         raise InputError(
             f"the evaluation did not converge in {solvers.MAX_SWEEPS:,} sweeps: "
             f"discount {problem.discount} is too close to 1 for a problem of this size"
         )
-    return found.value
+    return found
 
 
 def from_the_start(value: Array, start: Array) -> Array:
@@ -267,7 +268,7 @@ def from_the_start(value: Array, start: Array) -> Array:
     return (arrays.where(start > 0, value, 0) * start).sum(axis=-1)
 
 
-def _without_unavailable(advice: Array, available: Array) -> Array:
+def without_unavailable(advice: Array, available: Array) -> Array:
     """Traced advice cannot be refused. As in a run, advice that cannot be taken counts as none."""
     if advice.ndim == 2:
         return jnp.where(available, advice, 0)

@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from aaq_jax.humans.coin import NO_ADVICE
+from aaq_jax.humans.tables import HumanTables
 from aaq_jax.model.problem import Problem, check_problem, refuse_signals
 from aaq_jax.planning import thresholds
 from aaq_jax.planning.bellman import PlanningModel, as_dense, is_small, planning_model
@@ -118,11 +119,15 @@ def _value_and_slope(
     return jax.value_and_grad(start_value)(adherence)
 
 
+def _at(adherence: float) -> HumanTables:
+    return HumanTables.of_adherence(np.asarray(adherence))
+
+
 def _best_advice(problem: Problem, model: PlanningModel, adherence: float) -> np.ndarray:
     """That of `solve`, on a model that is already made."""
     method = default_method(dense=model.next_state is None)
     best = optimum(model, adherence, TOLERANCE, MAX_ITERATIONS, method)
-    refuse_infinite_optimum(problem, np.asarray(best.value), adherence)
+    refuse_infinite_optimum(problem, np.asarray(best.value), _at(adherence))
     return np.asarray(best.advice)
 
 
@@ -154,7 +159,7 @@ def _check_has_no_jumps(problem: Problem, model: PlanningModel, instead: str) ->
         )
     at_one = solve(problem, 1.0).value
     last_advice = solve(problem, 1 - thresholds.SHORTEST_SEGMENT).recommendation
-    nearly = value_of_advice(problem, last_advice, 1.0, horizon=None)
+    nearly = value_of_advice(problem, last_advice, _at(1.0), horizon=None)
     if not np.allclose(at_one, nearly, rtol=1e-4, atol=1e-4 * np.abs(at_one).max()):
         raise InputError(f"at discount 1 the value jumps at θ = 1; {instead}")
 

@@ -92,8 +92,12 @@ def _iterate(
 
 def _linear_system(model: PlanningModel, advice: Array, adherence: jax.Array) -> jax.Array:
     """I − λ·P of the law that the human really plays, for a dense model; [state, state]."""
-    assert model.baseline_weight is not None
-    moves = mean_under_advice(model.weight, jnp.asarray(model.baseline_weight), advice, adherence)
+    if model.minds is None:
+        assert model.baseline_weight is not None
+        habitual = jnp.asarray(model.baseline_weight)
+        moves = mean_under_advice(model.weight, habitual, advice, adherence)
+    else:
+        moves = model.minds.moves_under(advice)
     return jnp.eye(len(advice), dtype=moves.dtype) - model.discount * moves
 
 

@@ -60,6 +60,11 @@ def to_key(key_words: jax.Array) -> jax.Array:
     return jax.random.wrap_key_data(key_words, impl="threefry2x32")
 
 
+def key_for(word: jax.Array, purpose: int) -> jax.Array:
+    """A key for a user's function. Those of one word are independent, if their purposes differ."""
+    return to_key(jnp.stack([word, next_word(word) + purpose]))
+
+
 def seed_key(seed: int) -> jax.Array:
     """The Threefry key of a seed, whatever JAX's default generator is."""
     return jax.random.key(seed, impl="threefry2x32")

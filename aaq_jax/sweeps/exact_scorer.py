@@ -1,6 +1,7 @@
 """Scoring advice exactly, in float64, on a problem's table."""
 
-from functools import partial
+from collections.abc import Callable
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 import jax
@@ -11,15 +12,20 @@ from jax import lax
 from aaq_jax.envs._inventory import MultiItemInventory
 from aaq_jax.humans.acting import baseline_mean
 from aaq_jax.humans.coin import NO_ADVICE
+from aaq_jax.humans.tables import HumanTables
 from aaq_jax.model.problem import Problem
 from aaq_jax.planning import solvers
-from aaq_jax.planning.bellman import PlanningModel, backup, is_small, planning_model
+from aaq_jax.planning.bellman import PlanningModel, backup, is_small, model_with_human
 from aaq_jax.planning.exact import from_the_start, refuse_infinite_optimum
 from aaq_jax.planning.solvers import MAX_ITERATIONS, TOLERANCE
 from aaq_jax.support.precision import float64, fresh_views
 from aaq_jax.support.types import Array, Numeric
-from aaq_jax.sweeps.scoring import LONGEST_EPISODE, References, score_distinct
+from aaq_jax.sweeps.scoring import References, score_distinct
+from aaq_jax.training.rollouts import LONGEST_EPISODE
 from aaq_jax.training.worlds import restart_distribution
+
+_OBEDIENT = HumanTables.of_adherence(np.ones(()))
+_MODELS_KEPT = 4
 
 
 @jax.jit
@@ -57,56 +63,110 @@ class _Item(NamedTuple):
 
     problem: Problem
     model: PlanningModel
-    start: np.ndarray
+    start: Array
     restarts: Array
 
     @staticmethod
-    def of(problem: Problem, restart: str) -> "_Item":
+    def of(problem: Problem, restart: str, human: HumanTables = _OBEDIENT) -> "_Item":
+        """The model is the same for all of the paper's humans."""
+        minds = len(human.adherence)
         states, actions, outcomes = problem.mdp.reward.shape
         # Factorise, unless some 20/(1−λ) sparse sweeps are cheaper.
-        sparse_cost = 20 * states * actions * outcomes / max(1 - problem.discount, 1e-9)
-        dense = is_small(problem) and states**3 < 100 * sparse_cost
+        sparse_cost = 20 * states * minds * actions * outcomes / max(1 - problem.discount, 1e-9)
+        dense = is_small(problem, human) and (states * minds) ** 3 < 100 * sparse_cost
         with float64():
-            model = jax.device_put(planning_model(problem, dense))
+            model = jax.device_put(model_with_human(problem, human, dense)[0])
         problem = fresh_views(problem)
-        return _Item(problem, model, problem.mdp.start, restart_distribution(problem, restart))
+        starts = problem.mdp.start, restart_distribution(problem, restart)
+        return _Item(problem, model, *map(human.first_pairs, starts))
 
     def solve(self, adherence: Numeric) -> solvers.Solution:
         method = solvers.default_method(dense=self.model.next_state is None)
         return solvers.optimum(self.model, adherence, TOLERANCE, MAX_ITERATIONS, method=method)
 
-    def optimal_value(self, adherence: Numeric) -> float:
+    def optimal_value(self, adherence: np.ndarray, human: HumanTables) -> float:
         best = self.solve(adherence)
-        refuse_infinite_optimum(self.problem, np.asarray(best.value), adherence)
+        refuse_infinite_optimum(self.problem, np.asarray(best.value), human)
         return float(np.asarray(best.value) @ self.start) if best.converged else np.nan
+
+    def score(self, advice: np.ndarray, adherence: np.ndarray) -> np.ndarray:
+        return score_distinct(partial(_start_values, self.model, self.start), advice, adherence)
+
+    def baseline_reward(self, episode_length: int) -> float:
+        length = min(episode_length, LONGEST_EPISODE)
+        return float(_reward_per_step(self.model, self.restarts, length))
 
 
 class ExactScorer:
-    """An inventory's value is the sum of its items' values. Any other problem is one item."""
+    """For the paper's human, at each level of `adherence`.
 
-    def __init__(self, problem: Problem | MultiItemInventory, restart: str) -> None:
+    An inventory's value is the sum of its items' values. Any other problem is one item.
+    """
+
+    def __init__(
+        self, problem: Problem | MultiItemInventory, restart: str, adherence: np.ndarray
+    ) -> None:
         problems = problem if isinstance(problem, MultiItemInventory) else [problem]
         self._items = [_Item.of(each, restart) for each in problems]
-        self.start = np.concatenate([item.start for item in self._items])
+        self._adherence = adherence
+
+    def start(self, levels: np.ndarray) -> np.ndarray:
+        return np.concatenate([item.start for item in self._items])
 
     def score(self, advice: np.ndarray, levels: np.ndarray) -> np.ndarray:
         by_item = advice.reshape(len(advice), len(self._items), -1).swapaxes(0, 1)
         with float64():
             values = [
-                score_distinct(partial(_start_values, item.model, item.start), own_advice, levels)
+                item.score(own_advice, self._adherence[levels])
                 for item, own_advice in zip(self._items, by_item, strict=True)
             ]
         return np.sum(values, axis=0)
 
-    def references(self, levels: np.ndarray, episode_length: int) -> References:
-        full_adherence = np.ones_like(levels[0])[()]
-        length = min(episode_length, LONGEST_EPISODE)
-        optimal_value, blind_advice, baseline_reward = np.zeros(len(levels)), [], 0.0
+    def references(self, levels: int, episode_length: int) -> References:
+        full_adherence, every = np.ones_like(self._adherence[0])[()], np.arange(levels)
+        optimal_value, blind_advice, baseline_reward = np.zeros(levels), [], 0.0
         with float64():
             for item in self._items:
-                optimal_value += [item.optimal_value(level) for level in levels]
+                optimal_value += [
+                    item.optimal_value(level, HumanTables.of_adherence(np.asarray(level)))
+                    for level in self._adherence
+                ]
                 blind_advice.append(np.asarray(item.solve(full_adherence).advice))
-                baseline_reward += float(_reward_per_step(item.model, item.restarts, length))
-        blind = np.tile(np.concatenate(blind_advice), (len(levels), 1))
-        baseline_value = float(self.score(np.full_like(blind[:1], NO_ADVICE), levels[:1])[0])
-        return References(optimal_value, self.score(blind, levels), baseline_value, baseline_reward)
+                baseline_reward += item.baseline_reward(episode_length)
+        blind = np.tile(np.concatenate(blind_advice), (levels, 1))
+        baseline_value = float(self.score(np.full_like(blind[:1], NO_ADVICE), every[:1])[0])
+        return References(optimal_value, self.score(blind, every), baseline_value, baseline_reward)
+
+
+class MindScorer:
+    """For one human with finitely many minds. Blind advice is that for the paper's, at θ = 1."""
+
+    def __init__(self, item_of: Callable[[HumanTables], _Item], human: HumanTables) -> None:
+        self._item_of, self._human = item_of, human
+        item = item_of(human)
+        states = len(item.problem.states)
+        self._start = np.reshape(item.start, (states * (human.num_minds or 1), -1)).sum(axis=1)
+
+    def start(self, levels: np.ndarray) -> np.ndarray:
+        return self._start
+
+    def score(self, advice: np.ndarray, levels: np.ndarray) -> np.ndarray:
+        """Advice may also ignore the mind, whether or not that is seen."""
+        item = self._item_of(self._human)
+        by_pair = advice.repeat(len(item.start) // advice.shape[1], axis=1)
+        with float64():
+            return item.score(by_pair, np.ones(len(advice)))
+
+    def references(self, levels: int, episode_length: int) -> References:
+        item = self._item_of(self._human)
+        with float64():
+            optimal = item.optimal_value(np.ones(()), self._human)
+            blind = np.asarray(self._item_of(_OBEDIENT).solve(np.ones(())).advice)
+            reward = item.baseline_reward(episode_length)
+        values = self.score(np.stack([blind, np.full_like(blind, NO_ADVICE)]), np.zeros(2, int))
+        return References(np.array([optimal]), values[:1], float(values[1]), reward)
+
+
+def mind_scorers(problem: Problem, restart: str) -> Callable[[HumanTables], MindScorer]:
+    """Makes scorers that hold only a few models between them, since each human has their own."""
+    return partial(MindScorer, lru_cache(_MODELS_KEPT)(partial(_Item.of, problem, restart)))

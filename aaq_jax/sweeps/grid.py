@@ -6,6 +6,8 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from aaq_jax.support.types import Shape
+from aaq_jax.sweeps.levels import Levels
+from aaq_jax.training.advisees import AnyAdvisee
 
 CURVES = ("value", "estimated_value", "adherence_estimate", "average_reward", "diverged")
 
@@ -22,22 +24,27 @@ class Chunk(NamedTuple):
 
 
 class BatchInputs(NamedTuple):
-    """What tells the runs of a batch apart: key words [run, 2], and θ [run, …]."""
+    """What tells the runs of a batch apart: key words [run, 2], level [run], and its human."""
 
     key_words: np.ndarray
-    adherence: np.ndarray
+    level: np.ndarray
+    human: AnyAdvisee
 
 
 @dataclass(frozen=True)
 class Grid:
-    """Every learner makes one run for each level and each of `seeds`. `seed` names the family."""
+    """Every learner makes one run for each level and each of `seeds`. `seed` names the family.
 
-    levels: np.ndarray
+    With `keep_estimand`, it records the true θ that θ̂ estimates.
+    """
+
+    levels: Levels
     seeds: np.ndarray
     seed: int
     checkpoints: np.ndarray
     table_shape: Shape
     keep_q: bool
+    keep_estimand: bool = False
 
     @property
     def runs(self) -> int:
@@ -51,13 +58,18 @@ class Grid:
         """Those of a chunk's runs, padded to `width`."""
         level, seed = np.divmod(chunk.first + padded_rows(chunk, width), len(self.seeds))
         key_words = np.stack([np.full(width, self.seed), self.seeds[seed]], axis=1)
-        return BatchInputs(key_words.astype(np.uint32), self.levels[level])
+        return BatchInputs(key_words.astype(np.uint32), level, self.levels.at(level))
 
     def blank_records(self, *runs: int) -> Records:
         """Zeros, with `runs` as the leading axes."""
         records = {name: np.zeros((*runs, len(self.checkpoints))) for name in CURVES}
         records["diverged"] = records["diverged"].astype(bool)
         records["recommendation"] = np.zeros((*runs, *self.table_shape[:-1]), np.int32)
+        by_mind = (*runs, len(self.checkpoints), *filter(None, [self.levels.num_minds]))
+        if self.levels.num_minds is not None:
+            records["adherence_estimate_by_mind"] = np.zeros(by_mind)
+        if self.keep_estimand:
+            records["adherence_estimand"] = np.zeros(by_mind)
         if self.keep_q:
             records["q"] = np.zeros((*runs, *self.table_shape), np.float32)
         return records

@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from aaq_jax.humans.coin import state_value
+from aaq_jax.humans.estimate import AdherenceEstimate
 from aaq_jax.learning.interface import AnyLearner
 from aaq_jax.learning.rates import check_schedules
 from aaq_jax.learning.replay import Replay
@@ -71,7 +72,7 @@ class Job:
         world, inputs = self.worlds[device], self._first_inputs()
         with ThreadPoolExecutor(1) as helper:
             with TRACING:
-                begin = programs.begin.lower(world, self.learner, inputs.key_words)
+                begin = programs.begin.lower(world, self.learner, inputs.human, inputs.key_words)
                 small_programs = [helper.submit(with_callers_settings(begin.compile))]
                 runs = self._shapes(device, inputs)
                 snapshot = programs.snapshot.lower(world, runs)
@@ -129,7 +130,7 @@ class Job:
             going_on = report(Effort((stop - step) * chunk.size, learning_seconds, scoring_seconds))
             step = stop
             if step == last_step:
-                self._record_q(runs, records)
+                self._record_q(device, runs, records)
                 runs = None
             must_save = runs is None or not going_on or time.monotonic() - saved_at >= save_every
             if folder is not None and must_save:
@@ -142,7 +143,9 @@ class Job:
 
     def _shapes(self, device: Device, inputs: BatchInputs) -> AnyRunState:
         """Of the runs that `_begin` gives."""
-        shapes = jax.eval_shape(programs.begin, self.worlds[device], self.learner, inputs.key_words)
+        shapes = jax.eval_shape(
+            programs.begin, self.worlds[device], self.learner, inputs.human, inputs.key_words
+        )
         place = jax.sharding.SingleDeviceSharding(device)
         return jax.tree.map(lambda shape: shape.update(sharding=place), shapes)
 
@@ -153,17 +156,16 @@ class Job:
         if device not in self._compilers:
             self._compilers[device] = Compiler(is_own_code=bool(self.worlds[device].task.own_code))
         arguments = self._arguments(device, runs, inputs, 0, 0, 0)
-        return self._compilers[device].compiles(layout, len(inputs.adherence), arguments)
+        return self._compilers[device].compiles(layout, len(inputs.level), arguments)
 
     def _begin(self, device: Device, inputs: BatchInputs) -> AnyRunState:
-        return programs.begin(self.worlds[device], self.learner, inputs.key_words)
+        return programs.begin(self.worlds[device], self.learner, inputs.human, inputs.key_words)
 
     def _arguments(
         self, device: Device, runs: AnyRunState, inputs: BatchInputs, *counts: int
     ) -> tuple[object, ...]:
-        adherence = inputs.adherence.astype(np.float32)
         world = self.worlds[device]
-        return world, self.learner, runs, inputs.key_words, adherence, *map(np.int32, counts)
+        return world, self.learner, runs, inputs.key_words, inputs.human, *map(np.int32, counts)
 
     def _advance(
         self,
@@ -219,23 +221,38 @@ class Job:
         best[diverged] = habitual[diverged] = np.nan
         # A learner with no estimate of θ takes its advice to be followed.
         believed_value = state_value(best, habitual, np.nan_to_num(estimate, nan=1))
+        levels = inputs.level[:size]
         earned = by_run(seen.earned.exact()).sum(axis=1)
-        curves = {
-            "value": self.scorer.score(seen.advice[:size], inputs.adherence[:size]),
-            "estimated_value": (believed_value * self.scorer.start).sum(axis=1),
+        curves: dict[str, np.ndarray | float] = {
+            "value": self.scorer.score(seen.advice[:size], levels),
+            "estimated_value": (believed_value * self.scorer.start(levels)).sum(axis=1),
             "adherence_estimate": estimate[:, 0],
             "average_reward": earned / self.grid.checkpoints[checkpoint],
-            "diverged": diverged,
+            "diverged": np.asarray(diverged),
         }
-        for name, values in curves.items():
-            records[name][:, checkpoint] = values
-        records["recommendation"][:] = seen.advice[:size]
+        by_mind = seen.adherence_estimate_by_mind
+        curves["adherence_estimate_by_mind"] = np.nan if by_mind is None else by_run(by_mind)
+        if self.grid.keep_estimand:
+            estimand = self._estimand(seen.estimand, inputs.level)[:size]
+            curves["adherence_estimand"] = (
+                estimand[:, 0] if self.grid.levels.num_minds is None else estimand
+            )
+        for name in curves.keys() & records.keys():
+            records[name][:, checkpoint] = curves[name]
+        records["recommendation"][:] = seen.advice[:size].reshape(records["recommendation"].shape)
         return time.perf_counter() - began
 
-    def _record_q(self, runs: AnyRunState, records: Records) -> None:
+    def _estimand(self, sums: AdherenceEstimate | None, levels: np.ndarray) -> np.ndarray:
+        """[run, mind]; NaN where no decision has told anything of θ."""
+        if sums is None:
+            return self.grid.levels.adherence_by_mind()[levels]
+        with np.errstate(invalid="ignore"):
+            return (sums.agreement.exact() / sums.opportunity.exact()).reshape(len(levels), -1)
+
+    def _record_q(self, device: Device, runs: AnyRunState, records: Records) -> None:
         if self.grid.keep_q:
-            q = jax.vmap(lambda memory: memory.q)(runs.memory)
-            records["q"][:] = np.asarray(q)[: len(records["q"])]
+            q = np.asarray(programs.final_q(self.worlds[device], runs))
+            records["q"][:] = q[: len(records["q"])].reshape(records["q"].shape)
 
     def _resume(
         self, device: Device, chunk: Chunk, folder: Folder | None, inputs: BatchInputs
@@ -252,7 +269,10 @@ class Job:
         self, device: Device, chunk: Chunk, folder: Folder, inputs: BatchInputs
     ) -> tuple[int, Records, AnyRunState | None]:
         step, arrays = folder.load(chunk)
-        records = unpack(self.grid.blank_records(chunk.size), "records", arrays)
+        blank = self.grid.blank_records(chunk.size)
+        # Before version 3 no estimand was kept, and it cannot be made up afterwards.
+        unknown = {name: blank[name] * np.nan for name in blank.keys() & {"adherence_estimand"}}
+        records = unpack(blank, "records", pack(unknown, "records") | arrays)
         if step == self.grid.steps:
             return step, records, None
         shapes = self._shapes(device, inputs)
@@ -263,7 +283,8 @@ class Job:
             for name in padded:
                 if name.startswith("runs.memory.replay."):
                     padded[name] = padded[name][..., : replay.pair.shape[-1]]
-        runs = unpack(shapes._replace(fault=None), "runs", padded)
+        sums = jax.tree.map(lambda leaf: np.full(leaf.shape, np.nan, leaf.dtype), shapes.estimand)
+        runs = unpack(shapes._replace(fault=None), "runs", pack(sums, "runs.estimand") | padded)
         no_faults = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes.fault)
         return step, records, jax.device_put(runs._replace(fault=no_faults), device)
 

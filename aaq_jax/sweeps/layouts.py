@@ -20,6 +20,7 @@ import numpy as np
 from aaq_jax.learning.interface import AnyLearner
 from aaq_jax.learning.registry import without_refits
 from aaq_jax.support.pytrees import bytes_of
+from aaq_jax.training.advisees import AnyAdvisee
 from aaq_jax.training.step import AnyRunState, StepWords, take_step
 from aaq_jax.training.worlds import AnyWorld
 from aaq_jax.xla.accelerator_indexing import AcceleratorIndexer
@@ -119,9 +120,9 @@ _CPU_BATCH_BYTES = 2**25
 
 
 def choose_batching(
-    world: AnyWorld, learner: AnyLearner, run: AnyRunState, adherence: np.ndarray, work: Workload
+    world: AnyWorld, learner: AnyLearner, run: AnyRunState, human: AnyAdvisee, work: Workload
 ) -> Batching:
-    """`run` and `adherence` show the shapes of one run."""
+    """`run` and `human` show the shapes of one run."""
     run_bytes = bytes_of(run)
     runs_that_fit = int(work.bytes_per_batch // run_bytes)
     if work.platform == "cpu":
@@ -131,7 +132,7 @@ def choose_batching(
         """Lanes pay even when half of them are padding."""
         return runs_that_fit >= lanes and 2 * work.runs_in_reach >= lanes
 
-    layout = _fastest_layout(world, learner, run, adherence, work.platform, can_fill(_FEWEST_LANES))
+    layout = _fastest_layout(world, learner, run, human, work.platform, can_fill(_FEWEST_LANES))
     if layout is not Layout.LANES:
         return Batching(layout, min(_WIDEST[layout], runs_that_fit, work.runs_per_worker))
     widths = [lanes for lanes in _MANY_LANES if run_bytes <= _SMALL_RUN_BYTES and can_fill(lanes)]
@@ -143,7 +144,7 @@ def _fastest_layout(
     world: AnyWorld,
     learner: AnyLearner,
     run: AnyRunState,
-    adherence: np.ndarray,
+    human: AnyAdvisee,
     platform: str,
     can_fill_lanes: bool,
 ) -> Layout:
@@ -156,16 +157,14 @@ def _fastest_layout(
         run: AnyRunState,
         world: AnyWorld,
         learner: AnyLearner,
-        adherence: jax.Array,
+        human: AnyAdvisee,
         number: jax.Array,
         words: StepWords,
     ) -> AnyRunState:
-        return take_step(
-            world.with_indexer(KernelIndexer()), learner, adherence, run, number, words
-        )[0]
+        return take_step(world.with_indexer(KernelIndexer()), learner, human, run, number, words)[0]
 
     word, (learner, refitting) = jnp.uint32(0), without_refits(learner)
-    inputs = world, learner, adherence.astype(np.float32), np.int32(0), StepWords(word, word)
+    inputs = world, learner, human, np.int32(0), StepWords(word, word)
     support = kernel_support(step, run, *inputs)
     if support is KernelSupport.NONE:
         return Layout.PLAIN

@@ -8,9 +8,13 @@ import jax.numpy as jnp
 from jax import lax
 
 from aaq_jax.humans.acting import baseline_mean
+from aaq_jax.humans.coin import state_value
+from aaq_jax.humans.estimate import AdherenceEstimate
+from aaq_jax.learning.adherence import adherence_by_state, over_all_minds
 from aaq_jax.learning.interface import AnyLearner, read_memory
 from aaq_jax.support.precision import KahanSum
 from aaq_jax.sweeps.layouts import Layout
+from aaq_jax.training.advisees import AnyAdvisee
 from aaq_jax.training.loop import Pacing, take_steps
 from aaq_jax.training.step import (
     AnyRunState,
@@ -31,27 +35,40 @@ class Snapshot(NamedTuple):
     best: jax.Array
     habitual: jax.Array
     adherence_estimate: jax.Array | None
+    adherence_estimate_by_mind: jax.Array | None
+    estimand: AdherenceEstimate | None
     earned: KahanSum
 
 
 # It runs once for each batch, so optimising it would take longer than it saves.
 @partial(jax.jit, compiler_options={"xla_backend_optimization_level": 0})
-def begin(world: AnyWorld, learner: AnyLearner, key_words: jax.Array) -> AnyRunState:
-    return jax.vmap(partial(begin_run, world, learner))(key_words)
+def begin(
+    world: AnyWorld, learner: AnyLearner, human: AnyAdvisee, key_words: jax.Array
+) -> AnyRunState:
+    return jax.vmap(partial(begin_run, world, learner))(human, key_words)
 
 
 @jax.jit
 def snapshot(world: AnyWorld, runs: AnyRunState) -> Snapshot:
     def of_one(world: AnyWorld, run: AnyRunState) -> Snapshot:
         task = world.task
-        advice, diverged, q, silence, estimate = read_memory(task, run.memory)
+        advice, diverged, q, silence, believed, estimate = read_memory(task, run.memory)
         best = jnp.where(task.available, q, -jnp.inf).max(-1)
         if silence is not None:
             best = jnp.maximum(best, silence)
         habitual = baseline_mean(q, task.baseline)
-        if hasattr(run.memory, "believed_value"):
-            best = habitual = run.memory.believed_value
-        return Snapshot(advice, diverged, best, habitual, estimate, run.earned)
+        overall = by_mind = None if estimate is None else estimate.value
+        if estimate is not None and task.num_minds > 1 and estimate.value.ndim:
+            overall = over_all_minds(estimate).value
+            if believed is None:
+                believed = state_value(best, habitual, adherence_by_state(task, estimate))
+        elif task.num_minds > 1:
+            by_mind = None
+        if believed is not None:
+            best = habitual = believed
+        return Snapshot(
+            advice, diverged, best, habitual, overall, by_mind, run.estimand, run.earned
+        )
 
     return jax.vmap(partial(for_each_item(world, of_one), world))(runs)
 
@@ -61,7 +78,7 @@ def _advance(
     learner: AnyLearner,
     runs: AnyRunState,
     key_words: jax.Array,
-    adherence: jax.Array,
+    human: AnyAdvisee,
     used: jax.Array,
     start: jax.Array,
     stop: jax.Array,
@@ -77,16 +94,21 @@ def _advance(
     )
     take = partial(take_steps, world, learner, start=start, stop=stop, pacing=pacing)
     if layout.is_vmapped:
-        return take(runs, key_words, adherence)
+        return take(runs, key_words, human)
 
     def advance_one(index: jax.Array, runs: AnyRunState) -> AnyRunState:
-        run = jax.tree.map(lambda leaf: leaf[index], runs)
-        run = take(run, key_words[index], adherence[index])
+        run = take(*jax.tree.map(lambda leaf: leaf[index], (runs, key_words, human)))
         return jax.tree.map(
             lambda leaf, new: lax.dynamic_update_index_in_dim(leaf, new, index, 0), runs, run
         )
 
     return lax.fori_loop(0, used, advance_one, runs)
+
+
+@jax.jit
+def final_q(world: AnyWorld, runs: AnyRunState) -> jax.Array:
+    of_one = for_each_item(world, lambda world, run: read_memory(world.task, run.memory).q)
+    return jax.vmap(partial(of_one, world))(runs)
 
 
 @cache

@@ -124,7 +124,10 @@ def _in_telling_order(grid: Grid, stored: list[_StoredRuns]) -> list[_StoredRuns
             level = run // seeds
             stop = min(run + _RUNS_AT_ONCE, (level + 1) * seeds, first + size)
             own = {name: curves[name][run - first : stop - first] for name in CURVES}
-            rank = taken[level], abs(grid.levels[level].mean() - DEFAULT_ADHERENCE)
+            rank = (
+                taken[level],
+                abs(np.nan_to_num(grid.levels.adherence[level].mean()) - DEFAULT_ADHERENCE),
+            )
             ranked.append((rank, _StoredRuns(Chunk(learner, run, stop - run), checkpoints, own)))
             taken[level], run = taken[level] + 1, stop
     return [piece for _, piece in sorted(ranked, key=lambda pair: pair[0])]

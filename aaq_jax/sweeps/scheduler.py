@@ -59,9 +59,9 @@ def make_jobs(
     runs, workers = max(len(hosts.own_share(grid.runs)), 1), len(devices)
     learners = {name: sized_for(learner, grid.steps) for name, learner in learners.items()}
     copies_at_once = _COPIES * min(workers, runs * len(learners))
-    key_words = jax.ShapeDtypeStruct((2,), np.uint32)
+    key_words, human = jax.ShapeDtypeStruct((2,), np.uint32), grid.levels.at(0)
     shapes = {
-        name: jax.eval_shape(begin_run, world.watching(own_code[name]), learner, key_words)
+        name: jax.eval_shape(begin_run, world.watching(own_code[name]), learner, human, key_words)
         for name, learner in learners.items()
     }
     for name, run in shapes.items():
@@ -76,9 +76,7 @@ def make_jobs(
     jobs = []
     for name, learner in learners.items():
         watched = {device: copy.watching(own_code[name]) for device, copy in worlds.items()}
-        batching = choose_batching(
-            watched[devices[0]], learner, shapes[name], grid.levels[0], workload
-        )
+        batching = choose_batching(watched[devices[0]], learner, shapes[name], human, workload)
         jobs.append(Job(owner_called(name), grid, watched, learner, scorer, batching))
     return jobs
 

@@ -1,31 +1,63 @@
 """What learned advice is truly worth, and the reference values to hold it against."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-LONGEST_EPISODE = 10_000
-"""The baseline's reward a step is averaged over at most this many steps of an episode."""
-
 
 class References(NamedTuple):
-    """Exact values from the start. The first two are [level], and NaN for a Simulator."""
+    """Values from the start. The first two are [level], and NaN where no table gives them.
+
+    The last two are [level] only if the humans differ in what they do unadvised.
+    """
 
     optimal_value: np.ndarray
     blind_value: np.ndarray
-    baseline_value: float
-    baseline_reward: float
+    baseline_value: float | np.ndarray
+    baseline_reward: float | np.ndarray
 
 
 class Scorer(Protocol):
-    """`start` is the distribution of the first state; with several items, theirs end to end."""
+    """`levels` are indices, [row]. States are the learner's; with several items, end to end."""
 
-    start: np.ndarray
+    def start(self, levels: np.ndarray) -> np.ndarray:
+        """The distribution of the first state, [state] or [row, state]."""
 
     def score(self, advice: np.ndarray, levels: np.ndarray) -> np.ndarray:
-        """Advice [row, (item,) state] and θ [row, …] → the value from the start, [row]."""
+        """Advice [row, (item,) state] → the value from the start, [row]."""
+
+
+class FullScorer(Scorer, Protocol):
+    def references(self, levels: int, episode_length: int) -> References:
+        """For so many levels."""
+
+
+class ScorerByLevel:
+    """For humans who each have a scorer of their own, in which theirs is the only level."""
+
+    def __init__(self, scorers: Sequence[FullScorer]) -> None:
+        self._scorers = scorers
+
+    def start(self, levels: np.ndarray) -> np.ndarray:
+        return np.stack([self._scorers[level].start(np.zeros(1, int)) for level in levels])
+
+    def score(self, advice: np.ndarray, levels: np.ndarray) -> np.ndarray:
+        scores = np.empty(len(advice))
+        for level in np.unique(levels):
+            rows = levels == level
+            scores[rows] = self._scorers[level].score(advice[rows], np.zeros_like(levels[rows]))
+        return scores
+
+    def references(self, levels: int, episode_length: int) -> References:
+        each = [scorer.references(1, episode_length) for scorer in self._scorers]
+        optimal, blind, *baselines = (np.hstack(field) for field in zip(*each, strict=True))
+        value, reward = (
+            float(own[0]) if np.allclose(own, own[0], 1e-9, 0, equal_nan=True) else own
+            for own in baselines
+        )
+        return References(optimal, blind, value, reward)
 
 
 def score_distinct(
@@ -33,7 +65,7 @@ def score_distinct(
     advice: np.ndarray,
     levels: np.ndarray,
 ) -> np.ndarray:
-    """Score each distinct (advice, θ) once, in batches of one shape so that it compiles once.
+    """Score each distinct (advice, level) once, in batches of one shape so that it compiles once.
 
     `score_batch(advice, levels, used)` need only score the first `used` rows.
     """

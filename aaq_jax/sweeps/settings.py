@@ -61,7 +61,7 @@ class SettingsRecipe:
             "problem_digest": digest(problem) if self._unhashed is None else None,
             "discount": problem.discount,
             "learners": [[name, describe(learner)] for name, learner in learners.items()],
-            "adherence": grid.levels.tolist(),
+            "adherence": grid.levels.describe(),
             "seeds": len(grid.seeds) if seeds_count_up else grid.seeds.tolist(),
             "seed": grid.seed,
             "steps": grid.steps,

@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aaq_jax.humans.adherence import DEFAULT_ADHERENCE
 from aaq_jax.learning.interface import AnyLearner
 from aaq_jax.support.checks import LARGEST_COUNT
 from aaq_jax.support.resources import blas_on_one_thread, check_fits
 from aaq_jax.sweeps import hosts, scheduler
 from aaq_jax.sweeps.grid import Grid
+from aaq_jax.sweeps.levels import Levels
 from aaq_jax.training.loop import BLOCK_SIZE
 from aaq_jax.training.worlds import AnyWorld
 
@@ -28,14 +28,15 @@ class Speed(NamedTuple):
 class _NoScorer:
     """Scoring many runs exactly can take far longer than their steps."""
 
-    start = np.zeros(1)
+    def start(self, levels: np.ndarray) -> np.ndarray:
+        return np.zeros(1)
 
     def score(self, advice: np.ndarray, levels: np.ndarray) -> np.ndarray:
         return np.full(len(advice), np.nan)
 
 
 def measure_speed(
-    world: AnyWorld, name: str, learner: AnyLearner, runs: int, seconds: float
+    world: AnyWorld, levels: Levels, name: str, learner: AnyLearner, runs: int, seconds: float
 ) -> Speed:
     """Make ever longer runs, until their learning takes at least `seconds`."""
     shape, devices = world.task.available.shape, hosts.worker_devices(None)
@@ -43,8 +44,7 @@ def measure_speed(
     check_fits(f"a sweep of {runs:,} runs", record_bytes, budget)
     steps, compiling = BLOCK_SIZE, 0.0
     while True:
-        levels, checkpoints = np.array([DEFAULT_ADHERENCE]), np.array([steps])
-        grid = Grid(levels, np.arange(runs), 0, checkpoints, shape, keep_q=False)
+        grid = Grid(levels, np.arange(runs), 0, np.array([steps]), shape, keep_q=False)
         jobs = scheduler.make_jobs(
             world, {name: learner}, {name: ""}, grid, _NoScorer(), devices, record_bytes, budget
         )

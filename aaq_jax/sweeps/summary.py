@@ -13,7 +13,12 @@ from aaq_jax.support.display import Summary, format_cell
 Row: TypeAlias = dict[str, Any]
 """One of `SweepResult.rows()`."""
 
-_WIDTH, _MOST_LEVELS = 80, 11
+_WIDTH, _MOST_LEVELS, _MOST_MINDS = 80, 11, 10
+
+_WEIGHTED = (
+    "The weighted θ is what a learner estimates: the true θ, averaged over its decisions whose "
+    "advice was not the habit."
+)
 
 _MOST_LEARNERS_BESIDE_ESTIMATE = 3
 """More leave no room on the screen for a column of θ̂."""
@@ -21,10 +26,10 @@ _MOST_LEARNERS_BESIDE_ESTIMATE = 3
 
 @dataclass(frozen=True)
 class SweepSummary:
-    """`levels` holds the rows of each level of θ, one for each learner.
+    """`levels` holds the rows of each level of θ or each Human, one for each learner.
 
-    If `adherence_varies`, by state or by advice, a level is its mean. θ̂ is then left out, since it
-    weighs states and advice by their decisions, and would seem to be wrong.
+    If `adherence_varies`, by state or by advice, a level is its mean. θ̂ weighs states and advice by
+    their decisions, so it is shown only beside θ weighted in the same way.
     """
 
     problem: str
@@ -36,12 +41,15 @@ class SweepSummary:
     def summary(self) -> Summary:
         """With one level to show, the table has a row for each learner; else, for each level."""
         telling = [rows for rows in self.levels if not self._is_trivial(rows)] or self.levels
-        usual = min(telling, key=lambda rows: abs(rows[0]["adherence"] - DEFAULT_ADHERENCE))
+        usual = telling[0]
+        if "human" not in usual[0]:
+            usual = min(telling, key=lambda rows: abs(rows[0]["adherence"] - DEFAULT_ADHERENCE))
         spaced = np.linspace(0, len(telling) - 1, min(len(telling), _MOST_LEVELS))
         shown = [telling[round(place)] for place in spaced]
         # Where advice cannot help there is no gain, but a learner can still do harm.
         as_gain = all(map(_has_gain, shown))
-        paragraphs = [self._finding(usual), "", self._caption(as_gain, len(shown), len(telling))]
+        paragraphs = [self._finding(usual), *self._on_adherence(usual), ""]
+        paragraphs.append(self._caption(as_gain, len(shown), len(telling)))
         lines = [line for text in paragraphs for line in _wrapped(text)]
         if len(shown) == 1:
             return Summary(lines, [self._of_learner(row) for row in usual])
@@ -56,16 +64,23 @@ class SweepSummary:
     def _is_trivial(self, rows: list[Row]) -> bool:
         """At θ = 0 every learner gets the habit's value, unless advice has a cost."""
         values = {self._value(row[key]) for row in rows for key in ("value", "baseline_value")}
-        return rows[0]["adherence"] == 0 and len(values) == 1
+        return "human" not in rows[0] and rows[0]["adherence"] == 0 and len(values) == 1
 
     def _finding(self, rows: list[Row]) -> str:
         first = rows[0]
         best, baseline = first["optimal_value"], self._value(first["baseline_value"])
         level = "a mean adherence of" if self.adherence_varies else "adherence θ ="
         opening = f"{self.problem}: at {level} {first['adherence']:g},"
+        if "human" in first:
+            opening = f"{self.problem}: for the human {first['human']!r},"
         after = f"After {self.steps:,} decision{'s' * (self.steps != 1)},"
         if math.isnan(best):
             opening += f" the value with no advice is {baseline}."
+        elif first.get("upper_bound") and _has_gain(rows):
+            opening += (
+                f" whose mind is hidden, advice cannot raise the value from {baseline} past an "
+                f"upper bound of {self._value(best)}."
+            )
         elif _has_gain(rows) or (best > first["baseline_value"] and self._value(best) != baseline):
             opening += f" the best advice raises the value from {baseline} to {self._value(best)}."
         else:
@@ -78,6 +93,33 @@ class SweepSummary:
             found[0] = f"{first['learner']} reaches {self._value(first['value'])}"
         listed = " and ".join(filter(None, [", ".join(found[:-1]), found[-1]]))
         return f"{opening} {after} {listed}."
+
+    def _on_adherence(self, rows: list[Row]) -> list[str]:
+        """θ̂ by mind; or what a weighted θ is, if the table has one."""
+        if "adherence_estimate_by_mind" not in rows[0]:
+            return [_WEIGHTED] * any(map(_has_estimand, self._estimating(rows)))
+        lines = []
+        for row in rows:
+            estimate, truth = (
+                ", ".join(_fixed(level, 2) for level in row[f"adherence_{key}"][:_MOST_MINDS])
+                + ", …" * (len(row[f"adherence_{key}"]) > _MOST_MINDS)
+                for key in ("estimate_by_mind", "estimand")
+            )
+            if not np.isnan(row["adherence_estimate_by_mind"]).all():
+                is_known = not np.isnan(row["adherence_estimand"]).all()
+                beside = f" (true: {truth})" * is_known
+                lines.append(f"{row['learner']} estimates θ by mind as {estimate}{beside}.")
+        return lines
+
+    def _estimating(self, rows: list[Row]) -> list[Row]:
+        """Those whose one θ̂ can be shown."""
+        return [
+            row
+            for row in rows
+            if not math.isnan(row["adherence_estimate"])
+            and "adherence_estimate_by_mind" not in row
+            and (_has_estimand(row) or not self.adherence_varies)
+        ]
 
     def _caption(self, as_gain: bool, shown: int, telling: int) -> str:
         what = "Gain in %" if as_gain else "Value"
@@ -97,22 +139,33 @@ class SweepSummary:
             cells |= {"gain": self._score(row, as_gain=True), "value": self._value(row["value"])}
         else:
             cells["value"] = self._score(row, as_gain=False)
-        if not self.adherence_varies:
+        has_weighted = any(
+            _has_estimand(each) for rows in self.levels for each in self._estimating(rows)
+        )
+        if "adherence_estimate_by_mind" not in row and (has_weighted or not self.adherence_varies):
             cells["estimated θ"] = _fixed(row["adherence_estimate"], 3)
+        if has_weighted:
+            is_shown = self._estimating([row])
+            cells["weighted θ"] = _fixed(row["adherence_estimand"] if is_shown else math.nan, 3)
         return cells | {
             "reward a step": self._in_format_of(row["average_reward"], "average_reward")
         }
 
     def _of_level(self, rows: list[Row]) -> dict[str, str]:
         symbol = "mean θ" if self.adherence_varies else "θ"
-        cells = {symbol: _fixed(rows[0]["adherence"], self._level_decimals())}
-        estimating = [row for row in rows if not math.isnan(row["adherence_estimate"])]
-        if estimating and not self.adherence_varies and len(rows) <= _MOST_LEARNERS_BESIDE_ESTIMATE:
+        if "human" in rows[0]:
+            cells = {"human": rows[0]["human"]}
+        else:
+            cells = {symbol: _fixed(rows[0]["adherence"], self._level_decimals())}
+        if (estimating := self._estimating(rows)) and len(rows) <= _MOST_LEARNERS_BESIDE_ESTIMATE:
             first = estimating[0]
             by = f" ({first['learner']})" if len(estimating) > 1 else ""
             cells[f"estimated θ{by}"] = _fixed(first["adherence_estimate"], 3)
+            if any(_has_estimand(row) for level in self.levels for row in level):
+                cells["weighted θ"] = _fixed(first["adherence_estimand"], 3)
         if any(not math.isnan(level[0]["optimal_value"]) for level in self.levels):
-            cells["best value"] = self._value(rows[0]["optimal_value"])
+            at_most = "≤ " * rows[0].get("upper_bound", False)
+            cells["best value"] = at_most + self._value(rows[0]["optimal_value"])
         return cells
 
     def _score(self, row: Row, as_gain: bool) -> str:
@@ -140,6 +193,10 @@ class SweepSummary:
 
 def _has_gain(rows: list[Row]) -> bool:
     return not math.isnan(rows[0]["gain"])
+
+
+def _has_estimand(row: Row) -> bool:
+    return not np.isnan(row.get("adherence_estimand", math.nan)).all()
 
 
 def _fixed(number: float, decimals: int) -> str:

@@ -10,10 +10,11 @@ from pathlib import Path
 
 import numpy as np
 
-from aaq_jax.envs._inventory import MultiItemInventory, refuse_adherence_by_advice
-from aaq_jax.humans.adherence import LevelsLike, mappings_as_levels
+from aaq_jax.envs._inventory import MultiItemInventory
+from aaq_jax.humans.tables import HumanTables
 from aaq_jax.learning.interface import AnyLearner, Learner
 from aaq_jax.learning.registry import DEFAULT_LEARNERS, as_learner
+from aaq_jax.model.people import CheckedHuman
 from aaq_jax.model.problem import Problem
 from aaq_jax.model.simulator import Simulator
 from aaq_jax.support.archive import Header
@@ -21,7 +22,6 @@ from aaq_jax.support.checks import (
     InputError,
     check_choice,
     check_count,
-    check_fractions,
     check_number,
     is_traced,
     notify,
@@ -29,16 +29,19 @@ from aaq_jax.support.checks import (
 from aaq_jax.support.resources import blas_on_one_thread, check_fits
 from aaq_jax.support.types import Shape
 from aaq_jax.sweeps import hosts, scheduler
-from aaq_jax.sweeps.exact_scorer import ExactScorer
+from aaq_jax.sweeps.exact_scorer import ExactScorer, mind_scorers
 from aaq_jax.sweeps.folder import Folder
 from aaq_jax.sweeps.grid import CURVES, Grid, Records
+from aaq_jax.sweeps.levels import HumansLike, Levels, check_levels, note_list_of_levels
 from aaq_jax.sweeps.rechecks import recheck
 from aaq_jax.sweeps.rollout_scorer import RolloutScorer
-from aaq_jax.sweeps.scoring import References
+from aaq_jax.sweeps.scoring import FullScorer, References, ScorerByLevel
 from aaq_jax.sweeps.settings import SettingsRecipe
 from aaq_jax.sweeps.sweep_result import SweepResult
+from aaq_jax.training.advisees import as_advisee
 from aaq_jax.training.checkpoints import check_checkpoints
 from aaq_jax.training.own_code import runs_own_code, trace_run
+from aaq_jax.training.step import tracks_estimand
 from aaq_jax.training.worlds import (
     DEFAULT_EPISODE_LENGTH,
     RESTARTS,
@@ -56,7 +59,7 @@ _CANNOT_BE_TRACED = "sweep cannot be traced; under jit or vmap, use train"
 @hosts.together()
 def sweep(
     problem: Learnable,
-    adherence: LevelsLike = DEFAULT_LEVELS,
+    adherence: HumansLike = DEFAULT_LEVELS,
     *,
     learners: str | Sequence[str] | Mapping[str, AnyLearner | str] = DEFAULT_LEARNERS,
     seeds: int | Sequence[int] = 64,
@@ -81,7 +84,9 @@ def sweep(
 
     Args:
         adherence: the true θ of the simulated human: a level, several, [level, state] or
-            [level, state, advised action]; or one or more dicts {advised action: θ}.
+            [level, state, advised action]; or one or more dicts {advised action: θ}. Or one or
+            more Humans, of whose minds the adviser sees equally many. A flat list is always
+            several levels, whereas `solve` reads one as θ by state.
         learners: built-in names, or a mapping from your own names to Learners.
         seeds: how many runs for each learner and level, or which (0, 1, …).
         steps: decisions in each run.
@@ -108,8 +113,10 @@ def sweep(
     named_learners = _check_learners(learners)
     if is_traced(problem, adherence, seeds, seed, list(named_learners.values())):
         raise InputError(_CANNOT_BE_TRACED)
-    shape = table_shape(problem)
-    levels = _check_levels(adherence, problem)
+    levels = check_levels(adherence, problem)
+    if adherence is not DEFAULT_LEVELS and not levels.humans:
+        note_list_of_levels(levels.adherence, problem)
+    shape, human = table_shape(problem, levels.num_minds), levels.at(0)
     if checkpoints is None:
         checkpoints = 12 if math.prod(shape[:-1]) <= 256 else 3
     checkpoint_steps = check_checkpoints(checkpoints, check_count("steps", steps))
@@ -121,15 +128,18 @@ def sweep(
     budget = check_number("memory_budget", budget, low=0)
 
     runs = len(named_learners) * len(levels) * _count_seeds(seeds)
-    used_bytes = _bytes_needed(problem, runs, len(checkpoint_steps), keep_q)
+    used_bytes = _bytes_needed(problem, shape, runs, len(checkpoint_steps), keep_q)
     check_fits(f"a sweep of {runs:,} runs", used_bytes, budget)
     family = check_count("seed", seed, low=0)
-    grid = Grid(levels, _check_seeds(seeds), family, checkpoint_steps, shape, keep_q)
-    build_world = functools.cache(lambda: make_world(problem, restart, episode_length))
+    keep_estimand = bool(levels.humans) or tracks_estimand(
+        human, bool(getattr(problem, "signals", ()))
+    )
+    grid = Grid(levels, _check_seeds(seeds), family, checkpoint_steps, shape, keep_q, keep_estimand)
+    build_world = functools.cache(lambda: make_world(problem, restart, episode_length, human))
     traces = {
-        name: trace_run(scheduler.owner_called(name), build_world(), learner, afresh=True)
+        name: trace_run(scheduler.owner_called(name), build_world(), learner, human, afresh=True)
         for name, learner in named_learners.items()
-        if runs_own_code(problem, learner)
+        if runs_own_code(problem, learner, human)
     }
     own_code = dict.fromkeys(named_learners, "")
     for name, trace in traces.items():
@@ -147,7 +157,7 @@ def sweep(
         return _reported(stored)
 
     world = build_world()
-    scorer = _make_scorer(problem, world.watching("".join(own_code.values())), restart)
+    scorer = _make_scorer(problem, world.watching("".join(own_code.values())), levels, restart)
     jobs = scheduler.make_jobs(
         world, named_learners, own_code, grid, scorer, devices, used_bytes, budget
     )
@@ -159,7 +169,7 @@ def sweep(
             return _reported(stored)
 
         references, compile_seconds = scheduler.compile_jobs(
-            jobs, devices, lambda: scorer.references(levels, min(episode_length, grid.steps))
+            jobs, devices, lambda: scorer.references(len(levels), min(episode_length, grid.steps))
         )
         # The folder is touched only now, so that a refusal leaves no trace.
         with folder.locked() if folder else contextlib.nullcontext():
@@ -192,22 +202,6 @@ def _check_learners(
     return {str(name): as_learner(learner) for name, learner in learners.items()}
 
 
-def _check_levels(adherence: LevelsLike, problem: Learnable) -> np.ndarray:
-    shapes: list[Shape] = [()]
-    if isinstance(problem, MultiItemInventory):
-        refuse_adherence_by_advice(adherence)
-    else:
-        adherence = mappings_as_levels(adherence, problem.states, problem.actions)
-        shapes += [problem.baseline.shape[:1], problem.baseline.shape]
-    levels = np.atleast_1d(check_fractions("adherence", adherence)).copy()
-    if not len(levels) or levels.shape[1:] not in shapes:
-        raise InputError(
-            "adherence must be [level] or [level, state] or [level, state, action], "
-            f"not of shape {levels.shape}"
-        )
-    return levels
-
-
 def _count_seeds(seeds: int | Sequence[int]) -> int:
     """Without listing them: there may be too many to hold."""
     return len(seeds) if isinstance(seeds, Sequence | np.ndarray) else check_count("seeds", seeds)
@@ -222,9 +216,10 @@ def _check_seeds(seeds: int | Sequence[int]) -> np.ndarray:
     return chosen
 
 
-def _bytes_needed(problem: Learnable, runs: int, checkpoints: int, keep_q: bool) -> float:
+def _bytes_needed(
+    problem: Learnable, shape: Shape, runs: int, checkpoints: int, keep_q: bool
+) -> float:
     """Memory for the results and the problem's tables; the runs themselves come in batches."""
-    shape = table_shape(problem)
     curves, advice = 8 * len(CURVES) * checkpoints, 4 * math.prod(shape[:-1])
     q = 4 * math.prod(shape) if keep_q else 0
     tables = 0
@@ -235,10 +230,25 @@ def _bytes_needed(problem: Learnable, runs: int, checkpoints: int, keep_q: bool)
     return float(2 * runs * (curves + advice + q) + tables)
 
 
-def _make_scorer(problem: Learnable, world: AnyWorld, restart: str) -> ExactScorer | RolloutScorer:
-    if isinstance(problem, Simulator):
-        return RolloutScorer(problem, world)
-    return ExactScorer(problem, restart)
+def _make_scorer(problem: Learnable, world: AnyWorld, levels: Levels, restart: str) -> FullScorer:
+    if not levels.humans and not isinstance(problem, Simulator):
+        return ExactScorer(problem, restart, levels.adherence)
+    assert not isinstance(problem, MultiItemInventory)
+    from_the_start = world
+    if isinstance(problem, Problem):
+        from_the_start = make_world(problem, "start", 1, levels.at(0)).watching(world.task.own_code)
+        with_minds = mind_scorers(problem, restart)
+    if not levels.humans:
+        return RolloutScorer(problem, from_the_start, world, levels.at)
+
+    def scorer_for(human: CheckedHuman) -> FullScorer:
+        if isinstance(problem, Simulator) or not isinstance(human, HumanTables):
+            return RolloutScorer(problem, from_the_start, world, lambda _: as_advisee(human))
+        if human.dynamics is None:
+            return ExactScorer(problem, restart, np.asarray(human.as_adherence())[None])
+        return with_minds(human)
+
+    return ScorerByLevel([scorer_for(human) for human in levels.humans])
 
 
 def _as_result(
@@ -254,7 +264,12 @@ def _as_result(
     arrays = {name: array.reshape(*axes, *array.shape[2:]) for name, array in records.items()}
     return SweepResult(
         learners=learners,
-        adherence=grid.levels,
+        adherence=grid.levels.adherence,
+        humans=grid.levels.names,
+        upper_bound=tuple(
+            isinstance(human, HumanTables) and human.has_hidden_minds and bool(np.isfinite(optimum))
+            for human, optimum in zip(grid.levels.humans, references.optimal_value, strict=False)
+        ),
         seeds=grid.seeds,
         checkpoints=grid.checkpoints,
         **arrays,  # type: ignore[arg-type]

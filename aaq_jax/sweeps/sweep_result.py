@@ -29,6 +29,12 @@ def mean_interval(values: np.ndarray, axis: int = 0) -> tuple[np.ndarray, np.nda
     return mean, mean - half_width, mean + half_width
 
 
+def mean_of_known(values: np.ndarray, axis: int) -> np.ndarray:
+    """`nanmean`, without its warning."""
+    with np.errstate(invalid="ignore"):
+        return np.nansum(values, axis) / (~np.isnan(values)).sum(axis)
+
+
 class _LazySettings:
     """A field that may be given as a function, which is called when the field is first read."""
 
@@ -51,6 +57,7 @@ class SweepResult(Displayed):
     Attributes:
         learners: the names along the first axis.
         adherence: the levels, [level]; [level, state] or [level, state, action] where θ differs.
+            For Humans it is the mean of each one's table of θ, or NaN if they have none.
         seeds: [seed].
         checkpoints: the number of steps taken at each checkpoint.
         value: a curve: the true value, from the start, of the advice that is greedy in Q.
@@ -63,6 +70,15 @@ class SweepResult(Displayed):
         q: the final Q, [learner, level, seed, state, action], if `keep_q` was set.
         optimal_value, blind_value: of the best advice, and of the best for θ = 1; [level].
         baseline_value, baseline_reward: the value, and the long-run reward a step, of no advice.
+            They are [level] if Humans differ in it.
+        humans: the name of each level's Human; empty in a sweep over θ.
+        upper_bound: for each Human, whether `optimal_value` is only an upper bound, as it is for
+            a hidden mind. The `gain` is then a lower bound.
+        adherence_estimate_by_mind: a curve with a mind axis last, if the adviser sees the mind.
+            `recommendation` and `q` then have one after that of states.
+        adherence_estimand: for Humans, signals and an uneven θ, the true θ that θ̂ estimates: its
+            mean over the run's decisions whose advice was not the habit. It is a curve, by mind if
+            that is seen, and NaN where it is not known.
         settings: all that is needed to repeat the sweep.
         timings: `compile_seconds`, `learning_seconds`, `scoring_seconds`, `steps_per_second`.
 
@@ -84,11 +100,15 @@ class SweepResult(Displayed):
     recommendation: np.ndarray
     optimal_value: np.ndarray
     blind_value: np.ndarray
-    baseline_value: float
-    baseline_reward: float
+    baseline_value: float | np.ndarray
+    baseline_reward: float | np.ndarray
     settings: _LazySettings = _LazySettings()
     timings: dict[str, float]  # type: ignore[misc]
     q: np.ndarray | None = None
+    humans: tuple[str, ...] = ()
+    upper_bound: tuple[bool, ...] = ()
+    adherence_estimate_by_mind: np.ndarray | None = None
+    adherence_estimand: np.ndarray | None = None
 
     @property
     def levels(self) -> np.ndarray:
@@ -98,10 +118,16 @@ class SweepResult(Displayed):
     @property
     def gain(self) -> np.ndarray:
         """A curve: (value − baseline) / (optimal − baseline); NaN where advice cannot help."""
-        room = self.optimal_value - self.baseline_value
-        room = np.where(room > 1e-7 + 1e-10 * abs(self.baseline_value), room, np.nan)
+        baseline = np.broadcast_to(self.baseline_value, self.optimal_value.shape)
+        room = self.optimal_value - baseline
+        room = np.where(room > 1e-7 + 1e-10 * abs(baseline), room, np.nan)
         with np.errstate(invalid="ignore"):
-            return (self.value - self.baseline_value) / room[:, None, None]
+            return (self.value - baseline[:, None, None]) / room[:, None, None]
+
+    def _further_curves(self) -> dict[str, np.ndarray]:
+        """Those that only some sweeps have."""
+        names = "adherence_estimate_by_mind", "adherence_estimand"
+        return {name: curve for name in names if (curve := getattr(self, name)) is not None}
 
     def rows(self) -> list[dict[str, Any]]:
         """For each learner and level, the means over seeds at the end, with 95% intervals."""
@@ -123,8 +149,14 @@ class SweepResult(Displayed):
             "diverged": self.diverged[..., -1].sum(axis=2),
         }
         tables = {key: np.broadcast_to(column, value.shape) for key, column in columns.items()}
+        if self.humans:
+            tables["human"] = np.broadcast_to(np.array(self.humans), value.shape)
+            tables["upper_bound"] = np.broadcast_to(np.array(self.upper_bound), value.shape)
+        for key, curve in self._further_curves().items():
+            tables[key] = mean_of_known(curve[:, :, :, -1], axis=2)
         return [
-            {"learner": name} | {key: table[learner, level].item() for key, table in tables.items()}
+            {"learner": name}
+            | {key: table[learner, level].tolist() for key, table in tables.items()}
             for level in range(len(self.levels))
             for learner, name in enumerate(self.learners)
         ]
@@ -133,7 +165,8 @@ class SweepResult(Displayed):
         """One row for each run at its last step, as columns that `pandas.DataFrame` takes.
 
         The columns are `learner`, `adherence`, `seed` and `steps`; each curve and `gain`; and
-        `optimal_value` and `baseline_value`.
+        `optimal_value` and `baseline_value`. A sweep over Humans adds `human` and `upper_bound`. A
+        curve by mind has a column for each, whose name ends in its index.
         """
         return self._long_form(slice(-1, None))
 
@@ -144,6 +177,14 @@ class SweepResult(Displayed):
     def _long_form(self, checkpoints: slice) -> dict[str, np.ndarray]:
         curves = {name: getattr(self, name)[..., checkpoints] for name in (*CURVES, "gain")}
         learner, level, seed, checkpoint = np.indices(curves["value"].shape).reshape(4, -1)
+        further = {}
+        if self.humans:
+            further["human"] = np.array(self.humans)[level]
+            further["upper_bound"] = np.array(self.upper_bound)[level]
+        for name, curve in self._further_curves().items():
+            for mind, column in enumerate(curve[:, :, :, checkpoints].reshape(len(seed), -1).T):
+                key = f"{name.removesuffix('_by_mind')}_{mind}" if curve.ndim == 5 else name
+                further[key] = column
         return {
             "learner": np.array(self.learners)[learner],
             "adherence": self.levels[level],
@@ -151,7 +192,8 @@ class SweepResult(Displayed):
             "steps": self.checkpoints[checkpoints][checkpoint],
             **{name: curve.flatten() for name, curve in curves.items()},
             "optimal_value": self.optimal_value[level],
-            "baseline_value": np.full(len(seed), self.baseline_value),
+            "baseline_value": np.broadcast_to(self.baseline_value, len(self.levels))[level],
+            **further,
         }
 
     def save(self, path: str | Path) -> None:
@@ -187,7 +229,8 @@ def load_sweep(path: str | Path) -> SweepResult:
             raise InputError(f"{path} holds no finished sweep; run the same sweep again to resume")
         path /= RESULT_FILE
     header, arrays = read_archive(path, "sweep")
-    stored: Header = header | arrays | {"learners": tuple(header["learners"])}
-    return SweepResult(
-        **{field.name: stored[field.name] for field in dataclasses.fields(SweepResult)}
-    )
+    stored: Header = header | arrays
+    stored |= {name: tuple(header.get(name, ())) for name in ("learners", "humans", "upper_bound")}
+    # Version 1 lacks the fields that came with Humans.
+    names = {field.name for field in dataclasses.fields(SweepResult)} & stored.keys()
+    return SweepResult(**{name: stored[name] for name in names})

@@ -1,4 +1,4 @@
-"""What a user's own learner or simulator can get wrong, where JAX would clamp or cast in silence.
+"""The faults of a user's learner, simulator or human that JAX would clamp or cast in silence.
 
 A compiled step cannot raise. It notes its first fault, and the host makes that an error.
 """
@@ -14,7 +14,7 @@ import numpy as np
 from aaq_jax.humans.coin import NO_ADVICE
 from aaq_jax.learning.interface import AnyLearner
 from aaq_jax.learning.rates import check_schedules
-from aaq_jax.learning.task import NOT_AN_ACTION, Task
+from aaq_jax.learning.task import NOT_AN_ACTION, Task, count_states
 from aaq_jax.support.checks import InputError
 from aaq_jax.support.types import Array, Numeric
 
@@ -23,7 +23,7 @@ State = TypeVar("State")
 THE_LEARNER = "the learner"
 """How a message names a learner that is not one of several."""
 
-_NONE, _BAD_ADVICE, _BAD_STATE = range(3)
+_NONE, _BAD_ADVICE, _BAD_STATE, _BAD_ACTION, _BAD_MIND, _BAD_EVENT = range(6)
 
 
 class Fault(NamedTuple):
@@ -45,12 +45,35 @@ class Fault(NamedTuple):
         return self._with(_BAD_ADVICE, ~is_advice(task, advice), step, advice)
 
     def with_state(self, task: Task, step: jax.Array, state: jax.Array) -> "Fault":
-        return self._with(_BAD_STATE, (state < 0) | (state >= len(task.available)), step, state)
+        return self._with(_BAD_STATE, _is_outside(state, count_states(task)), step, state)
+
+    def with_action(self, step: jax.Array, action: jax.Array, is_available: jax.Array) -> "Fault":
+        return self._with(_BAD_ACTION, ~is_available, step, action)
+
+    def with_mind(self, step: jax.Array, mind: jax.Array, minds: int) -> "Fault":
+        return self._with(_BAD_MIND, _is_outside(mind, minds), step, mind)
+
+    def with_event(self, step: jax.Array, event: jax.Array, events: int) -> "Fault":
+        return self._with(_BAD_EVENT, _is_outside(event, events), step, event)
 
     def _with(self, kind: int, wrong: jax.Array, step: jax.Array, value: jax.Array) -> "Fault":
         is_first = wrong & ~self.happened
         found = jnp.int32(kind), step.astype(jnp.int32), value.astype(jnp.float32)
         return Fault(*(jnp.where(is_first, new, old) for new, old in zip(found, self, strict=True)))
+
+
+def _is_outside(index: jax.Array, count: int) -> jax.Array:
+    return (index < 0) | (index >= count)
+
+
+def as_mind(function: str, returned: State) -> State:
+    """What a human's `init` or `update` has returned, with arrays for leaves."""
+    try:
+        return jax.tree.map(jnp.asarray, returned)
+    except (TypeError, ValueError) as error:
+        raise InputError(
+            f"the human's {function} must return a pytree of numbers: {error}"
+        ) from None
 
 
 def as_proposal(returned: Numeric | None) -> jax.Array:
@@ -75,12 +98,23 @@ def refuse_faults(owner: str, task: Task, learner: AnyLearner | None, faults: Fa
     if not kinds.any():
         return
     first = np.where(kinds == _NONE, np.inf, steps).argmin()
-    if kinds[first] == _BAD_STATE:
-        raise InputError(
-            f"at step {steps[first]:,} the simulator reached state {values[first]:g}, which is not "
-            f"in 0 to {task.available.shape[-2] - 1}"
-        )
-    refuse_advice(owner, task, learner, int(steps[first]), values[first])
+    kind, step, value = kinds[first], int(steps[first]), values[first]
+    if kind == _BAD_ADVICE:
+        refuse_advice(owner, task, learner, step, value)
+    action = "which is no action that is available there"
+    if value == NO_ADVICE:
+        action = "which is NO_ADVICE; with no advice, return an action, such as the habit"
+
+    def outside(count: int) -> str:
+        return f"which is not in 0 to {count - 1}"
+
+    faults_in_words = {
+        _BAD_STATE: f"the simulator reached state {value:g}, {outside(count_states(task))}",
+        _BAD_ACTION: f"the human's act returned {value:g}, {action}",
+        _BAD_MIND: f"the human's observe returned {value:g}, {outside(task.num_minds)}",
+        _BAD_EVENT: f"the human's event returned {value:g}, which is no index of its transitions",
+    }
+    raise InputError(f"at step {step:,} {faults_in_words[kind]}")
 
 
 def refuse_advice(
@@ -99,18 +133,20 @@ def refuse_advice(
     )
 
 
-def check_update(before: object, after: object) -> None:
-    """A memory is the state of a loop, so it keeps its form. A Python number may be promoted."""
+def check_update(
+    before: object, after: object, whose: str = "the learner's", what: str = "memory"
+) -> None:
+    """The state of a loop must keep its form. Only a Python number may be promoted."""
     own: object = jax.tree.structure(before)
     if own != (new := jax.tree.structure(after)):
-        raise InputError(f"the learner's init gives a {own}, but its update a {new}")
+        raise InputError(f"{whose} init gives a {own}, but its update a {new}")
     for (path, old_leaf), new_leaf in zip(
         jax.tree.leaves_with_path(before), jax.tree.leaves(after), strict=True
     ):
         old, made = jax.typeof(old_leaf), jax.typeof(new_leaf)
         if old.shape != made.shape or (old.dtype != made.dtype and not old.weak_type):
             raise InputError(
-                f"the learner's memory{jax.tree_util.keystr(path)} starts as {old.str_short()}, "
+                f"{whose} {what}{jax.tree_util.keystr(path)} starts as {old.str_short()}, "
                 f"but its update makes it {made.str_short()}; give it that form in init"
             )
 

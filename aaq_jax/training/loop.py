@@ -11,6 +11,7 @@ from jax import lax
 from aaq_jax.learning.interface import AnyLearner
 from aaq_jax.learning.refits import SHORTEST_PERIOD
 from aaq_jax.learning.registry import without_refits
+from aaq_jax.training.advisees import AnyAdvisee
 from aaq_jax.training.step import AnyRunState, StepWords, for_each_item, step_words, take_step
 from aaq_jax.training.worlds import AnyWorld
 from aaq_jax.xla.portable import update_rarely
@@ -26,7 +27,7 @@ class Pacing(NamedTuple):
     """How the steps are taken. No result depends on it.
 
     Attributes:
-        vmapped: the state, the key and θ are those of a batch of runs.
+        vmapped: the state, the key and the human are those of a batch of runs.
         block_size: on a CPU.
         run_block: another way to call a block's loop on a CPU, such as compiling it as a kernel.
     """
@@ -41,7 +42,7 @@ def take_steps(
     learner: AnyLearner,
     run: AnyRunState,
     key_words: jax.Array,
-    adherence: jax.Array,
+    human: AnyAdvisee,
     start: jax.Array,
     stop: jax.Array,
     pacing: Pacing,
@@ -53,7 +54,7 @@ def take_steps(
         draw = jax.vmap(jax.vmap(draw, in_axes=(0, None)), in_axes=(None, 0))
         step = jax.vmap(step, in_axes=(0, 0, None, 0))
     blocks = _Blocks(
-        lambda run, number, words: step(adherence, run, number, words)[0],
+        lambda run, number, words: step(human, run, number, words)[0],
         lambda numbers: StepWords(*world.task.indexer.compute_together(*draw(key_words, numbers))),
     )
     if refitting is None:

@@ -1,4 +1,4 @@
-"""Runs that hold a user's own code: a learner, a schedule, an optimiser or a simulator.
+"""Runs that hold a user's own code: a learner, a schedule, an optimiser, a simulator or a human.
 
 `jit` knows a function by its identity, and would go on using a program that was compiled before a
 global or an attribute changed. So such code is traced anew each time, and the digest of the trace
@@ -12,6 +12,7 @@ from aaq_jax.learning.interface import AnyLearner, read_memory
 from aaq_jax.model.simulator import Simulator
 from aaq_jax.support.digests import holds_own_code
 from aaq_jax.support.traces import Trace, trace_of
+from aaq_jax.training.advisees import AnyAdvisee
 from aaq_jax.training.step import begin_run, check_memory, for_each_item, step_words, take_step
 from aaq_jax.training.worlds import AnyWorld, Learnable
 
@@ -19,26 +20,27 @@ NOT_IDENTIFIED = "not identified"
 """In place of a digest, for code that is watched but whose program is not kept."""
 
 
-def runs_own_code(problem: Learnable, learner: AnyLearner) -> bool:
+def runs_own_code(problem: Learnable, learner: AnyLearner | None, human: AnyAdvisee) -> bool:
     simulator = (problem.environment, problem.observe) if isinstance(problem, Simulator) else None
-    return holds_own_code((simulator, learner))
+    return human.is_own_code or holds_own_code((simulator, learner, human))
 
 
-def trace_run(owner: str, world: AnyWorld, learner: AnyLearner, afresh: bool = False) -> Trace:
+def trace_run(
+    owner: str, world: AnyWorld, learner: AnyLearner, human: AnyAdvisee, afresh: bool = False
+) -> Trace:
     """Of all that a run does with its code: beginning, taking a step, and being read."""
 
     def one_step(
         world: AnyWorld,
         learner: AnyLearner,
+        human: AnyAdvisee,
         key_words: jax.Array,
-        adherence: jax.Array,
         step: jax.Array,
     ) -> object:
-        run = begin_run(world, learner, key_words)
+        run = begin_run(world, learner, human, key_words)
         check_memory(owner, world, run)
-        run, _ = take_step(world, learner, adherence, run, step, step_words(world, key_words, step))
-        believed = for_each_item(world, lambda run: getattr(run.memory, "believed_value", None))
-        return run, for_each_item(world, read_memory)(world.task, run.memory), believed(run)
+        run, _ = take_step(world, learner, human, run, step, step_words(world, key_words, step))
+        return run, for_each_item(world, read_memory)(world.task, run.memory)
 
-    inputs = np.zeros(2, np.uint32), np.float32(0), np.int32(0)
+    inputs = human, np.zeros(2, np.uint32), np.int32(0)
     return trace_of(one_step, world.watching(NOT_IDENTIFIED), learner, *inputs, afresh=afresh)

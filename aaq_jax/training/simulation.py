@@ -10,16 +10,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from aaq_jax.humans.adherence import AdherenceLike, check_adherence
 from aaq_jax.humans.coin import NO_ADVICE
+from aaq_jax.humans.tables import HumanTables
 from aaq_jax.learning.interface import AnyLearner, Learner
 from aaq_jax.learning.task import Situation, Task, Transition
-from aaq_jax.model.advice import AdviceLike, check_advice
+from aaq_jax.model.advice import AdviceLike, check_advice_by_mind
+from aaq_jax.model.people import CheckedHuman, HumanLike, check_human
 from aaq_jax.model.problem import Problem, check_problem, spaces_of
 from aaq_jax.planning.exact import solve
 from aaq_jax.support.checks import InputError, check_count, check_number
 from aaq_jax.support.precision import as_float32
 from aaq_jax.support.resources import check_fits
+from aaq_jax.support.types import Array
+from aaq_jax.training.advisees import AnyAdvisee, as_advisee
+from aaq_jax.training.faults import Fault, refuse_faults
+from aaq_jax.training.own_code import NOT_IDENTIFIED, runs_own_code
 from aaq_jax.training.step import AnyRunState, StepWords, begin_run, step_words, take_step
 from aaq_jax.training.worlds import DEFAULT_EPISODE_LENGTH, AnyWorld, make_world
 
@@ -53,29 +58,33 @@ class _LoggingPolicy(NamedTuple):
         )
 
 
-@partial(jax.jit, static_argnames="steps")
 def _play(
-    world: AnyWorld, policy: _LoggingPolicy, key_words: jax.Array, adherence: jax.Array, steps: int
-) -> tuple[Transition, jax.Array]:
-    """Every decision, and whether it began an episode."""
+    world: AnyWorld, policy: _LoggingPolicy, key_words: jax.Array, human: AnyAdvisee, steps: int
+) -> tuple[tuple[Transition, jax.Array], Fault | None]:
+    """Every decision, and whether it began an episode; and any fault of the human's own code."""
     learner = policy.as_learner()
 
     def step(
         run: AnyRunState, inputs: tuple[jax.Array, StepWords]
     ) -> tuple[AnyRunState, tuple[Transition, jax.Array]]:
-        after, seen = take_step(world, learner, adherence, run, *inputs)
+        after, seen = take_step(world, learner, human, run, *inputs)
         return after, (seen, run.age == 0)
 
     blocks = -(-steps // _ROWS_PER_BLOCK)
     numbers = jnp.arange(blocks * _ROWS_PER_BLOCK, dtype=jnp.int32).reshape(blocks, -1)
     inputs = numbers, step_words(world, key_words, numbers)
-    _, rows = lax.scan(partial(lax.scan, step), begin_run(world, learner, key_words), inputs)
-    return jax.tree.map(lambda column: column.reshape(-1, *column.shape[2:])[:steps], rows)
+    first = begin_run(world, learner, human, key_words)
+    last, rows = lax.scan(partial(lax.scan, step), first, inputs)
+    rows = jax.tree.map(lambda column: column.reshape(-1, *column.shape[2:])[:steps], rows)
+    return rows, last.fault
+
+
+_jitted_play = jax.jit(_play, static_argnames="steps")
 
 
 def simulate(
     problem: Problem,
-    adherence: AdherenceLike,
+    adherence: HumanLike,
     *,
     steps: int = 20_000,
     epsilon: float = 1.0,
@@ -89,12 +98,14 @@ def simulate(
 
     Like a real log, it holds no private signal, and its rewards do not include the cost of advice.
     Its column `randomised` tells `fit` that nothing but the state and chance picked the advice.
+    A mind that the adviser sees is in the column `mind`. If it picked the advice too, the log has
+    no column `randomised`.
 
     Args:
-        adherence: θ, in any form that `solve` takes.
+        adherence: θ, in any form that `solve` takes; or a Human.
         epsilon: the share of advice drawn at random; the rest is `recommendation`.
-        recommendation: an action or none for each state, by index or by label as in `evaluate`.
-            Default: the best advice at this θ.
+        recommendation: an action or none for each state, or each state and mind, as in
+            `evaluate`. Default: the best advice, where `solve` gives advice that can be followed.
         unadvised: the share of decisions for which no advice is shown (`recommended` is None).
         episode_length, restart: as in `sweep`.
 
@@ -103,34 +114,52 @@ def simulate(
     >>> bool((log["action"] == log["recommended"]).all())
     True
     """
-    check_problem(problem)
-    adherence = check_adherence(adherence, problem.states, problem.actions)
+    checked = check_human(adherence, check_problem(problem))
     steps = check_count("steps", steps)
     check_fits(f"a log of {steps:,} rows", _BYTES_PER_ROW * steps)
     epsilon = check_number("epsilon", epsilon, 0, 1)
     unadvised = check_number("unadvised", unadvised, 0, 1)
     if recommendation is None:
-        recommendation = NO_ADVICE if epsilon == 1 else solve(problem, adherence).recommendation
-    advice = check_advice(recommendation, spaces_of(problem))
+        recommendation = NO_ADVICE if epsilon == 1 else _best_advice(problem, adherence, checked)
+    advice = check_advice_by_mind(recommendation, spaces_of(problem), checked.num_minds)
     if advice.ndim != 1:
         raise InputError("recommendation must name one action for each state, not probabilities")
     policy = _LoggingPolicy(jax.device_put(advice), as_float32(epsilon), as_float32(unadvised))
-    world = make_world(problem, restart, episode_length)
-    key_words = np.array([check_count("seed", seed, low=0), 0], np.uint32)
-    rows = _play(world, policy, key_words, as_float32(adherence), steps)
-    seen, begins_episode = jax.device_get(rows)
+    human = as_advisee(checked)
+    world = make_world(problem, restart, episode_length, human)
+    if is_own := runs_own_code(problem, None, human):
+        world = world.watching(NOT_IDENTIFIED)
+    play = _play if is_own else _jitted_play
+    key_words = jnp.array([check_count("seed", seed, low=0), 0], jnp.uint32)
+    (seen, begins_episode), fault = jax.device_get(play(world, policy, key_words, human, steps))
+    if fault is not None:
+        refuse_faults("the log", world.task, None, fault)
+    state, mind = np.divmod(seen.state, human.num_minds)
     states = np.array(list(problem.states), dtype=object)
     actions = np.array([*problem.actions, None], dtype=object)  # NO_ADVICE indexes the last
+    by_mind = advice.reshape(len(states), -1)
+    reads_mind = epsilon < 1 and (by_mind != by_mind[:, :1]).any()
     return {
-        "state": states[seen.state],
+        "state": states[state],
+        **({} if checked.num_minds is None else {"mind": mind}),
         "recommended": actions[seen.recommended],
         "action": actions[seen.action],
         "reward": _shortest_decimals(seen.reward),
-        "next_state": states[seen.next_state],
+        "next_state": states[seen.next_state // human.num_minds],
         "terminal": seen.terminal,
         "episode": np.cumsum(begins_episode) - 1,
-        "randomised": np.full(steps, "advice", dtype=object),
+        **({} if reads_mind else {"randomised": np.full(steps, "advice", dtype=object)}),
     }
+
+
+def _best_advice(problem: Problem, human: HumanLike, checked: CheckedHuman) -> Array:
+    if not isinstance(checked, HumanTables) or checked.has_hidden_minds:
+        raise InputError(
+            "the best advice for this human is not known, so an epsilon below 1 needs a "
+            "recommendation"
+        )
+    advice = solve(problem, human).recommendation
+    return advice if checked.is_seen else advice.ravel()
 
 
 def _shortest_decimals(rewards: np.ndarray) -> np.ndarray:

@@ -1,5 +1,6 @@
 """One step of Algorithm 1: advise, let the human decide, observe, learn."""
 
+import dataclasses
 from collections.abc import Callable
 from functools import partial
 from typing import Any, Generic, NamedTuple, ParamSpec, TypeAlias, TypeVar
@@ -7,16 +8,20 @@ from typing import Any, Generic, NamedTuple, ParamSpec, TypeAlias, TypeVar
 import jax
 import jax.numpy as jnp
 
-from aaq_jax.humans.acting import action_given_coin
 from aaq_jax.humans.coin import NO_ADVICE
-from aaq_jax.learning.interface import Learner, MemoryT
-from aaq_jax.learning.task import ITEM_AXIS, Situation, Task, Transition
+from aaq_jax.humans.estimate import AdherenceEstimate
+from aaq_jax.humans.human import Mind
+from aaq_jax.humans.transition import Transition
+from aaq_jax.learning.adherence import count_evidence, initial_estimate
+from aaq_jax.learning.interface import Learner, MemoryT, ValuesAdvice
+from aaq_jax.learning.task import ITEM_AXIS, Situation, Task, pair_index
 from aaq_jax.model.simulator import Position
 from aaq_jax.support.checks import InputError
 from aaq_jax.support.precision import KahanSum
 from aaq_jax.support.random_words import next_word, threefry, to_key, to_uniform
+from aaq_jax.training.advisees import Advisee, AnyAdvisee, Choice, TableAdvisee
 from aaq_jax.training.faults import Fault, as_proposal, check_update, is_advice, promoted
-from aaq_jax.training.worlds import AnyWorld, Decision, SimulatedWorld, World
+from aaq_jax.training.worlds import AnyWorld, Decision, InformedWorld, SimulatedWorld, World
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -24,24 +29,29 @@ T = TypeVar("T")
 _BEFORE_THE_FIRST_STEP = 2**32 - 1
 
 
-class RunState(NamedTuple, Generic[MemoryT, Position]):
+class RunState(NamedTuple, Generic[MemoryT, Position, Mind]):
     """All that changes in a run: the learner, the environment, the episode's age, the reward.
 
-    Only a run of a user's own code has a `fault`.
+    Attributes:
+        fault: only a run of a user's own code has one.
+        mind: the human's; None for the paper's.
+        estimand: where θ is uneven, the estimate that θ̂ would be with no luck in the coin.
     """
 
     memory: MemoryT
     position: Position
     age: jax.Array
     earned: KahanSum
-    fault: Fault | None = None
+    fault: Fault | None
+    mind: Mind
+    estimand: AdherenceEstimate | None
 
 
-AnyRunState: TypeAlias = RunState[Any, Any]
+AnyRunState: TypeAlias = RunState[Any, Any, Any]
 
 
 class StepWords(NamedTuple):
-    """The two random words of a step. Each of its five draws comes from one of them."""
+    """The two random words of a step. Each of its draws comes from one of them."""
 
     first: jax.Array
     second: jax.Array
@@ -59,12 +69,20 @@ class StepWords(NamedTuple):
         return next_word(self.exploration)
 
     @property
+    def first_mind(self) -> jax.Array:
+        return next_word(self.restart)
+
+    @property
     def outcome(self) -> jax.Array:
         return self.second
 
     @property
     def habit(self) -> jax.Array:
         return next_word(self.second)
+
+    @property
+    def next_mind(self) -> jax.Array:
+        return next_word(self.habit)
 
 
 def step_words(world: AnyWorld, key_words: jax.Array, step: jax.Array) -> StepWords:
@@ -81,23 +99,47 @@ def for_each_item(world: AnyWorld, function: Callable[P, T]) -> Callable[P, T]:
 
 
 def begin_run(
-    world: World[Position], learner: Learner[MemoryT], key_words: jax.Array
-) -> RunState[MemoryT, Position]:
-    def begin(world: World[Position], words: StepWords) -> RunState[MemoryT, Position]:
-        memory = learner.init(world.task, to_key(jnp.stack(words)))
-        fault = Fault.none() if world.task.own_code else None
-        return RunState(memory, world.reset(words.first), jnp.int32(0), KahanSum.zero(), fault)
+    world: World[Position], learner: Learner[MemoryT], human: Advisee[Mind], key_words: jax.Array
+) -> RunState[MemoryT, Position, Mind]:
+    def begin(world: World[Position], words: StepWords) -> RunState[MemoryT, Position, Mind]:
+        task = _task_with(world, human)
+        return RunState(
+            memory=learner.init(task, to_key(jnp.stack(words))),
+            position=world.reset(words.first),
+            age=jnp.int32(0),
+            earned=KahanSum.zero(),
+            fault=Fault.none() if task.own_code else None,
+            mind=human.begin(task.indexer, words.first_mind),
+            estimand=initial_estimate(task)
+            if tracks_estimand(human, isinstance(world, InformedWorld))
+            else None,
+        )
 
-    def step(run: RunState[MemoryT, Position]) -> RunState[MemoryT, Position]:
-        return take_step(world, learner, jnp.float32(0), run, jnp.int32(0), words)[0]
+    def step(run: RunState[MemoryT, Position, Mind]) -> RunState[MemoryT, Position, Mind]:
+        return take_step(world, learner, human, run, jnp.int32(0), words)[0]
 
     words = step_words(world, key_words, jnp.uint32(_BEFORE_THE_FIRST_STEP))
     run = for_each_item(world, begin)(world, words)
     return promoted(step, run) if world.task.own_code else run
 
 
+def tracks_estimand(human: AnyAdvisee, has_signals: bool) -> bool:
+    """Whether the mean that θ̂ estimates depends on the run, and can be known."""
+    is_uneven = human.has_uneven_adherence
+    return is_uneven is not None and (is_uneven or has_signals)
+
+
+def _task_with(world: AnyWorld, human: AnyAdvisee) -> Task:
+    """The runs of a sweep share a world, but their humans may differ in their events."""
+    if world.task.num_minds == 1:
+        return world.task
+    return dataclasses.replace(world.task, events=human.events)
+
+
 def check_memory(owner: str, world: AnyWorld, run: AnyRunState) -> None:
     """`run` may hold shapes in place of arrays."""
+    if isinstance(run.memory, ValuesAdvice):
+        return
     find_q = for_each_item(world, lambda run: getattr(run.memory, "q", None))
     q = jax.eval_shape(find_q, run)
     if getattr(q, "shape", None) != world.task.available.shape:
@@ -107,41 +149,65 @@ def check_memory(owner: str, world: AnyWorld, run: AnyRunState) -> None:
 def take_step(
     world: World[Position],
     learner: Learner[MemoryT],
-    adherence: jax.Array,
-    run: RunState[MemoryT, Position],
+    human: Advisee[Mind],
+    run: RunState[MemoryT, Position, Mind],
     step: jax.Array,
     words: StepWords,
-) -> tuple[RunState[MemoryT, Position], Transition]:
-    """One decision. Every learner and every θ meets the same words at the same step."""
+) -> tuple[RunState[MemoryT, Position, Mind], Transition]:
+    """One decision, and its Transition as the learner sees it.
+
+    Every learner and every human meets the same words at the same step.
+    """
     coin = words.coin[0] if world.task.shares_human else words.coin  # one for the whole order
 
     def decide(
-        world: World[Position], run: RunState[MemoryT, Position], words: StepWords
-    ) -> tuple[RunState[MemoryT, Position], Transition]:
-        state = world.observe(run.position)
+        world: World[Position], run: RunState[MemoryT, Position, Mind], words: StepWords
+    ) -> tuple[RunState[MemoryT, Position, Mind], Transition]:
+        task, state = _task_with(world, human), advisers_view(world, human, run.position, run.mind)
         situation = Situation(state, step, to_uniform(words.exploration))
-        proposed = as_proposal(learner.recommend(world.task, run.memory, situation))
-        advice = _as_advice(world.task, state, proposed)
-        decision = human_acts(world, adherence, state, advice, coin, words.habit)
-        position, reward, terminal = world.step(words.outcome, run.position, decision)
-        reached = world.observe(position)
-        seen = Transition(state, advice, decision.action, reward, reached, terminal, step)
-        update = partial(learner.update, world.task, run.memory, seen)
-        memory = world.task.indexer.adapt_writes(update) if world.task.own_code else update()
+        proposed = as_proposal(learner.recommend(task, run.memory, situation))
+        advice = _as_advice(task, state, proposed)
+        response = respond(world, human, run.position, run.mind, advice, step, coin, words)
+        reached = pair_index(task, response.seen.next_state, human.observe(response.mind))
+        seen = response.seen._replace(state=state, next_state=reached)
+        update = partial(learner.update, task, run.memory, seen)
+        memory = task.indexer.adapt_writes(update) if task.own_code else update()
         if (fault := run.fault) is not None:
             check_update(run.memory, memory)
             is_simulated = isinstance(world, SimulatedWorld)  # a table cannot stray
-            fault = fault.with_state(world.task, step, state) if is_simulated else fault
-            fault = fault.with_advice(world.task, step, proposed)
-            fault = fault.with_state(world.task, step, reached) if is_simulated else fault
+            fault = fault.with_state(task, step, response.seen.state) if is_simulated else fault
+            fault = response.watched(world, human, run.mind, fault).with_advice(
+                task, step, proposed
+            )
+            fault = (
+                fault.with_state(task, step, response.seen.next_state) if is_simulated else fault
+            )
+        estimand = run.estimand and _count_adherence(task, human, run, state, response.choice)
 
-        episode_is_over = terminal | (run.age + 1 >= world.episode_length)
-        position = world.restart_if(episode_is_over, words.restart, position)
-        age = jnp.where(episode_is_over, 0, run.age + 1)
-        earned = run.earned.add(world.task.net_reward(seen))
-        return RunState(memory, position, age, earned, fault), seen
+        is_over = seen.terminal | (run.age + 1 >= world.episode_length)
+        position = world.restart_if(is_over, words.restart, response.position)
+        mind = human.restart_if(task.indexer, is_over, words.first_mind, response.mind)
+        age, earned = jnp.where(is_over, 0, run.age + 1), run.earned.add(task.net_reward(seen))
+        return RunState(memory, position, age, earned, fault, mind, estimand), seen
 
     return for_each_item(world, decide)(world, run, words)
+
+
+def advisers_view(
+    world: World[Position], human: Advisee[Mind], position: Position, mind: Mind
+) -> jax.Array:
+    """The learner's state: the problem's, paired with what can be seen of the mind."""
+    return pair_index(world.task, world.observe(position), human.observe(mind))
+
+
+def _count_adherence(
+    task: Task, human: AnyAdvisee, run: AnyRunState, state: jax.Array, choice: Choice
+) -> AdherenceEstimate:
+    """As θ̂ counts a decision, but with the true θ in place of whether the advice was followed."""
+    assert isinstance(human, TableAdvisee) and run.estimand is not None
+    tells_nothing = (choice.advice == NO_ADVICE) | (choice.advice == choice.habit)
+    matched = jnp.where(tells_nothing, 1, human.adherence_to(task.indexer, run.mind, choice))
+    return count_evidence(task, run.estimand, state, matched, tells_nothing)
 
 
 def _as_advice(task: Task, state: jax.Array, proposed: jax.Array) -> jax.Array:
@@ -155,19 +221,41 @@ def _as_advice(task: Task, state: jax.Array, proposed: jax.Array) -> jax.Array:
     return jnp.where(task.indexer.read(task.available, state, advice), advice, NO_ADVICE)
 
 
-def human_acts(
-    world: AnyWorld,
-    adherence: jax.Array,
-    state: jax.Array,
+class Response(NamedTuple, Generic[Position, Mind]):
+    """What a human made of one advice, and where that left them and the world."""
+
+    choice: Choice
+    seen: Transition
+    position: Position
+    mind: Mind
+
+    def watched(self, world: AnyWorld, human: Advisee[Mind], before: Mind, fault: Fault) -> Fault:
+        """With any fault of the human's own code. `before` is the mind that they had."""
+        task, action = world.task, self.seen.action
+        actions = task.available.shape[-1]
+        place = pair_index(task, self.seen.state, 0), action.clip(0, actions - 1)
+        is_available = (
+            (action >= 0) & (action < actions) & task.indexer.read(task.available, *place)
+        )
+        fault = human.watch(fault, is_available, before, self.seen)
+        return human.watch(fault, is_available, self.mind, self.seen)
+
+
+def respond(
+    world: World[Position],
+    human: Advisee[Mind],
+    position: Position,
+    mind: Mind,
     advice: jax.Array,
-    coin_word: jax.Array,
-    habit_word: jax.Array,
-) -> Decision:
-    """What the world's human does. `adherence` is one number, [state] or [state, advice]."""
-    indexer = world.task.indexer
-    if adherence.ndim:
-        adherence = indexer.read(adherence, *(state, advice.clip(0))[: adherence.ndim])
-    habit, case = world.habit(habit_word, state)
-    adherence = world.adherence_in_case(adherence, state, case)
-    action = action_given_coin(to_uniform(coin_word), advice, habit, adherence)
-    return Decision(indexer.compute_once(action), case)
+    step: jax.Array,
+    coin: jax.Array,
+    words: StepWords,
+) -> Response[Position, Mind]:
+    """The human acts on the advice, the world moves, and then the human's mind does."""
+    indexer, state = world.task.indexer, world.observe(position)
+    habit, case = world.habit(words.habit, state)
+    choice = Choice(state, advice, habit, world.attention(state, case))
+    action = indexer.compute_once(human.act(indexer, coin, mind, choice))
+    position, reward, terminal = world.step(words.outcome, position, Decision(action, case))
+    seen = Transition(state, advice, action, reward, world.observe(position), terminal, step)
+    return Response(choice, seen, position, human.update(indexer, words.next_mind, mind, seen))

@@ -3,28 +3,28 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Generic, cast
+from dataclasses import dataclass, field
+from typing import Generic
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from numpy.typing import ArrayLike
 
-from aaq_jax.envs._inventory import MultiItemInventory, refuse_adherence_by_advice
-from aaq_jax.humans.adherence import AdherenceLike, check_adherence
+from aaq_jax.envs._inventory import MultiItemInventory
 from aaq_jax.humans.coin import NO_ADVICE
-from aaq_jax.learning.interface import Learner, MemoryT, read_memory
+from aaq_jax.learning.interface import Knowledge, Learner, MemoryT, read_memory
 from aaq_jax.learning.rates import check_schedules
 from aaq_jax.learning.registry import as_learner
+from aaq_jax.learning.task import Task
+from aaq_jax.model.people import HumanLike
 from aaq_jax.model.problem import Problem
 from aaq_jax.planning.exact import check_has_finite_values
-from aaq_jax.support.checks import check_count, check_shape, is_traced
-from aaq_jax.support.precision import as_float32
+from aaq_jax.support.checks import check_count, is_traced
 from aaq_jax.support.pytrees import is_staging
 from aaq_jax.support.random_words import words_of_key
-from aaq_jax.support.types import Array
+from aaq_jax.support.types import Array, Shape
+from aaq_jax.training.advisees import AnyAdvisee, as_advisee
 from aaq_jax.training.checkpoints import check_checkpoints
 from aaq_jax.training.faults import THE_LEARNER, Fault, refuse_faults
 from aaq_jax.training.loop import Pacing, take_steps
@@ -39,8 +39,10 @@ from aaq_jax.training.worlds import (
     DEFAULT_EPISODE_LENGTH,
     AnyWorld,
     Learnable,
+    check_human_of,
     check_learnable,
     make_world,
+    table_shape,
 )
 
 
@@ -55,6 +57,7 @@ class RunSummary:
     adherence_estimate: jax.Array | None
     average_reward: jax.Array
     diverged: jax.Array
+    adherence_estimand: jax.Array | None = field(default=None, kw_only=True)
 
     def __repr__(self) -> str:
         def brief(value: object) -> str:
@@ -77,6 +80,8 @@ class TrainResult(RunSummary, Generic[MemoryT]):
             learner prefers silence.
         q: the learned Q, [state, action]; −∞ where unavailable.
         adherence_estimate: θ̂; None for a learner that has none.
+        adherence_estimand: what θ̂ estimates where θ is uneven, by state, advice, signal or hidden
+            mind: its mean over this run's decisions whose advice was not the habit. Else None.
         average_reward: the reward a step that was earned, exploration and the cost of advice
             included.
         diverged: `q` is not finite, and so `recommendation` is `NO_ADVICE` everywhere. A fault
@@ -86,6 +91,8 @@ class TrainResult(RunSummary, Generic[MemoryT]):
             unless `checkpoints` was given.
 
     For an inventory of several items, `recommendation`, `q` and `memory` have an item axis first.
+    If the adviser sees a human's mind, `recommendation` and `q` have a mind axis after that of
+    states, and the built-in learners' θ̂ is [mind].
 
     >>> import jax
     >>> import aaq_jax as aaq
@@ -101,7 +108,7 @@ class TrainResult(RunSummary, Generic[MemoryT]):
 def train(
     key: Array,
     problem: Learnable,
-    adherence: AdherenceLike,
+    adherence: HumanLike,
     learner: str | Learner[MemoryT] = "aware",
     *,
     steps: int,
@@ -111,14 +118,14 @@ def train(
 ) -> TrainResult[MemoryT]:
     """One run of Algorithm 1: `learner` advises a simulated human for `steps` decisions.
 
-    It is pure, so `jit`, `vmap` and `scan` take it. The key, θ, a learner's rates and the
-    problem's arrays may be traced; the keywords may not. `jax.random.key(n)` gives the run that
-    `sweep` makes for seed n.
+    It is pure, so `jit`, `vmap` and `scan` take it. The key, θ, a Human's parameters, a learner's
+    rates and the problem's arrays may be traced; the keywords may not. `jax.random.key(n)` gives
+    the run that `sweep` makes for seed n.
 
     Args:
         key: one JAX random key.
         problem: a Problem, a Simulator or a MultiItemInventory.
-        adherence: the human's true θ, in any form that `solve` takes.
+        adherence: the human's true θ, in any form that `solve` takes; or a Human.
         learner: a built-in name, or a Learner such as `aaq.learners.aware(step_size=0.1)`.
         episode_length: steps after which an episode is cut and restarted.
         restart: where episodes begin: at a "uniform" state, or at the problem's "start". A
@@ -134,21 +141,21 @@ def train(
     (0.7, (10, 2))
     """
     check_learnable(problem)
-    if isinstance(problem, MultiItemInventory):
-        refuse_adherence_by_advice(adherence)
-        check_shape("for an inventory of several items, adherence", cast(ArrayLike, adherence), ())
-        adherence = check_adherence(adherence, states=(), actions=())
-        if not is_traced(problem.discount) and problem.discount == 1:
-            check_has_finite_values(problem[0], adherence)  # no item ever ends
-    else:
-        adherence = check_adherence(adherence, problem.states, problem.actions)
+    checked = check_human_of(problem, adherence)
     if isinstance(problem, Problem):
-        check_has_finite_values(problem, adherence)
+        check_has_finite_values(problem, adherence, checked)
+    elif (
+        isinstance(problem, MultiItemInventory)
+        and not is_traced(problem.discount)
+        and problem.discount == 1
+    ):
+        check_has_finite_values(problem[0], adherence, checked)  # no item ever ends
     steps = check_count("steps", steps)
     stops = [steps] if checkpoints is None else check_checkpoints(checkpoints, steps)
-    world, learner = make_world(problem, restart, episode_length), as_learner(learner)
-    if runs_own_code(problem, learner):
-        digest = None if is_staging() else trace_run(THE_LEARNER, world, learner).digest
+    human, learner = as_advisee(checked), as_learner(learner)
+    world = make_world(problem, restart, episode_length, human)
+    if runs_own_code(problem, learner, human):
+        digest = None if is_staging() else trace_run(THE_LEARNER, world, learner, human).digest
         world = world.watching(digest or NOT_IDENTIFIED)
     # Under the user's own `jit`, a second one would only keep their closures and tracers alive.
     run = _train if is_staging() or world.task.own_code == NOT_IDENTIFIED else _jitted_train
@@ -156,8 +163,9 @@ def train(
         world,
         learner,
         words_of_key(key),
-        as_float32(adherence),
+        human,
         jax.device_put(np.asarray(stops, np.int32)),
+        shape=table_shape(problem, checked.num_minds),
         keep_curves=checkpoints is not None,
     )
     if fault is not None and not is_traced(result, fault, learner):
@@ -171,31 +179,45 @@ def _train(
     world: AnyWorld,
     learner: Learner[MemoryT],
     key_words: jax.Array,
-    adherence: jax.Array,
+    human: AnyAdvisee,
     stops: jax.Array,
+    shape: Shape,
     keep_curves: bool,
 ) -> tuple[TrainResult[MemoryT], Fault | None]:
     def run_to_checkpoint(
         run: AnyRunState, span: tuple[jax.Array, jax.Array]
     ) -> tuple[AnyRunState, RunSummary | None]:
         start, stop = span
-        run = take_steps(world, learner, run, key_words, adherence, start, stop, Pacing())
-        return run, _summarise(world, run, stop) if keep_curves else None
+        run = take_steps(world, learner, run, key_words, human, start, stop, Pacing())
+        return run, _summarise(world, run, stop, shape) if keep_curves else None
 
-    run = begin_run(world, learner, key_words)
+    run = begin_run(world, learner, human, key_words)
     check_memory(THE_LEARNER, world, run)
     starts = jnp.pad(stops[:-1], (1, 0))
     run, curves = lax.scan(run_to_checkpoint, run, (starts, stops))
-    summary = _summarise(world, run, stops[-1])
+    summary = _summarise(world, run, stops[-1], shape)
     return TrainResult(**vars(summary), memory=run.memory, curves=curves), run.fault
 
 
-_jitted_train = jax.jit(_train, static_argnames="keep_curves")
+_jitted_train = jax.jit(_train, static_argnames=("shape", "keep_curves"))
 
 
-def _summarise(world: AnyWorld, run: AnyRunState, steps: jax.Array) -> RunSummary:
-    """Several items add up their rewards, and share one estimate of θ."""
-    advice, diverged, q, _, estimate = for_each_item(world, read_memory)(world.task, run.memory)
+def _summarise(world: AnyWorld, run: AnyRunState, steps: jax.Array, shape: Shape) -> RunSummary:
+    """Several items add up their rewards, and share one estimate of θ. `shape` is that of Q."""
+
+    def read(task: Task, run: AnyRunState) -> tuple[Knowledge, jax.Array | None]:
+        known = read_memory(task, run.memory)
+        return known, None if known.estimate is None else known.estimate.value
+
+    def by_mind(adherence: jax.Array | None) -> jax.Array | None:
+        """A mind axis stays even if it has length 1."""
+        if adherence is None or world.task.shares_human:
+            return None if adherence is None else adherence.ravel()[0]
+        return (
+            adherence.reshape(shape[1:-1]) if adherence.size == world.task.num_minds else adherence
+        )
+
+    (advice, diverged, q, *_), estimate = for_each_item(world, read)(world.task, run)
     earned = run.earned.total.sum()
     if run.fault is not None:
         failed = run.fault.happened.any()
@@ -205,9 +227,10 @@ def _summarise(world: AnyWorld, run: AnyRunState, steps: jax.Array) -> RunSummar
             q = jnp.where(failed, jnp.nan, q)
     return RunSummary(
         steps=steps,
-        recommendation=advice,
-        q=q,
-        adherence_estimate=None if estimate is None else estimate.ravel()[0],
+        recommendation=advice.reshape(shape[:-1]),
+        q=q.reshape(shape),
+        adherence_estimate=by_mind(estimate),
+        adherence_estimand=by_mind(None if run.estimand is None else run.estimand.value),
         average_reward=earned / steps.astype(jnp.float32),
         diverged=diverged.any(),
     )

@@ -4,24 +4,30 @@ import abc
 import dataclasses
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Generic, NamedTuple, Self, TypeAlias
+from typing import Any, Generic, NamedTuple, Self, TypeAlias, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
 from aaq_jax.envs._environment import draw_outcome, outcome_table
-from aaq_jax.envs._inventory import MultiItemInventory, Terms, trade
-from aaq_jax.learning.task import Task, make_task
+from aaq_jax.envs._inventory import MultiItemInventory, Terms, refuse_all_but_one_coin, trade
+from aaq_jax.humans.adherence import check_adherence
+from aaq_jax.humans.events import STANDARD_RESPONSES
+from aaq_jax.humans.tables import HumanTables
+from aaq_jax.learning.task import Task, count_states, make_task, pair_index, with_minds
 from aaq_jax.model.alias import AliasTable, alias_table
+from aaq_jax.model.people import CheckedHuman, HumanLike, check_human
 from aaq_jax.model.problem import Problem, cases_of, ended_states
 from aaq_jax.model.signals import Cases, joint_mdp
 from aaq_jax.model.simulator import AnySimulator, Environment, Position, Simulator, restart_if
-from aaq_jax.support.checks import InputError, check_choice, check_count, is_traced
+from aaq_jax.support.checks import InputError, check_choice, check_count, check_shape, is_traced
 from aaq_jax.support.precision import as_float32
 from aaq_jax.support.pytrees import pytree
-from aaq_jax.support.random_words import next_word, to_index, to_key
+from aaq_jax.support.random_words import key_for, to_index
 from aaq_jax.support.types import Array, Numeric, Shape
+from aaq_jax.training.advisees import AnyAdvisee
 from aaq_jax.xla.indexing import Indexer
 
 Learnable: TypeAlias = Problem | AnySimulator | MultiItemInventory
@@ -43,7 +49,7 @@ class World(abc.ABC, Generic[Position]):
     """An environment and a baseline that draw from random 32-bit words.
 
     Attributes:
-        task: what the learner may know.
+        task: what the learner may know. Its states are pairs, if the adviser sees a mind.
         habits: the alias table of a mixed baseline; None if the task knows each state's habit.
         episode_length: steps after which an episode is cut. A cut is no termination.
     """
@@ -75,13 +81,11 @@ class World(abc.ABC, Generic[Position]):
         if self.habits is not None:
             return Decision(self.habits.draw_index(self.task.indexer, word, state))
         assert self.task.habit is not None
-        return Decision(self.task.indexer.read(self.task.habit, state))
+        return Decision(self.task.indexer.read(self.task.habit, pair_index(self.task, state, 0)))
 
-    def adherence_in_case(
-        self, adherence: jax.Array, state: jax.Array, case: jax.Array | None
-    ) -> jax.Array:
-        """What is left of θ, given what the human has noticed."""
-        return adherence
+    def attention(self, state: jax.Array, case: jax.Array | None) -> jax.Array | None:
+        """The chance that advice is heeded at all, given what the human has noticed; None for 1."""
+        return None
 
     def with_indexer(self, indexer: Indexer) -> Self:
         return dataclasses.replace(self, task=dataclasses.replace(self.task, indexer=indexer))
@@ -103,7 +107,7 @@ class IndexWorld(World[jax.Array]):
 
     def reset(self, word: jax.Array) -> jax.Array:
         if self.starts is None:
-            return to_index(word, self.task.available.shape[0])
+            return to_index(word, count_states(self.task))
         return self.starts.draw_index(self.task.indexer, word)
 
     def restart_if(self, over: jax.Array, word: jax.Array, position: jax.Array) -> jax.Array:
@@ -142,11 +146,9 @@ class InformedWorld(IndexWorld):
         drawn = self.habits.draw(self.task.indexer, word, state)
         return Decision(*(index.astype(jnp.int32) for index in drawn))
 
-    def adherence_in_case(
-        self, adherence: jax.Array, state: jax.Array, case: jax.Array | None
-    ) -> jax.Array:
+    def attention(self, state: jax.Array, case: jax.Array | None) -> jax.Array:
         assert case is not None
-        return adherence * self.task.indexer.read(self.adherence_factor, state, case)
+        return self.task.indexer.read(self.adherence_factor, state, case)
 
     def step(
         self, word: jax.Array, position: jax.Array, decision: Decision
@@ -180,7 +182,7 @@ class SimulatedWorld(World[Position]):
     observer: Callable[[Position], Numeric]
 
     def reset(self, word: jax.Array) -> Position:
-        return self.environment.reset(_simulator_key(word, purpose=0))
+        return self.environment.reset(key_for(word, purpose=0))
 
     def restart_if(self, over: jax.Array, word: jax.Array, position: Position) -> Position:
         return restart_if(over, lambda: self.reset(word), position)
@@ -191,14 +193,10 @@ class SimulatedWorld(World[Position]):
     def step(
         self, word: jax.Array, position: Position, decision: Decision
     ) -> tuple[Position, jax.Array, jax.Array]:
-        key = _simulator_key(word, purpose=1)
+        key = key_for(word, purpose=1)
         position, reward, terminal = self.environment.step(key, position, decision.action)
         position = jax.tree.map(jnp.asarray, position)
         return position, jnp.asarray(reward, jnp.float32), jnp.asarray(terminal, bool)
-
-
-def _simulator_key(word: jax.Array, purpose: int) -> jax.Array:
-    return to_key(jnp.stack([word, next_word(word) + purpose]))
 
 
 def check_learnable(problem: object) -> None:
@@ -208,12 +206,21 @@ def check_learnable(problem: object) -> None:
         )
 
 
-def table_shape(problem: Learnable) -> Shape:
-    """The shape of one run's Q: [state, action], after an item axis if there is one."""
+def check_human_of(problem: Learnable, human: HumanLike) -> CheckedHuman:
+    if not isinstance(problem, MultiItemInventory):
+        return check_human(human, problem)
+    refuse_all_but_one_coin(human)
+    check_shape("for an inventory of several items, adherence", cast(ArrayLike, human), ())
+    return HumanTables.of_adherence(check_adherence(cast(ArrayLike, human), states=(), actions=()))
+
+
+def table_shape(problem: Learnable, minds: int | None = None) -> Shape:
+    """That of one run's Q as users get it: [state, action], with any axis of items or minds."""
     if isinstance(problem, MultiItemInventory):
         items, stocks = problem.baseline.shape
         return items, stocks, stocks
-    return problem.baseline.shape
+    states, actions = problem.baseline.shape
+    return (states, actions) if minds is None else (states, minds, actions)
 
 
 def restart_distribution(problem: Problem, restart: str) -> Array:
@@ -228,12 +235,17 @@ def restart_distribution(problem: Problem, restart: str) -> Array:
     return live / live.sum() if live.any() else mdp.start
 
 
-def make_world(problem: Learnable, restart: str, episode_length: int) -> AnyWorld:
+def make_world(
+    problem: Learnable, restart: str, episode_length: int, human: AnyAdvisee | None = None
+) -> AnyWorld:
+    """Of the human, only what the adviser sees counts."""
     check_choice("restart", restart, RESTARTS)
     length = np.int32(check_count("episode_length", episode_length))
     if isinstance(problem, MultiItemInventory):
         return _item_world(problem, restart, length)
     task = make_task(problem)
+    if human is not None:
+        task = with_minds(task, human.num_minds, STANDARD_RESPONSES)
     cases = None if isinstance(problem, Simulator) else cases_of(problem)
     if cases is not None:
         habits: AliasTable | None = _habits_by_case(cases)

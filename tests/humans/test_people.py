@@ -70,7 +70,7 @@ def test_solve_finds_the_best_of_all_rules(problem, level, never_silent):
 
 @pytest.mark.parametrize("method", ["policy_iteration", "value_iteration"])
 def test_the_sparse_form_agrees_with_iterating_the_advice_mdp(monkeypatch, method):
-    monkeypatch.setattr(exact, "is_small", lambda problem: False)
+    monkeypatch.setattr(exact, "is_small", lambda *_: False)
     problem = random_informed_problem(3, states=30, cost=0.02)
     level = np.random.default_rng(0).random((30, 3))
     (moves, rewards), value = advice_mdp(problem, level), np.zeros(30)

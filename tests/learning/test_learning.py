@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from helpers import from_rows, policy_value, random_problem, sweep
+from helpers import advisee, from_rows, policy_value, random_problem, sweep
 
 import aaq_jax as aaq
 from aaq_jax.training.step import begin_run, step_words, take_step
@@ -17,13 +17,14 @@ from aaq_jax.training.worlds import make_world
 def trajectory(problem, learner, adherence, steps):
     """The decisions of seed 0, one step at a time, outside every tuned layout."""
     world = make_world(problem, "uniform", 100)
+    human = advisee(adherence)
     key, times = jnp.zeros(2, jnp.uint32), jnp.arange(steps, dtype=jnp.int32)
 
     def step(run, inputs):
-        return take_step(world, learner, jnp.float32(adherence), run, *inputs)
+        return take_step(world, learner, human, run, *inputs)
 
     inputs = times, step_words(world, key, times)
-    return jax.device_get(jax.lax.scan(step, begin_run(world, learner, key), inputs)[1])
+    return jax.device_get(jax.lax.scan(step, begin_run(world, learner, human, key), inputs)[1])
 
 
 def replay(problem, name, seen):

@@ -13,6 +13,7 @@ from helpers import CURVES, assert_same_runs, corridor, random_problem, sweep
 import aaq_jax as aaq
 from aaq_jax.sweeps import layouts, programs
 from aaq_jax.sweeps.layouts import Layout
+from aaq_jax.sweeps.levels import check_levels
 from aaq_jax.training.worlds import make_world
 from aaq_jax.xla import compatibility
 
@@ -86,10 +87,11 @@ def test_new_values_do_not_recompile(machine):
     assert compiled == []
 
 
-def lowering_arguments(problem, learner, width):
-    world, keys = make_world(problem, "uniform", 100), np.zeros((width, 2), np.uint32)
-    runs = jax.eval_shape(programs.begin, world, learner, keys)
-    return world, learner, runs, keys, np.zeros(width, np.float32), *np.int32([width, 0, 9])
+def lowering_arguments(problem, learner, width, human=0.0):
+    humans = check_levels([human] * width, problem).stack
+    world, keys = make_world(problem, "uniform", 100, humans), np.zeros((width, 2), np.uint32)
+    runs = jax.eval_shape(programs.begin, world, learner, humans, keys)
+    return world, learner, runs, keys, humans, *np.int32([width, 0, 9])
 
 
 @pytest.mark.parametrize(("layout", "width"), [(Layout.SERIAL, 2), (Layout.LANES, 32)])

@@ -15,7 +15,7 @@ import jaxlib
 import numpy as np
 import optax
 import pytest
-from helpers import ENVIRONMENT, ROOT, sweep
+from helpers import ENVIRONMENT, ROOT, advisee, sweep
 from stored_sweeps import SIZE, own_learners
 
 import aaq_jax as aaq
@@ -132,7 +132,8 @@ def test_code_is_known_by_what_it_computes(machine):
     world = make_world(machine, "uniform", 100)
 
     def digests(alpha):
-        return np.array([trace_run("it", world, as_learner(x)).digest for x in holding(alpha)])
+        learners = map(as_learner, holding(alpha))
+        return np.array([trace_run("it", world, each, advisee(0.5)).digest for each in learners])
 
     half = digests(0.5)
     assert (half == digests(0.5)).all()

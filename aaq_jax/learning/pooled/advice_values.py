@@ -23,7 +23,7 @@ from aaq_jax.learning.pooling import FEWEST_COMPARED_ROWS, dispersion, own_weigh
 
 
 class Coin(NamedTuple):
-    """The paper's human: θ, and b(u|x), [state, action]."""
+    """The paper's human: θ, one number or [state, 1]; and b(u|x), [state, action]."""
 
     adherence: jax.Array
     baseline: jax.Array

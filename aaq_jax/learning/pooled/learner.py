@@ -14,8 +14,9 @@ from jax.tree_util import Partial
 
 from aaq_jax.humans.coin import NO_ADVICE
 from aaq_jax.humans.estimate import AdherenceEstimate
+from aaq_jax.learning.adherence import adherence_by_state, count_decision, initial_estimate
 from aaq_jax.learning.habits import Habits
-from aaq_jax.learning.interface import Learner
+from aaq_jax.learning.interface import Learner, winning_ties
 from aaq_jax.learning.pooled.experience import Experience
 from aaq_jax.learning.pooled.frequencies import Frequencies
 from aaq_jax.learning.pooled.replanning import PooledPlan, replan
@@ -49,9 +50,7 @@ class PooledMemory(NamedTuple):
 
     @property
     def silence_value(self) -> jax.Array:
-        """Raised by the least amount, so that silence wins a tie: it overrides nobody."""
-        silence = self.plan.values[..., -1]
-        return silence + jnp.maximum(jnp.abs(silence) * 2**-23, 1e-37)
+        return winning_ties(self.plan.values[..., -1])
 
     @property
     def believed_value(self) -> jax.Array:
@@ -70,7 +69,7 @@ def _init(constants: tuple[int, bool], epsilon: Rate, task: Task, key: jax.Array
         replay=Replay.init(capacity, keeps_advice=True),
         frequencies=Frequencies.init(task),
         bases=Bases.of(task),
-        estimate=AdherenceEstimate.init(),
+        estimate=initial_estimate(task),
         habits=Habits.init(task) if learn_baseline else None,
         largest_reward=jnp.float32(0),
     )
@@ -94,7 +93,8 @@ def _replanned(
     filled = jnp.minimum(decisions, len(memory.replay.pair))
     unit = jnp.where(memory.largest_reward > 0, memory.largest_reward, 1)
     experience = Experience(task, memory.replay, filled, unit)
-    known = memory.frequencies, memory.bases, memory.estimate.value
+    adherence = adherence_by_state(task, memory.estimate)
+    known = memory.frequencies, memory.bases, adherence[:, None] if adherence.ndim else adherence
     return task.indexer.compute_in_bulk(
         lambda: replan(plan, experience, *known, knows_baseline=memory.habits is None)
     )
@@ -103,7 +103,7 @@ def _replanned(
 def _record(task: Task, memory: PooledMemory, seen: Transition) -> PooledMemory:
     reward = jnp.asarray(seen.reward, jnp.float32)
     if memory.habits is None:
-        habits, estimate = None, memory.estimate.update(*task.evidence(seen))
+        habits, estimate = None, count_decision(task, memory.estimate, seen)
     else:
         habits, estimate = memory.habits.update(task, memory.estimate, seen)
     return memory._replace(

@@ -1,0 +1,167 @@
+"""`evaluate`: what given advice is worth, exactly or by rollouts."""
+
+from __future__ import annotations
+
+from typing import Literal, overload
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from aaq_jax.humans.tables import HumanTables
+from aaq_jax.model.advice import AdviceLike, check_advice_by_mind, check_advice_by_step
+from aaq_jax.model.people import CheckedHuman, HumanLike, check_human
+from aaq_jax.model.problem import Problem, check_problem, spaces_of
+from aaq_jax.model.simulator import AnySimulator, Simulator, check_horizon
+from aaq_jax.planning.exact import refuse_infinite_value, value_of_advice, without_unavailable
+from aaq_jax.support.checks import InputError, check_count, is_traced, notify
+from aaq_jax.support.precision import as_float32
+from aaq_jax.support.types import Array
+from aaq_jax.training.advisees import as_advisee
+from aaq_jax.training.faults import refuse_faults
+from aaq_jax.training.rollouts import LONGEST_EPISODE, ROLLOUTS, Rollouts, roll_out
+from aaq_jax.training.worlds import DEFAULT_EPISODE_LENGTH, make_world
+
+_EPISODES_AT_ONCE = 2**16
+
+
+@overload
+def evaluate(
+    problem: Problem | AnySimulator,
+    recommendation: AdviceLike,
+    adherence: HumanLike,
+    *,
+    horizon: int | None = None,
+    rollouts: int | None = None,
+    seed: int = 0,
+    return_error: Literal[False] = False,
+) -> Array: ...
+
+
+@overload
+def evaluate(
+    problem: Problem | AnySimulator,
+    recommendation: AdviceLike,
+    adherence: HumanLike,
+    *,
+    horizon: int | None = None,
+    rollouts: int | None = None,
+    seed: int = 0,
+    return_error: Literal[True],
+) -> tuple[Array, Array]: ...
+
+
+def evaluate(
+    problem: Problem | AnySimulator,
+    recommendation: AdviceLike,
+    adherence: HumanLike,
+    *,
+    horizon: int | None = None,
+    rollouts: int | None = None,
+    seed: int = 0,
+    return_error: bool = False,
+) -> Array | tuple[Array, Array]:
+    """The value of any advice for any human, less its cost.
+
+    - For θ it is exact, [state]. Precision is as in `solve`.
+    - For a Human from `aaq.humans` it is exact, [state, mind], whether the mind is seen or not.
+    - For any other Human it is the mean of rollouts, [state]. Each has a mind from `init`.
+    - For a Simulator it is the mean of rollouts from its `reset`: one number.
+
+    Args:
+        recommendation: in one of these forms.
+
+            - an action index for each state, where `NO_ADVICE` leaves a state to the baseline;
+            - an action's label for each state, where None is no advice;
+            - {state: action} or {state: {action: probability}}, in labels. A state that is left
+              out gets no advice. Labels that are whole numbers need this form;
+            - probabilities, [state, action], where a row of zeros is no advice. `jax.grad` through
+              them is the exact policy gradient, unless there are rollouts;
+            - `NO_ADVICE` alone, to evaluate the baseline.
+
+            Those ignore the mind. Advice that depends on it is indices or labels [state, mind], or
+            probabilities [state, mind, action].
+        adherence: θ, in any form that `solve` takes, or a Human.
+        horizon: the number of steps. The advice may then also be a list with one of those forms
+            for each step, or an integer array [step, state], as in a Plan. Without it, rollouts
+            stop once λᵗ is below 10⁻⁴.
+        rollouts: episodes for each value that is not exact. Default: 1,024, or a Simulator's own.
+        seed: of the rollouts. With one seed, all advice meets the same random numbers.
+        return_error: return the value and its standard error, which is 0 where it is exact.
+
+    >>> import aaq_jax as aaq
+    >>> machine = aaq.envs.machine_replacement()
+    >>> advice = ["wait"] * 3 + ["repair"] * 5 + ["wait", "wait"]
+    >>> round(float(aaq.evaluate(machine, advice, 0.7)[0]), 4)
+    196.4915
+    >>> round(float(aaq.evaluate(machine, aaq.NO_ADVICE, aaq.humans.fatigue())[0, 0]), 4)
+    183.1144
+    """
+    if not isinstance(problem, Simulator):
+        check_problem(problem)
+    human = check_human(adherence, problem)
+    horizon = None if horizon is None else check_count("horizon", horizon)
+    if rollouts is None:
+        rollouts = problem.rollouts if isinstance(problem, Simulator) else ROLLOUTS
+    rollouts = check_count("rollouts", rollouts)
+    seed = check_count("seed", seed, low=0)
+    if isinstance(problem, Problem) and isinstance(human, HumanTables):
+        value = value_of_advice(problem, recommendation, human, horizon)
+        refuse_infinite_value(problem, value)
+        return (
+            (value, (jnp if is_traced(value) else np).zeros_like(value)) if return_error else value
+        )
+    value, error = _by_rollouts(problem, recommendation, human, horizon, rollouts, seed)
+    return (value, error) if return_error else value
+
+
+def rollout_horizon(problem: Problem | AnySimulator) -> int:
+    """The steps after which a rollout is cut, unless the user says."""
+    if isinstance(problem, Simulator) and problem.horizon is not None:
+        return problem.horizon
+    if is_traced(problem.discount):
+        raise InputError("rollouts need a horizon if the discount is traced")
+    return LONGEST_EPISODE if problem.discount == 1 else check_horizon(None, problem.discount)
+
+
+def _by_rollouts(
+    problem: Problem | AnySimulator,
+    recommendation: AdviceLike,
+    human: CheckedHuman,
+    horizon: int | None,
+    count: int,
+    seed: int,
+) -> tuple[Array, Array]:
+    advisee, spaces = as_advisee(human), spaces_of(problem)
+    if horizon is None:
+        advice = check_advice_by_mind(recommendation, spaces, human.num_minds)[None]
+    else:
+        advice = check_advice_by_step(recommendation, spaces, horizon, human.num_minds)
+    world = make_world(problem, "start", DEFAULT_EPISODE_LENGTH, advisee)
+    if is_traced(advice, spaces.available):
+        advice = jax.vmap(without_unavailable, (0, None))(advice, world.task.available)
+    steps = jnp.int32(horizon or rollout_horizon(problem))
+    advice = jnp.asarray(advice, jnp.int32 if advice.ndim == 2 else jnp.float32)
+
+    def play(state: jax.Array | None) -> Rollouts:
+        return roll_out(
+            world, advisee, advice, as_float32(problem.discount), steps, count, seed, state
+        )
+
+    # With no `jit`, which would remember what a user's functions did with the globals of that time.
+    if isinstance(problem, Simulator):
+        played = play(None)
+    else:
+        states = jnp.arange(len(problem.states), dtype=jnp.int32)
+        played = lax.map(play, states, batch_size=max(_EPISODES_AT_ONCE // count, 1))
+    if is_traced(played):
+        returns = jnp.where(played.fault.happened, jnp.nan, played.discounted_return)
+        return returns.mean(axis=-1), returns.std(axis=-1, ddof=count > 1) / count**0.5
+    refuse_faults("a rollout", world.task, None, played.fault)
+    is_cut = ~np.asarray(played.ended)
+    if isinstance(problem, Problem) and problem.discount == 1 and horizon is None and is_cut.any():
+        notify(f"{is_cut.sum():,} rollouts had not ended after {steps:,} steps, and were cut there")
+    sample = np.asarray(played.discounted_return, np.float64)
+    spread = sample.std(axis=-1, ddof=1) if count > 1 else np.full(sample.shape[:-1], np.nan)
+    return sample.mean(axis=-1), spread / count**0.5
