@@ -10,15 +10,17 @@ from aaq_jax.report.style import (
     BASELINE,
     OPTIMUM,
     Panels,
+    Style,
     as_plain_text,
     label_axes,
     learner_style,
     mark_off_scale,
     name_figure,
     new_panels,
+    short_label,
 )
 from aaq_jax.support.checks import InputError, check_choice
-from aaq_jax.sweeps.sweep_result import SweepResult, mean_interval
+from aaq_jax.sweeps.sweep_result import SweepResult, mean_interval, mean_of_known
 
 _CURVES = {
     "value": "true value of the learned advice",
@@ -26,36 +28,60 @@ _CURVES = {
     "gain": "gain (0: no advice, 1: best advice)",
     "adherence_estimate": "the learner's estimate of θ",
 }
-_OPTIMUM_LABEL = "best advice, exact"
+_ESTIMAND_LABEL = "true θ, weighted as θ̂ is"
 SWEEP_PANELS = 4
 
 
-def _nearest_level(result: SweepResult, adherence: float | None) -> int:
+def _nearest_level(result: SweepResult, adherence: float | str | None) -> int:
+    if result.humans:
+        check_choice("the human", adherence or result.humans[0], result.humans)
+        return result.humans.index(str(adherence or result.humans[0]))
+    if isinstance(adherence, str):
+        raise InputError(f"the sweep is over θ, and has no human {adherence!r}")
     distance = np.abs(result.levels - (DEFAULT_ADHERENCE if adherence is None else adherence))
     if adherence is not None and distance.min() > 1e-9:
         raise InputError(f"the sweep has no adherence {adherence}; it has {result.levels.tolist()}")
     return int(distance.argmin())
 
 
-def _draw_means(ax: Axes, result: SweepResult, x: np.ndarray, curves: np.ndarray) -> None:
+def _for_level(result: SweepResult, level: int) -> str:
+    if result.humans:
+        return f"with {short_label(result.humans[level])}"
+    return f"at {'mean ' * (result.adherence.ndim > 1)}θ = {result.levels[level]:g}"
+
+
+def _at_level(reference: float | np.ndarray, result: SweepResult, level: int) -> float:
+    return float(np.broadcast_to(reference, len(result.levels))[level])
+
+
+def _optimum_style(is_bound: bool = False) -> Style:
+    if is_bound:
+        return OPTIMUM | {"label": "upper bound: if the mind were seen", "linestyle": "-."}
+    return OPTIMUM | {"label": "best advice, exact"}
+
+
+def _draw_means(
+    ax: Axes, result: SweepResult, x: np.ndarray, curves: np.ndarray, joined: bool = True
+) -> None:
     """One line for each learner, from curves of shape [learner, seed, x]."""
     for name, curve in zip(result.learners, curves, strict=True):
         if np.isnan(curve).all():  # as the θ̂ of a learner that has none
             continue
         mean, low, high = mean_interval(curve)
         style = learner_style(name, result.learners)
+        is_named = any(line.get_label() == as_plain_text(name) for line in ax.lines)
         ax.plot(
             x,
             mean,
-            label=as_plain_text(name),
-            linewidth=1.4,
+            label=None if is_named else as_plain_text(name),
+            linewidth=1.4 * joined,
             markevery=max(len(x) // 12, 1),
             **style,
         )
         if (is_lost := mean == -np.inf).any():  # at discount 1, some seed's advice never ends
             label = f"{as_plain_text(name)}: −∞ for some seed"
             mark_off_scale(ax, x[is_lost], label, style["color"])
-        if len(x) > 1:
+        if len(x) > 1 and joined:
             ax.fill_between(x, low, high, color=style["color"], alpha=0.2, linewidth=0)
         else:
             ax.vlines(x, low, high, color=style["color"])
@@ -88,9 +114,37 @@ def _count_decisions(ax: Axes, checkpoints: np.ndarray) -> None:
         ax.xaxis.set_major_formatter(EngFormatter(sep=""))
 
 
+def _draw_true_adherence(ax: Axes, result: SweepResult, level: int) -> None:
+    """Where θ is uneven, each learner estimates its mean over that learner's own decisions."""
+    estimand = result.adherence_estimand
+    if estimand is None or np.isnan(estimand[:, level]).all():
+        if not result.humans:
+            truth = "true θ" if result.adherence.ndim == 1 else "unweighted mean of the true θ"
+            ax.axhline(result.levels[level], label=f"{truth}: {result.levels[level]:g}", **OPTIMUM)
+        return
+    for learner in range(len(result.learners)):
+        if not np.isnan(result.adherence_estimate[learner, level]).all():
+            curves = estimand[learner, level].reshape(*estimand.shape[2:4], -1)
+            lines = ax.plot(result.checkpoints, mean_of_known(curves, axis=0), **OPTIMUM)
+            if not any(line.get_label() == _ESTIMAND_LABEL for line in ax.lines):
+                lines[0].set_label(_ESTIMAND_LABEL)
+
+
+def _draw_estimates(ax: Axes, result: SweepResult, level: int) -> str:
+    """θ̂, with a line for each mind that is seen. It returns the title."""
+    by_mind = result.adherence_estimate_by_mind
+    estimates = result.adherence_estimate[..., None] if by_mind is None else by_mind
+    for curves in np.moveaxis(estimates[:, level], -1, 0):
+        _draw_means(ax, result, result.checkpoints, curves)
+    _draw_true_adherence(ax, result, level)
+    if np.isnan(estimates).all():
+        return "No learner here estimates θ"
+    return "Estimated adherence θ̂" + ", by mind" * (by_mind is not None)
+
+
 def convergence(
     result: SweepResult,
-    adherence: float | None = None,
+    adherence: float | str | None = None,
     *,
     curve: str = "value",
     ax: Axes | None = None,
@@ -98,7 +152,8 @@ def convergence(
     """A curve of a sweep against the number of decisions.
 
     Args:
-        adherence: one of the swept θ. Default: the one nearest to 0.7.
+        adherence: one of the swept θ, or a Human's name. Default: the θ nearest to 0.7, or the
+            first Human.
         curve: "value", "estimated_value", "gain" or "adherence_estimate".
 
     >>> import aaq_jax as aaq
@@ -109,24 +164,24 @@ def convergence(
     check_choice("curve", curve, _CURVES)
     level = _nearest_level(result, adherence)
     ax = _new_named_panel(result) if ax is None else ax
-    _draw_means(ax, result, result.checkpoints, getattr(result, curve)[:, level])
-    title = f"Learning at θ = {result.levels[level]:g}"
     if curve == "adherence_estimate":
-        is_estimated = not np.isnan(result.adherence_estimate).all()
-        title = "Estimated adherence θ̂" if is_estimated else "No learner here estimates θ"
-        truth = "true θ" if result.adherence.ndim == 1 else "mean of the true θ"
-        ax.axhline(result.levels[level], label=f"{truth}: {result.levels[level]:g}", **OPTIMUM)
+        title = _draw_estimates(ax, result, level)
     else:
+        title = f"Learning {_for_level(result, level)}"
+        _draw_means(ax, result, result.checkpoints, getattr(result, curve)[:, level])
         optimum = 1 if curve == "gain" else result.optimal_value[level]
         if np.isfinite(optimum):
-            ax.axhline(optimum, label=_OPTIMUM_LABEL, **OPTIMUM)
-        _draw_baseline(ax, 0 if curve == "gain" else result.baseline_value)
+            ax.axhline(optimum, **_optimum_style(any(result.upper_bound[level : level + 1])))
+        baseline = _at_level(result.baseline_value, result, level)
+        _draw_baseline(ax, 0 if curve == "gain" else baseline)
     _count_decisions(ax, result.checkpoints)
     return _label(ax, result, title, "decisions", _CURVES[curve])
 
 
-def reward(result: SweepResult, adherence: float | None = None, *, ax: Axes | None = None) -> Axes:
-    """The reward a step that each learner really earned, exploration included, at one swept θ.
+def reward(
+    result: SweepResult, adherence: float | str | None = None, *, ax: Axes | None = None
+) -> Axes:
+    """The reward a step that each learner really earned, exploration included, at one level.
 
     >>> import aaq_jax as aaq
     >>> result = aaq.sweep(aaq.envs.shortcut(), [0.7, 1], learners="aware", seeds=4, steps=500)
@@ -136,14 +191,33 @@ def reward(result: SweepResult, adherence: float | None = None, *, ax: Axes | No
     level = _nearest_level(result, adherence)
     ax = _new_named_panel(result) if ax is None else ax
     _draw_means(ax, result, result.checkpoints, result.average_reward[:, level])
-    ax.axhline(result.baseline_reward, label="no advice, in the long run", **BASELINE)
+    baseline = _at_level(result.baseline_reward, result, level)
+    ax.axhline(baseline, label="no advice, in the long run", **BASELINE)
     _count_decisions(ax, result.checkpoints)
-    title = f"Actual reward at θ = {result.levels[level]:g}"
+    title = f"Actual reward {_for_level(result, level)}"
     return _label(ax, result, title, "decisions", "average reward a step so far")
 
 
+def _draw_by_human(ax: Axes, result: SweepResult) -> None:
+    places = np.arange(len(result.humans))
+    _draw_means(ax, result, places, result.value[..., -1].swapaxes(1, 2), joined=False)
+    ends = places - 0.35, places + 0.35
+    for is_bound in False, True:
+        among = (np.array(result.upper_bound) == is_bound) & np.isfinite(result.optimal_value)
+        if among.any():
+            optimum = result.optimal_value[among]
+            ax.hlines(optimum, ends[0][among], ends[1][among], **_optimum_style(is_bound))
+    ax.hlines(
+        np.broadcast_to(result.baseline_value, len(places)), *ends, label="no advice", **BASELINE
+    )
+    ax.set_xticks(places, [short_label(name) for name in result.humans])
+    if sum(map(len, result.humans)) > 36:
+        for name in ax.get_xticklabels():
+            name.set(rotation=30, horizontalalignment="right")
+
+
 def influence(result: SweepResult, *, ax: Axes | None = None) -> Axes:
-    """The final value of each learner's advice against θ.
+    """The final value of each learner's advice against θ, or for each Human.
 
     >>> import aaq_jax as aaq
     >>> result = aaq.sweep(aaq.envs.shortcut(), [0.7, 1], learners="aware", seeds=4, steps=500)
@@ -151,21 +225,24 @@ def influence(result: SweepResult, *, ax: Axes | None = None) -> Axes:
     'After 500 decisions'
     """
     ax = _new_named_panel(result) if ax is None else ax
+    title = f"After {result.checkpoints[-1]:,} decisions"
+    if result.humans:
+        _draw_by_human(ax, result)
+        return _label(ax, result, title, "human", _CURVES["value"])
     order = np.argsort(result.levels)
     levels = result.levels[order]
     _draw_means(ax, result, levels, result.value[..., -1][:, order].swapaxes(1, 2))
     if np.isfinite(result.optimal_value).any():
         span = levels if len(levels) > 1 else levels + np.array([-0.1, 0.1])
         best = np.broadcast_to(result.optimal_value[order], len(span))
-        ax.plot(span, best, label=_OPTIMUM_LABEL, **OPTIMUM)
-    _draw_baseline(ax, result.baseline_value)
+        ax.plot(span, best, **_optimum_style())
+    _draw_baseline(ax, float(result.baseline_value))
     ax.set_xlim(-0.03, 1.03)
-    title = f"After {result.checkpoints[-1]:,} decisions"
     return _label(ax, result, title, "adherence θ", _CURVES["value"])
 
 
 def sweep(
-    result: SweepResult, adherence: float | None = None, *, axes: Panels | None = None
+    result: SweepResult, adherence: float | str | None = None, *, axes: Panels | None = None
 ) -> Panels:
     """`convergence`, `reward` and `influence` on three axes, and θ̂ on a fourth if there is one.
 
