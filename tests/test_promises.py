@@ -46,7 +46,7 @@ def parameters(function):
 def surface():
     """Every public name with its parameters, and every command with its flags."""
     found = {}
-    for module in aaq, aaq.envs, aaq.learners, aaq.plot:
+    for module in aaq, aaq.envs, aaq.humans, aaq.learners, aaq.plot:
         for name in module.__all__:
             thing, path = getattr(module, name), f"{module.__name__}.{name}"
             opaque = name in ("InputError", "InputWarning", "Task", "MultiItemInventory", "Rule")
@@ -265,7 +265,7 @@ def test_the_version_is_cited_and_has_its_changes():
 
 
 def test_a_newer_or_foreign_file_is_refused_clearly(tmp_path):
-    np.savez(tmp_path / "new.npz", header=json.dumps({"format": "aaq-sweep", "format_version": 2}))
+    np.savez(tmp_path / "new.npz", header=json.dumps({"format": "aaq-sweep", "format_version": 3}))
     with pytest.raises(aaq.InputError, match="needs a newer aaq-jax"):
         aaq.load_sweep(tmp_path / "new.npz")
     with pytest.raises(aaq.InputError, match="not an aaq advisor file"):

@@ -11,7 +11,7 @@ import aaq_jax as aaq
 
 PUBLIC = {
     f"{module.__name__}.{name}": getattr(module, name)
-    for module in (aaq, aaq.envs, aaq.learners, aaq.plot)
+    for module in (aaq, aaq.envs, aaq.humans, aaq.learners, aaq.plot)
     for name in module.__all__
 }
 CALLABLE = {name: thing for name, thing in PUBLIC.items() if callable(thing)}

@@ -12,6 +12,7 @@ _EXAMPLES = {
     "solve": [
         "aaq solve machine-replacement --adherence 0.3",
         "aaq solve machine-replacement --set signal=0.25 --advice-cost 0.5 --out rarer",
+        "aaq solve machine-replacement --human fatigue tires=0.3",
         "aaq solve moves.csv --baseline always:wait --discount 0.95 --json",
     ],
     "sweep": [
@@ -140,8 +141,22 @@ def _adherence_by_advice(add: AddArgument) -> None:
     )
 
 
-def _uneven_adherence(add: AddArgument) -> None:
+def _human(add: AddArgument, several: bool = False) -> None:
+    add(
+        "--human",
+        nargs="+",
+        action="append",
+        metavar=("KIND", "NAME=VALUE"),
+        help="in place of --adherence, a person who changes: fatigue, trust, or a JSON or .npz "
+        "file of tables; then any parameters, such as tires=0.3 or hidden=true"
+        + ". Repeat it for several humans"
+        * several,
+    )
+
+
+def _uneven_adherence(add: AddArgument, several_humans: bool = False) -> None:
     _adherence_by_advice(add)
+    _human(add, several_humans)
     add(
         "--adherence-by-state",
         metavar="FILE",
@@ -180,7 +195,7 @@ def _solve(add: AddArgument) -> None:
 def _sweep(add: AddArgument) -> None:
     levels = f"levels of {_THETA} (default: 0, 0.1, ..., 1)"
     add("--adherence", type=float, nargs="+", metavar="THETA", help=levels)
-    _uneven_adherence(add)
+    _uneven_adherence(add, several_humans=True)
     names = "any of aware, blind, blackbox, fitted and pooled (default: the first three)"
     add("--learners", nargs="+", metavar="NAME", help=names)
     add("--seeds", type=_count, metavar="N", help="runs for each learner and level (default: 64)")
@@ -217,11 +232,13 @@ def _speed(add: AddArgument) -> None:
     sizes = "how many runs at once (default: 64 and 1024, and on an accelerator also 16384)"
     add("--runs", type=_count, nargs="+", metavar="N", help=sizes)
     add("--seconds", type=float, default=1.0, help="the least time to learn for (default: 1)")
+    _human(add)
 
 
 def _check(add: AddArgument) -> None:
     _one_adherence(add)
     _adherence_by_advice(add)
+    _human(add)
     add(
         "--operator",
         choices=("adherence", "printed"),

@@ -4,8 +4,9 @@ from argparse import Namespace
 from pathlib import Path
 
 from aaq_jax.cli.arguments import given_flags
-from aaq_jax.cli.loading import load_adherence, load_problem
+from aaq_jax.cli.loading import describe_human, load_human, load_problem
 from aaq_jax.cli.output import Output, as_text, write_figure
+from aaq_jax.humans.human import Human
 from aaq_jax.model.problem import check_problem
 from aaq_jax.planning.operators import adherence_operator, printed_operator
 from aaq_jax.theory.contraction import check_contraction
@@ -15,8 +16,9 @@ def check(arguments: Namespace) -> Output:
     problem = check_problem(load_problem(arguments))
     operator = printed_operator if arguments.operator == "printed" else adherence_operator
     options = given_flags(arguments, "pairs", "seed", "precision")
-    adherence = load_adherence(arguments, problem, arguments.adherence)
-    report = check_contraction(problem, adherence[None], operator=operator, **options)
+    adherence = load_human(arguments, problem)
+    levels = adherence if isinstance(adherence, Human) else adherence[None]
+    report = check_contraction(problem, levels, operator=operator, **options)
     closing = []
     if arguments.out:
         from aaq_jax.report.analysis_figures import contraction  # matplotlib is slow to import
@@ -29,6 +31,6 @@ def check(arguments: Namespace) -> Output:
         "max_ratio": report.max_ratio,
         "holds": report.holds,
         "tolerance": report.tolerance,
-        "adherence": adherence.tolist(),
+        **describe_human(adherence),
     }
     return Output(data, as_text(report._summary(), *closing))

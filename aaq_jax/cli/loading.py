@@ -4,7 +4,7 @@ import contextlib
 import inspect
 import json
 from argparse import Namespace
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -12,9 +12,13 @@ import numpy as np
 from aaq_jax import envs
 from aaq_jax.envs import MultiItemInventory
 from aaq_jax.envs._icu_sepsis import CREDIT
+from aaq_jax.files.human_files import read_human_tables
 from aaq_jax.files.problems import adjust_problem, read_problem
 from aaq_jax.files.state_tables import read_adherence
 from aaq_jax.humans.adherence import DEFAULT_ADHERENCE
+from aaq_jax.humans.built_in import fatigue, finite, trust
+from aaq_jax.humans.human import AnyHuman
+from aaq_jax.humans.tables import HumanTables, tables_in
 from aaq_jax.model.problem import Problem, check_problem, spaces_of
 from aaq_jax.support.checks import InputError, check_count, check_number, notify
 from aaq_jax.support.display import tell
@@ -27,6 +31,7 @@ _BUILT_IN: dict[str, Callable[..., Problem | MultiItemInventory]] = {
     "garnet": envs.garnet,
     "icu-sepsis": envs.icu_sepsis,
 }
+_HUMANS: dict[str, Callable[..., AnyHuman]] = {"fatigue": fatigue, "trust": trust}
 _WHOLE_UNITS = ("max_demand", "reorder_point", "order_up_to", "start_stock")
 
 
@@ -37,6 +42,63 @@ def load_problem(arguments: Namespace) -> Problem | MultiItemInventory:
     if isinstance(problem, MultiItemInventory):
         raise InputError("--advice-cost is for one item: a cost would couple the items' advice")
     return problem.replace(advice_cost=arguments.advice_cost)
+
+
+def load_human(
+    arguments: Namespace, problem: Problem | MultiItemInventory
+) -> np.ndarray | AnyHuman:
+    """For a command that takes one: that of --human, or else θ."""
+    humans = load_humans(arguments)
+    if len(humans) > 1:
+        raise InputError(f"{arguments.command} takes one --human; only sweep takes several")
+    return (
+        humans[0]
+        if humans
+        else load_adherence(arguments, problem, vars(arguments).get("adherence"))
+    )
+
+
+def describe_human(human: np.ndarray | AnyHuman) -> dict[str, object]:
+    """For the JSON. A Human's θ has a mind axis first."""
+    if isinstance(human, np.ndarray):
+        return {"adherence": human.tolist()}
+    tables = tables_in(human)
+    assert tables is not None
+    by_mind = [HumanTables(own[None]).as_adherence().tolist() for own in tables.adherence]
+    return {"adherence": by_mind, "human": human.name}
+
+
+def load_humans(arguments: Namespace) -> list[AnyHuman]:
+    """One for each --human."""
+    for flag in "adherence", "adherence_by_state", "adherence_by_advice":
+        if arguments.human and vars(arguments).get(flag) is not None:
+            raise InputError(
+                f"give --human or --{flag.replace('_', '-')}, not both; a human's θ is a "
+                "parameter, as in --human fatigue adherence=0.9,0.5,0.1"
+            )
+    return [_named_human(*words) for words in arguments.human or ()]
+
+
+def _named_human(kind: str, *assignments: str) -> AnyHuman:
+    parameters = _parse_assignments(assignments, "after its kind, --human")
+    if kind not in _HUMANS and not Path(kind).exists():
+        raise InputError(f"--human: {kind!r} is no file, nor one of {', '.join(_HUMANS)}")
+    make = _HUMANS.get(kind, finite)
+    _check_parameters(kind, make, parameters)
+    stored = {} if kind in _HUMANS else read_human_tables(Path(kind))
+    try:
+        human = make(**stored | parameters)
+    except InputError as error:
+        raise InputError(f"--human {kind}: {error}") from None
+    return (
+        human if "name" in parameters else human.replace(name=" ".join([human.name, *assignments]))
+    )
+
+
+def _check_parameters(name: str, make: Callable[..., object], given: dict[str, object]) -> None:
+    known = inspect.signature(make).parameters
+    if unknown := [key for key in given if key not in known]:
+        raise InputError(f"{name} has no parameter {unknown[0]!r}; it has {', '.join(known)}")
 
 
 def load_adherence(
@@ -133,9 +195,7 @@ def _from_file(arguments: Namespace) -> Problem:
 
 def _built_in(name: str, parameters: dict[str, object]) -> Problem | MultiItemInventory:
     make = _BUILT_IN[name]
-    known = inspect.signature(make).parameters
-    if unknown := [key for key in parameters if key not in known]:
-        raise InputError(f"{name} has no parameter {unknown[0]!r}; it has {', '.join(known)}")
+    _check_parameters(name, make, parameters)
     if name == "icu-sepsis":
         tell(CREDIT)
     if name == "inventory":
@@ -156,12 +216,12 @@ def _spread_range(name: str, value: object, items: int) -> object:
     return value
 
 
-def _parse_assignments(assignments: list[str]) -> dict[str, object]:
+def _parse_assignments(assignments: Sequence[str], flag: str = "--set") -> dict[str, object]:
     parameters = {}
     for assignment in assignments:
         name, equals, text = assignment.partition("=")
         if not equals or not name:
-            raise InputError(f"--set takes NAME=VALUE, not {assignment!r}")
+            raise InputError(f"{flag} takes NAME=VALUE, not {assignment!r}")
         parameters[name.replace("-", "_")] = _parse_value(text)
     return parameters
 

@@ -4,7 +4,7 @@ from argparse import Namespace
 from pathlib import Path
 
 from aaq_jax.cli.arguments import given_flags
-from aaq_jax.cli.loading import load_adherence, load_problem
+from aaq_jax.cli.loading import load_human, load_problem
 from aaq_jax.cli.output import Output
 from aaq_jax.files.writing import csv_bytes
 from aaq_jax.model.problem import check_problem
@@ -18,9 +18,7 @@ def simulate(arguments: Namespace) -> Output:
     options = given_flags(
         arguments, "steps", "epsilon", "unadvised", "seed", "episode_length", "restart"
     )
-    log = simulation.simulate(
-        problem, load_adherence(arguments, problem, arguments.adherence), **options
-    )
+    log = simulation.simulate(problem, load_human(arguments, problem), **options)
     content = csv_bytes(log)
     is_kept = path.is_file() and not is_stream(path) and not arguments.force
     if is_kept and path.read_bytes() != content:

@@ -4,12 +4,13 @@ from argparse import Namespace
 
 import jax
 
-from aaq_jax.cli.loading import load_problem
+from aaq_jax.cli.loading import load_human, load_problem
 from aaq_jax.cli.output import Output, as_text
 from aaq_jax.learning.registry import as_learner, without_refits
 from aaq_jax.support.checks import check_count, check_number
 from aaq_jax.support.display import Summary, tell
 from aaq_jax.sweeps import hosts
+from aaq_jax.sweeps.levels import check_levels
 from aaq_jax.sweeps.speed import measure_speed
 from aaq_jax.training.worlds import DEFAULT_EPISODE_LENGTH, make_world
 
@@ -27,11 +28,12 @@ def speed(arguments: Namespace) -> Output:
     sizes = [check_count("--runs", runs) for runs in arguments.runs or usual_runs]
     seconds = check_number("--seconds", arguments.seconds, 0, 3600)
     learners = {name: as_learner(name) for word in arguments.learners for name in word.split(",")}
-    world = make_world(problem, "uniform", DEFAULT_EPISODE_LENGTH)
+    levels = check_levels(load_human(arguments, problem), problem)
+    world = make_world(problem, "uniform", DEFAULT_EPISODE_LENGTH, levels.at(0))
     found = []
     for name, learner in learners.items():
         for runs in sizes:
-            speed = measure_speed(world, name, learner, runs, seconds)
+            speed = measure_speed(world, levels, name, learner, runs, seconds)
             found.append((name, runs, speed))
             # A row can take minutes, and Ctrl-C should not lose those before it.
             rate = f"{speed.steps_per_second:,.0f} steps a second"

@@ -2,14 +2,16 @@
 
 import inspect
 from argparse import Namespace
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 
 import numpy as np
 
 from aaq_jax.cli.arguments import given_flags
-from aaq_jax.cli.loading import load_adherence, load_problem
+from aaq_jax.cli.loading import load_adherence, load_humans, load_problem
 from aaq_jax.cli.output import Output, as_text, output_folder, write_figure
+from aaq_jax.envs import MultiItemInventory
 from aaq_jax.files.writing import write_csv
+from aaq_jax.humans.human import AnyHuman
 from aaq_jax.learning.interface import AnyLearner
 from aaq_jax.learning.registry import DEFAULT_LEARNERS, LEARNERS
 from aaq_jax.model.problem import Problem
@@ -49,21 +51,37 @@ def _learners(arguments: Namespace) -> dict[str, AnyLearner]:
     return learners
 
 
+def _note_lack_of_silence(
+    arguments: Namespace,
+    problem: Problem | MultiItemInventory,
+    humans: list[AnyHuman],
+    learners: Collection[str],
+) -> None:
+    weighs_silence = isinstance(problem, Problem) and (problem.signals or problem.advice_cost)
+    if not (weighs_silence or humans) or arguments.learn_silence:
+        return
+    if humans and (humans[0].num_minds or 1) > 1:
+        if "blackbox" in learners:
+            notify("the optimum may keep silent, which blackbox learns only with --learn-silence")
+    elif "pooled" not in learners:
+        notify(
+            "the optimum may keep silent, which only pooled, and blackbox with --learn-silence, "
+            "can learn"
+        )
+
+
 def sweep(arguments: Namespace) -> Output:
     problem = load_problem(arguments)
     settings = given_flags(
         arguments, "adherence", "seeds", "steps", "seed", "episode_length", "restart", "checkpoints"
     )
     settings["learners"] = _learners(arguments)
-    if arguments.adherence_by_state or arguments.adherence_by_advice:
+    if humans := load_humans(arguments):
+        settings["adherence"] = humans
+    elif arguments.adherence_by_state or arguments.adherence_by_advice:
         levels = arguments.adherence or [None]
         settings["adherence"] = np.stack([load_adherence(arguments, problem, x) for x in levels])
-    weighs_silence = isinstance(problem, Problem) and (problem.signals or problem.advice_cost)
-    if weighs_silence and not arguments.learn_silence and "pooled" not in settings["learners"]:
-        notify(
-            "the optimum may keep silent, which only pooled, and blackbox with --learn-silence, "
-            "can learn"
-        )
+    _note_lack_of_silence(arguments, problem, humans, settings["learners"])
     out = output_folder(arguments, problem.name, problem, settings, list(settings["learners"]))
     resources = given_flags(arguments, "save_every", "workers")
     if arguments.memory_budget is not None:
