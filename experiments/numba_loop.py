@@ -150,3 +150,103 @@ def numba_loop(problem, adherence, runs, steps):
         unused if starts_anywhere else np.array(world.starts.cells)[None],
     )
     return lambda: all_runs(*tables)[0]
+
+
+def numba_fatigue(problem, levels, tires, recovers, runs, steps):
+    """The same for `aware` against `humans.fatigue`. It returns each run's advice, [state, mind].
+
+    It is written for that human, a habit that is certain, and no ending or unavailable action.
+    It keeps θ̂ and T̂ ready, and mends only the entry and the row that a step changes.
+    """
+    world = make_world(problem, "uniform", DEFAULT_EPISODE_LENGTH)
+    assert world.habits is None and world.task.choices is None and not problem.mdp.terminal.any()
+    (states, actions), minds = problem.baseline.shape, len(levels)
+    discount, one = np.float32(problem.discount), np.float32(1)
+    decay = np.float32(float(default_step_size(np.int32(1), discount)) ** (-4 / 3) - 1)
+    adherence = np.array(levels)
+
+    @numba.njit(inline="always", fastmath=True)
+    def greedy(q, estimate, habit, state, mind):
+        own = habit[state]
+        best, value, unheeded = -1, q[state, own, 0, mind], q[state, own, 1, mind]
+        for action in range(actions):
+            worth = unheeded + estimate[mind] * (q[state, action, 1, mind] - unheeded)
+            if worth > value:
+                best, value = action, worth
+        return best
+
+    @numba.njit(fastmath=True, error_model="numpy")
+    def one_run(final_advice, cells, rewards, habit, seed):
+        q = np.zeros((states, actions, 2, minds), np.float32)  # after silence, and after advice
+        visits = np.zeros((states, actions), np.int32)
+        moves, met = np.zeros((2, minds, minds), np.int32), np.zeros((2, minds), np.int32)
+        frequency = np.zeros((2, minds, minds), np.float32)
+        for mind in range(minds):
+            frequency[:, mind, mind] = 1
+        agreement, opportunity = np.full(minds, 0.5), np.ones(minds)
+        estimate, value = np.full(minds, 0.5, np.float32), np.zeros(minds, np.float32)
+        _, random = _splitmix(uint64(seed))
+        state, mind, age, earned = 0, 0, DEFAULT_EPISODE_LENGTH, 0.0
+        for _ in range(steps):
+            if age == DEFAULT_EPISODE_LENGTH:
+                random, fresh = _splitmix(random)
+                state, mind, age = _column(fresh, states), 0, 0
+            random, choice = _splitmix(random)
+            random, chance = _splitmix(random)
+            random, mood = _splitmix(random)
+            noise = np.int64(choice >> uint64(40)) * 2.0**-24
+            if noise >= EPSILON:
+                advice = greedy(q, estimate, habit, state, mind)
+            else:
+                advice = int(noise * ((actions + 1) / EPSILON)) - 1
+            shown = np.int64(advice >= 0)
+            follows = shown & (np.int64(choice & uint64(0xFFFFFF)) * 2.0**-24 < adherence[mind])
+            action = advice if follows else habit[state]
+            informative = shown & (advice != habit[state])
+            opportunity[mind] += informative
+            agreement[mind] += informative & follows
+            estimate[mind] = agreement[mind] / opportunity[mind]
+            column = _column(chance, cells.shape[2])
+            slot = 1 + 2 * ((chance & uint64(0xFFFFFFFF)) >= cells[state, action, column, 0])
+            reached = np.int64(cells[state, action, column, slot]) >> 1
+            reward = rewards[state, action, column, slot + 1]
+            earned += reward
+            shifts = np.int64(mood >> uint64(40)) * 2.0**-24 < (tires if shown else recovers)
+            next_mind = min(max(mind + shifts * (2 * shown - 1), 0), minds - 1)
+            moves[shown, mind, next_mind] += 1
+            met[shown, mind] += 1
+            share = one / np.float32(met[shown, mind])
+            for other in range(minds):
+                frequency[shown, mind, other] = share * np.float32(moves[shown, mind, other])
+            own = habit[reached]
+            for each in range(minds):
+                best, unheeded = q[reached, 0, 1, each], q[reached, own, 1, each]
+                for other in range(1, actions):
+                    best = max(best, q[reached, other, 1, each])
+                advised = unheeded + estimate[each] * (best - unheeded)
+                value[each] = max(advised, q[reached, own, 0, each])
+            root = np.sqrt(one + decay * np.float32(visits[state, action]))
+            alpha = one / (root * np.sqrt(root))
+            visits[state, action] += 1
+            for response in range(2):
+                for each in range(minds):
+                    future = np.float32(0)
+                    for other in range(minds):
+                        future += frequency[response, each, other] * value[other]
+                    old = q[state, action, response, each]
+                    q[state, action, response, each] += alpha * (reward + discount * future - old)
+            state, mind, age = reached, next_mind, age + 1
+        for state in range(states):
+            for mind in range(minds):
+                final_advice[state, mind] = greedy(q, estimate, habit, state, mind)
+        return earned
+
+    @numba.njit(parallel=True)
+    def all_runs(cells, rewards, habit):
+        advice, earned = np.zeros((runs, states, minds), np.int32), np.zeros(runs)
+        for run in numba.prange(runs):
+            earned[run] = one_run(advice[run], cells, rewards, habit, run)
+        return advice, earned
+
+    cells = np.array(world.outcomes.cells)
+    return lambda: all_runs(cells, cells.view(np.float32), problem.baseline.argmax(axis=1))[0]
