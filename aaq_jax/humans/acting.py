@@ -57,11 +57,11 @@ def action_given_coin(
     return jnp.where(follows, advice, habit)
 
 
-def baseline_mean(q: Array, baseline: Array) -> jax.Array:
-    """Σ_u b(u|x)·Q(x,u) over the last axis. An unavailable action's −∞ does not count."""
+def baseline_mean(q: Array, baseline: Array, axis: int = -1) -> jax.Array:
+    """Σ_u b(u|x)·Q(x,u) over the axis of actions. An unavailable action's −∞ does not count."""
     is_used = baseline > 0
     with standard_promotion():
         # The outer `where` parts each product from the sum, which a compiler could otherwise fuse
         # with it in ways that round differently.
         terms = jnp.where(is_used, jnp.where(is_used, q, 0) * baseline, 0)
-        return sum_in_fixed_order(terms)
+        return sum_in_fixed_order(terms, axis)

@@ -1,10 +1,14 @@
 """θ̂ as the built-in learners keep it: one estimate, or one for each mind that the adviser sees."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
+from jax import lax
 
 from aaq_jax.humans.estimate import AdherenceEstimate
-from aaq_jax.learning.task import Task, Transition, split_state
+from aaq_jax.humans.transition import Transition
+from aaq_jax.learning.task import Task, split_state
 
 
 def initial_estimate(task: Task) -> AdherenceEstimate:
@@ -19,13 +23,16 @@ def count_evidence(
     """`estimate.update`. With minds, that of the learner's `state` alone."""
     if task.num_minds == 1:
         return estimate.update(matched, chance)
-    indexer, (_, mind) = task.indexer, split_state(task, state)
-    own = jax.tree.map(lambda sums: indexer.read(sums, mind), estimate)
+    return count_for_mind(estimate, split_state(task, state)[1], matched, chance)
 
-    def put_back(sums: jax.Array, old: jax.Array, new: jax.Array) -> jax.Array:
-        return sums if new is old else indexer.write(sums, (mind,), new)
 
-    return jax.tree.map(put_back, estimate, own, own.update(matched, chance))
+def count_for_mind(
+    estimate: AdherenceEstimate, mind: jax.Array, matched: jax.Array, chance: jax.Array
+) -> AdherenceEstimate:
+    """Any further axes are a batch."""
+    is_own = lax.broadcasted_iota(jnp.int32, estimate.value.shape, 0) == mind[None]
+    counted = estimate.update(matched[None], chance[None])
+    return jax.tree.map(partial(jnp.where, is_own), counted, estimate)
 
 
 def count_decision(task: Task, estimate: AdherenceEstimate, seen: Transition) -> AdherenceEstimate:

@@ -16,23 +16,19 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 
 from aaq_jax.humans.acting import baseline_mean
 from aaq_jax.humans.coin import NO_ADVICE, state_value
 from aaq_jax.humans.estimate import AdherenceEstimate
 from aaq_jax.humans.events import IGNORED, SILENCE, TAKEN, Events, advice_for
-from aaq_jax.learning.adherence import count_decision, initial_estimate
+from aaq_jax.humans.transition import Transition
+from aaq_jax.learning.adherence import count_for_mind, initial_estimate
 from aaq_jax.learning.habits import Habits
 from aaq_jax.learning.rates import Rate, rate_at, step_size_at
-from aaq_jax.learning.task import (
-    Situation,
-    Task,
-    Transition,
-    bellman_target,
-    pair_index,
-    split_state,
-)
-from aaq_jax.xla.portable import reduce_last_axis, sum_in_fixed_order
+from aaq_jax.learning.task import Situation, Task, bellman_target, pair_index, split_state
+from aaq_jax.xla.indexing import Whole, raised
+from aaq_jax.xla.portable import max_of_first_axis, reduce_axis, sum_in_fixed_order
 
 _ALL = slice(None)
 
@@ -44,13 +40,13 @@ class MindMemory(NamedTuple):
         table: Q, [state, action, response, mind].
         visits: [state, action].
         moves: how often each mind became each other, [event, mind, next mind].
-        estimate: of θ, [mind].
+        evidence: of θ, [mind].
     """
 
     table: jax.Array
     visits: jax.Array
-    moves: jax.Array
-    estimate: AdherenceEstimate
+    moves: Whole[jax.Array]
+    evidence: Whole[AdherenceEstimate]
     habits: Habits | None
 
     @staticmethod
@@ -59,40 +55,50 @@ class MindMemory(NamedTuple):
         return MindMemory(
             table=jnp.zeros((pairs // minds, actions, events.responses, minds), jnp.float32),
             visits=jnp.zeros((pairs // minds, actions), jnp.int32),
-            moves=jnp.zeros((events.count, minds, minds), jnp.int32),
-            estimate=initial_estimate(task),
+            moves=Whole(jnp.zeros((events.count, minds, minds), jnp.int32)),
+            evidence=Whole(initial_estimate(task)),
             habits=habits,
         )
 
     @property
+    def estimate(self) -> AdherenceEstimate:
+        return self.evidence.tables
+
+    @property
     def transitions(self) -> jax.Array:
         """T̂, [event, mind, next mind]."""
-        each_mind = jnp.eye(self.moves.shape[-1], dtype=jnp.float32)
-        return jax.vmap(jax.vmap(_after_moves, (None, 0), 1), (0, None))(self.moves, each_mind)
+        moves = self.moves.tables
+        each_mind = jnp.eye(moves.shape[-1], dtype=jnp.float32)
+        return jax.vmap(_after_moves, (None, 0), -1)(moves, each_mind)
 
     def advice_values(self, task: Task) -> jax.Array:
         """What each advice is worth, net of its cost, [state · mind, advice]; silence is last."""
 
-        def of_pair(pair: jax.Array) -> jax.Array:
-            advised, silent = _values(*_prospects(task, self, *split_state(task, pair)))
-            return jnp.append(advised, silent)
+        def of_state(state: jax.Array) -> jax.Array:
+            advised, silent = _values(_prospects(task, self, state))
+            return jnp.column_stack([advised.T, silent])
 
-        return jax.vmap(of_pair)(jnp.arange(len(task.available), dtype=jnp.int32))
+        values = jax.vmap(of_state)(jnp.arange(len(self.table), dtype=jnp.int32))
+        return values.reshape(len(task.available), -1)
 
 
 class _Prospects(NamedTuple):
-    """All that the advice in one state is valued by. With all minds, their axis is last.
+    """All that the advice in one state is valued by. An axis of minds may have length 1.
 
     Attributes:
-        q: [action, response(, mind)].
-        estimate: of θ, one number or [mind].
-        baseline: [action(, mind)].
+        taken: Q after advice that is taken, [action, mind].
+        ignored: the same after advice that is not; None if the mind moves alike after both.
+        habitual: Σ_u b(u|x)·Q, [response, mind].
+        adherence: θ̂, [mind].
+        baseline: [action, mind]; None if `ignored` is.
         available: bool [action]; None if all are.
     """
 
-    q: jax.Array
-    estimate: AdherenceEstimate
-    baseline: jax.Array
+    taken: jax.Array
+    ignored: jax.Array | None
+    habitual: jax.Array
+    adherence: jax.Array
+    baseline: jax.Array | None
     available: jax.Array | None
     advice_cost: jax.Array
 
@@ -103,62 +109,112 @@ def _events_of(task: Task) -> Events:
 
 
 def _prospects(
-    task: Task, memory: MindMemory, state: jax.Array, mind: jax.Array | slice
+    task: Task, memory: MindMemory, state: jax.Array, mind: jax.Array | None = None
 ) -> _Prospects:
-    read, first_pair = task.indexer.read_block, pair_index(task, state, 0)
-    estimate = jax.tree.map(lambda sums: read(sums, mind), memory.estimate)
+    """For one mind, or for all."""
+    indexer, first_pair = task.indexer, pair_index(task, state, 0)
+    responses = memory.table.shape[2]
+    adherence = indexer.compute_on_blocks(_adherence_in, memory.estimate, mind)
+
+    def q(action: jax.Array | slice, response: int | slice) -> jax.Array:
+        if mind is None:
+            return indexer.read_block(memory.table, state, action, response)
+        return indexer.read_block(memory.table, state, action, response, mind)[..., None]
+
     if memory.habits is None:
-        baseline = read(task.baseline, first_pair)
-    elif isinstance(mind, slice):
-        pairs = first_pair + jnp.arange(task.num_minds, dtype=jnp.int32)
-        baseline = jax.vmap(memory.habits.baseline, (None, 0, 0), 1)(task, pairs, estimate.value)
+        baseline = indexer.read_block(task.baseline, first_pair)[:, None]
     else:
-        baseline = memory.habits.baseline(task, first_pair + mind, estimate.value)
-    available = None if task.choices is None else read(task.available, first_pair)
-    q = read(memory.table, state, _ALL, _ALL, mind)
-    return _Prospects(q, estimate, baseline, available, task.advice_cost)
+        minds = jnp.arange(task.num_minds, dtype=jnp.int32) if mind is None else mind[None]
+        of_pairs = jax.vmap(memory.habits.baseline, (None, 0, 0), 1)
+        baseline = of_pairs(task, first_pair + minds, adherence)
+    if memory.habits is None and task.habit is not None:
+        habitual = q(indexer.read(task.habit, first_pair), _ALL)
+    else:
+        habitual = indexer.compute_on_blocks(_habitual_values, q(_ALL, _ALL), baseline)
+    return _Prospects(
+        taken=q(_ALL, responses - 1),
+        ignored=q(_ALL, IGNORED) if responses > TAKEN else None,
+        habitual=habitual,
+        adherence=adherence,
+        baseline=baseline if responses > TAKEN else None,
+        available=None if task.choices is None else indexer.read_block(task.available, first_pair),
+        advice_cost=task.advice_cost,
+    )
 
 
-def _values(q, estimate, baseline, available, advice_cost) -> tuple[jax.Array, jax.Array]:
-    """What each advice is worth in one state and mind, [action], and what silence is."""
-    responses = q.shape[1]
-    ignored, taken = q[:, min(IGNORED, responses - 1)], q[:, responses - 1]
-    unheeded = baseline_mean(ignored, baseline)
-    if responses > TAKEN:  # the habit may be the advice, which then counts as taken
+# The functions for `compute_on_blocks` work on leading axes alone, since a batch adds one behind.
+
+
+def _places(block: jax.Array, axis: int = 0) -> jax.Array:
+    return lax.broadcasted_iota(jnp.int32, block.shape, axis)
+
+
+def _adherence_in(estimate: AdherenceEstimate, mind: jax.Array | None) -> jax.Array:
+    value = estimate.value
+    if mind is None:
+        return value
+    return max_of_first_axis(jnp.where(_places(value) == mind[None], value, 0))[None]
+
+
+def _habitual_values(q: jax.Array, baseline: jax.Array) -> jax.Array:
+    return baseline_mean(q, baseline[:, None], axis=0)
+
+
+def _values(prospects: _Prospects) -> tuple[jax.Array, jax.Array]:
+    """What each advice is worth, [action, mind], and what silence is, [mind]."""
+    taken, ignored, habitual, adherence, baseline, available, advice_cost = prospects
+    unheeded = habitual[None, min(IGNORED, len(habitual) - 1)]
+    if ignored is not None and baseline is not None:  # advice is also taken if it is the habit
         unheeded += jnp.where(baseline > 0, baseline * (taken - ignored), 0)
-    advised = state_value(taken, unheeded, estimate.value) - advice_cost
+    advised = state_value(taken, unheeded, adherence[None]) - advice_cost[None, None]
     if available is not None:
-        advised = jnp.where(available, advised, -jnp.inf)
-    return advised, baseline_mean(q[:, SILENCE], baseline)
+        advised = jnp.where(available[:, None], advised, -jnp.inf)
+    return advised, habitual[SILENCE]
 
 
 def _best_advice(prospects: _Prospects) -> jax.Array:
-    advised, silent = _values(*prospects)
-    best = reduce_last_axis(jnp.maximum, advised)
-    actions = jnp.arange(len(advised), dtype=jnp.int32)
-    first = reduce_last_axis(jnp.minimum, jnp.where(advised >= best, actions, len(advised) - 1))
-    return jnp.where(silent >= best, NO_ADVICE, first)
+    """For prospects of one mind."""
+    advised, silent = _values(prospects)
+    best = max_of_first_axis(advised)
+    candidates = jnp.where(advised >= best[None], _places(advised), len(advised) - 1)
+    return jnp.where(silent >= best, NO_ADVICE, reduce_axis(jnp.minimum, candidates, 0))[0]
 
 
 def _best_values(prospects: _Prospects) -> jax.Array:
     """V, [mind]."""
-    axes = -1, -1, -1 if prospects.baseline.ndim > 1 else None, None, None
-    advised, silent = jax.vmap(_values, axes)(*prospects)
-    return jnp.maximum(reduce_last_axis(jnp.maximum, advised), silent)
+    advised, silent = _values(prospects)
+    return jnp.maximum(max_of_first_axis(advised), silent)
+
+
+def _with_move(moves: jax.Array, move: jax.Array) -> jax.Array:
+    """`move` is an index into the flattened counts."""
+    minds = moves.shape[1]
+    places = (_places(moves) * minds + _places(moves, 1)) * minds + _places(moves, 2)
+    return jnp.where(places == move[None, None, None], raised(moves), moves)
 
 
 def _after_moves(moves: jax.Array, value: jax.Array) -> jax.Array:
-    """Σ_m' T̂(m' | m)·V(m') from one event's counts, [mind].
+    """Σ_m' T̂(m' | m, event)·V(m'), [event, mind].
 
-    Until a mind has met the event, the event is taken to leave it as it is.
+    Until a mind has met an event, the event is taken to leave it as it is.
     """
-    counts = moves.astype(jnp.float32)
-    total = sum_in_fixed_order(counts)
-    return jnp.where(total > 0, baseline_mean(value[None], counts) / jnp.maximum(total, 1), value)
+    counts, value = moves.astype(jnp.float32), value[None]
+    total, weighted = sum_in_fixed_order(counts, 2), baseline_mean(value[None], counts, 2)
+    return jnp.where(total > 0, weighted / jnp.maximum(total, 1), value)
 
 
-def _learned(old, future, reward, discount, terminal, alpha):
-    return old + alpha * (bellman_target(reward, discount, terminal, jnp.stack(future)) - old)
+def _learned(
+    old: jax.Array,
+    after_event: jax.Array,
+    events: jax.Array,
+    scalars: tuple[jax.Array, jax.Array, jax.Array, jax.Array],
+) -> jax.Array:
+    """Q of one state and action, [response, mind]. `events` has that of each response."""
+    alpha, reward, discount, terminal = (scalar[None, None] for scalar in scalars)
+    future = after_event[None, 0]
+    for event in range(1, len(after_event)):
+        future = jnp.where(events[:, None] >= event, after_event[None, event], future)
+    return old + alpha * (bellman_target(reward, discount, terminal, future) - old)
 
 
 def recommend(epsilon: Rate, task: Task, memory: MindMemory, situation: Situation) -> jax.Array:
@@ -169,30 +225,36 @@ def recommend(epsilon: Rate, task: Task, memory: MindMemory, situation: Situatio
 
 
 def update(step_size: Rate | None, task: Task, memory: MindMemory, seen: Transition) -> MindMemory:
-    indexer, events = task.indexer, _events_of(task)
-    if memory.habits is None:
-        habits, estimate = None, count_decision(task, memory.estimate, seen)
-    else:
-        habits, estimate = memory.habits.update(task, memory.estimate, seen)
+    indexer, events, minds = task.indexer, _events_of(task), task.num_minds
+    compute = indexer.compute_on_blocks
     state, mind = split_state(task, seen.state)
     reached, next_mind = split_state(task, seen.next_state)
+    if memory.habits is None:
+        habits, estimate = (
+            None,
+            compute(count_for_mind, memory.estimate, mind, *task.evidence(seen)),
+        )
+    else:
+        habits, estimate = memory.habits.update(task, memory.estimate, seen)
     action, reward = jnp.asarray(seen.action, jnp.int32), jnp.asarray(seen.reward, jnp.float32)
     seen = seen._replace(state=state, action=action, next_state=reached)
-    moves, _ = indexer.increment(memory.moves, (events.of(seen), mind, next_mind))
-    memory = memory._replace(moves=moves, estimate=estimate, habits=habits)
-    value = indexer.compute_on_blocks(_best_values, _prospects(task, memory, reached, _ALL))
+    move = (events.of(seen) * minds + mind) * minds + next_mind
+    moves = compute(_with_move, memory.moves.tables, move)
+    memory = memory._replace(moves=Whole(moves), evidence=Whole(estimate), habits=habits)
 
-    def future_after(response: int) -> jax.Array:
-        advice = advice_for(response, action, task.available.shape[1])
-        event = events.of(seen._replace(recommended=advice))
-        return indexer.compute_on_blocks(_after_moves, indexer.read_block(moves, event), value)
-
-    future = [future_after(response) for response in range(events.responses)]
+    value = compute(_best_values, _prospects(task, memory, reached))
+    event_by_response = [
+        events.of(seen._replace(recommended=advice_for(response, action, task.available.shape[1])))
+        for response in range(events.responses)
+    ]
     visits, earlier_visits = indexer.increment(memory.visits, (state, action))
-    alpha = step_size_at(step_size, earlier_visits, task.discount)
-    old = indexer.read_block(memory.table, state, action)
-    new = indexer.compute_on_blocks(
-        _learned, old, future, reward, task.discount, seen.terminal, alpha
+    alpha = jnp.asarray(step_size_at(step_size, earlier_visits, task.discount))
+    new = compute(
+        _learned,
+        indexer.read_block(memory.table, state, action),
+        compute(_after_moves, moves, value),
+        jnp.stack(event_by_response),
+        (alpha, reward, task.discount, jnp.asarray(seen.terminal)),
     )
     table = indexer.write_block(memory.table, (state, action), new)
     return memory._replace(table=table, visits=visits)

@@ -24,7 +24,7 @@ from aaq_jax.support.checks import is_traced
 from aaq_jax.support.precision import fresh_views
 from aaq_jax.support.resources import check_fits
 from aaq_jax.support.types import Array, Numeric, Shape
-from aaq_jax.xla.portable import reduce_last_axis
+from aaq_jax.xla.portable import reduce_axis
 
 
 class Endings(NamedTuple):
@@ -227,7 +227,7 @@ def expected_next(model: PlanningModel, value: jax.Array) -> jax.Array:
         future = jnp.matmul(model.weight, value, precision="highest")
     else:
         reached = value.at[model.next_state.astype(jnp.uint32)].get(mode="promise_in_bounds")
-        future = reduce_last_axis(jnp.add, reached * model.weight)
+        future = reduce_axis(jnp.add, reached * model.weight)
     return jnp.asarray(_as_columns(model.cases, future))
 
 
@@ -239,7 +239,7 @@ def backup(model: PlanningModel, value: jax.Array) -> jax.Array:
 def never_ends(model: PlanningModel) -> jax.Array:
     """Whether no outcome is terminal."""
     if model.minds is None:
-        continues = _as_columns(model.cases, reduce_last_axis(jnp.add, jnp.asarray(model.weight)))
+        continues = _as_columns(model.cases, reduce_axis(jnp.add, jnp.asarray(model.weight)))
     else:
         continues = expected_next(model, jnp.ones_like(model.reward[:, 0]))
     is_sure = continues > 1 - 4 * float(jnp.finfo(continues.dtype).eps)
@@ -267,7 +267,7 @@ def speaking_and_silence(
     model: PlanningModel, q: Array, adherence: Numeric
 ) -> tuple[jax.Array, jax.Array]:
     """V under the best advice that may be shown, less its cost; and V under none. Each [state]."""
-    best = reduce_last_axis(jnp.maximum, merit(model, q, adherence))
+    best = reduce_axis(jnp.maximum, merit(model, q, adherence))
     habitual = baseline_mean(q, model.baseline)
     if np.ndim(adherence) < 2:
         best = state_value(best, habitual, adherence)

@@ -23,7 +23,7 @@ from aaq_jax.planning.bellman import (
 )
 from aaq_jax.planning.endless import Options, cannot_end, ending_at, fate_of, made_proper
 from aaq_jax.support.types import Array, Numeric
-from aaq_jax.xla.portable import reduce_last_axis
+from aaq_jax.xla.portable import reduce_axis
 
 TOLERANCE = 1e-8
 MAX_ITERATIONS = 100_000
@@ -181,7 +181,7 @@ def greedy(
     q, rounding = backup(model, value), _rounding(value)
     merits = merit(model, q, adherence)
     actions = merits.shape[1]
-    tied = merits >= reduce_last_axis(jnp.maximum, merits)[:, None] - rounding
+    tied = merits >= reduce_axis(jnp.maximum, merits)[:, None] - rounding
     wins = tied
     if model.preferred is not None:
         favoured = tied & model.preferred
@@ -189,7 +189,7 @@ def greedy(
     candidates = jnp.where(wins, jnp.arange(actions, dtype=jnp.int32), actions)
     speaking, silence = speaking_and_silence(model, q, adherence)
     silence_is_best = model.weighs_silence & (silence >= speaking - rounding)
-    first = jnp.where(silence_is_best, NO_ADVICE, reduce_last_axis(jnp.minimum, candidates))
+    first = jnp.where(silence_is_best, NO_ADVICE, reduce_axis(jnp.minimum, candidates))
     if kept is None:
         return first
     speaking_is_worse = model.weighs_silence & (silence > speaking + rounding)

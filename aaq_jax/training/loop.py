@@ -14,6 +14,7 @@ from aaq_jax.learning.registry import without_refits
 from aaq_jax.training.advisees import AnyAdvisee
 from aaq_jax.training.step import AnyRunState, StepWords, for_each_item, step_words, take_step
 from aaq_jax.training.worlds import AnyWorld
+from aaq_jax.xla.indexing import move_batch_axis
 from aaq_jax.xla.portable import update_rarely
 
 BLOCK_SIZE = 64
@@ -91,6 +92,9 @@ class _Blocks(NamedTuple):
     ) -> AnyRunState:
         """An accelerator's host asks after each trip whether a loop goes on, unless the number of
         trips is a constant. So there the steps go in blocks of `whole_size`, and the rest after."""
+        if pacing.run_block is not None and pacing.vmapped:
+            run = self._with_batch_last()._up_to(move_batch_axis(run, 0, -1), start, stop, pacing)
+            return move_batch_axis(run, -1, 0)
         if pacing.run_block is not None:
             return self._up_to(run, start, stop, pacing)
         traced_once = self._replace(step=jax.jit(self.step))
@@ -107,6 +111,12 @@ class _Blocks(NamedTuple):
 
         on_cpu = partial(traced_once._up_to, start=start, stop=stop, pacing=pacing)
         return lax.platform_dependent(run, cpu=on_cpu, default=on_accelerator)
+
+    def _with_batch_last(self) -> "_Blocks":
+        def step(run: AnyRunState, number: jax.Array, words: StepWords) -> AnyRunState:
+            return move_batch_axis(self.step(move_batch_axis(run, -1, 0), number, words), 0, -1)
+
+        return self._replace(step=step)
 
     def _up_to(
         self, run: AnyRunState, start: jax.Array, stop: jax.Array, pacing: Pacing

@@ -2,7 +2,8 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import TypeAlias, TypeVar
+from functools import partial
+from typing import Generic, NamedTuple, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +20,25 @@ T = TypeVar("T")
 
 BLOCK = 2048
 """Rows that are summed at once."""
+
+
+class Whole(NamedTuple, Generic[T]):
+    """Small tables that every step reads whole, and changes only through `compute_on_blocks`.
+
+    A batch of runs holds them with its own axis last, along which XLA vectorises.
+    """
+
+    tables: T
+
+
+def move_batch_axis(tree: T, source: int, destination: int) -> T:
+    """In the `Whole` tables of a pytree alone."""
+
+    def is_whole(node: object) -> bool:
+        return isinstance(node, Whole)
+
+    move = partial(jax.tree.map, lambda table: jnp.moveaxis(table, source, destination))
+    return jax.tree.map(lambda node: move(node) if is_whole(node) else node, tree, is_leaf=is_whole)
 
 
 @dataclass(frozen=True)
@@ -48,7 +68,10 @@ class Indexer:
         return table.at[index].set(block, mode="clip")
 
     def compute_on_blocks(self, function: Callable[..., T], *blocks: object) -> T:
-        """`function(*blocks)`, which is arithmetic on a few small arrays, and closes over none."""
+        """`function(*blocks)`, which is arithmetic on a few small arrays, and closes over none.
+
+        The function must also serve a batch, for which each array has one more axis, last.
+        """
         return function(*blocks)
 
     def increment(

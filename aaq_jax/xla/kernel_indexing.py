@@ -5,8 +5,6 @@ Each operation has a form for one run, and one for *lanes*: the runs of a vmappe
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial
-from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -19,10 +17,8 @@ from aaq_jax.xla.bare_writes import bare_write, call_with_bare_writes
 from aaq_jax.xla.bulk import call_in_kernels
 from aaq_jax.xla.indexing import Indexer, Indices, Rows, T, raised, unsigned
 from aaq_jax.xla.kernel import call_as_kernel, call_unfused
+from aaq_jax.xla.kernel_blocks import Batched, flat_positions, gather
 from aaq_jax.xla.portable import LONGEST_UNROLLED, row_argmax
-
-Batched: TypeAlias = tuple[jax.Array, bool]
-"""What a `vmap` rule returns: the result, and that it has a lane axis."""
 
 _MOST_TO_PICK_FROM = 16
 """Up to this many entries, comparing with each in all lanes at once beats a load for each lane."""
@@ -39,15 +35,15 @@ class KernelIndexer(Indexer):
         return _write(table, unsigned(index), value.astype(table.dtype))
 
     def read_block(self, table: jax.Array, *index: Numeric | slice) -> jax.Array:
-        return kernel_blocks.read(table, index)
+        return kernel_blocks.read_block(table, index)
 
     def write_block(
         self, table: jax.Array, index: tuple[Numeric, ...], block: jax.Array
     ) -> jax.Array:
-        return kernel_blocks.write(table, index, block)
+        return kernel_blocks.write_block(table, index, block)
 
     def compute_on_blocks(self, function: Callable[..., T], *blocks: object) -> T:
-        return kernel_blocks.compute(function, blocks)
+        return kernel_blocks.compute_on_blocks(function, blocks)
 
     def increment(
         self, counts: jax.Array, index: tuple[Numeric, ...]
@@ -116,17 +112,6 @@ def _get_row(table: jax.Array, row: Indices) -> jax.Array:
     return lax.dynamic_slice(table, [*row, jnp.uint32(0)], sizes).reshape(-1)
 
 
-@partial(jax.jit, static_argnums=0)
-def _flat_positions(lanes: int, table: jax.Array, index: Indices) -> jax.Array:
-    """Each lane's place in the flattened table, which has a leading axis if each has its own."""
-    flat = jnp.zeros(lanes, jnp.uint32)
-    if table.ndim > len(index):
-        flat = jnp.arange(lanes, dtype=jnp.uint32)
-    for size, position in zip(table.shape[-len(index) :], index, strict=True):
-        flat = flat * jnp.uint32(size) + position
-    return flat
-
-
 @custom_vmap
 def _read(table: jax.Array, index: Indices) -> jax.Array:
     return call_unfused(_get_entry, table, index)
@@ -134,13 +119,8 @@ def _read(table: jax.Array, index: Indices) -> jax.Array:
 
 @_read.def_vmap
 def _read_in_lanes(lanes: int, _: object, table: jax.Array, index: Indices) -> Batched:
-    take = _pick if table.size <= _MOST_TO_PICK_FROM else _gather
-    return call_unfused(take, table.reshape(-1), _flat_positions(lanes, table, index)), True
-
-
-def _gather(flat: jax.Array, positions: jax.Array) -> jax.Array:
-    numbers = lax.GatherDimensionNumbers((), (0,), (0,))
-    return lax.gather(flat, positions[:, None], numbers, (1,), mode="promise_in_bounds")
+    take = _pick if table.size <= _MOST_TO_PICK_FROM else gather
+    return call_unfused(take, table.reshape(-1), flat_positions(lanes, table, index)), True
 
 
 def _pick(flat: jax.Array, positions: jax.Array) -> jax.Array:
@@ -158,7 +138,7 @@ def _write_in_lanes(
     lanes: int, _: object, table: jax.Array, index: Indices, value: jax.Array
 ) -> Batched:
     tables = jnp.broadcast_to(table, (lanes, *table.shape[-len(index) :]))
-    positions = _flat_positions(lanes, tables, index)
+    positions = flat_positions(lanes, tables, index)
     values = jnp.broadcast_to(value, lanes)
 
     # A loop, because XLA cannot place a scatter inside a kernel.

@@ -27,22 +27,41 @@ class Ufunc(Protocol):
     def reduce(self, array: jax.Array, /, *, axis: int) -> jax.Array: ...
 
 
-def reduce_last_axis(operation: Ufunc, array: jax.Array) -> jax.Array:
-    """`operation.reduce(array, axis=-1)`. XLA is slow on a short axis unless it is written out."""
-    length = array.shape[-1]
+def reduce_axis(operation: Ufunc, array: jax.Array, axis: int = -1) -> jax.Array:
+    """`operation.reduce` over an axis. XLA is slow on a short one unless it is written out."""
+    length = array.shape[axis]
     if length > LONGEST_UNROLLED:
-        return operation.reduce(array, axis=-1)
-    return functools.reduce(operation, [array[..., k] for k in range(length)])
+        return operation.reduce(array, axis=axis)
+    return functools.reduce(operation, [_along(array, axis, k) for k in range(length)])
 
 
-def sum_in_fixed_order(array: jax.Array) -> jax.Array:
-    """The sum over the last axis, which rounds alike in any batch. XLA's own may be reordered."""
-    length = array.shape[-1]
+def _along(array: jax.Array, axis: int, index: int | slice) -> jax.Array:
+    return array[(slice(None),) * (axis % array.ndim) + (index,)]
+
+
+def sum_in_fixed_order(array: jax.Array, axis: int = -1) -> jax.Array:
+    """The sum over an axis, which rounds alike in any batch. XLA's own may be reordered."""
+    length = array.shape[axis]
     if length <= LONGEST_UNROLLED:
-        return reduce_last_axis(jnp.add, array)
+        return reduce_axis(jnp.add, array, axis)
     half = 1 << (length - 1).bit_length() - 1
-    padding = jnp.zeros((*array.shape[:-1], 2 * half - length), array.dtype)
-    return sum_in_fixed_order(array[..., :half] + jnp.concatenate([array[..., half:], padding], -1))
+    padding = jnp.zeros_like(_along(array, axis, slice(2 * half - length)))
+    rest = jnp.concatenate([_along(array, axis, slice(half, None)), padding], axis)
+    return sum_in_fixed_order(_along(array, axis, slice(half)) + rest, axis)
+
+
+def _in_order(numbers: jax.Array) -> jax.Array:
+    """Float32 as integers in the same order, since a maximum of floats stops to look for NaN."""
+    bits = numbers.view(jnp.int32)
+    return jnp.where(bits < 0, -(bits & 0x7FFFFFFF), bits)
+
+
+def max_of_first_axis(array: jax.Array) -> jax.Array:
+    """Of float32 numbers. A NaN may be passed over."""
+    if len(array) <= LONGEST_UNROLLED:
+        return reduce_axis(jnp.maximum, array, 0)
+    best = _in_order(array).max(axis=0)
+    return jnp.where(best < 0, -best | jnp.int32(-(2**31)), best).view(jnp.float32)
 
 
 def row_argmax(row: jax.Array) -> jax.Array:
@@ -54,10 +73,8 @@ def row_argmax(row: jax.Array) -> jax.Array:
     width = min(size, _VECTOR_WIDTH)
     if size > _MOST_PIECES * width or row.dtype != jnp.float32:
         return jnp.argmax(row).astype(jnp.int32)
-    # As integers in the same order, since a maximum of floats stops to look for NaN.
-    bits = row.view(jnp.int32)
-    ordered = jnp.where(bits < 0, -(bits & 0x7FFFFFFF), bits)
     starts = [min(start, size - width) for start in range(0, size, width)]
+    ordered = _in_order(row)
     pieces = [ordered[start : start + width] for start in starts]
     best = functools.reduce(jnp.maximum, pieces).max()
     places = [
