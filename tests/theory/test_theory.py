@@ -1,6 +1,7 @@
 """The paper's statements as properties of random problems, and the check that can fail."""
 
 import itertools
+import warnings
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +10,7 @@ import pytest
 from helpers import dense, policy_value, random_problem, sweep
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from mind_oracles import random_person
 
 import aaq_jax as aaq
 from aaq_jax.support.precision import float64
@@ -70,6 +72,29 @@ def test_the_printed_operator_is_definition_1():
         gains = [rewards[x, u] + 0.9 * moves[x, u] @ q[:, u] for u in range(3)]
         expected = 0.7 * max(gains) + 0.3 * gains[habit]
         assert apply(OPERATORS[1], problem, q, 0.7)[x] == pytest.approx([expected] * 3)
+
+
+@given(problems, seeds)
+def test_with_minds_the_operator_is_a_monotone_contraction_to_the_optimum(problem, seed):
+    human = random_person(seed, problem).human()
+    is_used = np.column_stack([problem.mdp.available, [True] * 4])[:, None].repeat(3, axis=1)
+    first, rise = np.random.default_rng(seed).normal(size=(2, 4, 3, 4))
+    with warnings.catch_warnings(action="ignore", category=aaq.InputWarning):  # an idle threshold
+        fixed = aaq.solve(problem, human).q
+    image, moved, higher, of_fixed = (
+        apply(OPERATORS[0], problem, q, human)[is_used]
+        for q in (first, first + rise, first + np.abs(rise), fixed)
+    )
+    assert np.abs(moved - image).max() <= problem.discount * np.abs(rise[is_used]).max() + 1e-10
+    assert (higher >= image - 1e-10).all()
+    np.testing.assert_allclose(of_fixed, fixed[is_used], atol=1e-8)
+
+
+@pytest.mark.slow
+def test_the_check_reaches_the_bound_for_a_human_with_minds(machine):
+    report = aaq.check_contraction(machine, aaq.humans.trust(), pairs=8)
+    assert report.holds
+    assert report.max_ratio == pytest.approx(0.9, abs=1e-9)
 
 
 @given(problems, levels)
