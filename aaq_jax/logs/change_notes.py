@@ -44,6 +44,7 @@ def diagnose_changes(
 
     A sequence whose features hold all that moves allows for the change, as far as the log's own
     recent advice reaches. Any other value holds only at about the log's rate of advice.
+    That of a sequence does not even hold there, since it weighs an episode's first steps most.
 
     Args:
         advised: bool: by the rule, for each row that was valued.
@@ -72,9 +73,13 @@ def diagnose_changes(
         # A rule that keeps advising those who had most advice drives them beyond the log.
         if (after_much := advised[recent >= heavy].mean()) > most:
             planned = after_much
-    if not advised.any() or least <= planned <= most:
+    if not advised.any():
         return [note]
-    return [note, diagnose("advice_rate_differs", planned=planned, logged=logged)]
+    if not least <= planned <= most:
+        return [note, diagnose("advice_rate_differs", planned=planned, logged=logged)]
+    if not is_modelled and isinstance(log, OutcomeLog) and log.goes_on.any():
+        return [note, diagnose("change_not_modelled")]
+    return [note]
 
 
 def _is_sequence_of_whose(log: Log) -> bool:

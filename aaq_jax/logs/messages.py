@@ -192,6 +192,11 @@ _ADHERENCE = {
         "{planned:.0%} of the rows where the log did in {logged:.0%}, so it may be far off",
         "confirm it in a trial of whole people",
     ),
+    "change_not_modelled": _caveat(
+        "rests on people being the same at every step of an episode, but they change, so it may "
+        "be far off",
+        "--history allows for the change",
+    ),
     "adherence_differs": Template(
         "adherence differs by {variable}: about {low:.2f} {where_low}, {high:.2f} {where_high}",
         "θ is their average",

@@ -1,0 +1,129 @@
+"""Making a Human, and what is refused."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import codes, corridor, random_problem, sweep
+from mind_oracles import as_own_code, random_person
+
+import aaq_jax as aaq
+from aaq_jax.humans import fatigue, finite, trust
+
+KEY = jax.random.key(0)
+STAYS = np.eye(2)
+
+
+def plain(**changes):
+    def act(key, mind, observation, advice, habit):
+        return aaq.human_action(key, advice, habit, 0.7)
+
+    return aaq.Human(lambda key: 0, act, lambda key, mind, seen: mind).replace(**changes)
+
+
+@pytest.mark.parametrize(
+    ("make", "message"),
+    [
+        (lambda: fatigue(0.5), "must list θ at each level"),
+        (lambda: fatigue([0.5, 1.5]), "adherence"),
+        (lambda: fatigue(tires=-0.1), "tires"),
+        (lambda: trust(start=5), "start"),
+        (lambda: finite([0.5, 0.5], np.eye(3)), "for the 2 minds"),
+        (lambda: finite([0.5, 0.5], [STAYS, STAYS / 2]), "event 1, mind 0: .* sum to 0.5"),
+        (lambda: finite([0.5, 0.5], [STAYS] * 5), "more than four need a function"),
+        (lambda: finite([0.5, 0.5], STAYS, threshold=1), "threshold"),
+        (lambda: plain(act=0.5), "act must be a function"),
+        (lambda: plain(num_minds=2), "both observe and num_minds"),
+    ],
+)
+def test_a_bad_human_is_refused_by_name(make, message):
+    with pytest.raises(aaq.InputError, match=message):
+        make()
+
+
+def test_a_human_must_suit_the_problem(machine):
+    with pytest.raises(aaq.InputError, match=r"human 'fatigue'.* 3 entries on the axis of states"):
+        aaq.solve(machine, fatigue(np.full((2, 3), 0.5)))
+    with pytest.raises(aaq.InputError, match="learn advice with train or sweep"):
+        aaq.solve(machine, plain())
+    with pytest.raises(aaq.InputError, match=r"must have shape \(10, 5\), not \(10, 4\)"):
+        aaq.evaluate(machine, np.zeros((10, 4), int), fatigue())
+    with pytest.warns(aaq.InputWarning, match="advice never turns out well"):
+        aaq.solve(machine, trust(threshold=1000))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"act": lambda key, mind, x, advice, habit: advice}, "act"),  # −1 in silence
+        ({"act": lambda key, mind, x, advice, habit: habit + 7}, "act"),
+        ({"act": lambda key, mind, x, advice, habit: 0.5}, "act must return an integer"),
+        ({"update": lambda key, mind, seen: (mind, mind)}, "update"),
+        ({"update": lambda key, mind, seen: None}, "update"),
+        ({"observe": lambda mind: mind + 2, "num_minds": 2}, "observe"),
+    ],
+)
+def test_a_fault_in_a_humans_code_is_named(machine, changes, message):
+    human, quiet = plain(**changes), aaq.learners.blackbox(learn_silence=True)
+    for use in (
+        lambda: aaq.train(KEY, machine, human, quiet, steps=200),
+        lambda: sweep(machine, human, learners={"quiet": quiet}, seeds=1, steps=200),
+        lambda: aaq.evaluate(machine, aaq.NO_ADVICE, human, rollouts=2),
+        lambda: aaq.simulate(machine, human, steps=200, unadvised=0.5),
+    ):
+        with pytest.raises(aaq.InputError, match=message):
+            use()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", [{}, {"own_baseline": True}, {"events": 5, "own_event": True}])
+def test_rollouts_of_a_humans_functions_agree_with_its_tables(kind, optimised):
+    problem = random_problem(2).replace(advice_cost=0.1)
+    person = random_person(2, problem, **kind)
+    human = person.human()
+    plan = aaq.solve(problem, human)
+    value, error = aaq.evaluate(
+        problem, plan.recommendation, as_own_code(human), rollouts=20_000, return_error=True
+    )
+    assert (error < 0.03).all()
+    assert (np.abs(value - plan.value @ person.start) < 4 * error).all()
+
+
+@pytest.mark.slow
+def test_a_human_works_in_a_simulator(optimised):
+    walks_right = np.ones(5, int)
+    rested, tired = (
+        aaq.evaluate(corridor(), walks_right, fatigue([0.9, 0.1], tires)) for tires in (0, 1)
+    )
+    assert rested == pytest.approx(aaq.evaluate(corridor(), walks_right, 0.9), abs=0.02)
+    assert tired < rested / 5
+
+
+@pytest.mark.slow
+def test_a_simulated_log_has_the_mind_if_it_is_seen(machine):
+    log = aaq.simulate(machine, fatigue([1, 0], tires=1, recovers=1), steps=3000, unadvised=0.5)
+    was_advised = np.array([advice is not None for advice in log["recommended"]])
+    goes_on = np.diff(log["episode"]) == 0
+    np.testing.assert_array_equal(log["mind"][1:][goes_on], was_advised[:-1][goes_on])
+    assert not log["mind"][1:][~goes_on].any()
+    rested = was_advised & (log["mind"] == 0)
+    assert (log["action"] == log["recommended"])[rested].all()
+    assert "mind" not in aaq.simulate(machine, fatigue(hidden=True), steps=10)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::aaq_jax.InputWarning")
+def test_a_fit_that_ignores_fatigue_has_a_caveat_on_its_value(machine):
+    fit = aaq.fit(aaq.simulate(machine, fatigue(), steps=20_000, unadvised=0.3))
+    assert "change_not_modelled" in codes(fit)
+    assert "they change" in fit.caveat
+
+
+@pytest.mark.slow
+def test_train_can_be_vmapped_over_a_humans_parameters(machine):
+    def estimate(level):
+        return aaq.train(KEY, machine, fatigue(jnp.stack([level, 1 - level])), steps=8000)
+
+    found = jax.vmap(lambda level: estimate(level).adherence_estimate)(jnp.array([0.2, 0.9]))
+    np.testing.assert_allclose(found, [[0.2, 0.8], [0.9, 0.1]], atol=0.07)
