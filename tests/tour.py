@@ -91,6 +91,24 @@ def people():
     yield "silence", sweep(informed, by_advice, learners=learners, seeds=1, steps=40).value
 
 
+def humans():
+    def act(key, load, observation, advice, habit):
+        return aaq.human_action(key, advice, habit, 1 - load)
+
+    def update(key, load, seen):
+        return jnp.where(seen.recommended >= 0, (1 + load) / 2, load / 2)
+
+    def value(tires):
+        return aaq.solve(mixed, aaq.humans.fatigue(tires=tires)).value
+
+    yield "fatigue", [value(0.5), jax.jit(value)(half)]
+    trusting = aaq.humans.trust([0.2, 0.9])
+    own = aaq.Human(lambda key: half, act, update, lambda load: load > 0.5, 2)
+    yield "rollouts", aaq.evaluate(mixed, aaq.solve(mixed, 1).recommendation, own, rollouts=4)
+    yield "trust", sweep(mixed, trusting, seeds=32, steps=40).value
+    yield "train a human", [aaq.train(KEY, mixed, each, steps=40).q for each in (trusting, own)]
+
+
 def own_loop():
     """Indices and numbers in JAX's default dtypes, as a user's code makes them."""
     state, advice, habit = jnp.arange(3)
@@ -129,5 +147,5 @@ def logs():
 
 if __name__ == "__main__":
     Layout.slowest_sound_step = 1.0  # as in the fixture untimed_layouts
-    results = [*planning(), *learning(), *people(), *own_loop(), *logs()]
+    results = [*planning(), *learning(), *people(), *humans(), *own_loop(), *logs()]
     np.savez("tour.npz", **{name: np.array(value, float) for name, value in results})

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from types import ModuleType
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -120,7 +119,7 @@ def fatigue(
     """
     levels = _count_levels(adherence)
     moves = [_shift(levels, -1, "recovers", recovers), _shift(levels, 1, "tires", tires)]
-    return finite(adherence, _library_of(moves).stack(moves), hidden=hidden, name="fatigue")
+    return finite(adherence, _stacked(moves), hidden=hidden, name="fatigue")
 
 
 def trust(
@@ -152,16 +151,15 @@ def trust(
     levels = _count_levels(adherence)
     stays = np.eye(levels)
     moves = [stays, stays, _shift(levels, 1, "rises", rises), _shift(levels, -1, "falls", falls)]
-    with standard_promotion():
-        transitions = _library_of(moves).stack(moves)
     start = levels // 2 if start is None else start
     return finite(
-        adherence, transitions, start=start, threshold=threshold, hidden=hidden, name="trust"
+        adherence, _stacked(moves), start=start, threshold=threshold, hidden=hidden, name="trust"
     )
 
 
-def _library_of(values: object) -> ModuleType:
-    return jnp if is_traced(values) else np
+def _stacked(tables: Sequence[Array]) -> Array:
+    with standard_promotion():
+        return (jnp if is_traced(tables) else np).stack(tables)
 
 
 def _fractions(name: str, values: ArrayLike) -> Array:
