@@ -41,6 +41,22 @@ def stored_sweeps():
     }
 
 
+def stored_sweeps_of_people():
+    """Those of `samples/unfinished-2/by-state` and `samples/unfinished-3`: all but their size."""
+    machine, by_state = aaq.envs.machine_replacement(), [[0.3] * 5 + [0.8] * 5]
+    all_kinds = {
+        "aware": aware(),
+        "unknown baseline": aware(learn_baseline=True),
+        "quiet": blackbox(learn_silence=True),
+        "pooled": pooled(capacity=2048),
+    }
+    return {
+        "by-state": lambda: (machine, by_state, {"aware": aware()}),
+        "seen": lambda: (machine, [aaq.humans.fatigue(), aaq.humans.trust()], all_kinds),
+        "hidden": lambda: (machine, [aaq.humans.fatigue(hidden=True)], {"aware": aware()}),
+    }
+
+
 class Memory(NamedTuple):
     q: object
 

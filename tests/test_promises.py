@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import ENVIRONMENT, ROOT, assert_same_runs, sweep
-from stored_sweeps import SIZE, stored_sweeps
+from stored_sweeps import SIZE, stored_sweeps, stored_sweeps_of_people
 
 import aaq_jax as aaq
 from aaq_jax.cli.arguments import build_parser
@@ -159,6 +159,38 @@ def test_an_unfinished_sweep_of_pooled_resumes(tmp_path):
     # Its plans now stop once they have settled, so the runs come close, but need not be the same.
     np.testing.assert_allclose(resumed.estimated_value, unbroken.estimated_value, rtol=0.05)
     np.testing.assert_allclose(resumed.average_reward, unbroken.average_reward, rtol=0.05)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("version", "name"), [(2, "by-state"), (3, "seen"), (3, "hidden")])
+def test_an_unfinished_sweep_of_people_resumes(version, name, tmp_path):
+    samples = SAMPLES / f"unfinished-{version}"
+    shutil.copytree(samples / name, tmp_path, dirs_exist_ok=True)
+    problem, humans, learners = stored_sweeps_of_people()[name]()
+    resumed = sweep(problem, learners=learners, **SIZE | {"adherence": humans}, out=tmp_path)
+    steps_run = resumed.timings["steps_per_second"] * resumed.timings["learning_seconds"]
+    assert steps_run == pytest.approx(len(learners) * len(humans) * 2 * 300)
+    unbroken = aaq.load_sweep(samples / f"{name}-result.npz")
+    np.testing.assert_allclose(resumed.estimated_value[0], unbroken.estimated_value[0], rtol=1e-3)
+    np.testing.assert_allclose(resumed.average_reward, unbroken.average_reward, rtol=0.05)
+    if version == 2:  # it did not count what θ̂ estimates, and the rest of a run cannot tell
+        assert np.isnan(resumed.adherence_estimand).all()
+    else:
+        np.testing.assert_allclose(
+            resumed.adherence_estimand[0], unbroken.adherence_estimand[0], 1e-4
+        )
+
+
+def test_stored_sweeps_of_version_2_open():
+    seen, hidden = (
+        aaq.load_sweep(SAMPLES / "unfinished-3" / f"{name}-result.npz")
+        for name in ("seen", "hidden")
+    )
+    assert (seen.humans, seen.upper_bound) == (("fatigue", "trust"), (False, False))
+    assert seen.adherence_estimate_by_mind.shape == (4, 2, 2, 2, 5)
+    assert "θ by mind" in str(seen)
+    assert (hidden.upper_bound, hidden.recommendation.shape) == ((True,), (1, 1, 2, 10))
+    assert hidden.optimal_value == pytest.approx([196.1960], abs=1e-4)
 
 
 @pytest.mark.parametrize("version", [1, 2])
