@@ -14,7 +14,7 @@ from aaq_jax.support.precision import float64
 from experiments import rivals
 from experiments.common import has_rival, options, seconds, some, table
 from experiments.earlier_release import CHECKOUT, RELEASE, command, prepare, timed_sweeps
-from experiments.numba_loop import numba_loop
+from experiments.numba_loop import numba_fatigue, numba_loop
 
 ADHERENCE = 0.7
 NAMES = {
@@ -41,6 +41,13 @@ def mean_worth(problem, q):
     return np.mean([aaq.evaluate(problem, own, ADHERENCE) @ problem.mdp.start for own in advice])
 
 
+def compare_worth(title, result, theirs):
+    print(
+        f"{title}: the learned advice is worth {result.value.mean():.3f}, and the Numba loop's "
+        f"{theirs:.3f}; learning alone takes {result.timings['steps_per_second'] / 1e6:.3g} M/s"
+    )
+
+
 def careful_scans(problem, runs, steps):
     """The hand-written scan with each of its two searches, of which the faster counts."""
     searches = "compare_all", "scan_unrolled"
@@ -61,12 +68,7 @@ def learning(title, repeats, problem, runs, steps, scan_steps=0, toolbox_steps=0
         taken["pymdptoolbox"] = toolbox_steps
     median, compiling = race(work, repeats)
     rate = {name: taken[name] / median[name] / 1e6 for name in work}
-    theirs = mean_worth(problem, work["Numba loop"]())
-    result = work["aaq"]()
-    print(
-        f"{title}: the learned advice is worth {result.value.mean():.3f}, and the Numba loop's "
-        f"{theirs:.3f}; learning alone takes {result.timings['steps_per_second'] / 1e6:.3g} M/s"
-    )
+    compare_worth(title, work["aaq"](), mean_worth(problem, work["Numba loop"]()))
     return [
         [
             title,
@@ -79,6 +81,23 @@ def learning(title, repeats, problem, runs, steps, scan_steps=0, toolbox_steps=0
         for name in list(work)[1:]
         if name not in scans or name == min(scans, key=median.get)
     ]
+
+
+def learning_fatigue(title, repeats, problem, runs, steps):
+    """As `learning`, against a human whose fatigue the adviser sees."""
+    parameters = (0.9, 0.7, 0.5, 0.3, 0.1), 0.5, 0.25
+    human = aaq.humans.fatigue(*parameters)
+    settings = {"learners": "aware", "seeds": runs, "checkpoints": 1, "progress": False}
+    work = {
+        "aaq": lambda: aaq.sweep(problem, human, steps=steps, **settings),
+        "Numba loop": numba_fatigue(problem, *parameters, runs, steps),
+    }
+    median, compiling = race(work, repeats)
+    worth = [aaq.evaluate(problem, own, human)[:, 0] for own in work["Numba loop"]()[:32]]
+    compare_worth(title, work["aaq"](), np.mean(worth, axis=0) @ problem.mdp.start)
+    rates = [f"{runs * steps / median[name] / 1e6:.3g} M/s" for name in work]
+    speed = times(median["Numba loop"] / median["aaq"])
+    return [[title, "Numba loop", *rates, speed, "{:.1f} s / {:.1f} s".format(*compiling.values())]]
 
 
 def pure_training(title, problem, runs, steps, repeats):
@@ -230,6 +249,12 @@ def main():
     rows = []
     for title, case in some(sweeps.items(), quick):
         rows += learning(title, repeats, *case)
+    tiring = {
+        "fatigue, machine replacement, 1,024 runs": (machine, 1024, steps),
+        "fatigue, inventory, 64 runs": (shop, 64, 2 * steps),
+    }
+    for title, case in some(tiring.items(), quick):
+        rows += learning_fatigue(title, repeats, *case)
     # Each of these starts a process, and some take a minute.
     rows += against_the_release(quick, min(repeats, 3))
     rows += on_colabs_versions(chosen.colab, quick, min(repeats, 3))
