@@ -44,14 +44,17 @@ def _start_values(
 @jax.jit
 def _reward_per_step(model: PlanningModel, start: jax.Array, length: jax.Array) -> jax.Array:
     """The baseline's expected reward in an episode, over the episode's expected length."""
+    moves = model.baseline_weight
+    if model.minds is not None and model.next_state is None:
+        moves = model.minds.moves_under(jnp.full(len(start), NO_ADVICE))
 
     def episode_total(reward: Array) -> jax.Array:
         undiscounted = model._replace(reward=reward, discount=1.0)
 
         def one_step_earlier(_: jax.Array, value: jax.Array) -> jax.Array:
-            if model.baseline_weight is None:
+            if moves is None:
                 return baseline_mean(backup(undiscounted, value), model.baseline)
-            return baseline_mean(reward, model.baseline) + model.baseline_weight @ value
+            return baseline_mean(reward, model.baseline) + moves @ value
 
         return lax.fori_loop(0, length, one_step_earlier, jnp.zeros_like(start)) @ start
 
