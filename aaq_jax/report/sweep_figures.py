@@ -44,9 +44,14 @@ def _nearest_level(result: SweepResult, adherence: float | str | None) -> int:
     return int(distance.argmin())
 
 
+def _name_human(name: str) -> str:
+    """A long name keeps its end, where the parameters of like humans differ."""
+    return short_label(name if len(name) <= 24 else f"{name[:11]}…{name[-12:]}")
+
+
 def _for_level(result: SweepResult, level: int) -> str:
     if result.humans:
-        return f"with {short_label(result.humans[level])}"
+        return f"with {_name_human(result.humans[level])}"
     return f"at {'mean ' * (result.adherence.ndim > 1)}θ = {result.levels[level]:g}"
 
 
@@ -61,10 +66,12 @@ def _optimum_style(is_bound: bool = False) -> Style:
 
 
 def _draw_means(
-    ax: Axes, result: SweepResult, x: np.ndarray, curves: np.ndarray, joined: bool = True
+    ax: Axes, result: SweepResult, places: np.ndarray, curves: np.ndarray, joined: bool = True
 ) -> None:
-    """One line for each learner, from curves of shape [learner, seed, x]."""
-    for name, curve in zip(result.learners, curves, strict=True):
+    """For each learner a line, or marks side by side, from curves [learner, seed, place]."""
+    shifts = np.linspace(-0.35, 0.35, len(curves) + 2)[1:-1] * (not joined)
+    for name, curve, shift in zip(result.learners, curves, shifts, strict=True):
+        x = places + shift
         if np.isnan(curve).all():  # as the θ̂ of a learner that has none
             continue
         mean, low, high = mean_interval(curve)
@@ -134,12 +141,16 @@ def _draw_estimates(ax: Axes, result: SweepResult, level: int) -> str:
     """θ̂, with a line for each mind that is seen. It returns the title."""
     by_mind = result.adherence_estimate_by_mind
     estimates = result.adherence_estimate[..., None] if by_mind is None else by_mind
-    for curves in np.moveaxis(estimates[:, level], -1, 0):
+    for mind, curves in enumerate(np.moveaxis(estimates[:, level], -1, 0)):
         _draw_means(ax, result, result.checkpoints, curves)
+        if by_mind is not None and np.isfinite(last := mean_of_known(curves[..., -1].ravel(), 0)):
+            end = result.checkpoints[-1], float(last)
+            ax.annotate(str(mind), end, (9, 0), textcoords="offset points", va="center")
     _draw_true_adherence(ax, result, level)
     if np.isnan(estimates).all():
         return "No learner here estimates θ"
-    return "Estimated adherence θ̂" + ", by mind" * (by_mind is not None)
+    title = f"θ̂ {_for_level(result, level)}" if result.humans else "Estimated adherence θ̂"
+    return title + ", by mind" * (by_mind is not None)
 
 
 def convergence(
@@ -210,7 +221,7 @@ def _draw_by_human(ax: Axes, result: SweepResult) -> None:
     ax.hlines(
         np.broadcast_to(result.baseline_value, len(places)), *ends, label="no advice", **BASELINE
     )
-    ax.set_xticks(places, [short_label(name) for name in result.humans])
+    ax.set_xticks(places, [_name_human(name) for name in result.humans])
     if sum(map(len, result.humans)) > 36:
         for name in ax.get_xticklabels():
             name.set(rotation=30, horizontalalignment="right")
@@ -228,7 +239,7 @@ def influence(result: SweepResult, *, ax: Axes | None = None) -> Axes:
     title = f"After {result.checkpoints[-1]:,} decisions"
     if result.humans:
         _draw_by_human(ax, result)
-        return _label(ax, result, title, "human", _CURVES["value"])
+        return _label(ax, result, title, "", _CURVES["value"])
     order = np.argsort(result.levels)
     levels = result.levels[order]
     _draw_means(ax, result, levels, result.value[..., -1][:, order].swapaxes(1, 2))
@@ -238,7 +249,8 @@ def influence(result: SweepResult, *, ax: Axes | None = None) -> Axes:
         ax.plot(span, best, **_optimum_style())
     _draw_baseline(ax, float(result.baseline_value))
     ax.set_xlim(-0.03, 1.03)
-    return _label(ax, result, title, "adherence θ", _CURVES["value"])
+    xlabel = "mean " * (result.adherence.ndim > 1) + "adherence θ"
+    return _label(ax, result, title, xlabel, _CURVES["value"])
 
 
 def sweep(
