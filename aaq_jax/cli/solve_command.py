@@ -140,6 +140,10 @@ def solve(arguments: Namespace) -> Output:
 def _rarer_advice(problem: Problem, adherence: np.ndarray | AnyHuman, out: Path) -> Output:
     from aaq_jax.report.analysis_figures import cost_profile  # matplotlib is slow to import
 
+    if isinstance(adherence, Human) and adherence.observe is None:
+        raise InputError(
+            "--out lists the best rules, which for a hidden mind are not known; leave it out"
+        )
     result, figure = costs.cost_profile(problem, adherence), out / "cost-profile.png"
     write_figure(figure, 1, lambda axes: cost_profile(result, ax=axes[0]))
     data: dict[str, object] = {"cost_profile": result.rows(), "out": str(out)}

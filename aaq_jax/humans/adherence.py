@@ -26,8 +26,7 @@ LevelsLike: TypeAlias = AdherenceLike | Sequence[Mapping[Label, Numeric]]
 def check_adherence(adherence: AdherenceLike, states: Labels, actions: Labels) -> Array:
     """θ with shape (), [state] or [state, advised action]."""
     checked: Array
-    if isinstance(adherence, Human):
-        raise InputError("this is for the paper's human alone: give θ, and not a Human")
+    refuse_humans(adherence)
     if (by_advice := _as_mapping(adherence, states, actions)) is not None:
         checked = _in_action_order(by_advice, actions)[None]
     elif is_traced(adherence):
@@ -46,8 +45,23 @@ def check_adherence(adherence: AdherenceLike, states: Labels, actions: Labels) -
     return checked
 
 
+def refuse_humans(adherence: object) -> None:
+    """Where θ is read, say so if it is a Human, or was meant to be one."""
+    if isinstance(adherence, Human):
+        raise InputError("this is for the paper's human alone: give θ, and not a Human")
+    if callable(adherence) or (isinstance(adherence, str) and adherence in ("fatigue", "trust")):
+        raise InputError("adherence must be θ or a Human, such as aaq.humans.fatigue()")
+    parts = list(adherence.values()) if isinstance(adherence, Mapping) else adherence
+    if isinstance(parts, list | tuple) and any(isinstance(part, Human) for part in parts):
+        raise InputError(
+            "several Humans go in a list, which only sweep and check_contraction take; "
+            "human.replace(name=...) names one"
+        )
+
+
 def mappings_as_levels(levels: LevelsLike, states: Labels, actions: Labels) -> ArrayLike:
     """One or more {advised action: θ} as [level, state, action]. Other forms are left alone."""
+    refuse_humans(levels)
     listed = [levels] if isinstance(levels, Mapping) else levels
     if not isinstance(listed, Sequence) or not any(isinstance(each, Mapping) for each in listed):
         return cast(ArrayLike, levels)

@@ -20,6 +20,16 @@ SILENCE, IGNORED, TAKEN = RESPONSES = range(3)
 MOST_STANDARD_EVENTS = 4
 
 
+class _WithoutStep(Transition):
+    """What a user's event function gets, since the MDP over (x, m) has no time in it."""
+
+    @property
+    def step(self) -> jax.Array:  # type: ignore[override]
+        raise InputError(
+            "the human's event must not read the step; count steps in the mind, or write a Human"
+        )
+
+
 @pytree("count")
 @dataclass(frozen=True, eq=False)
 class Events:
@@ -36,7 +46,7 @@ class Events:
 
     def of(self, seen: Transition) -> jax.Array:
         if self.function is not None:
-            return as_index("event", self.function(seen))
+            return as_index("event", self.function(_WithoutStep(*seen[:-1], jnp.int32(0))))
         event = response_to(seen.recommended, seen.action)
         if self.count == MOST_STANDARD_EVENTS:
             # In float32, as a run holds rewards, so that exact answers draw the same line.

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import inspect
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Generic, TypeAlias, TypeVar
@@ -17,6 +18,26 @@ from aaq_jax.support.types import Array, Numeric
 
 Mind = TypeVar("Mind")
 """A human's own state, which may be any pytree."""
+
+_PARAMETERS = {
+    "init": ("key",),
+    "act": ("key", "mind", "observation", "advice", "habit"),
+    "update": ("key", "mind", "transition"),
+    "observe": ("mind",),
+}
+
+
+def _check_signature(name: str, function: Callable[..., object]) -> None:
+    try:
+        signature = inspect.signature(function)
+    except (TypeError, ValueError):  # some built-in functions have none
+        return
+    try:
+        signature.bind(*_PARAMETERS[name])
+    except TypeError:
+        raise InputError(
+            f"a Human's {name} must take ({', '.join(_PARAMETERS[name])}), not {signature}"
+        ) from None
 
 
 @pytree("num_minds", "name")
@@ -66,6 +87,7 @@ class Human(Generic[Mind]):
                 raise InputError(
                     f"a Human's {name} must be a function, not a {type(function).__name__}"
                 )
+            _check_signature(name, function)
             vars(self)[name] = as_partial(function)
         if (self.observe is None) != (self.num_minds is None):
             raise InputError(

@@ -72,7 +72,12 @@ def check_advice_by_mind(advice: AdviceLike, spaces: Spaces, minds: int | None) 
     Advice may have a mind axis after that of states. Without one, it is the same in all minds.
     """
     if minds is None:
-        return check_advice(advice, spaces)
+        try:
+            return check_advice(advice, spaces)
+        except InputError as error:
+            if not _has_extra_axis(advice):
+                raise
+            raise InputError(f"{error}. Advice by mind needs a human whose mind is seen") from None
     if not _has_extra_axis(advice):
         return check_advice(advice, spaces).repeat(minds, axis=0)
     table = jnp.asarray(advice) if is_traced(advice) else _as_table(advice)
@@ -81,8 +86,20 @@ def check_advice_by_mind(advice: AdviceLike, spaces: Spaces, minds: int | None) 
             f"{_NAME} by state and mind must have shape {(len(spaces.states), minds)}, "
             f"not {table.shape[:2]}"
         )
+    if not is_traced(table) and _may_be_probabilities(np.asarray(table), spaces):
+        notify(
+            f"the whole numbers in {_NAME} are read as an action for each state and mind; "
+            "to give probabilities, pass floats"
+        )
     by_mind = _check_each("mind", table.swapaxes(0, 1), spaces, None)
     return by_mind.swapaxes(0, 1).reshape(-1, *by_mind.shape[2:])
+
+
+def _may_be_probabilities(table: np.ndarray, spaces: Spaces) -> bool:
+    """Whether whole numbers by state and mind are also a law. A plan's or a run's are int32."""
+    if table.shape != spaces.available.shape or table.dtype.kind not in "iu":
+        return False
+    return bool(table.dtype != np.int32 and table.min() >= 0 and table.sum(axis=1).max() == 1)
 
 
 def _as_table(advice: object) -> np.ndarray:

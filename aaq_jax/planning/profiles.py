@@ -12,6 +12,7 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
+from aaq_jax.humans.adherence import refuse_humans
 from aaq_jax.humans.coin import NO_ADVICE
 from aaq_jax.humans.tables import HumanTables
 from aaq_jax.model.problem import Problem, check_problem, refuse_signals
@@ -179,6 +180,7 @@ def profile(problem: Problem, adherence: ArrayLike | None = None) -> Profile:
     refuse_signals(problem, "a profile", instead)
     if problem.advice_cost > 0:
         raise InputError(f"a profile cannot weigh a cost of advice; {instead}")
+    refuse_humans(adherence)
     if isinstance(adherence, Mapping):
         raise InputError(f"a profile varies one θ for all advice; {instead}")
     if problem.mdp.num_states > MOST_STATES:

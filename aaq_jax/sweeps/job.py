@@ -230,8 +230,11 @@ class Job:
             "average_reward": earned / self.grid.checkpoints[checkpoint],
             "diverged": np.asarray(diverged),
         }
-        by_mind = seen.adherence_estimate_by_mind
-        curves["adherence_estimate_by_mind"] = np.nan if by_mind is None else by_run(by_mind)
+        curves["adherence_estimate_by_mind"] = np.nan
+        if (by_mind := seen.adherence_estimate_by_mind) is not None and self.grid.levels.num_minds:
+            curves["adherence_estimate_by_mind"] = np.where(
+                by_run(seen.has_evidence), by_run(by_mind), np.nan
+            )
         if self.grid.keep_estimand:
             estimand = self._estimand(seen.estimand, inputs.level)[:size]
             curves["adherence_estimand"] = (

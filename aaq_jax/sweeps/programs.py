@@ -28,7 +28,10 @@ _SHORTEST_BLOCK = 8
 
 
 class Snapshot(NamedTuple):
-    """What is kept of a run at a checkpoint. `best` and `habitual` are the two parts of V(x)."""
+    """What is kept of a run at a checkpoint. `best` and `habitual` are the two parts of V(x).
+
+    `has_evidence` is false for a mind whose θ̂ is still only the prior.
+    """
 
     advice: jax.Array
     diverged: jax.Array
@@ -36,6 +39,7 @@ class Snapshot(NamedTuple):
     habitual: jax.Array
     adherence_estimate: jax.Array | None
     adherence_estimate_by_mind: jax.Array | None
+    has_evidence: jax.Array | bool
     estimand: AdherenceEstimate | None
     earned: KahanSum
 
@@ -64,10 +68,21 @@ def snapshot(world: AnyWorld, runs: AnyRunState) -> Snapshot:
                 believed = state_value(best, habitual, adherence_by_state(task, estimate))
         elif task.num_minds > 1:
             by_mind = None
+        has_evidence = (
+            estimate.opportunity.total > 0 if isinstance(estimate, AdherenceEstimate) else True
+        )
         if believed is not None:
             best = habitual = believed
         return Snapshot(
-            advice, diverged, best, habitual, overall, by_mind, run.estimand, run.earned
+            advice,
+            diverged,
+            best,
+            habitual,
+            overall,
+            by_mind,
+            has_evidence,
+            run.estimand,
+            run.earned,
         )
 
     return jax.vmap(partial(for_each_item(world, of_one), world))(runs)

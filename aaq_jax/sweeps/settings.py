@@ -118,6 +118,9 @@ def _compare_work(stored: Header, own: Header) -> Differences:
     """Programs that differ prove a change only if the same libraries traced them."""
     keys = [key for key in stored if key not in (*_NOT_IDENTITY, *_COMPARED_APART)]
     differing, in_doubt = [key for key in keys if stored[key] != own.get(key)], []
+    has_humans = any(isinstance(level, dict) for level in own["adherence"])
+    if has_humans:
+        differing = ["the humans" if key == "adherence" else key for key in differing]
     programs, stored_programs = own.get("programs", {}), stored.get("programs", {})
     own_simulator = own.get("own_simulator", False)
     # A sweep that stores no programs has hashed its simulator's bytecode into this digest.
@@ -135,7 +138,8 @@ def _compare_work(stored: Header, own: Header) -> Differences:
             changed = stored.get("traced_with") == own["traced_with"]
             in_doubt.append(name)
         if changed:
-            return Differences([*differing, "learners" + " or the simulator" * own_simulator], [])
+            code = "learners" + " or the simulator" * own_simulator + " or the humans" * has_humans
+            return Differences([*differing, code], [])
     return Differences(differing, in_doubt)
 
 

@@ -75,7 +75,8 @@ class SweepResult(Displayed):
         upper_bound: for each Human, whether `optimal_value` is only an upper bound, as it is for
             a hidden mind. The `gain` is then a lower bound.
         adherence_estimate_by_mind: a curve with a mind axis last, if the adviser sees the mind.
-            `recommendation` and `q` then have one after that of states.
+            `recommendation` and `q` then have one after that of states. It is NaN until a
+            decision in that mind has told something of θ.
         adherence_estimand: for Humans, signals and an uneven θ, the true θ that θ̂ estimates: its
             mean over the run's decisions whose advice was not the habit. It is a curve, by mind if
             that is seen, and NaN where it is not known.

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.tree_util import Partial
 
 from aaq_jax.humans.acting import action_given_coin
 from aaq_jax.humans.coin import NO_ADVICE
@@ -90,6 +91,10 @@ class Advisee(abc.ABC, Generic[Mind]):
         """Whether θ differs among decisions in one seen mind; None if there is no θ to speak of."""
         return None
 
+    def adherence_to(self, indexer: Indexer, mind: Mind, choice: Choice) -> jax.Array:
+        """The chance that this advice is followed, if there is any. Only some have such a θ."""
+        raise NotImplementedError
+
 
 AnyAdvisee: TypeAlias = Advisee[Any]
 """An advisee whose kind of mind does not matter."""
@@ -133,7 +138,6 @@ class TableAdvisee(Advisee[jax.Array | None]):
         return mind if self.is_seen and mind is not None else 0
 
     def adherence_to(self, indexer: Indexer, mind: jax.Array | None, choice: Choice) -> jax.Array:
-        """The chance that this advice is followed, if there is any."""
         if self.adherence.size == 1:
             adherence = jnp.reshape(self.adherence, ())
         else:
@@ -223,6 +227,7 @@ class SimulatedAdvisee(Advisee[Mind]):
         return after
 
     def watch(self, fault: Fault, available: jax.Array, mind: Mind, seen: Transition) -> Fault:
+        fault = fault.with_numbers_of(seen.step, mind)
         fault = fault.with_mind(seen.step, jnp.asarray(self.observe(mind)), self.num_minds)
         return fault.with_action(seen.step, seen.action, available)
 
@@ -258,7 +263,16 @@ class OneOf(Advisee[Minds]):
         def event(seen: Transition) -> jax.Array:
             return self._of_chosen(lambda _, advisee: advisee.events.of(seen))
 
-        return Events(max(advisee.events.count for advisee in self.advisees), function=event)
+        count = max(advisee.events.count for advisee in self.advisees)
+        return Events(count, function=Partial(event))
+
+    @property
+    def has_uneven_adherence(self) -> bool | None:
+        each = [advisee.has_uneven_adherence for advisee in self.advisees]
+        return None if None in each else any(each)
+
+    def adherence_to(self, indexer: Indexer, mind: Minds, choice: Choice) -> jax.Array:
+        return self._of_chosen(lambda k, advisee: advisee.adherence_to(indexer, mind[k], choice))
 
     def begin(self, indexer: Indexer, word: jax.Array) -> Minds:
         return tuple(advisee.begin(indexer, word) for advisee in self.advisees)

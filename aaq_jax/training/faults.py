@@ -23,7 +23,7 @@ State = TypeVar("State")
 THE_LEARNER = "the learner"
 """How a message names a learner that is not one of several."""
 
-_NONE, _BAD_ADVICE, _BAD_STATE, _BAD_ACTION, _BAD_MIND, _BAD_EVENT = range(6)
+_NONE, _BAD_ADVICE, _BAD_STATE, _BAD_ACTION, _BAD_MIND, _BAD_EVENT, _NAN_IN_MIND = range(7)
 
 
 class Fault(NamedTuple):
@@ -55,6 +55,14 @@ class Fault(NamedTuple):
 
     def with_event(self, step: jax.Array, event: jax.Array, events: int) -> "Fault":
         return self._with(_BAD_EVENT, _is_outside(event, events), step, event)
+
+    def with_numbers_of(self, step: jax.Array, mind: object) -> "Fault":
+        """A θ of NaN would pass for 0, since no coin falls below it."""
+        floats = [x for x in jax.tree.leaves(mind) if jnp.issubdtype(x.dtype, jnp.floating)]
+        if not floats:
+            return self
+        has_nan = jnp.stack([jnp.isnan(leaf).any() for leaf in floats]).any()
+        return self._with(_NAN_IN_MIND, has_nan, step, jnp.float32(0))
 
     def _with(self, kind: int, wrong: jax.Array, step: jax.Array, value: jax.Array) -> "Fault":
         is_first = wrong & ~self.happened
@@ -113,6 +121,7 @@ def refuse_faults(owner: str, task: Task, learner: AnyLearner | None, faults: Fa
         _BAD_ACTION: f"the human's act returned {value:g}, {action}",
         _BAD_MIND: f"the human's observe returned {value:g}, {outside(task.num_minds)}",
         _BAD_EVENT: f"the human's event returned {value:g}, which is no index of its transitions",
+        _NAN_IN_MIND: "the human's mind holds a NaN, which its init or its update has made",
     }
     raise InputError(f"at step {step:,} {faults_in_words[kind]}")
 

@@ -81,7 +81,9 @@ def roll_out(
                 length, advisers_view(world, human, position, mind), words.exploration
             )
             fault = fault.with_state(world.task, length, world.observe(position))
-            response = respond(world, human, position, mind, shown, length, words.coin, words)
+            response = respond(
+                world, human, position, mind, shown, length, length, words.coin, words
+            )
             fault = response.watched(world, human, mind, fault)
             with standard_promotion():
                 total += discount**length * world.task.net_reward(response.seen)

@@ -19,7 +19,7 @@ from aaq_jax.model.simulator import Position
 from aaq_jax.support.checks import InputError
 from aaq_jax.support.precision import KahanSum
 from aaq_jax.support.random_words import next_word, threefry, to_key, to_uniform
-from aaq_jax.training.advisees import Advisee, AnyAdvisee, Choice, TableAdvisee
+from aaq_jax.training.advisees import Advisee, AnyAdvisee, Choice
 from aaq_jax.training.faults import Fault, as_proposal, check_update, is_advice, promoted
 from aaq_jax.training.worlds import AnyWorld, Decision, InformedWorld, SimulatedWorld, World
 
@@ -167,7 +167,7 @@ def take_step(
         situation = Situation(state, step, to_uniform(words.exploration))
         proposed = as_proposal(learner.recommend(task, run.memory, situation))
         advice = _as_advice(task, state, proposed)
-        response = respond(world, human, run.position, run.mind, advice, step, coin, words)
+        response = respond(world, human, run.position, run.mind, advice, step, run.age, coin, words)
         reached = pair_index(task, response.seen.next_state, human.observe(response.mind))
         seen = response.seen._replace(state=state, next_state=reached)
         update = partial(learner.update, task, run.memory, seen)
@@ -204,7 +204,7 @@ def _count_adherence(
     task: Task, human: AnyAdvisee, run: AnyRunState, state: jax.Array, choice: Choice
 ) -> AdherenceEstimate:
     """As θ̂ counts a decision, but with the true θ in place of whether the advice was followed."""
-    assert isinstance(human, TableAdvisee) and run.estimand is not None
+    assert run.estimand is not None
     tells_nothing = (choice.advice == NO_ADVICE) | (choice.advice == choice.habit)
     matched = jnp.where(tells_nothing, 1, human.adherence_to(task.indexer, run.mind, choice))
     return count_evidence(task, run.estimand, state, matched, tells_nothing)
@@ -248,14 +248,19 @@ def respond(
     mind: Mind,
     advice: jax.Array,
     step: jax.Array,
+    age: jax.Array,
     coin: jax.Array,
     words: StepWords,
 ) -> Response[Position, Mind]:
-    """The human acts on the advice, the world moves, and then the human's mind does."""
+    """The human acts on the advice, the world moves, and then the human's mind does.
+
+    The human counts the `age` of their episode, and knows nothing of a run's `step`.
+    """
     indexer, state = world.task.indexer, world.observe(position)
     habit, case = world.habit(words.habit, state)
     choice = Choice(state, advice, habit, world.attention(state, case))
     action = indexer.compute_once(human.act(indexer, coin, mind, choice))
     position, reward, terminal = world.step(words.outcome, position, Decision(action, case))
     seen = Transition(state, advice, action, reward, world.observe(position), terminal, step)
-    return Response(choice, seen, position, human.update(indexer, words.next_mind, mind, seen))
+    mind = human.update(indexer, words.next_mind, mind, seen._replace(step=age))
+    return Response(choice, seen, position, mind)

@@ -127,3 +127,57 @@ def test_train_can_be_vmapped_over_a_humans_parameters(machine):
 
     found = jax.vmap(lambda level: estimate(level).adherence_estimate)(jnp.array([0.2, 0.9]))
     np.testing.assert_allclose(found, [[0.2, 0.8], [0.9, 0.1]], atol=0.07)
+
+
+def test_a_function_with_the_wrong_parameters_is_named():
+    with pytest.raises(aaq.InputError, match=r"init must take \(key\), not \(\)"):
+        plain(init=lambda: 0)
+    with pytest.raises(aaq.InputError, match=r"update must take \(key, mind, transition\)"):
+        plain(update=plain().act)
+
+
+@pytest.mark.parametrize(
+    ("given", "words"),
+    [
+        (fatigue, r"such as aaq.humans.fatigue\(\)"),
+        ("trust", r"such as aaq.humans.fatigue\(\)"),
+        ([fatigue(), trust()], "only sweep"),
+        ({"a": fatigue()}, "go in a list"),
+    ],
+)
+def test_what_was_meant_to_be_a_human_is_told_so(machine, given, words):
+    with pytest.raises(aaq.InputError, match=words):
+        aaq.solve(machine, given)
+
+
+def test_an_event_may_not_read_the_step(machine):
+    for event in lambda seen: seen.step == 3, jax.jit(lambda seen: seen.step % 2):
+        with pytest.raises(aaq.InputError, match="must not read the step"):
+            aaq.solve(machine, finite([0.9, 0.1], [STAYS, STAYS], event=event))
+
+
+def test_a_human_counts_the_steps_of_the_episode(machine):
+    counting = plain(
+        init=lambda key: 0,
+        update=lambda key, mind, seen: seen.step + 1,
+        observe=lambda mind: mind.clip(0, 9),
+        num_minds=10,
+    )
+    log = aaq.simulate(machine, counting, steps=12, episode_length=4, epsilon=1)
+    assert list(log["mind"]) == [0, 1, 2, 3] * 3
+
+
+def test_a_nan_in_the_mind_is_an_error(machine):
+    broken = plain(
+        init=lambda key: {"belief": 0.0},
+        update=lambda key, mind, seen: {"belief": mind["belief"] / mind["belief"]},
+    )
+    with pytest.raises(aaq.InputError, match="at step 0 the human's mind holds a NaN"):
+        aaq.train(KEY, machine, broken, steps=10)
+
+
+def test_advice_that_reads_both_by_mind_and_as_probabilities_gets_a_note(machine):
+    with pytest.warns(aaq.InputWarning, match="to give probabilities, pass floats"):
+        aaq.evaluate(machine, [[0, 1]] * 10, finite([0.9, 0.9], STAYS))
+    with pytest.raises(aaq.InputError, match="needs a human whose mind is seen"):
+        aaq.evaluate(machine, np.array([[1, aaq.NO_ADVICE]] * 10), 0.7)

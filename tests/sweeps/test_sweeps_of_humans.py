@@ -52,7 +52,7 @@ def test_a_stored_sweep_knows_its_humans(machine, tmp_path):
     assert_same_runs(aaq.load_sweep(tmp_path), result)
     by_mind = pd.DataFrame(result.runs()).filter(regex=r"adherence_estimate_\d")
     np.testing.assert_array_equal(by_mind, result.adherence_estimate_by_mind[0, 0, :, -1])
-    with pytest.raises(aaq.InputError, match="adherence"):
+    with pytest.raises(aaq.InputError, match="differs in: the humans"):
         sweep(machine, fatigue(tires=0.4), seeds=2, steps=100, out=tmp_path)
     assert aaq.plot.sweep(result, "fatigue")[0].figure.axes[3].get_title().endswith("by mind")
 
@@ -69,3 +69,24 @@ def test_an_estimate_stands_beside_the_mean_that_it_estimates(machine):
 def test_a_list_as_long_as_the_states_gets_a_note(machine):
     with pytest.warns(aaq.InputWarning, match="reads it as 10 levels"):
         assert len(sweep(machine, np.linspace(0.1, 1, 10), seeds=1, steps=10).levels) == 10
+
+
+@pytest.mark.parametrize("learner", ["pooled", "fitted"])
+def test_a_learner_that_refits_takes_several_seen_humans_of_ones_own(machine, learner):
+    humans = as_own_code(fatigue()), trust()
+    together = sweep(machine, humans, learners=learner, seeds=1, steps=100)
+    assert np.isfinite(together.value).all() and not together.diverged.any()
+
+
+def test_a_mind_that_is_never_reached_has_no_estimate(machine):
+    result = sweep(machine, fatigue([0.9, 0.1], tires=0), seeds=2, steps=2000)
+    rested, tired = result.rows()[0]["adherence_estimate_by_mind"]
+    assert rested == pytest.approx(0.9, abs=0.05) and np.isnan(tired)
+    assert ", - (true: 0.90, 0.10)" in str(result)
+
+
+def test_hidden_humans_of_different_forms_keep_their_estimands(machine):
+    humans = fatigue([0.9, 0.5, 0.15], hidden=True), trust(hidden=True)
+    together, alone = (sweep(machine, h, seeds=2, steps=300) for h in (humans, humans[1]))
+    assert np.isfinite(together.adherence_estimand).all()
+    np.testing.assert_array_equal(together.adherence_estimand[:, 1:], alone.adherence_estimand)
