@@ -70,7 +70,7 @@ def check_against_brute_force(seed, informed):
 @pytest.mark.slow
 @pytest.mark.parametrize("informed", [False, True], ids=["direct", "sparse, with a signal"])
 def test_discount_one_gives_the_best_finite_total_or_an_error(informed, monkeypatch):
-    monkeypatch.setattr("aaq_jax.planning.exact.is_small", lambda problem: not informed)
+    monkeypatch.setattr("aaq_jax.planning.exact.is_small", lambda *_: not informed)
     is_finite = [check_against_brute_force(seed, informed) for seed in range(150)]
     assert 30 < sum(is_finite) < 120
 
@@ -112,7 +112,8 @@ def test_a_habit_that_never_ends_leaves_advice_its_finite_value(cli, tmp_path):
 @pytest.mark.slow
 def test_sweeps_and_profiles_take_discount_one():
     corridor = from_rows(CORRIDOR, "uniform", discount=1, start="a")
-    result = sweep(corridor, [0.4, 1], seeds=2, steps=2000, checkpoints=[1])
+    with pytest.warns(aaq.InputWarning, match="as long as the states"):
+        result = sweep(corridor, [0.4, 1], seeds=2, steps=2000, checkpoints=[1])
     np.testing.assert_allclose(result.value[0, ..., -1].T, [[-1.7 / 0.49, -2]] * 2)
     assert (result.value[0, 1, :, 0] == -np.inf).all()
     legend = aaq.plot.convergence(result, 1, ax=Figure().subplots()).get_legend()
