@@ -105,6 +105,7 @@ def test_a_bad_report_changes_nothing():
     assert advisor.adherence[1:] == (0, 1)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:the weights of")
 def test_the_history_is_a_log_that_fit_reads_and_it_survives_saving(tmp_path):
     advisor = new(learner="pooled")
@@ -128,6 +129,7 @@ def test_the_history_is_a_log_that_fit_reads_and_it_survives_saving(tmp_path):
     assert result.rule.advise({"state": ["worn"]}) == ["repair"]
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:the weights of")
 def test_decisions_that_were_not_randomised_can_be_left_out_of_the_history():
     advisor = new(learner="pooled")

@@ -31,6 +31,7 @@ def test_solve(cli):
     assert capped["converged"] is False
 
 
+@pytest.mark.slow
 def test_solve_takes_files_and_gymnasium(cli):
     Path("m.csv").write_text("state,action,next_state,probability,reward\na,x,b,1,0\na,y,b,1,4\n")
     Path("theta.csv").write_text("state,adherence\nb,1\na,25%\n")
@@ -78,12 +79,14 @@ def test_sweep(cli):
     )
 
 
+@pytest.mark.slow
 def test_check(cli):
     data = cli("check", "shortcut", "--discount", 0.8, "--out", ".", "--json")
     assert (data["discount"], data["max_ratio"], data["holds"]) == (0.8, pytest.approx(0.8), True)
     assert is_png("check.png")
 
 
+@pytest.mark.slow
 def test_profile(cli):
     data = cli("profile", "machine-replacement", "--range", 0.3, 0.8, "--json")
     assert [round(part["high"], 3) for part in data["segments"]] == [0.186, 0.397, 0.629, 0.934, 1]
@@ -98,6 +101,7 @@ def test_solve_draws_what_rarer_advice_keeps(cli):
     assert is_png("rarer/cost-profile.png")
 
 
+@pytest.mark.slow
 def test_simulate_then_fit(cli):
     for _ in range(2):
         cli("simulate", "machine-replacement", "--out", "log.csv")
@@ -164,6 +168,7 @@ aaq_jax.cli.main(["--help"])
     assert out.endswith("False\n")
 
 
+@pytest.mark.slow
 def test_fit_and_advise_do_not_load_jax(tmp_path):
     rows = [
         f"{k % 3},{'go' * (k % 2)},{'go' if k % 4 == 1 else 'stay'},{k % 7}" for k in range(300)
@@ -184,6 +189,7 @@ def test_every_flag_is_explained():
     assert all(action.help for command in commands.values() for action in command._actions)
 
 
+@pytest.mark.slow
 def test_labels_stay_text_in_tables_and_figures(machine):
     plan = aaq.solve(from_rows([("<b>\x1b", 0, "<b>\x1b", 1, 1)]), 1)
     assert "&lt;b&gt;" in plan._repr_html_()

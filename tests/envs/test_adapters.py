@@ -68,6 +68,7 @@ def test_cliff_walking_has_its_closed_form():
     assert aaq.solve(problem, 1).start_value == pytest.approx(-(1 - 0.9**13) / 0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["FrozenLake-v1", "Taxi-v4"])
 def test_values_are_those_earned_in_the_real_environment(name):
     env = gymnasium.make(name, max_episode_steps=300)

@@ -92,6 +92,7 @@ def test_arrays_in_an_npz(cli, informed):
     assert cli("solve", "own.npz", "--start", 0, "--json")["value"] == pytest.approx(195.8105)
 
 
+@pytest.mark.slow
 def test_a_table_of_adherence_by_state_and_advice(cli, machine):
     rows = [f"{x},{line}" for x in machine.states for line in ("repair,0.25", "wait,0.9")]
     flags = "solve", "machine-replacement", "--adherence-by-state", "levels.csv"

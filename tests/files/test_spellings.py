@@ -26,6 +26,7 @@ def test_merged_labels_get_one_note_that_names_the_way_out():
     assert len(notes) == 1
 
 
+@pytest.mark.slow
 def test_case_counts_in_every_table_of_a_problem(cli):
     habits = {"state": KINDS[::-1], "action": list("Ggg")}
     problem = aaq.read_problem(MOVES, baseline=habits, case_sensitive=True, start="AA")

@@ -51,6 +51,7 @@ def logs(draw):
     return [start + dt.timedelta(days=own) for own in chance.uniform(0, days, 12)]
 
 
+@pytest.mark.slow
 @MANY
 @given(
     logs(), st.sampled_from(CLEAR_DATES + DOUBTFUL_DATES), st.sampled_from(CLOCKS), st.booleans()
@@ -66,6 +67,7 @@ def test_dates(moments, date, clock, drops_zeros):
         assert ranks(read(cells).tolist()) == ranks(truth), cells
 
 
+@pytest.mark.slow
 @MANY
 @given(logs(), st.sampled_from(["%Y-%m-%d", "%a, %d %b %Y"]), st.sampled_from(ZONES), st.randoms())
 def test_time_zones(moments, date, zone, chance):
@@ -90,6 +92,7 @@ def test_integers_that_no_float_holds(start, offsets, as_text):
     assert ranks(read(cells).tolist()) == ranks(offsets)
 
 
+@pytest.mark.slow
 @MANY
 @given(
     st.lists(st.integers(-(10**4), 10**4) | st.integers(-(10**10), 10**10), min_size=1),

@@ -156,6 +156,7 @@ def test_an_event_may_not_read_the_step(machine):
             aaq.solve(machine, finite([0.9, 0.1], [STAYS, STAYS], event=event))
 
 
+@pytest.mark.slow
 def test_a_human_counts_the_steps_of_the_episode(machine):
     counting = plain(
         init=lambda key: 0,
@@ -167,6 +168,7 @@ def test_a_human_counts_the_steps_of_the_episode(machine):
     assert list(log["mind"]) == [0, 1, 2, 3] * 3
 
 
+@pytest.mark.slow
 def test_a_nan_in_the_mind_is_an_error(machine):
     broken = plain(
         init=lambda key: {"belief": 0.0},

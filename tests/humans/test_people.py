@@ -57,6 +57,7 @@ def test_reference_values(cli, flags, value, advice):
     assert "".join((row["recommendation"] or "-")[0] for row in data["states"][:7]) == advice
 
 
+@pytest.mark.slow
 @given(people, levels, st.booleans())
 def test_solve_finds_the_best_of_all_rules(problem, level, never_silent):
     moves, rewards = advice_mdp(problem, level)
@@ -148,6 +149,7 @@ def test_the_cost_and_the_signal_may_be_traced(informed):
     assert jax.grad(value)(1.0, 0.1) == pytest.approx(slope, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_discount_one_allows_for_an_ending_that_only_a_signal_brings():
     def loop(ends):
         return aaq.MDP([[[0]]], [[[1.0]]], [[[1.0]]], [[[ends]]])

@@ -24,6 +24,7 @@ def test_it_needs_far_fewer_decisions_than_the_table(optimised):
     assert result.adherence_estimate[0].mean() == pytest.approx(0.7, abs=0.01)
 
 
+@pytest.mark.slow
 def test_without_coordinates_it_is_a_table_that_reaches_the_exact_q():
     problem = random_problem(5)
     wrapping = {"x": fitted(capacity=20_000)}

@@ -133,6 +133,7 @@ def test_rates_take_optax_schedules(machine):
         aaq.learners.aware(epsilon=1.5)
 
 
+@pytest.mark.slow
 def test_adherence_may_differ_by_state(machine):
     levels = np.linspace(0, 1, 10)
     result = sweep(machine, levels[None], learners="blackbox", seeds=4, steps=300_000)

@@ -84,6 +84,7 @@ def differences(log, **options):
     return gaps, codes
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("evaluate", [None, "always:treat"])
 @pytest.mark.parametrize("seed", [0, *(pytest.param(s, marks=pytest.mark.slow) for s in (1, 2))])
 @pytest.mark.parametrize("design", DESIGNS)
@@ -104,6 +105,7 @@ def test_they_agree_under_each_option(options):
     assert max(gaps.values()) < 0.15
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("features", [None, ["state"]])
 @pytest.mark.parametrize("is_sequence", [False, True])
 def test_the_unit_and_the_zero_of_the_reward_change_nothing_else(features, is_sequence):
@@ -130,6 +132,7 @@ def test_outcomes_whose_squares_no_float_holds_are_refused(unit, fault):
         aaq.fit(log | {"reward": unit * log["reward"]})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("role", ["reward", "cost"])
 def test_a_users_outcome_model_sees_the_outcomes_as_they_were_written(role):
     from sklearn.linear_model import PoissonRegressor

@@ -9,6 +9,7 @@ import aaq_jax as aaq
 pytestmark = pytest.mark.filterwarnings("ignore::aaq_jax.InputWarning")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["of the row's advice", "of showing"])
 def test_propensities_undo_advice_that_leaned_on_what_the_state_lacks(kind):
     covered = 0
@@ -168,6 +169,7 @@ def test_a_value_of_a_continuous_feature_is_no_group_of_its_own():
     assert aaq.fit(log, features=["dose"]).unsupported_share["drug"] == 0
 
 
+@pytest.mark.slow
 def test_eligibility_that_the_features_decide_is_no_fault():
     random = np.random.default_rng(0)
     cases = dict(zip("xyz", random.normal(size=(3, 3000)), strict=True))

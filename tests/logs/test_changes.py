@@ -90,6 +90,7 @@ def test_trust_and_a_fading_effect_are_told_apart(moves_with, quantity, moderato
     assert np.sign(change.slope) == sign
 
 
+@pytest.mark.slow
 def test_people_who_merely_differ_and_outcomes_that_drift_raise_few_alarms():
     logs = (alerts(people=30, steps=40, seed=seed) for seed in range(40))
     drifting = (log.assign(reward=log.reward + log.step / 10) for log in logs)
@@ -98,6 +99,7 @@ def test_people_who_merely_differ_and_outcomes_that_drift_raise_few_alarms():
     assert sum("adherence_changes" in codes(each) for each in fits) <= 4  # at 3%, in 99% of runs
 
 
+@pytest.mark.slow
 def test_history_spares_the_low_risks_and_its_rule_reads_earlier_rows(cli):
     log = alerts("advice")
     log.to_csv("log.csv", index=False)
@@ -129,6 +131,7 @@ def test_history_needs_to_know_whose_each_row_is():
         aaq.fit(log.drop(columns="person"), history=True)
 
 
+@pytest.mark.slow
 def test_the_figure_of_changes_is_written_only_while_there_are_some(cli, tmp_path):
     for moves_with, is_drawn in ("advice", True), ("", False):
         alerts(moves_with, steps=50).to_csv("log.csv", index=False)

@@ -53,6 +53,7 @@ def true_improvement(problem, fit, adherence=0.7):
     ]
 
 
+@pytest.mark.slow
 def test_vitamin_a_gives_the_effect_of_the_randomised_offer(vitamin_a):
     seen = 'those who did "no" against advice fared worse than those who did it unasked'
     with pytest.warns(aaq.InputWarning, match=seen):
@@ -128,6 +129,7 @@ def test_a_rejected_coin_is_not_trusted_where_it_alone_is_left():
     assert "adherence_too_low_to_scale" in codes(fit)
 
 
+@pytest.mark.slow
 @quietly
 @pytest.mark.parametrize("features", [None, ["state"]])
 def test_a_rare_alert_with_a_holdout_needs_no_stronger_assumption(features):
@@ -232,6 +234,7 @@ def test_the_margin_is_the_spread_over_logs(informed, unadvised, what_if):
     assert 0.85 < margin / (1.96 * errors.std()) < 1.35
 
 
+@pytest.mark.slow
 def test_the_informed_operator_gets_silence_where_they_know_better(informed):
     log = aaq.simulate(informed, 0.7, steps=100_000, unadvised=1 / 3)
     with pytest.warns(aaq.InputWarning, match='"wait" as advised fared worse'):
@@ -302,6 +305,7 @@ def test_least_squares_on_factors_is_ridge_regression_on_their_products():
     np.testing.assert_allclose(smoother.variances(noise, law).of_difference, expected)
 
 
+@pytest.mark.slow
 def test_a_rule_from_a_file_and_the_json_keys(cli):
     cli("simulate", "machine-replacement", "--unadvised", 0.3, "--out", "log.csv")
     chosen = cli("fit", "log.csv", "--advice-cost", 0.5, "--out", "chosen", "--json")

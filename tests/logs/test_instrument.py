@@ -38,6 +38,7 @@ def test_advice_by_chance_keeps_its_rule_and_loses_the_caveat_with_a_flag_or_a_p
     assert "--randomised" in str(aaq.fit(log.drop(columns="reward")))
 
 
+@pytest.mark.slow
 def test_one_advice_for_each_kind_of_case_needs_no_flag():
     log = choices(knows=0, follows=0.8)
     kind = log.recommended.where(log.recommended != "", np.resize(["a", "b"], len(log)))
@@ -48,6 +49,7 @@ def test_one_advice_for_each_kind_of_case_needs_no_flag():
     assert "adviser_sees_more" in codes(aaq.fit(cases, features=["ward"]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("explores", [0, 0.1])
 def test_a_score_over_logged_features_is_not_taken_for_an_adviser_who_sees_more(explores):
     random = np.random.default_rng(0)

@@ -197,6 +197,7 @@ def test_episodes_that_end_and_discount_one():
     assert fit.value == pytest.approx(aaq.solve(problem, 0.97).start_value, abs=0.1)
 
 
+@pytest.mark.slow
 def test_files_frames_and_columns_agree(machine, tmp_path):
     log, path = aaq.simulate(machine, 0.7, unadvised=0.3), tmp_path / "log.csv"
     write_csv(path, log)

@@ -19,6 +19,7 @@ def crowd(seed, spread, people=30, rows=3000):
     return own, log | {"person": person}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("spread", [0, 0.15])
 def test_each_persons_adherence_and_the_spread_between_them(spread):
     covers, errors = [], []

@@ -64,6 +64,7 @@ def test_with_no_unadvised_rows_nothing_is_valued_against_none():
         aaq.fit(log, evaluate="as-logged")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("hidden", [False, True])
 def test_the_rule_of_when_to_show_passes_on_each_rows_advice(hidden, tmp_path):
     log = with_hidden_advice(quiz()) if hidden else quiz()

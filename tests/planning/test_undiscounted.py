@@ -96,6 +96,7 @@ CORRIDOR = [
 ]
 
 
+@pytest.mark.slow
 def test_a_habit_that_never_ends_leaves_advice_its_finite_value(cli, tmp_path):
     """With p the chance of a step right, two in a row take (1 + p) / p² steps."""
     lines = ["state,action,next_state,probability,reward,terminal"]

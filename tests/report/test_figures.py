@@ -113,6 +113,7 @@ def test_a_check_names_its_pairs_even_where_a_ratio_is_not_finite(machine):
     ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("adherence", [0.7, {"wait": 0.9, "repair": 0.3}])
 def test_the_figures_of_a_fit_are_readable(machine, adherence):
     log = aaq.simulate(machine, adherence, steps=3000, unadvised=0.3)

@@ -65,6 +65,7 @@ def test_an_untested_jax_is_tried_in_another_process(machine, monkeypatch):
     compatibility._survives.cache_clear()
 
 
+@pytest.mark.slow
 def test_new_values_do_not_recompile(machine):
     def work(level):
         problem, learner = (

@@ -79,6 +79,7 @@ def chosen(caplog):
     return lambda: Layout[caplog.records[-1].getMessage().split()[-1]]
 
 
+@pytest.mark.slow
 def test_a_compiler_that_slows_every_kernel_changes_no_run(machine, monkeypatch, chosen):
     usual, advance = sweep(machine, seeds=5, steps=3000), programs.advance
 

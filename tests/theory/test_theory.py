@@ -121,6 +121,7 @@ def updated_entries(task, memory, transitions):
     return jax.vmap(lambda t: update(task, memory, t).q[t.state, t.action])(transitions)
 
 
+@pytest.mark.slow
 @given(problems, levels, seeds)
 def test_theorem_1_the_mean_update_is_the_operator(problem, level, seed):
     mdp, task = problem.mdp, aaq.make_task(problem)
@@ -193,6 +194,7 @@ def estimates(matched, chance):
     return jax.vmap(one)(matched, chance)
 
 
+@pytest.mark.slow
 @settings(max_examples=8)
 @given(seeds, st.floats(0.1, 0.9), st.booleans())
 def test_the_estimator_is_consistent_and_its_interval_covers(seed, level, mixed):

@@ -128,6 +128,7 @@ def holding(alpha):
     ]
 
 
+@pytest.mark.slow
 def test_code_is_known_by_what_it_computes(machine):
     world = make_world(machine, "uniform", 100)
 
@@ -178,6 +179,7 @@ def test_a_changed_operator_is_checked_anew(monkeypatch):
     assert not aaq.check_contraction(aaq.envs.shortcut(), operator=scaled, pairs=1).holds
 
 
+@pytest.mark.slow
 def test_a_callback_is_judged_by_its_runs(machine, tmp_path, monkeypatch):
     def in_python():
         return jax.pure_callback(lambda: np.float32(Config.alpha), np.float32(0))
@@ -253,6 +255,7 @@ def test_a_changed_simulator_is_never_stale_and_one_that_strays_is_reported(tmp_
         aaq.train(KEY, simulator, 0.7, steps=2000, episode_length=2000)
 
 
+@pytest.mark.slow
 def test_an_integer_that_decays_is_promoted(machine, tmp_path):
     def decaying(start):
         return learner(epsilon=start, decay=lambda epsilon: epsilon * 0.999)

@@ -49,6 +49,7 @@ def test_a_task_holds_what_a_learner_may_know():
         task.habitual_value(task.initial_q().T, 0)
 
 
+@pytest.mark.slow
 def test_a_loop_of_ones_own_reaches_the_exact_q():
     problem = random_problem(5, discount=0.6, ends=False)
     task, learner = aaq.make_task(problem), aaq.learners.aware(epsilon=0.8)

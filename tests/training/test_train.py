@@ -81,6 +81,7 @@ def test_the_matching_key_gives_a_sweeps_run(case):
         np.testing.assert_allclose(run.curves.adherence_estimate, expected, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_another_family_of_seeds_and_adherence_by_state(machine):
     levels = np.linspace(0, 1, 10)
     swept = sweep(
@@ -213,6 +214,7 @@ def test_vmap_over_a_parameter_of_a_simulator():
     np.testing.assert_allclose(jax.jit(jax.vmap(mean_reward))(jnp.array([2.0, 5.0])), [2, 5])
 
 
+@pytest.mark.slow
 def test_every_kind_of_key_gives_the_run_of_its_seed(machine):
     expected = train(KEY, machine, 0.7)
     assert_close(train(jax.random.PRNGKey(3), machine, 0.7), expected)

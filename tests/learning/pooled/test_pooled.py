@@ -34,6 +34,7 @@ def test_the_dispersion_of_simulated_cells_is_recovered(ratio):
     assert found.error == pytest.approx((2 / len(rows)) ** 0.5 / rows.mean())
 
 
+@pytest.mark.slow
 def test_the_mixed_model_is_the_gaussian_posterior():
     """The oracle inverts the covariance of all the pairs' means at once."""
     random = np.random.default_rng(1)
@@ -164,6 +165,7 @@ def test_chances_are_evened_out_only_where_they_are_even():
     assert abs(errors(0.1).mean()) < 0.02
 
 
+@pytest.mark.slow
 def test_its_values_are_right_at_a_discount_near_1(machine):
     patient = machine.replace(discount=0.999)
     run = aaq.train(jax.random.key(0), patient, 0.7, pooled(capacity=CAPACITY), steps=20_000)

@@ -133,6 +133,7 @@ def test_the_rule_does_not_go_where_the_advice_never_did():
     assert "counts no advice for 6." in fit(log, evaluate="always:treat").caveat
 
 
+@pytest.mark.slow
 def test_with_no_row_unadvised_the_basis_is_informed():
     log = visits(8000, other="wait")
     found = fit(log, evaluate="always:treat", adherence=0.3)
@@ -142,6 +143,7 @@ def test_with_no_row_unadvised_the_basis_is_informed():
         fit(log.head(500), assume="advice")
 
 
+@pytest.mark.slow
 def test_fixed_advice_leaves_only_the_coin():
     log = visits(offer=lambda x: 1.0 * (x.risk > 0), frailty=0)
     unknown = fit(log)
@@ -296,6 +298,7 @@ def test_too_many_features_are_refused_before_anything_is_read():
         aaq.fit("no such file", features=[f"x{k}" for k in range(51)])
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::aaq_jax.InputWarning")
 def test_the_public_survey_gives_about_what_a_doubly_robust_forest_does():
     """A cross-fitted estimate with random forests is 7,821 ± 2,227; the raw gap is 19,559."""

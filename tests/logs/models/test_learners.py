@@ -66,6 +66,7 @@ def test_one_right_model_of_the_two_is_enough(propensity, outcome, is_right):
     assert (found.improvement_low < 0.6 < found.improvement_high) == is_right
 
 
+@pytest.mark.slow
 def test_a_rule_is_learned_again_alike_and_stored_without_the_models(tmp_path):
     forest = RandomForestRegressor(10, min_samples_leaf=50)
     models = {"propensity_model": make_pipeline(StandardScaler(), LogisticRegression())}

@@ -167,6 +167,7 @@ def test_copies_are_pointed_out_but_not_rows_that_repeat_by_chance():
     assert "repeat" not in notes(log.round(2)) + notes(log.round(3)) + notes(log.round())
 
 
+@pytest.mark.slow
 def test_the_output_fits_a_screen_and_points_to_features(cli):
     random, shown, noise = trial(5000)
     log = {"risk": random.random(5000).round(3), "recommended": shown * 1, "action": shown * 1}
@@ -244,6 +245,7 @@ def test_a_step_that_gives_no_order_is_refused(cells, message):
         times(Table("log", {"step": cells}), "step")
 
 
+@pytest.mark.slow
 def test_a_rule_over_states_is_stored_and_applied(clean, cli):
     clean[0].rename(columns={"state": "stage"}).to_csv("log.csv")
     cli("fit", "log.csv", "--columns", "state=stage", "--out", "found")

@@ -53,6 +53,7 @@ def test_of_several_messages_the_best_is_picked_and_a_state_is_not_needed():
         aaq.fit({"state": message, "recommended": message})
 
 
+@pytest.mark.slow
 def test_in_a_sequence_ineligible_rows_stay_and_get_no_advice():
     log = reminders(6000).assign(episode=lambda own: own.index // 30, step=lambda own: own.index)
     log["propensity"] = np.where(log.free, 0.5, np.nan)
