@@ -46,6 +46,8 @@ _THETA = "the chance that advice is followed"
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
+        if message.endswith("required: PROBLEM"):  # a flag with several values may have taken it
+            message += "; give it before the flags"
         self.exit(2, f"aaq: error: {message} (see `{self.prog} --help`)\n")
 
 

@@ -45,8 +45,9 @@ def is_workbook(data: bytes) -> bool:
     return data.startswith(b"PK\x03\x04")
 
 
-def read_bytes(path: Path) -> bytes:
-    """Those of a text, a workbook or a data file. The content decides, not the name."""
+def read_bytes(path: Path, remedy: str = "save the table as .xlsx or CSV") -> bytes:
+    """Those of a text, a workbook or a data file. The content decides, not the name. A file of
+    any other kind is refused, and the error ends with `remedy`."""
     try:
         _check_size(path, size := path.stat().st_size, f"{size / 1e6:,.0f} MB")
         data = path.read_bytes()
@@ -57,7 +58,7 @@ def read_bytes(path: Path) -> bytes:
     if archive := _matching(_ARCHIVES, data):
         raise InputError(f"{path} is a {archive} archive; unpack it")
     if kind := _foreign_zip(path, data) if is_workbook(data) else _matching(_FOREIGN, data):
-        raise InputError(f"{path} is {kind}; save the table as .xlsx or CSV")
+        raise InputError(f"{path} is {kind}; {remedy}")
     return data
 
 

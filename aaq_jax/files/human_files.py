@@ -29,7 +29,7 @@ def read_human_tables(path: Path) -> dict[str, object]:
 
 
 def _read_json(path: Path) -> dict[str, object]:
-    content = read_bytes(path)
+    content = read_bytes(path, remedy="save the human's tables as JSON or .npz")
     try:
         entries = json.loads(content)
     except (json.JSONDecodeError, UnicodeError) as error:

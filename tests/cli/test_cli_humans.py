@@ -38,11 +38,18 @@ def test_tables_come_from_json_or_npz(cli, machine):
         ("--human fatigue --adherence 0.5", "not both"),
         ("--human fatigue --human trust", "only sweep takes several"),
         ("--human half.json", "half.json has no entry 'transitions'"),
+        ("--human half.npy", "half.npy is a NumPy array; save the human's tables as JSON or .npz"),
     ],
 )
 def test_a_bad_human_is_refused(cli, words, message):
     Path("half.json").write_text('{"adherence": [1]}')
+    np.save("half.npy", [1.0])
     assert message in cli("solve", MACHINE, *words.split(), status=2)
+
+
+def test_a_problem_that_the_flag_swallows_is_asked_for_first(cli):
+    message = cli("solve", "--human", "fatigue", MACHINE, status=2)
+    assert "required: PROBLEM; give it before the flags" in message
 
 
 @pytest.mark.slow
