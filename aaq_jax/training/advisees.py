@@ -19,7 +19,7 @@ from aaq_jax.humans.coin import NO_ADVICE
 from aaq_jax.humans.events import STANDARD_RESPONSES, Events, as_index
 from aaq_jax.humans.human import Human, Mind
 from aaq_jax.humans.tables import HumanTables, place_in
-from aaq_jax.humans.transition import Transition
+from aaq_jax.humans.transition import Transition, call_own_code
 from aaq_jax.model.people import CheckedHuman
 from aaq_jax.model.simulator import restart_if
 from aaq_jax.support.checks import is_traced
@@ -222,9 +222,12 @@ class SimulatedAdvisee(Advisee[Mind]):
         return as_index("act", self.human.act(key_for(word, _ACT), mind, state, advice, habit))
 
     def update(self, indexer: Indexer, word: jax.Array, mind: Mind, seen: Transition) -> Mind:
-        after = as_mind("update", self.human.update(key_for(word, _UPDATE), mind, seen))
-        check_update(mind, after, "the human's", "mind")
-        return after
+        def checked_update(seen: Transition) -> Mind:
+            after = as_mind("update", self.human.update(key_for(word, _UPDATE), mind, seen))
+            check_update(mind, after, "the human's", "mind")
+            return after
+
+        return call_own_code(checked_update, seen)
 
     def watch(self, fault: Fault, available: jax.Array, mind: Mind, seen: Transition) -> Fault:
         fault = fault.with_numbers_of(seen.step, mind)

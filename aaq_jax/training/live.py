@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from aaq_jax.humans.transition import call_own_code
 from aaq_jax.learning.interface import Learner, Memory, MemoryT, read_memory
 from aaq_jax.learning.pooled.learner import PooledMemory, settled
 from aaq_jax.learning.tabular import TabularMemory
@@ -18,6 +19,9 @@ from aaq_jax.learning.task import Situation, Task, Transition
 from aaq_jax.support.digests import holds_own_code
 from aaq_jax.support.random_words import threefry, to_uniform
 from aaq_jax.training.faults import as_proposal, promoted
+
+TERMINAL, TRUNCATED = 1, 2
+"""How a decision ended its episode; 0 if it did not."""
 
 _JOURNAL_LENGTH = 512
 _ROWS_PER_CALL = 2**14
@@ -57,9 +61,13 @@ def advise(
 def learn(
     learner: Learner[MemoryT], task: Task, memory: MemoryT, integers: jax.Array, reward: jax.Array
 ) -> MemoryT:
-    state, advice, action, next_state, terminal, step = integers
-    seen = Transition(state, advice, action, reward, next_state, terminal > 0, step)
-    return learner.update(task, memory, seen)
+    state, advice, action, next_state, ending, step = integers
+    seen = Transition(state, advice, action, reward, next_state, ending == TERMINAL, step)
+
+    def update(seen: Transition) -> MemoryT:
+        return learner.update(task, memory, seen)
+
+    return call_own_code(update, seen._replace(truncated=ending == TRUNCATED))
 
 
 @partial(jax.jit, donate_argnames="memory")
