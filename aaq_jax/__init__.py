@@ -24,6 +24,7 @@ __all__ = [  # noqa: F405
     "InputWarning",
     "Learner",
     "Plan",
+    "Policy",
     "Problem",
     "Profile",
     "Rule",

@@ -18,7 +18,7 @@ from aaq_jax.files.table_reader import TableSource
 from aaq_jax.files.writing import write_csv
 from aaq_jax.humans.coin import NO_ADVICE
 from aaq_jax.humans.contrast import AdherenceInterval, Counts, contrast_interval
-from aaq_jax.learning.interface import AnyLearner, Memory, estimate_in
+from aaq_jax.learning.interface import AnyLearner, Memory, estimate_in, read_memory
 from aaq_jax.learning.pooled.learner import PooledMemory
 from aaq_jax.learning.rates import check_schedules, schedules_in
 from aaq_jax.learning.registry import LEARNERS, as_learner
@@ -161,7 +161,10 @@ class Advisor:
                 "this learner needs a `baseline`: only 'aware' and 'pooled' can learn the "
                 "baseline, when given by name or made with learn_baseline=True"
             )
-        if self._setting.advice_cost > 0 and not hasattr(memory, "silence_value"):
+        if (
+            self._setting.advice_cost > 0
+            and jax.eval_shape(read_memory, self._task, memory).silence is None
+        ):
             raise InputError("advice_cost needs a learner that can keep silent, such as 'pooled'")
 
     def advise(
@@ -209,6 +212,7 @@ class Advisor:
         terminal: bool = False,
         state: Label | None = None,
         decision_id: DecisionId | None = None,
+        truncated: bool = False,
     ) -> None:
         """Learn from what was done after an advice, and from what followed.
 
@@ -216,8 +220,11 @@ class Advisor:
             next_state: may be left out if `terminal`.
             state: give it for a decision that was made without calling `advise`.
             decision_id: as it was given to `advise`. Default: the latest advice that had none.
+            truncated: the episode is cut off here, as in a Transition.
         """
         terminal = _check_terminal(terminal)
+        truncated = check_flag("truncated", truncated)
+        ending = live.TERMINAL if terminal else live.TRUNCATED * truncated
         with self._lock:
             before = self._progress
             (state_index, advice, propensity), still_open = self._reported_on(state, decision_id)
@@ -229,7 +236,7 @@ class Advisor:
             if state is None and decision_id is None and before.open.is_ambiguous:
                 notify(_AMBIGUOUS)
             indices = [state_index, advice, taken, reached, int(terminal)]
-            integers = np.array([*indices, before.steps], np.int32)
+            integers = np.array([*indices[:-1], ending, before.steps], np.int32)
             memory = before.memory.after(integers, np.float32(reward))
             history = before.history and before.history.after(indices, reward, propensity)
             self._accept(_Progress(memory, history, still_open, before.steps + 1))
@@ -282,7 +289,7 @@ class Advisor:
     def _accept(self, progress: _Progress) -> None:
         """Unless a step size has left [0, 1], which shows as a Q that holds NaN."""
         has_schedules = self._task.own_code and schedules_in(self._learner)
-        if has_schedules and np.isnan(progress.memory.read().q).any():
+        if has_schedules and np.isnan(read_memory(self._task, progress.memory.read()).q).any():
             check_schedules(THE_LEARNER, self._learner, progress.steps)
         self._progress = progress
 

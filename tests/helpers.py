@@ -130,6 +130,23 @@ def corridor(**changes):
     return aaq.Simulator(environment, observe=lambda state: state["cell"], **fields | changes)
 
 
+def one_hot(problem, **changes):
+    """A Problem as a Simulator that shows each state as its one-hot code, and starts anywhere."""
+    states, actions = problem.baseline.shape
+    habits = jnp.asarray(problem.baseline, jnp.float32)
+    environment = aaq.envs.environment(problem)._replace(
+        reset=lambda key: jax.random.randint(key, (), 0, states, jnp.int32)
+    )
+    fields = {
+        "num_actions": actions,
+        "baseline": lambda seen: habits[seen.argmax()],
+        "discount": problem.discount,
+        "advice_cost": problem.advice_cost,
+        "observe": lambda state: jax.nn.one_hot(state, states, dtype=jnp.float32),
+    }
+    return aaq.Simulator(environment, **fields | changes)
+
+
 def sweep(problem, adherence=0.7, **settings):
     defaults = {"learners": "aware", "checkpoints": 1, "progress": False}
     return aaq.sweep(problem, adherence, **defaults | settings)

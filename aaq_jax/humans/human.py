@@ -50,8 +50,8 @@ class Human(Generic[Mind]):
         update(key, mind, transition) -> mind
 
     It stands wherever θ does. Each episode begins with a mind from `init`. `observation` is the
-    state's index, `advice` an action's index or `NO_ADVICE`, and `habit` an action drawn from the
-    problem's baseline. `update` gets the decision as a Transition.
+    state's index or a Simulator's array, `advice` an action's index or `NO_ADVICE`, and `habit` an
+    action drawn from the problem's baseline. `update` gets the decision as a Transition.
 
     It is a pytree. Its parameters may be traced values that the functions close over, or the
     arguments of a `jax.tree_util.Partial`.

@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, Generic, NamedTuple, Protocol, TypeAlias, TypeVar, runtime_checkable
 
 import jax
 import jax.numpy as jnp
 
+from aaq_jax.humans.coin import NO_ADVICE, state_value
 from aaq_jax.humans.estimate import AdherenceEstimate
-from aaq_jax.learning.task import Situation, Task, Transition, greedy_advice
+from aaq_jax.learning.task import Situation, Task, Transition, greedy_advice, row_of
+from aaq_jax.support.checks import InputError
 from aaq_jax.support.types import Numeric
 
 
@@ -21,7 +24,7 @@ class Memory(Protocol):
         """[state, action]."""
 
 
-MemoryT = TypeVar("MemoryT", bound="Memory | ValuesAdvice")
+MemoryT = TypeVar("MemoryT", bound="Memory | ValuesAdvice | ValuesStates")
 
 
 class Learner(NamedTuple, Generic[MemoryT]):
@@ -35,6 +38,9 @@ class Learner(NamedTuple, Generic[MemoryT]):
     that is greedy in it. If it has an attribute `estimate`, an AdherenceEstimate, θ̂ is reported.
     If it has `silence_value`, [state], it is silent wherever that is higher than every Q.
     If it has `believed_value`, [state], a sweep reports that as its own estimate of V.
+
+    Where observations are arrays, these three are methods of one state: `memory.q(state)` is
+    [action], and the other two give one number.
 
     >>> import jax
     >>> import aaq_jax as aaq
@@ -65,6 +71,55 @@ class ValuesAdvice(Protocol):
         """[state, advice], with silence last."""
 
 
+class StateValues(NamedTuple):
+    """In one state: Q, [action]; what silence is worth, if it is weighed; and the learner's V."""
+
+    q: jax.Array
+    silence: jax.Array | None
+    believed: jax.Array
+
+
+@runtime_checkable
+class ValuesStates(Protocol):
+    """A built-in memory that values one state at a time, whether or not states are numbered."""
+
+    def values_at(self, task: Task, state: jax.Array) -> StateValues:
+        """Q is −∞ for unavailable actions."""
+
+
+def values_at(task: Task, memory: object, state: jax.Array) -> StateValues:
+    """Of a memory with no table. Without an estimate of θ, it takes its advice to be followed."""
+    if isinstance(memory, ValuesStates):
+        return memory.values_at(task, state)
+
+    def read(name: str) -> jax.Array | None:
+        method = getattr(memory, name, None)
+        return jnp.asarray(method(state), jnp.float32) if callable(method) else None
+
+    q, silence, believed = map(read, ("q", "silence_value", "believed_value"))
+    if q is None or q.shape != task.available.shape[1:]:
+        raise InputError(
+            "where observations are arrays, a learner's memory needs a method q(state) that "
+            f"returns {task.available.shape[1]} values, one for each action"
+        )
+    row = row_of(task, state)
+    q = jnp.where(task.available[row], q, -jnp.inf)
+    if believed is None:
+        believed = q.max() if silence is None else jnp.maximum(q.max(), silence)
+        if (estimate := estimate_in(memory)) is not None:
+            adherence = estimate.value[row] if estimate.value.ndim else estimate.value
+            believed = state_value(believed, task.habitual_value(q, state), adherence)
+    return StateValues(q, silence, believed)
+
+
+def best_advice(values: StateValues) -> jax.Array:
+    """Greedy in Q, or `NO_ADVICE` where silence is worth more."""
+    best = jnp.argmax(values.q).astype(jnp.int32)
+    if values.silence is None:
+        return best
+    return jnp.where(values.silence > values.q.max(), NO_ADVICE, best)
+
+
 class Knowledge(NamedTuple):
     """What a memory holds for scoring. The last three are None if it has none."""
 
@@ -76,12 +131,16 @@ class Knowledge(NamedTuple):
     estimate: AdherenceEstimate | None
 
 
-def read_memory(task: Task, memory: Memory | ValuesAdvice) -> Knowledge:
+def read_memory(task: Task, memory: Memory | ValuesAdvice | ValuesStates) -> Knowledge:
+    """Where states are numbered."""
     silence: jax.Array | None
     believed: jax.Array | None
     if isinstance(memory, ValuesAdvice):
         values = memory.advice_values(task)
         q, silence, believed = values[:, :-1], winning_ties(values[:, -1]), values.max(axis=1)
+    elif isinstance(memory, ValuesStates):
+        states = jnp.arange(len(task.available), dtype=jnp.int32)
+        q, silence, believed = jax.vmap(partial(memory.values_at, task))(states)
     else:
         q, silence = memory.q, getattr(memory, "silence_value", None)
         believed = getattr(memory, "believed_value", None)

@@ -5,9 +5,8 @@ Stored sweeps know these by the names of the `_init_` and `_apply_` functions, w
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Callable, Sequence
-from typing import Generic, NamedTuple, TypeAlias, TypeVar
+from typing import Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +14,8 @@ import numpy as np
 from jax.tree_util import Partial
 from numpy.typing import ArrayLike
 
-from aaq_jax.learning.features import basis, standardised
+from aaq_jax.learning.features import basis
+from aaq_jax.learning.networks import Layers, apply_layers, check_widths, encode, init_layers
 from aaq_jax.learning.task import Task
 from aaq_jax.support.checks import InputError, as_floats, check_count
 from aaq_jax.support.pytrees import StaticPartial
@@ -28,9 +28,6 @@ RIDGE = 1.0
 _MOST_STATE_DIMENSIONS = 4
 
 Parameters = TypeVar("Parameters")
-
-Layers: TypeAlias = list[tuple[jax.Array, jax.Array]]
-"""The weights and the bias of each layer."""
 
 
 class QFunction(NamedTuple, Generic[Parameters]):
@@ -181,11 +178,6 @@ def linear(
 
 
 def _network_input(task: Task, state: Numeric, action: Numeric) -> jax.Array:
-    def encode(coordinates: jax.Array | None, index: Numeric, count: int) -> jax.Array:
-        if coordinates is None:
-            return jax.nn.one_hot(index, count, dtype=jnp.float32)
-        return standardised(coordinates)[index]
-
     states, actions = task.available.shape
     return jnp.concatenate(
         [
@@ -196,23 +188,11 @@ def _network_input(task: Task, state: Numeric, action: Numeric) -> jax.Array:
 
 
 def _init_network(hidden: tuple[int, ...], task: Task, key: jax.Array) -> Layers:
-    """Random hidden layers, and an output layer of zeros."""
-    widths = [len(_network_input(task, 0, 0)), *hidden]
-    draw_weights = jax.nn.initializers.lecun_normal()
-    keys = jax.random.split(key, len(hidden))
-    layers = [
-        (draw_weights(layer_key, (inputs, outputs), jnp.float32), jnp.zeros(outputs, jnp.float32))
-        for layer_key, (inputs, outputs) in zip(keys, itertools.pairwise(widths), strict=True)
-    ]
-    return [*layers, (jnp.zeros(widths[-1], jnp.float32), jnp.float32(0))]
+    return init_layers(key, len(_network_input(task, 0, 0)), hidden, outputs=())
 
 
 def _apply_network(task: Task, layers: Layers, state: jax.Array, action: jax.Array) -> jax.Array:
-    *hidden_layers, (output_weights, output_bias) = layers
-    activation = _network_input(task, state, action)
-    for weights, bias in hidden_layers:
-        activation = jax.nn.silu(activation @ weights + bias)
-    return activation @ output_weights + output_bias
+    return apply_layers(layers, _network_input(task, state, action))
 
 
 def network(*, hidden: Sequence[int] = (32, 32)) -> QFunction[Layers]:
@@ -225,5 +205,5 @@ def network(*, hidden: Sequence[int] = (32, 32)) -> QFunction[Layers]:
     >>> int(run.recommendation[1])  # on the ledge, turn
     1
     """
-    widths = tuple(check_count("a hidden layer's width", width) for width in hidden)
+    widths = check_widths(hidden)
     return QFunction(Partial(StaticPartial(_init_network, widths)), Partial(_apply_network))

@@ -1,11 +1,14 @@
 """The built-in learners by name."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, cast
 
 import jax
 from jax.tree_util import Partial
 
+from aaq_jax.learning.deep.learner import dqn, is_dqn
+from aaq_jax.learning.deep.values import TARGETS
 from aaq_jax.learning.fitted import REFITTING as FITTED_PARTS
 from aaq_jax.learning.fitted import fitted
 from aaq_jax.learning.interface import AnyLearner, Learner, MemoryT
@@ -17,6 +20,7 @@ from aaq_jax.learning.tabular import aware, blackbox, blind
 from aaq_jax.learning.task import Task
 from aaq_jax.support.checks import InputError, check_choice
 from aaq_jax.support.pytrees import StaticPartial, as_partial
+from aaq_jax.xla.indexing import BLOCK
 
 LEARNERS: dict[str, Callable[..., AnyLearner]] = {
     "aware": aware,
@@ -24,6 +28,7 @@ LEARNERS: dict[str, Callable[..., AnyLearner]] = {
     "blackbox": blackbox,
     "fitted": fitted,
     "pooled": pooled,
+    "dqn": dqn,
 }
 DEFAULT_LEARNERS = ("aware", "blind", "blackbox")
 
@@ -33,11 +38,16 @@ _FEWEST_ROWS = 2**17
 """A smaller replay would save nothing, and each size is compiled anew."""
 
 
-def as_learner(learner: str | AnyLearner) -> AnyLearner:
+def learner_named(name: str, on_arrays: bool = False) -> Callable[..., AnyLearner]:
+    """What makes a built-in learner. No table holds arrays, so there `dqn` has each target."""
+    check_choice("learner", name, LEARNERS)
+    return partial(dqn, target=name) if on_arrays and name in TARGETS else LEARNERS[name]
+
+
+def as_learner(learner: str | AnyLearner, on_arrays: bool = False) -> AnyLearner:
     """A built-in name with its defaults, or the user's Learner, ready to pass through `jit`."""
     if isinstance(learner, str):
-        check_choice("learner", learner, LEARNERS)
-        return LEARNERS[learner]()
+        return learner_named(learner, on_arrays)()
     if not isinstance(learner, Learner):
         raise InputError(f"a learner must be a name or a Learner, not a {type(learner).__name__}")
     return Learner(
@@ -64,9 +74,10 @@ def without_refits(learner: AnyLearner) -> tuple[AnyLearner, Refitting[Any] | No
 
 def sized_for(learner: AnyLearner, steps: int) -> AnyLearner:
     """A learner whose runs are the same for `steps`, with no room for far more decisions."""
-    if without_refits(learner)[1] is None:
+    if without_refits(learner)[1] is None and not is_dqn(learner):
         return learner
-    rows = max(1 << (steps - 1).bit_length(), _FEWEST_ROWS)
+    # A row of observations may be large.
+    rows = max(1 << (steps - 1).bit_length(), BLOCK if is_dqn(learner) else _FEWEST_ROWS)
     return learner._replace(init=Partial(StaticPartial(_init_with_rows, rows), learner.init))
 
 

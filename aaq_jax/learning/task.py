@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import chex
 import jax
@@ -18,6 +18,7 @@ from aaq_jax.humans.events import STANDARD_RESPONSES, Events
 from aaq_jax.humans.human import AnyHuman, Human
 from aaq_jax.humans.tables import tables_in
 from aaq_jax.humans.transition import Transition
+from aaq_jax.model.observations import PolicyFunction, baseline_chances
 from aaq_jax.model.problem import Problem, spaces_of, visible_baseline
 from aaq_jax.model.setting import Setting
 from aaq_jax.model.simulator import AnySimulator, Simulator
@@ -34,7 +35,7 @@ NOT_AN_ACTION = -(2**30)
 
 
 class Situation(NamedTuple):
-    """A request for advice: the state's index, the step's number, and a uniform draw in [0, 1).
+    """A request for advice: the learner's state, the step's number, and a uniform draw in [0, 1).
 
     >>> import jax
     >>> import aaq_jax as aaq
@@ -49,6 +50,13 @@ class Situation(NamedTuple):
     noise: jax.Array
 
 
+class ObservationAndMind(NamedTuple):
+    """The learner's state, where observations are arrays and the mind is seen."""
+
+    observation: jax.Array
+    mind: jax.Array
+
+
 class Choices(NamedTuple):
     """Each state's actions with the available ones first, [state, action], and their number."""
 
@@ -56,7 +64,7 @@ class Choices(NamedTuple):
     number: jax.Array
 
 
-@pytree("shares_human", "indexer", "own_code", "num_minds")
+@pytree("shares_human", "indexer", "own_code", "num_minds", "observation", "has_cost")
 @dataclass(frozen=True, eq=False)
 class Task:
     """What a learner may know before it starts, as a pytree. Get one from `make_task`.
@@ -69,6 +77,9 @@ class Task:
         advice_cost: of each advice shown. A Transition's reward does not include it.
         num_minds: how many minds the adviser tells apart; 1 if they see none. The learner's states
             are the pairs of a state and a mind, with the index state·num_minds + mind.
+        observation: the shape and the dtype of a Simulator's observations, if they are arrays;
+            else None. The learner's state is then the array, or the pair (observation, mind).
+            `available` has one row for each mind, and `baseline_at` replaces `baseline`.
 
     The other fields serve its methods, and may change.
 
@@ -92,13 +103,30 @@ class Task:
     own_code: str = ""  # the digest of a user's code in the run, which is then watched for faults
     num_minds: int = 1
     events: Events | None = None  # with minds, what their moves may depend on
+    observation: jax.ShapeDtypeStruct | None = None
+    baseline_function: PolicyFunction | None = None  # of the observation; `baseline` has no rows
+    has_cost: bool = False  # advice has a cost, or may have one
 
     def initial_q(self) -> jax.Array:
         """Zeros, with −∞ for unavailable actions, so that a plain maximum never picks one."""
+        check_has_numbered_states(self)
         return jnp.where(self.available, jnp.float32(0), -jnp.inf)
 
+    def baseline_at(self, state: jax.Array) -> jax.Array:
+        """b(·|x) in one of the learner's states, [action]."""
+        if self.baseline_function is None:
+            return self.indexer.read_block(self.baseline, row_of(self, state))
+        observation, _ = split_state(self, state)
+        return baseline_chances(self.baseline_function, observation, self.available.shape[1])
+
     def habitual_value(self, q: jax.Array, state: jax.Array) -> jax.Array:
-        """Σ_u b(u|x)·Q(x,u) for one state of a [state, action] table."""
+        """Σ_u b(u|x)·Q(x,u) for one state of a [state, action] table.
+
+        Where observations are arrays, `q` is that state's alone, [action].
+        """
+        if self.observation is not None:
+            chex.assert_shape(q, self.available.shape[1:])
+            return baseline_mean(q, self.baseline_at(state))
         chex.assert_shape(q, self.available.shape)
         if self.habit is None:
             return self.indexer.of_rows(baseline_mean, state, q, self.baseline)
@@ -125,6 +153,8 @@ class Task:
         state, advice = transition.state, jnp.asarray(transition.recommended, jnp.int32)
         silent = advice == NO_ADVICE
         matched = (jnp.asarray(transition.action, jnp.int32) == advice) | silent
+        if self.observation is not None:
+            return matched, jnp.where(silent, 1, self.baseline_at(state)[advice])
         if self.habit is None:
             return matched, jnp.where(silent, 1, self.indexer.read(self.baseline, state, advice))
         advice_is_habit = (self.indexer.read(self.habit, state) == advice) | silent
@@ -139,7 +169,7 @@ class Task:
 
         With `silence`, `NO_ADVICE` is drawn as often as any action. An ε above 1 acts as 1.
         """
-        state, noise = situation.state, jnp.asarray(situation.noise, jnp.float32)
+        state, noise = row_of(self, situation.state), jnp.asarray(situation.noise, jnp.float32)
         epsilon = jnp.minimum(jnp.asarray(epsilon, jnp.float32), 1)
         count: Numeric = self.available.shape[1]
         if self.choices is not None:
@@ -210,15 +240,42 @@ def with_minds(task: Task, minds: int, events: Events) -> Task:
     )
 
 
-def pair_index(task: Task, state: jax.Array, mind: Numeric) -> jax.Array:
-    """The learner's state."""
-    return state if task.num_minds == 1 else state * task.num_minds + mind
+def learner_state(task: Task, observed: jax.Array, mind: Numeric) -> jax.Array:
+    """What the learner sees: the problem's state or observation, paired with any seen mind."""
+    if task.num_minds == 1:
+        return observed
+    if task.observation is None:
+        return observed * task.num_minds + mind
+    # It passes through the step as an index does.
+    return cast(jax.Array, ObservationAndMind(observed, jnp.asarray(mind, jnp.int32)))
+
+
+def blank_state(task: Task) -> jax.Array:
+    """One of the learner's states, for its form."""
+    form = jax.ShapeDtypeStruct((), jnp.int32) if task.observation is None else task.observation
+    return learner_state(task, jnp.zeros(form.shape, form.dtype), 0)
+
+
+def row_of(task: Task, state: jax.Array) -> jax.Array:
+    """Where a learner's state stands in the task's tables. Arrays all count as one state."""
+    return state if task.observation is None else split_state(task, state)[1]
 
 
 def split_state(task: Task, state: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """The inverse of `pair_index`."""
+    """The inverse of `learner_state`."""
+    if task.observation is not None:
+        observation, mind = state if task.num_minds > 1 else (state, 0)
+        return jnp.asarray(observation), jnp.asarray(mind, jnp.int32)
     pair, minds = jnp.asarray(state).astype(jnp.uint32), jnp.uint32(task.num_minds)
     return lax.div(pair, minds).astype(jnp.int32), lax.rem(pair, minds).astype(jnp.int32)
+
+
+def check_has_numbered_states(task: Task) -> None:
+    if task.observation is not None:
+        raise InputError(
+            "this learner keeps a table, which needs numbered states. For observations that are "
+            "arrays, use aaq.learners.dqn()"
+        )
 
 
 def is_mind_of(task: Task, state: jax.Array) -> jax.Array:
@@ -237,6 +294,9 @@ def task_of(setting: Setting | Problem | AnySimulator, available: np.ndarray) ->
         as_float32, (setting.state_coordinates, setting.action_coordinates)
     )
     baseline = visible_baseline(setting) if isinstance(setting, Problem) else setting.baseline
+    function = None
+    if callable(baseline):
+        function, baseline = baseline, np.zeros((0, available.shape[1]))
     return Task(
         available=jax.device_put(available),
         baseline=as_float32(baseline),
@@ -244,8 +304,11 @@ def task_of(setting: Setting | Problem | AnySimulator, available: np.ndarray) ->
         state_coordinates=state_coordinates,
         action_coordinates=action_coordinates,
         advice_cost=as_float32(setting.advice_cost),
-        habit=_certain_habit(baseline),
+        habit=None if function else _certain_habit(baseline),
         choices=_choices(available),
+        observation=setting.observation if isinstance(setting, Simulator) else None,
+        baseline_function=function,
+        has_cost=is_traced(setting.advice_cost) or bool(setting.advice_cost > 0),
     )
 
 

@@ -14,20 +14,26 @@ from numpy.typing import ArrayLike
 
 from aaq_jax.model.laws import BaselineLike
 from aaq_jax.model.mdp import check_available
+from aaq_jax.model.observations import (
+    PolicyFunction,
+    as_observation,
+    baseline_chances,
+    is_distribution,
+)
 from aaq_jax.model.setting import DEFAULT_DISCOUNT, check_setting, check_spaces
 from aaq_jax.support.checks import InputError, check_count, is_traced
-from aaq_jax.support.digests import OPTIONAL
+from aaq_jax.support.digests import IGNORED, OPTIONAL
 from aaq_jax.support.labels import Labels
-from aaq_jax.support.pytrees import pytree
+from aaq_jax.support.pytrees import as_partial, pytree
 from aaq_jax.support.random_words import seed_key
-from aaq_jax.support.types import Numeric
+from aaq_jax.support.types import Array, Numeric, Shape
 
 Position = TypeVar("Position")
-"""An environment's own state, which may be any pytree. The learner sees only an index of it."""
+"""An environment's own state, which may be any pytree. The learner sees what `observe` gives."""
 
 _NEGLIGIBLE_WEIGHT = 1e-4
 _TRIAL_STEPS = 1000
-_STEP_RETURNS = "the simulator's step must return (next_state, reward, terminal)"
+_STEP_RETURNS = "the simulator's step must return (next_state, reward, terminal[, truncated])"
 
 
 class Environment(NamedTuple, Generic[Position]):
@@ -35,6 +41,9 @@ class Environment(NamedTuple, Generic[Position]):
 
         reset(key) -> state
         step(key, state, action) -> (next_state, reward, terminal)
+
+    `step` may return a fourth value, `truncated`, to cut an episode off without ending it, as a
+    time limit does.
 
     >>> import jax
     >>> import aaq_jax as aaq
@@ -46,15 +55,23 @@ class Environment(NamedTuple, Generic[Position]):
     """
 
     reset: Callable[[jax.Array], Position]
-    step: Callable[[jax.Array, Position, jax.Array], tuple[Position, Numeric, Numeric]]
+    step: Callable[
+        [jax.Array, Position, jax.Array],
+        tuple[Position, Numeric, Numeric] | tuple[Position, Numeric, Numeric, Numeric],
+    ]
 
 
 class _TrialSteps(NamedTuple):
-    """`visited` holds the states before and after each step."""
+    """`visited` holds what is observed before and after each step, and `endings` its flags."""
 
     visited: jax.Array
     reward: jax.Array
-    terminal: jax.Array
+    endings: jax.Array
+    habit: jax.Array
+
+
+def _is_one_number(value: object) -> bool:
+    return bool(jnp.isscalar(value))
 
 
 def _identity(state: object) -> Numeric:
@@ -71,6 +88,7 @@ def _identity(state: object) -> Numeric:
     "states",
     "actions",
     "name",
+    "observation",
 )
 @dataclass(frozen=True, eq=False, repr=False, init=False)
 class Simulator(Generic[Position]):
@@ -78,11 +96,16 @@ class Simulator(Generic[Position]):
 
     Attributes:
         environment: pure JAX `reset` and `step`, whose state may be any pytree.
-        num_states, num_actions: how many there are, as the learner and the human see them.
-        observe: maps the environment's state to an index below `num_states`.
+        num_states, num_actions: how many there are, as the learner and the human see them. Leave
+            `num_states` out to show them an array.
+        baseline: as in a Problem; or a JAX function from what is observed to an action's index,
+            or to the probability of each action.
+        observe: maps the environment's state to an index below `num_states`, or to the array.
         available: bool [state, action]. Default: all.
         rollouts: episodes that each score is the mean of.
         horizon: steps after which a rollout is cut. Default: when λᵗ falls below 10⁻⁴.
+            With arrays, it is also the default `episode_length` while learning.
+        observation: the shape and the dtype of the array; None if states are numbered.
 
     The other attributes are a Problem's. It takes no signals.
 
@@ -97,9 +120,9 @@ class Simulator(Generic[Position]):
     """
 
     environment: Environment[Position]
-    num_states: int
+    num_states: int | None
     num_actions: int
-    baseline: np.ndarray
+    baseline: np.ndarray | PolicyFunction
     discount: float
     observe: Callable[[Position], Numeric]
     available: np.ndarray
@@ -111,13 +134,14 @@ class Simulator(Generic[Position]):
     state_coordinates: np.ndarray | None
     action_coordinates: np.ndarray | None
     advice_cost: float = dataclasses.field(metadata=OPTIONAL)
+    observation: jax.ShapeDtypeStruct | None = dataclasses.field(init=False, metadata=IGNORED)
 
     def __init__(
         self,
         environment: Environment[Position],
-        num_states: int,
-        num_actions: int,
-        baseline: BaselineLike,
+        num_states: int | None = None,
+        num_actions: int | None = None,
+        baseline: BaselineLike | PolicyFunction | None = None,
         discount: Numeric = DEFAULT_DISCOUNT,
         observe: Callable[[Position], Numeric] = _identity,
         available: ArrayLike | None = None,
@@ -130,7 +154,18 @@ class Simulator(Generic[Position]):
         action_coordinates: ArrayLike | None = None,
         advice_cost: Numeric = 0.0,
     ) -> None:
-        shape = check_count("num_states", num_states), check_count("num_actions", num_actions)
+        # In all tables, arrays count as one state.
+        rows = 1 if num_states is None else check_count("num_states", num_states)
+        shape = rows, check_count("num_actions", num_actions)
+        if baseline is None:
+            raise InputError("a Simulator needs a baseline: what the human does without advice")
+        if num_states is None and state_coordinates is not None:
+            raise InputError("state_coordinates need numbered states: give num_states")
+        function = None
+        if callable(baseline) and num_states is None:
+            function, baseline = as_partial(baseline), "uniform"
+        elif callable(baseline):
+            baseline = _tabulated(baseline, shape)
         if not is_traced(available):
             available = check_available(available, shape)
         spaces = check_spaces(states, actions, cast(np.ndarray, available))
@@ -147,7 +182,8 @@ class Simulator(Generic[Position]):
             rollouts=check_count("rollouts", rollouts),
             horizon=horizon,
             name=name,
-            **setting._asdict(),
+            observation=None if num_states else _form_of_observations(environment, observe),
+            **setting._asdict() | ({"baseline": function} if function else {}),
         )
         self._try_out()
 
@@ -168,39 +204,92 @@ class Simulator(Generic[Position]):
 
         def play(position: Position, key: jax.Array) -> tuple[Position, _TrialSteps]:
             action_key, step_key, reset_key = jax.random.split(key, 3)
-            state = self.observe(position)
-            if jnp.shape(state) != () or not jnp.issubdtype(jnp.result_type(state), jnp.integer):
-                raise InputError("observe must map the environment's state to one integer")
-            action = jax.random.categorical(action_key, logits[state]).astype(jnp.int32)
+            state = self._observed(position)
+            row = state if self.observation is None else 0
+            action = jax.random.categorical(action_key, logits[row]).astype(jnp.int32)
             outcome = tuple(step(step_key, position, action))
-            if len(outcome) != 3:
+            if len(outcome) not in (3, 4):
                 raise InputError(f"{_STEP_RETURNS}, not {len(outcome)} values")
-            position, reward, terminal = cast(tuple[Position, Numeric, Numeric], outcome)
-            if jnp.shape(reward) != () or jnp.shape(terminal) != ():
+            position, reward, *endings = cast(tuple[Position, Numeric, Numeric], outcome)
+            if not all(map(_is_one_number, outcome[1:])):
                 raise InputError(f"{_STEP_RETURNS}, with one number and one truth value last")
-            visited = jnp.array([state, self.observe(position)], jnp.int32)
-            seen = _TrialSteps(visited, jnp.asarray(reward), jnp.asarray(terminal))
-            return restart_if(terminal, lambda: reset(reset_key), position), seen
+            flags = jnp.array([jnp.float32(ending) for ending in endings])
+            habit = jnp.ones(1)
+            if callable(self.baseline):
+                habit = baseline_chances(self.baseline, state, self.num_actions)
+            if (reached := self._observed(position)).shape != state.shape:
+                raise InputError(
+                    f"an observation has shape {state.shape} after reset, but {reached.shape} "
+                    "after a step"
+                )
+            visited = jnp.stack([state, reached.astype(state.dtype)])
+            seen = _TrialSteps(visited, jnp.asarray(reward), flags, habit)
+            return restart_if(flags.any(), lambda: reset(reset_key), position), seen
 
         keys = jax.random.split(seed_key(0), _TRIAL_STEPS)
         _, trial = jax.lax.scan(play, reset(keys[0]), keys)
         if not is_traced(trial):
-            self._check_trial(*jax.device_get(trial))
+            self._check_trial(jax.device_get(trial))
 
-    def _check_trial(self, visited: np.ndarray, reward: np.ndarray, terminal: np.ndarray) -> None:
-        outside = (visited < 0) | (visited >= self.num_states)
-        if outside.any():
+    def _observed(self, position: Position) -> jax.Array:
+        state = self.observe(position)
+        if self.num_states is None:
+            return as_observation(state)
+        if jnp.shape(state) != () or not jnp.issubdtype(jnp.result_type(state), jnp.integer):
             raise InputError(
-                f"the simulator reached state {visited[outside][0]}, "
-                f"which is not in 0 to {self.num_states - 1}"
+                "observe must map the environment's state to one integer; to show an array, "
+                "leave num_states out"
             )
+        return jnp.asarray(state, jnp.int32)
+
+    def _check_trial(self, trial: _TrialSteps) -> None:
+        visited, reward, endings, habit = trial
+        if self.num_states is not None:
+            if len(outside := visited[(visited < 0) | (visited >= self.num_states)]):
+                raise InputError(
+                    f"the simulator reached state {outside[0]}, "
+                    f"which is not in 0 to {self.num_states - 1}"
+                )
+        elif not np.isfinite(visited).all():
+            raise InputError("the simulator's observations must be finite")
         if not np.isfinite(reward).all():
             raise InputError("the simulator's reward must be one finite number")
-        if len(not_truth_values := np.setdiff1d(terminal, [0, 1])):
-            raise InputError(f"{_STEP_RETURNS}, but its terminal was {not_truth_values[0]:g}")
+        for name, flags in zip(("terminal", "truncated"), endings.T, strict=False):
+            if len(not_truth_values := np.setdiff1d(flags, [0, 1])):
+                raise InputError(f"{_STEP_RETURNS}, but its {name} was {not_truth_values[0]:g}")
+        if not (is_valid := is_distribution(habit)).all():
+            first = np.argmin(is_valid)
+            found = f"probabilities {habit[first]}" if habit[first].any() else "neither"
+            raise InputError(
+                f"the baseline must give an action from 0 to {self.num_actions - 1}, or "
+                f"probabilities that sum to 1; at the observation {visited[first, 0]} "
+                f"it gave {found}"
+            )
 
     def __repr__(self) -> str:
-        return f"Simulator({self.name!r}, {self.num_states} states, {self.num_actions} actions)"
+        seen = f"{self.num_states} states"
+        if self.observation is not None:
+            seen = f"observations of shape {self.observation.shape}"
+        return f"Simulator({self.name!r}, {seen}, {self.num_actions} actions)"
+
+
+def _form_of_observations(
+    environment: Environment[Position], observe: Callable[[Position], Numeric]
+) -> jax.ShapeDtypeStruct:
+    """After a step, since a state that begins as a Python integer may become a float."""
+
+    def second_observation() -> jax.Array:
+        first = jax.tree.map(jnp.asarray, environment.reset(seed_key(0)))
+        return as_observation(observe(environment.step(seed_key(0), first, jnp.int32(0))[0]))
+
+    form = jax.eval_shape(second_observation)
+    return jax.ShapeDtypeStruct(form.shape, form.dtype)
+
+
+def _tabulated(baseline: PolicyFunction, shape: Shape) -> Array:
+    states, actions = shape
+    table = jax.vmap(lambda state: baseline_chances(baseline, state, actions))(jnp.arange(states))
+    return table if is_traced(table) else np.asarray(table)
 
 
 AnySimulator: TypeAlias = Simulator[Any]

@@ -45,6 +45,21 @@ def pack(tree: object, prefix: str) -> dict[str, np.ndarray]:
     }
 
 
+def as_bytes(tree: object, rows: int) -> np.ndarray:
+    """The leaves of a batch of pytrees end to end, uint8 [row, byte]."""
+    arrays = (np.ascontiguousarray(array[:rows]) for array in pack(tree, "").values())
+    return np.hstack([array.reshape(rows, -1).view(np.uint8) for array in arrays])
+
+
+def from_bytes(like: Tree, row: np.ndarray) -> Tree:
+    """One row of `as_bytes`, which may be padded, as a pytree with the shapes of `like`."""
+    arrays, first = {}, 0
+    for name, blank in pack(jax.tree.map(jnp.zeros_like, like), "").items():
+        arrays[name] = row[first : first + blank.nbytes].view(blank.dtype).reshape(blank.shape)
+        first += blank.nbytes
+    return unpack(like, "", arrays)
+
+
 def unpack(like: Tree, prefix: str, arrays: Mapping[str, np.ndarray]) -> Tree:
     """The inverse of `pack`, for a pytree with the structure and the shapes of `like`."""
     leaves = []

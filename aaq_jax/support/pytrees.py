@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Hashable, Iterable
+from dataclasses import dataclass
 from typing import Generic, NamedTuple, TypeVar
 
 import jax
@@ -49,9 +50,27 @@ class StaticPartial(NamedTuple, Generic[T]):
         return self.function(self.constant, *arguments)
 
 
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Constant:
+    """A value that stands in a pytree as part of its structure, and so is never traced."""
+
+    value: Hashable
+
+
+def is_constant(node: object) -> bool:
+    return isinstance(node, Constant)
+
+
 def as_partial(function: Callable[..., object]) -> Partial:
     """A function that can be an argument of a jitted one."""
     return function if isinstance(function, Partial) else Partial(function)
+
+
+def form_of(tree: object) -> Hashable:
+    """Equal for pytrees that share a compiled program."""
+    leaves, structure = jax.tree.flatten(tree)
+    return structure, tuple(map(jax.typeof, leaves))
 
 
 def bytes_of(tree: object) -> int:

@@ -18,10 +18,11 @@ from aaq_jax.planning.exact import refuse_infinite_value, value_of_advice, witho
 from aaq_jax.support.checks import InputError, check_count, is_traced, notify
 from aaq_jax.support.precision import as_float32
 from aaq_jax.support.types import Array
+from aaq_jax.training.advice_functions import FunctionLike, as_advice_function
 from aaq_jax.training.advisees import as_advisee
 from aaq_jax.training.faults import refuse_faults
-from aaq_jax.training.rollouts import LONGEST_EPISODE, ROLLOUTS, Rollouts, roll_out
-from aaq_jax.training.worlds import DEFAULT_EPISODE_LENGTH, make_world
+from aaq_jax.training.rollouts import LONGEST_EPISODE, ROLLOUTS, AdviceFunction, Rollouts, roll_out
+from aaq_jax.training.worlds import DEFAULT_EPISODE_LENGTH, make_world, shows_arrays
 
 _EPISODES_AT_ONCE = 2**16
 
@@ -29,7 +30,7 @@ _EPISODES_AT_ONCE = 2**16
 @overload
 def evaluate(
     problem: Problem | AnySimulator,
-    recommendation: AdviceLike,
+    recommendation: AdviceLike | FunctionLike,
     adherence: HumanLike,
     *,
     horizon: int | None = None,
@@ -42,7 +43,7 @@ def evaluate(
 @overload
 def evaluate(
     problem: Problem | AnySimulator,
-    recommendation: AdviceLike,
+    recommendation: AdviceLike | FunctionLike,
     adherence: HumanLike,
     *,
     horizon: int | None = None,
@@ -54,7 +55,7 @@ def evaluate(
 
 def evaluate(
     problem: Problem | AnySimulator,
-    recommendation: AdviceLike,
+    recommendation: AdviceLike | FunctionLike,
     adherence: HumanLike,
     *,
     horizon: int | None = None,
@@ -78,10 +79,12 @@ def evaluate(
               out gets no advice. Labels that are whole numbers need this form;
             - probabilities, [state, action], where a row of zeros is no advice. `jax.grad` through
               them is the exact policy gradient, unless there are rollouts;
-            - `NO_ADVICE` alone, to evaluate the baseline.
+            - `NO_ADVICE` alone, to evaluate the baseline;
+            - where a Simulator's observations are arrays: a Policy, or a JAX function from one
+              observation to an index, `NO_ADVICE` or probabilities.
 
             Those ignore the mind. Advice that depends on it is indices or labels [state, mind], or
-            probabilities [state, mind, action].
+            probabilities [state, mind, action], or a function of (observation, mind).
         adherence: θ, in any form that `solve` takes, or a Human.
         horizon: the number of steps. The advice may then also be a list with one of those forms
             for each step, or an integer array [step, state], as in a Plan. Without it, rollouts
@@ -100,6 +103,11 @@ def evaluate(
     """
     if not isinstance(problem, Simulator):
         check_problem(problem)
+    if callable(recommendation) and not shows_arrays(problem):
+        raise InputError(
+            "advice can be a function only where a Simulator's observations are arrays; "
+            "here, give it for each state"
+        )
     human = check_human(adherence, problem)
     horizon = None if horizon is None else check_count("horizon", horizon)
     if rollouts is None:
@@ -107,6 +115,7 @@ def evaluate(
     rollouts = check_count("rollouts", rollouts)
     seed = check_count("seed", seed, low=0)
     if isinstance(problem, Problem) and isinstance(human, HumanTables):
+        assert not callable(recommendation)
         value = value_of_advice(problem, recommendation, human, horizon)
         refuse_infinite_value(problem, value)
         return (
@@ -127,22 +136,27 @@ def rollout_horizon(problem: Problem | AnySimulator) -> int:
 
 def _by_rollouts(
     problem: Problem | AnySimulator,
-    recommendation: AdviceLike,
+    recommendation: AdviceLike | FunctionLike,
     human: CheckedHuman,
     horizon: int | None,
     count: int,
     seed: int,
 ) -> tuple[Array, Array]:
     advisee, spaces = as_advisee(human), spaces_of(problem)
-    if horizon is None:
-        advice = check_advice_by_mind(recommendation, spaces, human.num_minds)[None]
-    else:
-        advice = check_advice_by_step(recommendation, spaces, horizon, human.num_minds)
     world = make_world(problem, "start", DEFAULT_EPISODE_LENGTH, advisee)
-    if is_traced(advice, spaces.available):
-        advice = jax.vmap(without_unavailable, (0, None))(advice, world.task.available)
+    advice: jax.Array | AdviceFunction
+    if shows_arrays(problem):
+        advice = as_advice_function(recommendation, world.task)
+    else:
+        assert not callable(recommendation)
+        if horizon is None:
+            table = check_advice_by_mind(recommendation, spaces, human.num_minds)[None]
+        else:
+            table = check_advice_by_step(recommendation, spaces, horizon, human.num_minds)
+        if is_traced(table, spaces.available):
+            table = jax.vmap(without_unavailable, (0, None))(table, world.task.available)
+        advice = jnp.asarray(table, jnp.int32 if table.ndim == 2 else jnp.float32)
     steps = jnp.int32(horizon or rollout_horizon(problem))
-    advice = jnp.asarray(advice, jnp.int32 if advice.ndim == 2 else jnp.float32)
 
     def play(state: jax.Array | None) -> Rollouts:
         return roll_out(

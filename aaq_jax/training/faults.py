@@ -15,6 +15,7 @@ from aaq_jax.humans.coin import NO_ADVICE
 from aaq_jax.learning.interface import AnyLearner
 from aaq_jax.learning.rates import check_schedules
 from aaq_jax.learning.task import NOT_AN_ACTION, Task, count_states
+from aaq_jax.model.observations import is_distribution
 from aaq_jax.support.checks import InputError
 from aaq_jax.support.types import Array, Numeric
 
@@ -24,6 +25,7 @@ THE_LEARNER = "the learner"
 """How a message names a learner that is not one of several."""
 
 _NONE, _BAD_ADVICE, _BAD_STATE, _BAD_ACTION, _BAD_MIND, _BAD_EVENT, _NAN_IN_MIND = range(7)
+_BAD_OBSERVATION, _BAD_BASELINE, _BAD_RECOMMENDATION = range(7, 10)
 
 
 class Fault(NamedTuple):
@@ -45,7 +47,17 @@ class Fault(NamedTuple):
         return self._with(_BAD_ADVICE, ~is_advice(task, advice), step, advice)
 
     def with_state(self, task: Task, step: jax.Array, state: jax.Array) -> "Fault":
+        if task.observation is not None:
+            return self._with(_BAD_OBSERVATION, ~jnp.isfinite(state).all(), step, jnp.float32(0))
         return self._with(_BAD_STATE, _is_outside(state, count_states(task)), step, state)
+
+    def with_baseline(self, step: jax.Array, chances: jax.Array) -> "Fault":
+        return self._with(_BAD_BASELINE, ~is_distribution(chances), step, chances.sum())
+
+    def with_recommendation(self, task: Task, step: jax.Array, choice: jax.Array) -> "Fault":
+        """`choice` is an index, or probabilities."""
+        is_valid = is_distribution(choice, True) if choice.ndim else is_advice(task, choice)
+        return self._with(_BAD_RECOMMENDATION, ~is_valid, step, choice.sum())
 
     def with_action(self, step: jax.Array, action: jax.Array, is_available: jax.Array) -> "Fault":
         return self._with(_BAD_ACTION, ~is_available, step, action)
@@ -116,12 +128,17 @@ def refuse_faults(owner: str, task: Task, learner: AnyLearner | None, faults: Fa
     def outside(count: int) -> str:
         return f"which is not in 0 to {count - 1}"
 
+    action_index = f"action from 0 to {task.available.shape[-1] - 1}"
     faults_in_words = {
         _BAD_STATE: f"the simulator reached state {value:g}, {outside(count_states(task))}",
         _BAD_ACTION: f"the human's act returned {value:g}, {action}",
         _BAD_MIND: f"the human's observe returned {value:g}, {outside(task.num_minds)}",
         _BAD_EVENT: f"the human's event returned {value:g}, which is no index of its transitions",
         _NAN_IN_MIND: "the human's mind holds a NaN, which its init or its update has made",
+        _BAD_OBSERVATION: "the simulator's observation was not finite",
+        _BAD_BASELINE: f"the baseline gave no {action_index}, nor probabilities that sum to 1",
+        _BAD_RECOMMENDATION: f"the recommendation gave {value:g}, which is neither NO_ADVICE nor "
+        f"an {action_index}; or probabilities with that sum, which are negative or pass 1",
     }
     raise InputError(f"at step {step:,} {faults_in_words[kind]}")
 
@@ -158,6 +175,11 @@ def check_update(
                 f"{whose} {what}{jax.tree_util.keystr(path)} starts as {old.str_short()}, "
                 f"but its update makes it {made.str_short()}; give it that form in init"
             )
+
+
+def strongly_typed(leaf: Numeric) -> jax.Array:
+    array = jnp.asarray(leaf)
+    return array.astype(array.dtype) if jax.typeof(array).weak_type else array
 
 
 def promoted(step: Callable[[State], State], state: State) -> State:

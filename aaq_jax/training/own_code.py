@@ -8,7 +8,7 @@ goes into the Task, where it is part of the key of every compiled program.
 import jax
 import numpy as np
 
-from aaq_jax.learning.interface import AnyLearner, read_memory
+from aaq_jax.learning.interface import AnyLearner, read_memory, values_at
 from aaq_jax.model.simulator import Simulator
 from aaq_jax.support.digests import holds_own_code
 from aaq_jax.support.traces import Trace, trace_of
@@ -39,7 +39,9 @@ def trace_run(
     ) -> object:
         run = begin_run(world, learner, human, key_words)
         check_memory(owner, world, run)
-        run, _ = take_step(world, learner, human, run, step, step_words(world, key_words, step))
+        run, seen = take_step(world, learner, human, run, step, step_words(world, key_words, step))
+        if world.task.observation is not None:
+            return run, values_at(world.task, run.memory, seen.state)
         return run, for_each_item(world, read_memory)(world.task, run.memory)
 
     inputs = human, np.zeros(2, np.uint32), np.int32(0)

@@ -11,16 +11,24 @@ import jax.numpy as jnp
 from aaq_jax.humans.coin import NO_ADVICE
 from aaq_jax.humans.estimate import AdherenceEstimate
 from aaq_jax.humans.human import Mind
-from aaq_jax.humans.transition import Transition
+from aaq_jax.humans.transition import Transition, call_own_code
 from aaq_jax.learning.adherence import count_evidence, initial_estimate
-from aaq_jax.learning.interface import Learner, MemoryT, ValuesAdvice
-from aaq_jax.learning.task import ITEM_AXIS, Situation, Task, pair_index
+from aaq_jax.learning.interface import Learner, MemoryT, ValuesAdvice, ValuesStates, values_at
+from aaq_jax.learning.policy import Policy, policy_in
+from aaq_jax.learning.task import ITEM_AXIS, Situation, Task, blank_state, learner_state, row_of
 from aaq_jax.model.simulator import Position
 from aaq_jax.support.checks import InputError
 from aaq_jax.support.precision import KahanSum
 from aaq_jax.support.random_words import next_word, threefry, to_key, to_uniform
 from aaq_jax.training.advisees import Advisee, AnyAdvisee, Choice
-from aaq_jax.training.faults import Fault, as_proposal, check_update, is_advice, promoted
+from aaq_jax.training.faults import (
+    Fault,
+    as_proposal,
+    check_update,
+    is_advice,
+    promoted,
+    strongly_typed,
+)
 from aaq_jax.training.worlds import AnyWorld, Decision, InformedWorld, SimulatedWorld, World
 
 P = ParamSpec("P")
@@ -120,7 +128,11 @@ def begin_run(
 
     words = step_words(world, key_words, jnp.uint32(_BEFORE_THE_FIRST_STEP))
     run = for_each_item(world, begin)(world, words)
-    return promoted(step, run) if world.task.own_code else run
+    if not world.task.own_code:
+        return run
+    run = promoted(step, run)
+    # A step drops a position's weak types, and a sweep would then compile again.
+    return run._replace(position=jax.tree.map(strongly_typed, run.position))
 
 
 def tracks_estimand(human: AnyAdvisee, has_signals: bool) -> bool:
@@ -138,7 +150,10 @@ def _task_with(world: AnyWorld, human: AnyAdvisee) -> Task:
 
 def check_memory(owner: str, world: AnyWorld, run: AnyRunState) -> None:
     """`run` may hold shapes in place of arrays."""
-    if isinstance(run.memory, ValuesAdvice):
+    if world.task.observation is not None:
+        jax.eval_shape(partial(values_at, world.task), run.memory, blank_state(world.task))
+        return
+    if isinstance(run.memory, ValuesAdvice | ValuesStates):
         return
     find_q = for_each_item(world, lambda run: getattr(run.memory, "q", None))
     q = jax.eval_shape(find_q, run)
@@ -168,12 +183,10 @@ def take_step(
         proposed = as_proposal(learner.recommend(task, run.memory, situation))
         advice = _as_advice(task, state, proposed)
         response = respond(world, human, run.position, run.mind, advice, step, run.age, coin, words)
-        reached = pair_index(task, response.seen.next_state, human.observe(response.mind))
+        reached = learner_state(task, response.seen.next_state, human.observe(response.mind))
         seen = response.seen._replace(state=state, next_state=reached)
-        update = partial(learner.update, task, run.memory, seen)
-        memory = task.indexer.adapt_writes(update) if task.own_code else update()
+        memory = _learn(task, learner, run.memory, seen)
         if (fault := run.fault) is not None:
-            check_update(run.memory, memory)
             is_simulated = isinstance(world, SimulatedWorld)  # a table cannot stray
             fault = fault.with_state(task, step, response.seen.state) if is_simulated else fault
             fault = response.watched(world, human, run.mind, fault).with_advice(
@@ -184,7 +197,7 @@ def take_step(
             )
         estimand = run.estimand and _count_adherence(task, human, run, state, response.choice)
 
-        is_over = seen.terminal | (run.age + 1 >= world.episode_length)
+        is_over = seen.terminal | seen.truncated
         position = world.restart_if(is_over, words.restart, response.position)
         mind = human.restart_if(task.indexer, is_over, words.first_mind, response.mind)
         age, earned = jnp.where(is_over, 0, run.age + 1), run.earned.add(task.net_reward(seen))
@@ -193,11 +206,28 @@ def take_step(
     return for_each_item(world, decide)(world, run, words)
 
 
+def _learn(task: Task, learner: Learner[MemoryT], memory: MemoryT, seen: Transition) -> MemoryT:
+    def checked_update(seen: Transition) -> MemoryT:
+        after = task.indexer.adapt_writes(partial(learner.update, task, memory, seen))
+        check_update(memory, after)
+        return after
+
+    if task.own_code:
+        return call_own_code(checked_update, seen)
+    return learner.update(task, memory, seen)
+
+
 def advisers_view(
     world: World[Position], human: Advisee[Mind], position: Position, mind: Mind
 ) -> jax.Array:
     """The learner's state: the problem's, paired with what can be seen of the mind."""
-    return pair_index(world.task, world.observe(position), human.observe(mind))
+    return learner_state(world.task, world.observe(position), human.observe(mind))
+
+
+def policy_of(world: AnyWorld, run: AnyRunState) -> Policy:
+    """What a run advises so far, where observations are arrays."""
+    state = learner_state(world.task, world.observe(run.position), 0)
+    return policy_in(world.task, run.memory, state)
 
 
 def _count_adherence(
@@ -218,7 +248,9 @@ def _as_advice(task: Task, state: jax.Array, proposed: jax.Array) -> jax.Array:
     advice = task.indexer.compute_once(advice)
     if task.choices is None:
         return advice
-    return jnp.where(task.indexer.read(task.available, state, advice), advice, NO_ADVICE)
+    return jnp.where(
+        task.indexer.read(task.available, row_of(task, state), advice), advice, NO_ADVICE
+    )
 
 
 class Response(NamedTuple, Generic[Position, Mind]):
@@ -233,7 +265,10 @@ class Response(NamedTuple, Generic[Position, Mind]):
         """With any fault of the human's own code. `before` is the mind that they had."""
         task, action = world.task, self.seen.action
         actions = task.available.shape[-1]
-        place = pair_index(task, self.seen.state, 0), action.clip(0, actions - 1)
+        state = learner_state(task, self.seen.state, 0)
+        if task.baseline_function is not None:
+            fault = fault.with_baseline(self.seen.step, task.baseline_at(state))
+        place = row_of(task, state), action.clip(0, actions - 1)
         is_available = (
             (action >= 0) & (action < actions) & task.indexer.read(task.available, *place)
         )
@@ -260,7 +295,9 @@ def respond(
     habit, case = world.habit(words.habit, state)
     choice = Choice(state, advice, habit, world.attention(state, case))
     action = indexer.compute_once(human.act(indexer, coin, mind, choice))
-    position, reward, terminal = world.step(words.outcome, position, Decision(action, case))
-    seen = Transition(state, advice, action, reward, world.observe(position), terminal, step)
+    position, reward, terminal, is_cut = world.step(words.outcome, position, Decision(action, case))
+    truncated = (is_cut | (age + 1 >= world.episode_length)) & ~terminal
+    reached = world.observe(position)
+    seen = Transition(state, advice, action, reward, reached, terminal, step, truncated)
     mind = human.update(indexer, words.next_mind, mind, seen._replace(step=age))
     return Response(choice, seen, position, mind)

@@ -2,21 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Generic
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.tree_util import Partial
 
 from aaq_jax.envs._inventory import MultiItemInventory
 from aaq_jax.humans.coin import NO_ADVICE
-from aaq_jax.learning.interface import Knowledge, Learner, MemoryT, read_memory
+from aaq_jax.learning.interface import Learner, MemoryT, estimate_in, read_memory
+from aaq_jax.learning.policy import Policy
 from aaq_jax.learning.rates import check_schedules
 from aaq_jax.learning.registry import as_learner
-from aaq_jax.learning.task import Task
 from aaq_jax.model.people import HumanLike
 from aaq_jax.model.problem import Problem
 from aaq_jax.planning.exact import check_has_finite_values
@@ -34,14 +35,16 @@ from aaq_jax.training.step import (
     begin_run,
     check_memory,
     for_each_item,
+    policy_of,
 )
 from aaq_jax.training.worlds import (
-    DEFAULT_EPISODE_LENGTH,
     AnyWorld,
     Learnable,
+    check_episode_length,
     check_human_of,
     check_learnable,
     make_world,
+    shows_arrays,
     table_shape,
 )
 
@@ -52,8 +55,8 @@ class RunSummary:
     """Where a run stands after some steps. Its fields are described at TrainResult."""
 
     steps: jax.Array
-    recommendation: jax.Array
-    q: jax.Array
+    recommendation: jax.Array | Policy
+    q: jax.Array | Callable[..., jax.Array]
     adherence_estimate: jax.Array | None
     average_reward: jax.Array
     diverged: jax.Array
@@ -61,6 +64,8 @@ class RunSummary:
 
     def __repr__(self) -> str:
         def brief(value: object) -> str:
+            if callable(value):
+                return "<function of the observation>"
             if value is None or not hasattr(value, "shape"):
                 return "None" if value is None else "..."
             return str(value) if value.shape == () else f"<shape {value.shape}>"
@@ -94,6 +99,9 @@ class TrainResult(RunSummary, Generic[MemoryT]):
     If the adviser sees a human's mind, `recommendation` and `q` have a mind axis after that of
     states, and the built-in learners' θ̂ is [mind].
 
+    Where observations are arrays, `recommendation` is a Policy and `q` is its method: call them on
+    observations.
+
     >>> import jax
     >>> import aaq_jax as aaq
     >>> run = aaq.train(jax.random.key(0), aaq.envs.shortcut(), 0.7, steps=500, checkpoints=[50])
@@ -112,7 +120,7 @@ def train(
     learner: str | Learner[MemoryT] = "aware",
     *,
     steps: int,
-    episode_length: int = DEFAULT_EPISODE_LENGTH,
+    episode_length: int | None = None,
     restart: str = "uniform",
     checkpoints: int | Sequence[int] | None = None,
 ) -> TrainResult[MemoryT]:
@@ -127,7 +135,9 @@ def train(
         problem: a Problem, a Simulator or a MultiItemInventory.
         adherence: the human's true θ, in any form that `solve` takes; or a Human.
         learner: a built-in name, or a Learner such as `aaq.learners.aware(step_size=0.1)`.
-        episode_length: steps after which an episode is cut and restarted.
+            Where observations are arrays, "aware", "blind" and "blackbox" name `dqn`'s targets.
+        episode_length: steps after which an episode is cut and restarted. Default: 100; or the
+            Simulator's `horizon`, where observations are arrays.
         restart: where episodes begin: at a "uniform" state, or at the problem's "start". A
             Simulator always uses its own `reset`.
         checkpoints: at most how many times, evenly spaced in log(steps), or at which steps, to
@@ -152,8 +162,8 @@ def train(
         check_has_finite_values(problem[0], adherence, checked)  # no item ever ends
     steps = check_count("steps", steps)
     stops = [steps] if checkpoints is None else check_checkpoints(checkpoints, steps)
-    human, learner = as_advisee(checked), as_learner(learner)
-    world = make_world(problem, restart, episode_length, human)
+    human, learner = as_advisee(checked), as_learner(learner, shows_arrays(problem))
+    world = make_world(problem, restart, check_episode_length(problem, episode_length), human)
     if runs_own_code(problem, learner, human):
         digest = None if is_staging() else trace_run(THE_LEARNER, world, learner, human).digest
         world = world.watching(digest or NOT_IDENTIFIED)
@@ -205,9 +215,8 @@ _jitted_train = jax.jit(_train, static_argnames=("shape", "keep_curves"))
 def _summarise(world: AnyWorld, run: AnyRunState, steps: jax.Array, shape: Shape) -> RunSummary:
     """Several items add up their rewards, and share one estimate of θ. `shape` is that of Q."""
 
-    def read(task: Task, run: AnyRunState) -> tuple[Knowledge, jax.Array | None]:
-        known = read_memory(task, run.memory)
-        return known, None if known.estimate is None else known.estimate.value
+    def estimate_of(run: AnyRunState) -> jax.Array | None:
+        return None if (estimate := estimate_in(run.memory)) is None else estimate.value
 
     def by_mind(adherence: jax.Array | None) -> jax.Array | None:
         """A mind axis stays even if it has length 1."""
@@ -217,20 +226,37 @@ def _summarise(world: AnyWorld, run: AnyRunState, steps: jax.Array, shape: Shape
             adherence.reshape(shape[1:-1]) if adherence.size == world.task.num_minds else adherence
         )
 
-    (advice, diverged, q, *_), estimate = for_each_item(world, read)(world.task, run)
+    failed = jnp.bool_(False) if run.fault is None else jnp.asarray(run.fault.happened).any()
+    advice: jax.Array | Policy
+    q: jax.Array | Callable[..., jax.Array]
+    if world.task.observation is None:
+        advice, q, diverged = _tables_of(world, run, failed, shape)
+    else:
+        policy = policy_of(world, run)
+        diverged = policy.diverged | failed
+        advice = replace(policy, diverged=diverged)
+        q = Partial(Policy.q, advice)
     earned = run.earned.total.sum()
     if run.fault is not None:
-        failed = run.fault.happened.any()
-        advice, diverged = jnp.where(failed, NO_ADVICE, advice), diverged | failed
         earned = jnp.where(failed, jnp.nan, earned)
-        if jnp.issubdtype(q.dtype, jnp.floating):
-            q = jnp.where(failed, jnp.nan, q)
     return RunSummary(
         steps=steps,
-        recommendation=advice.reshape(shape[:-1]),
-        q=q.reshape(shape),
-        adherence_estimate=by_mind(estimate),
+        recommendation=advice,
+        q=q,
+        adherence_estimate=by_mind(for_each_item(world, estimate_of)(run)),
         adherence_estimand=by_mind(None if run.estimand is None else run.estimand.value),
         average_reward=earned / steps.astype(jnp.float32),
-        diverged=diverged.any(),
+        diverged=diverged,
     )
+
+
+def _tables_of(
+    world: AnyWorld, run: AnyRunState, failed: jax.Array, shape: Shape
+) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """The advice, Q, and whether the run has diverged or `failed`."""
+    advice, diverged, q, *_ = for_each_item(world, read_memory)(world.task, run.memory)
+    if run.fault is not None:
+        advice = jnp.where(failed, NO_ADVICE, advice)
+        if jnp.issubdtype(q.dtype, jnp.floating):
+            q = jnp.where(failed, jnp.nan, q)
+    return advice.reshape(shape[:-1]), q.reshape(shape), diverged.any() | failed

@@ -16,16 +16,17 @@ from aaq_jax.envs._inventory import MultiItemInventory, Terms, refuse_all_but_on
 from aaq_jax.humans.adherence import check_adherence
 from aaq_jax.humans.events import STANDARD_RESPONSES
 from aaq_jax.humans.tables import HumanTables
-from aaq_jax.learning.task import Task, count_states, make_task, pair_index, with_minds
+from aaq_jax.learning.task import Task, count_states, learner_state, make_task, row_of, with_minds
 from aaq_jax.model.alias import AliasTable, alias_table
+from aaq_jax.model.observations import draw_action
 from aaq_jax.model.people import CheckedHuman, HumanLike, check_human
-from aaq_jax.model.problem import Problem, cases_of, ended_states
+from aaq_jax.model.problem import Problem, cases_of, ended_states, spaces_of
 from aaq_jax.model.signals import Cases, joint_mdp
 from aaq_jax.model.simulator import AnySimulator, Environment, Position, Simulator, restart_if
 from aaq_jax.support.checks import InputError, check_choice, check_count, check_shape, is_traced
 from aaq_jax.support.precision import as_float32
 from aaq_jax.support.pytrees import pytree
-from aaq_jax.support.random_words import key_for, to_index
+from aaq_jax.support.random_words import key_for, to_index, to_uniform
 from aaq_jax.support.types import Array, Numeric, Shape
 from aaq_jax.training.advisees import AnyAdvisee
 from aaq_jax.xla.indexing import Indexer
@@ -44,13 +45,22 @@ class Decision(NamedTuple):
     case: jax.Array | None = None
 
 
+class Outcome(NamedTuple, Generic[Position]):
+    """What follows an action. Only a simulator may cut an episode off by itself."""
+
+    position: Position
+    reward: jax.Array
+    terminal: jax.Array
+    truncated: jax.Array | bool = False
+
+
 @dataclass(frozen=True, eq=False)
 class World(abc.ABC, Generic[Position]):
     """An environment and a baseline that draw from random 32-bit words.
 
     Attributes:
         task: what the learner may know. Its states are pairs, if the adviser sees a mind.
-        habits: the alias table of a mixed baseline; None if the task knows each state's habit.
+        habits: the alias table of a mixed baseline; None if the task gives each state's habit.
         episode_length: steps after which an episode is cut. A cut is no termination.
     """
 
@@ -68,20 +78,22 @@ class World(abc.ABC, Generic[Position]):
 
     @abc.abstractmethod
     def observe(self, position: Position) -> jax.Array:
-        """The index of the state that the learner and the human see."""
+        """What the learner and the human see: a state's index, or an array."""
 
     @abc.abstractmethod
-    def step(
-        self, word: jax.Array, position: Position, decision: Decision
-    ) -> tuple[Position, jax.Array, jax.Array]:
-        """(next position, reward, terminal)."""
+    def step(self, word: jax.Array, position: Position, decision: Decision) -> Outcome[Position]:
+        """It restarts nothing."""
 
     def habit(self, word: jax.Array, state: jax.Array) -> Decision:
         """What the human would do unadvised."""
         if self.habits is not None:
             return Decision(self.habits.draw_index(self.task.indexer, word, state))
-        assert self.task.habit is not None
-        return Decision(self.task.indexer.read(self.task.habit, pair_index(self.task, state, 0)))
+        task, state = self.task, learner_state(self.task, state, 0)
+        if task.habit is not None:
+            return Decision(task.indexer.read(task.habit, row_of(task, state)))
+        chances = task.baseline_at(state)
+        drawn = draw_action(chances, to_uniform(word) * chances.sum())
+        return Decision(jnp.minimum(drawn, len(chances) - 1))
 
     def attention(self, state: jax.Array, case: jax.Array | None) -> jax.Array | None:
         """The chance that advice is heeded at all, given what the human has noticed; None for 1."""
@@ -122,10 +134,9 @@ class IndexWorld(World[jax.Array]):
 class TableWorld(IndexWorld):
     outcomes: AliasTable
 
-    def step(
-        self, word: jax.Array, position: jax.Array, decision: Decision
-    ) -> tuple[jax.Array, jax.Array, jax.Array]:
-        return draw_outcome(self.outcomes, self.task.indexer, word, position, decision.action)
+    def step(self, word: jax.Array, position: jax.Array, decision: Decision) -> Outcome[jax.Array]:
+        action = decision.action
+        return Outcome(*draw_outcome(self.outcomes, self.task.indexer, word, position, action))
 
 
 @pytree()
@@ -150,12 +161,10 @@ class InformedWorld(IndexWorld):
         assert case is not None
         return self.task.indexer.read(self.adherence_factor, state, case)
 
-    def step(
-        self, word: jax.Array, position: jax.Array, decision: Decision
-    ) -> tuple[jax.Array, jax.Array, jax.Array]:
+    def step(self, word: jax.Array, position: jax.Array, decision: Decision) -> Outcome[jax.Array]:
         assert decision.case is not None
         column = decision.case * self.task.available.shape[1] + decision.action
-        return draw_outcome(self.outcomes, self.task.indexer, word, position, column)
+        return Outcome(*draw_outcome(self.outcomes, self.task.indexer, word, position, column))
 
 
 @pytree()
@@ -166,13 +175,11 @@ class ItemWorld(IndexWorld):
     terms: Terms[jax.Array]
     demand: AliasTable
 
-    def step(
-        self, word: jax.Array, position: jax.Array, decision: Decision
-    ) -> tuple[jax.Array, jax.Array, jax.Array]:
+    def step(self, word: jax.Array, position: jax.Array, decision: Decision) -> Outcome[jax.Array]:
         capacity = self.task.available.shape[0] - 1
         demand = self.demand.draw_index(self.task.indexer, word)
         stock, reward = trade(self.terms, capacity, position, decision.action, demand)
-        return stock, reward, jnp.bool_(False)
+        return Outcome(stock, reward, jnp.bool_(False))
 
 
 @pytree("environment", "observer")
@@ -188,15 +195,16 @@ class SimulatedWorld(World[Position]):
         return restart_if(over, lambda: self.reset(word), position)
 
     def observe(self, position: Position) -> jax.Array:
-        return jnp.asarray(self.observer(position), jnp.int32)
+        return jnp.asarray(
+            self.observer(position), getattr(self.task.observation, "dtype", "int32")
+        )
 
-    def step(
-        self, word: jax.Array, position: Position, decision: Decision
-    ) -> tuple[Position, jax.Array, jax.Array]:
+    def step(self, word: jax.Array, position: Position, decision: Decision) -> Outcome[Position]:
         key = key_for(word, purpose=1)
-        position, reward, terminal = self.environment.step(key, position, decision.action)
-        position = jax.tree.map(jnp.asarray, position)
-        return position, jnp.asarray(reward, jnp.float32), jnp.asarray(terminal, bool)
+        returned = tuple(self.environment.step(key, position, decision.action))
+        flags = (jnp.asarray(ending, bool) for ending in returned[2:])
+        position = jax.tree.map(jnp.asarray, returned[0])
+        return Outcome(position, jnp.asarray(returned[1], jnp.float32), *flags)
 
 
 def check_learnable(problem: object) -> None:
@@ -204,6 +212,21 @@ def check_learnable(problem: object) -> None:
         raise InputError(
             f"problem must be a Problem or a Simulator, not a {type(problem).__name__}"
         )
+
+
+def shows_arrays(problem: object) -> bool:
+    """Whether its observations are arrays, so that no table can hold Q or advice."""
+    return isinstance(problem, Simulator) and problem.observation is not None
+
+
+def check_episode_length(problem: Learnable, episode_length: int | None) -> int:
+    if episode_length is not None:
+        return check_count("episode_length", episode_length)
+    if isinstance(problem, Simulator) and shows_arrays(problem):
+        if problem.horizon is None:
+            raise InputError("with a traced discount, give an episode_length or a horizon")
+        return problem.horizon
+    return DEFAULT_EPISODE_LENGTH
 
 
 def check_human_of(problem: Learnable, human: HumanLike) -> CheckedHuman:
@@ -219,7 +242,7 @@ def table_shape(problem: Learnable, minds: int | None = None) -> Shape:
     if isinstance(problem, MultiItemInventory):
         items, stocks = problem.baseline.shape
         return items, stocks, stocks
-    states, actions = problem.baseline.shape
+    states, actions = spaces_of(problem).available.shape
     return (states, actions) if minds is None else (states, minds, actions)
 
 
@@ -250,7 +273,8 @@ def make_world(
     if cases is not None:
         habits: AliasTable | None = _habits_by_case(cases)
     else:
-        habits = alias_table(problem.baseline) if task.habit is None else None
+        is_mixed_table = task.habit is None and task.observation is None
+        habits = alias_table(cast(np.ndarray, problem.baseline)) if is_mixed_table else None
     common = task, habits, jax.device_put(length)
     if isinstance(problem, Simulator):
         return SimulatedWorld(*common, problem.environment, problem.observe)

@@ -99,6 +99,21 @@ def update_rarely(
     return lax.fori_loop(0, due.astype(jnp.int32), trip, state)
 
 
+def write_before_reading(
+    write: Callable[[Inputs, State], State], inputs: Inputs, tables: State, step: jax.Array
+) -> State:
+    """`write(inputs, tables)`, which changes a row of large tables that the step then reads.
+
+    On a CPU, XLA would repeat the write within each read, and so copy the tables. It cannot see
+    into a loop, which here has one trip, since `step` is not negative.
+    """
+
+    def in_a_loop(inputs: Inputs, tables: State) -> State:
+        return update_rarely(step >= 0, write, inputs, tables)
+
+    return lax.platform_dependent(inputs, tables, cpu=in_a_loop, default=write)
+
+
 def one_matrix_at_a_time(function: Callable[..., State]) -> Callable[..., State]:
     """`function`, which under `vmap` goes through its batch in turn.
 

@@ -6,7 +6,6 @@ import shutil
 import subprocess
 import sys
 import warnings
-from pathlib import Path
 
 import jax
 import numpy as np
@@ -83,7 +82,8 @@ def test_a_full_disk_and_a_folder_that_cannot_be_made_are_no_fault(folder, monke
         path.touch()
         raise OSError(errno.ENOSPC, "No space left on device")
 
-    monkeypatch.setattr(Path, "write_bytes", fill_up)
+    # JAX takes the paths of etils if that is installed.
+    monkeypatch.setattr(type(jax._src.path.Path(folder)), "write_bytes", fill_up)
     compile_one()
     assert not entries(folder)
     shutil.rmtree(folder)

@@ -1,0 +1,41 @@
+"""The units in which a network learns, so that one learning rate suits many problems."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+_LARGEST_SCORE = 10.0
+"""In standard deviations. An entry that has hardly varied would otherwise swamp the others."""
+
+
+class Scales(NamedTuple):
+    """The mean and the variance of each entry of the inputs so far, and the largest |reward|."""
+
+    mean: jax.Array
+    variance: jax.Array
+    largest_reward: jax.Array
+
+    @staticmethod
+    def init(inputs: jax.Array) -> Scales:
+        return Scales(jnp.zeros_like(inputs), jnp.ones_like(inputs), jnp.float32(0))
+
+    def update(self, inputs: jax.Array, reward: jax.Array, step: jax.Array) -> Scales:
+        """Welford's update. `step` counts the earlier inputs."""
+        weight, deviation = 1 / (step.astype(jnp.float32) + 1), inputs - self.mean
+        return Scales(
+            self.mean + weight * deviation,
+            (1 - weight) * (self.variance + weight * deviation**2),
+            jnp.maximum(self.largest_reward, jnp.abs(reward)),
+        )
+
+    def standardised(self, inputs: jax.Array) -> jax.Array:
+        scores = (inputs - self.mean) * lax.rsqrt(self.variance + 1e-30)
+        return scores.clip(-_LARGEST_SCORE, _LARGEST_SCORE)
+
+    @property
+    def reward_unit(self) -> jax.Array:
+        return jnp.where(self.largest_reward > 0, self.largest_reward, 1)
