@@ -3,6 +3,7 @@
 from aaq_jax.envs._environment import environment
 from aaq_jax.envs._garnet import garnet
 from aaq_jax.envs._gymnasium import from_gymnasium, to_gymnasium
+from aaq_jax.envs._gymnax import from_gymnax
 from aaq_jax.envs._icu_sepsis import icu_sepsis
 from aaq_jax.envs._inventory import MultiItemInventory, inventory, multi_item_inventory
 from aaq_jax.envs._machine_replacement import machine_replacement
@@ -12,6 +13,7 @@ __all__ = [
     "MultiItemInventory",
     "environment",
     "from_gymnasium",
+    "from_gymnax",
     "garnet",
     "icu_sepsis",
     "inventory",
