@@ -2,6 +2,9 @@
 
 from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
+
 import aaq_jax as aaq
 from aaq_jax.learners import aware, blackbox, blind, fitted, linear, network, pooled
 
@@ -38,6 +41,23 @@ def stored_sweeps():
             aaq.Simulator(aaq.envs.environment(machine), 10, 2, "first", rollouts=8),
             {"aware": aware()},
         ),
+    }
+
+
+def stored_deep_sweep():
+    """The arguments of a sweep on observations, with a seen mind and a grid."""
+
+    def step(key, place, action):
+        return (place + jnp.array([0.1, -0.05]) * (2 * action - 1)).clip(-1, 1), place[0], False
+
+    plane = aaq.Environment(lambda key: jax.random.uniform(key, (2,), minval=-1), step)
+    problem = aaq.Simulator(plane, num_actions=2, baseline=lambda seen: seen[1] > 0, rollouts=8)
+    return {
+        **SIZE,
+        "problem": problem,
+        "adherence": aaq.humans.fatigue(adherence=[0.9, 0.4]),
+        "learners": ["aware", "blackbox"],
+        "grid": {"hidden": [(4,)], "warmup": [100]},
     }
 
 

@@ -20,6 +20,7 @@ import aaq_jax as aaq
 from aaq_jax.cli.arguments import build_parser
 
 SAMPLES = ROOT / "tests" / "samples"
+NOT_BUILT_BY_USERS = "InputError", "InputWarning", "Task", "MultiItemInventory", "Rule", "Policy"
 FLOORS = [
     "version support",
     "xla",
@@ -49,7 +50,7 @@ def surface():
     for module in aaq, aaq.envs, aaq.humans, aaq.learners, aaq.plot:
         for name in module.__all__:
             thing, path = getattr(module, name), f"{module.__name__}.{name}"
-            opaque = name in ("InputError", "InputWarning", "Task", "MultiItemInventory", "Rule")
+            opaque = name in NOT_BUILT_BY_USERS
             found[path] = parameters(thing) if callable(thing) and not opaque else ""
             fields = (
                 [f.name for f in dataclasses.fields(thing)]
@@ -107,7 +108,8 @@ before = dict(jax.config.values)
 import aaq_jax as aaq
 aaq.solve(aaq.envs.shortcut(), 0.5), aaq.plot
 assert before.items() <= dict(jax.config.values).items()
-assert not {"pandas", "gymnasium", "openpyxl", "numba", "quantecon", "sklearn"} & set(sys.modules)
+extras = {"pandas", "gymnasium", "gymnax", "openpyxl", "numba", "quantecon", "sklearn"}
+assert not extras & set(sys.modules)
 """
     subprocess.run([sys.executable, "-c", script], env=ENVIRONMENT, check=True)
 
@@ -252,7 +254,9 @@ def test_stored_tables_of_version_1_open(cli):
     )
     for stored, written in ("advice-1.csv", "advice.csv"), ("sweep-1/runs.csv", "s/runs.csv"):
         with open(SAMPLES / stored) as old, open(written) as new:
-            assert new.readline() == old.readline()
+            *columns, version = old.readline().split(",")
+            *now, last = new.readline().split(",")
+            assert (now[: len(columns)], last) == (columns, version)
 
 
 def test_stored_rules_of_version_1_open(tmp_path):

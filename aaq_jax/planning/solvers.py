@@ -90,14 +90,17 @@ def _iterate(
     return lax.while_loop(unfinished, sweep, Iterate(guess, jnp.int32(0), jnp.bool_(False)))
 
 
+def moves_under(model: PlanningModel, advice: Array, adherence: jax.Array) -> jax.Array:
+    """P of the law that the human really plays, for a dense model; [state, state]."""
+    if model.minds is not None:
+        return model.minds.moves_under(advice)
+    assert model.baseline_weight is not None
+    return mean_under_advice(model.weight, jnp.asarray(model.baseline_weight), advice, adherence)
+
+
 def _linear_system(model: PlanningModel, advice: Array, adherence: jax.Array) -> jax.Array:
-    """I − λ·P of the law that the human really plays, for a dense model; [state, state]."""
-    if model.minds is None:
-        assert model.baseline_weight is not None
-        habitual = jnp.asarray(model.baseline_weight)
-        moves = mean_under_advice(model.weight, habitual, advice, adherence)
-    else:
-        moves = model.minds.moves_under(advice)
+    """I − λ·P."""
+    moves = moves_under(model, advice, adherence)
     return jnp.eye(len(advice), dtype=moves.dtype) - model.discount * moves
 
 

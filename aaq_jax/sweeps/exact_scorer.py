@@ -10,12 +10,12 @@ import numpy as np
 from jax import lax
 
 from aaq_jax.envs._inventory import MultiItemInventory
-from aaq_jax.humans.acting import baseline_mean
 from aaq_jax.humans.coin import NO_ADVICE
 from aaq_jax.humans.tables import HumanTables
 from aaq_jax.model.problem import Problem
 from aaq_jax.planning import solvers
-from aaq_jax.planning.bellman import PlanningModel, backup, is_small, model_with_human
+from aaq_jax.planning.bellman import PlanningModel, is_small, model_with_human
+from aaq_jax.planning.earnings import episode_profile, expected_earnings, long_run_reward
 from aaq_jax.planning.exact import from_the_start, refuse_infinite_optimum
 from aaq_jax.planning.solvers import MAX_ITERATIONS, TOLERANCE
 from aaq_jax.support.precision import float64, fresh_views
@@ -39,26 +39,6 @@ def _start_values(
         )
 
     return lax.fori_loop(0, used, score_row, jnp.zeros(len(advice)))
-
-
-@jax.jit
-def _reward_per_step(model: PlanningModel, start: jax.Array, length: jax.Array) -> jax.Array:
-    """The baseline's expected reward in an episode, over the episode's expected length."""
-    moves = model.baseline_weight
-    if model.minds is not None and model.next_state is None:
-        moves = model.minds.moves_under(jnp.full(len(start), NO_ADVICE))
-
-    def episode_total(reward: Array) -> jax.Array:
-        undiscounted = model._replace(reward=reward, discount=1.0)
-
-        def one_step_earlier(_: jax.Array, value: jax.Array) -> jax.Array:
-            if moves is None:
-                return baseline_mean(backup(undiscounted, value), model.baseline)
-            return baseline_mean(reward, model.baseline) + moves @ value
-
-        return lax.fori_loop(0, length, one_step_earlier, jnp.zeros_like(start)) @ start
-
-    return episode_total(model.reward) / episode_total(jnp.ones_like(model.reward))
 
 
 class _Item(NamedTuple):
@@ -87,17 +67,28 @@ class _Item(NamedTuple):
         method = solvers.default_method(dense=self.model.next_state is None)
         return solvers.optimum(self.model, adherence, TOLERANCE, MAX_ITERATIONS, method=method)
 
-    def optimal_value(self, adherence: np.ndarray, human: HumanTables) -> float:
+    def optimum(
+        self, adherence: np.ndarray, human: HumanTables, episode_length: int, steps: np.ndarray
+    ) -> tuple[float, np.ndarray]:
+        """The best advice's value, and the reward a step that it earns in so many steps."""
         best = self.solve(adherence)
         refuse_infinite_optimum(self.problem, np.asarray(best.value), human)
-        return float(np.asarray(best.value) @ self.start) if best.converged else np.nan
+        if not best.converged:
+            return np.nan, np.full(len(steps), np.nan)
+        profile = self._profile(np.asarray(best.advice), adherence, episode_length)
+        return float(np.asarray(best.value) @ self.start), expected_earnings(profile, steps) / steps
+
+    def _profile(self, advice: np.ndarray, adherence: np.ndarray, length: int) -> np.ndarray:
+        arguments = advice.astype(np.int32), np.asarray(adherence), self.restarts
+        return np.asarray(episode_profile(self.model, *arguments, min(length, LONGEST_EPISODE)))
 
     def score(self, advice: np.ndarray, adherence: np.ndarray) -> np.ndarray:
         return score_distinct(partial(_start_values, self.model, self.start), advice, adherence)
 
-    def baseline_reward(self, episode_length: int) -> float:
-        length = min(episode_length, LONGEST_EPISODE)
-        return float(_reward_per_step(self.model, self.restarts, length))
+    def baseline_reward(self, adherence: np.ndarray, episode_length: int) -> float:
+        """Any θ serves. One of the optimum's shape spares a compilation."""
+        silence = np.full(len(self.start), NO_ADVICE)
+        return long_run_reward(self._profile(silence, adherence, episode_length))
 
 
 class ExactScorer:
@@ -125,20 +116,24 @@ class ExactScorer:
             ]
         return np.sum(values, axis=0)
 
-    def references(self, levels: int, episode_length: int) -> References:
+    def references(self, levels: int, episode_length: int, checkpoints: np.ndarray) -> References:
         full_adherence, every = np.ones_like(self._adherence[0])[()], np.arange(levels)
         optimal_value, blind_advice, baseline_reward = np.zeros(levels), [], 0.0
+        optimal_reward = np.zeros((levels, len(checkpoints)))
         with float64():
             for item in self._items:
-                optimal_value += [
-                    item.optimal_value(level, HumanTables.of_adherence(np.asarray(level)))
-                    for level in self._adherence
-                ]
+                for level, adherence in enumerate(self._adherence):
+                    human = HumanTables.of_adherence(np.asarray(adherence))
+                    value, reward = item.optimum(adherence, human, episode_length, checkpoints)
+                    optimal_value[level] += value
+                    optimal_reward[level] += reward
                 blind_advice.append(np.asarray(item.solve(full_adherence).advice))
-                baseline_reward += item.baseline_reward(episode_length)
+                baseline_reward += item.baseline_reward(full_adherence, episode_length)
         blind = np.tile(np.concatenate(blind_advice), (levels, 1))
         baseline_value = float(self.score(np.full_like(blind[:1], NO_ADVICE), every[:1])[0])
-        return References(optimal_value, self.score(blind, every), baseline_value, baseline_reward)
+        return References(
+            optimal_value, self.score(blind, every), baseline_value, baseline_reward, optimal_reward
+        )
 
 
 class MindScorer:
@@ -160,14 +155,14 @@ class MindScorer:
         with float64():
             return item.score(by_pair, np.ones(len(advice)))
 
-    def references(self, levels: int, episode_length: int) -> References:
+    def references(self, levels: int, episode_length: int, checkpoints: np.ndarray) -> References:
         item = self._item_of(self._human)
         with float64():
-            optimal = item.optimal_value(np.ones(()), self._human)
+            optimal, earned = item.optimum(np.ones(()), self._human, episode_length, checkpoints)
             blind = np.asarray(self._item_of(_OBEDIENT).solve(np.ones(())).advice)
-            reward = item.baseline_reward(episode_length)
+            reward = item.baseline_reward(np.ones(()), episode_length)
         values = self.score(np.stack([blind, np.full_like(blind, NO_ADVICE)]), np.zeros(2, int))
-        return References(np.array([optimal]), values[:1], float(values[1]), reward)
+        return References(np.array([optimal]), values[:1], float(values[1]), reward, earned[None])
 
 
 def mind_scorers(problem: Problem, restart: str) -> Callable[[HumanTables], MindScorer]:

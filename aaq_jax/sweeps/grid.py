@@ -35,7 +35,8 @@ class BatchInputs(NamedTuple):
 class Grid:
     """Every learner makes one run for each level and each of `seeds`. `seed` names the family.
 
-    With `keep_estimand`, it records the true θ that θ̂ estimates.
+    With `keep_estimand`, it records the true θ that θ̂ estimates. Where observations are
+    arrays, `table_shape` has no states, and each run's Policy takes at most `policy_bytes`.
     """
 
     levels: Levels
@@ -45,6 +46,7 @@ class Grid:
     table_shape: Shape
     keep_q: bool
     keep_estimand: bool = False
+    policy_bytes: int = 0
 
     @property
     def runs(self) -> int:
@@ -70,6 +72,9 @@ class Grid:
             records["adherence_estimate_by_mind"] = np.zeros(by_mind)
         if self.keep_estimand:
             records["adherence_estimand"] = np.zeros(by_mind)
+        if self.policy_bytes:
+            records["episode_return"] = np.zeros((*runs, len(self.checkpoints)))
+            records["policies"] = np.zeros((*runs, self.policy_bytes), np.uint8)
         if self.keep_q:
             records["q"] = np.zeros((*runs, *self.table_shape), np.float32)
         return records

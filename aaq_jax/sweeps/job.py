@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -15,11 +15,13 @@ from numpy.typing import ArrayLike
 from aaq_jax.humans.coin import state_value
 from aaq_jax.humans.estimate import AdherenceEstimate
 from aaq_jax.learning.interface import AnyLearner
+from aaq_jax.learning.policy import Policy
 from aaq_jax.learning.rates import check_schedules
 from aaq_jax.learning.replay import Replay
 from aaq_jax.support.archive import DamagedFileError
 from aaq_jax.support.checks import notify
-from aaq_jax.support.packing import pack, unpack
+from aaq_jax.support.packing import as_bytes, pack, unpack
+from aaq_jax.support.pytrees import form_of
 from aaq_jax.support.types import Device
 from aaq_jax.sweeps import programs
 from aaq_jax.sweeps.compiler import TRACING, Compiler, suited_to_scatters
@@ -27,6 +29,7 @@ from aaq_jax.sweeps.folder import Folder
 from aaq_jax.sweeps.grid import CURVES, BatchInputs, Chunk, Grid, Records, padded_rows
 from aaq_jax.sweeps.jax_settings import with_callers_settings
 from aaq_jax.sweeps.layouts import Batching, Layout
+from aaq_jax.sweeps.policy_scorer import PolicyScorer
 from aaq_jax.sweeps.scoring import Scorer
 from aaq_jax.sweeps.trials import TakeSteps, fastest_by_trial
 from aaq_jax.training.faults import refuse_faults
@@ -62,7 +65,7 @@ class Job:
     grid: Grid
     worlds: dict[Device, AnyWorld]
     learner: AnyLearner
-    scorer: Scorer
+    scorer: Scorer | PolicyScorer
     batching: Batching
     steps_per_call: int = BLOCK_SIZE
     _compilers: dict[Device, Compiler] = field(default_factory=dict)
@@ -83,6 +86,15 @@ class Job:
             self._compiles(layout, device, runs, inputs)
             for program in small_programs:
                 program.result()
+
+    @property
+    def program(self) -> Hashable:
+        """Equal for the jobs that share their compiled programs, as at the points of a grid."""
+        return form_of((next(iter(self.worlds.values())), self.learner)), self.batching
+
+    def follow(self, other: "Job") -> None:
+        """Take the layout that a job with the same `program` has settled on."""
+        self.batching, self._compilers = other.batching, other._compilers
 
     def try_layouts(self, device: Device) -> None:
         """Time a few steps, and change a layout that proves slow. No other job may be at work."""
@@ -159,7 +171,8 @@ class Job:
         return self._compilers[device].compiles(layout, len(inputs.level), arguments)
 
     def _begin(self, device: Device, inputs: BatchInputs) -> AnyRunState:
-        return programs.begin(self.worlds[device], self.learner, inputs.human, inputs.key_words)
+        runs = programs.begin(self.worlds[device], self.learner, inputs.human, inputs.key_words)
+        return jax.device_put(runs, device)  # they have none if `begin` reads nothing of the world
 
     def _arguments(
         self, device: Device, runs: AnyRunState, inputs: BatchInputs, *counts: int
@@ -211,21 +224,32 @@ class Job:
             """[run, everything else], without the runs that are padding."""
             return np.asarray(array)[:size].reshape(size, -1)
 
-        diverged = by_run(seen.diverged).any(axis=1)
+        diverged = by_run(seen.learned.diverged).any(axis=1)
         if diverged.any():
             check_schedules(self.owner, self.learner, int(self.grid.checkpoints[checkpoint]))
         estimate = np.full((size, 1), np.nan)
         if seen.adherence_estimate is not None:
             estimate[:] = by_run(seen.adherence_estimate)[:, :1]  # several items share it
-        best, habitual = by_run(seen.best).copy(), by_run(seen.habitual).copy()
-        best[diverged] = habitual[diverged] = np.nan
-        # A learner with no estimate of θ takes its advice to be followed.
-        believed_value = state_value(best, habitual, np.nan_to_num(estimate, nan=1))
-        levels = inputs.level[:size]
+        levels, learned = inputs.level[:size], seen.learned
+        if isinstance(learned, Policy):
+            assert isinstance(self.scorer, PolicyScorer)
+            scores, stored = self.scorer.curves(learned, levels), as_bytes(learned, size)
+            records["policies"][:, : stored.shape[1]] = stored
+        else:
+            assert not isinstance(self.scorer, PolicyScorer)
+            best, habitual = by_run(learned.best).copy(), by_run(learned.habitual).copy()
+            best[diverged] = habitual[diverged] = np.nan
+            # A learner with no estimate of θ takes its advice to be followed.
+            believed_value = state_value(best, habitual, np.nan_to_num(estimate, nan=1))
+            scores = {
+                "value": self.scorer.score(learned.advice[:size], levels),
+                "estimated_value": (believed_value * self.scorer.start(levels)).sum(axis=1),
+            }
+            advice = records["recommendation"]
+            advice[:] = learned.advice[:size].reshape(advice.shape)
         earned = by_run(seen.earned.exact()).sum(axis=1)
         curves: dict[str, np.ndarray | float] = {
-            "value": self.scorer.score(seen.advice[:size], levels),
-            "estimated_value": (believed_value * self.scorer.start(levels)).sum(axis=1),
+            **scores,
             "adherence_estimate": estimate[:, 0],
             "average_reward": earned / self.grid.checkpoints[checkpoint],
             "diverged": np.asarray(diverged),
@@ -242,7 +266,6 @@ class Job:
             )
         for name in curves.keys() & records.keys():
             records[name][:, checkpoint] = curves[name]
-        records["recommendation"][:] = seen.advice[:size].reshape(records["recommendation"].shape)
         return time.perf_counter() - began
 
     def _estimand(self, sums: AdherenceEstimate | None, levels: np.ndarray) -> np.ndarray:
@@ -284,7 +307,7 @@ class Job:
         if isinstance(replay := getattr(shapes.memory, "replay", None), Replay):
             # Version 1 holds a replay's whole capacity, with rows that no step can reach.
             for name in padded:
-                if name.startswith("runs.memory.replay."):
+                if name.startswith("runs.memory.replay.") and not name.endswith("observation"):
                     padded[name] = padded[name][..., : replay.pair.shape[-1]]
         sums = jax.tree.map(lambda leaf: np.full(leaf.shape, np.nan, leaf.dtype), shapes.estimand)
         runs = unpack(shapes._replace(fault=None), "runs", pack(sums, "runs.estimand") | padded)

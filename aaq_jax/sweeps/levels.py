@@ -20,7 +20,7 @@ from aaq_jax.support.checks import InputError, check_fractions, notify
 from aaq_jax.support.digests import Description, digest
 from aaq_jax.support.types import Array, Shape
 from aaq_jax.training.advisees import AnyAdvisee, OneOf, as_advisee
-from aaq_jax.training.worlds import Learnable
+from aaq_jax.training.worlds import Learnable, table_shape
 
 HumansLike: TypeAlias = LevelsLike | AnyHuman | Sequence[HumanLike]
 
@@ -83,7 +83,7 @@ def check_levels(adherence: HumansLike, problem: Learnable) -> Levels:
         return _of_humans(humans, _names(given))
     else:
         adherence = mappings_as_levels(cast(LevelsLike, adherence), problem.states, problem.actions)
-        shapes += [problem.baseline.shape[:1], problem.baseline.shape]
+        shapes += [table_shape(problem)[:1], table_shape(problem)]
     levels = np.atleast_1d(check_fractions("adherence", adherence)).copy()
     if not len(levels) or levels.shape[1:] not in shapes:
         raise InputError(

@@ -11,7 +11,9 @@ from aaq_jax.humans.acting import baseline_mean
 from aaq_jax.humans.coin import state_value
 from aaq_jax.humans.estimate import AdherenceEstimate
 from aaq_jax.learning.adherence import adherence_by_state, over_all_minds
-from aaq_jax.learning.interface import AnyLearner, read_memory
+from aaq_jax.learning.interface import AnyLearner, Memory, estimate_in, read_memory
+from aaq_jax.learning.policy import Policy
+from aaq_jax.learning.task import Task
 from aaq_jax.support.precision import KahanSum
 from aaq_jax.sweeps.layouts import Layout
 from aaq_jax.training.advisees import AnyAdvisee
@@ -20,6 +22,7 @@ from aaq_jax.training.step import (
     AnyRunState,
     begin_run,
     for_each_item,
+    policy_of,
 )
 from aaq_jax.training.worlds import AnyWorld
 from aaq_jax.xla.kernel import call_as_kernel
@@ -27,16 +30,22 @@ from aaq_jax.xla.kernel import call_as_kernel
 _SHORTEST_BLOCK = 8
 
 
-class Snapshot(NamedTuple):
-    """What is kept of a run at a checkpoint. `best` and `habitual` are the two parts of V(x).
-
-    `has_evidence` is false for a mind whose θ̂ is still only the prior.
-    """
+class Tables(NamedTuple):
+    """Each is [state]. `best` and `habitual` are the two parts of V(x)."""
 
     advice: jax.Array
     diverged: jax.Array
     best: jax.Array
     habitual: jax.Array
+
+
+class Snapshot(NamedTuple):
+    """What is kept of a run at a checkpoint.
+
+    `has_evidence` is false for a mind whose θ̂ is still only the prior.
+    """
+
+    learned: Tables | Policy
     adherence_estimate: jax.Array | None
     adherence_estimate_by_mind: jax.Array | None
     has_evidence: jax.Array | bool
@@ -52,38 +61,35 @@ def begin(
     return jax.vmap(partial(begin_run, world, learner))(human, key_words)
 
 
+def _tables_of(task: Task, memory: Memory) -> Tables:
+    advice, diverged, q, silence, believed, estimate = read_memory(task, memory)
+    best = jnp.where(task.available, q, -jnp.inf).max(-1)
+    if silence is not None:
+        best = jnp.maximum(best, silence)
+    habitual = baseline_mean(q, task.baseline)
+    if believed is None and estimate is not None and task.num_minds > 1 and estimate.value.ndim:
+        believed = state_value(best, habitual, adherence_by_state(task, estimate))
+    if believed is not None:
+        best = habitual = believed
+    return Tables(advice, diverged, best, habitual)
+
+
 @jax.jit
 def snapshot(world: AnyWorld, runs: AnyRunState) -> Snapshot:
     def of_one(world: AnyWorld, run: AnyRunState) -> Snapshot:
-        task = world.task
-        advice, diverged, q, silence, believed, estimate = read_memory(task, run.memory)
-        best = jnp.where(task.available, q, -jnp.inf).max(-1)
-        if silence is not None:
-            best = jnp.maximum(best, silence)
-        habitual = baseline_mean(q, task.baseline)
+        task, estimate = world.task, estimate_in(run.memory)
         overall = by_mind = None if estimate is None else estimate.value
         if estimate is not None and task.num_minds > 1 and estimate.value.ndim:
             overall = over_all_minds(estimate).value
-            if believed is None:
-                believed = state_value(best, habitual, adherence_by_state(task, estimate))
         elif task.num_minds > 1:
             by_mind = None
         has_evidence = (
             estimate.opportunity.total > 0 if isinstance(estimate, AdherenceEstimate) else True
         )
-        if believed is not None:
-            best = habitual = believed
-        return Snapshot(
-            advice,
-            diverged,
-            best,
-            habitual,
-            overall,
-            by_mind,
-            has_evidence,
-            run.estimand,
-            run.earned,
+        learned = (
+            _tables_of(task, run.memory) if task.observation is None else policy_of(world, run)
         )
+        return Snapshot(learned, overall, by_mind, has_evidence, run.estimand, run.earned)
 
     return jax.vmap(partial(for_each_item(world, of_one), world))(runs)
 

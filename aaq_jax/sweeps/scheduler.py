@@ -6,7 +6,7 @@ import queue
 import sys
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
@@ -27,6 +27,7 @@ from aaq_jax.sweeps.grid import Chunk, Grid, Records
 from aaq_jax.sweeps.jax_settings import with_callers_settings
 from aaq_jax.sweeps.job import Effort, Job
 from aaq_jax.sweeps.layouts import Workload, choose_batching
+from aaq_jax.sweeps.policy_scorer import PolicyScorer
 from aaq_jax.sweeps.scoring import Scorer
 from aaq_jax.training.step import begin_run
 from aaq_jax.training.worlds import AnyWorld
@@ -46,7 +47,7 @@ def make_jobs(
     learners: dict[str, AnyLearner],
     own_code: dict[str, str],
     grid: Grid,
-    scorer: Scorer,
+    scorer: Scorer | PolicyScorer,
     devices: list[Device],
     used_bytes: float,
     budget: float,
@@ -128,9 +129,11 @@ def compile_jobs(
         job.compile(device)
         return time.perf_counter() - began
 
+    leaders: dict[Hashable, Job] = {}
+    pairs = [(job, leaders.setdefault(job.program, job)) for job in jobs]
     pool, began, compiling = ThreadPoolExecutor(len(devices)), time.perf_counter(), 0.0
     try:
-        places = itertools.product(jobs, set(devices))
+        places = itertools.product(leaders.values(), set(devices))
         tasks = [
             pool.submit(with_callers_settings(seconds_until_compiled), *place) for place in places
         ]
@@ -141,8 +144,10 @@ def compile_jobs(
     finally:
         pool.shutdown(cancel_futures=True)
     trials_began = time.perf_counter()
-    for job in jobs:
-        job.try_layouts(devices[0])
+    for job, leader in pairs:
+        if job is leader:
+            job.try_layouts(devices[0])
+        job.follow(leader)
     return result, compiling + time.perf_counter() - trials_began
 
 

@@ -8,15 +8,30 @@ from numpy.typing import ArrayLike
 
 
 class References(NamedTuple):
-    """Values from the start. The first two are [level], and NaN where no table gives them.
+    """As in a SweepResult. What concerns the optimum is NaN where no table gives it.
 
-    The last two are [level] only if the humans differ in what they do unadvised.
+    Those of the baseline are [level] only if the humans differ in what they do unadvised.
     """
 
     optimal_value: np.ndarray
     blind_value: np.ndarray
     baseline_value: float | np.ndarray
     baseline_reward: float | np.ndarray
+    optimal_reward: np.ndarray
+    baseline_return: float | np.ndarray | None = None
+
+    @staticmethod
+    def without_optimum(
+        levels: int, checkpoints: np.ndarray, value: float | np.ndarray, reward: float | np.ndarray
+    ) -> "References":
+        unknown = np.full(levels, np.nan)
+        return References(
+            unknown, unknown, value, reward, np.full((levels, len(checkpoints)), np.nan)
+        )
+
+
+def alike_or_by_level(values: np.ndarray) -> float | np.ndarray:
+    return float(values[0]) if np.allclose(values, values[0], 1e-9, 0, equal_nan=True) else values
 
 
 class Scorer(Protocol):
@@ -30,7 +45,7 @@ class Scorer(Protocol):
 
 
 class FullScorer(Scorer, Protocol):
-    def references(self, levels: int, episode_length: int) -> References:
+    def references(self, levels: int, episode_length: int, checkpoints: np.ndarray) -> References:
         """For so many levels."""
 
 
@@ -50,14 +65,12 @@ class ScorerByLevel:
             scores[rows] = self._scorers[level].score(advice[rows], np.zeros_like(levels[rows]))
         return scores
 
-    def references(self, levels: int, episode_length: int) -> References:
-        each = [scorer.references(1, episode_length) for scorer in self._scorers]
-        optimal, blind, *baselines = (np.hstack(field) for field in zip(*each, strict=True))
-        value, reward = (
-            float(own[0]) if np.allclose(own, own[0], 1e-9, 0, equal_nan=True) else own
-            for own in baselines
-        )
-        return References(optimal, blind, value, reward)
+    def references(self, levels: int, episode_length: int, checkpoints: np.ndarray) -> References:
+        each = [scorer.references(1, episode_length, checkpoints) for scorer in self._scorers]
+        *by_level, earned, _ = zip(*each, strict=True)
+        optimal, blind, value, reward = map(np.hstack, by_level)
+        baselines = alike_or_by_level(value), alike_or_by_level(reward)
+        return References(optimal, blind, *baselines, np.vstack(earned))
 
 
 def score_distinct(

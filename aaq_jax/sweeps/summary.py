@@ -14,6 +14,7 @@ Row: TypeAlias = dict[str, Any]
 """One of `SweepResult.rows()`."""
 
 _WIDTH, _MOST_LEVELS, _MOST_MINDS = 80, 11, 10
+_LEVEL_WIDTH, _MOST_NAMED = 15, 5
 
 _WEIGHTED = (
     "The weighted θ is what a learner estimates: the true θ, averaged over its decisions whose "
@@ -46,6 +47,13 @@ class SweepSummary:
             usual = min(telling, key=lambda rows: abs(rows[0]["adherence"] - DEFAULT_ADHERENCE))
         spaced = np.linspace(0, len(telling) - 1, min(len(telling), _MOST_LEVELS))
         shown = [telling[round(place)] for place in spaced]
+        is_long = len(shown) > 1 and self._is_too_wide(usual)
+        if is_long:
+            cell = 2 + max(len(self._score(row, all(map(_has_gain, shown)))) for row in usual)
+            room = (_WIDTH - max(len(row["learner"]) for row in usual)) // (cell + 1)
+            spaced = np.linspace(0, len(telling) - 1, min(len(telling), max(room, 2)))
+            spaced[abs(spaced - telling.index(usual)).argmin()] = telling.index(usual)
+            shown = [telling[round(place)] for place in spaced]
         # Where advice cannot help there is no gain, but a learner can still do harm.
         as_gain = all(map(_has_gain, shown))
         paragraphs = [self._finding(usual), *self._on_adherence(usual), ""]
@@ -53,6 +61,8 @@ class SweepSummary:
         lines = [line for text in paragraphs for line in _wrapped(text)]
         if len(shown) == 1:
             return Summary(lines, [self._of_learner(row) for row in usual])
+        if is_long:
+            return self._by_learner(lines, shown, as_gain)
         headings = [*self._of_level(usual), *(row["learner"] for row in usual)]
         table = [
             self._of_level(rows)
@@ -60,6 +70,20 @@ class SweepSummary:
             for rows in shown
         ]
         return Summary(lines, table, headings=headings)
+
+    def _is_too_wide(self, rows: list[Row]) -> bool:
+        """For a column of each learner, as with a grid."""
+        return sum(max(len(row["learner"]) + 2, 12) for row in rows) > _WIDTH - _LEVEL_WIDTH
+
+    def _by_learner(self, lines: list[str], shown: list[list[Row]], as_gain: bool) -> Summary:
+        names = [next(iter(self._of_level(rows).items())) for rows in shown]
+        headings = [cell if key == "human" else f"{key} = {cell}" for key, cell in names]
+        table = [
+            {"learner": rows[0]["learner"]}
+            | {f"level {k}": self._score(row, as_gain) for k, row in enumerate(rows)}
+            for rows in zip(*shown, strict=True)
+        ]
+        return Summary(lines, table, headings=["learner", *headings])
 
     def _is_trivial(self, rows: list[Row]) -> bool:
         """At θ = 0 every learner gets the habit's value, unless advice has a cost."""
@@ -85,6 +109,10 @@ class SweepSummary:
             opening += f" the best advice raises the value from {baseline} to {self._value(best)}."
         else:
             opening += f" even the best advice adds nothing to the habit's value of {baseline}."
+        if len(rows) > _MOST_NAMED:
+            ranked = sorted(rows, key=lambda row: np.nan_to_num(row["value"], nan=-np.inf))
+            after += f" the best and the worst of {len(rows):,} learners:"
+            rows = [first := ranked[-1], ranked[0]]
         if _has_gain(rows):
             found = [f"{row['learner']} {_percent(row['gain'])}%" for row in rows]
             found[0] = f"{first['learner']} gets {_percent(first['gain'])}% of that gain"
@@ -147,6 +175,10 @@ class SweepSummary:
         if has_weighted:
             is_shown = self._estimating([row])
             cells["weighted θ"] = _fixed(row["adherence_estimand"] if is_shown else math.nan, 3)
+        if "episode_return" in row:
+            return cells | {
+                "episode return": self._in_format_of(row["episode_return"], "episode_return")
+            }
         return cells | {
             "reward a step": self._in_format_of(row["average_reward"], "average_reward")
         }

@@ -5,15 +5,18 @@ from __future__ import annotations
 import contextlib
 import functools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from aaq_jax.envs._inventory import MultiItemInventory
 from aaq_jax.humans.tables import HumanTables
-from aaq_jax.learning.interface import AnyLearner, Learner
-from aaq_jax.learning.registry import DEFAULT_LEARNERS, as_learner
+from aaq_jax.learning.interface import AnyLearner
+from aaq_jax.learning.policy import Policy
+from aaq_jax.learning.registry import DEFAULT_LEARNERS
 from aaq_jax.model.people import CheckedHuman
 from aaq_jax.model.problem import Problem
 from aaq_jax.model.simulator import Simulator
@@ -26,29 +29,46 @@ from aaq_jax.support.checks import (
     is_traced,
     notify,
 )
+from aaq_jax.support.pytrees import bytes_of
 from aaq_jax.support.resources import blas_on_one_thread, check_fits
 from aaq_jax.support.types import Shape
-from aaq_jax.sweeps import hosts, scheduler
+from aaq_jax.sweeps import hosts, programs, scheduler
 from aaq_jax.sweeps.exact_scorer import ExactScorer, mind_scorers
 from aaq_jax.sweeps.folder import Folder
 from aaq_jax.sweeps.grid import CURVES, Grid, Records
+from aaq_jax.sweeps.hyperparameters import (
+    Entrant,
+    GridLike,
+    LearnersLike,
+    check_learners,
+    sharing_programs,
+)
 from aaq_jax.sweeps.levels import HumansLike, Levels, check_levels, note_list_of_levels
+from aaq_jax.sweeps.policy_scorer import PolicyScorer
 from aaq_jax.sweeps.rechecks import recheck
 from aaq_jax.sweeps.rollout_scorer import RolloutScorer
 from aaq_jax.sweeps.scoring import FullScorer, References, ScorerByLevel
 from aaq_jax.sweeps.settings import SettingsRecipe
 from aaq_jax.sweeps.sweep_result import SweepResult
-from aaq_jax.training.advisees import as_advisee
+from aaq_jax.training.advisees import AnyAdvisee, as_advisee
 from aaq_jax.training.checkpoints import check_checkpoints
-from aaq_jax.training.own_code import runs_own_code, trace_run
-from aaq_jax.training.step import tracks_estimand
+from aaq_jax.training.own_code import NOT_IDENTIFIED, runs_own_code, trace_run
+from aaq_jax.training.step import (
+    AnyRunState,
+    begin_run,
+    policy_of,
+    step_words,
+    take_step,
+    tracks_estimand,
+)
 from aaq_jax.training.worlds import (
-    DEFAULT_EPISODE_LENGTH,
     RESTARTS,
     AnyWorld,
     Learnable,
+    check_episode_length,
     check_learnable,
     make_world,
+    shows_arrays,
     table_shape,
 )
 
@@ -61,11 +81,11 @@ def sweep(
     problem: Learnable,
     adherence: HumansLike = DEFAULT_LEVELS,
     *,
-    learners: str | Sequence[str] | Mapping[str, AnyLearner | str] = DEFAULT_LEARNERS,
+    learners: LearnersLike = DEFAULT_LEARNERS,
     seeds: int | Sequence[int] = 64,
     steps: int = 100_000,
     seed: int = 0,
-    episode_length: int = DEFAULT_EPISODE_LENGTH,
+    episode_length: int | None = None,
     restart: str = "uniform",
     checkpoints: int | Sequence[int] | None = None,
     keep_q: bool = False,
@@ -75,6 +95,7 @@ def sweep(
     memory_budget: float | None = None,
     workers: int | None = None,
     progress: bool = True,
+    grid: GridLike | None = None,
 ) -> SweepResult:
     """Run each learner at each adherence level for each seed, and score the advice that it learns.
 
@@ -87,11 +108,14 @@ def sweep(
             [level, state, advised action]; or one or more dicts {advised action: θ}. Or one or
             more Humans, of whose minds the adviser sees equally many. A flat list is always
             several levels, whereas `solve` reads one as θ by state.
-        learners: built-in names, or a mapping from your own names to Learners.
+        learners: built-in names, or a mapping from your own names to Learners, or to functions
+            that make one from the hyper-parameters in `grid`. Where observations are arrays,
+            "aware", "blind" and "blackbox" name `dqn`'s targets.
         seeds: how many runs for each learner and level, or which (0, 1, …).
         steps: decisions in each run.
         seed: picks an independent family of runs.
-        episode_length: steps after which an episode is cut and restarted.
+        episode_length: steps after which an episode is cut and restarted. Default: 100; or the
+            Simulator's `horizon`, where observations are arrays.
         restart: where episodes begin: at a "uniform" state, so that every pair is visited, or
             at the problem's "start". A Simulator always uses its own `reset`.
         checkpoints: how many times, evenly spaced in log(steps), or at which steps, to score the
@@ -103,6 +127,9 @@ def sweep(
         memory_budget: bytes. Default: half of the machine's memory, or 80% of the device's.
         workers: threads. Default: one for each CPU core, or for each accelerator.
         progress: show a progress bar on standard error.
+        grid: {hyper-parameter: values}, or a list of such dicts. Each learner runs at every
+            combination of those that it takes. Numbers are traced where they can be, and then
+            share one compilation. Values that are objects need names: {"name": value}.
 
     >>> import aaq_jax as aaq
     >>> result = aaq.sweep(aaq.envs.shortcut(), [0.7, 1], learners="aware", seeds=4, steps=500)
@@ -110,32 +137,38 @@ def sweep(
     [1.0, 1.8]
     """
     check_learnable(problem)
-    named_learners = _check_learners(learners)
-    if is_traced(problem, adherence, seeds, seed, list(named_learners.values())):
+    if is_traced(problem, adherence, seeds, seed, grid):
         raise InputError(_CANNOT_BE_TRACED)
+    entrants = check_learners(learners, grid, on_arrays := shows_arrays(problem))
+    if is_traced([entrant.learner for entrant in entrants]):
+        raise InputError(_CANNOT_BE_TRACED)
+    if on_arrays and keep_q:
+        raise InputError("keep_q needs numbered states; here, result.policy(…).q gives Q")
     levels = check_levels(adherence, problem)
     if adherence is not DEFAULT_LEVELS and not levels.humans:
         note_list_of_levels(levels.adherence, problem)
     shape, human = table_shape(problem, levels.num_minds), levels.at(0)
+    shape = (0, *shape[1:]) if on_arrays else shape
     if checkpoints is None:
         checkpoints = 12 if math.prod(shape[:-1]) <= 256 else 3
     checkpoint_steps = check_checkpoints(checkpoints, check_count("steps", steps))
-    episode_length = check_count("episode_length", episode_length)
+    episode_length = check_episode_length(problem, episode_length)
     check_choice("restart", restart, RESTARTS)
     save_every = check_number("save_every", save_every, low=0)
     devices = hosts.worker_devices(None if workers is None else check_count("workers", workers))
     budget = hosts.default_budget() if memory_budget is None else memory_budget
     budget = check_number("memory_budget", budget, low=0)
 
-    runs = len(named_learners) * len(levels) * _count_seeds(seeds)
+    runs = len(entrants) * len(levels) * _count_seeds(seeds)
     used_bytes = _bytes_needed(problem, shape, runs, len(checkpoint_steps), keep_q)
     check_fits(f"a sweep of {runs:,} runs", used_bytes, budget)
     family = check_count("seed", seed, low=0)
     keep_estimand = bool(levels.humans) or tracks_estimand(
         human, bool(getattr(problem, "signals", ()))
     )
-    grid = Grid(levels, _check_seeds(seeds), family, checkpoint_steps, shape, keep_q, keep_estimand)
+    chosen_seeds = _check_seeds(seeds)
     build_world = functools.cache(lambda: make_world(problem, restart, episode_length, human))
+    named_learners = sharing_programs(entrants, lambda each: _can_run(build_world(), human, each))
     traces = {
         name: trace_run(scheduler.owner_called(name), build_world(), learner, human, afresh=True)
         for name, learner in named_learners.items()
@@ -146,7 +179,17 @@ def sweep(
         if trace.digest is None:
             raise InputError(_CANNOT_BE_TRACED)
         own_code[name] = trace.digest
-    recipe = SettingsRecipe(problem, named_learners, traces, grid, episode_length, restart, note)
+    blanks = tuple(
+        _blank_policy(build_world().watching(own_code[name]), learner, human)
+        for name, learner in named_learners.items()
+        if on_arrays
+    )
+    policy_bytes = max(map(bytes_of, blanks), default=0)
+    used_bytes += 2 * runs * policy_bytes
+    plan = Grid(
+        levels, chosen_seeds, family, checkpoint_steps, shape, keep_q, keep_estimand, policy_bytes
+    )
+    recipe = SettingsRecipe(problem, named_learners, traces, plan, episode_length, restart, note)
 
     hosts.check_alike(recipe.request)
     folder = None if out is None else Folder(out, recipe())
@@ -154,22 +197,26 @@ def sweep(
     is_finished = hosts.gather(np.array([stored is not None])).all()
     if folder and stored and is_finished and not folder.in_doubt:
         folder.claim()
-        return _reported(stored)
+        return _reported(stored, blanks)
 
     world = build_world()
     scorer = _make_scorer(problem, world.watching("".join(own_code.values())), levels, restart)
     jobs = scheduler.make_jobs(
-        world, named_learners, own_code, grid, scorer, devices, used_bytes, budget
+        world, named_learners, own_code, plan, scorer, devices, used_bytes, budget
     )
     with blas_on_one_thread():
         if folder and stored and is_finished:
             scheduler.compile_jobs(jobs, devices, lambda: None)
             recheck(folder, jobs, devices[0])
             folder.claim()
-            return _reported(stored)
+            return _reported(stored, blanks)
 
         references, compile_seconds = scheduler.compile_jobs(
-            jobs, devices, lambda: scorer.references(len(levels), min(episode_length, grid.steps))
+            jobs,
+            devices,
+            lambda: scorer.references(
+                len(levels), min(episode_length, plan.steps), plan.checkpoints
+            ),
         )
         # The folder is touched only now, so that a refusal leaves no trace.
         with folder.locked() if folder else contextlib.nullcontext():
@@ -180,26 +227,36 @@ def sweep(
                 jobs, devices, folder, save_every, progress, compile_seconds
             )
             settings = folder.settings if folder else recipe
-            result = _as_result(tuple(named_learners), grid, records, references, settings, timings)
+            result = _as_result(entrants, plan, records, references, settings, timings)
             if folder:
                 folder.finish(result)
-    return _reported(result)
+    return _reported(result, blanks)
 
 
-def _check_learners(
-    learners: str | Sequence[str] | Mapping[str, AnyLearner | str],
-) -> dict[str, AnyLearner]:
-    if isinstance(learners, str):
-        learners = [learners]
-    if not isinstance(learners, Mapping):
-        if isinstance(learners, Learner) or not all(isinstance(name, str) for name in learners):
-            raise InputError('give your own learners names: learners={"mine": learner}')
-        if len(set(learners)) < len(learners):
-            raise InputError(f"learners names one twice: {', '.join(learners)}")
-        learners = {name: name for name in learners}
-    if not learners:
-        raise InputError("learners is empty")
-    return {str(name): as_learner(learner) for name, learner in learners.items()}
+def _can_run(world: AnyWorld, human: AnyAdvisee, learner: AnyLearner) -> bool:
+    """Whether a run can be traced in parts, as a sweep's programs trace it."""
+
+    def step(learner: AnyLearner, run: AnyRunState, number: jax.Array) -> object:
+        words = step_words(world, key_words, number)
+        after, _ = take_step(world, learner, human, run, number, words)
+        return programs.snapshot(world, jax.tree.map(lambda leaf: leaf[None], after))
+
+    world, key_words = world.watching(NOT_IDENTIFIED), jnp.zeros(2, jnp.uint32)
+    try:
+        run = jax.eval_shape(lambda learner: begin_run(world, learner, human, key_words), learner)
+        jax.eval_shape(step, learner, run, np.int32(0))
+    except Exception:  # a user's code may refuse a tracer in any way, and is then run without one
+        return False
+    return True
+
+
+def _blank_policy(world: AnyWorld, learner: AnyLearner, human: AnyAdvisee) -> Policy:
+    """The shapes of a run's Policy."""
+
+    def first_policy(learner: AnyLearner) -> Policy:
+        return policy_of(world, begin_run(world, learner, human, jnp.zeros(2, jnp.uint32)))
+
+    return jax.eval_shape(first_policy, learner)
 
 
 def _count_seeds(seeds: int | Sequence[int]) -> int:
@@ -230,7 +287,11 @@ def _bytes_needed(
     return float(2 * runs * (curves + advice + q) + tables)
 
 
-def _make_scorer(problem: Learnable, world: AnyWorld, levels: Levels, restart: str) -> FullScorer:
+def _make_scorer(
+    problem: Learnable, world: AnyWorld, levels: Levels, restart: str
+) -> FullScorer | PolicyScorer:
+    if isinstance(problem, Simulator) and shows_arrays(problem):
+        return PolicyScorer(problem, world, levels)
     if not levels.humans and not isinstance(problem, Simulator):
         return ExactScorer(problem, restart, levels.adherence)
     assert not isinstance(problem, MultiItemInventory)
@@ -252,7 +313,7 @@ def _make_scorer(problem: Learnable, world: AnyWorld, levels: Levels, restart: s
 
 
 def _as_result(
-    learners: tuple[str, ...],
+    entrants: list[Entrant],
     grid: Grid,
     records: Records,
     references: References,
@@ -260,10 +321,12 @@ def _as_result(
     timings: dict[str, float],
 ) -> SweepResult:
     """`records` are [learner, run, …]."""
-    axes = len(learners), len(grid.levels), len(grid.seeds)
+    axes = len(entrants), len(grid.levels), len(grid.seeds)
     arrays = {name: array.reshape(*axes, *array.shape[2:]) for name, array in records.items()}
     return SweepResult(
-        learners=learners,
+        learners=tuple(entrant.label for entrant in entrants),
+        hyperparameters=tuple(entrant.columns for entrant in entrants)
+        * any(entrant.point for entrant in entrants),
         adherence=grid.levels.adherence,
         humans=grid.levels.names,
         upper_bound=tuple(
@@ -279,12 +342,13 @@ def _as_result(
     )
 
 
-def _reported(result: SweepResult) -> SweepResult:
-    """The result, after a note on any runs that diverged."""
+def _reported(result: SweepResult, blanks: tuple[Policy, ...]) -> SweepResult:
+    """The result with the code of its policies, after a note on any runs that diverged."""
     for name, diverged in zip(result.learners, result.diverged[..., -1], strict=True):
         if diverged.any():
             notify(
                 f"{diverged.sum()} of {diverged.size} runs of {name!r} diverged: "
                 "they give no advice, and score as the baseline"
             )
+    vars(result)["_blank_policies"] = blanks
     return result

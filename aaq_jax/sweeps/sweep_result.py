@@ -3,19 +3,34 @@
 import dataclasses
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import cycle
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
+import jax
 import numpy as np
 import scipy.special
 
+from aaq_jax.learning.policy import Policy
 from aaq_jax.support.archive import Header, read_archive, write_archive
-from aaq_jax.support.checks import InputError
+from aaq_jax.support.checks import InputError, check_choice, check_count
 from aaq_jax.support.display import Displayed, Summary
+from aaq_jax.support.packing import from_bytes
 from aaq_jax.sweeps.grid import CURVES
 from aaq_jax.sweeps.summary import SweepSummary
 
 RESULT_FILE = "result.npz"
+
+Cell: TypeAlias = bool | int | float | str | None
+"""A hyper-parameter in a table."""
+
+_DERIVED_CURVES = "regret", "simple_regret"
+
+COLUMNS = frozenset(
+    """learner adherence seed steps gain optimal_value blind_value baseline_value human upper_bound
+    episode_return baseline_return adherence_estimand""".split()  # noqa: SIM905
+).union(CURVES, _DERIVED_CURVES)
+"""The names that no hyper-parameter may have."""
 
 
 @np.errstate(invalid="ignore")  # at discount 1, advice that never ends is worth −∞
@@ -55,7 +70,9 @@ class SweepResult(Displayed):
     """Curves for every run, as NumPy arrays. A "curve" is [learner, level, seed, checkpoint].
 
     Attributes:
-        learners: the names along the first axis.
+        learners: the names along the first axis. With a grid, each has its hyper-parameters in it.
+        hyperparameters: with a grid, a dict for each of `learners`: its plain name under
+            "learner", and its hyper-parameters. Else empty.
         adherence: the levels, [level]; [level, state] or [level, state, action] where θ differs.
             For Humans it is the mean of each one's table of θ, or NaN if they have none.
         seeds: [seed].
@@ -66,7 +83,8 @@ class SweepResult(Displayed):
         average_reward: a curve: the reward a step earned so far, net of the cost of advice and
             with exploration included.
         diverged: a curve: Q was not finite, so the run gave no advice and scores as the baseline.
-        recommendation: the final advice, [learner, level, seed, state].
+        recommendation: the final advice, [learner, level, seed, state]. Where observations are
+            arrays it is empty, and `policy` gives the advice.
         q: the final Q, [learner, level, seed, state, action], if `keep_q` was set.
         optimal_value, blind_value: of the best advice, and of the best for θ = 1; [level].
         baseline_value, baseline_reward: the value, and the long-run reward a step, of no advice.
@@ -80,6 +98,11 @@ class SweepResult(Displayed):
         adherence_estimand: for Humans, signals and an uneven θ, the true θ that θ̂ estimates: its
             mean over the run's decisions whose advice was not the habit. It is a curve, by mind if
             that is seen, and NaN where it is not known.
+        optimal_reward: the reward a step that the best advice is expected to earn up to each
+            checkpoint, with the same restarts; [level, checkpoint].
+        episode_return: a curve, where observations are arrays: `value` without the discount.
+        baseline_return: the same for no advice.
+        policies: there, the bytes of each run's final Policy, which `policy` reads.
         settings: all that is needed to repeat the sweep.
         timings: `compile_seconds`, `learning_seconds`, `scoring_seconds`, `steps_per_second`.
 
@@ -110,6 +133,11 @@ class SweepResult(Displayed):
     upper_bound: tuple[bool, ...] = ()
     adherence_estimate_by_mind: np.ndarray | None = None
     adherence_estimand: np.ndarray | None = None
+    hyperparameters: tuple[dict[str, Cell], ...] = ()
+    optimal_reward: np.ndarray | None = None
+    episode_return: np.ndarray | None = None
+    baseline_return: float | np.ndarray | None = None
+    policies: np.ndarray | None = None
 
     @property
     def levels(self) -> np.ndarray:
@@ -125,9 +153,59 @@ class SweepResult(Displayed):
         with np.errstate(invalid="ignore"):
             return (self.value - baseline[:, None, None]) / room[:, None, None]
 
+    @property
+    def regret(self) -> np.ndarray:
+        """A curve: the cumulative regret, or NaN where the best advice is not known.
+
+        It is the reward that the best advice is expected to earn in as many decisions, less what
+        the run did earn, exploration included. Neither is discounted.
+        """
+        best = np.nan if self.optimal_reward is None else self.optimal_reward[:, None]
+        return (best - self.average_reward) * self.checkpoints
+
+    @property
+    def simple_regret(self) -> np.ndarray:
+        """A curve: optimal_value − value, which is what stopping there would lose."""
+        return self.optimal_value[:, None, None] - self.value
+
+    def policy(self, learner: int | str = 0, level: int = 0, seed: int = 0) -> Policy | np.ndarray:
+        """One run's final advice, as `evaluate` takes it: a Policy, or a row of `recommendation`.
+
+        Args:
+            learner: a name, or an index. `level` and `seed` are indices along their axes.
+        """
+        if isinstance(learner, str):
+            check_choice("learner", learner, self.learners)
+            learner = self.learners.index(learner)
+        given = {"learner": learner, "level": level, "seed": seed}
+        run = tuple(
+            check_count(f"the index of the {name}", index, low=-size, high=size - 1)
+            for (name, index), size in zip(given.items(), self.value.shape, strict=False)
+        )
+        if self.policies is None:
+            return self.recommendation[run]
+        if not (blanks := vars(self).get("_blank_policies")):
+            raise InputError(
+                "a file holds a Policy's numbers, but not its code. Repeat the call of sweep with "
+                "its folder as `out`: it loads the finished result, and brings the code"
+            )
+        return jax.device_put(from_bytes(blanks[run[0]], self.policies[run]))
+
+    def _learner_columns(self) -> dict[str, np.ndarray]:
+        """Each is [learner]. A hyper-parameter that a learner does not take is NaN, or None."""
+        points = self.hyperparameters or [{"learner": name} for name in self.learners]
+        columns = {}
+        for key in dict.fromkeys(key for point in points for key in point):
+            cells = [point.get(key) for point in points]
+            kinds = set(map(type, cells))
+            is_numeric = kinds != {type(None)} and kinds <= {int, float, type(None)}
+            is_uniform = len(kinds) == 1
+            columns[key] = np.array(cells, None if is_uniform else float if is_numeric else object)
+        return columns
+
     def _further_curves(self) -> dict[str, np.ndarray]:
         """Those that only some sweeps have."""
-        names = "adherence_estimate_by_mind", "adherence_estimand"
+        names = "adherence_estimate_by_mind", "adherence_estimand", "episode_return"
         return {name: curve for name in names if (curve := getattr(self, name)) is not None}
 
     def rows(self) -> list[dict[str, Any]]:
@@ -149,17 +227,24 @@ class SweepResult(Displayed):
             "average_reward": self.average_reward[..., -1].mean(axis=2),
             "diverged": self.diverged[..., -1].sum(axis=2),
         }
+        returns = {} if self.episode_return is None else {"episode_return": self.episode_return}
+        for name, curve in ({"regret": self.regret} | returns).items():
+            ends = mean_interval(curve[..., -1], axis=2)
+            columns |= dict(zip((name, f"{name}_low", f"{name}_high"), ends, strict=True))
+        if self.baseline_return is not None:
+            columns["baseline_return"] = self.baseline_return
         tables = {key: np.broadcast_to(column, value.shape) for key, column in columns.items()}
         if self.humans:
             tables["human"] = np.broadcast_to(np.array(self.humans), value.shape)
             tables["upper_bound"] = np.broadcast_to(np.array(self.upper_bound), value.shape)
         for key, curve in self._further_curves().items():
             tables[key] = mean_of_known(curve[:, :, :, -1], axis=2)
+        named = {key: column.tolist() for key, column in self._learner_columns().items()}
         return [
-            {"learner": name}
+            {key: column[learner] for key, column in named.items()}
             | {key: table[learner, level].tolist() for key, table in tables.items()}
             for level in range(len(self.levels))
-            for learner, name in enumerate(self.learners)
+            for learner in range(len(self.learners))
         ]
 
     def runs(self) -> dict[str, np.ndarray]:
@@ -167,7 +252,8 @@ class SweepResult(Displayed):
 
         The columns are `learner`, `adherence`, `seed` and `steps`; each curve and `gain`; and
         `optimal_value` and `baseline_value`. A sweep over Humans adds `human` and `upper_bound`. A
-        curve by mind has a column for each, whose name ends in its index.
+        curve by mind has a column for each, whose name ends in its index. `regret`, `simple_regret`
+        and any hyper-parameters come last; `learner` is then the plain name.
         """
         return self._long_form(slice(-1, None))
 
@@ -186,8 +272,10 @@ class SweepResult(Displayed):
             for mind, column in enumerate(curve[:, :, :, checkpoints].reshape(len(seed), -1).T):
                 key = f"{name.removesuffix('_by_mind')}_{mind}" if curve.ndim == 5 else name
                 further[key] = column
+        further |= {name: getattr(self, name)[..., checkpoints].ravel() for name in _DERIVED_CURVES}
+        named = {key: column[learner] for key, column in self._learner_columns().items()}
         return {
-            "learner": np.array(self.learners)[learner],
+            "learner": named.pop("learner"),
             "adherence": self.levels[level],
             "seed": self.seeds[seed],
             "steps": self.checkpoints[checkpoints][checkpoint],
@@ -195,6 +283,7 @@ class SweepResult(Displayed):
             "optimal_value": self.optimal_value[level],
             "baseline_value": np.broadcast_to(self.baseline_value, len(self.levels))[level],
             **further,
+            **named,
         }
 
     def save(self, path: str | Path) -> None:
@@ -205,7 +294,8 @@ class SweepResult(Displayed):
         write_archive(path, "sweep", header, arrays)
 
     def _summary(self) -> Summary:
-        rows, learners = self.rows(), len(self.learners)
+        learners = len(self.learners)
+        rows = [row | {"learner": name} for row, name in zip(self.rows(), cycle(self.learners))]
         return SweepSummary(
             problem=self.settings["problem"],
             steps=int(self.checkpoints[-1]),
@@ -231,7 +321,10 @@ def load_sweep(path: str | Path) -> SweepResult:
         path /= RESULT_FILE
     header, arrays = read_archive(path, "sweep")
     stored: Header = header | arrays
-    stored |= {name: tuple(header.get(name, ())) for name in ("learners", "humans", "upper_bound")}
+    stored |= {
+        name: tuple(header.get(name, ()))
+        for name in ("learners", "humans", "upper_bound", "hyperparameters")
+    }
     # Version 1 lacks the fields that came with Humans.
     names = {field.name for field in dataclasses.fields(SweepResult)} & stored.keys()
     return SweepResult(**{name: stored[name] for name in names})

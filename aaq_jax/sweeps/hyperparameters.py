@@ -1,0 +1,222 @@
+"""The learners of a sweep: one for each name, and each point of a grid of hyper-parameters."""
+
+from __future__ import annotations
+
+import inspect
+import itertools
+import numbers
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple, TypeAlias
+
+import jax
+import numpy as np
+from jax.tree_util import Partial
+
+from aaq_jax.learning.interface import AnyLearner, Learner
+from aaq_jax.learning.registry import as_learner, learner_named
+from aaq_jax.support.checks import InputError
+from aaq_jax.support.digests import holds_own_code
+from aaq_jax.support.pytrees import StaticPartial, form_of
+from aaq_jax.sweeps.sweep_result import COLUMNS, Cell
+
+Factory: TypeAlias = Callable[..., AnyLearner]
+"""From hyper-parameters, as keywords, to a Learner."""
+
+LearnersLike: TypeAlias = str | Sequence[str] | Mapping[str, AnyLearner | Factory | str]
+GridLike: TypeAlias = Mapping[str, object] | Sequence[Mapping[str, object]]
+
+
+@dataclass(frozen=True, eq=False)
+class _Value:
+    """A hyper-parameter as the factory gets it, and as a table shows it. It equals only itself."""
+
+    given: object
+    cell: Cell
+
+
+_Point: TypeAlias = dict[str, _Value]
+
+
+class Entrant(NamedTuple):
+    """One learner at one point of the grid. `factory` is None for a ready Learner."""
+
+    name: str
+    point: _Point
+    learner: AnyLearner
+    factory: Factory | None
+
+    @property
+    def label(self) -> str:
+        values = ", ".join(f"{key}={value.cell}" for key, value in self.point.items())
+        return f"{self.name} ({values})" if values else self.name
+
+    @property
+    def columns(self) -> dict[str, Cell]:
+        return {"learner": self.name} | {key: value.cell for key, value in self.point.items()}
+
+
+def check_learners(learners: LearnersLike, grid: GridLike | None, on_arrays: bool) -> list[Entrant]:
+    """Each learner gets those of the hyper-parameters that it takes."""
+    points, entrants = _points(grid), []
+    for name, given in _by_name(learners).items():
+        factory = learner_named(given, on_arrays) if isinstance(given, str) else given
+        if isinstance(factory, Learner) or not callable(factory):
+            entrants.append(Entrant(name, {}, as_learner(factory), None))
+            continue
+        own_points = [{k: v for k, v in point.items() if _takes(factory, k)} for point in points]
+        distinct = {repr([(k, v.cell) for k, v in point.items()]): point for point in own_points}
+        entrants += [_entrant(name, factory, point) for point in distinct.values()]
+    taken = {key for entrant in entrants for key in entrant.point}
+    if unused := {key for point in points for key in point} - taken:
+        raise InputError(
+            f"grid: no learner takes {min(unused)!r}. A learner gets it if it is given by its "
+            "built-in name, or as a function with that parameter which returns the Learner"
+        )
+    labels = [entrant.label for entrant in entrants]
+    if repeated := [label for label in labels if labels.count(label) > 1]:
+        raise InputError(f"learners names one twice: {repeated[0]}")
+    return entrants
+
+
+def _by_name(learners: LearnersLike) -> dict[str, AnyLearner | Factory | str]:
+    if isinstance(learners, str):
+        learners = [learners]
+    if not isinstance(learners, Mapping):
+        is_listed = not isinstance(learners, Learner) and not callable(learners)
+        if not is_listed or not all(isinstance(name, str) for name in learners):
+            raise InputError('give your own learners names: learners={"mine": learner}')
+        if len(set(learners)) < len(learners):
+            raise InputError(f"learners names one twice: {', '.join(learners)}")
+        learners = {name: name for name in learners}
+    if not learners:
+        raise InputError("learners is empty")
+    return {str(name): learner for name, learner in learners.items()}
+
+
+def _points(grid: GridLike | None) -> list[_Point]:
+    """Every combination of each mapping's values, as in scikit-learn's `ParameterGrid`."""
+    if grid is None:
+        return [{}]
+    parts = [grid] if isinstance(grid, Mapping) else grid
+    if (
+        not isinstance(parts, Sequence)
+        or not parts
+        or not all(isinstance(p, Mapping) for p in parts)
+    ):
+        raise InputError("grid must be a dict {hyper-parameter: values}, or a list of such dicts")
+    return [
+        dict(zip(part, values, strict=True))
+        for part in parts
+        for values in itertools.product(*(_values(key, part[key]) for key in part))
+    ]
+
+
+def _values(key: str, given: object) -> list[_Value]:
+    if not isinstance(key, str) or key in COLUMNS:
+        raise InputError(f"grid: {key!r} cannot name a hyper-parameter, which becomes a column")
+    if isinstance(given, np.ndarray | jax.Array) and given.ndim == 1:
+        # By way of text, a float32's 0.1 stays 0.1.
+        array = np.asarray(given)
+        given = (array.astype(str).astype(float) if array.dtype.kind == "f" else array).tolist()
+    if isinstance(given, Mapping):
+        values = [_Value(value, str(label)) for label, value in given.items()]
+    elif isinstance(given, Sequence) and not isinstance(given, str):
+        values = [_labelled(key, value) for value in given]
+    else:
+        raise InputError(f"grid: {key} needs a list of values, such as [{given!r}]")
+    cells = [repr(value.cell) for value in values]
+    if not cells or len(set(cells)) < len(cells):
+        raise InputError(f"grid: {key} needs at least one value, and none twice")
+    return values
+
+
+def _labelled(key: str, value: object) -> _Value:
+    if isinstance(value, np.generic | np.ndarray | jax.Array) and value.ndim == 0:
+        value = value.item()
+    if isinstance(value, bool | int | float | str | None):
+        return _Value(value, value)
+    if isinstance(value, tuple | list) and all(isinstance(x, numbers.Real | str) for x in value):
+        return _Value(value, str(value))
+    raise InputError(
+        f"grid: a value of {key} is a {type(value).__name__}, which needs a name for tables: "
+        f'give {key} a dict {{"name": value}}'
+    )
+
+
+def _takes(factory: Factory, key: str) -> bool:
+    try:
+        inspect.signature(factory).bind_partial(**{key: None})
+    except TypeError:
+        return False
+    return True
+
+
+def _entrant(name: str, factory: Factory, point: _Point) -> Entrant:
+    entrant = Entrant(name, point, Learner(None, None, None), factory)  # type: ignore[arg-type]
+    keywords = {key: value.given for key, value in point.items()}
+    try:
+        inspect.signature(factory).bind(**keywords)
+    except TypeError as error:
+        raise InputError(f"learner {entrant.label!r}: {error}; give it in grid") from None
+    try:
+        return entrant._replace(learner=as_learner(factory(**keywords)))
+    except InputError as error:
+        raise InputError(f"learner {entrant.label!r}: {error}") from None
+
+
+def sharing_programs(
+    entrants: list[Entrant], can_run: Callable[[AnyLearner], bool]
+) -> dict[str, AnyLearner]:
+    """The learners by label. Those of one factory differ only in their leaves, where that can be.
+
+    A user's factory closes over its numbers, so each Learner that it makes is a new program. It is
+    therefore called under the trace, with those of its numbers traced for which that works.
+    """
+    learners: dict[str, AnyLearner] = {}
+    for _, members in itertools.groupby(entrants, lambda entrant: entrant.name):
+        family = list(members)
+        traced: list[str] = []
+        made = [entrant.learner for entrant in family]
+        is_own_code = holds_own_code(made)
+        for key in _numeric_keys(family) if is_own_code else ():
+            trial = [_with_traced(entrant, [*traced, key]) for entrant in family]
+            if all(map(can_run, {form_of(learner): learner for learner in trial}.values())):
+                traced.append(key)
+        if traced:
+            wrapped = [_with_traced(entrant, traced) for entrant in family]
+            made = min(made, wrapped, key=lambda each: len(set(map(form_of, each))))
+        learners |= {entrant.label: each for entrant, each in zip(family, made, strict=True)}
+    return learners
+
+
+def _numeric_keys(family: list[Entrant]) -> list[str]:
+    if len(family) == 1:
+        return []
+    keys = (key for each in family for key, value in each.point.items() if _is_number(value.given))
+    return list(dict.fromkeys(keys))
+
+
+def _is_number(value: object) -> bool:
+    return isinstance(value, int | float) and not isinstance(value, bool)
+
+
+class _Recipe(NamedTuple):
+    """Which of a Learner's functions to call, and how to make it from the traced numbers."""
+
+    factory: Factory
+    constants: tuple[tuple[str, _Value], ...]
+    function: str
+
+
+def _call(recipe: _Recipe, traced: dict[str, jax.Array], *arguments: object) -> object:
+    constants = {key: value.given for key, value in recipe.constants}
+    return getattr(recipe.factory(**constants, **traced), recipe.function)(*arguments)
+
+
+def _with_traced(entrant: Entrant, keys: list[str]) -> AnyLearner:
+    assert entrant.factory is not None
+    traced = {k: v.given for k, v in entrant.point.items() if k in keys and _is_number(v.given)}
+    constants = tuple((k, v) for k, v in entrant.point.items() if k not in traced)
+    recipes = (_Recipe(entrant.factory, constants, name) for name in Learner._fields)
+    return Learner(*(Partial(StaticPartial(_call, recipe), traced) for recipe in recipes))
