@@ -4,7 +4,7 @@ from aaq_jax.report.analysis_figures import contraction, cost_profile, profile
 from aaq_jax.report.changes_figure import changes
 from aaq_jax.report.fit_figures import fit
 from aaq_jax.report.people_figure import people
-from aaq_jax.report.sweep_figures import convergence, influence, reward, sweep
+from aaq_jax.report.sweep_figures import convergence, influence, regret, reward, sweep
 
 __all__ = [
     "changes",
@@ -15,6 +15,7 @@ __all__ = [
     "influence",
     "people",
     "profile",
+    "regret",
     "reward",
     "sweep",
 ]

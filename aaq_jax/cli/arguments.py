@@ -198,7 +198,7 @@ def _sweep(add: AddArgument) -> None:
     levels = f"levels of {_THETA} (default: 0, 0.1, ..., 1)"
     add("--adherence", type=float, nargs="+", metavar="THETA", help=levels)
     _uneven_adherence(add, several_humans=True)
-    names = "any of aware, blind, blackbox, fitted and pooled (default: the first three)"
+    names = "any of aware, blind, blackbox, fitted, pooled and dqn (default: the first three)"
     add("--learners", nargs="+", metavar="NAME", help=names)
     add("--seeds", type=_count, metavar="N", help="runs for each learner and level (default: 64)")
     add("--steps", type=_count, metavar="N", help="decisions in each run (default: 100000)")
@@ -207,12 +207,20 @@ def _sweep(add: AddArgument) -> None:
     add(
         "--epsilon",
         type=float,
-        help="the share of random advice (default: 0.2; fitted: 0.3; pooled: at most 0.5)",
+        help="the share of random advice (default: 0.2; fitted: 0.3; dqn: 0.1; pooled: to 0.5)",
     )
     add(
         "--learn-baseline", action="store_true", help="make `aware` and `pooled` learn the baseline"
     )
-    add("--learn-silence", action="store_true", help="let `blackbox` learn to give no advice")
+    add("--learn-silence", action="store_true", help="let `blackbox` and `dqn` give no advice")
+    add(
+        "--grid",
+        nargs="+",
+        action="extend",
+        metavar="NAME=A,B",
+        help="hyper-parameters to try, such as epsilon=0.1,0.3; each learner runs at every "
+        "combination of those that it takes",
+    )
     _episodes(add)
     add(
         "--checkpoints", type=_count, metavar="N", help="times to score each run (default: 12 or 3)"

@@ -222,11 +222,11 @@ def _parse_assignments(assignments: Sequence[str], flag: str = "--set") -> dict[
         name, equals, text = assignment.partition("=")
         if not equals or not name:
             raise InputError(f"{flag} takes NAME=VALUE, not {assignment!r}")
-        parameters[name.replace("-", "_")] = _parse_value(text)
+        parameters[name.replace("-", "_")] = parse_value(text)
     return parameters
 
 
-def _parse_value(text: str) -> object:
+def parse_value(text: str) -> object:
     """A number, a truth value, a list of numbers, or else the text."""
     with contextlib.suppress(ValueError):
         return json.loads(text.lower())

@@ -3,11 +3,12 @@
 import inspect
 from argparse import Namespace
 from collections.abc import Collection, Iterable
+from functools import partial
 
 import numpy as np
 
 from aaq_jax.cli.arguments import given_flags
-from aaq_jax.cli.loading import load_adherence, load_humans, load_problem
+from aaq_jax.cli.loading import load_adherence, load_humans, load_problem, parse_value
 from aaq_jax.cli.output import Output, as_text, output_folder, write_figure
 from aaq_jax.envs import MultiItemInventory
 from aaq_jax.files.writing import write_csv
@@ -19,14 +20,17 @@ from aaq_jax.report.sweep_figures import SWEEP_PANELS
 from aaq_jax.report.sweep_figures import sweep as draw_sweep
 from aaq_jax.support.checks import InputError, check_choice, notify
 from aaq_jax.sweeps.folder import FIGURE_FILE, RUNS_FILE
+from aaq_jax.sweeps.hyperparameters import Factory
 from aaq_jax.sweeps.sweep import sweep as run_sweep
 
+_LEARNER_FLAGS = "step_size", "epsilon", "learn_baseline", "learn_silence"
 _IN_WORDS = {
     "aware": "estimates how often it is followed, and plans for that",
     "blind": "expects to be always followed",
     "blackbox": "is plain Q-learning, with the human inside the environment",
     "fitted": "is aware, with a fitted function for Q",
     "pooled": "plans on all its decisions, and can keep silent",
+    "dqn": "is aware, with a neural network for Q",
 }
 
 
@@ -35,16 +39,33 @@ def _key(names: Iterable[str]) -> str:
     return "\n".join(f"{name} {_IN_WORDS[name]}." for name in names if name in _IN_WORDS)
 
 
-def _learners(arguments: Namespace) -> dict[str, AnyLearner]:
-    """Each learner gets those of the flags that it takes. A flag that none takes is an error."""
+def _grid(arguments: Namespace) -> dict[str, list[object]]:
+    grid = {}
+    for word in arguments.grid or ():
+        name, _, text = word.partition("=")
+        if not text or (name := name.replace("-", "_")) in grid:
+            raise InputError(f"--grid takes each NAME=A,B,… once, not {word!r}")
+        if vars(arguments).get(name) not in (None, False) and name in _LEARNER_FLAGS:
+            raise InputError(f"{name} is given twice: by its flag, and in --grid")
+        grid[name] = [parse_value(each) for each in text.split(",")]
+    return grid
+
+
+def _learners(arguments: Namespace) -> dict[str, AnyLearner | Factory]:
+    """Each learner gets those of the flags that it takes. A flag that none takes is an error.
+
+    With a grid, they are left as functions of the other hyper-parameters.
+    """
     names = [name for word in arguments.learners or DEFAULT_LEARNERS for name in word.split(",")]
     options = given_flags(arguments, "step_size", "epsilon")
     options |= {flag: True for flag in ("learn_baseline", "learn_silence") if vars(arguments)[flag]}
-    learners, unused = {}, set(options)
+    learners: dict[str, AnyLearner | Factory] = {}
+    unused = set(options)
     for name in names:
         check_choice("learner", name, LEARNERS)
         taken = options.keys() & inspect.signature(LEARNERS[name]).parameters
-        learners[name] = LEARNERS[name](**{key: options[key] for key in taken})
+        make = partial(LEARNERS[name], **{key: options[key] for key in taken})
+        learners[name] = make if arguments.grid else make()
         unused -= taken
     if unused:
         raise InputError(f"--{min(unused).replace('_', '-')} applies to none of {', '.join(names)}")
@@ -76,6 +97,8 @@ def sweep(arguments: Namespace) -> Output:
         arguments, "adherence", "seeds", "steps", "seed", "episode_length", "restart", "checkpoints"
     )
     settings["learners"] = _learners(arguments)
+    if grid := _grid(arguments):
+        settings["grid"] = grid
     if humans := load_humans(arguments):
         settings["adherence"] = humans
     elif arguments.adherence_by_state or arguments.adherence_by_advice:
@@ -98,7 +121,7 @@ def sweep(arguments: Namespace) -> Output:
     write_figure(out / FIGURE_FILE, SWEEP_PANELS, lambda axes: draw_sweep(result, axes=axes))
     timings = result.timings
     closing = (
-        f"{_key(result.learners)}\n\n"
+        f"{_key(settings['learners'])}\n\n"
         f"{timings['steps_per_second'] / 1e6:,.3g} million steps a second, after "
         f"{timings['compile_seconds']:.1f} s of compiling.\n"
         f"Every run, and the figure: {out}"

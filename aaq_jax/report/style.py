@@ -1,7 +1,9 @@
 """Colours, axes, legends and files that all figures share."""
 
 import contextlib
+import functools
 import io
+import itertools
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, TypeAlias, cast
@@ -9,6 +11,7 @@ from typing import Any, TypeAlias, cast
 import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
+from matplotlib.colors import hsv_to_rgb, to_hex, to_rgb
 from matplotlib.figure import Figure
 from matplotlib.transforms import offset_copy
 
@@ -19,8 +22,11 @@ from aaq_jax.support.replacing import write_whole
 # Okabe and Ito's colours, which colour-blind readers can tell apart; markers differ as well.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
 BLUE, RED = COLOURS[:2]
+_SENSITIVITY = 2, 4, 3
+"""The eye's, roughly, to squared differences in red, green and blue."""
+
 MARKERS = "os^Dv<"
-_BUILT_IN = ("aware", "blind", "blackbox", "fitted", "pooled")
+_BUILT_IN = ("aware", "blind", "blackbox", "fitted", "pooled", "dqn")
 
 Style: TypeAlias = dict[str, Any]
 """Keywords for matplotlib."""
@@ -44,15 +50,30 @@ _OWN_FIGURE = "aaq-figure"
 def learner_style(name: str, names: tuple[str, ...] = _BUILT_IN) -> Style:
     """The colour and marker of one of `names`. A built-in learner keeps its own in every figure."""
     slot = _slot(name, names)
-    laps = slot // len(COLOURS)  # when the colours repeat, the markers shift
+    laps = slot // len(COLOURS)  # the markers shift when they repeat
     style: Style = {
-        "color": COLOURS[slot % len(COLOURS)],
+        "color": _colour(slot),
         "marker": MARKERS[(slot + laps) % len(MARKERS)],
         "markersize": 4,
     }
     if slot == 0:  # a large ring, so that it still shows where another curve lies on top of it
         style |= {"markersize": 8, "markerfacecolor": "none"}
     return style
+
+
+@functools.cache
+def _colour(slot: int) -> str:
+    """After the first six, each is the colour that lies farthest from all before it.
+
+    The candidates are neither pale nor grey, since black and grey mark the references.
+    """
+    if slot < len(COLOURS):
+        return COLOURS[slot]
+    hues = itertools.product(np.arange(72) / 72, (0.55, 0.75, 1), (0.45, 0.65, 0.85))
+    candidates = hsv_to_rgb(list(hues))
+    taken = np.array([to_rgb(_colour(earlier)) for earlier in range(slot)])
+    distances = np.square(candidates[:, None] - taken) @ _SENSITIVITY
+    return to_hex(candidates[distances.min(axis=1).argmax()])
 
 
 def _slot(name: str, names: tuple[str, ...]) -> int:

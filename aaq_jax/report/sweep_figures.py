@@ -27,8 +27,12 @@ _CURVES = {
     "estimated_value": "the learner's own estimate of the value",
     "gain": "gain (0: no advice, 1: best advice)",
     "adherence_estimate": "the learner's estimate of θ",
+    "episode_return": "undiscounted return of an episode",
+    "simple_regret": "simple regret (optimal value − value)",
+    "regret": "cumulative regret",
 }
 _ESTIMAND_LABEL = "true θ, weighted as θ̂ is"
+_NO_OPTIMUM = "regret needs the best advice, which is known only where solve can find it"
 SWEEP_PANELS = 4
 
 
@@ -153,6 +157,15 @@ def _draw_estimates(ax: Axes, result: SweepResult, level: int) -> str:
     return title + ", by mind" * (by_mind is not None)
 
 
+def _references(result: SweepResult, curve: str, level: int) -> tuple[float, float]:
+    """Where the best advice and no advice lie on a curve's scale."""
+    optimum, baseline = result.optimal_value[level], _at_level(result.baseline_value, result, level)
+    if curve == "episode_return" and result.baseline_return is not None:
+        return np.nan, _at_level(result.baseline_return, result, level)
+    others = {"gain": (1, 0), "simple_regret": (0, optimum - baseline)}
+    return others.get(curve, (optimum, baseline))
+
+
 def convergence(
     result: SweepResult,
     adherence: float | str | None = None,
@@ -165,7 +178,8 @@ def convergence(
     Args:
         adherence: one of the swept θ, or a Human's name. Default: the θ nearest to 0.7, or the
             first Human.
-        curve: "value", "estimated_value", "gain" or "adherence_estimate".
+        curve: "value", "estimated_value", "gain", "simple_regret", "regret" or
+            "adherence_estimate"; or "episode_return", where observations are arrays.
 
     >>> import aaq_jax as aaq
     >>> result = aaq.sweep(aaq.envs.shortcut(), [0.7, 1], learners="aware", seeds=4, steps=500)
@@ -173,18 +187,23 @@ def convergence(
     "the learner's estimate of θ"
     """
     check_choice("curve", curve, _CURVES)
+    if curve == "regret":
+        return regret(result, adherence, ax=ax)
     level = _nearest_level(result, adherence)
+    if curve == "episode_return" and result.episode_return is None:
+        raise InputError("only a sweep whose observations are arrays has an episode_return")
+    if curve == "simple_regret" and np.isnan(result.optimal_value[level]):
+        raise InputError(_NO_OPTIMUM)
     ax = _new_named_panel(result) if ax is None else ax
     if curve == "adherence_estimate":
         title = _draw_estimates(ax, result, level)
     else:
         title = f"Learning {_for_level(result, level)}"
         _draw_means(ax, result, result.checkpoints, getattr(result, curve)[:, level])
-        optimum = 1 if curve == "gain" else result.optimal_value[level]
+        optimum, baseline = _references(result, curve, level)
         if np.isfinite(optimum):
             ax.axhline(optimum, **_optimum_style(any(result.upper_bound[level : level + 1])))
-        baseline = _at_level(result.baseline_value, result, level)
-        _draw_baseline(ax, 0 if curve == "gain" else baseline)
+        _draw_baseline(ax, baseline)
     _count_decisions(ax, result.checkpoints)
     return _label(ax, result, title, "decisions", _CURVES[curve])
 
@@ -207,6 +226,33 @@ def reward(
     _count_decisions(ax, result.checkpoints)
     title = f"Actual reward {_for_level(result, level)}"
     return _label(ax, result, title, "decisions", "average reward a step so far")
+
+
+def regret(
+    result: SweepResult, adherence: float | str | None = None, *, ax: Axes | None = None
+) -> Axes:
+    """Each learner's cumulative regret against the best advice, at one level.
+
+    >>> import aaq_jax as aaq
+    >>> result = aaq.sweep(aaq.envs.shortcut(), [0.7, 1], learners="aware", seeds=4, steps=500)
+    >>> aaq.plot.regret(result, adherence=1).get_title()
+    'Regret at θ = 1'
+    """
+    level = _nearest_level(result, adherence)
+    if result.optimal_reward is None:
+        raise InputError("this sweep was stored without its regret; run it again in a new folder")
+    if np.isnan(best := result.optimal_reward[level]).all():
+        raise InputError(_NO_OPTIMUM)
+    ax = _new_named_panel(result) if ax is None else ax
+    steps = result.checkpoints
+    _draw_means(ax, result, steps, result.regret[:, level])
+    ax.axhline(0, **_optimum_style(any(result.upper_bound[level : level + 1])))
+    # That of no advice soon dwarfs the others, so it does not set the scale.
+    ax.set_ylim(ax.get_ylim())
+    unadvised = (best - _at_level(result.baseline_reward, result, level)) * steps
+    ax.plot(steps, unadvised, label="no advice, at its long-run reward", **BASELINE)
+    ax.xaxis.set_major_formatter(EngFormatter(sep=""))
+    return _label(ax, result, f"Regret {_for_level(result, level)}", "decisions", _CURVES["regret"])
 
 
 def _draw_by_human(ax: Axes, result: SweepResult) -> None:
@@ -258,6 +304,7 @@ def sweep(
 ) -> Panels:
     """`convergence`, `reward` and `influence` on three axes, and θ̂ on a fourth if there is one.
 
+    Where observations are arrays, the second panel has the return of an episode.
     With no `axes` it draws all four and returns the first three; `axes[0].figure.axes` has all.
 
     >>> import aaq_jax as aaq
@@ -269,7 +316,10 @@ def sweep(
         return sweep(result, adherence, axes=new_panels(SWEEP_PANELS))[:3]
     name_figure(axes[0], result.settings["problem"])
     convergence(result, adherence, ax=axes[0])
-    reward(result, adherence, ax=axes[1])
+    if result.episode_return is None:
+        reward(result, adherence, ax=axes[1])
+    else:
+        convergence(result, adherence, curve="episode_return", ax=axes[1])
     influence(result, ax=axes[2])
     if len(axes) > 3:
         convergence(result, adherence, curve="adherence_estimate", ax=axes[3])
