@@ -3,6 +3,7 @@
 Needs the extra `benchmarks`. Contenders take turns, and each figure is a median.
 """
 
+import itertools
 import sys
 import tempfile
 
@@ -114,6 +115,33 @@ def pure_training(title, problem, runs, steps, repeats):
     speed = times(median[rival] / median["aaq"])
     first_calls = f"{compiling['aaq']:.1f} s / {compiling[rival]:.1f} s"
     return [[title, "careful vmap(scan)", *rates, speed, first_calls]]
+
+
+def deep_learning(runs, steps, repeats):
+    """`dqn` on CartPole. Ours also simulates the human, and keeps an average of its networks."""
+    if not has_rival("rejax"):
+        return
+    cart = aaq.envs.from_gymnax("CartPole-v1", baseline=lambda seen: seen[2] > 0)
+    keys, learner = jax.random.split(jax.random.key(0), runs), aaq.learners.dqn(capacity=steps)
+    train = jax.jit(jax.vmap(lambda key: aaq.train(key, cart, 0.6, learner, steps=steps).q))
+    settings = {"learners": {"dqn": learner}, "seeds": runs, "steps": steps, "checkpoints": 1}
+    ours = {
+        "`sweep`": lambda: aaq.sweep(cart, 0.6, **settings, progress=False),
+        "`train`": lambda: train(keys),
+    }
+    theirs = {
+        "rejax": rivals.rejax_dqn(runs, steps, draws_with_replacement=False),
+        "rejax, drawing with replacement": rivals.rejax_dqn(runs, steps, True),
+    }
+    median, compiling = race(ours | theirs, repeats)
+    for own, rival in itertools.product(ours, theirs):
+        yield [
+            f"`dqn` by {own}, CartPole, {runs:,} runs of {steps:,} steps",
+            rival,
+            *(f"{runs * steps / median[name]:,.0f}/s" for name in (own, rival)),
+            times(median[rival] / median[own]),
+            f"{compiling[own]:.1f} s / {compiling[rival]:.1f} s",
+        ]
 
 
 def times(ratio):
@@ -263,6 +291,7 @@ def main():
         for size in some([runs, 16, 2], quick):
             title = f"`train`, {name}, {size:,} runs"
             rows += pure_training(title, problem, size, steps // 10, repeats)
+    rows += deep_learning(16, 100 if quick else 25_000, min(repeats, 3))
     rows += many_levels(machine if quick else shop, repeats)
     rows += large_problem(10**5 // min(scale, 50), repeats)
     print()

@@ -18,10 +18,12 @@ import numpy as np
 from jax.experimental import topologies
 
 import aaq_jax as aaq
+from aaq_jax.learning.deep.learner import is_dqn
 from aaq_jax.learning.registry import LEARNERS, sized_for
 from aaq_jax.sweeps import programs
 from aaq_jax.sweeps.layouts import Layout
 from aaq_jax.sweeps.levels import check_levels
+from aaq_jax.training.own_code import NOT_IDENTIFIED
 from aaq_jax.training.worlds import DEFAULT_EPISODE_LENGTH, make_world
 from experiments.common import options, some, table
 
@@ -101,9 +103,21 @@ def on(device, arguments):
     )
 
 
+def with_observations(problem):
+    """The problem as a Simulator that shows four numbers. gymnax does not run on JAX 0.12."""
+    codes = jax.random.normal(jax.random.key(0), (len(problem.states), 4))
+    return aaq.Simulator(
+        aaq.envs.environment(problem),
+        num_actions=len(problem.actions),
+        baseline=lambda seen: seen[0] > 0,
+        observe=lambda state: codes[state],
+    )
+
+
 def sweep_program(device, problem, learner, human=0.7):
     humans = check_levels([human] * RUNS, problem).stack
     world = make_world(problem, "uniform", DEFAULT_EPISODE_LENGTH, humans)
+    world = world.watching(NOT_IDENTIFIED) if isinstance(problem, aaq.Simulator) else world
     learner, keys = sized_for(learner, STEPS), np.zeros((RUNS, 2), np.uint32)
     runs = jax.eval_shape(programs.begin, world, learner, humans, keys)
     arguments = world, learner, runs, keys, humans, *np.int32([RUNS, 0, STEPS])
@@ -182,7 +196,7 @@ def main():
     problems = {"machine replacement": aaq.envs.machine_replacement()}
     if not quick:
         problems |= {"inventory": aaq.envs.inventory(), "ICU-Sepsis": aaq.envs.icu_sepsis()}
-    learners = {name: make() for name, make in LEARNERS.items()} | {
+    learners = {name: make() for name, make in LEARNERS.items() if name != "dqn"} | {
         "aware(learn_baseline=True)": aaq.learners.aware(learn_baseline=True),
         "blackbox(learn_silence=True)": aaq.learners.blackbox(learn_silence=True),
         "fitted(q_function=network())": aaq.learners.fitted(q_function=aaq.learners.network()),
@@ -194,12 +208,17 @@ def main():
         partial(sweep_program, human=aaq.humans.fatigue()),
         learners["aware"],
     )
+    for name, trace in {"sweep": sweep_program, "jit(vmap(train))": train_program}.items():
+        cases[f"`dqn` on arrays, by `{name}`"] = trace, aaq.learners.dqn()
     rows, faults = [], 0
     for title, (trace, learner) in some(cases.items(), quick):
         found = []
         for problem in problems.values():
+            size = problem.baseline.size
+            if is_dqn(learner):  # all of its network changes in a step, but not its replay
+                problem, size = with_observations(problem), 2**16
             text = trace(device, problem, learner).lower().compile().as_text()
-            found.append(costs(text, RUNS * problem.baseline.size))
+            found.append(costs(text, RUNS * size))
         launches, copies, waits, blocks, scatter_adds = zip(*found, strict=True)
         faults += sum(copies) + sum(waits)
         block = 1 if any(waits) else min(blocks)

@@ -1,5 +1,7 @@
 """Other ways to do the same work, for `benchmark.py`. Each factory returns a function to time."""
 
+from unittest import mock
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -119,5 +121,42 @@ def mdpsolver_sparse(problem, adherence, tolerance, algorithm):
         model.mdp(problem.discount, rewards.reshape(-1, actions).tolist(), **arrays)
         model.solve(algorithm=algorithm, tolerance=tolerance, parIterLim=10)
         return model.getRuntime() / 1000, np.array(model.getValueVector())
+
+    return work
+
+
+def rejax_dqn(runs, steps, draws_with_replacement):
+    """rejax's DQN on CartPole, as ours: two layers of 64, and a batch of 32 after every step.
+
+    Its replay draws without replacement, in a time that grows with its size. The other form draws
+    as ours does, so that the race is not decided by that alone.
+    """
+    from rejax import DQN
+    from rejax.buffers import ReplayBuffer
+
+    def sample(replay, size, key):
+        rows = jax.random.randint(key, (size,), 0, replay.num_entries)
+        return jax.tree.map(lambda column: column[rows], replay.data)
+
+    algorithm = DQN.create(
+        env="CartPole-v1",
+        total_timesteps=steps,
+        eval_freq=steps,
+        num_envs=1,
+        num_epochs=1,
+        batch_size=32,
+        buffer_size=steps,
+        fill_buffer=32,
+        learning_rate=1e-3,
+        polyak=0.98,
+        ddqn=False,
+    ).replace(eval_callback=lambda *_: 0, skip_initial_evaluation=True)
+    keys = jax.random.split(jax.random.key(0), runs)
+    train = jax.jit(jax.vmap(lambda key: algorithm.train(key)[0].q_ts.params))
+
+    def work():
+        chosen = sample if draws_with_replacement else ReplayBuffer.sample
+        with mock.patch.object(ReplayBuffer, "sample", chosen):
+            return train(keys)
 
     return work

@@ -55,7 +55,7 @@ def test_the_replay_counts_toward_the_budget_and_the_batch_changes_no_run():
     np.testing.assert_array_equal(one_by_one.policies, together.policies)
 
 
-def test_a_stored_unfinished_sweep_of_dqn_resumes(tmp_path):
+def test_a_stored_unfinished_sweep_of_dqn_resumes(tmp_path, optimised):
     shutil.copytree(SAMPLES / "deep", tmp_path, dirs_exist_ok=True)
     resumed = sweep(**stored_deep_sweep(), out=tmp_path)
     steps_run = resumed.timings["steps_per_second"] * resumed.timings["learning_seconds"]
