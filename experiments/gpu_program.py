@@ -1,7 +1,7 @@
 """What a step costs on an A100, by its compiled program: `python -m experiments.gpu_program`.
 
 It needs no GPU, and runs nothing on one. It needs Linux, JAX 0.12 and CUDA's compiler:
-`pip install "jax>=0.12" jax-cuda12-plugin nvidia-cuda-nvcc-cu12`. It fails if a table is copied
+`pip install ".[sepsis]" "jax>=0.12" jax-cuda12-plugin nvidia-cuda-nvcc-cu12`. It fails if a table is copied
 in the loop over steps, or if that loop makes the host wait. With `--quick` and no compiler, it
 stops once JAX has lowered the programs for CUDA.
 """

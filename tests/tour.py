@@ -122,6 +122,17 @@ def own_loop():
         yield f"own loop {name}", [memory.q[0, 1], recommended]
 
 
+def observations():
+    def step(key, place, action):
+        return (place + jnp.where(action == 1, half, -half)).clip(-1, 1), place[0], False
+
+    plane = aaq.Environment(lambda key: jax.random.uniform(key, (2,), jnp.float32), step)
+    simulator = aaq.Simulator(plane, num_actions=2, baseline=lambda seen: seen[1] > 0, rollouts=8)
+    human = aaq.humans.trust()
+    result = sweep(simulator, human, grid={"hidden": [(4,)]}, seeds=1, steps=30)
+    yield "dqn", [result.estimated_value.mean(), *result.policy().q([0.0, 0.5], 1)]
+
+
 def logs():
     log = aaq.simulate(shop, 0.7, steps=2000, unadvised=0.1)
     for learner in "aware", "fitted":
@@ -147,5 +158,13 @@ def logs():
 
 if __name__ == "__main__":
     Layout.slowest_sound_step = 1.0  # as in the fixture untimed_layouts
-    results = [*planning(), *learning(), *people(), *humans(), *own_loop(), *logs()]
+    results = [
+        *planning(),
+        *learning(),
+        *people(),
+        *humans(),
+        *own_loop(),
+        *observations(),
+        *logs(),
+    ]
     np.savez("tour.npz", **{name: np.array(value, float) for name, value in results})

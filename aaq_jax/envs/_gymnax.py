@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, TypeAlias
 
 import jax
@@ -16,6 +16,7 @@ from aaq_jax.model.simulator import Environment, Simulator
 from aaq_jax.support.checks import InputError, is_traced
 from aaq_jax.support.extras import import_extra
 from aaq_jax.support.labels import Labels
+from aaq_jax.support.random_words import seed_key
 from aaq_jax.support.types import Numeric
 
 FromGymnax: TypeAlias = Any
@@ -30,6 +31,16 @@ class GymnaxPosition(NamedTuple):
     age: jax.Array
 
 
+class _Step(NamedTuple):
+    """An old `step` has no `truncated`, and where it is `terminal`, observes the next episode."""
+
+    observation: FromGymnax
+    state: FromGymnax
+    reward: jax.Array
+    terminal: jax.Array
+    truncated: jax.Array | None
+
+
 def from_gymnax(
     env: FromGymnax,
     *,
@@ -39,20 +50,21 @@ def from_gymnax(
     observe: Callable[[FromGymnax], Numeric] | None = None,
     advice_cost: Numeric = 0.0,
     rollouts: int = 256,
+    horizon: int | None = None,
     actions: Labels = (),
     **options: object,
 ) -> Simulator[GymnaxPosition]:
     """A Simulator from a gymnax environment with discrete actions.
 
     Its time limit cuts an episode off, but is no termination: the last observation keeps its value.
-    The limit is the Simulator's `horizon`.
+    The limit is the default `horizon`. No episode lasts beyond it, whatever the horizon.
 
     Args:
         env: an environment, wrapped or not; the pair that `gymnax.make` returns; or an id, and
             then `options` go to `gymnax.make`.
         baseline: the habit, as a JAX function from an observation to an action's index or to the
             probability of each action; or "uniform", or "always:ACTION".
-        params: the environment's. Default: its own.
+        params: the environment's, or a dict of changes to its own: {"max_steps_in_episode": 100}.
         observe: maps gymnax's observation to the array that the learner and the human see.
 
     The other arguments are a Simulator's.
@@ -62,22 +74,11 @@ def from_gymnax(
     >>> 35 < aaq.evaluate(cart, aaq.NO_ADVICE, 0.0) < 50  # the steps that the habit lasts
     np.True_
     """
-    own_params = None
-    if isinstance(env, str):
-        env, own_params = _make(env, options)
-    elif options:
-        raise InputError(f"{', '.join(options)}: options need an id, not an environment")
-    elif isinstance(env, tuple) and len(env) == 2:
-        env, own_params = env
-    if not all(hasattr(env, name) for name in ("reset", "step", "action_space", "default_params")):
-        raise InputError(f"env must be a gymnax environment or its id, not a {type(env).__name__}")
-    params = next(each for each in (params, own_params, env.default_params) if each is not None)
+    env, params = _with_params(env, params, options)
     name = str(getattr(env, "name", type(env).__name__))
     if (count := getattr(env.action_space(params), "n", None)) is None:
         raise InputError(f"the actions of {name} are continuous, and advice needs a finite set")
-    limit: FromGymnax = getattr(params, "max_steps_in_episode", None)
-    if is_traced(limit):
-        raise InputError("max_steps_in_episode cannot be traced")
+    limit = _time_limit(env, params)
 
     def reset(key: jax.Array) -> GymnaxPosition:
         observation, state = env.reset(key, params)
@@ -86,29 +87,21 @@ def from_gymnax(
     def step(
         key: jax.Array, position: GymnaxPosition, action: jax.Array
     ) -> tuple[GymnaxPosition, jax.Array, jax.Array, jax.Array]:
-        returned, age = env.step(key, position.state, action, params), position.age + 1
-        if len(returned) == 6:
-            _, state, reward, terminal, truncated, info = returned
-            observation = info["final_observation"]
-        else:
-            observation, state, reward, terminal, _ = returned
-            truncated = terminal & (age >= limit) if limit is not None else jnp.bool_(False)
+        after, age = _step(env, key, position.state, action, params), position.age + 1
+        observation, terminal, truncated = after.observation, after.terminal, after.truncated
+        if limit is not None and _may_end_at_its_limit(env, after):
+            # It may also have begun anew. The same step under a later limit tells what happened.
+            def with_a_later_limit() -> tuple[FromGymnax, jax.Array]:
+                later = dataclasses.replace(params, max_steps_in_episode=limit + 1)
+                again = _step(env, key, position.state, action, later)
+                seen = again if after.truncated is None else after
+                return seen.observation, again.terminal
 
-            def without_the_limit() -> tuple[FromGymnax, jax.Array]:
-                """This `step` has taken the limit for an end, and has already begun anew."""
-                longer = dataclasses.replace(params, max_steps_in_episode=limit + 1)
-                observation, _, _, terminal, _ = env.step(key, position.state, action, longer)
-                return observation, terminal
-
-            if limit is not None:
-                as_returned = observation, terminal
-                observation, terminal = lax.cond(truncated, without_the_limit, lambda: as_returned)
-        return (
-            GymnaxPosition(observation, state, age),
-            jnp.squeeze(reward),
-            jnp.squeeze(terminal),
-            jnp.squeeze(truncated),
-        )
+            as_returned, is_in_doubt = (observation, terminal), terminal & (age >= limit)
+            observation, terminal = lax.cond(is_in_doubt, with_a_later_limit, lambda: as_returned)
+            truncated = is_in_doubt if truncated is None else truncated | is_in_doubt
+        truncated = jnp.bool_(False) if truncated is None else truncated
+        return GymnaxPosition(observation, after.state, age), after.reward, terminal, truncated
 
     def seen(position: GymnaxPosition) -> Numeric:
         return position.observation if observe is None else observe(position.observation)
@@ -120,11 +113,63 @@ def from_gymnax(
         discount=discount,
         observe=seen,
         rollouts=rollouts,
-        horizon=None if limit is None else int(limit),
+        horizon=limit if horizon is None else horizon,
         actions=actions,
         name=name,
         advice_cost=advice_cost,
     )
+
+
+def _step(
+    env: FromGymnax, key: jax.Array, state: FromGymnax, action: jax.Array, params: FromGymnax
+) -> _Step:
+    observation, state, reward, terminal, *truncated, info = env.step(key, state, action, params)
+    reward, terminal = jnp.squeeze(reward), jnp.squeeze(terminal).astype(bool)
+    if not truncated:
+        return _Step(observation, state, reward, terminal, None)
+    return _Step(info["final_observation"], state, reward, terminal, jnp.squeeze(truncated[0]))
+
+
+def _may_end_at_its_limit(env: FromGymnax, step: _Step) -> bool:
+    """All old environments do. A user's may still, since it may have been written for those."""
+    author = str(getattr(getattr(env, "step_env", None), "__module__", ""))
+    return step.truncated is None or not author.startswith("gymnax.")
+
+
+def _time_limit(env: FromGymnax, params: FromGymnax) -> int | None:
+    limit = getattr(params, "max_steps_in_episode", None)
+    if is_traced(limit):
+        raise InputError("max_steps_in_episode cannot be traced")
+
+    def first_step() -> _Step:
+        return _step(env, seed_key(0), env.reset(seed_key(0), params)[1], jnp.int32(0), params)
+
+    # 1 is the default of gymnax's base class, which an old environment is free to ignore.
+    if limit is None or (limit == 1 and jax.eval_shape(first_step).truncated is None):
+        return None
+    return int(limit)
+
+
+def _with_params(
+    env: FromGymnax, params: FromGymnax, options: dict[str, object]
+) -> tuple[FromGymnax, FromGymnax]:
+    own = None
+    if isinstance(env, str):
+        env, own = _make(env, options)
+    elif options:
+        raise InputError(f"{', '.join(options)}: options need an id, not an environment")
+    elif isinstance(env, tuple) and len(env) == 2:
+        env, own = env
+    needed = "reset", "step", "action_space", "default_params"
+    if isinstance(env, type) or not all(hasattr(env, name) for name in needed):
+        raise InputError(f"env must be an instance of a gymnax environment, or an id; not {env!r}")
+    own = env.default_params if own is None else own
+    if not isinstance(params, Mapping):
+        return env, own if params is None else params
+    try:
+        return env, dataclasses.replace(own, **params)
+    except TypeError as error:
+        raise InputError(f"params: {error}") from None
 
 
 def _make(env_id: str, options: dict[str, object]) -> tuple[FromGymnax, FromGymnax]:
@@ -132,4 +177,5 @@ def _make(env_id: str, options: dict[str, object]) -> tuple[FromGymnax, FromGymn
     try:
         return gymnax.make(env_id, **options)
     except (TypeError, ValueError, OSError) as error:
-        raise InputError(f"gymnax cannot make {env_id!r}: {error}") from None
+        hint = ". To change its parameters, give params={name: value}" * bool(options)
+        raise InputError(f"gymnax cannot make {env_id!r}: {error}{hint}") from None

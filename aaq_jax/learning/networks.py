@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import functools
+import inspect
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import jax
@@ -38,10 +40,10 @@ NetworkLike: TypeAlias = tuple[Init, Apply] | Module | Callable[[int], tuple[Ini
 """A pair, anything with those two methods, or a function from the number of outputs to either."""
 
 
-def check_widths(hidden: Sequence[int]) -> tuple[int, ...]:
-    if not isinstance(hidden, Sequence | np.ndarray):
-        raise InputError(f"hidden must hold each layer's width, as in (64, 64); not {hidden!r}")
-    return tuple(check_count("a hidden layer's width", width) for width in hidden)
+def check_widths(hidden: int | Sequence[int]) -> tuple[int, ...]:
+    """One number is one layer."""
+    widths = hidden if isinstance(hidden, Iterable) else [hidden]
+    return tuple(check_count("a hidden layer's width", width) for width in widths)
 
 
 def encode(coordinates: jax.Array | None, index: Numeric, count: int) -> jax.Array:
@@ -84,7 +86,7 @@ class Network(NamedTuple):
     apply: Callable[[int, Parameters, jax.Array], jax.Array]
 
 
-def perceptron(hidden: Sequence[int]) -> Network:
+def perceptron(hidden: int | Sequence[int]) -> Network:
     init = StaticPartial(_init_perceptron, check_widths(hidden))
     return Network(Partial(init), Partial(_apply_perceptron))
 
@@ -100,7 +102,8 @@ def _apply_perceptron(outputs: int, layers: Layers, observation: jax.Array) -> j
 
 
 def own_network(given: NetworkLike) -> Network:
-    is_by_outputs = callable(given) and (isinstance(given, type) or not _is_module(given))
+    # A module of Equinox or NNX is callable too, but on an observation.
+    is_by_outputs = inspect.isroutine(given) or isinstance(given, type | functools.partial)
     make = as_partial(given) if is_by_outputs else Partial(_for_any_outputs, _as_pair(given))  # type: ignore[arg-type]
     return Network(Partial(_init_own, make), Partial(_apply_own, make))
 
@@ -115,6 +118,7 @@ def _as_pair(given: object) -> tuple[Init, Apply]:
         raise InputError(
             "network must be a pair, init(key, observation) and apply(parameters, observation); "
             f"or a function from the number of outputs to such a pair. Not a {type(given).__name__}"
+            ". With Equinox or NNX, let init build the module, and apply call it"
         )
     return as_partial(pair[0]), as_partial(pair[1])
 

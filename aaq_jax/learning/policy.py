@@ -17,6 +17,7 @@ from aaq_jax.learning.interface import StateValues, best_advice, values_at
 from aaq_jax.learning.task import Task, blank_state, learner_state
 from aaq_jax.support.checks import InputError, as_floats, as_indices, is_traced
 from aaq_jax.support.pytrees import Constant, is_constant, pytree
+from aaq_jax.support.traces import inputs_read
 
 T = TypeVar("T")
 
@@ -149,12 +150,9 @@ def policy_in(task: Task, memory: object, state: jax.Array) -> Policy:
 
 
 def _only_what_is_read(function: Callable[[T], object], tree: T) -> T:
-    program = jax.make_jaxpr(function)(tree).jaxpr
-    read = {id(atom) for equation in program.eqns for atom in equation.invars}
-    read |= set(map(id, program.outvars))
     leaves, structure = jax.tree.flatten(tree)
     kept = [
-        leaf if id(variable) in read else _Dropped((jnp.shape(leaf), jax.typeof(leaf).dtype))
-        for leaf, variable in zip(leaves, program.invars, strict=True)
+        leaf if is_read else _Dropped((jnp.shape(leaf), jax.typeof(leaf).dtype))
+        for leaf, is_read in zip(leaves, inputs_read(jax.make_jaxpr(function)(tree)), strict=True)
     ]
     return jax.tree.unflatten(structure, kept)

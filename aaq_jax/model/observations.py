@@ -48,18 +48,21 @@ def as_choice(name: str, returned: object, actions: int) -> jax.Array:
 
 def baseline_chances(baseline: PolicyFunction, observation: jax.Array, actions: int) -> jax.Array:
     """b(·|x), [action]. An index that is out of range gives zeros."""
-    try:
-        choice = as_choice("the baseline", baseline(observation), actions)
-    except jax.errors.JAXTypeError as error:
-        raise not_traceable("the baseline") from error
+    choice = call_policy("the baseline", baseline, actions, observation)
     return choice if choice.ndim else jax.nn.one_hot(choice, actions, dtype=jnp.float32)
 
 
-def not_traceable(name: str) -> InputError:
-    return InputError(
-        f"{name} is traced by JAX, so it cannot use if, int() or NumPy on the observation; "
-        "use jnp.where and .astype(int)"
-    )
+def call_policy(
+    name: str, policy: Callable[..., Numeric], actions: int, *arguments: jax.Array
+) -> jax.Array:
+    """`as_choice` of what a user's function returns."""
+    try:
+        return as_choice(name, policy(*arguments), actions)
+    except jax.errors.JAXTypeError as error:
+        raise InputError(
+            f"{name} is traced by JAX, so it cannot use if, int() or NumPy on the observation; "
+            "use jnp.where and .astype(int)"
+        ) from error
 
 
 def is_distribution(chances: jax.Array, may_be_silent: bool = False) -> jax.Array:

@@ -157,8 +157,11 @@ class Simulator(Generic[Position]):
         # In all tables, arrays count as one state.
         rows = 1 if num_states is None else check_count("num_states", num_states)
         shape = rows, check_count("num_actions", num_actions)
-        if baseline is None:
-            raise InputError("a Simulator needs a baseline: what the human does without advice")
+        if baseline is None or isinstance(baseline, int):
+            raise InputError(
+                "a Simulator needs a baseline, which is what the human does without advice: "
+                'such as "always:0", or a function of one observation'
+            )
         if num_states is None and state_coordinates is not None:
             raise InputError("state_coordinates need numbered states: give num_states")
         function = None
@@ -259,7 +262,7 @@ class Simulator(Generic[Position]):
                 raise InputError(f"{_STEP_RETURNS}, but its {name} was {not_truth_values[0]:g}")
         if not (is_valid := is_distribution(habit)).all():
             first = np.argmin(is_valid)
-            found = f"probabilities {habit[first]}" if habit[first].any() else "neither"
+            found = cast(PolicyFunction, self.baseline)(jnp.asarray(visited[first, 0]))
             raise InputError(
                 f"the baseline must give an action from 0 to {self.num_actions - 1}, or "
                 f"probabilities that sum to 1; at the observation {visited[first, 0]} "

@@ -93,7 +93,9 @@ def _draw_means(
             label = f"{as_plain_text(name)}: −∞ for some seed"
             mark_off_scale(ax, x[is_lost], label, style["color"])
         if len(x) > 1 and joined:
-            ax.fill_between(x, low, high, color=style["color"], alpha=0.2, linewidth=0)
+            ax.fill_between(
+                x, low, high, color=style["color"], alpha=min(0.2, 1 / len(curves)), linewidth=0
+            )
         else:
             ax.vlines(x, low, high, color=style["color"])
 
@@ -198,7 +200,9 @@ def convergence(
     if curve == "adherence_estimate":
         title = _draw_estimates(ax, result, level)
     else:
-        title = f"Learning {_for_level(result, level)}"
+        title = (
+            f"{'Return' if curve == 'episode_return' else 'Learning'} {_for_level(result, level)}"
+        )
         _draw_means(ax, result, result.checkpoints, getattr(result, curve)[:, level])
         optimum, baseline = _references(result, curve, level)
         if np.isfinite(optimum):

@@ -93,6 +93,13 @@ def equations_in(program: Program) -> Iterator[JaxprEqn]:
             yield from equations_in(inner)
 
 
+def inputs_read(program: ClosedJaxpr) -> list[bool]:
+    """For each input, whether any equation takes it, or it is an output."""
+    taken = (atom for equation in program.eqns for atom in equation.invars)
+    read = {*map(id, taken), *map(id, program.jaxpr.outvars)}
+    return [id(variable) in read for variable in program.jaxpr.invars]
+
+
 def constants_in(program: Program) -> Iterator[object]:
     """The arrays and the numbers that are fixed in a program, or in its inner ones."""
     yield from getattr(program, "consts", ())

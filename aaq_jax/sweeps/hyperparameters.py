@@ -11,13 +11,10 @@ from typing import NamedTuple, TypeAlias
 
 import jax
 import numpy as np
-from jax.tree_util import Partial
 
 from aaq_jax.learning.interface import AnyLearner, Learner
 from aaq_jax.learning.registry import as_learner, learner_named
 from aaq_jax.support.checks import InputError
-from aaq_jax.support.digests import holds_own_code
-from aaq_jax.support.pytrees import StaticPartial, form_of
 from aaq_jax.sweeps.sweep_result import COLUMNS, Cell
 
 Factory: TypeAlias = Callable[..., AnyLearner]
@@ -28,14 +25,14 @@ GridLike: TypeAlias = Mapping[str, object] | Sequence[Mapping[str, object]]
 
 
 @dataclass(frozen=True, eq=False)
-class _Value:
+class Value:
     """A hyper-parameter as the factory gets it, and as a table shows it. It equals only itself."""
 
     given: object
     cell: Cell
 
 
-_Point: TypeAlias = dict[str, _Value]
+_Point: TypeAlias = dict[str, Value]
 
 
 class Entrant(NamedTuple):
@@ -112,7 +109,7 @@ def _points(grid: GridLike | None) -> list[_Point]:
     ]
 
 
-def _values(key: str, given: object) -> list[_Value]:
+def _values(key: str, given: object) -> list[Value]:
     if not isinstance(key, str) or key in COLUMNS:
         raise InputError(f"grid: {key!r} cannot name a hyper-parameter, which becomes a column")
     if isinstance(given, np.ndarray | jax.Array) and given.ndim == 1:
@@ -120,7 +117,7 @@ def _values(key: str, given: object) -> list[_Value]:
         array = np.asarray(given)
         given = (array.astype(str).astype(float) if array.dtype.kind == "f" else array).tolist()
     if isinstance(given, Mapping):
-        values = [_Value(value, str(label)) for label, value in given.items()]
+        values = [Value(value, str(label)) for label, value in given.items()]
     elif isinstance(given, Sequence) and not isinstance(given, str):
         values = [_labelled(key, value) for value in given]
     else:
@@ -131,13 +128,17 @@ def _values(key: str, given: object) -> list[_Value]:
     return values
 
 
-def _labelled(key: str, value: object) -> _Value:
+def _labelled(key: str, value: object) -> Value:
     if isinstance(value, np.generic | np.ndarray | jax.Array) and value.ndim == 0:
         value = value.item()
-    if isinstance(value, bool | int | float | str | None):
-        return _Value(value, value)
+    if isinstance(value, float):
+        return Value(
+            value, float(f"{value:.12g}")
+        )  # 0.3, where np.linspace has 0.30000000000000004
+    if isinstance(value, bool | int | str | None):
+        return Value(value, value)
     if isinstance(value, tuple | list) and all(isinstance(x, numbers.Real | str) for x in value):
-        return _Value(value, str(value))
+        return Value(value, str(value))
     raise InputError(
         f"grid: a value of {key} is a {type(value).__name__}, which needs a name for tables: "
         f'give {key} a dict {{"name": value}}'
@@ -163,60 +164,3 @@ def _entrant(name: str, factory: Factory, point: _Point) -> Entrant:
         return entrant._replace(learner=as_learner(factory(**keywords)))
     except InputError as error:
         raise InputError(f"learner {entrant.label!r}: {error}") from None
-
-
-def sharing_programs(
-    entrants: list[Entrant], can_run: Callable[[AnyLearner], bool]
-) -> dict[str, AnyLearner]:
-    """The learners by label. Those of one factory differ only in their leaves, where that can be.
-
-    A user's factory closes over its numbers, so each Learner that it makes is a new program. It is
-    therefore called under the trace, with those of its numbers traced for which that works.
-    """
-    learners: dict[str, AnyLearner] = {}
-    for _, members in itertools.groupby(entrants, lambda entrant: entrant.name):
-        family = list(members)
-        traced: list[str] = []
-        made = [entrant.learner for entrant in family]
-        is_own_code = holds_own_code(made)
-        for key in _numeric_keys(family) if is_own_code else ():
-            trial = [_with_traced(entrant, [*traced, key]) for entrant in family]
-            if all(map(can_run, {form_of(learner): learner for learner in trial}.values())):
-                traced.append(key)
-        if traced:
-            wrapped = [_with_traced(entrant, traced) for entrant in family]
-            made = min(made, wrapped, key=lambda each: len(set(map(form_of, each))))
-        learners |= {entrant.label: each for entrant, each in zip(family, made, strict=True)}
-    return learners
-
-
-def _numeric_keys(family: list[Entrant]) -> list[str]:
-    if len(family) == 1:
-        return []
-    keys = (key for each in family for key, value in each.point.items() if _is_number(value.given))
-    return list(dict.fromkeys(keys))
-
-
-def _is_number(value: object) -> bool:
-    return isinstance(value, int | float) and not isinstance(value, bool)
-
-
-class _Recipe(NamedTuple):
-    """Which of a Learner's functions to call, and how to make it from the traced numbers."""
-
-    factory: Factory
-    constants: tuple[tuple[str, _Value], ...]
-    function: str
-
-
-def _call(recipe: _Recipe, traced: dict[str, jax.Array], *arguments: object) -> object:
-    constants = {key: value.given for key, value in recipe.constants}
-    return getattr(recipe.factory(**constants, **traced), recipe.function)(*arguments)
-
-
-def _with_traced(entrant: Entrant, keys: list[str]) -> AnyLearner:
-    assert entrant.factory is not None
-    traced = {k: v.given for k, v in entrant.point.items() if k in keys and _is_number(v.given)}
-    constants = tuple((k, v) for k, v in entrant.point.items() if k not in traced)
-    recipes = (_Recipe(entrant.factory, constants, name) for name in Learner._fields)
-    return Learner(*(Partial(StaticPartial(_call, recipe), traced) for recipe in recipes))

@@ -32,7 +32,7 @@ from aaq_jax.support.checks import (
 from aaq_jax.support.pytrees import bytes_of
 from aaq_jax.support.resources import blas_on_one_thread, check_fits
 from aaq_jax.support.types import Shape
-from aaq_jax.sweeps import hosts, programs, scheduler
+from aaq_jax.sweeps import hosts, scheduler
 from aaq_jax.sweeps.exact_scorer import ExactScorer, mind_scorers
 from aaq_jax.sweeps.folder import Folder
 from aaq_jax.sweeps.grid import CURVES, Grid, Records
@@ -41,7 +41,6 @@ from aaq_jax.sweeps.hyperparameters import (
     GridLike,
     LearnersLike,
     check_learners,
-    sharing_programs,
 )
 from aaq_jax.sweeps.levels import HumansLike, Levels, check_levels, note_list_of_levels
 from aaq_jax.sweeps.policy_scorer import PolicyScorer
@@ -49,16 +48,14 @@ from aaq_jax.sweeps.rechecks import recheck
 from aaq_jax.sweeps.rollout_scorer import RolloutScorer
 from aaq_jax.sweeps.scoring import FullScorer, References, ScorerByLevel
 from aaq_jax.sweeps.settings import SettingsRecipe
+from aaq_jax.sweeps.shared_programs import sharing_programs
 from aaq_jax.sweeps.sweep_result import SweepResult
 from aaq_jax.training.advisees import AnyAdvisee, as_advisee
 from aaq_jax.training.checkpoints import check_checkpoints
-from aaq_jax.training.own_code import NOT_IDENTIFIED, runs_own_code, trace_run
+from aaq_jax.training.own_code import runs_own_code, trace_run
 from aaq_jax.training.step import (
-    AnyRunState,
     begin_run,
     policy_of,
-    step_words,
-    take_step,
     tracks_estimand,
 )
 from aaq_jax.training.worlds import (
@@ -128,7 +125,7 @@ def sweep(
         workers: threads. Default: one for each CPU core, or for each accelerator.
         progress: show a progress bar on standard error.
         grid: {hyper-parameter: values}, or a list of such dicts. Each learner runs at every
-            combination of those that it takes. Numbers are traced where they can be, and then
+            combination of those that it takes. Floats are traced where they can be, and then
             share one compilation. Values that are objects need names: {"name": value}.
 
     >>> import aaq_jax as aaq
@@ -168,7 +165,7 @@ def sweep(
     )
     chosen_seeds = _check_seeds(seeds)
     build_world = functools.cache(lambda: make_world(problem, restart, episode_length, human))
-    named_learners = sharing_programs(entrants, lambda each: _can_run(build_world(), human, each))
+    named_learners = sharing_programs(entrants, build_world, human)
     traces = {
         name: trace_run(scheduler.owner_called(name), build_world(), learner, human, afresh=True)
         for name, learner in named_learners.items()
@@ -231,23 +228,6 @@ def sweep(
             if folder:
                 folder.finish(result)
     return _reported(result, blanks)
-
-
-def _can_run(world: AnyWorld, human: AnyAdvisee, learner: AnyLearner) -> bool:
-    """Whether a run can be traced in parts, as a sweep's programs trace it."""
-
-    def step(learner: AnyLearner, run: AnyRunState, number: jax.Array) -> object:
-        words = step_words(world, key_words, number)
-        after, _ = take_step(world, learner, human, run, number, words)
-        return programs.snapshot(world, jax.tree.map(lambda leaf: leaf[None], after))
-
-    world, key_words = world.watching(NOT_IDENTIFIED), jnp.zeros(2, jnp.uint32)
-    try:
-        run = jax.eval_shape(lambda learner: begin_run(world, learner, human, key_words), learner)
-        jax.eval_shape(step, learner, run, np.int32(0))
-    except Exception:  # a user's code may refuse a tracer in any way, and is then run without one
-        return False
-    return True
 
 
 def _blank_policy(world: AnyWorld, learner: AnyLearner, human: AnyAdvisee) -> Policy:

@@ -12,7 +12,7 @@ from jax.tree_util import Partial
 from aaq_jax.humans.coin import NO_ADVICE
 from aaq_jax.learning.policy import Policy, read_policy
 from aaq_jax.learning.task import Task
-from aaq_jax.model.observations import as_choice, not_traceable
+from aaq_jax.model.observations import call_policy
 from aaq_jax.support.checks import InputError
 from aaq_jax.support.types import Numeric
 from aaq_jax.training.rollouts import AdviceFunction
@@ -39,11 +39,8 @@ def as_advice_function(advice: object, task: Task) -> AdviceFunction:
         raise InputError(f"{_NAME} takes a mind, which needs a human whose mind is seen")
 
     def choose(observation: jax.Array, mind: jax.Array) -> jax.Array:
-        try:
-            returned = advice(observation, mind) if takes_mind else advice(observation)
-        except jax.errors.JAXTypeError as error:
-            raise not_traceable(_NAME) from error
-        return as_choice(_NAME, returned, task.available.shape[1])
+        arguments = (observation, mind) if takes_mind else (observation,)
+        return call_policy(_NAME, advice, task.available.shape[1], *arguments)
 
     return choose
 

@@ -25,7 +25,7 @@ THE_LEARNER = "the learner"
 """How a message names a learner that is not one of several."""
 
 _NONE, _BAD_ADVICE, _BAD_STATE, _BAD_ACTION, _BAD_MIND, _BAD_EVENT, _NAN_IN_MIND = range(7)
-_BAD_OBSERVATION, _BAD_BASELINE, _BAD_RECOMMENDATION = range(7, 10)
+_BAD_OBSERVATION, _BAD_BASELINE, _BAD_RECOMMENDATION, _BAD_CHANCES = range(7, 11)
 
 
 class Fault(NamedTuple):
@@ -56,8 +56,9 @@ class Fault(NamedTuple):
 
     def with_recommendation(self, task: Task, step: jax.Array, choice: jax.Array) -> "Fault":
         """`choice` is an index, or probabilities."""
-        is_valid = is_distribution(choice, True) if choice.ndim else is_advice(task, choice)
-        return self._with(_BAD_RECOMMENDATION, ~is_valid, step, choice.sum())
+        if choice.ndim:
+            return self._with(_BAD_CHANCES, ~is_distribution(choice, True), step, choice.sum())
+        return self._with(_BAD_RECOMMENDATION, ~is_advice(task, choice), step, choice)
 
     def with_action(self, step: jax.Array, action: jax.Array, is_available: jax.Array) -> "Fault":
         return self._with(_BAD_ACTION, ~is_available, step, action)
@@ -138,7 +139,9 @@ def refuse_faults(owner: str, task: Task, learner: AnyLearner | None, faults: Fa
         _BAD_OBSERVATION: "the simulator's observation was not finite",
         _BAD_BASELINE: f"the baseline gave no {action_index}, nor probabilities that sum to 1",
         _BAD_RECOMMENDATION: f"the recommendation gave {value:g}, which is neither NO_ADVICE nor "
-        f"an {action_index}; or probabilities with that sum, which are negative or pass 1",
+        f"an {action_index}",
+        _BAD_CHANCES: "the recommendation gave probabilities that are negative, or sum to more "
+        "than 1; for Q, take its argmax",
     }
     raise InputError(f"at step {step:,} {faults_in_words[kind]}")
 

@@ -37,6 +37,15 @@ class OldClock:
         return jnp.ones(1) * time, time, 1.0, done, {}
 
 
+class PortedClock(OldClock):
+    """As an old environment runs on a later gymnax, which sets both flags at the limit."""
+
+    def step(self, key, time, action, params):
+        *outcome, _ = super().step(key, time, action, params)
+        info = {"final_observation": jnp.ones(1) * (time + 1)}
+        return *outcome, time + 1 >= params.max_steps_in_episode, info
+
+
 def episode(simulator, steps):
     reset, step = simulator.environment
     position, rows = reset(KEY), []
@@ -46,12 +55,22 @@ def episode(simulator, steps):
     return zip(*rows, strict=True)
 
 
-def test_the_old_step_is_told_apart_into_a_limit_and_an_end():
-    seen, terminal, truncated = episode(aaq.envs.from_gymnax(OldClock(), baseline="uniform"), 3)
+@pytest.mark.parametrize("clock", [OldClock(), PortedClock()])
+def test_a_flag_for_both_is_told_apart_into_a_limit_and_an_end(clock):
+    seen, terminal, truncated = episode(aaq.envs.from_gymnax(clock, baseline="uniform"), 3)
     assert np.ravel(seen).tolist() == [1, 2, 3]
     assert (terminal, truncated) == ((False,) * 3, (False, False, True))
-    falls = aaq.envs.from_gymnax(OldClock(), baseline="uniform", params=Limits(falls_at=3))
+    falls = aaq.envs.from_gymnax(clock, baseline="uniform", params={"falls_at": 3})
     assert list(episode(falls, 3))[1] == (False, False, True)
+
+
+def test_an_old_environment_may_ignore_the_limit_that_it_inherits():
+    class Unlimited(OldClock):
+        def step(self, key, time, action, params):
+            return super().step(key, time, action, Limits(99, falls_at=10))
+
+    settings = {"baseline": "uniform", "discount": 1, "params": Limits(1), "horizon": 50}
+    assert aaq.evaluate(aaq.envs.from_gymnax(Unlimited(), **settings), aaq.NO_ADVICE, 0.5) == 10
 
 
 @pytest.mark.slow

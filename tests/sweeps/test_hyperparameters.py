@@ -71,12 +71,26 @@ def test_each_learner_takes_its_own_hyper_parameters_and_they_become_columns(mac
 
 @pytest.mark.slow
 def test_numbers_share_a_compilation_unless_they_cannot_be_traced(machine, loops_traced):
-    rates = [0.05, 0.1, 0.2, 0.3, 0.5, 0.9]
+    rates = [0.05, 0.1, 0.2, 0.3, 0.5, 1]
     result = sweep(machine, learners={"own": own}, grid={"rate": rates, "repeats": [1, 2]}, **SMALL)
     assert len(loops_traced) == 2
     alone = sweep(machine, learners={"own": own(0.2, 2)}, **SMALL)
     index = result.learners.index("own (rate=0.2, repeats=2)")
     np.testing.assert_allclose(result.estimated_value[index], alone.estimated_value[0], rtol=1e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("make", "values"),
+    [
+        (lambda x: own(10**-x), [1, 2]),
+        (lambda x: own(x if isinstance(x, float) else 0), [0.1, 0.01]),
+    ],
+    ids=["integers", "a test of the type"],
+)
+def test_what_a_tracer_would_compute_otherwise_is_not_traced(machine, make, values):
+    result = sweep(machine, learners={"own": make}, grid={"x": values}, **SMALL)
+    assert_same_runs(result, sweep(machine, learners={"a": own(0.1), "b": own(0.01)}, **SMALL))
 
 
 @pytest.mark.slow

@@ -174,7 +174,7 @@ def is_dqn(learner: AnyLearner) -> bool:
 def dqn(
     *,
     target: str = "aware",
-    hidden: Sequence[int] | None = None,
+    hidden: int | Sequence[int] | None = None,
     network: NetworkLike | None = None,
     learning_rate: Rate | None = None,
     optimizer: optax.GradientTransformation | None = None,
@@ -197,7 +197,7 @@ def dqn(
         target: "aware" learns Q of the action taken, with V = θ̂·max Q + (1−θ̂)·Σ b·Q. "blind" has
             V = max Q. "blackbox" is plain DQN on the advice, with the human in the environment.
         hidden: the widths of the built-in perceptron's layers. Default: (64, 64).
-        network: your own, as (init, apply) or a Flax module: `init(key, observation)` gives the
+        network: your own, as (init, apply) or a Linen module: `init(key, observation)` gives the
             parameters, and `apply(parameters, observation)` a value for each action. Silence and
             seen minds may need more outputs; for those, give a function from their number to that.
         learning_rate: Adam's, a number or a schedule of the step. Default: 0.001.

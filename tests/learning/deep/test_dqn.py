@@ -151,7 +151,8 @@ def test_an_advisor_runs_it_and_stores_it(tmp_path):
     ("options", "message"),
     [
         ({"target": "double"}, "target must be one of aware, blind, blackbox"),
-        ({"hidden": 64}, "each layer's width"),
+        ({"hidden": (64, 0)}, "a hidden layer's width"),
+        ({"network": eqx.nn.Identity()}, "let init build the module"),
         ({"network": aaq.learners.network()}, "a QFunction is for fitted"),
         ({"network": "mlp"}, "network must be a pair"),
         ({"network": flax_network(2), "hidden": (4,)}, "not both"),

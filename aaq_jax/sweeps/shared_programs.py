@@ -1,0 +1,102 @@
+"""One compilation for the points of a grid.
+
+A user's factory closes over its numbers, so each Learner that it makes is a new program. Here it is
+called under the trace instead, with its floats as leaves. Integers are never traced: an int32
+overflows, and its 10**-k is 0.
+"""
+
+import itertools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import Partial
+
+from aaq_jax.learning.interface import AnyLearner, Learner
+from aaq_jax.support.digests import holds_own_code
+from aaq_jax.support.pytrees import StaticPartial, form_of
+from aaq_jax.support.traces import inputs_read
+from aaq_jax.sweeps import programs
+from aaq_jax.sweeps.hyperparameters import Entrant, Factory, Value
+from aaq_jax.training.advisees import AnyAdvisee
+from aaq_jax.training.own_code import NOT_IDENTIFIED
+from aaq_jax.training.step import AnyRunState, begin_run, step_words, take_step
+from aaq_jax.training.worlds import AnyWorld
+
+
+def sharing_programs(
+    entrants: list[Entrant], build_world: Callable[[], AnyWorld], human: AnyAdvisee
+) -> dict[str, AnyLearner]:
+    """The learners by label. Those of one factory differ only in their leaves, where they can."""
+    learners: dict[str, AnyLearner] = {}
+    for _, members in itertools.groupby(entrants, lambda entrant: entrant.name):
+        family = list(members)
+        made, traced = [entrant.learner for entrant in family], list[str]()
+        for key in _float_keys(family) if len(family) > 1 and holds_own_code(made) else ():
+            trial = [_with_traced(entrant, [*traced, key]) for entrant in family]
+            one_of_each_form = {form_of(learner): learner for learner in trial}.values()
+            if all(_can_trace(build_world(), human, learner) for learner in one_of_each_form):
+                traced.append(key)
+        if traced:
+            wrapped = [_with_traced(entrant, traced) for entrant in family]
+            made = min(made, wrapped, key=lambda each: len(set(map(form_of, each))))
+        learners |= {entrant.label: each for entrant, each in zip(family, made, strict=True)}
+    return learners
+
+
+def _float_keys(family: list[Entrant]) -> list[str]:
+    pairs = (pair for entrant in family for pair in entrant.point.items())
+    return list(dict.fromkeys(key for key, value in pairs if isinstance(value.given, float)))
+
+
+class _Recipe(NamedTuple):
+    """Which of a Learner's functions to call, and how to make it from the traced numbers."""
+
+    factory: Factory
+    constants: tuple[tuple[str, Value], ...]
+    function: str
+
+
+def _call(recipe: _Recipe, traced: dict[str, jax.Array], *arguments: object) -> object:
+    constants = {key: value.given for key, value in recipe.constants}
+    return getattr(recipe.factory(**constants, **traced), recipe.function)(*arguments)
+
+
+def _with_traced(entrant: Entrant, keys: list[str]) -> AnyLearner:
+    """An integer among a key's floats, such as the 0 in [0, 0.5], becomes a float."""
+    assert entrant.factory is not None
+    traced = {
+        key: float(value.given)
+        for key, value in entrant.point.items()
+        if key in keys and isinstance(value.given, int | float) and type(value.given) is not bool
+    }
+    constants = tuple(pair for pair in entrant.point.items() if pair[0] not in traced)
+    recipes = (_Recipe(entrant.factory, constants, name) for name in Learner._fields)
+    return Learner(*(Partial(StaticPartial(_call, recipe), traced) for recipe in recipes))
+
+
+def _can_trace(world: AnyWorld, human: AnyAdvisee, learner: AnyLearner) -> bool:
+    """Whether a run traces in parts, as a sweep's programs take it, and reads each of its numbers.
+
+    One that goes unread may have failed a test such as `isinstance(rate, float)`.
+    """
+    world, key_words = world.watching(NOT_IDENTIFIED), jnp.zeros(2, jnp.uint32)
+
+    def begin(learner: AnyLearner) -> AnyRunState:
+        return begin_run(world, learner, human, key_words)
+
+    def step(learner: AnyLearner, run: AnyRunState, number: jax.Array) -> object:
+        words = step_words(world, key_words, number)
+        after, _ = take_step(world, learner, human, run, number, words)
+        return after, programs.snapshot(world, jax.tree.map(lambda leaf: leaf[None], after))
+
+    try:
+        beginning, run = jax.make_jaxpr(begin, return_shape=True)(learner)
+        stepping = jax.make_jaxpr(step)(learner, run, np.int32(0))
+    except Exception:  # a user's code may refuse a tracer in any way, and is then run without one
+        return False
+    keys = [path[-1] for path, _ in jax.tree.leaves_with_path(learner)]
+    is_read = (zip(keys, inputs_read(each), strict=False) for each in (beginning, stepping))
+    return {key for key, read in itertools.chain(*is_read) if read} == set(keys)
