@@ -1,9 +1,9 @@
 """What a step costs on an A100, by its compiled program: `python -m experiments.gpu_program`.
 
 It needs no GPU, and runs nothing on one. It needs Linux, JAX 0.12 and CUDA's compiler:
-`pip install ".[sepsis]" "jax>=0.12" jax-cuda12-plugin nvidia-cuda-nvcc-cu12`. It fails if a table is copied
-in the loop over steps, or if that loop makes the host wait. With `--quick` and no compiler, it
-stops once JAX has lowered the programs for CUDA.
+`pip install ".[sepsis]" "jax>=0.12" jax-cuda12-plugin nvidia-cuda-nvcc-cu12`. It fails if a table
+is copied in the loop over steps, or if that loop makes the host wait. With `--quick` and no
+compiler, it stops once JAX has lowered the programs for CUDA.
 """
 
 import math
@@ -214,7 +214,9 @@ def main():
     for title, (trace, learner) in some(cases.items(), quick):
         found = []
         for problem in problems.values():
-            size = problem.baseline.size
+            # Q has a row for each mind. The smaller counts of the mind's moves are rewritten whole.
+            human = getattr(trace, "keywords", {}).get("human")
+            size = problem.baseline.size * (human.num_minds if human else 1)
             if is_dqn(learner):  # all of its network changes in a step, but not its replay
                 problem, size = with_observations(problem), 2**16
             text = trace(device, problem, learner).lower().compile().as_text()
