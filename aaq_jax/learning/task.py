@@ -113,7 +113,7 @@ class Task:
         return jnp.where(self.available, jnp.float32(0), -jnp.inf)
 
     def baseline_at(self, state: jax.Array) -> jax.Array:
-        """b(·|x) in one of the learner's states, [action]."""
+        """b(u|x) in one of the learner's states, [action]."""
         if self.baseline_function is None:
             return self.indexer.read_block(self.baseline, row_of(self, state))
         observation, _ = split_state(self, state)
