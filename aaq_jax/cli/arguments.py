@@ -207,7 +207,8 @@ def _sweep(add: AddArgument) -> None:
     add(
         "--epsilon",
         type=float,
-        help="the share of random advice (default: 0.2; fitted: 0.3; dqn: 0.1; pooled: to 0.5)",
+        help="the share of random advice (default: 0.2; fitted: 0.3; dqn: 0.1; "
+        "pooled: at most 0.5)",
     )
     add(
         "--learn-baseline", action="store_true", help="make `aware` and `pooled` learn the baseline"

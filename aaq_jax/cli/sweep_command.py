@@ -23,7 +23,6 @@ from aaq_jax.sweeps.folder import FIGURE_FILE, RUNS_FILE
 from aaq_jax.sweeps.hyperparameters import Factory
 from aaq_jax.sweeps.sweep import sweep as run_sweep
 
-_LEARNER_FLAGS = "step_size", "epsilon", "learn_baseline", "learn_silence"
 _IN_WORDS = {
     "aware": "estimates how often it is followed, and plans for that",
     "blind": "expects to be always followed",
@@ -39,13 +38,18 @@ def _key(names: Iterable[str]) -> str:
     return "\n".join(f"{name} {_IN_WORDS[name]}." for name in names if name in _IN_WORDS)
 
 
+def _learner_flags(arguments: Namespace) -> dict[str, object]:
+    switches = {flag: True for flag in ("learn_baseline", "learn_silence") if vars(arguments)[flag]}
+    return given_flags(arguments, "step_size", "epsilon") | switches
+
+
 def _grid(arguments: Namespace) -> dict[str, list[object]]:
     grid = {}
     for word in arguments.grid or ():
         name, _, text = word.partition("=")
         if not text or (name := name.replace("-", "_")) in grid:
             raise InputError(f"--grid takes each NAME=A,B,… once, not {word!r}")
-        if vars(arguments).get(name) not in (None, False) and name in _LEARNER_FLAGS:
+        if name in _learner_flags(arguments):
             raise InputError(f"{name} is given twice: by its flag, and in --grid")
         grid[name] = [parse_value(each) for each in text.split(",")]
     return grid
@@ -57,8 +61,7 @@ def _learners(arguments: Namespace) -> dict[str, AnyLearner | Factory]:
     With a grid, they are left as functions of the other hyper-parameters.
     """
     names = [name for word in arguments.learners or DEFAULT_LEARNERS for name in word.split(",")]
-    options = given_flags(arguments, "step_size", "epsilon")
-    options |= {flag: True for flag in ("learn_baseline", "learn_silence") if vars(arguments)[flag]}
+    options = _learner_flags(arguments)
     learners: dict[str, AnyLearner | Factory] = {}
     unused = set(options)
     for name in names:
@@ -78,13 +81,14 @@ def _note_lack_of_silence(
     humans: list[AnyHuman],
     learners: Collection[str],
 ) -> None:
-    weighs_silence = isinstance(problem, Problem) and (problem.signals or problem.advice_cost)
+    has_cost = isinstance(problem, Problem) and problem.advice_cost > 0
+    weighs_silence = has_cost or (isinstance(problem, Problem) and problem.signals)
     if not (weighs_silence or humans) or arguments.learn_silence:
         return
     if humans and (humans[0].num_minds or 1) > 1:
         if "blackbox" in learners:
             notify("the optimum may keep silent, which blackbox learns only with --learn-silence")
-    elif "pooled" not in learners:
+    elif "pooled" not in learners and not (has_cost and "dqn" in learners):
         notify(
             "the optimum may keep silent, which only pooled, and blackbox with --learn-silence, "
             "can learn"

@@ -128,6 +128,12 @@ def test_a_bad_grid_is_refused(machine, learners, grid, message):
         sweep(machine, learners=learners, grid=grid, **SMALL)
 
 
+def test_a_flag_of_zero_is_not_overridden_by_the_grid(cli):
+    assert "given twice" in cli(
+        "sweep", "shortcut", "--epsilon", 0, "--grid", "epsilon=1", status=2
+    )
+
+
 @pytest.mark.slow
 def test_a_large_grid_fits_the_screen_and_repeats_no_colour(cli):
     words = "--grid", "epsilon=0.1,0.2,0.4,0.8", "step-size=0.1,0.3,0.5,0.7,0.9", "--out", "s"
