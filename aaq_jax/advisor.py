@@ -289,7 +289,7 @@ class Advisor:
     def _accept(self, progress: _Progress) -> None:
         """Unless a step size has left [0, 1], which shows as a Q that holds NaN."""
         has_schedules = self._task.own_code and schedules_in(self._learner)
-        if has_schedules and np.isnan(read_memory(self._task, progress.memory.read()).q).any():
+        if has_schedules and live.has_nan(self._task, progress.memory.read()):
             check_schedules(THE_LEARNER, self._learner, progress.steps)
         self._progress = progress
 

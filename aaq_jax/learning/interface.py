@@ -9,7 +9,7 @@ from typing import Any, Generic, NamedTuple, Protocol, TypeAlias, TypeVar, runti
 import jax
 import jax.numpy as jnp
 
-from aaq_jax.humans.coin import NO_ADVICE, state_value
+from aaq_jax.humans.coin import state_value
 from aaq_jax.humans.estimate import AdherenceEstimate
 from aaq_jax.learning.task import Situation, Task, Transition, greedy_advice, row_of
 from aaq_jax.support.checks import InputError
@@ -110,14 +110,6 @@ def values_at(task: Task, memory: object, state: jax.Array) -> StateValues:
             adherence = estimate.value[row] if estimate.value.ndim else estimate.value
             believed = state_value(believed, task.habitual_value(q, state), adherence)
     return StateValues(q, silence, believed)
-
-
-def best_advice(values: StateValues) -> jax.Array:
-    """Greedy in Q, or `NO_ADVICE` where silence is worth more."""
-    best = jnp.argmax(values.q).astype(jnp.int32)
-    if values.silence is None:
-        return best
-    return jnp.where(values.silence > values.q.max(), NO_ADVICE, best)
 
 
 class Knowledge(NamedTuple):

@@ -43,6 +43,7 @@ from aaq_jax.learning.task import (
     bellman_target,
     check_has_numbered_states,
     learner_state,
+    split_decision,
     split_state,
 )
 from aaq_jax.xla.indexing import Whole
@@ -172,8 +173,8 @@ def recommend(epsilon: Rate, task: Task, memory: MindMemory, situation: Situatio
 def update(step_size: Rate | None, task: Task, memory: MindMemory, seen: Transition) -> MindMemory:
     indexer = task.indexer
     compute = indexer.compute_on_blocks
-    state, mind = split_state(task, seen.state)
-    reached, next_mind = split_state(task, seen.next_state)
+    outcome, mind, next_mind = split_decision(task, seen)
+    state, reached = outcome.state, outcome.next_state
     if memory.habits is None:
         habits, estimate = (
             None,
@@ -182,7 +183,7 @@ def update(step_size: Rate | None, task: Task, memory: MindMemory, seen: Transit
     else:
         habits, estimate = memory.habits.update(task, memory.estimate, seen)
     action, reward = jnp.asarray(seen.action, jnp.int32), jnp.asarray(seen.reward, jnp.float32)
-    seen = seen._replace(state=state, action=action, next_state=reached)
+    seen = outcome._replace(action=action)
     moves = compute(with_move, memory.moves.tables, move_index(task, seen, mind, next_mind))
     memory = memory._replace(moves=Whole(moves), evidence=Whole(estimate), habits=habits)
 

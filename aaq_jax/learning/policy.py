@@ -13,8 +13,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from aaq_jax.humans.coin import NO_ADVICE
-from aaq_jax.learning.interface import StateValues, best_advice, values_at
-from aaq_jax.learning.task import Task, blank_state, learner_state
+from aaq_jax.learning.interface import StateValues, values_at
+from aaq_jax.learning.task import Task, best_advice, blank_state, learner_state
 from aaq_jax.support.checks import InputError, as_floats, as_indices, is_traced
 from aaq_jax.support.pytrees import Constant, is_constant, pytree
 from aaq_jax.support.traces import inputs_read
@@ -123,7 +123,9 @@ def read_policy(policy: Policy, observation: jax.Array, mind: jax.Array) -> Read
 
     memory = jax.tree.map(restored, policy.memory, is_leaf=is_constant)
     values = values_at(policy.task, memory, learner_state(policy.task, observation, mind))
-    return Reading(jnp.where(policy.diverged, NO_ADVICE, best_advice(values)), values)
+    return Reading(
+        jnp.where(policy.diverged, NO_ADVICE, best_advice(values.q, values.silence)), values
+    )
 
 
 @jax.jit

@@ -270,6 +270,13 @@ def split_state(task: Task, state: jax.Array) -> tuple[jax.Array, jax.Array]:
     return lax.div(pair, minds).astype(jnp.int32), lax.rem(pair, minds).astype(jnp.int32)
 
 
+def split_decision(task: Task, seen: Transition) -> tuple[Transition, jax.Array, jax.Array]:
+    """The decision in the problem's own states, and the minds before and after it."""
+    state, mind = split_state(task, seen.state)
+    next_state, next_mind = split_state(task, seen.next_state)
+    return seen._replace(state=state, next_state=next_state), mind, next_mind
+
+
 def check_has_numbered_states(task: Task) -> None:
     if task.observation is not None:
         raise InputError(
@@ -350,9 +357,13 @@ def greedy_advice(
     """
     chex.assert_shape(q, task.available.shape)
     diverged = ~jnp.all(jnp.isfinite(q) | ~task.available)
-    q = jnp.where(task.available, q, -jnp.inf)
-    best = jnp.argmax(q, axis=-1).astype(jnp.int32)
     if silence is not None:
         diverged |= ~jnp.isfinite(silence).all()
-        best = jnp.where(silence > q.max(axis=-1), NO_ADVICE, best)
+    best = best_advice(jnp.where(task.available, q, -jnp.inf), silence)
     return jnp.where(diverged, NO_ADVICE, best), diverged
+
+
+def best_advice(q: jax.Array, silence: jax.Array | None) -> jax.Array:
+    """Greedy in the last axis of Q, or `NO_ADVICE` where silence is worth more."""
+    best = jnp.argmax(q, axis=-1).astype(jnp.int32)
+    return best if silence is None else jnp.where(silence > q.max(axis=-1), NO_ADVICE, best)

@@ -12,7 +12,7 @@ from aaq_jax.support.types import Numeric
 PolicyFunction: TypeAlias = Callable[[jax.Array], Numeric]
 """From one observation to an action's index, or to the probability of each action."""
 
-SUM_TOLERANCE = 1e-4
+_FUNCTION_SUM_TOLERANCE = 1e-4
 """How far from 1 the float32 probabilities of a function may sum."""
 
 
@@ -69,7 +69,7 @@ def is_distribution(chances: jax.Array, may_be_silent: bool = False) -> jax.Arra
     """Over the last axis. With `may_be_silent`, the sum may fall short of 1."""
     excess = chances.sum(axis=-1) - 1
     return (chances >= 0).all(axis=-1) & (
-        (excess if may_be_silent else abs(excess)) <= SUM_TOLERANCE
+        (excess if may_be_silent else abs(excess)) <= _FUNCTION_SUM_TOLERANCE
     )
 
 

@@ -70,10 +70,6 @@ class _TrialSteps(NamedTuple):
     habit: jax.Array
 
 
-def _is_one_number(value: object) -> bool:
-    return bool(jnp.isscalar(value))
-
-
 def _identity(state: object) -> Numeric:
     return cast(Numeric, state)
 
@@ -214,7 +210,7 @@ class Simulator(Generic[Position]):
             if len(outcome) not in (3, 4):
                 raise InputError(f"{_STEP_RETURNS}, not {len(outcome)} values")
             position, reward, *endings = cast(tuple[Position, Numeric, Numeric], outcome)
-            if not all(map(_is_one_number, outcome[1:])):
+            if not all(map(jnp.isscalar, outcome[1:])):
                 raise InputError(f"{_STEP_RETURNS}, with one number and one truth value last")
             flags = jnp.array([jnp.float32(ending) for ending in endings])
             habit = jnp.ones(1)

@@ -50,12 +50,11 @@ def expected_earnings(profile: np.ndarray, steps: np.ndarray) -> np.ndarray:
     reward, survival = profile
     length, ending = len(reward), -np.diff(survival, append=0)
     known = int(min(steps.max(), max(_MOST_OPERATIONS // length, 2 * length)))
-    earned = np.pad(reward, (0, known))[:known]
     if survival[-1] > 1 - 1e-12:
         earned = np.resize(reward, known)
     else:
         from scipy.signal import lfilter  # here, since the import takes half a second
 
-        earned = lfilter([1], np.append(1, -ending), earned)
+        earned = lfilter([1], np.append(1, -ending), np.pad(reward, (0, known))[:known])
     skipped = length * -(-np.maximum(steps - known, 0) // length)
     return earned.cumsum()[steps - skipped - 1] + skipped * long_run_reward(profile)

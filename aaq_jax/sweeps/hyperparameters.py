@@ -35,7 +35,7 @@ class Value:
 _Point: TypeAlias = dict[str, Value]
 
 
-class Entrant(NamedTuple):
+class Configuration(NamedTuple):
     """One learner at one point of the grid. `factory` is None for a ready Learner."""
 
     name: str
@@ -45,35 +45,41 @@ class Entrant(NamedTuple):
 
     @property
     def label(self) -> str:
-        values = ", ".join(f"{key}={value.cell}" for key, value in self.point.items())
-        return f"{self.name} ({values})" if values else self.name
+        return _label(self.name, self.point)
 
     @property
     def columns(self) -> dict[str, Cell]:
         return {"learner": self.name} | {key: value.cell for key, value in self.point.items()}
 
 
-def check_learners(learners: LearnersLike, grid: GridLike | None, on_arrays: bool) -> list[Entrant]:
+def _label(name: str, point: _Point) -> str:
+    values = ", ".join(f"{key}={value.cell}" for key, value in point.items())
+    return f"{name} ({values})" if values else name
+
+
+def check_learners(
+    learners: LearnersLike, grid: GridLike | None, on_arrays: bool
+) -> list[Configuration]:
     """Each learner gets those of the hyper-parameters that it takes."""
-    points, entrants = _points(grid), []
+    points, configurations = _points(grid), []
     for name, given in _by_name(learners).items():
         factory = learner_named(given, on_arrays) if isinstance(given, str) else given
         if isinstance(factory, Learner) or not callable(factory):
-            entrants.append(Entrant(name, {}, as_learner(factory), None))
+            configurations.append(Configuration(name, {}, as_learner(factory), None))
             continue
         own_points = [{k: v for k, v in point.items() if _takes(factory, k)} for point in points]
         distinct = {repr([(k, v.cell) for k, v in point.items()]): point for point in own_points}
-        entrants += [_entrant(name, factory, point) for point in distinct.values()]
-    taken = {key for entrant in entrants for key in entrant.point}
+        configurations += [_configuration(name, factory, point) for point in distinct.values()]
+    taken = {key for configuration in configurations for key in configuration.point}
     if unused := {key for point in points for key in point} - taken:
         raise InputError(
             f"grid: no learner takes {min(unused)!r}. A learner gets it if it is given by its "
             "built-in name, or as a function with that parameter which returns the Learner"
         )
-    labels = [entrant.label for entrant in entrants]
+    labels = [configuration.label for configuration in configurations]
     if repeated := [label for label in labels if labels.count(label) > 1]:
         raise InputError(f"learners names one twice: {repeated[0]}")
-    return entrants
+    return configurations
 
 
 def _by_name(learners: LearnersLike) -> dict[str, AnyLearner | Factory | str]:
@@ -132,9 +138,8 @@ def _labelled(key: str, value: object) -> Value:
     if isinstance(value, np.generic | np.ndarray | jax.Array) and value.ndim == 0:
         value = value.item()
     if isinstance(value, float):
-        return Value(
-            value, float(f"{value:.12g}")
-        )  # 0.3, where np.linspace has 0.30000000000000004
+        # Shown as 0.3, where np.linspace has 0.30000000000000004.
+        return Value(value, float(f"{value:.12g}"))
     if isinstance(value, bool | int | str | None):
         return Value(value, value)
     if isinstance(value, tuple | list) and all(isinstance(x, numbers.Real | str) for x in value):
@@ -153,14 +158,14 @@ def _takes(factory: Factory, key: str) -> bool:
     return True
 
 
-def _entrant(name: str, factory: Factory, point: _Point) -> Entrant:
-    entrant = Entrant(name, point, Learner(None, None, None), factory)  # type: ignore[arg-type]
+def _configuration(name: str, factory: Factory, point: _Point) -> Configuration:
+    owner = f"learner {_label(name, point)!r}"
     keywords = {key: value.given for key, value in point.items()}
     try:
         inspect.signature(factory).bind(**keywords)
     except TypeError as error:
-        raise InputError(f"learner {entrant.label!r}: {error}; give it in grid") from None
+        raise InputError(f"{owner}: {error}; give it in grid") from None
     try:
-        return entrant._replace(learner=as_learner(factory(**keywords)))
+        return Configuration(name, point, as_learner(factory(**keywords)), factory)
     except InputError as error:
-        raise InputError(f"learner {entrant.label!r}: {error}") from None
+        raise InputError(f"{owner}: {error}") from None

@@ -19,7 +19,7 @@ from aaq_jax.support.digests import holds_own_code
 from aaq_jax.support.pytrees import StaticPartial, form_of
 from aaq_jax.support.traces import inputs_read
 from aaq_jax.sweeps import programs
-from aaq_jax.sweeps.hyperparameters import Entrant, Factory, Value
+from aaq_jax.sweeps.hyperparameters import Configuration, Factory, Value
 from aaq_jax.training.advisees import AnyAdvisee
 from aaq_jax.training.own_code import NOT_IDENTIFIED
 from aaq_jax.training.step import AnyRunState, begin_run, step_words, take_step
@@ -27,27 +27,29 @@ from aaq_jax.training.worlds import AnyWorld
 
 
 def sharing_programs(
-    entrants: list[Entrant], build_world: Callable[[], AnyWorld], human: AnyAdvisee
+    configurations: list[Configuration], build_world: Callable[[], AnyWorld], human: AnyAdvisee
 ) -> dict[str, AnyLearner]:
     """The learners by label. Those of one factory differ only in their leaves, where they can."""
     learners: dict[str, AnyLearner] = {}
-    for _, members in itertools.groupby(entrants, lambda entrant: entrant.name):
+    for _, members in itertools.groupby(configurations, lambda configuration: configuration.name):
         family = list(members)
-        made, traced = [entrant.learner for entrant in family], list[str]()
+        made, traced = [configuration.learner for configuration in family], list[str]()
         for key in _float_keys(family) if len(family) > 1 and holds_own_code(made) else ():
-            trial = [_with_traced(entrant, [*traced, key]) for entrant in family]
+            trial = [_with_traced(configuration, [*traced, key]) for configuration in family]
             one_of_each_form = {form_of(learner): learner for learner in trial}.values()
             if all(_can_trace(build_world(), human, learner) for learner in one_of_each_form):
                 traced.append(key)
         if traced:
-            wrapped = [_with_traced(entrant, traced) for entrant in family]
+            wrapped = [_with_traced(configuration, traced) for configuration in family]
             made = min(made, wrapped, key=lambda each: len(set(map(form_of, each))))
-        learners |= {entrant.label: each for entrant, each in zip(family, made, strict=True)}
+        learners |= {
+            configuration.label: each for configuration, each in zip(family, made, strict=True)
+        }
     return learners
 
 
-def _float_keys(family: list[Entrant]) -> list[str]:
-    pairs = (pair for entrant in family for pair in entrant.point.items())
+def _float_keys(family: list[Configuration]) -> list[str]:
+    pairs = (pair for configuration in family for pair in configuration.point.items())
     return list(dict.fromkeys(key for key, value in pairs if isinstance(value.given, float)))
 
 
@@ -64,16 +66,16 @@ def _call(recipe: _Recipe, traced: dict[str, jax.Array], *arguments: object) -> 
     return getattr(recipe.factory(**constants, **traced), recipe.function)(*arguments)
 
 
-def _with_traced(entrant: Entrant, keys: list[str]) -> AnyLearner:
+def _with_traced(configuration: Configuration, keys: list[str]) -> AnyLearner:
     """An integer among a key's floats, such as the 0 in [0, 0.5], becomes a float."""
-    assert entrant.factory is not None
+    assert configuration.factory is not None
     traced = {
         key: float(value.given)
-        for key, value in entrant.point.items()
+        for key, value in configuration.point.items()
         if key in keys and isinstance(value.given, int | float) and type(value.given) is not bool
     }
-    constants = tuple(pair for pair in entrant.point.items() if pair[0] not in traced)
-    recipes = (_Recipe(entrant.factory, constants, name) for name in Learner._fields)
+    constants = tuple(pair for pair in configuration.point.items() if pair[0] not in traced)
+    recipes = (_Recipe(configuration.factory, constants, name) for name in Learner._fields)
     return Learner(*(Partial(StaticPartial(_call, recipe), traced) for recipe in recipes))
 
 

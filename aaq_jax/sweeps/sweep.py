@@ -37,7 +37,7 @@ from aaq_jax.sweeps.exact_scorer import ExactScorer, mind_scorers
 from aaq_jax.sweeps.folder import Folder
 from aaq_jax.sweeps.grid import CURVES, Grid, Records
 from aaq_jax.sweeps.hyperparameters import (
-    Entrant,
+    Configuration,
     GridLike,
     LearnersLike,
     check_learners,
@@ -136,8 +136,8 @@ def sweep(
     check_learnable(problem)
     if is_traced(problem, adherence, seeds, seed, grid):
         raise InputError(_CANNOT_BE_TRACED)
-    entrants = check_learners(learners, grid, on_arrays := shows_arrays(problem))
-    if is_traced([entrant.learner for entrant in entrants]):
+    configurations = check_learners(learners, grid, on_arrays := shows_arrays(problem))
+    if is_traced([configuration.learner for configuration in configurations]):
         raise InputError(_CANNOT_BE_TRACED)
     if on_arrays and keep_q:
         raise InputError("keep_q needs numbered states; here, result.policy(…).q gives Q")
@@ -156,7 +156,7 @@ def sweep(
     budget = hosts.default_budget() if memory_budget is None else memory_budget
     budget = check_number("memory_budget", budget, low=0)
 
-    runs = len(entrants) * len(levels) * _count_seeds(seeds)
+    runs = len(configurations) * len(levels) * _count_seeds(seeds)
     used_bytes = _bytes_needed(problem, shape, runs, len(checkpoint_steps), keep_q)
     check_fits(f"a sweep of {runs:,} runs", used_bytes, budget)
     family = check_count("seed", seed, low=0)
@@ -165,7 +165,7 @@ def sweep(
     )
     chosen_seeds = _check_seeds(seeds)
     build_world = functools.cache(lambda: make_world(problem, restart, episode_length, human))
-    named_learners = sharing_programs(entrants, build_world, human)
+    named_learners = sharing_programs(configurations, build_world, human)
     traces = {
         name: trace_run(scheduler.owner_called(name), build_world(), learner, human, afresh=True)
         for name, learner in named_learners.items()
@@ -224,7 +224,7 @@ def sweep(
                 jobs, devices, folder, save_every, progress, compile_seconds
             )
             settings = folder.settings if folder else recipe
-            result = _as_result(entrants, plan, records, references, settings, timings)
+            result = _as_result(configurations, plan, records, references, settings, timings)
             if folder:
                 folder.finish(result)
     return _reported(result, blanks)
@@ -293,7 +293,7 @@ def _make_scorer(
 
 
 def _as_result(
-    entrants: list[Entrant],
+    configurations: list[Configuration],
     grid: Grid,
     records: Records,
     references: References,
@@ -301,12 +301,12 @@ def _as_result(
     timings: dict[str, float],
 ) -> SweepResult:
     """`records` are [learner, run, …]."""
-    axes = len(entrants), len(grid.levels), len(grid.seeds)
+    axes = len(configurations), len(grid.levels), len(grid.seeds)
     arrays = {name: array.reshape(*axes, *array.shape[2:]) for name, array in records.items()}
     return SweepResult(
-        learners=tuple(entrant.label for entrant in entrants),
-        hyperparameters=tuple(entrant.columns for entrant in entrants)
-        * any(entrant.point for entrant in entrants),
+        learners=tuple(configuration.label for configuration in configurations),
+        hyperparameters=tuple(configuration.columns for configuration in configurations)
+        * any(configuration.point for configuration in configurations),
         adherence=grid.levels.adherence,
         humans=grid.levels.names,
         upper_bound=tuple(

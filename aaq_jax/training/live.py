@@ -101,6 +101,11 @@ def chances(memory: PooledMemory, state: jax.Array) -> jax.Array:
 
 
 @jax.jit
+def has_nan(task: Task, memory: Memory) -> jax.Array:
+    return jnp.isnan(read_memory(task, memory).q).any()
+
+
+@jax.jit
 def best_advice(task: Task, memory: Memory) -> jax.Array:
     return read_memory(task, memory).advice
 

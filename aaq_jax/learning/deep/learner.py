@@ -21,13 +21,13 @@ from aaq_jax.humans.transition import Transition
 from aaq_jax.learning.adherence import count_decision, initial_estimate
 from aaq_jax.learning.deep.scales import Scales
 from aaq_jax.learning.deep.values import TARGETS, DeepMemory, Design, network_input
-from aaq_jax.learning.interface import AnyLearner, Learner, best_advice
+from aaq_jax.learning.interface import AnyLearner, Learner
 from aaq_jax.learning.networks import Network, NetworkLike, Parameters, own_network, perceptron
 from aaq_jax.learning.prospects import events_of, move_index, with_move
 from aaq_jax.learning.q_functions import QFunction
 from aaq_jax.learning.rates import Rate, check_rate, rate_at
 from aaq_jax.learning.replay import Replay, check_capacity
-from aaq_jax.learning.task import Situation, Task, blank_state, split_state
+from aaq_jax.learning.task import Situation, Task, best_advice, blank_state, split_decision
 from aaq_jax.support.checks import InputError, check_choice, check_count, check_flag, is_traced
 from aaq_jax.support.precision import standard_promotion
 from aaq_jax.support.pytrees import StaticPartial
@@ -62,10 +62,8 @@ def _init(choices: _Choices, network: Network, task: Task, key: jax.Array) -> De
     if silence is None:
         silence = choices.target != "blind" and (task.has_cost or task.num_minds > 1)
     design = Design(choices.target, silence, choices.normalise)
-    inputs, (network_key, batches_key) = (
-        network_input(task, blank_state(task)),
-        jax.random.split(key),
-    )
+    inputs = network_input(task, blank_state(task))
+    network_key, batches_key = jax.random.split(key)
     parameters = network.init(math.prod(design.output_shape(task)), network_key, inputs)
     moves = None
     if design.teaches_all_minds(task):
@@ -88,7 +86,8 @@ def _init(choices: _Choices, network: Network, task: Task, key: jax.Array) -> De
 def _recommend(
     epsilon: Rate, warmup: Numeric, task: Task, memory: DeepMemory, situation: Situation
 ) -> jax.Array:
-    greedy = best_advice(memory.values_by(memory.parameters, task, situation.state))
+    q, silence, _ = memory.values_by(memory.parameters, task, situation.state)
+    greedy = best_advice(q, silence)
     step = jnp.asarray(situation.step)
     at_first = 1 - (step.astype(jnp.float32) + 1) / (jnp.float32(warmup) + 1)
     share = jnp.maximum(rate_at(epsilon, step), at_first)
@@ -98,11 +97,7 @@ def _recommend(
 def _record(task: Task, memory: DeepMemory, seen: Transition) -> DeepMemory:
     moves = memory.moves
     if moves is not None:
-        (state, mind), (reached, next_mind) = (
-            split_state(task, each) for each in (seen.state, seen.next_state)
-        )
-        outcome = seen._replace(state=state, next_state=reached)
-        moves = with_move(moves, move_index(task, outcome, mind, next_mind))
+        moves = with_move(moves, move_index(task, *split_decision(task, seen)))
     largest = jnp.maximum(jnp.abs(seen.reward), task.advice_cost)
     return replace(
         memory,

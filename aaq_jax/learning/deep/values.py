@@ -37,7 +37,7 @@ from aaq_jax.learning.prospects import (
     habitual_values,
 )
 from aaq_jax.learning.replay import Replay
-from aaq_jax.learning.task import Task, count_states, row_of, split_state
+from aaq_jax.learning.task import Task, count_states, row_of, split_decision, split_state
 from aaq_jax.support.types import Shape
 
 TARGETS = ("aware", "blind", "blackbox")
@@ -150,9 +150,7 @@ class DeepMemory:
         advised, silent = self._worth(task, seen.next_state, reached)
         value = advised.max(axis=0)
         value = jnp.maximum(value, silent) if self.design.weighs_silence else value
-        (state, mind), (next_state, next_mind) = (
-            split_state(task, each) for each in (seen.state, seen.next_state)
-        )
+        outcome, mind, next_mind = split_decision(task, seen)
         column = seen.action
         if self.design.target == "blackbox":
             silence = task.available.shape[1] if self.design.weighs_silence else seen.action
@@ -165,7 +163,6 @@ class DeepMemory:
             future = value[next_mind]
             is_taught &= jnp.arange(task.num_minds, dtype=jnp.int32)[None, None] == mind
         else:
-            outcome = seen._replace(state=state, next_state=next_state)
             events = event_by_response(task, outcome, len(RESPONSES))
             future = future_by_response(after_moves(self.moves, value), events)[None]
         errors = jnp.where(is_taught, outputs - task.target(seen, future), 0) / self.unit
