@@ -175,7 +175,7 @@ def _last_surprise(log: Log) -> np.ndarray:
     outcome, whose = log.outcome_sign * log.reward, log.whose[followed] + 1
     # The trend is that within people, since those who stay longest may differ from the others.
     within = np.column_stack([_less_own_mean(each[followed], whose) for each in powers.T])
-    outcome = outcome - powers @ np.linalg.lstsq(within, outcome[followed])[0]
+    outcome = outcome - powers @ np.linalg.lstsq(within, outcome[followed], rcond=None)[0]
     earlier = summarise_earlier_rows(log.whose, time, followed, np.where(followed, outcome, np.nan))
     order = np.lexsort((time, log.whose))
     last = earlier[order, MODERATORS.index(LAST_OUTCOME)]
@@ -204,7 +204,8 @@ def _effect(nuisances: Nuisances, moderators: list[_Moderator]) -> list[_Ratio]:
     # Outcomes, and the share that is advised, may drift with a moderator while the effect does not.
     both, trends = np.column_stack([surprise, errors]), _columns(m.instrument for m in moderators)
     root = np.sqrt(weight)[:, None]
-    surprise, errors = (both - trends @ np.linalg.lstsq(root * trends, root * both)[0]).T
+    slopes = np.linalg.lstsq(root * trends, root * both, rcond=None)[0]
+    surprise, errors = (both - trends @ slopes).T
     return [_Ratio(EFFECT, weight * surprise * errors, weight * surprise**2, negligible)]
 
 
@@ -219,7 +220,7 @@ def _lines(log: Log, ratio: _Ratio, moderators: list[_Moderator], level: float) 
     instruments = _columns(each.instrument for each in moderators)
     regressors = _columns(each.regressor for each in moderators)
     system = instruments.T @ (denominator[:, None] * regressors)
-    if np.linalg.matrix_rank(system, rtol=1e-9) < len(system):
+    if np.linalg.cond(system) >= 1e9:
         return _lines(log, ratio, moderators[:-1], level) if moderators[1:] else []
     leverages = instruments @ np.linalg.inv(system).T
     coefficients = numerator @ leverages
