@@ -12,7 +12,7 @@ from jax.scipy.linalg import cho_factor, cho_solve
 from aaq_jax.learning.items import item_by_item
 from aaq_jax.learning.q_functions import LinearParameters, Parameters, QFunction
 from aaq_jax.learning.task import Task
-from aaq_jax.support.precision import standard_promotion
+from aaq_jax.support.precision import full_products, standard_promotion
 
 _DEFAULT_LEARNING_RATE = 3e-3
 
@@ -75,8 +75,10 @@ class Regression(NamedTuple):
                 batch = draw_pairs(key, self.batch_size)
                 return _gradient_step(optimizer, task, function, weights, targets, batch), None
 
-            weights, _ = lax.scan(descend, weights, jax.random.split(key, self.gradient_steps))
-            return weights, _as_table(task, function, weights.parameters)
+            keys = jax.random.split(key, self.gradient_steps)
+            with full_products():
+                weights, _ = lax.scan(descend, weights, keys)
+                return weights, _as_table(task, function, weights.parameters)
 
         return regress
 

@@ -48,6 +48,14 @@ def standard_promotion() -> AbstractContextManager[object]:
     return jax.numpy_dtype_promotion("standard")
 
 
+def full_products() -> AbstractContextManager[object]:
+    """Matrix products that are traced in this block keep all of float32's 24 bits.
+
+    By default a GPU rounds their factors to 11 bits (TF32), and a TPU to 8.
+    """
+    return jax.default_matmul_precision("highest")
+
+
 def as_float32(values: Numeric) -> jax.Array:
     """A float32 JAX array. What is not traced is rounded on the host, which compiles nothing."""
     if is_traced(values):

@@ -22,7 +22,7 @@ from aaq_jax.planning.bellman import q_shape, with_habit_column
 from aaq_jax.planning.operators import adherence_operator
 from aaq_jax.support.checks import InputError, as_floats, check_choice, check_count, notify
 from aaq_jax.support.display import Displayed, Summary
-from aaq_jax.support.precision import float64, fresh_views
+from aaq_jax.support.precision import float64, fresh_views, full_products
 from aaq_jax.support.traces import trace_of
 from aaq_jax.support.types import Numeric, Shape
 from aaq_jax.support.waiting import wait_for
@@ -215,7 +215,8 @@ def check_contraction(
         operator: a JAX function that returns a table shaped like the `q` of `solve`.
         pairs: of each sampled kind (random, constant shift, random signs), over scales from 0.01
             to 1,000. Two kinds of gradient search follow.
-        precision: "float64", or "float32" to test an operator as a learner would run it.
+        precision: "float64", or "float32" to test an operator as a learner would run it. Matrix
+            products keep all of its digits, on a GPU too.
 
     >>> import aaq_jax as aaq
     >>> report = aaq.check_contraction(aaq.envs.shortcut(), adherence=0.7, pairs=4)
@@ -228,7 +229,7 @@ def check_contraction(
     pairs = check_count("pairs", pairs)
     seed = check_count("seed", seed, low=0)
     means = stored.reshape(len(stored), -1).mean(axis=1)
-    with float64() if precision == "float64" else contextlib.nullcontext():
+    with float64() if precision == "float64" else contextlib.nullcontext(), full_products():
         ratios, worst = _try_every_kind(
             problem, levels, means, shape, operator, pairs, seed, precision
         )

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from aaq_jax.support.types import Numeric
-from aaq_jax.xla.portable import row_argmax
+from aaq_jax.xla.portable import add_in_fixed_order, row_argmax
 
 Indices: TypeAlias = list[jax.Array]
 """One unsigned index for each axis of a table."""
@@ -114,7 +114,8 @@ class Indexer:
             first = number * BLOCK
             block = jax.tree.map(lambda whole: lax.dynamic_slice_in_dim(whole, first, BLOCK), rows)
             is_filled = first + jnp.arange(BLOCK, dtype=jnp.int32) < filled
-            return sums.at[cell(block).astype(jnp.uint32)].add(jnp.where(is_filled, term(block), 0))
+            terms = jnp.where(is_filled, term(block), 0)
+            return add_in_fixed_order(sums, cell(block).astype(jnp.uint32), terms)
 
         blocks = (filled + BLOCK - 1) // BLOCK
         return lax.fori_loop(0, blocks, add_block, jnp.zeros(cells, jnp.float32))

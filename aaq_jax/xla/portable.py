@@ -50,6 +50,31 @@ def sum_in_fixed_order(array: jax.Array, axis: int = -1) -> jax.Array:
     return sum_in_fixed_order(_along(array, axis, slice(half)) + rest, axis)
 
 
+def add_in_fixed_order(sums: jax.Array, cells: jax.Array, terms: jax.Array) -> jax.Array:
+    """`sums.at[cells].add(terms)`, which rounds alike every time. `cells` is uint32 [term].
+
+    A CPU adds the terms in turn, but a GPU in whatever order its threads arrive.
+    """
+
+    def in_turn(sums: jax.Array, cells: jax.Array, terms: jax.Array) -> jax.Array:
+        return sums.at[cells].add(terms)
+
+    return lax.platform_dependent(sums, cells, terms, cpu=in_turn, default=_add_once_to_each)
+
+
+@jax.jit
+def _add_once_to_each(sums: jax.Array, cells: jax.Array, terms: jax.Array) -> jax.Array:
+    """Sort the terms by cell, and gather each cell's into its last by a segmented scan."""
+    cells, terms = lax.sort((cells, terms), num_keys=1, is_stable=True)
+    for power in range((len(cells) - 1).bit_length()):
+        reach = 1 << power
+        earlier = jnp.where(cells[reach:] == cells[:-reach], terms[:-reach], 0)
+        terms += jnp.pad(earlier, (reach, 0))
+    is_last = jnp.pad(cells[1:] != cells[:-1], (0, 1), constant_values=True)
+    nowhere = len(sums) + jnp.arange(len(cells), dtype=jnp.uint32)
+    return sums.at[jnp.where(is_last, cells, nowhere)].add(terms, mode="drop", unique_indices=True)
+
+
 def _in_order(numbers: jax.Array) -> jax.Array:
     """Float32 as integers in the same order, since a maximum of floats stops to look for NaN."""
     bits = numbers.view(jnp.int32)

@@ -1,4 +1,4 @@
-"""Exact answers where the device has no float64. A second CPU device stands in for such a one."""
+"""Precision on devices that lack float64 or round their products. A CPU stands in for them."""
 
 import json
 import subprocess
@@ -7,13 +7,18 @@ import sys
 import jax
 import jax.export
 import numpy as np
+import optax
 import pytest
-from helpers import ENVIRONMENT
+from helpers import ENVIRONMENT, dense
+from jax import lax
 
 import aaq_jax as aaq
 from aaq_jax.planning import solvers
 from aaq_jax.planning.bellman import planning_model
 from aaq_jax.support.precision import float64
+from aaq_jax.support.traces import equations_in
+
+KEY = jax.random.key(0)
 
 ON_A_MOCK_TPU = r"""
 import json, logging, re, threading
@@ -93,3 +98,40 @@ def test_with_no_cpu_back_end_the_message_says_how_to_get_one(machine, monkeypat
     monkeypatch.setattr(jax, "local_devices", no_such)
     with pytest.raises(aaq.InputError, match="JAX_PLATFORMS=tpu,cpu"):
         aaq.solve(machine, 0.7)
+
+
+def products_in(function, *arguments):
+    """The precision that each matrix product asks for."""
+    equations = equations_in(jax.make_jaxpr(function)(*arguments))
+    return [each.params["precision"] for each in equations if each.primitive.name == "dot_general"]
+
+
+@pytest.mark.parametrize(
+    "learner",
+    [
+        aaq.learners.fitted(q_function=aaq.learners.network(hidden=(4,)), capacity=1),
+        aaq.learners.fitted(optimizer=optax.sgd(0.1), capacity=1),
+        aaq.learners.fitted(capacity=1),
+        aaq.learners.pooled(capacity=1),
+    ],
+)
+def test_no_refit_leaves_the_precision_of_a_product_to_the_device(learner):
+    shop = aaq.envs.inventory(capacity=9)
+    found = products_in(lambda key: aaq.train(key, shop, 0.7, learner, steps=16).q, KEY)
+    assert set(found) == {(lax.Precision.HIGHEST,) * 2}
+
+
+def test_a_device_with_tf32_does_not_disprove_a_correct_operator(machine):
+    moves, rewards = (np.float32(table) for table in dense(machine))
+
+    def bellman(keeps_all_bits):
+        def operator(problem, q, adherence):
+            factors = moves, q.max(axis=1)
+            if not keeps_all_bits():
+                factors = (lax.reduce_precision(each, 8, 10) for each in factors)
+            return rewards + problem.discount * jax.numpy.matmul(*factors)
+
+        return aaq.check_contraction(machine, operator=operator, pairs=12, precision="float32")
+
+    assert not bellman(lambda: False).holds
+    assert bellman(lambda: jax.config.jax_default_matmul_precision == "highest").holds
