@@ -58,8 +58,9 @@ def hardware():
     info = Path("/proc/cpuinfo")
     lines = info.read_text().splitlines() if info.exists() else []
     name = next((line.split(": ")[1] for line in lines if "model name" in line), platform.machine())
+    device = jax.local_devices()[0].device_kind
     versions = f"Python {platform.python_version()}, JAX {jax.__version__}"
-    return f"{name}, {os.cpu_count()} cores; {versions} on {jax.default_backend()}"
+    return f"{name}, {os.cpu_count()} cores; {versions} on {device}"
 
 
 def seconds(work):

@@ -1,16 +1,15 @@
-"""What a step costs on an A100, by its compiled program: `python -m experiments.gpu_program`.
+"""Run nothing, but compile each layout's program for an H100, and count the kernels of a step.
 
-It needs no GPU, and runs nothing on one. It needs Linux, JAX 0.12 and CUDA's compiler:
-`pip install ".[sepsis]" "jax>=0.12" jax-cuda12-plugin nvidia-cuda-nvcc-cu12`. It fails if a table
-is copied in the loop over steps, or if that loop makes the host wait. With `--quick` and no
-compiler, it stops once JAX has lowered the programs for CUDA.
+It needs no GPU, but Linux and `pip install "jax[cuda13]>=0.11.2"`. A row fails if a step copies a
+table or makes the host wait, or if an option does not make one CUDA graph of a block of steps.
 """
 
+import functools
 import math
-import os
 import re
-import sys
+import tempfile
 from functools import partial
+from pathlib import Path
 from typing import NamedTuple
 
 import jax
@@ -18,28 +17,34 @@ import numpy as np
 from jax.experimental import topologies
 
 import aaq_jax as aaq
-from aaq_jax.learning.deep.learner import is_dqn
 from aaq_jax.learning.registry import LEARNERS, sized_for
 from aaq_jax.sweeps import programs
 from aaq_jax.sweeps.layouts import Layout
 from aaq_jax.sweeps.levels import check_levels
+from aaq_jax.sweeps.memory import working_bytes
+from aaq_jax.sweeps.rollout_scorer import roll_out_each
+from aaq_jax.training.advice_functions import as_advice_function
 from aaq_jax.training.own_code import NOT_IDENTIFIED
 from aaq_jax.training.worlds import DEFAULT_EPISODE_LENGTH, make_world
-from experiments.common import options, some, table
+from experiments.accelerator_checks import with_observations
+from experiments.common import some
+
+COLUMNS = ["kernels a step", "steps a block", "working MB"]
+ENVIRONMENT = {"JAX_PLATFORMS": "cpu", "JAX_SKIP_CUDA_CONSTRAINTS_CHECK": "1"}
 
 RUNS, STEPS = 704, 100_000
 """Those of one learner in a default sweep: 11 levels of 64 seeds."""
 
-A100 = {
-    "cuda_compute_capability": "{ major: 8 }",
-    "core_count": 108,
-    "fpus_per_core": 64,
-    "clock_rate_ghz": 1.41,
-    "device_memory_size": 40 * 10**9,
-    "memory_bandwidth": 1555 * 10**9,
-    "l2_cache_size": 40 * 2**20,
-    "shared_memory_per_core": 164 * 2**10,
-    "shared_memory_per_block_optin": 163 * 2**10,
+H100 = {
+    "cuda_compute_capability": "{ major: 9 }",
+    "core_count": 132,
+    "fpus_per_core": 128,
+    "clock_rate_ghz": 1.98,
+    "device_memory_size": 80 * 2**30,
+    "memory_bandwidth": 3350 * 10**9,
+    "l2_cache_size": 50 * 2**20,
+    "shared_memory_per_core": 228 * 2**10,
+    "shared_memory_per_block_optin": 227 * 2**10,
     "shared_memory_per_block": 48 * 2**10,
     "registers_per_core_limit": 2**16,
     "registers_per_block_limit": 2**16,
@@ -49,8 +54,11 @@ A100 = {
     "block_dim_limit_x": 2**31 - 1,
     "block_dim_limit_y": 2**16 - 1,
     "block_dim_limit_z": 2**16 - 1,
+    # With no versions, XLA silently keeps loops out of its graphs.
+    "runtime_version": '"13.0.0"',
+    "driver_version": '"13.0.0"',
 }
-"""The SXM4 model of 40 GB, in the fields of XLA's description of a device."""
+"""The SXM5 model of 80 GB, in the fields of XLA's description of a device."""
 
 _FREE = {"parameter", "constant", "tuple", "get-tuple-element", "bitcast"}
 _INSTRUCTION = re.compile(
@@ -81,55 +89,58 @@ class Costs(NamedTuple):
     copies: int
     waits: int
     block: int
-    scatter_adds: int
+    unordered_sums: int
 
 
-def a100():
-    os.environ["JAX_SKIP_CUDA_CONSTRAINTS_CHECK"] = "1"
-    jax.config.update("jax_platforms", "cpu")
-    fields = " ".join(f"{name}: {value}" for name, value in A100.items())
+class NoCompilerError(Exception):
+    pass
+
+
+@functools.cache
+def h100():
+    fields = " ".join(f"{name}: {value}" for name, value in H100.items())
     description = (
         f'platform_name: "CUDA" dnn_version_info {{ major: 9 }} gpu_device_info {{ {fields} }}'
     )
-    return topologies.get_topology_desc(
-        platform="cuda", target_config=description, topology="1x1x1"
-    ).devices[0]
+    try:
+        return topologies.get_topology_desc(
+            platform="cuda", target_config=description, topology="1x1x1"
+        ).devices[0]
+    except RuntimeError as error:
+        raise NoCompilerError(f"JAX cannot compile for CUDA ({error}).\n\n{__doc__}") from None
 
 
-def on(device, arguments):
-    sharding = jax.sharding.NamedSharding(jax.sharding.Mesh([device], "device"), jax.P())
+def on_h100(arguments):
+    sharding = jax.sharding.NamedSharding(jax.sharding.Mesh([h100()], "device"), jax.P())
     return jax.tree.map(
         lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=sharding), arguments
     )
 
 
-def with_observations(problem):
-    """The problem as a Simulator that shows four numbers. gymnax does not run on JAX 0.12."""
-    codes = jax.random.normal(jax.random.key(0), (len(problem.states), 4))
-    return aaq.Simulator(
-        aaq.envs.environment(problem),
-        num_actions=len(problem.actions),
-        baseline=lambda seen: seen[0] > 0,
-        observe=lambda state: codes[state],
-    )
-
-
-def sweep_program(device, problem, learner, human=0.7):
+def sweep_programs(problem, learner, human):
+    """`advance` in each layout, lowered. The sweep's other programs are compiled on the way."""
     humans = check_levels([human] * RUNS, problem).stack
     world = make_world(problem, "uniform", DEFAULT_EPISODE_LENGTH, humans)
     world = world.watching(NOT_IDENTIFIED) if isinstance(problem, aaq.Simulator) else world
     learner, keys = sized_for(learner, STEPS), np.zeros((RUNS, 2), np.uint32)
-    runs = jax.eval_shape(programs.begin, world, learner, humans, keys)
-    arguments = world, learner, runs, keys, humans, *np.int32([RUNS, 0, STEPS])
-    layout = Layout.ACCELERATOR
-    return programs.advance(layout).trace(*on(device, arguments), layout=layout)
+    runs = jax.eval_shape(programs.begin(True), world, learner, humans, keys)
+    programs.begin(True).lower(*on_h100((world, learner, humans, keys))).compile()
+    programs.snapshot.lower(*on_h100((world, runs))).compile()
+    if isinstance(problem, aaq.Simulator):
+        policies = jax.eval_shape(programs.snapshot, world, runs).learned
+        advice = jax.eval_shape(jax.vmap(partial(as_advice_function, task=world.task)), policies)
+        played = on_h100((world, humans, advice, np.float32(0.9), np.int32(100)))
+        roll_out_each.lower(*played, count=problem.rollouts).compile()
+    arguments = on_h100((world, learner, runs, keys, humans, *np.int32([RUNS, 0, STEPS])))
+    layouts = Layout.ACCELERATOR, *Layout.ACCELERATOR.fallbacks
+    return {layout: programs.advance(layout).lower(*arguments) for layout in layouts}
 
 
-def train_program(device, problem, learner):
+def train_programs(problem, learner, human):
     def train(key):
-        return aaq.train(key, problem, 0.7, learner=learner, steps=STEPS).q
+        return aaq.train(key, problem, human, learner=learner, steps=STEPS).q
 
-    return jax.jit(jax.vmap(train)).trace(on(device, np.zeros((RUNS, 2), np.uint32)))
+    return {None: jax.jit(jax.vmap(train)).lower(on_h100(np.zeros((RUNS, 2), np.uint32)))}
 
 
 def costs(text, smallest_table):
@@ -166,71 +177,65 @@ def costs(text, smallest_table):
         + sum("copy" in each.name and makes_a_table(each) for each in between_blocks),
         waits=(trips is None) + sum(each.operation in ("while", "conditional") for each in step),
         block=int(trips[1]) if trips else 1,
-        scatter_adds=sum(
-            each.operation == "scatter" and adds_floats(each)
+        unordered_sums=sum(
+            each.operation == "scatter"
+            and "unique_indices=true" not in each.rest
+            and adds_floats(each)
             for body in bodies.values()
             for each in body
         ),
     )
 
 
-def lower_only():
-    """All that needs no compiler: the programs are traced, and hold the loop that `costs` reads."""
-    rows = []
-    for trace in sweep_program, train_program:
-        traced = trace(jax.devices()[0], aaq.envs.machine_replacement(), aaq.learners.aware())
-        text = traced.lower(lowering_platforms=("cuda",)).as_text(debug_info=True)
-        assert "whole_block" in text
-        rows.append([trace.__name__, text.count(" = stablehlo.")])
-    table(["lowered for CUDA, and not compiled", "operations"], rows)
+def compiled_with_graphs(lowered):
+    """The program, and whether a CUDA graph holds a loop within a loop, as a block's steps are."""
+    with tempfile.TemporaryDirectory() as folder:
+        program = lowered.compile({"xla_dump_to": folder})
+        (thunks,) = (path.read_text() for path in Path(folder).glob("*after_thunk_passes.txt"))
+    graphs = re.findall(r"^( *)\d+: kCommandBuffer.*\n((?:\1 +.*\n|condition:\n)*)", thunks, re.M)
+    return program, any(body.count("kWhile") > 1 for _, body in graphs)
 
 
-def main():
-    try:
-        device = a100()
-    except RuntimeError as error:
-        if "--quick" in sys.argv:
-            return lower_only()
-        sys.exit(f"JAX cannot compile for CUDA here ({error}).\n\n{__doc__}")
-    quick = options(__doc__).quick
-    problems = {"machine replacement": aaq.envs.machine_replacement()}
-    if not quick:
-        problems |= {"inventory": aaq.envs.inventory(), "ICU-Sepsis": aaq.envs.icu_sepsis()}
-    learners = {name: make() for name, make in LEARNERS.items() if name != "dqn"} | {
-        "aware(learn_baseline=True)": aaq.learners.aware(learn_baseline=True),
-        "blackbox(learn_silence=True)": aaq.learners.blackbox(learn_silence=True),
-        "fitted(q_function=network())": aaq.learners.fitted(q_function=aaq.learners.network()),
-        "pooled(learn_baseline=True)": aaq.learners.pooled(learn_baseline=True),
+def row(lower, make_problem, make_learner, make_human=lambda: 0.7):
+    problem, learner, human = make_problem(), make_learner(), make_human()
+    # Q has a row for each mind. The smaller counts of the mind's moves are rewritten whole.
+    size = problem.baseline.size * getattr(human, "num_minds", 1)
+    if make_learner is aaq.learners.dqn:  # all of its network changes in a step, but not its replay
+        problem, size = with_observations(problem), 2**16
+    found, working = [], []
+    for layout, lowered in lower(problem, learner, human).items():
+        program, has_loops_in_graph = compiled_with_graphs(lowered)
+        found.append(own := costs(program.as_text(), RUNS * size))
+        working.append(working_bytes(program))
+        assert not own.copies and not own.waits and not own.unordered_sums, f"{layout}: {own}"
+        assert has_loops_in_graph == (layout in Layout.ACCELERATOR.fallbacks), f"graph of {layout}"
+    cells = max(each.launches for each in found), found[0].block, max(working) / 1e6
+    return dict(zip(COLUMNS, cells, strict=True))
+
+
+def cases():
+    """{title: the arguments of `row`}."""
+    learners, machine = aaq.learners, aaq.envs.machine_replacement
+    variants = {f"`{name}`": make for name, make in LEARNERS.items()} | {
+        "`aware(learn_baseline=True)`": partial(learners.aware, learn_baseline=True),
+        "`blackbox(learn_silence=True)`": partial(learners.blackbox, learn_silence=True),
+        "`fitted` with a network": partial(learners.fitted, q_function=learners.network()),
+        "`pooled(learn_baseline=True)`": partial(learners.pooled, learn_baseline=True),
     }
-    cases = {f"`{name}`": (sweep_program, learner) for name, learner in learners.items()}
-    cases["`aware`, by `jit(vmap(train))`"] = train_program, learners["aware"]
-    cases["`aware`, with `humans.fatigue()`"] = (
-        partial(sweep_program, human=aaq.humans.fatigue()),
-        learners["aware"],
-    )
-    for name, trace in {"sweep": sweep_program, "jit(vmap(train))": train_program}.items():
-        cases[f"`dqn` on arrays, by `{name}`"] = trace, aaq.learners.dqn()
-    rows, faults = [], 0
-    for title, (trace, learner) in some(cases.items(), quick):
-        found = []
-        for problem in problems.values():
-            # Q has a row for each mind. The smaller counts of the mind's moves are rewritten whole.
-            human = getattr(trace, "keywords", {}).get("human")
-            size = problem.baseline.size * (human.num_minds if human else 1)
-            if is_dqn(learner):  # all of its network changes in a step, but not its replay
-                problem, size = with_observations(problem), 2**16
-            text = trace(device, problem, learner).lower().compile().as_text()
-            found.append(costs(text, RUNS * size))
-        launches, copies, waits, blocks, scatter_adds = zip(*found, strict=True)
-        faults += sum(copies) + sum(waits)
-        block = 1 if any(waits) else min(blocks)
-        rows.append([title, *launches, sum(copies), block, "yes" if any(scatter_adds) else "no"])
-    header = ["learner", *problems, "tables copied", "steps for each wait", "scatter-add of floats"]
-    print("Launches a step:\n")
-    table(header, rows)
-    if faults:
-        sys.exit("A table is copied, or the host waits, within a block of steps.")
+    found = {title: (sweep_programs, machine, make) for title, make in variants.items()}
+    for name in "aware", "pooled", "dqn":
+        found[f"`{name}` by `jit(vmap(train))`"] = train_programs, machine, LEARNERS[name]
+    found["`aware` with fatigue"] = sweep_programs, machine, learners.aware, aaq.humans.fatigue
+    for title in "`aware`", "`fitted`", "`pooled`", "`aware` with fatigue":
+        lower, _, *rest = found[title]
+        found[f"{title}, inventory"] = lower, aaq.envs.inventory, *rest
+    return found
 
 
-if __name__ == "__main__":
-    main()
+def row_called(title):
+    return row(*cases()[title])
+
+
+def rows(quick):
+    h100()
+    return {title: partial(row_called, title) for title in some(cases(), quick)}

@@ -1,4 +1,4 @@
-"""Other ways to do the same work, for `benchmark.py`. Each factory returns a function to time."""
+"""Other ways to do the same work, for the benchmarks. Each factory returns a function to time."""
 
 from unittest import mock
 
@@ -6,22 +6,27 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
-from quantecon.markov import DiscreteDP
 
 from aaq_jax.model.mdp import continuation_matrix
 
 EPSILON, EPISODE = 0.2, 100
+STEPS_DRAWN_AT_ONCE = 2**26
+"""Of all runs together: a gigabyte of uniforms."""
 
 
 def careful_scan(problem, adherence, runs, steps, search):
     """`aware` as one would write it with care: uniforms drawn beforehand, and an inverse CDF.
 
-    `search` is a method of `jnp.searchsorted`. Returns each run's Q.
+    `adherence` is one θ, or one for each run. `search` is a method of `jnp.searchsorted`.
+    Returns each run's Q.
     """
     mdp, discount = problem.mdp, problem.discount
     states, actions, outcomes = mdp.reward.shape
 
-    def run(tables, key):
+    most = max(STEPS_DRAWN_AT_ONCE // runs, 1)
+    block = max(size for size in range(1, min(most, steps) + 1) if steps % size == 0)
+
+    def run(tables, key, adherence):
         cumulative, next_state, rewards, habit = tables
 
         def step(carry, inputs):
@@ -45,18 +50,22 @@ def careful_scan(problem, adherence, runs, steps, search):
             state = jnp.where((time + 1) % EPISODE == 0, restart, reached)
             return (q, visits, state, agreement, opportunity), None
 
-        zeros = jnp.zeros((states, actions))
-        inputs = jnp.arange(steps), jax.random.uniform(key, (steps, 4))
-        return jax.lax.scan(step, (zeros, zeros, 0, 0.5, 1.0), inputs)[0][0]
+        def take_block(carry, first):
+            uniforms = jax.random.uniform(jax.random.fold_in(key, first), (block, 4))
+            return jax.lax.scan(step, carry, (first + jnp.arange(block), uniforms))
+
+        zeros, firsts = jnp.zeros((states, actions)), jnp.arange(0, steps, block)
+        return jax.lax.scan(take_block, (zeros, zeros, 0, 0.5, 1.0), firsts)[0][0]
 
     cumulative = mdp.probability.cumsum(axis=2)
     tables = cumulative, mdp.next_state, mdp.reward, problem.baseline.argmax(axis=1)
     inputs = jax.device_put(tables), jax.random.split(jax.random.key(0), runs)
-    compiled = jax.jit(jax.vmap(run, (None, 0)))
+    inputs += (jnp.broadcast_to(jnp.asarray(adherence), runs),)
+    compiled = jax.jit(jax.vmap(run, (None, 0, 0)))
     return lambda: compiled(*inputs)
 
 
-def _dense(problem):
+def dense_model(problem):
     """P [state, action, state] and the expected reward [state, action]."""
     moves = continuation_matrix(problem.mdp).toarray().reshape(*problem.baseline.shape, -1)
     return moves, (problem.mdp.probability * problem.mdp.reward).sum(axis=2)
@@ -65,14 +74,16 @@ def _dense(problem):
 def toolbox_learning(problem, steps):
     import mdptoolbox.mdp
 
-    moves, rewards = _dense(problem)
+    moves, rewards = dense_model(problem)
     moves = moves.swapaxes(0, 1)
     return lambda: mdptoolbox.mdp.QLearning(moves, rewards, problem.discount, steps).run()
 
 
 def quantecon_levels(problem, levels):
     """Policy iteration on the mixed model of each level, each started from the last solution."""
-    moves, rewards = _dense(problem)
+    from quantecon.markov import DiscreteDP
+
+    moves, rewards = dense_model(problem)
     habit = np.arange(len(moves)), problem.baseline.argmax(axis=1)
 
     def work():
@@ -97,6 +108,8 @@ def mixed_model(problem, adherence):
 
 def quantecon_sparse(problem, adherence, tolerance, k):
     """Modified policy iteration with k evaluation sweeps. Building the model is not timed."""
+    from quantecon.markov import DiscreteDP
+
     rewards, moves = mixed_model(problem, adherence)
     pairs = np.indices(problem.baseline.shape).reshape(2, -1)
     model = DiscreteDP(rewards, scipy.sparse.csr_matrix(moves), problem.discount, *pairs)

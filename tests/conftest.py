@@ -2,6 +2,7 @@ import atexit
 import gc
 import json
 import os
+import re
 import shutil
 import tempfile
 from pathlib import Path
@@ -17,19 +18,39 @@ from aaq_jax.sweeps.layouts import Layout
 os.environ["MPLBACKEND"] = "Agg"
 os.environ["AAQ_NO_CACHE"] = "1"  # nothing is written to the user's cache folder
 os.environ["OPENBLAS_NUM_THREADS"] = "1"  # for workers and subprocesses, which share the cores
-os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"  # small problems compile longer than they run
-jax.config.update("jax_disable_most_optimizations", True)
-if jax.__version_info__[:2] == (0, 10):  # its older code generator compiles in two thirds the time
-    flags = "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
-    os.environ.setdefault("XLA_FLAGS", flags)
-if "JAX_COMPILATION_CACHE_DIR" not in os.environ:  # workers and subprocesses share a fresh one
-    os.environ["JAX_COMPILATION_CACHE_DIR"] = tempfile.mkdtemp()
-    atexit.register(shutil.rmtree, os.environ["JAX_COMPILATION_CACHE_DIR"], ignore_errors=True)
-os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.05"
-jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
-jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
+
+
+def is_for_a_gpu(config):
+    return bool(re.search(r"(?<!not )\bgpu\b", config.getoption("markexpr")))
+
+
+def pytest_ignore_collect(collection_path, config):
+    """With `-m gpu`, all others: they may import what a GPU's machine lacks."""
+    if is_for_a_gpu(config) and collection_path.is_file() and collection_path.parent.name != "gpu":
+        return True
+
+
+def pytest_configure(config):
+    """Before JAX opens a device. Workers and subprocesses inherit the environment."""
+    if is_for_a_gpu(config):
+        os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"  # or each process takes 75%
+        return
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:  # workers and subprocesses share a fresh one
+        os.environ["JAX_COMPILATION_CACHE_DIR"] = tempfile.mkdtemp()
+        atexit.register(shutil.rmtree, os.environ["JAX_COMPILATION_CACHE_DIR"], ignore_errors=True)
+    for name, value in {
+        "jax_platforms": "cpu",
+        "jax_disable_most_optimizations": True,  # small problems compile longer than they run
+        "jax_compilation_cache_dir": os.environ["JAX_COMPILATION_CACHE_DIR"],
+        "jax_persistent_cache_min_compile_time_secs": 0.05,
+    }.items():
+        os.environ[name.upper()] = str(value)
+        jax.config.update(name, value)
+    if jax.__version_info__[:2] == (0, 10):  # its older code generator takes two thirds the time
+        flags = "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
+        os.environ.setdefault("XLA_FLAGS", flags)
 
 
 @pytest.fixture(autouse=True)

@@ -235,6 +235,7 @@ def _sweep(add: AddArgument) -> None:
     add("--save-every", type=float, metavar="SECONDS", help="between saves (default: 30)")
     add("--memory-budget", type=float, metavar="GB", help="(default: half of the machine's memory)")
     add("--workers", type=_count, metavar="N", help="threads (default: one a core or accelerator)")
+    add("--backend", metavar="NAME", help="cpu, gpu or tpu (default: whichever would finish first)")
     add("--quiet", action="store_true", help="show no progress bar")
 
 
@@ -243,6 +244,7 @@ def _speed(add: AddArgument) -> None:
     sizes = "how many runs at once (default: 64 and 1024, and on an accelerator also 16384)"
     add("--runs", type=_count, nargs="+", metavar="N", help=sizes)
     add("--seconds", type=float, default=1.0, help="the least time to learn for (default: 1)")
+    add("--backend", metavar="NAME", help="cpu, gpu or tpu (default: the accelerator, if any)")
     _human(add)
 
 

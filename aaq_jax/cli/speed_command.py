@@ -10,6 +10,7 @@ from aaq_jax.learning.registry import as_learner, without_refits
 from aaq_jax.support.checks import check_count, check_number
 from aaq_jax.support.display import Summary, tell
 from aaq_jax.sweeps import hosts
+from aaq_jax.sweeps.backends import check_backend
 from aaq_jax.sweeps.levels import check_levels
 from aaq_jax.sweeps.speed import measure_speed
 from aaq_jax.training.worlds import DEFAULT_EPISODE_LENGTH, make_world
@@ -23,7 +24,9 @@ _REFITS = (
 
 
 def speed(arguments: Namespace) -> Output:
-    problem, platform = load_problem(arguments), hosts.platform()
+    problem = load_problem(arguments)
+    platform = check_backend(arguments.backend) or hosts.backends()[0]
+    devices = hosts.worker_devices(platform, None)
     usual_runs = _RUNS_ON_A_CPU if platform == "cpu" else _RUNS_ON_AN_ACCELERATOR
     sizes = [check_count("--runs", runs) for runs in arguments.runs or usual_runs]
     seconds = check_number("--seconds", arguments.seconds, 0, 3600)
@@ -33,12 +36,12 @@ def speed(arguments: Namespace) -> Output:
     found = []
     for name, learner in learners.items():
         for runs in sizes:
-            speed = measure_speed(world, levels, name, learner, runs, seconds)
+            speed = measure_speed(world, levels, name, learner, runs, seconds, platform)
             found.append((name, runs, speed))
             # A row can take minutes, and Ctrl-C should not lose those before it.
             rate = f"{speed.steps_per_second:,.0f} steps a second"
             tell(f"measured {name}, {runs:,} runs of {speed.steps:,} steps: {rate}")
-    device, workers = jax.local_devices()[0].device_kind, len(hosts.worker_devices(None))
+    device, workers = devices[0].device_kind, len(devices)
     rows = [
         {
             "learner": name,

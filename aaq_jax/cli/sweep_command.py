@@ -110,7 +110,7 @@ def sweep(arguments: Namespace) -> Output:
         settings["adherence"] = np.stack([load_adherence(arguments, problem, x) for x in levels])
     _note_lack_of_silence(arguments, problem, humans, settings["learners"])
     out = output_folder(arguments, problem.name, problem, settings, list(settings["learners"]))
-    resources = given_flags(arguments, "save_every", "workers")
+    resources = given_flags(arguments, "save_every", "workers", "backend")
     if arguments.memory_budget is not None:
         resources["memory_budget"] = 1e9 * arguments.memory_budget
     result = run_sweep(
@@ -126,9 +126,9 @@ def sweep(arguments: Namespace) -> Output:
     timings = result.timings
     closing = (
         f"{_key(settings['learners'])}\n\n"
-        f"{timings['steps_per_second'] / 1e6:,.3g} million steps a second, after "
-        f"{timings['compile_seconds']:.1f} s of compiling.\n"
+        f"{timings['steps_per_second'] / 1e6:,.3g} million steps a second on the "
+        f"{result.backend.upper()}, after {timings['compile_seconds']:.1f} s of compiling.\n"
         f"Every run, and the figure: {out}"
     )
-    data = {"results": result.rows(), **timings, "out": str(out)}
+    data = {"results": result.rows(), **timings, "backend": result.backend, "out": str(out)}
     return Output(data, as_text(result._summary(), closing))

@@ -5,6 +5,7 @@ from typing import Any, Generic, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from aaq_jax.learning.interface import MemoryT
@@ -36,6 +37,13 @@ class Refitting(NamedTuple, Generic[MemoryT]):
         power_of_two_below = jnp.uint32(2**31) >> lax.clz(done | 1)
         period = jnp.maximum(power_of_two_below // self.per_doubling, SHORTEST_PERIOD)
         return (period - done % period).astype(jnp.int32)
+
+    def steps_with_refits(self, steps: int) -> np.ndarray:
+        """The numbers of decisions, up to `steps`, after which a refit is due."""
+        to_refit, due = jax.jit(self.steps_to_refit), [0]
+        while (step := due[-1] + int(to_refit(np.int32(due[-1])))) <= steps:
+            due.append(step)
+        return np.array(due[1:])
 
     def update(self, task: Task, memory: MemoryT, seen: Transition) -> MemoryT:
         """Both parts, for one decision."""

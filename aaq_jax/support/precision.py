@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from aaq_jax.support.checks import InputError, is_traced
+from aaq_jax.support.devices import host_device, on
 from aaq_jax.support.pytrees import is_staging
 from aaq_jax.support.types import Numeric
 
@@ -29,14 +30,13 @@ def float64() -> Iterator[None]:
 
 
 def _on_the_host() -> AbstractContextManager[object]:
-    try:
-        return jax.default_device(jax.local_devices(backend="cpu")[0])
-    except RuntimeError:
+    if (host := host_device()) is None:
         platform = jax.default_backend()
         raise InputError(
             f"exact answers need float64, which {platform} lacks, and JAX's CPU back end is off; "
             f"set JAX_PLATFORMS={platform},cpu"
-        ) from None
+        )
+    return on(host)
 
 
 def standard_promotion() -> AbstractContextManager[object]:

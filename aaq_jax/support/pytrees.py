@@ -6,10 +6,12 @@ from dataclasses import dataclass
 from typing import Generic, NamedTuple, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
 from aaq_jax.support.checks import is_traced
+from aaq_jax.support.types import Array
 
 T = TypeVar("T")
 
@@ -76,6 +78,11 @@ def form_of(tree: object) -> Hashable:
 def bytes_of(tree: object) -> int:
     """The size of a pytree of arrays, or of their shapes and dtypes."""
     return sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))
+
+
+def stack(*leaves: Array) -> Array:
+    """Along a new first axis. NumPy's arrays stay on the host."""
+    return jnp.stack(leaves) if isinstance(leaves[0], jax.Array) else np.stack(leaves)
 
 
 def is_staging() -> bool:

@@ -4,8 +4,7 @@ Code that JAX traces uses `jax.Array`, and code on the host `np.ndarray`. An arg
 may also give as a list is a `numpy.typing.ArrayLike`.
 """
 
-from collections.abc import Hashable
-from typing import TypeAlias
+from typing import Protocol, TypeAlias
 
 import jax
 import numpy as np
@@ -18,5 +17,13 @@ Numeric: TypeAlias = Array | np.floating | np.integer | float
 
 Shape: TypeAlias = tuple[int, ...]
 
-Device: TypeAlias = Hashable
-"""A `jax.Device`, whose class JAX does not show to type checkers."""
+
+class Device(Protocol):
+    """A `jax.Device`, whose class JAX does not show to type checkers."""
+
+    platform: str
+    device_kind: str
+
+    def memory_stats(self) -> dict[str, int] | None: ...
+
+    def __hash__(self) -> int: ...

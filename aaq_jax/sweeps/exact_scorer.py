@@ -1,6 +1,7 @@
 """Scoring advice exactly, in float64, on a problem's table."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import lru_cache, partial
 from typing import NamedTuple
 
@@ -18,14 +19,22 @@ from aaq_jax.planning.bellman import PlanningModel, is_small, model_with_human
 from aaq_jax.planning.earnings import episode_profile, expected_earnings, long_run_reward
 from aaq_jax.planning.exact import from_the_start, refuse_infinite_optimum
 from aaq_jax.planning.solvers import MAX_ITERATIONS, TOLERANCE
+from aaq_jax.support.devices import host_device, on
 from aaq_jax.support.precision import float64, fresh_views
 from aaq_jax.support.types import Array, Numeric
-from aaq_jax.sweeps.scoring import References, score_distinct
+from aaq_jax.sweeps.scoring import References, RolloutBatch, score_distinct
 from aaq_jax.training.rollouts import LONGEST_EPISODE
 from aaq_jax.training.worlds import restart_distribution
 
 _OBEDIENT = HumanTables.of_adherence(np.ones(()))
 _MODELS_KEPT = 4
+
+
+@contextmanager
+def _exactly() -> Iterator[None]:
+    """In float64, on the host: thousands of small solves in turn would keep a GPU waiting."""
+    with on(host_device()), float64():
+        yield
 
 
 @jax.jit
@@ -42,7 +51,7 @@ def _start_values(
 
 
 class _Item(NamedTuple):
-    """One problem, ready to be scored. Its model is in float64, so use it under `float64()`."""
+    """One problem, ready to be scored. Its model is in float64, so use it under `_exactly()`."""
 
     problem: Problem
     model: PlanningModel
@@ -57,7 +66,7 @@ class _Item(NamedTuple):
         # Factorise, unless some 20/(1−λ) sparse sweeps are cheaper.
         sparse_cost = 20 * states * minds * actions * outcomes / max(1 - problem.discount, 1e-9)
         dense = is_small(problem, human) and (states * minds) ** 3 < 100 * sparse_cost
-        with float64():
+        with _exactly():
             model = jax.device_put(model_with_human(problem, human, dense)[0])
         problem = fresh_views(problem)
         starts = problem.mdp.start, restart_distribution(problem, restart)
@@ -107,9 +116,12 @@ class ExactScorer:
     def start(self, levels: np.ndarray) -> np.ndarray:
         return np.concatenate([item.start for item in self._items])
 
+    def side_by_side(self, batch: RolloutBatch) -> None:
+        return None
+
     def score(self, advice: np.ndarray, levels: np.ndarray) -> np.ndarray:
         by_item = advice.reshape(len(advice), len(self._items), -1).swapaxes(0, 1)
-        with float64():
+        with _exactly():
             values = [
                 item.score(own_advice, self._adherence[levels])
                 for item, own_advice in zip(self._items, by_item, strict=True)
@@ -120,7 +132,7 @@ class ExactScorer:
         full_adherence, every = np.ones_like(self._adherence[0])[()], np.arange(levels)
         optimal_value, blind_advice, baseline_reward = np.zeros(levels), [], 0.0
         optimal_reward = np.zeros((levels, len(checkpoints)))
-        with float64():
+        with _exactly():
             for item in self._items:
                 for level, adherence in enumerate(self._adherence):
                     human = HumanTables.of_adherence(np.asarray(adherence))
@@ -148,16 +160,19 @@ class MindScorer:
     def start(self, levels: np.ndarray) -> np.ndarray:
         return self._start
 
+    def side_by_side(self, batch: RolloutBatch) -> None:
+        return None
+
     def score(self, advice: np.ndarray, levels: np.ndarray) -> np.ndarray:
         """Advice may also ignore the mind, whether or not that is seen."""
         item = self._item_of(self._human)
         by_pair = advice.repeat(len(item.start) // advice.shape[1], axis=1)
-        with float64():
+        with _exactly():
             return item.score(by_pair, np.ones(len(advice)))
 
     def references(self, levels: int, episode_length: int, checkpoints: np.ndarray) -> References:
         item = self._item_of(self._human)
-        with float64():
+        with _exactly():
             optimal, earned = item.optimum(np.ones(()), self._human, episode_length, checkpoints)
             blind = np.asarray(self._item_of(_OBEDIENT).solve(np.ones(())).advice)
             reward = item.baseline_reward(np.ones(()), episode_length)

@@ -71,6 +71,10 @@ class Folder:
         if any(owner["fingerprint"] != self.settings["fingerprint"] for owner in owners):
             raise self.another_sweep("by the fingerprint of its files")
 
+    def note_hardware(self, hardware: dict[str, str]) -> None:
+        """What this sweep runs on is chosen only after the folder is opened."""
+        self._own_settings["versions"].update(hardware)
+
     def another_sweep(self, reason: str) -> InputError:
         return InputError(f"{self.path} holds another sweep ({reason}); choose another folder")
 

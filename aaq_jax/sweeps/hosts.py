@@ -3,7 +3,7 @@
 import contextlib
 import os
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future
 
 import jax
@@ -11,6 +11,7 @@ import numpy as np
 from jax.experimental import multihost_utils
 
 from aaq_jax.support.checks import InputError
+from aaq_jax.support.devices import host_device
 from aaq_jax.support.display import tell
 from aaq_jax.support.resources import machine_memory
 from aaq_jax.support.types import Device
@@ -23,28 +24,38 @@ class _OtherHostError(InputError):
     """The sweep has failed on another host, which has told all of them."""
 
 
-def worker_devices(workers: int | None) -> list[Device]:
+def backends() -> list[str]:
+    """Those at hand, as JAX names them. An accelerator comes first."""
+    devices = jax.local_devices()[0], host_device()
+    return list(dict.fromkeys(backend_of(device) for device in devices if device is not None))
+
+
+def backend_of(device: Device) -> str:
+    return device.platform
+
+
+def devices_of(backend: str) -> list[Device]:
+    return jax.local_devices(backend=backend)
+
+
+def worker_devices(backend: str, workers: int | None) -> list[Device]:
     """The device of each worker thread. Threads that share a CPU device use a core each."""
-    devices = jax.local_devices()
+    devices = devices_of(backend)
     if workers is None:
-        workers = max(_cores(), len(devices)) if platform() == "cpu" else len(devices)
+        workers = max(cores(), len(devices)) if backend == "cpu" else len(devices)
     return [devices[worker % len(devices)] for worker in range(workers)]
 
 
-def platform() -> str:
-    return jax.local_devices()[0].platform
-
-
-def _cores() -> int:
+def cores() -> int:
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))
     return os.cpu_count() or 1
 
 
-def default_budget() -> float:
-    """Bytes: half of the machine's memory, or 80% of the device's if that is less."""
-    device_limit = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", np.inf)
-    return min(machine_memory() / 2, 0.8 * device_limit)
+def default_budget(devices: Iterable[Device] = ()) -> float:
+    """Bytes: half of the machine's memory, or 80% of the accelerators' if that is less."""
+    limits = [(device.memory_stats() or {}).get("bytes_limit", np.inf) for device in set(devices)]
+    return min(machine_memory() / 2, 0.8 * min(limits) * len(limits) if limits else np.inf)
 
 
 def own_share(runs: int) -> range:

@@ -32,7 +32,13 @@ _DEFAULTS = RANDOM_DEFAULTS | {
 _FLAG_OF_ARITHMETIC = re.compile(
     "fast_math|fast_min_max|ftz|precision|max_isa|optimization_level|tf32|determin|hlo_passes"
 )
-_BY_THREAD = "threefry_partitionable", "default_prng_impl", "default_matmul_precision", "enable_x64"
+_BY_THREAD = (
+    "threefry_partitionable",
+    "default_prng_impl",
+    "default_matmul_precision",
+    "enable_x64",
+    "default_device",
+)
 """Those that a `with` block can set, for its own thread alone."""
 
 

@@ -1,5 +1,6 @@
 """One learner's part of a sweep: taking a chunk of its runs from the first step to the last."""
 
+import contextlib
 import math
 import time
 from collections.abc import Callable, Hashable
@@ -10,18 +11,16 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from numpy.typing import ArrayLike
 
-from aaq_jax.humans.coin import state_value
-from aaq_jax.humans.estimate import AdherenceEstimate
 from aaq_jax.learning.interface import AnyLearner
-from aaq_jax.learning.policy import Policy
 from aaq_jax.learning.rates import check_schedules
 from aaq_jax.learning.replay import Replay
 from aaq_jax.support.archive import DamagedFileError
 from aaq_jax.support.checks import notify
-from aaq_jax.support.packing import as_bytes, pack, unpack
-from aaq_jax.support.pytrees import form_of
+from aaq_jax.support.devices import on
+from aaq_jax.support.packing import pack, unpack
+from aaq_jax.support.pytrees import bytes_of, form_of
+from aaq_jax.support.resources import check_fits
 from aaq_jax.support.types import Device
 from aaq_jax.sweeps import programs
 from aaq_jax.sweeps.compiler import TRACING, Compiler, suited_to_scatters
@@ -29,9 +28,10 @@ from aaq_jax.sweeps.folder import Folder
 from aaq_jax.sweeps.grid import CURVES, BatchInputs, Chunk, Grid, Records, padded_rows
 from aaq_jax.sweeps.jax_settings import with_callers_settings
 from aaq_jax.sweeps.layouts import Batching, Layout
+from aaq_jax.sweeps.memory import COPIES, Share, narrowed, working_bytes
 from aaq_jax.sweeps.policy_scorer import PolicyScorer
+from aaq_jax.sweeps.recording import Recorder
 from aaq_jax.sweeps.scoring import Scorer
-from aaq_jax.sweeps.trials import TakeSteps, fastest_by_trial
 from aaq_jax.training.faults import refuse_faults
 from aaq_jax.training.loop import BLOCK_SIZE
 from aaq_jax.training.step import AnyRunState
@@ -42,12 +42,15 @@ _CALL_SECONDS = 0.5
 
 _FASTEST_GROWTH = 8
 
-_TRIAL_STEP = 2**30
-"""A trial's first step. No refit is due for a long while after it."""
+_FEWEST_STEPS_FOR_GRAPHS = 10_000
+"""In shorter runs, no faster launches could win back the compiling and the trial."""
 
 
 class Effort(NamedTuple):
-    """The steps of all runs in one compiled call, and the seconds spent on them."""
+    """The steps of all runs in one compiled call, and the seconds spent on them.
+
+    Scoring that is done meanwhile counts only as long as the device waits for it.
+    """
 
     steps: int
     learning_seconds: float
@@ -58,7 +61,10 @@ class Effort(NamedTuple):
 class Job:
     """`worlds` holds a copy of the world on each device. `steps_per_call` adapts to the speed.
 
-    `owner` is how a message names the learner.
+    Attributes:
+        owner: how a message names the learner.
+        share: of the memory, which one batch may take with the temporaries of its programs.
+        scoring_threads: that score on the host while the device goes on; 0 if the worker scores.
     """
 
     owner: str
@@ -67,54 +73,68 @@ class Job:
     learner: AnyLearner
     scorer: Scorer | PolicyScorer
     batching: Batching
+    backend: str
+    share: Share
+    scoring_threads: int = 0
     steps_per_call: int = BLOCK_SIZE
     _compilers: dict[Device, Compiler] = field(default_factory=dict)
 
     def compile(self, device: Device) -> None:
-        """Compile the three programs side by side, so that compiling is not timed as learning."""
-        world, inputs = self.worlds[device], self._first_inputs()
+        """Compile the programs, so that this is not timed as learning, for a batch that fits."""
+        with on(device):
+            _, needed = narrowed(
+                self.batching.width, partial(self._compile, device), self.share.room
+            )
+            whole = self.share.whole(needed)
+            check_fits(f"a sweep of {self.owner}", whole, self.share.budget)
+            if self.batching.layout.is_for_accelerators and self.alternatives:
+                with ThreadPoolExecutor() as helpers:
+                    can_run = with_callers_settings(partial(self.can_run, device=device))
+                    list(helpers.map(can_run, self.alternatives))
+
+    def _compile(self, device: Device, width: int) -> float:
+        """Take this width, and compile the three programs side by side. Returns a batch's bytes."""
+        self.batching = self.batching._replace(width=width)
+        world, inputs = self.worlds[device], self.first_inputs()
         with ThreadPoolExecutor(1) as helper:
             with TRACING:
-                begin = programs.begin.lower(world, self.learner, inputs.human, inputs.key_words)
-                small_programs = [helper.submit(with_callers_settings(begin.compile))]
+                begin = self._begin.lower(world, self.learner, inputs.human, inputs.key_words)
+                beginning = helper.submit(with_callers_settings(begin.compile))
                 runs = self._shapes(device, inputs)
                 snapshot = programs.snapshot.lower(world, runs)
-                small_programs.append(helper.submit(with_callers_settings(snapshot.compile)))
+                looking = helper.submit(with_callers_settings(snapshot.compile))
             arguments = self._arguments(device, runs, inputs, 0, 0, 0)
-            layout = suited_to_scatters(self.batching.layout, arguments)
-            self.batching = self.batching._replace(layout=layout)
-            self._compiles(layout, device, runs, inputs)
-            for program in small_programs:
-                program.result()
+            self.use(suited_to_scatters(self.batching.layout, arguments))
+            stepping = self._working_bytes(self.batching.layout, device, runs, inputs) or 0
+        state = bytes_of(runs)
+        beside_state = max(stepping, working_bytes(looking.result()))
+        return max(COPIES * state, state + beside_state, working_bytes(beginning.result()))
 
     @property
-    def program(self) -> Hashable:
-        """Equal for the jobs that share their compiled programs, as at the points of a grid."""
-        return form_of((next(iter(self.worlds.values())), self.learner)), self.batching
+    def form(self) -> Hashable:
+        """Equal for the jobs that can share compiled programs, as at the points of a grid."""
+        return form_of((next(iter(self.worlds.values())), self.learner))
+
+    @property
+    def alternatives(self) -> tuple[Layout, ...]:
+        """The other layouts that a trial may time."""
+        layout, is_long = self.batching.layout, self.grid.steps >= _FEWEST_STEPS_FOR_GRAPHS
+        if layout.is_for_accelerators and not (self.backend == "gpu" and is_long):
+            return ()
+        return layout.fallbacks
+
+    def use(self, layout: Layout) -> None:
+        self.batching = self.batching._replace(layout=layout)
 
     def follow(self, other: "Job") -> None:
-        """Take the layout that a job with the same `program` has settled on."""
+        """Take the batching that a job of the same `form` has settled on."""
         self.batching, self._compilers = other.batching, other._compilers
 
-    def try_layouts(self, device: Device) -> None:
-        """Time a few steps, and change a layout that proves slow. No other job may be at work."""
-        if not self.batching.layout.fallbacks:
-            return
-        inputs = self._first_inputs()
-        runs = self._begin(device, inputs)
-
-        def take_steps(layout: Layout, steps: int) -> int:
-            nonlocal runs
-            arguments = self._arguments(device, runs, inputs, 1, _TRIAL_STEP, _TRIAL_STEP + steps)
-            runs = jax.block_until_ready(programs.advance(layout)(*arguments, layout=layout))
-            return self.batching.width if layout.is_vmapped else 1
-
-        def compile_layout(layout: Layout) -> TakeSteps | None:
-            works = self._compiles(layout, device, runs, inputs)
-            return partial(take_steps, layout) if works else None
-
-        layout = fastest_by_trial(self.owner, self.batching.layout, compile_layout)
-        self.batching = self.batching._replace(layout=layout)
+    def can_run(self, layout: Layout, device: Device) -> bool:
+        """Whether a batch compiles in this layout, and fits."""
+        runs = self._shapes(device, inputs := self.first_inputs())
+        working = self._working_bytes(layout, device, runs, inputs)
+        return working is not None and bytes_of(runs) + working <= self.share.room
 
     def run(
         self,
@@ -126,52 +146,62 @@ class Job:
     ) -> Records:
         """Run a chunk. `report` hears of each compiled call, and says whether to go on."""
         checkpoints, last_step = self.grid.checkpoints, self.grid.steps
-        inputs = self.grid.inputs(chunk, max(self.batching.width, chunk.size))
-        step, records, runs = self._resume(device, chunk, folder, inputs)
-        saved_at, going_on = time.monotonic(), True
-        while runs is not None and going_on:
-            checkpoint = int(np.searchsorted(checkpoints, step, side="right"))
-            stop = int(min(step + self.steps_per_call, checkpoints[checkpoint]))
-            began = time.perf_counter()
-            runs = self._advance(device, runs, inputs, chunk.size, step, stop)
-            jax.block_until_ready(runs)
-            learning_seconds, scoring_seconds = time.perf_counter() - began, 0.0
-            self._adapt_call_length(stop - step, learning_seconds)
-            if stop == checkpoints[checkpoint]:
-                scoring_seconds = self._record(device, runs, inputs, records, checkpoint)
-            going_on = report(Effort((stop - step) * chunk.size, learning_seconds, scoring_seconds))
-            step = stop
-            if step == last_step:
-                self._record_q(device, runs, records)
-                runs = None
-            must_save = runs is None or not going_on or time.monotonic() - saved_at >= save_every
-            if folder is not None and must_save:
-                _save(folder, chunk, step, records, runs)
-                saved_at = time.monotonic()
+        with on(device), contextlib.ExitStack() as threads:
+            inputs = self.grid.inputs(chunk, max(self.batching.width, chunk.size))
+            step, records, runs = self._resume(device, chunk, folder, inputs)
+            # The backlog takes the room of the copies for saving, which waits for it.
+            meanwhile = self.scoring_threads, (COPIES - 2) * bytes_of(runs)
+            recorder = Recorder(self.grid, self.scorer, records, inputs.level, *meanwhile)
+            threads.callback(recorder.close)
+            saved_at, going_on = time.monotonic(), True
+            while runs is not None and going_on:
+                checkpoint = int(np.searchsorted(checkpoints, step, side="right"))
+                stop = int(min(step + self.steps_per_call, checkpoints[checkpoint]))
+                began = time.perf_counter()
+                runs = self._advance(device, runs, inputs, chunk.size, step, stop)
+                learned = time.perf_counter()
+                self._adapt_call_length(stop - step, learned - began)
+                if stop == checkpoints[checkpoint]:
+                    self._record(device, runs, recorder, checkpoint)
+                if stop == last_step:
+                    self._record_q(device, runs, records)
+                    runs = None
+                    recorder.wait()
+                seconds = learned - began, time.perf_counter() - learned
+                going_on, step = report(Effort((stop - step) * chunk.size, *seconds)), stop
+                is_due = runs is None or not going_on or time.monotonic() - saved_at >= save_every
+                if folder is not None and is_due:
+                    recorder.wait()
+                    _save(folder, chunk, step, records, runs)
+                    saved_at = time.monotonic()
         return records
 
-    def _first_inputs(self) -> BatchInputs:
+    def first_inputs(self) -> BatchInputs:
         return self.grid.inputs(Chunk(0, 0, 1), self.batching.width)
 
+    @property
+    def _begin(self) -> jax.stages.Wrapped:
+        return programs.begin(self.batching.layout.is_for_accelerators)
+
     def _shapes(self, device: Device, inputs: BatchInputs) -> AnyRunState:
-        """Of the runs that `_begin` gives."""
+        """Of the runs that `begin` gives."""
         shapes = jax.eval_shape(
-            programs.begin, self.worlds[device], self.learner, inputs.human, inputs.key_words
+            self._begin, self.worlds[device], self.learner, inputs.human, inputs.key_words
         )
         place = jax.device_put(0, device).sharding  # no constructor serves every version of JAX
         return jax.tree.map(lambda shape: shape.update(sharding=place), shapes)
 
-    def _compiles(
+    def _working_bytes(
         self, layout: Layout, device: Device, runs: AnyRunState, inputs: BatchInputs
-    ) -> bool:
-        """Compile `advance` if that is not done yet, and say whether it worked."""
+    ) -> int | None:
+        """Of `advance`, which is compiled if that is not done yet. None if it cannot be."""
         if device not in self._compilers:
             self._compilers[device] = Compiler(is_own_code=bool(self.worlds[device].task.own_code))
         arguments = self._arguments(device, runs, inputs, 0, 0, 0)
-        return self._compilers[device].compiles(layout, len(inputs.level), arguments)
+        return self._compilers[device].compile(layout, len(inputs.level), arguments)
 
-    def _begin(self, device: Device, inputs: BatchInputs) -> AnyRunState:
-        runs = programs.begin(self.worlds[device], self.learner, inputs.human, inputs.key_words)
+    def begin(self, device: Device, inputs: BatchInputs) -> AnyRunState:
+        runs = self._begin(self.worlds[device], self.learner, inputs.human, inputs.key_words)
         return jax.device_put(runs, device)  # they have none if `begin` reads nothing of the world
 
     def _arguments(
@@ -179,6 +209,13 @@ class Job:
     ) -> tuple[object, ...]:
         world = self.worlds[device]
         return world, self.learner, runs, inputs.key_words, inputs.human, *map(np.int32, counts)
+
+    def take_steps(
+        self, layout: Layout, device: Device, runs: AnyRunState, inputs: BatchInputs, *counts: int
+    ) -> AnyRunState:
+        """`counts` are the runs that are used, and the steps at which to start and to stop."""
+        after = programs.advance(layout)(*self._arguments(device, runs, inputs, *counts))
+        return jax.block_until_ready(after)
 
     def _advance(
         self,
@@ -189,15 +226,13 @@ class Job:
         start: int,
         stop: int,
     ) -> AnyRunState:
-        world = self.worlds[device]
-        arguments = self._arguments(device, runs, inputs, used, start, stop)
         layout = self.batching.layout
         # A chunk that another machine saved may be wider than the batch that was tried.
-        if layout.is_kernel and not self._compiles(layout, device, runs, inputs):
+        if layout.is_kernel and self._working_bytes(layout, device, runs, inputs) is None:
             layout = Layout.PLAIN
-        runs = programs.advance(layout)(*arguments, layout=layout)
+        runs = self.take_steps(layout, device, runs, inputs, used, start, stop)
         if runs.fault is not None:
-            refuse_faults(self.owner, world.task, self.learner, runs.fault)
+            refuse_faults(self.owner, self.worlds[device].task, self.learner, runs.fault)
         return runs
 
     def _adapt_call_length(self, steps: int, seconds: float) -> None:
@@ -207,73 +242,17 @@ class Job:
             # Whole blocks, after each of which alone an accelerator's host waits.
             self.steps_per_call = wanted // BLOCK_SIZE * BLOCK_SIZE or wanted
 
+    def snapshot(self, device: Device, runs: AnyRunState) -> programs.Snapshot:
+        """On the host."""
+        return jax.device_get(programs.snapshot(self.worlds[device], runs))
+
     def _record(
-        self,
-        device: Device,
-        runs: AnyRunState,
-        inputs: BatchInputs,
-        records: Records,
-        checkpoint: int,
-    ) -> float:
-        """Fill one checkpoint of `records`. Returns the seconds that scoring took."""
-        size = len(records["value"])
-        seen = jax.device_get(programs.snapshot(self.worlds[device], runs))
-        began = time.perf_counter()
-
-        def by_run(array: ArrayLike) -> np.ndarray:
-            """[run, everything else], without the runs that are padding."""
-            return np.asarray(array)[:size].reshape(size, -1)
-
-        diverged = by_run(seen.learned.diverged).any(axis=1)
-        if diverged.any():
+        self, device: Device, runs: AnyRunState, recorder: Recorder, checkpoint: int
+    ) -> None:
+        seen = self.snapshot(device, runs)
+        if seen.learned.diverged.any():
             check_schedules(self.owner, self.learner, int(self.grid.checkpoints[checkpoint]))
-        estimate = np.full((size, 1), np.nan)
-        if seen.adherence_estimate is not None:
-            estimate[:] = by_run(seen.adherence_estimate)[:, :1]  # several items share it
-        levels, learned = inputs.level[:size], seen.learned
-        if isinstance(learned, Policy):
-            assert isinstance(self.scorer, PolicyScorer)
-            scores, stored = self.scorer.curves(learned, levels), as_bytes(learned, size)
-            records["policies"][:, : stored.shape[1]] = stored
-        else:
-            assert not isinstance(self.scorer, PolicyScorer)
-            best, habitual = by_run(learned.best).copy(), by_run(learned.habitual).copy()
-            best[diverged] = habitual[diverged] = np.nan
-            # A learner with no estimate of θ takes its advice to be followed.
-            believed_value = state_value(best, habitual, np.nan_to_num(estimate, nan=1))
-            scores = {
-                "value": self.scorer.score(learned.advice[:size], levels),
-                "estimated_value": (believed_value * self.scorer.start(levels)).sum(axis=1),
-            }
-            advice = records["recommendation"]
-            advice[:] = learned.advice[:size].reshape(advice.shape)
-        earned = by_run(seen.earned.exact()).sum(axis=1)
-        curves: dict[str, np.ndarray | float] = {
-            **scores,
-            "adherence_estimate": estimate[:, 0],
-            "average_reward": earned / self.grid.checkpoints[checkpoint],
-            "diverged": np.asarray(diverged),
-        }
-        curves["adherence_estimate_by_mind"] = np.nan
-        if (by_mind := seen.adherence_estimate_by_mind) is not None and self.grid.levels.num_minds:
-            curves["adherence_estimate_by_mind"] = np.where(
-                by_run(seen.has_evidence), by_run(by_mind), np.nan
-            )
-        if self.grid.keep_estimand:
-            estimand = self._estimand(seen.estimand, inputs.level)[:size]
-            curves["adherence_estimand"] = (
-                estimand[:, 0] if self.grid.levels.num_minds is None else estimand
-            )
-        for name in curves.keys() & records.keys():
-            records[name][:, checkpoint] = curves[name]
-        return time.perf_counter() - began
-
-    def _estimand(self, sums: AdherenceEstimate | None, levels: np.ndarray) -> np.ndarray:
-        """[run, mind]; NaN where no decision has told anything of θ."""
-        if sums is None:
-            return self.grid.levels.adherence_by_mind()[levels]
-        with np.errstate(invalid="ignore"):
-            return (sums.agreement.exact() / sums.opportunity.exact()).reshape(len(levels), -1)
+        recorder.record(seen, checkpoint)
 
     def _record_q(self, device: Device, runs: AnyRunState, records: Records) -> None:
         if self.grid.keep_q:
@@ -289,7 +268,7 @@ class Job:
                 return self._load(device, chunk, folder, inputs)
             except DamagedFileError as error:
                 notify(f"{error}; that part of the sweep is made again")
-        return 0, self.grid.blank_records(chunk.size), self._begin(device, inputs)
+        return 0, self.grid.blank_records(chunk.size), self.begin(device, inputs)
 
     def _load(
         self, device: Device, chunk: Chunk, folder: Folder, inputs: BatchInputs
@@ -322,7 +301,10 @@ class Job:
         step, records, runs = self._load(device, chunk, folder, inputs)
         steps = np.append(self.grid.checkpoints[self.grid.checkpoints < step], step)
         if runs is not None:
-            self.stopping_at(steps)._record(device, runs, inputs, records, len(steps) - 1)
+            job = self.stopping_at(steps)
+            recorder = Recorder(job.grid, job.scorer, records, inputs.level)
+            with on(device):
+                job._record(device, runs, recorder, len(steps) - 1)
         return steps, {name: records[name] for name in CURVES}
 
     def stopping_at(self, checkpoints: np.ndarray) -> "Job":

@@ -2,6 +2,8 @@
 
 layout        the batch                       suits
 ACCELERATOR   vmapped, in few launches        all that is not a CPU
+GRAPH         the same, as one CUDA graph     a GPU, if a trial finds it faster
+UNROLLED      the same, with blocks unrolled  likewise
 VMAP          vmapped, as XLA sees fit        inventories of many items
 LANES         vmapped, in one CPU kernel      16 runs a core or more
 SERIAL        run by run, in one kernel       few runs, huge tables, and learners that refit
@@ -11,6 +13,7 @@ PLAIN         run by run, as XLA sees fit     steps that XLA cannot compile as o
 """
 
 import enum
+import math
 from typing import NamedTuple
 
 import jax
@@ -25,6 +28,12 @@ from aaq_jax.training.step import AnyRunState, StepWords, take_step
 from aaq_jax.training.worlds import AnyWorld
 from aaq_jax.xla.accelerator_indexing import AcceleratorIndexer
 from aaq_jax.xla.compatibility import KernelSupport, kernel_support
+from aaq_jax.xla.gpu_options import (
+    DETERMINISTIC,
+    LOOPS_IN_GRAPH,
+    UNROLLED_IN_GRAPH,
+    CompilerOptions,
+)
 from aaq_jax.xla.indexing import PLAIN_INDEXER, Indexer
 from aaq_jax.xla.kernel import QUICKER_TO_COMPILE, compiler_options
 from aaq_jax.xla.kernel_indexing import KernelIndexer
@@ -32,6 +41,8 @@ from aaq_jax.xla.kernel_indexing import KernelIndexer
 
 class Layout(enum.Enum):
     ACCELERATOR = enum.auto()
+    GRAPH = enum.auto()
+    UNROLLED = enum.auto()
     VMAP = enum.auto()
     LANES = enum.auto()
     SERIAL = enum.auto()
@@ -40,8 +51,12 @@ class Layout(enum.Enum):
     PLAIN = enum.auto()
 
     @property
+    def is_for_accelerators(self) -> bool:
+        return self in (Layout.ACCELERATOR, Layout.GRAPH, Layout.UNROLLED)
+
+    @property
     def is_vmapped(self) -> bool:
-        return self in (Layout.ACCELERATOR, Layout.VMAP, Layout.LANES)
+        return self.is_for_accelerators or self in (Layout.VMAP, Layout.LANES)
 
     @property
     def is_kernel(self) -> bool:
@@ -51,6 +66,7 @@ class Layout(enum.Enum):
     def fallbacks(self) -> tuple["Layout", ...]:
         """The layouts that can run whatever this one can, in the order in which they are tried."""
         return {
+            Layout.ACCELERATOR: (Layout.GRAPH, Layout.UNROLLED),
             Layout.LANES: (Layout.SERIAL, Layout.VMAP, Layout.WRAPPED, Layout.PLAIN),
             Layout.SERIAL: (Layout.WRAPPED, Layout.PLAIN),
             Layout.BULK: (Layout.WRAPPED, Layout.PLAIN),
@@ -60,10 +76,20 @@ class Layout(enum.Enum):
     @property
     def slowest_sound_step(self) -> float:
         """Seconds for a step of one run. No fallback is likely to halve a shorter time."""
+        if self.is_for_accelerators:
+            return 1e-11  # beyond any device, so that all alternatives are timed
         return 0.3e-6 if self is Layout.LANES else 1e-6
 
     @property
-    def compiler_options(self) -> dict[str, str | int]:
+    def clear_lead(self) -> float:
+        """It gives way only to a layout so many times as fast. A shared CPU's times are noisy."""
+        return 1.1 if self.is_for_accelerators else 2.0
+
+    @property
+    def compiler_options(self) -> CompilerOptions:
+        if self.is_for_accelerators:
+            graphs = {Layout.GRAPH: LOOPS_IN_GRAPH, Layout.UNROLLED: UNROLLED_IN_GRAPH}
+            return DETERMINISTIC | graphs.get(self, {})
         if not self.is_kernel:
             return {}
         options = compiler_options(wraps_writes=self is Layout.WRAPPED)
@@ -71,7 +97,7 @@ class Layout(enum.Enum):
 
     @property
     def indexer(self) -> Indexer:
-        if self is Layout.ACCELERATOR:
+        if self.is_for_accelerators:
             return AcceleratorIndexer()
         return KernelIndexer() if self.is_kernel else PLAIN_INDEXER
 
@@ -107,12 +133,12 @@ class Workload(NamedTuple):
 _FEWEST_LANES, _MANY_LANES = 32, range(128, 193, 16)
 """Enough runs to fill the vector units, and few enough to stay in the cache."""
 
-_WIDEST = {
+WIDEST = {
     Layout.SERIAL: 32,
     Layout.BULK: 32,
     Layout.PLAIN: 8,
     Layout.VMAP: 2**16,
-    Layout.ACCELERATOR: 2**16,
+    Layout.ACCELERATOR: 2**20,  # by then, launches are a small part of a step
 }
 _SMALL_RUN_BYTES = 2**13
 _CPU_BATCH_BYTES = 2**25
@@ -134,10 +160,16 @@ def choose_batching(
 
     layout = _fastest_layout(world, learner, run, human, work.platform, can_fill(_FEWEST_LANES))
     if layout is not Layout.LANES:
-        return Batching(layout, min(_WIDEST[layout], runs_that_fit, work.runs_per_worker))
+        width = min(WIDEST[layout], runs_that_fit, work.runs_per_worker)
+        return Batching(layout, evened(width, work.runs_per_worker) if layout.is_vmapped else width)
     widths = [lanes for lanes in _MANY_LANES if run_bytes <= _SMALL_RUN_BYTES and can_fill(lanes)]
     least_padded = min(widths, key=lambda lanes: -work.runs_per_worker % lanes, default=None)
     return Batching(layout, least_padded or _FEWEST_LANES)
+
+
+def evened(width: int, runs: int) -> int:
+    """The least width that needs no more batches than this one. Padding costs as runs do."""
+    return math.ceil(runs / math.ceil(runs / width))
 
 
 def _fastest_layout(

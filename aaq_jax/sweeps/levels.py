@@ -17,8 +17,10 @@ from aaq_jax.humans.human import AnyHuman, Human
 from aaq_jax.humans.tables import HumanTables
 from aaq_jax.model.people import CheckedHuman, HumanLike, check_human
 from aaq_jax.support.checks import InputError, check_fractions, notify
+from aaq_jax.support.devices import unplaced
 from aaq_jax.support.digests import Description, digest
-from aaq_jax.support.types import Array, Shape
+from aaq_jax.support.pytrees import stack
+from aaq_jax.support.types import Shape
 from aaq_jax.training.advisees import AnyAdvisee, OneOf, as_advisee
 from aaq_jax.training.worlds import Learnable, table_shape
 
@@ -133,12 +135,9 @@ def _of_humans(humans: list[CheckedHuman], names: tuple[str, ...]) -> Levels:
     forms = [(jax.tree.structure(each), _shapes_in(each)) for each in advisees]
     if any(form != forms[0] for form in forms):
         advisees = [OneOf(np.array(k, np.int32), tuple(advisees)) for k in range(len(advisees))]
-    return Levels(np.array(adherence), jax.tree.map(_stack, *advisees), tuple(humans), names)
+    stacked = jax.tree.map(stack, *unplaced(advisees))
+    return Levels(np.array(adherence), stacked, tuple(humans), names)
 
 
 def _shapes_in(tree: object) -> list[object]:
     return [(jnp.shape(leaf), jax.typeof(leaf).dtype) for leaf in jax.tree.leaves(tree)]
-
-
-def _stack(*leaves: Array) -> Array:
-    return jnp.stack(leaves) if isinstance(leaves[0], jax.Array) else np.stack(leaves)

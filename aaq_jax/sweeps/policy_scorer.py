@@ -1,5 +1,9 @@
 """Scoring policies by their rollouts, where observations are arrays."""
 
+import copy
+from operator import itemgetter
+from typing import Self
+
 import jax
 import numpy as np
 
@@ -7,9 +11,10 @@ from aaq_jax.humans.coin import NO_ADVICE
 from aaq_jax.learning.policy import Policy, read_policy
 from aaq_jax.learning.task import split_state
 from aaq_jax.model.simulator import AnySimulator
+from aaq_jax.support.devices import host_device, on
 from aaq_jax.sweeps.levels import Levels
-from aaq_jax.sweeps.rollout_scorer import play, reward_per_step
-from aaq_jax.sweeps.scoring import References, alike_or_by_level
+from aaq_jax.sweeps.rollout_scorer import play, play_each, reward_per_step
+from aaq_jax.sweeps.scoring import References, RolloutBatch, alike_or_by_level
 from aaq_jax.training.advice_functions import as_advice_function
 from aaq_jax.training.advisees import AnyAdvisee, as_advisee
 from aaq_jax.training.evaluation import rollout_horizon
@@ -30,27 +35,33 @@ class PolicyScorer:
 
     def __init__(self, problem: AnySimulator, world: AnyWorld, levels: Levels) -> None:
         self._problem, self._levels = problem, levels
-        self._world = jax.device_put(world, jax.local_devices()[0])
+        self._world = jax.device_put(world)
+        self._episodes = problem.discount, rollout_horizon(problem), problem.rollouts
+        self._batch: RolloutBatch | None = None
+
+    def side_by_side(self, batch: RolloutBatch) -> Self:
+        """Its form for an accelerator."""
+        scorer = copy.copy(self)
+        scorer._batch = batch
+        return scorer
 
     def _human(self, level: int) -> AnyAdvisee:
         humans = self._levels.humans
         return as_advisee(humans[level]) if humans else self._levels.at(level)
 
-    def _play(self, advice: Policy | int, level: int) -> Rollouts:
-        problem, function = self._problem, as_advice_function(advice, self._world.task)
-        horizon = rollout_horizon(problem)
-        return play(
-            self._world, self._human(level), function, problem.discount, horizon, problem.rollouts
-        )
-
     def curves(self, policies: Policy, levels: np.ndarray) -> dict[str, np.ndarray]:
-        """Of the first `len(levels)` of a batch of policies, each [run]."""
-        found = []
-        for run, level in enumerate(levels):
-            policy = jax.tree.map(lambda leaf, run=run: leaf[run], policies)
-            played = self._play(policy, level)
-            believed = np.nan if policy.diverged else _believed_value(policy, played.first_state)
-            found.append([*_mean_returns(played), believed])
+        """Of a batch of policies, each [run]."""
+        each = [jax.tree.map(itemgetter(run), policies) for run in range(len(levels))]
+        humans = {level: self._human(level) for level in set(levels)}
+        entrants = (
+            (humans[level], as_advice_function(policy, self._world.task))
+            for level, policy in zip(levels, each, strict=True)
+        )
+        found, rollouts = [], play_each(self._world, entrants, *self._episodes, self._batch)
+        for policy, played in zip(each, rollouts, strict=True):
+            with on(host_device()):
+                value = np.nan if policy.diverged else _believed_value(policy, played.first_state)
+            found.append([*_mean_returns(played), value])
         return dict(
             zip(("value", "episode_return", "estimated_value"), np.array(found).T, strict=True)
         )
@@ -59,9 +70,9 @@ class PolicyScorer:
         """The paper's humans are all alike without advice."""
         silence, found = as_advice_function(NO_ADVICE, self._world.task), []
         for level in range(len(self._levels.humans) or 1):
-            arguments = self._world, self._human(level), silence, episode_length
-            reward = reward_per_step(*arguments, self._problem.rollouts)
-            found.append([*_mean_returns(self._play(NO_ADVICE, level)), reward])
+            unadvised = self._world, self._human(level), silence
+            reward = reward_per_step(*unadvised, episode_length, self._problem.rollouts)
+            found.append([*_mean_returns(play(*unadvised, *self._episodes)), reward])
         value, episode_return, per_step = map(alike_or_by_level, np.array(found).T)
         return References.without_optimum(levels, checkpoints, value, per_step)._replace(
             baseline_return=episode_return

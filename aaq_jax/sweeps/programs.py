@@ -1,6 +1,7 @@
 """The compiled programs that move a batch of runs forward. All of them run `take_step`."""
 
-from functools import cache, partial
+from collections.abc import Callable
+from functools import cache, partial, update_wrapper
 from typing import NamedTuple
 
 import jax
@@ -25,6 +26,7 @@ from aaq_jax.training.step import (
     policy_of,
 )
 from aaq_jax.training.worlds import AnyWorld
+from aaq_jax.xla.gpu_options import DETERMINISTIC, CompilerOptions
 from aaq_jax.xla.kernel import call_as_kernel
 
 _SHORTEST_BLOCK = 8
@@ -53,9 +55,7 @@ class Snapshot(NamedTuple):
     earned: KahanSum
 
 
-# It runs once for each batch, so optimising it would take longer than it saves.
-@partial(jax.jit, compiler_options={"xla_backend_optimization_level": 0})
-def begin(
+def _begin(
     world: AnyWorld, learner: AnyLearner, human: AnyAdvisee, key_words: jax.Array
 ) -> AnyRunState:
     return jax.vmap(partial(begin_run, world, learner))(human, key_words)
@@ -133,9 +133,20 @@ def final_q(world: AnyWorld, runs: AnyRunState) -> jax.Array:
 
 
 @cache
+def begin(on_accelerator: bool) -> jax.stages.Wrapped:
+    """The jitted `_begin`. It runs once for each batch, so a CPU would lose by optimising it."""
+    unoptimised: CompilerOptions = {"xla_backend_optimization_level": 0}
+    return jax.jit(_begin, compiler_options=DETERMINISTIC if on_accelerator else unoptimised)
+
+
+@cache
 def advance(layout: Layout) -> jax.stages.Wrapped:
     """The jitted `_advance` for a layout."""
-    options = layout.compiler_options or None
-    return jax.jit(
-        _advance, static_argnames="layout", donate_argnames="runs", compiler_options=options
-    )
+    # An accelerator's layouts differ in their options alone, and so share one trace.
+    steps = _advance_in(Layout.ACCELERATOR if layout.is_for_accelerators else layout)
+    return jax.jit(steps, donate_argnums=2, compiler_options=layout.compiler_options or None)
+
+
+@cache
+def _advance_in(layout: Layout) -> Callable[..., AnyRunState]:
+    return update_wrapper(partial(_advance, layout=layout), _advance)

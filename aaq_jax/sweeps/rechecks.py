@@ -53,7 +53,7 @@ class _Comparison(NamedTuple):
 def _recheck_learner(folder: Folder, learner: int, job: Job, device: Device) -> None:
     def is_unchanged(*libraries: str) -> bool:
         versions = folder.settings["versions"]
-        return all(folder.stored_versions.get(key) == versions[key] for key in libraries)
+        return all(folder.stored_versions.get(key) == versions.get(key) for key in libraries)
 
     changed = ", ".join(folder.changed_settings)
     cause = f"; it differs in: {changed}" if changed else ""
@@ -64,7 +64,7 @@ def _recheck_learner(folder: Folder, learner: int, job: Job, device: Device) -> 
         raise refusal from None
     if not pieces:
         return
-    is_alike = is_unchanged("jaxlib", "backend")
+    is_alike = is_unchanged("jaxlib", "backend", "devices")
     agrees, steps, is_cut = _compare(pieces, job, device, is_alike)
     # A change in our own arithmetic leaves most sweeps as they were, so strictness comes first.
     if is_alike and not all(agrees) and not is_unchanged("arithmetic"):

@@ -1,6 +1,11 @@
 """Scoring advice by the mean of its rollouts, for a Simulator or a Human of the user's own."""
 
-from collections.abc import Callable
+import copy
+import itertools
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
+from operator import itemgetter
+from typing import Self, TypeAlias
 
 import jax
 import numpy as np
@@ -8,14 +13,38 @@ import numpy as np
 from aaq_jax.humans.coin import NO_ADVICE
 from aaq_jax.model.problem import Problem
 from aaq_jax.model.simulator import AnySimulator, Simulator
-from aaq_jax.sweeps.scoring import References, score_distinct
+from aaq_jax.support.pytrees import bytes_of, form_of, stack
+from aaq_jax.sweeps.memory import narrowed, working_bytes
+from aaq_jax.sweeps.scoring import References, RolloutBatch, score_distinct
 from aaq_jax.training.advisees import AnyAdvisee
 from aaq_jax.training.evaluation import rollout_horizon
 from aaq_jax.training.faults import refuse_faults
 from aaq_jax.training.rollouts import LONGEST_EPISODE, ROLLOUTS, AdviceFunction, Rollouts, roll_out
 from aaq_jax.training.worlds import AnyWorld
+from aaq_jax.xla.gpu_options import DETERMINISTIC
 
 _roll_out = jax.jit(roll_out, static_argnames="count")
+
+_ROLLOUTS_AT_ONCE = 2**18
+"""About as many as a large GPU has threads."""
+
+Entrant: TypeAlias = tuple[AnyAdvisee, np.ndarray | AdviceFunction]
+"""A human, and the advice that they get."""
+
+
+@partial(jax.jit, static_argnames="count", compiler_options=DETERMINISTIC)
+def roll_out_each(
+    world: AnyWorld,
+    humans: AnyAdvisee,
+    advice: jax.Array | AdviceFunction,
+    discount: jax.Array,
+    horizon: jax.Array,
+    count: int,
+) -> Rollouts:
+    def of_one(human: AnyAdvisee, advice: jax.Array | AdviceFunction) -> Rollouts:
+        return roll_out(world, human, advice, discount, horizon, count)
+
+    return jax.vmap(of_one)(humans, advice)
 
 
 def play(
@@ -30,6 +59,44 @@ def play(
     rollouts = _roll_out(world, human, advice, np.float32(discount), np.int32(horizon), count=count)
     refuse_faults("a rollout", world.task, None, rollouts.fault)
     return jax.device_get(rollouts)
+
+
+def play_each(
+    world: AnyWorld,
+    entrants: Iterable[Entrant],
+    discount: float,
+    horizon: int,
+    count: int,
+    batch: RolloutBatch | None,
+) -> Iterator[Rollouts]:
+    """`play` for each: in turn, or with a `batch`, side by side.
+
+    An accelerator's host waits at each step of a rollout, so many should share that wait.
+    """
+    if batch is None:
+        yield from (play(world, *entrant, discount, horizon, count) for entrant in entrants)
+        return
+    rest = np.float32(discount), np.int32(horizon)
+
+    def bytes_at(entrant: Entrant, width: int) -> int:
+        stacked = _stacked([entrant], width)
+        program = roll_out_each.lower(world, *stacked, *rest, count=count).compile()
+        return bytes_of(stacked) + working_bytes(program)
+
+    for _, alike in itertools.groupby(entrants, form_of):
+        group, widest = list(alike), min(batch.runs, max(_ROLLOUTS_AT_ONCE // count, 1))
+        width, _ = narrowed(widest, partial(bytes_at, group[0]), batch.room)
+        for first in range(0, len(group), width):
+            stacked = _stacked(own := group[first : first + width], width)
+            played = jax.device_get(roll_out_each(world, *stacked, *rest, count=count))
+            refuse_faults("a rollout", world.task, None, played.fault)
+            yield from (jax.tree.map(itemgetter(row), played) for row in range(len(own)))
+
+
+def _stacked(entrants: list[Entrant], width: int) -> Entrant:
+    """Padded with the last, so that one program serves every batch."""
+    rows = np.minimum(np.arange(width), len(entrants) - 1)
+    return jax.tree.map(lambda *leaves: stack(*leaves)[rows], *entrants)
 
 
 def reward_per_step(
@@ -56,32 +123,34 @@ class RolloutScorer:
     ) -> None:
         self._discount, self._horizon = problem.discount, rollout_horizon(problem)
         self._count = problem.rollouts if isinstance(problem, Simulator) else ROLLOUTS
-        self._world, self._restarting = jax.device_put((world, restarting), jax.local_devices()[0])
+        self._world, self._restarting = jax.device_put((world, restarting))
+        self._batch: RolloutBatch | None = None
         self._human_at = human_at
         self._silence = np.full(len(world.task.available), NO_ADVICE, np.int32)
-        first_states = self._play(self._silence, 0, discount=1, horizon=1).first_state
+        entrant = human_at(0), self._silence[None]
+        first_states = play(self._world, *entrant, 1, 1, self._count).first_state
         self._start = np.bincount(first_states, minlength=len(self._silence)) / len(first_states)
 
     def start(self, levels: np.ndarray) -> np.ndarray:
         return self._start
 
-    def _play(self, advice: np.ndarray, level: int, discount: float, horizon: int) -> Rollouts:
-        return play(
-            self._world, self._human_at(level), advice[None], discount, horizon, self._count
-        )
+    def side_by_side(self, batch: RolloutBatch) -> Self:
+        scorer = copy.copy(self)
+        scorer._batch = batch
+        return scorer
 
-    def _mean_return(self, advice: np.ndarray, level: int) -> float:
-        rollouts = self._play(advice, level, self._discount, self._horizon)
-        return float(np.mean(rollouts.discounted_return, dtype=np.float64))
+    def _mean_returns(self, advice: np.ndarray, levels: np.ndarray, used: int) -> list[float]:
+        humans = {level: self._human_at(level) for level in set(levels)}
+        entrants = ((humans[levels[row]], advice[row, None]) for row in range(used))
+        episodes = self._discount, self._horizon, self._count
+        played = play_each(self._world, entrants, *episodes, self._batch)
+        return [float(np.mean(each.discounted_return, dtype=np.float64)) for each in played]
 
     def score(self, advice: np.ndarray, levels: np.ndarray) -> np.ndarray:
-        def score_batch(advice: np.ndarray, levels: np.ndarray, used: int) -> list[float]:
-            return [self._mean_return(advice[row], levels[row]) for row in range(used)]
-
-        return score_distinct(score_batch, advice, levels)
+        return score_distinct(self._mean_returns, advice, levels)
 
     def references(self, levels: int, episode_length: int, checkpoints: np.ndarray) -> References:
         arguments = self._restarting, self._human_at(0), self._silence[None], episode_length
         reward = reward_per_step(*arguments, self._count)
-        value = self._mean_return(self._silence, 0)
+        value = self._mean_returns(self._silence[None], np.zeros(1, int), 1)[0]
         return References.without_optimum(levels, checkpoints, value, reward)

@@ -6,9 +6,8 @@ import queue
 import sys
 import threading
 import time
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterable
 from concurrent.futures import ThreadPoolExecutor
-from typing import TypeVar
 
 import jax
 import numpy as np
@@ -16,6 +15,7 @@ from tqdm import tqdm
 
 from aaq_jax.learning.interface import AnyLearner
 from aaq_jax.learning.registry import sized_for
+from aaq_jax.support.devices import unplaced
 from aaq_jax.support.display import has_error_stream
 from aaq_jax.support.pytrees import bytes_of
 from aaq_jax.support.resources import check_fits
@@ -27,15 +27,12 @@ from aaq_jax.sweeps.grid import Chunk, Grid, Records
 from aaq_jax.sweeps.jax_settings import with_callers_settings
 from aaq_jax.sweeps.job import Effort, Job
 from aaq_jax.sweeps.layouts import Workload, choose_batching
+from aaq_jax.sweeps.memory import COPIES, Share
 from aaq_jax.sweeps.policy_scorer import PolicyScorer
-from aaq_jax.sweeps.scoring import Scorer
+from aaq_jax.sweeps.scoring import RolloutBatch, Scorer
+from aaq_jax.sweeps.trials import settle_layout
 from aaq_jax.training.step import begin_run
 from aaq_jax.training.worlds import AnyWorld
-
-T = TypeVar("T")
-
-_COPIES = 4
-"""Copies of a run's state at the worst moment: in, out, and two while it is saved."""
 
 
 def owner_called(name: str) -> str:
@@ -48,6 +45,7 @@ def make_jobs(
     own_code: dict[str, str],
     grid: Grid,
     scorer: Scorer | PolicyScorer,
+    backend: str,
     devices: list[Device],
     used_bytes: float,
     budget: float,
@@ -58,27 +56,33 @@ def make_jobs(
         own_code: for each learner, the digest of the user's code that its runs hold, or "".
     """
     runs, workers = max(len(hosts.own_share(grid.runs)), 1), len(devices)
-    learners = {name: sized_for(learner, grid.steps) for name, learner in learners.items()}
-    copies_at_once = _COPIES * min(workers, runs * len(learners))
+    learners = {name: sized_for(unplaced(each), grid.steps) for name, each in learners.items()}
+    share = Share(budget, used_bytes, batches=min(workers, runs * len(learners)))
     key_words, human = jax.ShapeDtypeStruct((2,), np.uint32), grid.levels.at(0)
     shapes = {
         name: jax.eval_shape(begin_run, world.watching(own_code[name]), learner, human, key_words)
         for name, learner in learners.items()
     }
     for name, run in shapes.items():
-        check_fits(f"a sweep of {name!r}", used_bytes + copies_at_once * bytes_of(run), budget)
+        check_fits(f"a sweep of {name!r}", share.whole(COPIES * bytes_of(run)), budget)
     workload = Workload(
-        platform=hosts.platform(),
+        platform=backend,
         runs_per_worker=math.ceil(runs / workers),
         runs_in_reach=math.ceil(runs * min(len(learners), workers) / workers),
-        bytes_per_batch=(budget - used_bytes) / copies_at_once,
+        bytes_per_batch=share.room / COPIES,
     )
+    scoring_threads = 0
+    if backend != "cpu":
+        # Rollouts come between two calls, when the device holds one copy of the batch.
+        batched = scorer.side_by_side(RolloutBatch(workload.runs_per_worker, share.room / 2))
+        scorer, scoring_threads = batched or scorer, 0 if batched else hosts.cores()
     worlds = {device: jax.device_put(world, device) for device in set(devices)}
     jobs = []
     for name, learner in learners.items():
         watched = {device: copy.watching(own_code[name]) for device, copy in worlds.items()}
         batching = choose_batching(watched[devices[0]], learner, shapes[name], human, workload)
-        jobs.append(Job(owner_called(name), grid, watched, learner, scorer, batching))
+        resources = batching, backend, share, scoring_threads
+        jobs.append(Job(owner_called(name), grid, watched, learner, scorer, *resources))
     return jobs
 
 
@@ -117,38 +121,43 @@ class _Monitor:
 
 
 def compile_jobs(
-    jobs: list[Job], devices: list[Device], meanwhile: Callable[[], T]
-) -> tuple[T, float]:
-    """Compile each job and settle its layout. Compiling leaves a core idle for much of its time.
+    jobs: list[Job], devices: list[Device], meanwhile: Callable[[], object] = lambda: None
+) -> float:
+    """Compile each job and settle its batching. Compiling leaves a core idle for much of its time.
 
     Returns:
-        `meanwhile()`, and the seconds that the compiling and the trials took.
+        The seconds that the compiling and the trials took.
     """
+    leaders: dict[Hashable, Job] = {}
+    pairs = [(job, leaders.setdefault((job.form, job.batching), job)) for job in jobs]
+    first, *others = dict.fromkeys(devices)
+    threads = len(devices) if jobs[0].backend == "cpu" else hosts.cores()
+    compiling = _compile_on([first], leaders.values(), threads, meanwhile)
+    began = time.perf_counter()
+    for leader in leaders.values():
+        settle_layout(leader, first)
+    _compile_on(others, leaders.values(), threads, lambda: None)
+    for job, leader in pairs:
+        job.follow(leader)
+    return compiling + time.perf_counter() - began
 
+
+def _compile_on(
+    devices: list[Device], jobs: Iterable[Job], threads: int, meanwhile: Callable[[], object]
+) -> float:
     def seconds_until_compiled(job: Job, device: Device) -> float:
         job.compile(device)
         return time.perf_counter() - began
 
-    leaders: dict[Hashable, Job] = {}
-    pairs = [(job, leaders.setdefault(job.program, job)) for job in jobs]
-    pool, began, compiling = ThreadPoolExecutor(len(devices)), time.perf_counter(), 0.0
+    pool, began = ThreadPoolExecutor(threads), time.perf_counter()
     try:
-        places = itertools.product(leaders.values(), set(devices))
-        tasks = [
-            pool.submit(with_callers_settings(seconds_until_compiled), *place) for place in places
-        ]
-        result = meanwhile()
-        for task in tasks:
-            wait_for([task])
-            compiling = max(compiling, task.result())
+        work = with_callers_settings(seconds_until_compiled)
+        tasks = [pool.submit(work, *place) for place in itertools.product(jobs, devices)]
+        meanwhile()
+        wait_for(tasks)
+        return max((task.result() for task in tasks), default=0.0)
     finally:
         pool.shutdown(cancel_futures=True)
-    trials_began = time.perf_counter()
-    for job, leader in pairs:
-        if job is leader:
-            job.try_layouts(devices[0])
-        job.follow(leader)
-    return result, compiling + time.perf_counter() - trials_began
 
 
 def run_jobs(

@@ -1,7 +1,7 @@
 """What learned advice is truly worth, and the reference values to hold it against."""
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, Protocol
+from typing import Generic, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -34,6 +34,13 @@ def alike_or_by_level(values: np.ndarray) -> float | np.ndarray:
     return float(values[0]) if np.allclose(values, values[0], 1e-9, 0, equal_nan=True) else values
 
 
+class RolloutBatch(NamedTuple):
+    """The most runs whose rollouts an accelerator may be given at once, and the bytes for them."""
+
+    runs: int
+    room: float
+
+
 class Scorer(Protocol):
     """`levels` are indices, [row]. States are the learner's; with several items, end to end."""
 
@@ -43,20 +50,31 @@ class Scorer(Protocol):
     def score(self, advice: np.ndarray, levels: np.ndarray) -> np.ndarray:
         """Advice [row, (item,) state] → the value from the start, [row]."""
 
+    def side_by_side(self, batch: RolloutBatch) -> "Scorer | None":
+        """Its form for an accelerator. None if it is exact, and so works on the host."""
+
 
 class FullScorer(Scorer, Protocol):
     def references(self, levels: int, episode_length: int, checkpoints: np.ndarray) -> References:
         """For so many levels."""
 
 
-class ScorerByLevel:
+Part = TypeVar("Part", bound=Scorer)
+
+
+class ScorerByLevel(Generic[Part]):
     """For humans who each have a scorer of their own, in which theirs is the only level."""
 
-    def __init__(self, scorers: Sequence[FullScorer]) -> None:
+    def __init__(self, scorers: Sequence[Part]) -> None:
         self._scorers = scorers
 
     def start(self, levels: np.ndarray) -> np.ndarray:
-        return np.stack([self._scorers[level].start(np.zeros(1, int)) for level in levels])
+        return np.stack([scorer.start(np.zeros(1, int)) for scorer in self._scorers])[levels]
+
+    def side_by_side(self, batch: RolloutBatch) -> Scorer | None:
+        forms = [scorer.side_by_side(batch) for scorer in self._scorers]
+        each = [form or scorer for form, scorer in zip(forms, self._scorers, strict=True)]
+        return ScorerByLevel(each) if any(forms) else None
 
     def score(self, advice: np.ndarray, levels: np.ndarray) -> np.ndarray:
         scores = np.empty(len(advice))
@@ -65,7 +83,9 @@ class ScorerByLevel:
             scores[rows] = self._scorers[level].score(advice[rows], np.zeros_like(levels[rows]))
         return scores
 
-    def references(self, levels: int, episode_length: int, checkpoints: np.ndarray) -> References:
+    def references(
+        self: "ScorerByLevel[FullScorer]", levels: int, episode_length: int, checkpoints: np.ndarray
+    ) -> References:
         each = [scorer.references(1, episode_length, checkpoints) for scorer in self._scorers]
         *by_level, earned, _ = zip(*each, strict=True)
         optimal, blind, value, reward = map(np.hstack, by_level)

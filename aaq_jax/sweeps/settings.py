@@ -41,6 +41,9 @@ class SettingsRecipe:
 
     Args:
         traces: of the learners whose runs hold code of the user's own.
+
+    Attributes:
+        hardware: what the sweep runs on, once that is chosen.
     """
 
     def __init__(
@@ -55,6 +58,7 @@ class SettingsRecipe:
     ) -> None:
         self._unhashed = problem if isinstance(problem, Problem) else None
         self._note = str(note)
+        self.hardware: dict[str, str] = {}
         seeds_count_up = np.array_equal(grid.seeds, np.arange(len(grid.seeds)))
         self._identity: Header = {
             "problem": problem.name,
@@ -95,7 +99,8 @@ class SettingsRecipe:
         if self._unhashed is not None:
             identity["problem_digest"] = digest(self._unhashed)
         fingerprint = digest(identity)
-        about = {"fingerprint": fingerprint, "versions": _versions(), "note": self._note}
+        versions = _versions() | self.hardware
+        about = {"fingerprint": fingerprint, "versions": versions, "note": self._note}
         return identity | about | self._circumstances
 
 
@@ -176,5 +181,4 @@ def _versions() -> dict[str, str]:
         "arithmetic": _ARITHMETIC,
         "numpy": np.__version__,
         "python": platform.python_version(),
-        "backend": jax.default_backend(),
     }

@@ -11,6 +11,7 @@ from aaq_jax.support.resources import blas_on_one_thread, check_fits
 from aaq_jax.sweeps import hosts, scheduler
 from aaq_jax.sweeps.grid import Grid
 from aaq_jax.sweeps.levels import Levels
+from aaq_jax.sweeps.scoring import RolloutBatch
 from aaq_jax.training.loop import BLOCK_SIZE
 from aaq_jax.training.worlds import AnyWorld
 
@@ -34,22 +35,39 @@ class _NoScorer:
     def score(self, advice: np.ndarray, levels: np.ndarray) -> np.ndarray:
         return np.full(len(advice), np.nan)
 
+    def side_by_side(self, batch: RolloutBatch) -> None:
+        return None
+
 
 def measure_speed(
-    world: AnyWorld, levels: Levels, name: str, learner: AnyLearner, runs: int, seconds: float
+    world: AnyWorld,
+    levels: Levels,
+    name: str,
+    learner: AnyLearner,
+    runs: int,
+    seconds: float,
+    backend: str,
 ) -> Speed:
     """Make ever longer runs, until their learning takes at least `seconds`."""
-    shape, devices = world.task.available.shape, hosts.worker_devices(None)
-    budget, record_bytes = hosts.default_budget(), 8.0 * runs * (8 + math.prod(shape[:-1]))
+    shape, devices = world.task.available.shape, hosts.worker_devices(backend, None)
+    budget, record_bytes = hosts.default_budget(devices), 8.0 * runs * (8 + math.prod(shape[:-1]))
     check_fits(f"a sweep of {runs:,} runs", record_bytes, budget)
     steps, compiling = BLOCK_SIZE, 0.0
     while True:
         grid = Grid(levels, np.arange(runs), 0, np.array([steps]), shape, keep_q=False)
         jobs = scheduler.make_jobs(
-            world, {name: learner}, {name: ""}, grid, _NoScorer(), devices, record_bytes, budget
+            world,
+            {name: learner},
+            {name: ""},
+            grid,
+            _NoScorer(),
+            backend,
+            devices,
+            record_bytes,
+            budget,
         )
         with blas_on_one_thread():
-            _, compile_seconds = scheduler.compile_jobs(jobs, devices, lambda: None)
+            compile_seconds = scheduler.compile_jobs(jobs, devices)
             _, timings = scheduler.run_jobs(jobs, devices, None, math.inf, False, compile_seconds)
         compiling += timings["compile_seconds"]
         if timings["learning_seconds"] >= seconds or steps == LARGEST_COUNT:

@@ -29,10 +29,12 @@ from aaq_jax.support.checks import (
     is_traced,
     notify,
 )
+from aaq_jax.support.devices import host_device, on
 from aaq_jax.support.pytrees import bytes_of
 from aaq_jax.support.resources import blas_on_one_thread, check_fits
 from aaq_jax.support.types import Shape
 from aaq_jax.sweeps import hosts, scheduler
+from aaq_jax.sweeps.backends import Crew, check_backend, choose_crew
 from aaq_jax.sweeps.exact_scorer import ExactScorer, mind_scorers
 from aaq_jax.sweeps.folder import Folder
 from aaq_jax.sweeps.grid import CURVES, Grid, Records
@@ -93,12 +95,13 @@ def sweep(
     workers: int | None = None,
     progress: bool = True,
     grid: GridLike | None = None,
+    backend: str | None = None,
 ) -> SweepResult:
     """Run each learner at each adherence level for each seed, and score the advice that it learns.
 
-    A run depends on its problem, learner, θ, episodes and two seeds alone: not on the other runs,
-    the checkpoints, the number of cores, or whether it was resumed. A sweep cannot be traced; for
-    `jit` and `vmap`, `train` makes one of its runs.
+    A run depends on its problem, learner, θ, episodes, two seeds and back end alone: not on the
+    other runs, the checkpoints, the number of cores, or whether it was resumed. A sweep cannot be
+    traced; for `jit` and `vmap`, `train` makes one of its runs.
 
     Args:
         adherence: the true θ of the simulated human: a level, several, [level, state] or
@@ -127,6 +130,8 @@ def sweep(
         grid: {hyper-parameter: values}, or a list of such dicts. Each learner runs at every
             combination of those that it takes. Floats are traced where they can be, and then
             share one compilation. Values that are objects need names: {"name": value}.
+        backend: "cpu", "gpu" or "tpu". Default: the accelerator, unless the CPU would finish
+            first. The two round differently, so name one to get the same bits at every size.
 
     >>> import aaq_jax as aaq
     >>> result = aaq.sweep(aaq.envs.shortcut(), [0.7, 1], learners="aware", seeds=4, steps=500)
@@ -152,7 +157,8 @@ def sweep(
     episode_length = check_episode_length(problem, episode_length)
     check_choice("restart", restart, RESTARTS)
     save_every = check_number("save_every", save_every, low=0)
-    devices = hosts.worker_devices(None if workers is None else check_count("workers", workers))
+    workers = None if workers is None else check_count("workers", workers)
+    backend = check_backend(backend)
     budget = hosts.default_budget() if memory_budget is None else memory_budget
     budget = check_number("memory_budget", budget, low=0)
 
@@ -164,7 +170,12 @@ def sweep(
         human, bool(getattr(problem, "signals", ()))
     )
     chosen_seeds = _check_seeds(seeds)
-    build_world = functools.cache(lambda: make_world(problem, restart, episode_length, human))
+
+    @functools.cache
+    def build_world() -> AnyWorld:
+        with on(host_device()):
+            return make_world(problem, restart, episode_length, human)
+
     named_learners = sharing_programs(configurations, build_world, human)
     traces = {
         name: trace_run(scheduler.owner_called(name), build_world(), learner, human, afresh=True)
@@ -196,35 +207,43 @@ def sweep(
         folder.claim()
         return _reported(stored, blanks)
 
-    world = build_world()
-    scorer = _make_scorer(problem, world.watching("".join(own_code.values())), levels, restart)
-    jobs = scheduler.make_jobs(
-        world, named_learners, own_code, plan, scorer, devices, used_bytes, budget
-    )
-    with blas_on_one_thread():
+    with on(host_device()), blas_on_one_thread():
+        world = build_world()
+        scorer = _make_scorer(problem, world.watching("".join(own_code.values())), levels, restart)
+        periods = min(episode_length, plan.steps), plan.checkpoints
+        references = functools.cache(lambda: scorer.references(len(levels), *periods))
+        compiling: list[float] = []
+
+        def prepare(backend: str) -> Crew:
+            devices = hosts.worker_devices(backend, workers)
+            memory = used_bytes, hosts.default_budget(devices) if memory_budget is None else budget
+            jobs = scheduler.make_jobs(
+                world, named_learners, own_code, plan, scorer, backend, devices, *memory
+            )
+            meanwhile = (lambda: None) if is_finished else references
+            compiling.append(scheduler.compile_jobs(jobs, devices, meanwhile))
+            return Crew(backend, devices, jobs)
+
+        began_on = folder.stored_versions.get("backend") if folder else None
+        _, devices, jobs = crew = choose_crew(prepare, backend, began_on)
+        recipe.hardware = crew.hardware
+        if folder:
+            folder.note_hardware(crew.hardware)
         if folder and stored and is_finished:
-            scheduler.compile_jobs(jobs, devices, lambda: None)
             recheck(folder, jobs, devices[0])
             folder.claim()
             return _reported(stored, blanks)
 
-        references, compile_seconds = scheduler.compile_jobs(
-            jobs,
-            devices,
-            lambda: scorer.references(
-                len(levels), min(episode_length, plan.steps), plan.checkpoints
-            ),
-        )
         # The folder is touched only now, so that a refusal leaves no trace.
         with folder.locked() if folder else contextlib.nullcontext():
             if folder:
                 recheck(folder, jobs, devices[0])
                 folder.claim()
             records, timings = scheduler.run_jobs(
-                jobs, devices, folder, save_every, progress, compile_seconds
+                jobs, devices, folder, save_every, progress, sum(compiling)
             )
             settings = folder.settings if folder else recipe
-            result = _as_result(configurations, plan, records, references, settings, timings)
+            result = _as_result(configurations, plan, records, references(), settings, timings)
             if folder:
                 folder.finish(result)
     return _reported(result, blanks)

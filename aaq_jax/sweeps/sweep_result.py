@@ -140,6 +140,11 @@ class SweepResult(Displayed):
     policies: np.ndarray | None = None
 
     @property
+    def backend(self) -> str:
+        """Where the runs were made: "cpu", "gpu" or "tpu"."""
+        return str(self.settings["versions"]["backend"])
+
+    @property
     def levels(self) -> np.ndarray:
         """One number for each level: θ, or its mean over states and advice."""
         return self.adherence.reshape(len(self.adherence), -1).mean(axis=1)

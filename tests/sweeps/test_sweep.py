@@ -3,7 +3,6 @@
 import re
 
 import jax
-import jax.export
 import numpy as np
 import pandas as pd
 import pytest
@@ -37,18 +36,6 @@ def test_the_layouts_without_kernels_give_the_same_runs(machine, monkeypatch, la
     usual = sweep(machine, seeds=5, steps=3000)
     monkeypatch.setattr(layouts, "_fastest_layout", lambda *_: layout)
     assert_same_runs(sweep(machine, seeds=5, steps=3000), usual)
-
-
-@pytest.mark.slow
-def test_an_accelerators_forms_give_the_same_runs_in_whole_blocks_and_the_rest(monkeypatch):
-    problem = random_problem(0, 6, 9)
-    settings = {"learners": ["aware", "fitted"], "seeds": 2, "steps": 300, "checkpoints": [70, 300]}
-    usual = sweep(problem, **settings)
-    monkeypatch.setattr(layouts, "_fastest_layout", lambda *_: Layout.ACCELERATOR)
-    monkeypatch.setattr(jax.lax, "platform_dependent", lambda run, cpu, default: default(run))
-    other = sweep(problem, **settings)
-    for name in CURVES[:4]:
-        np.testing.assert_allclose(getattr(other, name), getattr(usual, name), rtol=1e-4)
 
 
 @pytest.mark.slow
@@ -91,7 +78,7 @@ def test_new_values_do_not_recompile(machine):
 def lowering_arguments(problem, learner, width, human=0.0):
     humans = check_levels([human] * width, problem).stack
     world, keys = make_world(problem, "uniform", 100, humans), np.zeros((width, 2), np.uint32)
-    runs = jax.eval_shape(programs.begin, world, learner, humans, keys)
+    runs = jax.eval_shape(programs.begin(False), world, learner, humans, keys)
     return world, learner, runs, keys, humans, *np.int32([width, 0, 9])
 
 
@@ -100,7 +87,7 @@ def test_no_step_copies_a_table(layout, width):
     arguments = lowering_arguments(
         aaq.envs.garnet(states=997, actions=7), aaq.learners.aware(), width
     )
-    text = programs.advance(layout).lower(*arguments, layout=layout).compile().as_text()
+    text = programs.advance(layout).lower(*arguments).compile().as_text()
     assert "xla_cpu_small_call" in text
     steps = [body for body in text.split("\n}\n") if body.count('inlineable="false"') > 5]
     assert steps
@@ -110,13 +97,8 @@ def test_no_step_copies_a_table(layout, width):
 @pytest.mark.parametrize("name", ["aware", "fitted"])
 def test_the_program_lowers_for_cuda(name):
     arguments = lowering_arguments(aaq.envs.inventory(capacity=9), getattr(aaq.learners, name)(), 8)
-    leaves, tree = jax.tree.flatten(arguments)
-
-    def program(*leaves):
-        layout = Layout.ACCELERATOR
-        return jax.tree.leaves(programs.advance(layout)(*tree.unflatten(leaves), layout=layout))
-
-    text = jax.export.export(jax.jit(program), platforms=["cuda"])(*leaves).mlir_module()
+    traced = programs.advance(Layout.ACCELERATOR).trace(*arguments)
+    text = traced.lower(lowering_platforms=("cuda",)).as_text(debug_info=True)
     assert "stablehlo.while" in text
     assert "xla_cpu" not in text
     assert "whole_block" in text

@@ -32,7 +32,7 @@ def trial(monkeypatch):
     monkeypatch.setattr(trials.timeit, "repeat", repeat)
 
     def run(first, microseconds, overhead=1e-4, interrupted_calls=()):
-        def compile_layout(layout):
+        def time_layout(layout):
             def take_steps(steps):
                 state.calls += 1
                 state.now += overhead + 32 * steps * microseconds[layout] * 1e-6
@@ -40,10 +40,11 @@ def trial(monkeypatch):
                 return 32
 
             compiled.append(layout)
-            return take_steps if layout in microseconds else None
+            if layout in microseconds:
+                return trials.seconds_per_step(take_steps, first.slowest_sound_step)
 
         compiled, state.now, state.calls = [], 0.0, 0
-        chosen = trials.fastest_by_trial("learner 'x'", first, compile_layout)
+        chosen = trials.fastest_by_trial("learner 'x'", [first, *first.fallbacks], time_layout)
         return SimpleNamespace(chosen=chosen, compiled=compiled, seconds=state.now)
 
     return run
@@ -72,6 +73,13 @@ def test_a_layout_that_does_not_compile_is_passed_over(trial):
     assert trial(SERIAL, {PLAIN: 50}).chosen is PLAIN
 
 
+def test_every_layout_of_a_gpu_is_timed_and_a_small_lead_decides(trial):
+    plain, graph, unrolled = layouts = [Layout.ACCELERATOR, Layout.GRAPH, Layout.UNROLLED]
+    found = trial(plain, {plain: 0.012, graph: 0.009, unrolled: 0.007})
+    assert (found.chosen, found.compiled) == (unrolled, layouts)
+    assert trial(plain, {plain: 0.012, graph: 0.0115}).chosen is plain
+
+
 @pytest.fixture
 def chosen(caplog):
     """The layout of the latest sweep, as its log tells a user."""
@@ -83,13 +91,13 @@ def chosen(caplog):
 def test_a_compiler_that_slows_every_kernel_changes_no_run(machine, monkeypatch, chosen):
     usual, advance = sweep(machine, seeds=5, steps=3000), programs.advance
 
-    def regressed(*arguments, layout):
+    def regressed(*arguments):
         runs = programs._advance(*arguments, layout=Layout.PLAIN)
         start, stop = arguments[-2:]
         wasted = lax.fori_loop(0, 20_000 * (stop - start), lambda _, x: jnp.cos(x), 0.0)
         return runs._replace(age=jnp.where(wasted > 2, 0, runs.age))
 
-    slow = jax.jit(regressed, static_argnames="layout")
+    slow = jax.jit(regressed)
     monkeypatch.setattr(programs, "advance", lambda x: slow if x.is_kernel else advance(x))
     assert_same_runs(sweep(machine, seeds=5, steps=3000), usual)
     assert chosen() is PLAIN
