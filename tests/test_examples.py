@@ -15,6 +15,8 @@ NOTEBOOKS = sorted(ROOT.glob("colab/*.ipynb"))
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_a_pages_examples_run(page, cli):
     names = {"__name__": "example"}
+    if any("from_gymnax" in code for code in blocks(page, "python")):
+        pytest.importorskip("gymnax")
     for code in blocks(page, "python"):
         exec(compile(code, page.name, "exec"), names)
     plt.close("all")

@@ -19,6 +19,8 @@ EXPERIMENTS = [
 def test_an_experiment_prints_a_table_or_draws(name, tmp_path):
     if name in ("scaling", "feature_speed") and sys.platform == "win32":
         pytest.skip("Windows has no getrusage")
+    if name == "deep":
+        pytest.importorskip("gymnax")
     command = [sys.executable, "-m", f"experiments.{name}", "--quick", "--out", tmp_path]
     done = subprocess.run(command, cwd=tmp_path, env=ENVIRONMENT, capture_output=True)
     assert done.returncode == 0, done.stderr.decode(errors="replace")

@@ -20,6 +20,8 @@ NOTEBOOKS = sorted(ROOT.glob("colab/*.ipynb"))
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.name)
 def test_a_notebook_runs_at_a_small_size(path, tmp_path):
     book = nbformat.read(path, as_version=4)
+    if any("from_gymnax" in cell.source for cell in book.cells):
+        pytest.importorskip("gymnax")
     for cell in book.cells:
         assert "aaq_jax." not in cell.source, "notebooks use the public interface alone"
         for name, small in {"SEEDS": 2, "STEPS": 200, "ROWS": 2000}.items():

@@ -28,6 +28,8 @@ def test_the_reference_lists_every_public_name():
 def test_a_public_name_has_an_example_that_runs(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     text = CALLABLE[name].__doc__
+    if ".from_gymnax(" in text:
+        pytest.importorskip("gymnax")
     example = doctest.DocTestParser().get_doctest(text, {}, name, None, 0)
     failed, tried = doctest.DocTestRunner().run(example)
     plt.close("all")

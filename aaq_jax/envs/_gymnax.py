@@ -173,7 +173,8 @@ def _with_params(
 
 
 def _make(env_id: str, options: dict[str, object]) -> tuple[FromGymnax, FromGymnax]:
-    gymnax = import_extra("gymnax", "gymnax")
+    on_a_gpu = '. It may lower JAX, so on a GPU add "jax[cuda13]" or "jax[cuda12]" to that command'
+    gymnax = import_extra("gymnax", "gymnax", on_a_gpu)
     try:
         return gymnax.make(env_id, **options)
     except (TypeError, ValueError, OSError) as error:

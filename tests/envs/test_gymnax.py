@@ -2,14 +2,15 @@
 
 import dataclasses
 
-import gymnax
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from gymnax.wrappers.purerl import FlattenObservationWrapper, LogWrapper
 
 import aaq_jax as aaq
+
+gymnax = pytest.importorskip("gymnax")
+purerl = pytest.importorskip("gymnax.wrappers.purerl")
 
 KEY = jax.random.key(0)
 
@@ -78,7 +79,7 @@ def test_a_time_limit_is_no_termination_and_keeps_the_last_observation():
     env, params = gymnax.make("CartPole-v1")
     short = params.replace(max_steps_in_episode=3)
     cut = aaq.envs.from_gymnax(
-        LogWrapper(FlattenObservationWrapper(env)), baseline="uniform", params=short
+        purerl.LogWrapper(purerl.FlattenObservationWrapper(env)), baseline="uniform", params=short
     )
     seen, terminal, truncated = episode(cut, 3)
     uncut, _, _ = episode(aaq.envs.from_gymnax((env, params), baseline="uniform"), 3)
