@@ -19,17 +19,16 @@ def host_device() -> Device | None:
         return None
 
 
-def default_device() -> Device:
-    """Where this thread's work goes if no array says otherwise."""
-    chosen = jax.config.values["jax_default_device"]
-    if chosen is None or isinstance(chosen, str):
-        return jax.local_devices(backend=chosen)[0]
-    return chosen
+def chosen_device() -> Device | None:
+    """The one that `jax.default_device` has set for this thread, if any."""
+    chosen = jax.default_device.value
+    return jax.local_devices(backend=chosen)[0] if isinstance(chosen, str) else chosen
 
 
 def on(device: Device | None) -> AbstractContextManager[object]:
     """`jax.default_device`, but only if that is a change: JAX traces everything anew under it."""
-    return nullcontext() if device in (None, default_device()) else jax.default_device(device)
+    current = chosen_device() or jax.local_devices()[0]
+    return nullcontext() if device in (None, current) else jax.default_device(device)
 
 
 def unplaced(tree: T) -> T:

@@ -10,7 +10,7 @@ import jax
 
 from aaq_jax.learning.registry import without_refits
 from aaq_jax.support.checks import InputError, check_choice
-from aaq_jax.support.devices import default_device
+from aaq_jax.support.devices import chosen_device
 from aaq_jax.support.display import tell
 from aaq_jax.support.types import Device
 from aaq_jax.sweeps import hosts
@@ -57,8 +57,8 @@ class Crew(NamedTuple):
 
 def check_backend(backend: str | None) -> str | None:
     """The back end that the caller asks for, by name or by `jax.default_device`; or None."""
-    if backend is None and jax.config.values["jax_default_device"] is not None:
-        return hosts.backend_of(default_device())
+    if backend is None and (device := chosen_device()) is not None:
+        return hosts.backend_of(device)
     if backend is not None:
         check_choice("backend", backend, hosts.backends())
     return backend

@@ -55,13 +55,14 @@ def jax_settings() -> JaxSettings:
 
 def with_callers_settings(work: Callable[P, T]) -> Callable[P, T]:
     """`work`, for another thread to do under the settings that this one has now."""
-    values = {name: jax.config.values[f"jax_{name}"] for name in _BY_THREAD if hasattr(jax, name)}
+    options = [getattr(jax, name) for name in _BY_THREAD if hasattr(jax, name)]
+    values = [(option, option.value) for option in options]
 
-    def in_thread(*arguments: P.args, **options: P.kwargs) -> T:
+    def in_thread(*arguments: P.args, **keywords: P.kwargs) -> T:
         with contextlib.ExitStack() as settings:
-            for name, value in values.items():
-                if jax.config.values[f"jax_{name}"] != value:
-                    settings.enter_context(getattr(jax, name)(value))
-            return work(*arguments, **options)
+            for option, value in values:
+                if option.value != value:
+                    settings.enter_context(option(value))
+            return work(*arguments, **keywords)
 
     return in_thread
