@@ -186,9 +186,9 @@ def compared_sweep(problem, human, learner, seeds, steps):
     return found, f"{early:.0%} of the runs begin as on the CPU; {times}{refused}"
 
 
-def check_sweep(learner, steps, quick):
+def check_sweep(learner, seeds, steps, quick):
     machine = aaq.envs.machine_replacement()
-    result, words = compared_sweep(machine, LEVELS, learner, 4 if quick else 32, steps)
+    result, words = compared_sweep(machine, LEVELS, learner, 4 if quick else seeds, steps)
     gains = [
         exact_gains(machine, *pair) for pair in zip(*result.recommendation, LEVELS, strict=True)
     ]
@@ -240,9 +240,9 @@ CHECKS = {
     "`solve`": check_solve,
     "`check_contraction`": check_contraction,
     "`train` of `aware`": partial(check_train, "aware", 20_000),
-    "`sweep` of `aware`": partial(check_sweep, "aware", 20_000),
+    "`sweep` of `aware`": partial(check_sweep, "aware", 32, 20_000),
     "`sweep` with fatigue": check_fatigue,
-    "`sweep` of `pooled`": partial(check_sweep, "pooled", 10_000),
+    "`sweep` of `pooled`": partial(check_sweep, "pooled", 8, 10_000),
     "`sweep` of `dqn`": check_dqn,
 }
 

@@ -60,5 +60,5 @@ def test_a_device_that_writes_wrongly_is_found_out(monkeypatch):
     monkeypatch.setattr(AcceleratorIndexer, "write", wrongly)
     jax.clear_caches()
     with pytest.raises(AssertionError, match="CPU"):
-        accelerator_checks.check_sweep("aware", 20_000, quick=True)
+        accelerator_checks.check_sweep("aware", 4, 20_000, quick=True)
     jax.clear_caches()  # of the wrong programs

@@ -173,7 +173,7 @@ def _with_params(
 
 
 def _make(env_id: str, options: dict[str, object]) -> tuple[FromGymnax, FromGymnax]:
-    on_a_gpu = '. It may lower JAX, so on a GPU add "jax[cuda13]" or "jax[cuda12]" to that command'
+    on_a_gpu = '. It needs an older JAX, so on a GPU add "jax[cuda13]<0.12" (or cuda12) to either'
     gymnax = import_extra("gymnax", "gymnax", on_a_gpu)
     try:
         return gymnax.make(env_id, **options)

@@ -125,6 +125,7 @@ def sweep(
         note: text to store with the settings, such as how the problem was made.
         save_every: seconds between saves of an unfinished batch.
         memory_budget: bytes. Default: half of the machine's memory, or 80% of the device's.
+            It counts the temporaries of the compiled programs.
         workers: threads. Default: one for each CPU core, or for each accelerator.
         progress: show a progress bar on standard error.
         grid: {hyper-parameter: values}, or a list of such dicts. Each learner runs at every
