@@ -1,6 +1,6 @@
 """Run nothing, but compile each layout's program for an H100, and count the kernels of a step.
 
-It needs no GPU, but Linux and `pip install "jax[cuda13]>=0.11.2"`. A row fails if a step copies a
+It needs no GPU, but Linux and `pip install "jax[cuda13]"`. A row fails if a step copies a
 table or makes the host wait, or if an option does not make one CUDA graph of a block of steps.
 """
 

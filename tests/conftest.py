@@ -36,6 +36,7 @@ def pytest_configure(config):
     """Before JAX opens a device. Workers and subprocesses inherit the environment."""
     if is_for_a_gpu(config):
         os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"  # or each process takes 75%
+        config.option.reportchars += "s"  # so that a GPU which JAX does not see is not missed
         return
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:  # workers and subprocesses share a fresh one
         os.environ["JAX_COMPILATION_CACHE_DIR"] = tempfile.mkdtemp()

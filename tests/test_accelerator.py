@@ -27,7 +27,7 @@ def test_a_row_that_fails_crashes_or_hangs_is_the_only_one_lost(monkeypatch, tmp
 
     def with_these_rows(worker, seconds, function, *arguments):
         if function is accelerator.rows_of:
-            return ROWS if arguments[0] == "check" else {}
+            return {"check": ROWS}
         if function is ROWS["hang"]:
             assert len(json.loads((tmp_path / "accelerator.json").read_bytes())["rows"]) == 2
             assert "| crash |" in capsys.readouterr().out
@@ -42,7 +42,14 @@ def test_a_row_that_fails_crashes_or_hangs_is_the_only_one_lost(monkeypatch, tmp
     assert [row["result"] for row in rows] == ["FAILED"] * 3 + ["ok"]
     for row, word in zip(rows, ["ValueError", "died", "stopped"], strict=False):
         assert word in row["reason"]
-    assert "| sound | all is well | ok |" in capsys.readouterr().out
+    printed = capsys.readouterr().out
+    assert "| sound | all is well | ok |" in printed
+    assert "JAX sees no GPU" in printed.splitlines()[-1]
+    monkeypatch.setattr(sys, "argv", [*sys.argv, "--only", "sound"])
+    with pytest.raises(SystemExit, match="0"):
+        accelerator.main()
+    again = json.loads((tmp_path / "accelerator.json").read_bytes())["rows"]
+    assert (again[:3], len(again)) == (rows[:3], 4)
 
 
 def test_no_row_begins_once_the_time_is_up():

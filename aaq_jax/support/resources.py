@@ -49,14 +49,14 @@ def _text_of(path: Path) -> str:
         return ""
 
 
-def check_fits(what: str, size: float, budget: float | None = None) -> None:
+def check_fits(what: str, size: float, budget: float | None = None, remedy: str = "") -> None:
     """Refuse work of `size` bytes before any of it is allocated."""
     if budget is None:
         budget = machine_memory() / 2
     if size > budget:
         raise InputError(
             f"{what} needs about {_gigabytes(size)} GB; "
-            f"the memory budget is {_gigabytes(budget)} GB"
+            f"the memory budget is {_gigabytes(budget)} GB{remedy}"
         )
 
 

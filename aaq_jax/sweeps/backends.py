@@ -15,7 +15,7 @@ from aaq_jax.support.display import tell
 from aaq_jax.support.types import Device
 from aaq_jax.sweeps import hosts
 from aaq_jax.sweeps.job import Job
-from aaq_jax.sweeps.trials import pace_of
+from aaq_jax.sweeps.trials import pace_of, seconds_playing
 
 _QUICKEST_STEP = 2e-6
 """Seconds. However few the runs, an accelerator's step is several kernels, one after another."""
@@ -47,12 +47,20 @@ class Crew(NamedTuple):
         return {"backend": self.backend, "devices": f"{len(set(self.devices))} × {kind}"}
 
     def projected_seconds(self) -> float:
-        """Without scoring. A stop holds the interpreter, so workers do not share those out."""
-        paces = [pace_of(job, self.devices[0]) for job in self.jobs]
-        batches = [math.ceil(job.grid.runs / job.batching.width) for job in self.jobs]
-        learning = sum(count * pace.learning for count, pace in zip(batches, paces, strict=True))
-        stopping = sum(count * pace.stopping for count, pace in zip(batches, paces, strict=True))
-        return max(learning / len(self.devices), *(pace.learning for pace in paces)) + stopping
+        """Without exact scores, which the host computes wherever the runs are made."""
+        shared = longest = stopping = 0.0
+        for job in self.jobs:
+            pace = pace_of(job, self.devices[0])
+            one_batch = pace.learning + seconds_playing(job, self.devices[0])
+            filled = job.grid.runs / job.batching.width
+            batches = math.ceil(filled)
+            # Padding takes no time where a batch goes run by run.
+            shared += (
+                (batches if pace.layout.is_vmapped else filled) * one_batch / len(self.devices)
+            )
+            longest = max(longest, one_batch)
+            stopping += batches * pace.stopping  # which holds the interpreter, and is not shared
+        return max(shared, longest) + stopping
 
 
 def check_backend(backend: str | None) -> str | None:
@@ -60,7 +68,12 @@ def check_backend(backend: str | None) -> str | None:
     if backend is None and (device := chosen_device()) is not None:
         return hosts.backend_of(device)
     if backend is not None:
-        check_choice("backend", backend, hosts.backends())
+        check_choice("backend", backend, ("cpu", "gpu", "tpu"))
+        if backend not in hosts.backends():
+            raise InputError(
+                f"JAX sees no {backend.upper()} here. It needs its plugin, in JAX's own version, "
+                "and JAX_PLATFORMS must not leave it out"
+            )
     return backend
 
 
@@ -91,9 +104,9 @@ def choose_crew(prepare: Callable[[str], Crew], asked: str | None, stored: str |
         return staying(on_cpu, "which should finish first, compiling included")
     try:
         on_accelerator = prepare(accelerator)
-    except InputError as error:
-        return staying(on_cpu, f"since on the {accelerator.upper()} {error}")
-    seconds = on_accelerator.projected_seconds()
+        seconds = on_accelerator.projected_seconds()
+    except (InputError, jax.errors.JaxRuntimeError) as error:  # such as a lack of memory there
+        return staying(on_cpu, f"since the trial on the {accelerator.upper()} failed ({error})")
     _log.info("the %s would take %.3g s", accelerator.upper(), seconds)
     if seconds * _CLEAR_LEAD < cpu_seconds:
         return on_accelerator

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import lru_cache, partial
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -106,6 +106,8 @@ class ExactScorer:
     An inventory's value is the sum of its items' values. Any other problem is one item.
     """
 
+    rollout_steps = 0
+
     def __init__(
         self, problem: Problem | MultiItemInventory, restart: str, adherence: np.ndarray
     ) -> None:
@@ -116,8 +118,8 @@ class ExactScorer:
     def start(self, levels: np.ndarray) -> np.ndarray:
         return np.concatenate([item.start for item in self._items])
 
-    def side_by_side(self, batch: RolloutBatch) -> None:
-        return None
+    def side_by_side(self, batch: RolloutBatch) -> Self:
+        return self
 
     def score(self, advice: np.ndarray, levels: np.ndarray) -> np.ndarray:
         by_item = advice.reshape(len(advice), len(self._items), -1).swapaxes(0, 1)
@@ -151,6 +153,8 @@ class ExactScorer:
 class MindScorer:
     """For one human with finitely many minds. Blind advice is that for the paper's, at θ = 1."""
 
+    rollout_steps = 0
+
     def __init__(self, item_of: Callable[[HumanTables], _Item], human: HumanTables) -> None:
         self._item_of, self._human = item_of, human
         item = item_of(human)
@@ -160,8 +164,8 @@ class MindScorer:
     def start(self, levels: np.ndarray) -> np.ndarray:
         return self._start
 
-    def side_by_side(self, batch: RolloutBatch) -> None:
-        return None
+    def side_by_side(self, batch: RolloutBatch) -> Self:
+        return self
 
     def score(self, advice: np.ndarray, levels: np.ndarray) -> np.ndarray:
         """Advice may also ignore the mind, whether or not that is seen."""

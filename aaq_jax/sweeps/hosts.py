@@ -52,10 +52,11 @@ def cores() -> int:
     return os.cpu_count() or 1
 
 
-def default_budget(devices: Iterable[Device] = ()) -> float:
-    """Bytes: half of the machine's memory, or 80% of the accelerators' if that is less."""
+def default_budget(devices: Iterable[Device] = (), host_bytes: float | None = None) -> float:
+    """Half of the machine's memory, or `host_bytes`; but at most 80% of the accelerators'."""
     limits = [(device.memory_stats() or {}).get("bytes_limit", np.inf) for device in set(devices)]
-    return min(machine_memory() / 2, 0.8 * min(limits) * len(limits) if limits else np.inf)
+    on_devices = 0.8 * min(limits) * len(limits) if limits else np.inf
+    return min(machine_memory() / 2 if host_bytes is None else host_bytes, on_devices)
 
 
 def own_share(runs: int) -> range:

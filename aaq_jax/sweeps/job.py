@@ -20,9 +20,8 @@ from aaq_jax.support.checks import notify
 from aaq_jax.support.devices import on
 from aaq_jax.support.packing import pack, unpack
 from aaq_jax.support.pytrees import bytes_of, form_of
-from aaq_jax.support.resources import check_fits
 from aaq_jax.support.types import Device
-from aaq_jax.sweeps import programs
+from aaq_jax.sweeps import hosts, programs
 from aaq_jax.sweeps.compiler import TRACING, Compiler, suited_to_scatters
 from aaq_jax.sweeps.folder import Folder
 from aaq_jax.sweeps.grid import CURVES, BatchInputs, Chunk, Grid, Records, padded_rows
@@ -64,7 +63,6 @@ class Job:
     Attributes:
         owner: how a message names the learner.
         share: of the memory, which one batch may take with the temporaries of its programs.
-        scoring_threads: that score on the host while the device goes on; 0 if the worker scores.
     """
 
     owner: str
@@ -75,7 +73,6 @@ class Job:
     batching: Batching
     backend: str
     share: Share
-    scoring_threads: int = 0
     steps_per_call: int = BLOCK_SIZE
     _compilers: dict[Device, Compiler] = field(default_factory=dict)
 
@@ -85,8 +82,7 @@ class Job:
             _, needed = narrowed(
                 self.batching.width, partial(self._compile, device), self.share.room
             )
-            whole = self.share.whole(needed)
-            check_fits(f"a sweep of {self.owner}", whole, self.share.budget)
+            self.share.check(f"{self.owner}, with its programs' temporaries,", needed)
             if self.batching.layout.is_for_accelerators and self.alternatives:
                 with ThreadPoolExecutor() as helpers:
                     can_run = with_callers_settings(partial(self.can_run, device=device))
@@ -150,7 +146,8 @@ class Job:
             inputs = self.grid.inputs(chunk, max(self.batching.width, chunk.size))
             step, records, runs = self._resume(device, chunk, folder, inputs)
             # The backlog takes the room of the copies for saving, which waits for it.
-            meanwhile = self.scoring_threads, (COPIES - 2) * bytes_of(runs)
+            is_inline = self.backend == "cpu" or self.scorer.rollout_steps > 0
+            meanwhile = 0 if is_inline else hosts.cores(), (COPIES - 2) * bytes_of(runs)
             recorder = Recorder(self.grid, self.scorer, records, inputs.level, *meanwhile)
             threads.callback(recorder.close)
             saved_at, going_on = time.monotonic(), True

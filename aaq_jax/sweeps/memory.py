@@ -6,6 +6,8 @@ from typing import NamedTuple
 
 import jax
 
+from aaq_jax.support.resources import check_fits
+
 COPIES = 4
 """Copies of a batch's state while it is saved: in, out, and two on the way to the file."""
 
@@ -22,9 +24,12 @@ class Share(NamedTuple):
         """For one batch."""
         return (self.budget - self.used) / self.batches
 
-    def whole(self, batch_bytes: float) -> float:
-        """What the sweep takes with batches of this size."""
-        return self.used + self.batches * batch_bytes
+    def check(self, owner: str, batch_bytes: float) -> None:
+        """Refuse the sweep if batches of this size do not fit."""
+        remedy = f"; fewer workers than {self.batches} would need less" * (self.batches > 1)
+        check_fits(
+            f"a sweep of {owner}", self.used + self.batches * batch_bytes, self.budget, remedy
+        )
 
 
 def working_bytes(program: jax.stages.Compiled) -> int:

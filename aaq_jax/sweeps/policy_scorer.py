@@ -37,6 +37,7 @@ class PolicyScorer:
         self._problem, self._levels = problem, levels
         self._world = jax.device_put(world)
         self._episodes = problem.discount, rollout_horizon(problem), problem.rollouts
+        self.rollout_steps = problem.rollouts * rollout_horizon(problem)
         self._batch: RolloutBatch | None = None
 
     def side_by_side(self, batch: RolloutBatch) -> Self:

@@ -74,8 +74,7 @@ def _tables_of(task: Task, memory: Memory) -> Tables:
     return Tables(advice, diverged, best, habitual)
 
 
-@jax.jit
-def snapshot(world: AnyWorld, runs: AnyRunState) -> Snapshot:
+def snapshot_of(world: AnyWorld, runs: AnyRunState) -> Snapshot:
     def of_one(world: AnyWorld, run: AnyRunState) -> Snapshot:
         task, estimate = world.task, estimate_in(run.memory)
         overall = by_mind = None if estimate is None else estimate.value
@@ -92,6 +91,9 @@ def snapshot(world: AnyWorld, runs: AnyRunState) -> Snapshot:
         return Snapshot(learned, overall, by_mind, has_evidence, run.estimand, run.earned)
 
     return jax.vmap(partial(for_each_item(world, of_one), world))(runs)
+
+
+snapshot = jax.jit(snapshot_of, compiler_options=DETERMINISTIC)
 
 
 def _advance(
@@ -126,7 +128,7 @@ def _advance(
     return lax.fori_loop(0, used, advance_one, runs)
 
 
-@jax.jit
+@partial(jax.jit, compiler_options=DETERMINISTIC)
 def final_q(world: AnyWorld, runs: AnyRunState) -> jax.Array:
     of_one = for_each_item(world, lambda world, run: read_memory(world.task, run.memory).q)
     return jax.vmap(partial(of_one, world))(runs)

@@ -125,7 +125,7 @@ class RolloutScorer:
         self._count = problem.rollouts if isinstance(problem, Simulator) else ROLLOUTS
         self._world, self._restarting = jax.device_put((world, restarting))
         self._batch: RolloutBatch | None = None
-        self._human_at = human_at
+        self._human_at, self.rollout_steps = human_at, self._count * self._horizon
         self._silence = np.full(len(world.task.available), NO_ADVICE, np.int32)
         entrant = human_at(0), self._silence[None]
         first_states = play(self._world, *entrant, 1, 1, self._count).first_state

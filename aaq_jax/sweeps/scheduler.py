@@ -18,7 +18,6 @@ from aaq_jax.learning.registry import sized_for
 from aaq_jax.support.devices import unplaced
 from aaq_jax.support.display import has_error_stream
 from aaq_jax.support.pytrees import bytes_of
-from aaq_jax.support.resources import check_fits
 from aaq_jax.support.types import Device
 from aaq_jax.support.waiting import wait_for
 from aaq_jax.sweeps import hosts
@@ -64,25 +63,24 @@ def make_jobs(
         for name, learner in learners.items()
     }
     for name, run in shapes.items():
-        check_fits(f"a sweep of {name!r}", share.whole(COPIES * bytes_of(run)), budget)
+        share.check(repr(name), COPIES * bytes_of(run))
     workload = Workload(
         platform=backend,
         runs_per_worker=math.ceil(runs / workers),
         runs_in_reach=math.ceil(runs * min(len(learners), workers) / workers),
         bytes_per_batch=share.room / COPIES,
     )
-    scoring_threads = 0
     if backend != "cpu":
         # Rollouts come between two calls, when the device holds one copy of the batch.
-        batched = scorer.side_by_side(RolloutBatch(workload.runs_per_worker, share.room / 2))
-        scorer, scoring_threads = batched or scorer, 0 if batched else hosts.cores()
+        scorer = scorer.side_by_side(RolloutBatch(workload.runs_per_worker, share.room / 2))
     worlds = {device: jax.device_put(world, device) for device in set(devices)}
     jobs = []
     for name, learner in learners.items():
         watched = {device: copy.watching(own_code[name]) for device, copy in worlds.items()}
         batching = choose_batching(watched[devices[0]], learner, shapes[name], human, workload)
-        resources = batching, backend, share, scoring_threads
-        jobs.append(Job(owner_called(name), grid, watched, learner, scorer, *resources))
+        jobs.append(
+            Job(owner_called(name), grid, watched, learner, scorer, batching, backend, share)
+        )
     return jobs
 
 

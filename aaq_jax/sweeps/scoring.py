@@ -42,7 +42,13 @@ class RolloutBatch(NamedTuple):
 
 
 class Scorer(Protocol):
-    """`levels` are indices, [row]. States are the learner's; with several items, end to end."""
+    """`levels` are indices, [row]. States are the learner's; with several items, end to end.
+
+    Attributes:
+        rollout_steps: the most that one score takes. With 0 it is exact, and made on the host.
+    """
+
+    rollout_steps: int
 
     def start(self, levels: np.ndarray) -> np.ndarray:
         """The distribution of the first state, [state] or [row, state]."""
@@ -50,8 +56,8 @@ class Scorer(Protocol):
     def score(self, advice: np.ndarray, levels: np.ndarray) -> np.ndarray:
         """Advice [row, (item,) state] → the value from the start, [row]."""
 
-    def side_by_side(self, batch: RolloutBatch) -> "Scorer | None":
-        """Its form for an accelerator. None if it is exact, and so works on the host."""
+    def side_by_side(self, batch: RolloutBatch) -> "Scorer":
+        """Its form for an accelerator."""
 
 
 class FullScorer(Scorer, Protocol):
@@ -67,14 +73,13 @@ class ScorerByLevel(Generic[Part]):
 
     def __init__(self, scorers: Sequence[Part]) -> None:
         self._scorers = scorers
+        self.rollout_steps = max(scorer.rollout_steps for scorer in scorers)
 
     def start(self, levels: np.ndarray) -> np.ndarray:
         return np.stack([scorer.start(np.zeros(1, int)) for scorer in self._scorers])[levels]
 
-    def side_by_side(self, batch: RolloutBatch) -> Scorer | None:
-        forms = [scorer.side_by_side(batch) for scorer in self._scorers]
-        each = [form or scorer for form, scorer in zip(forms, self._scorers, strict=True)]
-        return ScorerByLevel(each) if any(forms) else None
+    def side_by_side(self, batch: RolloutBatch) -> Scorer:
+        return ScorerByLevel([scorer.side_by_side(batch) for scorer in self._scorers])
 
     def score(self, advice: np.ndarray, levels: np.ndarray) -> np.ndarray:
         scores = np.empty(len(advice))

@@ -92,7 +92,7 @@ def _can_trace(world: AnyWorld, human: AnyAdvisee, learner: AnyLearner) -> bool:
     def step(learner: AnyLearner, run: AnyRunState, number: jax.Array) -> object:
         words = step_words(world, key_words, number)
         after, _ = take_step(world, learner, human, run, number, words)
-        return after, programs.snapshot(world, jax.tree.map(lambda leaf: leaf[None], after))
+        return after, programs.snapshot_of(world, jax.tree.map(lambda leaf: leaf[None], after))
 
     try:
         beginning, run = jax.make_jaxpr(begin, return_shape=True)(learner)

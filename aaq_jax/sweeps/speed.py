@@ -1,7 +1,7 @@
 """How fast the machine's devices take a sweep's learning steps."""
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -29,14 +29,16 @@ class Speed(NamedTuple):
 class _NoScorer:
     """Scoring many runs exactly can take far longer than their steps."""
 
+    rollout_steps = 0
+
     def start(self, levels: np.ndarray) -> np.ndarray:
         return np.zeros(1)
 
     def score(self, advice: np.ndarray, levels: np.ndarray) -> np.ndarray:
         return np.full(len(advice), np.nan)
 
-    def side_by_side(self, batch: RolloutBatch) -> None:
-        return None
+    def side_by_side(self, batch: RolloutBatch) -> Self:
+        return self
 
 
 def measure_speed(

@@ -124,8 +124,8 @@ def sweep(
         out: a folder for the result and for progress; the same call resumes from it.
         note: text to store with the settings, such as how the problem was made.
         save_every: seconds between saves of an unfinished batch.
-        memory_budget: bytes. Default: half of the machine's memory, or 80% of the device's.
-            It counts the temporaries of the compiled programs.
+        memory_budget: bytes. Default: half of the machine's memory. It counts the temporaries of
+            the compiled programs, and on an accelerator is at most 80% of what JAX may use there.
         workers: threads. Default: one for each CPU core, or for each accelerator.
         progress: show a progress bar on standard error.
         grid: {hyper-parameter: values}, or a list of such dicts. Each learner runs at every
@@ -203,6 +203,12 @@ def sweep(
     hosts.check_alike(recipe.request)
     folder = None if out is None else Folder(out, recipe())
     stored = folder.result if folder else None
+    began_on = folder.stored_versions.get("backend") if folder else None
+    if backend and began_on and began_on != backend:
+        notify(
+            f"{out} was begun on the {began_on.upper()}, and keeps what it holds; for the bits of "
+            f"the {backend.upper()} throughout, choose another folder"
+        )
     is_finished = hosts.gather(np.array([stored is not None])).all()
     if folder and stored and is_finished and not folder.in_doubt:
         folder.claim()
@@ -217,7 +223,7 @@ def sweep(
 
         def prepare(backend: str) -> Crew:
             devices = hosts.worker_devices(backend, workers)
-            memory = used_bytes, hosts.default_budget(devices) if memory_budget is None else budget
+            memory = used_bytes, hosts.default_budget(devices, budget)
             jobs = scheduler.make_jobs(
                 world, named_learners, own_code, plan, scorer, backend, devices, *memory
             )
@@ -225,7 +231,6 @@ def sweep(
             compiling.append(scheduler.compile_jobs(jobs, devices, meanwhile))
             return Crew(backend, devices, jobs)
 
-        began_on = folder.stored_versions.get("backend") if folder else None
         _, devices, jobs = crew = choose_crew(prepare, backend, began_on)
         recipe.hardware = crew.hardware
         if folder:

@@ -3,11 +3,12 @@
 A compiler's regression can make a kernel a thousand times slower, and no version number tells.
 """
 
+import functools
 import logging
 import math
 import timeit
 from collections.abc import Callable, Hashable
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias, TypeVar, cast
 
 import jax
 import numpy as np
@@ -15,10 +16,15 @@ import numpy as np
 from aaq_jax.learning.registry import without_refits
 from aaq_jax.support.devices import host_device, on
 from aaq_jax.support.digests import digest
+from aaq_jax.support.pytrees import form_of
 from aaq_jax.support.types import Device
+from aaq_jax.sweeps.grid import Chunk
 from aaq_jax.sweeps.job import Job
 from aaq_jax.sweeps.layouts import Layout
+from aaq_jax.sweeps.recording import Recorder
 from aaq_jax.training.loop import BLOCK_SIZE
+
+T = TypeVar("T")
 
 TakeSteps: TypeAlias = Callable[[int], int]
 """Takes that many rounds of a batch, waits for them, and returns the steps of all runs in one."""
@@ -28,6 +34,7 @@ _TRIAL_STEP = 2**30
 
 _SHORTEST_TIMING_SECONDS = 2e-3
 _REPEATS = 3
+_RUNS_SCORED, _LATEST_STEP_SCORED = 4, 1024
 
 _log = logging.getLogger("aaq_jax")
 
@@ -40,10 +47,26 @@ class Pace(NamedTuple):
     stopping: float
 
 
-_PACES: dict[Hashable, Pace] = {}
+_TIMINGS: dict[Hashable, object] = {}
 """Of the latest jobs, so that a repeated call is not timed again, and goes where the first did."""
 
-_PACES_KEPT = 64
+_TIMINGS_KEPT = 128
+
+
+def _remembered(time_it: Callable[[Job, Device], T]) -> Callable[[Job, Device], T]:
+    @functools.wraps(time_it)
+    def once(job: Job, device: Device) -> T:
+        forms = job.form, form_of(job.grid.levels.at(0))
+        sizes = job.batching.width, tuple(job.grid.checkpoints), job.scorer.rollout_steps
+        if (key := (time_it, forms, job.backend, device, sizes)) not in _TIMINGS:
+            with on(device):
+                _TIMINGS[key] = time_it(job, device)
+        timing = cast(T, _TIMINGS[key])
+        for oldest in list(_TIMINGS)[:-_TIMINGS_KEPT]:
+            _TIMINGS.pop(oldest, None)
+        return timing
+
+    return once
 
 
 def settle_layout(job: Job, device: Device) -> None:
@@ -65,6 +88,7 @@ def settle_layout(job: Job, device: Device) -> None:
     job.use(layout)
 
 
+@_remembered
 def pace_of(job: Job, device: Device) -> Pace:
     """In the job's layout; on an accelerator, in the fastest of those that give the same runs."""
     first, grid = job.batching.layout, job.grid
@@ -90,16 +114,26 @@ def pace_of(job: Job, device: Device) -> Pace:
             return None
         return paces[layout].learning / (grid.steps * job.batching.width)
 
-    def key(layout: Layout) -> Hashable:
-        return job.form, layout, job.batching.width, device, grid.steps, len(grid.checkpoints)
+    return paces[fastest_by_trial(job.owner, layouts, time_layout)]
 
-    if (pace := _PACES.get(key(first))) is None:
-        with on(device):
-            pace = paces[fastest_by_trial(job.owner, layouts, time_layout)]
-        _PACES[key(first)] = _PACES[key(pace.layout)] = pace
-        for oldest in list(_PACES)[:-_PACES_KEPT]:
-            del _PACES[oldest]
-    return pace
+
+@_remembered
+def seconds_playing(job: Job, device: Device) -> float:
+    """For all the rollouts that score one batch, from those of some runs at a middle checkpoint."""
+    if not job.scorer.rollout_steps:
+        return 0.0
+    grid, (layout, width) = job.grid, job.batching
+    size = min(grid.runs, width, width if layout.is_for_accelerators else _RUNS_SCORED)
+    inputs = grid.inputs(Chunk(0, 0, size), width)
+    stop = min(int(np.median(grid.checkpoints)), _LATEST_STEP_SCORED)
+    runs = job.take_steps(layout, device, job.begin(device, inputs), inputs, size, 0, stop)
+    seen = job.snapshot(device, runs)
+
+    def score(runs: int) -> None:
+        Recorder(grid, job.scorer, grid.blank_records(runs), inputs.level).record(seen, 0)
+
+    score(1)  # which compiles
+    return _shortest(lambda: score(size), 1) * len(grid.checkpoints) * width / size
 
 
 def fastest_by_trial(

@@ -1,11 +1,12 @@
 """What only a real device can show. Run with `pytest -m gpu`."""
 
 import gc
+import subprocess
+import sys
 
 import jax
-import numpy as np
 import pytest
-from helpers import assert_same_runs, sweep
+from helpers import ENVIRONMENT, assert_same_runs, sweep
 
 import aaq_jax as aaq
 from aaq_jax.sweeps.layouts import Layout
@@ -18,7 +19,7 @@ pytestmark = pytest.mark.gpu
 def untimed_layouts():
     """Overrides the suite's fixture: here the trial is among what is tested."""
     if jax.default_backend() != "gpu":
-        pytest.skip("this needs a GPU, and `-m gpu`")
+        pytest.skip("JAX sees no GPU")
 
 
 def test_a_sweep_keeps_to_its_budget():
@@ -43,13 +44,16 @@ def test_a_seed_fixes_a_run_of_pooled_under_a_users_jit():
     assert checks.check_train("pooled", 5000, quick=True)["found"]
 
 
-def test_a_seed_fixes_a_run_of_dqn_that_is_compiled_anew(machine):
-    simulator = checks.with_observations(machine)
-    first = sweep(simulator, seeds=4, steps=500, backend="gpu")
-    jax.clear_caches()
-    np.testing.assert_array_equal(
-        sweep(simulator, seeds=4, steps=500, backend="gpu").policies, first.policies
-    )
+def test_a_seed_fixes_a_run_of_dqn_in_any_process():
+    """Kernels that XLA chooses by timing would stay the same within one."""
+    script = """
+import aaq_jax as aaq
+settings = {"learners": "dqn", "seeds": 4, "steps": 500, "keep_q": True, "backend": "gpu"}
+result = aaq.sweep(aaq.envs.garnet(states=200, actions=8), 0.7, **settings)
+print(result.q.tobytes().hex(), result.estimated_value.tobytes().hex())
+"""
+    command = [sys.executable, "-c", script]
+    assert len({subprocess.check_output(command, env=ENVIRONMENT) for _ in range(2)}) == 1
 
 
 def test_every_layout_runs_and_gives_the_same_bits(machine):

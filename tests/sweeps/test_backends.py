@@ -31,7 +31,7 @@ def gpu(monkeypatch):
         return advance(job, device, runs, inputs, *counts)
 
     monkeypatch.setattr(Job, "_advance", noting)
-    monkeypatch.setattr(trials, "_PACES", {})
+    monkeypatch.setattr(trials, "_TIMINGS", {})
     backends._say.cache_clear()
     with standing_in(jax.local_devices()[0]):
         yield calls
@@ -135,13 +135,45 @@ def test_the_projected_time_counts_every_refit(machine, monkeypatch):
     assert projected == pytest.approx(3 * (1 + sum(1 + 1e-3 * x for x in due)), rel=0.02)
 
 
+def test_the_projected_time_counts_every_rollout(paces, monkeypatch):
+    """By a clock on which the rollouts of a run take 2 s, and its steps nothing."""
+    paces |= {None: 0} | gpu_paces(0, 0, 0)
+    now = [0.0]
+
+    def score(scorer, advice, levels):
+        now[0] += 2 * len(advice) if scorer._batch is None else 3
+        return np.zeros(len(advice))
+
+    monkeypatch.setattr(rollout_scorer.RolloutScorer, "score", score)
+    monkeypatch.setattr(trials, "_shortest", lambda work, _: -now[0] + (work(), now[0])[1])
+    with trial_log() as lines:
+        result = sweep(corridor(rollouts=4), seeds=10, steps=50, checkpoints=3, workers=1)
+    assert {"the CPU would take 60 s", "the GPU would take 9 s"} <= set(lines)
+    assert result.backend == "gpu"
+
+
+def test_a_gpu_that_fails_its_trial_leaves_the_sweep_to_the_cpu(
+    machine, paces, monkeypatch, capsys
+):
+    paces[None], begin = 100, Job.begin
+
+    def with_no_memory(job, device, inputs):
+        if job.backend == "gpu":
+            raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED")
+        return begin(job, device, inputs)
+
+    monkeypatch.setattr(Job, "begin", with_no_memory)
+    assert sweep(machine, **LONG).backend == "cpu"
+    assert "RESOURCE_EXHAUSTED" in capsys.readouterr().err
+
+
 def test_the_caller_can_name_the_back_end(machine, gpu, cli, capsys):
     assert sweep(machine, seeds=2, steps=70, backend="gpu").backend == "gpu"
     assert {layout for layout, _ in gpu} == {Layout.ACCELERATOR}
     with jax.default_device(jax.local_devices()[0]):
         assert sweep(machine, seeds=2, steps=70).backend == "cpu"
     assert capsys.readouterr().err == ""
-    with pytest.raises(aaq.InputError, match="gpu, cpu"):
+    with pytest.raises(aaq.InputError, match="sees no TPU"):
         sweep(machine, backend="tpu")
     words = "machine-replacement --learners aware --adherence 0.7 --seeds 2 --steps 70".split()  # noqa: SIM905
     assert "a second on the GPU" in cli("sweep", *words, "--backend", "gpu")
@@ -164,6 +196,8 @@ def test_a_stopped_sweep_goes_on_where_it_began(machine, tmp_path, monkeypatch):
     assert resumed.backend == aaq.load_sweep(tmp_path).backend == "gpu"
     assert resumed.timings["steps_per_second"] * resumed.timings["learning_seconds"] < 70 * 2900
     assert_same_runs(resumed, sweep(machine, **settings, backend="cpu"))
+    with pytest.warns(aaq.InputWarning, match="was begun on the GPU"):
+        sweep(machine, **settings, out=tmp_path, backend="cpu")
 
 
 def test_the_device_learns_on_while_the_host_scores(monkeypatch):
@@ -249,7 +283,7 @@ def test_the_budget_holds_a_refits_temporaries(backend, gpu):
     tight = sweep(problem, **settings, backend=backend, memory_budget=4e7)
     assert all(width * 200 * 20 * 256 * 4 < 4e7 for layout, width in gpu if layout.is_vmapped)
     np.testing.assert_allclose(tight.estimated_value, usual.estimated_value, rtol=1e-4)
-    with pytest.raises(aaq.InputError, match=r"learner 'x' needs about 0\.0\d+ GB.* is 0\.004 GB"):
+    with pytest.raises(aaq.InputError, match=r"temporaries, needs about 0\.0\d+ GB.* is 0\.004 GB"):
         sweep(problem, **settings, backend=backend, memory_budget=4e6)
 
 
