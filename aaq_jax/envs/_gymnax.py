@@ -71,8 +71,8 @@ def from_gymnax(
 
     >>> import aaq_jax as aaq
     >>> cart = aaq.envs.from_gymnax("CartPole-v1", baseline=lambda seen: seen[2] > 0, discount=1)
-    >>> 35 < aaq.evaluate(cart, aaq.NO_ADVICE, 0.0) < 50  # the steps that the habit lasts
-    np.True_
+    >>> 35 < float(aaq.evaluate(cart, aaq.NO_ADVICE, 0.0)) < 50  # the steps that the habit lasts
+    True
     """
     env, params = _with_params(env, params, options)
     name = str(getattr(env, "name", type(env).__name__))

@@ -32,6 +32,10 @@ TakeSteps: TypeAlias = Callable[[int], int]
 _TRIAL_STEP = 2**30
 """A trial's first step. No refit is due for a long while after it."""
 
+_LEEWAY_FOR_REFITS = 5
+"""A CPU's layouts round a refit differently. So that a seed fixes its run, only a regression of the
+compiler may change the layout, and never the noise of a timing."""
+
 _SHORTEST_TIMING_SECONDS = 2e-3
 _REPEATS = 3
 _RUNS_SCORED, _LATEST_STEP_SCORED = 4, 1024
@@ -83,8 +87,9 @@ def settle_layout(job: Job, device: Device) -> None:
     if first.is_for_accelerators:
         layout = pace_of(job, device).layout
     else:
+        leeway = 1 if without_refits(job.learner)[1] is None else _LEEWAY_FOR_REFITS
         with on(device):
-            layout = fastest_by_trial(job.owner, [first, *alternatives], time_layout)
+            layout = fastest_by_trial(job.owner, [first, *alternatives], time_layout, leeway)
     job.use(layout)
 
 
@@ -137,7 +142,10 @@ def seconds_playing(job: Job, device: Device) -> float:
 
 
 def fastest_by_trial(
-    owner: str, layouts: list[Layout], time_layout: Callable[[Layout], float | None]
+    owner: str,
+    layouts: list[Layout],
+    time_layout: Callable[[Layout], float | None],
+    leeway: float = 1,
 ) -> Layout:
     """The first of the layouts, unless it is slow and another is clearly faster.
 
@@ -145,15 +153,16 @@ def fastest_by_trial(
         time_layout: gives the seconds for a step of one run, or None for a layout that does not
             work. It may have to compile, so it is called only while the best layout so far is
             slower than a sound one would be.
+        leeway: multiplies both what is sound, and the lead that another layout needs.
     """
     first, best, least = layouts[0], layouts[-1], math.inf
     for layout in layouts:
         if (seconds := time_layout(layout)) is None:
             continue
         _log.info("%s takes %.3g ns a step in the layout %s", owner, seconds * 1e9, layout.name)
-        if seconds * first.clear_lead < least:
+        if seconds * leeway * first.clear_lead < least:
             best, least = layout, seconds
-        if least <= first.slowest_sound_step:
+        if least <= leeway * first.slowest_sound_step:
             break
     _log.info("%s runs in the layout %s", owner, best.name)
     return best

@@ -41,6 +41,11 @@ def alerts(moves_with="", people=40, steps=150, seed=0):
     )
 
 
+def test_a_single_row_has_no_recent_advice():
+    summary = summarise_earlier_rows(np.zeros(1, int), np.zeros(1), np.ones(1, bool), np.ones(1))
+    np.testing.assert_array_equal(summary, [[0, 0, np.nan]])
+
+
 def test_the_earlier_rows_are_summarised_as_a_loop_would():
     random = np.random.default_rng(0)
     whose, step = random.integers(5, size=200), random.permutation(200)

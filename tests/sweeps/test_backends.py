@@ -41,6 +41,11 @@ def gpu(monkeypatch):
 def paces(monkeypatch):
     """{layout: seconds that a batch takes}, in place of the clock; any CPU's layout is None."""
     seconds = {}
+    try:
+        jax.jit(abs, compiler_options=Layout.UNROLLED.compiler_options)(1)
+    except jax.errors.JaxRuntimeError:
+        assert jax.__version_info__ < (0, 10)
+        pytest.skip("this XLA cannot unroll a graph's loops")
 
     def pace(rehearsal):
         layout = rehearsal._layout

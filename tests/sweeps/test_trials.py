@@ -88,6 +88,19 @@ def chosen(caplog):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize(("microseconds", "is_kept"), [(4, True), (8, True), (300, False)])
+def test_only_a_regression_changes_how_a_refit_rounds(
+    machine, monkeypatch, chosen, microseconds, is_kept
+):
+    def timed(take_steps, sound_step):
+        return 1e-6 * (1 if take_steps.__self__._layout is PLAIN else microseconds)
+
+    monkeypatch.setattr(trials, "seconds_per_step", timed)
+    sweep(machine, learners="fitted", seeds=1, steps=16)
+    assert chosen() is (SERIAL if is_kept else PLAIN)
+
+
+@pytest.mark.slow
 def test_a_compiler_that_slows_every_kernel_changes_no_run(machine, monkeypatch, chosen):
     usual, advance = sweep(machine, seeds=5, steps=3000), programs.advance
 

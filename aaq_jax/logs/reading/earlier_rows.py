@@ -31,10 +31,11 @@ def summarise_earlier_rows(
     order, place = np.lexsort((step, whose)), np.arange(len(whose))
     is_first = np.append(True, np.diff(whose[order]) != 0)
     first = np.maximum.accumulate(np.where(is_first, place, 0))
-    # The recursion, for all rows at once, is a bidiagonal system.
-    bands = np.stack([np.ones(len(order)), -MEMORY * np.roll(~is_first, -1)])
+    # The recursion, for all rows at once, is a bidiagonal system. It gets an upper band of zeros,
+    # without which older SciPy gives NaN for a single row.
+    bands = np.stack([np.zeros(len(order)), np.ones(len(order)), -MEMORY * np.roll(~is_first, -1)])
     added = (1 - MEMORY) * np.roll(shown[order], 1) * ~is_first
-    recent = scipy.linalg.solve_banded((1, 0), bands, added).round(9)
+    recent = scipy.linalg.solve_banded((1, 1), bands, added).round(9)
     latest = np.maximum.accumulate(np.where(np.isnan(outcome[order]), -1, place))
     latest = np.append(-1, latest[:-1])
     last = np.where(latest >= first, outcome[order][latest], np.nan)

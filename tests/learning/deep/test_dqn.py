@@ -1,7 +1,6 @@
 """`dqn` against exact answers, and with networks of the user's own."""
 
 import equinox as eqx
-import flax.linen as nn
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -80,6 +79,7 @@ def test_on_numbered_states_it_gives_tables_in_any_unit_of_reward(optimised):
 
 
 def flax_network(outputs):
+    nn = pytest.importorskip("flax.linen")  # it comes with gymnax, and may move JAX
     return nn.Sequential([nn.Dense(16), nn.relu, nn.Dense(outputs)])
 
 
@@ -88,12 +88,10 @@ def equinox_network(outputs):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "network",
-    [flax_network(2), equinox_network(2), flax_network],
-    ids=["flax", "equinox", "outputs"],
-)
-def test_a_network_of_flax_or_equinox_learns_under_jit_and_vmap(network):
+@pytest.mark.parametrize("kind", ["flax", "equinox", "outputs"])
+def test_a_network_of_flax_or_equinox_learns_under_jit_and_vmap(kind):
+    make = equinox_network if kind == "equinox" else flax_network
+    network = make if kind == "outputs" else make(2)
     simulator = one_hot(aaq.envs.shortcut())
     target = "blackbox" if network is flax_network else "aware"
     learner = dqn(
@@ -155,10 +153,10 @@ def test_an_advisor_runs_it_and_stores_it(tmp_path):
         ({"network": eqx.nn.Identity()}, "let init build the module"),
         ({"network": aaq.learners.network()}, "a QFunction is for fitted"),
         ({"network": "mlp"}, "network must be a pair"),
-        ({"network": flax_network(2), "hidden": (4,)}, "not both"),
+        ({"network": equinox_network(2), "hidden": (4,)}, "not both"),
         ({"optimizer": optax.adam(1e-3), "learning_rate": 0.1}, "give yours its own"),
         ({"optimizer": optax.adam}, "one of optax's"),
-        ({"network": flax_network(3)}, r"must return 2 values here, not shape \(3,\)"),
+        ({"network": equinox_network(3)}, r"must return 2 values here, not shape \(3,\)"),
     ],
 )
 def test_bad_arguments_are_named(options, message):
