@@ -26,6 +26,7 @@ from aaq_jax.sweeps.sweep_result import RESULT_FILE, SweepResult, load_sweep
 SETTINGS_FILE, RUNS_FILE, FIGURE_FILE = "settings.json", "runs.csv", "sweep.png"
 _FILES = SETTINGS_FILE, RESULT_FILE, RUNS_FILE, FIGURE_FILE
 _IN_PROGRESS = "fingerprint", "jax_settings"
+_HARDWARE = "backend", "devices"
 
 
 class Folder:
@@ -68,12 +69,19 @@ class Folder:
         if owners and "learners" in owners[0]:
             self.settings = self.settings | {"fingerprint": owners[0]["fingerprint"]}
             self.stored_versions = owners[0]["versions"]
+            # Until this sweep has chosen its own, the hardware is that of the stored runs.
+            if "backend" not in self._own_settings["versions"]:
+                kept = self.stored_versions.keys() & _HARDWARE
+                self.note_hardware({key: self.stored_versions[key] for key in kept})
         if any(owner["fingerprint"] != self.settings["fingerprint"] for owner in owners):
             raise self.another_sweep("by the fingerprint of its files")
 
     def note_hardware(self, hardware: dict[str, str]) -> None:
         """What this sweep runs on is chosen only after the folder is opened."""
-        self._own_settings["versions"].update(hardware)
+        versions = self._own_settings["versions"]
+        for key in _HARDWARE:
+            versions.pop(key, None)
+        versions.update(hardware)
 
     def another_sweep(self, reason: str) -> InputError:
         return InputError(f"{self.path} holds another sweep ({reason}); choose another folder")

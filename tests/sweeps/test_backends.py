@@ -205,6 +205,15 @@ def test_a_stopped_sweep_goes_on_where_it_began(machine, tmp_path, monkeypatch):
         sweep(machine, **settings, out=tmp_path, backend="cpu")
 
 
+def test_settings_that_are_written_again_keep_the_hardware(machine, tmp_path):
+    made = sweep(machine, seeds=2, steps=70, out=tmp_path, backend="gpu")
+    (tmp_path / "settings.json").unlink()
+    sweep(machine, seeds=2, steps=70, out=tmp_path)
+    written = json.loads((tmp_path / "settings.json").read_bytes())["versions"]
+    assert written["backend"] == "gpu"
+    assert written == made.settings["versions"]
+
+
 def test_the_device_learns_on_while_the_host_scores(monkeypatch):
     """No score of a run comes before the last step, and the first checkpoint's comes last."""
     problem, settings = random_problem(0, 4, 9), {"seeds": 3, "steps": 99, "checkpoints": [2, 99]}
