@@ -22,6 +22,7 @@ from aaq_jax.learning.interface import AnyLearner, Memory, estimate_in, read_mem
 from aaq_jax.learning.pooled.learner import PooledMemory
 from aaq_jax.learning.rates import check_schedules, schedules_in
 from aaq_jax.learning.registry import LEARNERS, as_learner
+from aaq_jax.learning.stored_memories import renamed, uncentred
 from aaq_jax.learning.task import task_of
 from aaq_jax.logs.history import LARGEST_REWARD, History, read_decisions
 from aaq_jax.logs.reading.actions import check_no_advice
@@ -108,7 +109,7 @@ class Advisor:
         learner: a built-in name, or a Learner. "pooled" needs the fewest decisions.
         options: numbers for a built-in learner, such as {"epsilon": 0.05}; they are saved too.
         seed: of the exploration.
-        advice_cost: of each advice shown, for a learner that can keep silent.
+        advice_cost: of each advice shown. With one, every built-in learner can keep silent.
 
     >>> import aaq_jax as aaq
     >>> advisor = aaq.Advisor(["ok", "worn"], ["wait", "repair"])
@@ -165,7 +166,9 @@ class Advisor:
             self._setting.advice_cost > 0
             and jax.eval_shape(read_memory, self._task, memory).silence is None
         ):
-            raise InputError("advice_cost needs a learner that can keep silent, such as 'pooled'")
+            raise InputError(
+                "advice_cost needs a learner that can keep silent, as the built-in ones can"
+            )
 
     def advise(
         self, state: Label, *, explore: bool = True, decision_id: DecisionId | None = None
@@ -417,7 +420,9 @@ class Advisor:
             advice_cost=header.get("advice_cost", 0.0),  # version 1 has none
         )
         blank = advisor._progress
-        memory = jax.device_put(unpack(blank.memory.read(), "memory", arrays))
+        form = blank.memory.read()
+        form = form if any(".centre." in name for name in arrays) else uncentred(form)
+        memory = jax.device_put(unpack(form, "memory", renamed(arrays)))
         advisor._progress = _Progress(
             live.JournalledMemory(advisor._learner, advisor._task, memory),
             blank.history and History.from_arrays(arrays),

@@ -16,7 +16,7 @@ import jax
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from aaq_jax.sweeps.sweep_result import mean_interval
+from aaq_jax.sweeps.intervals import mean_interval
 
 
 def options(description, **paths):

@@ -7,7 +7,7 @@ from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 import aaq_jax as aaq
 from aaq_jax.report.style import BASELINE, BLUE, RED, label_axes, save_figure
-from aaq_jax.sweeps.sweep_result import mean_interval
+from aaq_jax.sweeps.intervals import mean_interval
 from experiments.common import options
 
 FOLLOWED = "how often the operator follows advice (θ)"

@@ -121,13 +121,13 @@ def sweep_programs(problem, learner, human):
     """`advance` in each layout, lowered. The sweep's other programs are compiled on the way."""
     humans = check_levels([human] * RUNS, problem).stack
     world = make_world(problem, "uniform", DEFAULT_EPISODE_LENGTH, humans)
-    world = world.watching(NOT_IDENTIFIED) if isinstance(problem, aaq.Simulator) else world
+    world = world.running(NOT_IDENTIFIED) if isinstance(problem, aaq.Simulator) else world
     learner, keys = sized_for(learner, STEPS), np.zeros((RUNS, 2), np.uint32)
-    runs = jax.eval_shape(programs.begin(True), world, learner, humans, keys)
+    runs = programs.begin(True).shapes(world, learner, humans, keys)
     programs.begin(True).lower(*on_h100((world, learner, humans, keys))).compile()
     programs.snapshot.lower(*on_h100((world, runs))).compile()
     if isinstance(problem, aaq.Simulator):
-        policies = jax.eval_shape(programs.snapshot, world, runs).learned
+        policies = programs.snapshot.shapes(world, runs).learned
         advice = jax.eval_shape(jax.vmap(partial(as_advice_function, task=world.task)), policies)
         played = on_h100((world, humans, advice, np.float32(0.9), np.int32(100)))
         roll_out_each.lower(*played, count=problem.rollouts).compile()

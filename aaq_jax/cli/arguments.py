@@ -211,9 +211,19 @@ def _sweep(add: AddArgument) -> None:
         "pooled: at most 0.5)",
     )
     add(
+        "--initial-q",
+        type=float,
+        metavar="Q",
+        help="where a table starts, such as the paper's 0 (default: rewards are centred)",
+    )
+    add(
         "--learn-baseline", action="store_true", help="make `aware` and `pooled` learn the baseline"
     )
-    add("--learn-silence", action="store_true", help="let `blackbox` and `dqn` give no advice")
+    add(
+        "--learn-silence",
+        action="store_true",
+        help="let `blackbox` and `dqn` give no advice, even with no cost, signal or --human",
+    )
     add(
         "--grid",
         nargs="+",

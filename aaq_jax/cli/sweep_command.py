@@ -2,7 +2,7 @@
 
 import inspect
 from argparse import Namespace
-from collections.abc import Collection, Iterable
+from collections.abc import Iterable
 from functools import partial
 
 import numpy as np
@@ -10,15 +10,12 @@ import numpy as np
 from aaq_jax.cli.arguments import given_flags
 from aaq_jax.cli.loading import load_adherence, load_humans, load_problem, parse_value
 from aaq_jax.cli.output import Output, as_text, output_folder, write_figure
-from aaq_jax.envs import MultiItemInventory
 from aaq_jax.files.writing import write_csv
-from aaq_jax.humans.human import AnyHuman
 from aaq_jax.learning.interface import AnyLearner
 from aaq_jax.learning.registry import DEFAULT_LEARNERS, LEARNERS
-from aaq_jax.model.problem import Problem
 from aaq_jax.report.sweep_figures import SWEEP_PANELS
 from aaq_jax.report.sweep_figures import sweep as draw_sweep
-from aaq_jax.support.checks import InputError, check_choice, notify
+from aaq_jax.support.checks import InputError, check_choice
 from aaq_jax.sweeps.folder import FIGURE_FILE, RUNS_FILE
 from aaq_jax.sweeps.hyperparameters import Factory
 from aaq_jax.sweeps.sweep import sweep as run_sweep
@@ -28,7 +25,7 @@ _IN_WORDS = {
     "blind": "expects to be always followed",
     "blackbox": "is plain Q-learning, with the human inside the environment",
     "fitted": "is aware, with a fitted function for Q",
-    "pooled": "plans on all its decisions, and can keep silent",
+    "pooled": "plans on all its decisions",
     "dqn": "is aware, with a neural network for Q",
 }
 
@@ -40,7 +37,7 @@ def _key(names: Iterable[str]) -> str:
 
 def _learner_flags(arguments: Namespace) -> dict[str, object]:
     switches = {flag: True for flag in ("learn_baseline", "learn_silence") if vars(arguments)[flag]}
-    return given_flags(arguments, "step_size", "epsilon") | switches
+    return given_flags(arguments, "step_size", "epsilon", "initial_q") | switches
 
 
 def _grid(arguments: Namespace) -> dict[str, list[object]]:
@@ -75,26 +72,6 @@ def _learners(arguments: Namespace) -> dict[str, AnyLearner | Factory]:
     return learners
 
 
-def _note_lack_of_silence(
-    arguments: Namespace,
-    problem: Problem | MultiItemInventory,
-    humans: list[AnyHuman],
-    learners: Collection[str],
-) -> None:
-    has_cost = isinstance(problem, Problem) and problem.advice_cost > 0
-    weighs_silence = has_cost or (isinstance(problem, Problem) and problem.signals)
-    if not (weighs_silence or humans) or arguments.learn_silence:
-        return
-    if humans and (humans[0].num_minds or 1) > 1:
-        if "blackbox" in learners:
-            notify("the optimum may keep silent, which blackbox learns only with --learn-silence")
-    elif "pooled" not in learners and not (has_cost and "dqn" in learners):
-        notify(
-            "the optimum may keep silent, which only pooled, and blackbox with --learn-silence, "
-            "can learn"
-        )
-
-
 def sweep(arguments: Namespace) -> Output:
     problem = load_problem(arguments)
     settings = given_flags(
@@ -108,8 +85,7 @@ def sweep(arguments: Namespace) -> Output:
     elif arguments.adherence_by_state or arguments.adherence_by_advice:
         levels = arguments.adherence or [None]
         settings["adherence"] = np.stack([load_adherence(arguments, problem, x) for x in levels])
-    _note_lack_of_silence(arguments, problem, humans, settings["learners"])
-    out = output_folder(arguments, problem.name, problem, settings, list(settings["learners"]))
+    folder = partial(output_folder, arguments, problem.name)  # of the sweep's fingerprint
     resources = given_flags(arguments, "save_every", "workers", "backend")
     if arguments.memory_budget is not None:
         resources["memory_budget"] = 1e9 * arguments.memory_budget
@@ -117,10 +93,11 @@ def sweep(arguments: Namespace) -> Output:
         problem,
         **settings,
         **resources,
-        out=out,
+        out=folder,
         note=arguments.typed,
         progress=not arguments.quiet,
     )
+    out = folder(result.settings["fingerprint"])
     write_csv(out / RUNS_FILE, result.runs())
     write_figure(out / FIGURE_FILE, SWEEP_PANELS, lambda axes: draw_sweep(result, axes=axes))
     timings = result.timings

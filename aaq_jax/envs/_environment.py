@@ -8,6 +8,7 @@ from aaq_jax.model.alias import AliasTable, alias_table
 from aaq_jax.model.mdp import MDP
 from aaq_jax.model.problem import Problem, check_problem, refuse_signals
 from aaq_jax.model.simulator import Environment
+from aaq_jax.support.checks import is_traced
 from aaq_jax.xla.indexing import PLAIN_INDEXER, Indexer
 
 
@@ -41,6 +42,7 @@ def environment(problem: Problem) -> Environment[jax.Array]:
     )
     mdp = problem.mdp
     starts, outcomes = alias_table(mdp.start), outcome_table(mdp)
+    may_end = is_traced(mdp) or bool(mdp.terminal.any())  # a Simulator sees a constant False
 
     def reset(key: jax.Array) -> jax.Array:
         return starts.draw_index(PLAIN_INDEXER, jax.random.bits(key, dtype=jnp.uint32))
@@ -49,6 +51,7 @@ def environment(problem: Problem) -> Environment[jax.Array]:
         key: jax.Array, state: jax.Array, action: jax.Array
     ) -> tuple[jax.Array, jax.Array, jax.Array]:
         word = jax.random.bits(key, dtype=jnp.uint32)
-        return draw_outcome(outcomes, PLAIN_INDEXER, word, state, action)
+        reached, reward, terminal = draw_outcome(outcomes, PLAIN_INDEXER, word, state, action)
+        return reached, reward, terminal if may_end else jnp.bool_(False)
 
     return Environment(reset, step)

@@ -4,18 +4,21 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
-from aaq_jax.model.observations import PolicyFunction
+from aaq_jax.model.observations import MaskFunction, PolicyFunction
 from aaq_jax.model.policies import BaselineLike
 from aaq_jax.model.simulator import Environment, Simulator
 from aaq_jax.support.checks import InputError, is_traced
 from aaq_jax.support.extras import import_extra
 from aaq_jax.support.labels import Labels
+from aaq_jax.support.pytrees import form_of
 from aaq_jax.support.random_words import seed_key
 from aaq_jax.support.types import Numeric
 
@@ -32,13 +35,15 @@ class GymnaxPosition(NamedTuple):
 
 
 class _Step(NamedTuple):
-    """An old `step` has no `truncated`, and where it is `terminal`, observes the next episode."""
+    """Where an episode is over, `observation` is of the next one. An old `step` has neither
+    `truncated` nor the `final` observation, from `info`."""
 
     observation: FromGymnax
     state: FromGymnax
     reward: jax.Array
     terminal: jax.Array
-    truncated: jax.Array | None
+    truncated: jax.Array | None = None
+    final: FromGymnax = None
 
 
 def from_gymnax(
@@ -48,6 +53,7 @@ def from_gymnax(
     discount: Numeric = 0.99,
     params: FromGymnax = None,
     observe: Callable[[FromGymnax], Numeric] | None = None,
+    available: MaskFunction | None = None,
     advice_cost: Numeric = 0.0,
     rollouts: int = 256,
     horizon: int | None = None,
@@ -57,7 +63,8 @@ def from_gymnax(
     """A Simulator from a gymnax environment with discrete actions.
 
     Its time limit cuts an episode off, but is no termination: the last observation keeps its value.
-    The limit is the default `horizon`. No episode lasts beyond it, whatever the horizon.
+    The limit is the default `horizon`. No episode lasts beyond it, whatever the horizon. From
+    gymnax 1.0 on, a step that returns `terminated` is a termination, at the limit too.
 
     Args:
         env: an environment, wrapped or not; the pair that `gymnax.make` returns; or an id, and
@@ -78,7 +85,8 @@ def from_gymnax(
     name = str(getattr(env, "name", type(env).__name__))
     if (count := getattr(env.action_space(params), "n", None)) is None:
         raise InputError(f"the actions of {name} are continuous, and advice needs a finite set")
-    limit = _time_limit(env, params)
+    first = _step(env, seed_key(0), env.reset(seed_key(0), params)[1], jnp.int32(0), params)
+    limit, has_final = _time_limit(params, first), _has_final_observation(env, first)
 
     def reset(key: jax.Array) -> GymnaxPosition:
         observation, state = env.reset(key, params)
@@ -88,19 +96,22 @@ def from_gymnax(
         key: jax.Array, position: GymnaxPosition, action: jax.Array
     ) -> tuple[GymnaxPosition, jax.Array, jax.Array, jax.Array]:
         after, age = _step(env, key, position.state, action, params), position.age + 1
-        observation, terminal, truncated = after.observation, after.terminal, after.truncated
-        if limit is not None and _may_end_at_its_limit(env, after):
-            # It may also have begun anew. The same step under a later limit tells what happened.
-            def with_a_later_limit() -> tuple[FromGymnax, jax.Array]:
-                later = dataclasses.replace(params, max_steps_in_episode=limit + 1)
-                again = _step(env, key, position.state, action, later)
-                seen = again if after.truncated is None else after
-                return seen.observation, again.terminal
+        if after.truncated is None:
+            truncated = jnp.bool_(False) if limit is None else after.terminal & (age >= limit)
+        else:
+            truncated = after.truncated & ~after.terminal
 
-            as_returned, is_in_doubt = (observation, terminal), terminal & (age >= limit)
-            observation, terminal = lax.cond(is_in_doubt, with_a_later_limit, lambda: as_returned)
-            truncated = is_in_doubt if truncated is None else truncated | is_in_doubt
-        truncated = jnp.bool_(False) if truncated is None else truncated
+        def before_the_reset() -> tuple[FromGymnax, jax.Array]:
+            """The same step under a later limit tells what happened, through every wrapper."""
+            later = dataclasses.replace(params, max_steps_in_episode=limit + 1)  # type: ignore[operator]
+            again = _step(env, key, position.state, action, later)
+            return again.observation, (again if after.truncated is None else after).terminal
+
+        observation, terminal = as_returned = after.observation, after.terminal
+        if has_final:
+            observation = jax.tree.map(partial(jnp.where, truncated), after.final, observation)
+        elif limit is not None:
+            observation, terminal = lax.cond(truncated, before_the_reset, lambda: as_returned)
         return GymnaxPosition(observation, after.state, age), after.reward, terminal, truncated
 
     def seen(position: GymnaxPosition) -> Numeric:
@@ -112,6 +123,7 @@ def from_gymnax(
         baseline=baseline,
         discount=discount,
         observe=seen,
+        available=available,
         rollouts=rollouts,
         horizon=limit if horizon is None else horizon,
         actions=actions,
@@ -126,26 +138,38 @@ def _step(
     observation, state, reward, terminal, *truncated, info = env.step(key, state, action, params)
     reward, terminal = jnp.squeeze(reward), jnp.squeeze(terminal).astype(bool)
     if not truncated:
-        return _Step(observation, state, reward, terminal, None)
-    return _Step(info["final_observation"], state, reward, terminal, jnp.squeeze(truncated[0]))
+        return _Step(observation, state, reward, terminal)
+    is_cut = jnp.squeeze(truncated[0]).astype(bool)
+    return _Step(observation, state, reward, terminal, is_cut, info.get("final_observation"))
 
 
-def _may_end_at_its_limit(env: FromGymnax, step: _Step) -> bool:
-    """All old environments do. A user's may still, since it may have been written for those."""
-    author = str(getattr(getattr(env, "step_env", None), "__module__", ""))
-    return step.truncated is None or not author.startswith("gymnax.")
+def _has_final_observation(env: FromGymnax, first: _Step) -> bool:
+    """Whether `info` holds the observation as it is returned, which a wrapper may have changed."""
+    returned, copy = jax.tree.leaves(first.observation), jax.tree.leaves(first.final)
+    if form_of(first.observation) == form_of(first.final) and (
+        is_traced(first)
+        or first.terminal
+        or first.truncated
+        or all(map(np.array_equal, returned, copy))
+    ):
+        return True
+    if not str(getattr(getattr(env, "is_truncated", None), "__module__", "gymnax.")).startswith(
+        "gymnax."
+    ):
+        raise InputError(
+            'a wrapper changes the observation but not info["final_observation"], and the '
+            "environment cuts episodes off by a rule of its own, so their last observations are "
+            "lost. Change that copy too, or give the change as observe="
+        )
+    return False
 
 
-def _time_limit(env: FromGymnax, params: FromGymnax) -> int | None:
+def _time_limit(params: FromGymnax, first: _Step) -> int | None:
     limit = getattr(params, "max_steps_in_episode", None)
     if is_traced(limit):
         raise InputError("max_steps_in_episode cannot be traced")
-
-    def first_step() -> _Step:
-        return _step(env, seed_key(0), env.reset(seed_key(0), params)[1], jnp.int32(0), params)
-
     # 1 is the default of gymnax's base class, which an old environment is free to ignore.
-    if limit is None or (limit == 1 and jax.eval_shape(first_step).truncated is None):
+    if limit is None or (limit == 1 and first.truncated is None):
         return None
     return int(limit)
 

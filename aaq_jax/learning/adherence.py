@@ -8,6 +8,7 @@ from jax import lax
 
 from aaq_jax.humans.estimate import AdherenceEstimate
 from aaq_jax.humans.transition import Transition
+from aaq_jax.learning.habits import Habits
 from aaq_jax.learning.task import Task, split_state
 
 
@@ -37,6 +38,15 @@ def count_for_mind(
 
 def count_decision(task: Task, estimate: AdherenceEstimate, seen: Transition) -> AdherenceEstimate:
     return count_evidence(task, estimate, seen.state, *task.evidence(seen))
+
+
+def count_with_habits(
+    task: Task, habits: Habits | None, estimate: AdherenceEstimate, seen: Transition
+) -> tuple[Habits | None, AdherenceEstimate]:
+    """With `habits`, the baseline is learned too, and θ̂ does not rest on the task's."""
+    if habits is None:
+        return None, count_decision(task, estimate, seen)
+    return habits.update(task, estimate, seen)
 
 
 def adherence_by_state(task: Task, estimate: AdherenceEstimate) -> jax.Array:

@@ -1,7 +1,4 @@
-"""The `fitted` learner: the adherence-aware target, fitted again and again to all the data.
-
-Stored sweeps know it by the names of `_init`, `_recommend` and `_update`, which must stay.
-"""
+"""The `fitted` learner: the adherence-aware target, fitted again and again to all the data."""
 
 from __future__ import annotations
 
@@ -15,16 +12,19 @@ import optax
 from jax import lax
 from jax.tree_util import Partial
 
-from aaq_jax.humans.acting import baseline_mean
-from aaq_jax.humans.coin import NO_ADVICE, state_value
+from aaq_jax.humans.coin import NO_ADVICE
 from aaq_jax.humans.estimate import AdherenceEstimate
-from aaq_jax.learning.adherence import adherence_by_state, count_decision, initial_estimate
-from aaq_jax.learning.interface import Learner
+from aaq_jax.learning.adherence import adherence_by_state, count_with_habits, initial_estimate
+from aaq_jax.learning.centre import Centre
+from aaq_jax.learning.habits import Habits, baseline_table
+from aaq_jax.learning.interface import Learner, StateValues
+from aaq_jax.learning.parameters import check_optimizer
 from aaq_jax.learning.q_functions import Parameters, QFunction, linear
 from aaq_jax.learning.rates import Rate, check_rate, rate_at
 from aaq_jax.learning.refits import InParts, Refitting
 from aaq_jax.learning.regression import Regression, Weights
 from aaq_jax.learning.replay import Replay, check_capacity
+from aaq_jax.learning.silence import values_of
 from aaq_jax.learning.task import (
     Situation,
     Task,
@@ -45,7 +45,7 @@ _MOST_MOVES = 2**16
 
 
 class FittedQ(NamedTuple, Generic[Parameters]):
-    """The latest fit: Q as a table, NaN once it has diverged, and the advice greedy in it."""
+    """The latest fit: Q less its centre, NaN once it has diverged, and the best advice by it."""
 
     weights: Weights[Parameters]
     q: jax.Array
@@ -53,17 +53,34 @@ class FittedQ(NamedTuple, Generic[Parameters]):
 
 
 class FittedMemory(NamedTuple, Generic[Parameters]):
-    """`key` holds the two words of the key from which batches are drawn."""
+    """The centre is fixed at the first fit. It has `habits` only if it learns the baseline.
+
+    Attributes:
+        largest_reward: of the centred ones.
+        key: the two words of the key from which batches are drawn.
+    """
 
     fit: FittedQ[Parameters]
     replay: Replay
     estimate: AdherenceEstimate
     largest_reward: jax.Array
     key: jax.Array
+    centre: Centre
+    habits: Habits | None
 
     @property
     def q(self) -> jax.Array:
-        return self.fit.q
+        return self.centre.added_to(self.fit.q)
+
+    def centred_values(self, task: Task) -> StateValues:
+        return self.valuing(task)(self.fit.q)
+
+    def valuing(self, task: Task) -> Callable[[jax.Array], StateValues]:
+        """Q -> the values under its estimates of the human."""
+        baseline = baseline_table(task, self.habits, self.estimate)
+        return partial(
+            values_of, task, baseline=baseline, adherence=adherence_by_state(task, self.estimate)
+        )
 
 
 def _mean_targets(
@@ -71,10 +88,10 @@ def _mean_targets(
 ) -> tuple[jax.Array, Callable[[jax.Array], jax.Array]]:
     """Each pair's stored rows, and Q -> their mean r + λ·V(x'), or 0; all [state, action]."""
     (states, actions), replay = task.available.shape, memory.replay
+    values, last_q = memory.valuing(task), memory.fit.q
 
     def value_of(q: jax.Array) -> jax.Array:
-        adherence = adherence_by_state(task, memory.estimate)
-        return state_value(q.max(-1), baseline_mean(q, task.baseline), adherence)
+        return values(q).believed
 
     def summed_errors(q: jax.Array) -> jax.Array:
         """Errors are small where targets are not, so they add up accurately in float32."""
@@ -82,7 +99,8 @@ def _mean_targets(
 
         def error(rows: Replay) -> jax.Array:
             terminal = rows.next_state < 0
-            target = bellman_target(rows.reward, task.discount, terminal, value[rows.next_state])
+            reward = memory.centre.reward(task, rows.reward, terminal)
+            target = bellman_target(reward, task.discount, terminal, value[rows.next_state])
             return target - q.ravel()[rows.pair]
 
         return replay.total(task, filled, q.size, error).reshape(q.shape)
@@ -97,11 +115,11 @@ def _mean_targets(
 
     # The targets are linear in V. So the rows are read once, and each round adds what V has gained.
     moves = replay.moves(task, filled)
-    counts, first_errors, first_value = moves.sum(-1), summed_errors(memory.q), value_of(memory.q)
+    counts, first_errors, first_value = moves.sum(-1), summed_errors(last_q), value_of(last_q)
 
     def from_moves(q: jax.Array) -> jax.Array:
         gain = (moves[..., 1:] * (value_of(q) - first_value)).sum(-1)
-        return mean(memory.q, first_errors + task.discount * gain)
+        return mean(last_q, first_errors + task.discount * gain)
 
     return counts, from_moves
 
@@ -135,14 +153,14 @@ def _refit(
         return (weights, jnp.where(task.available, mean + unit * standardised_q, -jnp.inf)), None
 
     keys = jax.random.split(jax.random.fold_in(to_key(memory.key), decisions - 1), _ROUNDS)
-    (weights, q), _ = lax.scan(one_round, (memory.fit.weights, memory.q), keys)
+    (weights, q), _ = lax.scan(one_round, (memory.fit.weights, memory.fit.q), keys)
     # No return can pass the largest reward times the horizon. A fit far beyond that has diverged.
     horizon = jnp.minimum(1 / (1 - task.discount), 1e4)
     is_bounded = jnp.all((jnp.abs(q) <= 10 * unit * horizon) | ~task.available)
-    had_diverged = jnp.isnan(memory.q).any()
+    had_diverged = jnp.isnan(memory.fit.q).any()
     q = jnp.where(is_bounded & ~had_diverged, q, jnp.nan)
-    advice, _ = greedy_advice(task, q)
-    return memory._replace(fit=FittedQ(weights, q, advice))
+    advice, _ = greedy_advice(task, q, memory.valuing(task)(q).silence)
+    return memory._replace(fit=FittedQ(weights, q, advice), centre=memory.centre.fixed())
 
 
 def _init(
@@ -158,6 +176,8 @@ def _init(
         estimate=initial_estimate(task),
         largest_reward=jnp.float32(0),
         key=words_of_key(batches_key),
+        centre=Centre.init(task),
+        habits=None if task.knows_habit else Habits.init(task),
     )
 
 
@@ -165,17 +185,23 @@ def _recommend(
     epsilon: Rate, task: Task, memory: FittedMemory[Parameters], situation: Situation
 ) -> jax.Array:
     greedy = task.indexer.read(memory.fit.advice, situation.state)
-    advice = task.explore(situation, greedy, rate_at(epsilon, situation.step))
-    return jnp.where(greedy == NO_ADVICE, NO_ADVICE, advice)
+    share = rate_at(epsilon, situation.step)
+    advice = task.explore(situation, greedy, share, silence=task.weighs_silence)
+    has_diverged = jnp.isnan(task.indexer.read(memory.fit.q, situation.state, 0))
+    return jnp.where(has_diverged, NO_ADVICE, advice)
 
 
 def _record(
     task: Task, memory: FittedMemory[Parameters], seen: Transition
 ) -> FittedMemory[Parameters]:
-    reward = jnp.asarray(seen.reward, jnp.float32)
+    centre = memory.centre.update(task, seen)
+    reward = centre.reward(task, seen.reward, seen.terminal)
+    habits, estimate = count_with_habits(task, memory.habits, memory.estimate, seen)
     return memory._replace(
         replay=memory.replay.add(task, seen),
-        estimate=count_decision(task, memory.estimate, seen),
+        estimate=estimate,
+        centre=centre,
+        habits=habits,
         largest_reward=jnp.maximum(memory.largest_reward, jnp.abs(reward)),
     )
 
@@ -228,6 +254,7 @@ def fitted(
     """
     if not isinstance(q_function, QFunction | None):
         raise InputError(f"q_function must be a QFunction, not a {type(q_function).__name__}")
+    check_optimizer(optimizer)
     init, apply = q_function or linear()
     function = QFunction(as_partial(init), as_partial(apply))
     regression = Regression(

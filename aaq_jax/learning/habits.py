@@ -1,5 +1,6 @@
 """Learning the baseline policy online, along with θ."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -8,7 +9,7 @@ import jax.numpy as jnp
 from aaq_jax.humans.coin import NO_ADVICE
 from aaq_jax.humans.contrast import Counts
 from aaq_jax.humans.estimate import AdherenceEstimate
-from aaq_jax.learning.task import Task, Transition, is_mind_of
+from aaq_jax.learning.task import Task, Transition, is_mind_of, split_state
 from aaq_jax.support.checks import InputError
 
 
@@ -24,15 +25,16 @@ class Habits(NamedTuple):
         states, actions = task.available.shape
         return Habits(jnp.zeros((states, len(Counts._fields), actions), jnp.int32))
 
+    def add(self, task: Task, seen: Transition) -> "Habits":
+        row = self.counts[seen.state] + _counts_of_one_step(seen, self.counts.shape[-1])
+        write = partial(jax.lax.dynamic_update_index_in_dim, self.counts, row, seen.state, 0)
+        return Habits(task.indexer.adapt_writes(write))
+
     def update(
         self, task: Task, estimate: AdherenceEstimate, seen: Transition
     ) -> tuple["Habits", AdherenceEstimate]:
         """Count one step, and replace its state's share of the estimate of θ by the new one."""
-        added = _counts_of_one_step(seen, self.counts.shape[-1])
-        row = self.counts[seen.state] + added
-        counts = task.indexer.adapt_writes(
-            lambda: jax.lax.dynamic_update_index_in_dim(self.counts, row, seen.state, 0)
-        )
+        added, (counts,) = _counts_of_one_step(seen, self.counts.shape[-1]), self.add(task, seen)
         # Read back from the new table: a later read of the old one would make XLA copy it.
         row = counts[seen.state]
         old_agreement, old_opportunity = _as_counts(row - added).contrast()
@@ -46,11 +48,26 @@ class Habits(NamedTuple):
         )
         return Habits(counts), estimate
 
-    def baseline(self, task: Task, state: jax.Array, adherence: jax.Array) -> jax.Array:
-        """The estimate of b(·|x), [action]; uniform until the human has acted unasked."""
+    def baseline(
+        self, task: Task, state: jax.Array, estimate: AdherenceEstimate | None
+    ) -> jax.Array:
+        """The estimate of b(·|x), [action]; a first guess until the human has acted unasked."""
+        adherence = jnp.float32(0) if estimate is None else estimate.value
+        adherence = adherence[split_state(task, state)[1]] if adherence.ndim else adherence
         weights = _as_counts(self.counts[state]).baseline_weights(adherence)
-        weights = jnp.where(weights.sum() > 0, weights, task.available[state].astype(jnp.float32))
+        guess = task.available[state] if task.knows_habit else task.baseline[state]
+        weights = jnp.where(weights.sum() > 0, weights, guess.astype(jnp.float32))
         return weights / weights.sum()
+
+
+def baseline_table(
+    task: Task, habits: Habits | None, estimate: AdherenceEstimate | None
+) -> jax.Array:
+    """b as a learner has it, [state, action]: learned, or else the task's."""
+    if habits is None:
+        return task.baseline
+    states = jnp.arange(len(task.available), dtype=jnp.int32)
+    return jax.vmap(lambda state: habits.baseline(task, state, estimate))(states)
 
 
 def _counts_of_one_step(seen: Transition, num_actions: int) -> jax.Array:

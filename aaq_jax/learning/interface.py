@@ -11,7 +11,8 @@ import jax.numpy as jnp
 
 from aaq_jax.humans.coin import state_value
 from aaq_jax.humans.estimate import AdherenceEstimate
-from aaq_jax.learning.task import Situation, Task, Transition, greedy_advice, row_of
+from aaq_jax.learning.centre import Centre
+from aaq_jax.learning.task import Situation, Task, Transition, best_advice, greedy_advice, row_of
 from aaq_jax.support.checks import InputError
 from aaq_jax.support.types import Numeric
 
@@ -24,7 +25,7 @@ class Memory(Protocol):
         """[state, action]."""
 
 
-MemoryT = TypeVar("MemoryT", bound="Memory | ValuesAdvice | ValuesStates")
+MemoryT = TypeVar("MemoryT", bound="Memory | ValuesTables | ValuesStates")
 
 
 class Learner(NamedTuple, Generic[MemoryT]):
@@ -63,34 +64,58 @@ def estimate_in(memory: object) -> AdherenceEstimate | None:
     return getattr(memory, "estimate", None)
 
 
-@runtime_checkable
-class ValuesAdvice(Protocol):
-    """A built-in memory that needs the task to say what each advice is worth."""
-
-    def advice_values(self, task: Task) -> jax.Array:
-        """[state, advice], with silence last."""
-
-
 class StateValues(NamedTuple):
-    """In one state: Q, [action]; what silence is worth, if it is weighed; and the learner's V."""
+    """In a state: Q, [action]; the Q below which silence wins, if it is weighed; and V."""
 
     q: jax.Array
     silence: jax.Array | None
     believed: jax.Array
+
+    @staticmethod
+    def of_advice(values: jax.Array) -> StateValues:
+        """From what each advice is worth, [..., advice], with silence last."""
+        return StateValues(values[..., :-1], winning_ties(values[..., -1]), values.max(axis=-1))
+
+
+@runtime_checkable
+class ValuesTables(Protocol):
+    """A built-in memory that holds its values less a centre, where float32 keeps their digits."""
+
+    @property
+    def centre(self) -> Centre: ...
+
+    def centred_values(self, task: Task) -> StateValues:
+        """With an axis of states first."""
 
 
 @runtime_checkable
 class ValuesStates(Protocol):
     """A built-in memory that values one state at a time, whether or not states are numbered."""
 
-    def values_at(self, task: Task, state: jax.Array) -> StateValues:
+    @property
+    def centre(self) -> Centre: ...
+
+    def centred_values_at(self, task: Task, state: jax.Array) -> StateValues:
         """Q is −∞ for unavailable actions."""
 
 
-def values_at(task: Task, memory: object, state: jax.Array) -> StateValues:
-    """Of a memory with no table. Without an estimate of θ, it takes its advice to be followed."""
-    if isinstance(memory, ValuesStates):
-        return memory.values_at(task, state)
+class Reading(NamedTuple):
+    advice: jax.Array
+    values: StateValues
+
+
+def read_at(task: Task, memory: object, state: jax.Array) -> Reading:
+    """The best advice in one state, of a memory with no table."""
+    if not isinstance(memory, ValuesStates):
+        values = _own_values_at(task, memory, state)
+        return Reading(best_advice(values.q, values.silence), values)
+    centred = memory.centred_values_at(task, state)
+    values = jax.tree.map(memory.centre.added_to, centred)
+    return Reading(best_advice(centred.q, centred.silence), values)
+
+
+def _own_values_at(task: Task, memory: object, state: jax.Array) -> StateValues:
+    """Without an estimate of θ, a learner takes its advice to be followed."""
 
     def read(name: str) -> jax.Array | None:
         method = getattr(memory, name, None)
@@ -103,7 +128,7 @@ def values_at(task: Task, memory: object, state: jax.Array) -> StateValues:
             f"returns {task.available.shape[1]} values, one for each action"
         )
     row = row_of(task, state)
-    q = jnp.where(task.available[row], q, -jnp.inf)
+    q = jnp.where(task.available_at(state), q, -jnp.inf)
     if believed is None:
         believed = q.max() if silence is None else jnp.maximum(q.max(), silence)
         if (estimate := estimate_in(memory)) is not None:
@@ -123,20 +148,21 @@ class Knowledge(NamedTuple):
     estimate: AdherenceEstimate | None
 
 
-def read_memory(task: Task, memory: Memory | ValuesAdvice | ValuesStates) -> Knowledge:
+def read_memory(task: Task, memory: Memory | ValuesTables | ValuesStates) -> Knowledge:
     """Where states are numbered."""
-    silence: jax.Array | None
-    believed: jax.Array | None
-    if isinstance(memory, ValuesAdvice):
-        values = memory.advice_values(task)
-        q, silence, believed = values[:, :-1], winning_ties(values[:, -1]), values.max(axis=1)
+    if isinstance(memory, ValuesTables):
+        centred = memory.centred_values(task)
     elif isinstance(memory, ValuesStates):
         states = jnp.arange(len(task.available), dtype=jnp.int32)
-        q, silence, believed = jax.vmap(partial(memory.values_at, task))(states)
+        centred = jax.vmap(partial(memory.centred_values_at, task))(states)
     else:
-        q, silence = memory.q, getattr(memory, "silence_value", None)
+        silence = getattr(memory, "silence_value", None)
         believed = getattr(memory, "believed_value", None)
-    return Knowledge(*greedy_advice(task, q, silence), q, silence, believed, estimate_in(memory))
+        advice, diverged = greedy_advice(task, memory.q, silence)
+        return Knowledge(advice, diverged, memory.q, silence, believed, estimate_in(memory))
+    advice, diverged = greedy_advice(task, centred.q, centred.silence)
+    q, silence, believed = jax.tree.map(memory.centre.added_to, centred)
+    return Knowledge(advice, diverged, q, silence, believed, estimate_in(memory))
 
 
 def winning_ties(silence: jax.Array) -> jax.Array:

@@ -22,7 +22,9 @@ from aaq_jax.humans.estimate import AdherenceEstimate
 from aaq_jax.humans.events import IGNORED, TAKEN
 from aaq_jax.humans.transition import Transition
 from aaq_jax.learning.adherence import count_for_mind, initial_estimate
+from aaq_jax.learning.centre import Centre
 from aaq_jax.learning.habits import Habits
+from aaq_jax.learning.interface import StateValues
 from aaq_jax.learning.prospects import (
     Prospects,
     advice_values,
@@ -36,12 +38,12 @@ from aaq_jax.learning.prospects import (
     places,
     with_move,
 )
+from aaq_jax.learning.q_table import moved_toward
 from aaq_jax.learning.rates import Rate, rate_at, step_size_at
 from aaq_jax.learning.task import (
     Situation,
     Task,
     bellman_target,
-    check_has_numbered_states,
     learner_state,
     split_decision,
     split_state,
@@ -56,7 +58,7 @@ class MindMemory(NamedTuple):
     """It has `habits` only if it learns the baseline.
 
     Attributes:
-        table: Q, [state, action, response, mind].
+        table: Q less its centre, [state, action, response, mind].
         visits: [state, action].
         moves: how often each mind became each other, [event, mind, next mind].
         evidence: of θ, [mind].
@@ -66,17 +68,20 @@ class MindMemory(NamedTuple):
     visits: jax.Array
     moves: Whole[jax.Array]
     evidence: Whole[AdherenceEstimate]
+    centre: Centre
     habits: Habits | None
 
     @staticmethod
-    def init(task: Task, habits: Habits | None) -> MindMemory:
-        check_has_numbered_states(task)
+    def init(task: Task, q: jax.Array, centre: Centre, habits: Habits | None) -> MindMemory:
+        """`q` is [state · mind, action], and stands for every response."""
         (pairs, actions), minds, events = task.available.shape, task.num_minds, events_of(task)
+        by_mind = jnp.where(task.available, q, 0).reshape(-1, minds, actions).swapaxes(1, 2)
         return MindMemory(
-            table=jnp.zeros((pairs // minds, actions, events.responses, minds), jnp.float32),
+            table=by_mind[:, :, None].repeat(events.responses, axis=2),
             visits=jnp.zeros((pairs // minds, actions), jnp.int32),
             moves=Whole(jnp.zeros((events.count, minds, minds), jnp.int32)),
             evidence=Whole(initial_estimate(task)),
+            centre=centre,
             habits=habits,
         )
 
@@ -91,15 +96,15 @@ class MindMemory(NamedTuple):
         each_mind = jnp.eye(moves.shape[-1], dtype=jnp.float32)
         return jax.vmap(after_moves, (None, 0), -1)(moves, each_mind)
 
-    def advice_values(self, task: Task) -> jax.Array:
-        """What each advice is worth, net of its cost, [state · mind, advice]; silence is last."""
+    def centred_values(self, task: Task) -> StateValues:
+        """Its Q is what each advice is worth, net of its cost."""
 
         def of_state(state: jax.Array) -> jax.Array:
             advised, silent = advice_values(_prospects(task, self, state))
             return jnp.column_stack([advised.T, silent])
 
         values = jax.vmap(of_state)(jnp.arange(len(self.table), dtype=jnp.int32))
-        return values.reshape(len(task.available), -1)
+        return StateValues.of_advice(values.reshape(len(task.available), -1))
 
 
 def _prospects(
@@ -119,8 +124,8 @@ def _prospects(
         baseline = indexer.read_block(task.baseline, first_pair)[:, None]
     else:
         minds = jnp.arange(task.num_minds, dtype=jnp.int32) if mind is None else mind[None]
-        of_pairs = jax.vmap(memory.habits.baseline, (None, 0, 0), 1)
-        baseline = of_pairs(task, first_pair + minds, adherence)
+        of_pairs = jax.vmap(memory.habits.baseline, (None, 0, None), 1)
+        baseline = of_pairs(task, first_pair + minds, memory.estimate)
     if memory.habits is None and task.habit is not None:
         habitual = q(indexer.read(task.habit, first_pair), _ALL)
     else:
@@ -155,12 +160,12 @@ def _learned(
     old: jax.Array,
     after_event: jax.Array,
     events: jax.Array,
-    scalars: tuple[jax.Array, jax.Array, jax.Array, jax.Array],
+    scalars: tuple[jax.Array, ...],
 ) -> jax.Array:
     """Q of one state and action, [response, mind]. `events` has that of each response."""
-    alpha, reward, discount, terminal = (scalar[None, None] for scalar in scalars)
+    alpha, visits, reward, discount, terminal = (scalar[None, None] for scalar in scalars)
     future = future_by_response(after_event, events)
-    return old + alpha * (bellman_target(reward, discount, terminal, future) - old)
+    return moved_toward(bellman_target(reward, discount, terminal, future), old, alpha, visits)
 
 
 def recommend(epsilon: Rate, task: Task, memory: MindMemory, situation: Situation) -> jax.Array:
@@ -182,7 +187,8 @@ def update(step_size: Rate | None, task: Task, memory: MindMemory, seen: Transit
         )
     else:
         habits, estimate = memory.habits.update(task, memory.estimate, seen)
-    action, reward = jnp.asarray(seen.action, jnp.int32), jnp.asarray(seen.reward, jnp.float32)
+    action, centre = jnp.asarray(seen.action, jnp.int32), memory.centre.update(task, seen)
+    reward = centre.reward(task, seen.reward, seen.terminal)
     seen = outcome._replace(action=action)
     moves = compute(with_move, memory.moves.tables, move_index(task, seen, mind, next_mind))
     memory = memory._replace(moves=Whole(moves), evidence=Whole(estimate), habits=habits)
@@ -195,7 +201,7 @@ def update(step_size: Rate | None, task: Task, memory: MindMemory, seen: Transit
         indexer.read_block(memory.table, state, action),
         compute(after_moves, moves, value),
         event_by_response(task, seen, events_of(task).responses),
-        (alpha, reward, task.discount, jnp.asarray(seen.terminal)),
+        (alpha, earlier_visits, reward, task.discount, jnp.asarray(seen.terminal)),
     )
     table = indexer.write_block(memory.table, (state, action), new)
-    return memory._replace(table=table, visits=visits)
+    return memory._replace(table=table, visits=visits, centre=centre)

@@ -6,7 +6,7 @@ import functools
 import inspect
 import itertools
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any, NamedTuple, Protocol, TypeAlias
+from typing import NamedTuple, Protocol, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -14,15 +14,13 @@ import numpy as np
 from jax.tree_util import Partial
 
 from aaq_jax.learning.features import standardised
+from aaq_jax.learning.parameters import Parameters, learned_part
 from aaq_jax.support.checks import InputError, check_count
 from aaq_jax.support.pytrees import Constant, StaticPartial, as_partial, is_constant
 from aaq_jax.support.types import Numeric, Shape
 
 Layers: TypeAlias = list[tuple[jax.Array, jax.Array]]
 """The weights and the bias of each layer."""
-
-Parameters: TypeAlias = Any
-"""A network's own pytree, whose form only its two functions know."""
 
 Init: TypeAlias = Callable[[jax.Array, jax.Array], Parameters]
 Apply: TypeAlias = Callable[[Parameters, jax.Array], jax.Array]
@@ -91,6 +89,10 @@ def perceptron(hidden: int | Sequence[int]) -> Network:
     return Network(Partial(init), Partial(_apply_perceptron))
 
 
+def is_perceptron(network: Network) -> bool:
+    return getattr(network.apply, "func", None) is _apply_perceptron
+
+
 def _init_perceptron(
     hidden: tuple[int, ...], outputs: int, key: jax.Array, observation: jax.Array
 ) -> Layers:
@@ -135,12 +137,13 @@ def _init_own(
     def as_leaf(leaf: object) -> object:
         if not isinstance(leaf, jax.Array | np.ndarray):
             return Constant(leaf)
-        if not jnp.issubdtype(leaf.dtype, jnp.floating):
-            raise InputError(f"the network's parameters must be floats, but one is {leaf.dtype}")
         return jnp.asarray(leaf, jnp.float32 if leaf.dtype == np.float64 else leaf.dtype)
 
     init, _ = _as_pair(make(outputs))
-    return jax.tree.map(as_leaf, init(key, observation))
+    parameters = jax.tree.map(as_leaf, init(key, observation))
+    if not jax.tree.leaves(learned_part(parameters)):
+        raise InputError("the network has nothing to learn: its parameters must be floats")
+    return parameters
 
 
 def _apply_own(

@@ -5,7 +5,8 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple, TypeVar
+from pathlib import Path
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -13,9 +14,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from aaq_jax.humans.coin import NO_ADVICE
-from aaq_jax.learning.interface import StateValues, values_at
-from aaq_jax.learning.task import Task, best_advice, blank_state, learner_state
+from aaq_jax.learning.interface import AnyLearner, Reading, read_at
+from aaq_jax.learning.networks import NetworkLike
+from aaq_jax.learning.task import Task, blank_state, learner_state
+from aaq_jax.model.observations import MaskFunction, PolicyFunction
 from aaq_jax.support.checks import InputError, as_floats, as_indices, is_traced
+from aaq_jax.support.programs import program
 from aaq_jax.support.pytrees import Constant, is_constant, pytree
 from aaq_jax.support.traces import inputs_read
 
@@ -55,6 +59,34 @@ class Policy:
     def q(self, observation: ArrayLike, mind: ArrayLike | None = None) -> jax.Array:
         """Q, [run…, observation…, action]. Where silence is weighed, what each advice is worth."""
         return self._read(observation, mind).values.q
+
+    def save(self, path: str | Path) -> None:
+        """Write its numbers as one `.npz` file, with no pickle and no code."""
+        from aaq_jax.learning.policy_files import save_policy  # which builds on this module
+
+        save_policy(self, path)
+
+    @staticmethod
+    def load(
+        path: str | Path,
+        *,
+        baseline: PolicyFunction | str | None = None,
+        network: NetworkLike | None = None,
+        available: MaskFunction | None = None,
+        learner: AnyLearner | None = None,
+    ) -> Policy:
+        """Read a saved Policy. Give it again each of your own functions that it was trained with.
+
+        The file holds their answers to a few observations, and refuses functions that give others.
+
+        Args:
+            baseline, available: the Simulator's.
+            network: that of `dqn`.
+            learner: in place of that, the whole Learner; needed for one of your own.
+        """
+        from aaq_jax.learning.policy_files import load_policy
+
+        return load_policy(path, baseline, network, available, learner)
 
     def _read(self, observation: ArrayLike, mind: ArrayLike | None) -> Reading:
         observations = self._check_observations(observation)
@@ -109,26 +141,24 @@ class Policy:
         )
 
 
-class Reading(NamedTuple):
-    advice: jax.Array
-    values: StateValues
-
-
 def read_policy(policy: Policy, observation: jax.Array, mind: jax.Array) -> Reading:
     """For one run and one observation, with no checks."""
+    state = learner_state(policy.task, observation, mind)
+    advice, values = read_at(policy.task, whole_memory(policy), state)
+    return Reading(jnp.where(policy.diverged, NO_ADVICE, advice), values)
+
+
+def whole_memory(policy: Policy) -> object:
+    """With zeros in place of what it has dropped."""
 
     def restored(leaf: object) -> object:
         is_dropped = isinstance(leaf, _Dropped)
         return jnp.zeros(*leaf.value) if is_dropped else leaf  # type: ignore[attr-defined]
 
-    memory = jax.tree.map(restored, policy.memory, is_leaf=is_constant)
-    values = values_at(policy.task, memory, learner_state(policy.task, observation, mind))
-    return Reading(
-        jnp.where(policy.diverged, NO_ADVICE, best_advice(values.q, values.silence)), values
-    )
+    return jax.tree.map(restored, policy.memory, is_leaf=is_constant)
 
 
-@jax.jit
+@program()
 def _read_all(policy: Policy, observations: jax.Array, minds: jax.Array) -> Reading:
     read: Callable[..., Reading] = read_policy
     for _ in range(minds.ndim):
@@ -145,8 +175,8 @@ class _Dropped(Constant):
 
 def policy_in(task: Task, memory: object, state: jax.Array) -> Policy:
     """A run has diverged if its Q is not finite at `state`."""
-    values = values_at(task, memory, state)
-    kept = _only_what_is_read(partial(values_at, task, state=blank_state(task)), memory)
+    _, values = read_at(task, memory, state)
+    kept = _only_what_is_read(partial(read_at, task, state=blank_state(task)), memory)
     is_finite = jnp.isfinite(values.q).any() & ~jnp.isnan(values.q).any()
     return Policy(task, kept, ~(is_finite & jnp.isfinite(values.believed)))
 

@@ -1,7 +1,4 @@
-"""Q as a function of parameters: linear on features, or a small network.
-
-Stored sweeps know these by the names of the `_init_` and `_apply_` functions, which must stay.
-"""
+"""Q as a function of parameters: linear on features, or a small network."""
 
 from __future__ import annotations
 
@@ -31,7 +28,7 @@ Parameters = TypeVar("Parameters")
 
 
 class QFunction(NamedTuple, Generic[Parameters]):
-    """Two pure functions. Q is learned around its mean, in units of the largest reward.
+    """Two pure functions. Q is learned around its mean, in units of the largest centred reward.
 
         init(task, key) -> parameters
         apply(task, parameters, state, action) -> Q(state, action), one number

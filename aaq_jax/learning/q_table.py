@@ -1,36 +1,49 @@
-"""A Q-table that knows its best action in each state without scanning the row at every step."""
+"""A Q-table: its start, its update, and each state's best action."""
 
-from typing import NamedTuple
+from __future__ import annotations
+
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from numpy.typing import ArrayLike
 
 from aaq_jax.learning.rates import Rate, step_size_at
-from aaq_jax.learning.task import Task
+from aaq_jax.learning.task import ITEM_AXIS, Task, count_states
+from aaq_jax.support.checks import InputError, as_floats, is_traced
+from aaq_jax.support.precision import rounding_dither
+from aaq_jax.support.types import Array
+
+T = TypeVar("T")
 
 SHORT_ROW = 4
 """Up to this many actions, comparing them all is cheaper than remembering the best."""
 
 
 class QTable(NamedTuple):
-    """Q and each pair's visits, [state, action], and for long rows each state's best action."""
+    """Q less its centre, and each pair's visits; both [state, action].
+
+    `greedy` holds each state's best action, and only within a loop of steps: see `with_greedy`.
+    """
 
     q: jax.Array
     visits: jax.Array
-    greedy: jax.Array | None
+    greedy: jax.Array | None = None
 
     @staticmethod
-    def init(task: Task, silence: bool = False) -> "QTable":
-        """With `silence`, there is one more column, for giving no advice."""
-        q = jnp.pad(task.initial_q(), ((0, 0), (0, 1))) if silence else task.initial_q()
-        greedy = jnp.argmax(q, axis=1).astype(jnp.int32) if q.shape[1] > SHORT_ROW else None
-        return QTable(q, jnp.zeros(q.shape, jnp.int32), greedy)
+    def init(q: jax.Array) -> QTable:
+        return QTable(q, jnp.zeros(q.shape, jnp.int32))
 
     def best(self, task: Task, state: jax.Array) -> tuple[jax.Array, jax.Array]:
         """(argmax_u, max_u) of Q(x,u); of equal entries, the first."""
-        read = task.indexer.read
-        if self.greedy is not None:
-            action = read(self.greedy, state)
+        indexer, read = task.indexer, task.indexer.read
+        if self.q.shape[1] > SHORT_ROW:
+            if self.greedy is None:
+                action = indexer.argmax(self.q, state, jnp.int32(0), in_doubt=jnp.bool_(True))
+            else:
+                action = read(self.greedy, state)
             return action, read(self.q, state, action)
         action, value = jnp.int32(0), read(self.q, state, 0)
         for other in range(1, self.q.shape[1]):
@@ -47,19 +60,19 @@ class QTable(NamedTuple):
         action: jax.Array,
         target: jax.Array,
         step_size: Rate | None,
-    ) -> "QTable":
+    ) -> QTable:
         """Q(x,u) += α·(target − Q(x,u)), with α a function of the pair's earlier visits."""
         indexer, pair = task.indexer, (state, action)
         visits, earlier_visits = indexer.increment(self.visits, pair)
         alpha = step_size_at(step_size, earlier_visits, task.discount)
         old = indexer.read(self.q, *pair)
-        new = old + alpha * (target.astype(old.dtype) - old)
+        new = moved_toward(target.astype(old.dtype), old, alpha, earlier_visits)
         table = self._replace(q=indexer.write(self.q, pair, new), visits=visits)
         return table._with_greedy_updated(task, state, jnp.asarray(action, jnp.int32), old, new)
 
     def _with_greedy_updated(
         self, task: Task, state: jax.Array, action: jax.Array, old: jax.Array, new: jax.Array
-    ) -> "QTable":
+    ) -> QTable:
         """Mend the state's best action, after Q(x,u) has gone from `old` to `new`."""
         if self.greedy is None:
             return self
@@ -73,3 +86,62 @@ class QTable(NamedTuple):
             self.q, state, guess=jnp.where(overtakes, action, leader), in_doubt=leader_fell
         )
         return self._replace(greedy=indexer.write(self.greedy, (state,), leader))
+
+
+def moved_toward(
+    target: jax.Array, old: jax.Array, alpha: jax.Array, visits: jax.Array
+) -> jax.Array:
+    """old + α·(target − old). A step below float32's last digit still counts on average."""
+    return old + (rounding_dither(old, visits) + alpha * (target - old))
+
+
+def with_greedy(tree: T, remembered: bool) -> T:
+    """With or without the best actions of any long rows, in all runs' tables.
+
+    They are for a loop in which `learn` alone writes to Q. No memory that a user gets holds them,
+    so no edit can leave them stale.
+    """
+
+    def is_table(node: object) -> bool:
+        return isinstance(node, QTable)
+
+    def convert(node: object) -> object:
+        if not isinstance(node, QTable) or node.q.shape[-1] <= SHORT_ROW:
+            return node
+        return node._replace(
+            greedy=lax.argmax(node.q, node.q.ndim - 1, jnp.int32) if remembered else None
+        )
+
+    return jax.tree.map(convert, tree, is_leaf=is_table)
+
+
+def check_initial_q(initial_q: ArrayLike | None) -> Array | None:
+    if initial_q is None or is_traced(initial_q):
+        return None if initial_q is None else jnp.asarray(initial_q, jnp.float32)
+    table = as_floats("initial_q", initial_q)
+    if not ((np.abs(table) <= 1e30) | ((table == -np.inf) & (table.ndim > 0))).all():
+        raise InputError("initial_q must be finite, or −∞ where an action is unavailable")
+    return table.astype(np.float32)
+
+
+def first_q(task: Task, initial_q: Array | None) -> jax.Array:
+    """The table that learning starts from, [state, action]; −∞ where unavailable."""
+    zeros = task.initial_q()
+    if initial_q is None:
+        return zeros
+    given, minds, actions = jnp.asarray(initial_q), task.num_minds, zeros.shape[1]
+    by_state, shapes = (count_states(task), actions), [(count_states(task), minds, actions)]
+    if task.shares_human:
+        shapes = [(lax.axis_size(ITEM_AXIS), *by_state)]
+    if given.shape not in ((), by_state, *shapes):
+        further = f" or {shapes[0]}" * (minds > 1 or task.shares_human)
+        raise InputError(
+            f"initial_q must be one number, or have shape {by_state}{further}; not {given.shape}"
+        )
+    if given.ndim == 3:
+        given = (
+            given[lax.axis_index(ITEM_AXIS)] if task.shares_human else given.reshape(zeros.shape)
+        )
+    elif given.ndim == 2:
+        given = given.repeat(minds, axis=0)
+    return jnp.where(task.available, given, zeros)

@@ -96,8 +96,16 @@ def _at_first_count(name: str, schedule: Callable[[jax.Array], Numeric]) -> Nume
 def _check_share(name: str, share: Numeric) -> Numeric:
     if is_traced(share):
         check_shape(name, share, ())
-        return share
+        is_share = (share >= -_ROUNDING) & (share <= 1 + _ROUNDING)
+        return jnp.where(is_share, share, jnp.nan)  # which `train` reports
     return np.float32(check_number(name, share, 0, 1))
+
+
+def has_valid_rates(learner: object) -> jax.Array | None:
+    """For a learner with traced rates, which cannot be refused; else None."""
+    rates = [leaf for leaf in jax.tree.leaves(learner) if is_traced(leaf) and not leaf.shape]
+    floats = [rate for rate in rates if jnp.issubdtype(rate.dtype, jnp.floating)]
+    return ~jnp.stack([jnp.isnan(rate) for rate in floats]).any() if floats else None
 
 
 def rate_at(rate: Rate, count: jax.Array) -> jax.Array:

@@ -10,6 +10,7 @@ from jax import lax
 from jax.scipy.linalg import cho_factor, cho_solve
 
 from aaq_jax.learning.items import item_by_item
+from aaq_jax.learning.parameters import descend, in_float32, learned_part
 from aaq_jax.learning.q_functions import LinearParameters, Parameters, QFunction
 from aaq_jax.learning.task import Task
 from aaq_jax.support.precision import full_products, standard_promotion
@@ -40,17 +41,18 @@ class Regression(NamedTuple):
     gradient_steps: int
     batch_size: int
 
-    def _optimizer(self, parameters: object) -> optax.GradientTransformationExtraArgs | None:
+    def _optimizer(self, parameters: object) -> optax.GradientTransformation | None:
         if self.optimizer is None and isinstance(parameters, LinearParameters):
             return None
-        return optax.with_extra_args_support(self.optimizer or optax.adam(_DEFAULT_LEARNING_RATE))
+        return self.optimizer or optax.adam(_DEFAULT_LEARNING_RATE)
 
     def init(self, parameters: Parameters) -> Weights[Parameters]:
         optimizer = self._optimizer(parameters)
         if optimizer is None:
             return Weights(parameters, None)
+        parameters = in_float32(parameters)
         with standard_promotion():
-            return Weights(parameters, optimizer.init(_trainable(parameters)))
+            return Weights(parameters, optimizer.init(learned_part(_trainable(parameters))))
 
     def prepare(
         self,
@@ -69,7 +71,7 @@ class Regression(NamedTuple):
         def regress(
             weights: Weights[Parameters], targets: jax.Array, key: jax.Array
         ) -> tuple[Weights[Parameters], jax.Array]:
-            def descend(
+            def take_step(
                 weights: Weights[Parameters], key: jax.Array
             ) -> tuple[Weights[Parameters], None]:
                 batch = draw_pairs(key, self.batch_size)
@@ -77,14 +79,14 @@ class Regression(NamedTuple):
 
             keys = jax.random.split(key, self.gradient_steps)
             with full_products():
-                weights, _ = lax.scan(descend, weights, keys)
+                weights, _ = lax.scan(take_step, weights, keys)
                 return weights, _as_table(task, function, weights.parameters)
 
         return regress
 
 
 def _gradient_step(
-    optimizer: optax.GradientTransformationExtraArgs,
+    optimizer: optax.GradientTransformation,
     task: Task,
     function: QFunction[Parameters],
     weights: Weights[Parameters],
@@ -99,14 +101,10 @@ def _gradient_step(
         return jnp.mean(optax.l2_loss(q, targets[batch]))
 
     assert weights.optimizer_state is not None
-    trainable = _trainable(weights.parameters)
-    with standard_promotion():
-        value, gradient = jax.value_and_grad(loss)(trainable)
-        updates, optimizer_state = optimizer.update(
-            gradient, weights.optimizer_state, trainable, value=value, grad=gradient, value_fn=loss
-        )
-        trainable = optax.apply_updates(trainable, updates)
-    return Weights(_with_trainable(weights.parameters, trainable), optimizer_state)
+    trainable, state = descend(
+        optimizer, loss, _trainable(weights.parameters), weights.optimizer_state
+    )
+    return Weights(_with_trainable(weights.parameters, trainable), state)
 
 
 def _as_table(task: Task, function: QFunction[Parameters], parameters: Parameters) -> jax.Array:

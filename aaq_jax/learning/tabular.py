@@ -1,7 +1,4 @@
-"""The paper's adherence-aware Q-learning, and the two readings of "regular Q-learning".
-
-Stored sweeps know these learners by the names of the private functions, which must therefore stay.
-"""
+"""The paper's adherence-aware Q-learning, and the two readings of "regular Q-learning"."""
 
 from __future__ import annotations
 
@@ -11,45 +8,81 @@ from typing import NamedTuple, TypeAlias
 import jax
 import jax.numpy as jnp
 from jax.tree_util import Partial
+from numpy.typing import ArrayLike
 
 from aaq_jax.humans.acting import baseline_mean
-from aaq_jax.humans.coin import NO_ADVICE, state_value
+from aaq_jax.humans.coin import NO_ADVICE
 from aaq_jax.humans.estimate import AdherenceEstimate
 from aaq_jax.learning import minds
-from aaq_jax.learning.habits import Habits
-from aaq_jax.learning.interface import Learner, MemoryT
+from aaq_jax.learning.adherence import count_with_habits
+from aaq_jax.learning.centre import NO_CENTRE, Centre
+from aaq_jax.learning.habits import Habits, baseline_table
+from aaq_jax.learning.interface import AnyLearner, Learner, MemoryT, StateValues, winning_ties
 from aaq_jax.learning.minds import MindMemory
-from aaq_jax.learning.q_table import QTable
+from aaq_jax.learning.q_table import QTable, check_initial_q, first_q
 from aaq_jax.learning.rates import Rate, check_rate, rate_at
+from aaq_jax.learning.silence import best_value, break_even, values_of
 from aaq_jax.learning.task import Situation, Task, Transition, assert_one_step
+from aaq_jax.support.checks import check_flag
+from aaq_jax.support.pytrees import Constant, StaticPartial
+from aaq_jax.support.types import Array
 
 EPSILON = 0.2
 
 
 class TabularMemory(NamedTuple):
-    """Only `aware` has an `estimate` of θ, and `habits` only if it learns the baseline."""
+    """Q by the action taken. Only `aware` has an `estimate` of θ; `blind` takes θ for 1.
+
+    It has `habits` only if it learns the baseline.
+    """
 
     table: QTable
+    centre: Centre
     estimate: AdherenceEstimate | None = None
     habits: Habits | None = None
 
     @property
     def q(self) -> jax.Array:
-        return self.table.q
+        return self.centre.added_to(self.table.q)
+
+    @property
+    def adherence(self) -> jax.Array:
+        return jnp.float32(1) if self.estimate is None else self.estimate.value
+
+    def habitual_value(self, task: Task, state: jax.Array) -> jax.Array:
+        """Σ_u b(u|x)·Q(x,u), less the centre."""
+        if self.habits is None:
+            return task.habitual_value(self.table.q, state)
+        return baseline_mean(self.table.q[state], self.habits.baseline(task, state, self.estimate))
+
+    def centred_values(self, task: Task) -> StateValues:
+        baseline = baseline_table(task, self.habits, self.estimate)
+        return values_of(task, self.table.q, baseline, self.adherence)
 
 
-class SilenceMemory(NamedTuple):
-    """A table whose last column is for giving no advice."""
+class AdviceMemory(NamedTuple):
+    """Q by the advice. With silence, the table has one more column, last."""
 
     table: QTable
+    centre: Centre
+    silence: Constant
+
+    @property
+    def has_silence(self) -> bool:
+        return bool(self.silence.value)
 
     @property
     def q(self) -> jax.Array:
-        return self.table.q[:, :-1]
+        return self.centre.added_to(self.table.q[..., : -1 if self.has_silence else None])
 
     @property
-    def silence_value(self) -> jax.Array:
-        return self.table.q[:, -1]
+    def silence_value(self) -> jax.Array | None:
+        return self.centre.added_to(self.table.q[..., -1]) if self.has_silence else None
+
+    def centred_values(self, task: Task) -> StateValues:
+        values, actions = self.table.q, task.available.shape[1]
+        silence = winning_ties(values[:, actions]) if self.has_silence else None
+        return StateValues(values[:, :actions], silence, values.max(axis=1))
 
 
 AwareMemory: TypeAlias = TabularMemory | MindMemory
@@ -66,19 +99,14 @@ def _aware_update(
     assert_one_step(seen)
     if isinstance(memory, MindMemory):
         return minds.update(step_size, task, memory, seen)
-    table, estimate, habits = memory
+    table, centre, estimate, habits = memory
     assert estimate is not None
-    if habits is None:
-        estimate = estimate.update(*task.evidence(seen))
-        habitual = task.habitual_value(table.q, seen.next_state)
-    else:
-        habits, estimate = habits.update(task, estimate, seen)
-        baseline = habits.baseline(task, seen.next_state, estimate.value)
-        habitual = baseline_mean(table.q[seen.next_state], baseline)
+    habits, estimate = count_with_habits(task, habits, estimate, seen)
+    memory = TabularMemory(table, centre.update(task, seen), estimate, habits)
     _, best = table.best(task, seen.next_state)
-    target = task.target(seen, state_value(best, habitual, estimate.value))
-    table = table.learn(task, seen.state, seen.action, target, step_size)
-    return TabularMemory(table, estimate, habits)
+    value = best_value(task, best, memory.habitual_value(task, seen.next_state), estimate.value)
+    target = task.target(memory.centre.centred(task, seen), value)
+    return memory._replace(table=table.learn(task, seen.state, seen.action, target, step_size))
 
 
 def _blind_update(
@@ -86,91 +114,127 @@ def _blind_update(
 ) -> TabularMemory:
     """Q(x,u) += α·(r + λ·max_a Q(x',a) − Q(x,u))."""
     assert_one_step(seen)
-    _, best = memory.table.best(task, seen.next_state)
-    target = task.target(seen, best)
-    return TabularMemory(memory.table.learn(task, seen.state, seen.action, target, step_size))
+    table, centre, _, habits = memory
+    memory = TabularMemory(
+        table, centre.update(task, seen), None, habits and habits.add(task, seen)
+    )
+    _, value = table.best(task, seen.next_state)
+    if task.weighs_silence:
+        habitual = memory.habitual_value(task, seen.next_state)
+        value = best_value(task, value, habitual, memory.adherence)
+    target = task.target(memory.centre.centred(task, seen), value)
+    return memory._replace(table=table.learn(task, seen.state, seen.action, target, step_size))
 
 
 def _blackbox_update(
-    step_size: Rate | None, task: Task, memory: TabularMemory, seen: Transition
-) -> TabularMemory:
+    step_size: Rate | None, task: Task, memory: AdviceMemory, seen: Transition
+) -> AdviceMemory:
     """The blind update, credited to the advice whatever the human did, and net of its cost."""
+    assert_one_step(seen)
     advice, action = jnp.asarray(seen.recommended, jnp.int32), jnp.asarray(seen.action, jnp.int32)
-    credited = jnp.where(advice == NO_ADVICE, action, advice)
-    seen = seen._replace(action=credited, reward=task.net_reward(seen))
-    return _blind_update(step_size, task, memory, seen)
-
-
-def _silence_update(
-    step_size: Rate | None, task: Task, memory: SilenceMemory, seen: Transition
-) -> SilenceMemory:
-    """The blackbox update, with silence as one more advice."""
-    seen = seen._replace(action=jnp.int32(task.available.shape[1]))
-    return SilenceMemory(_blackbox_update(step_size, task, TabularMemory(memory.table), seen).table)
+    unadvised = task.available.shape[1] if memory.has_silence else action
+    credited = jnp.where(advice == NO_ADVICE, unadvised, advice)
+    centre = memory.centre.update(task, seen)
+    seen = centre.centred(task, seen._replace(reward=task.net_reward(seen)))
+    target = task.target(seen, memory.table.best(task, seen.next_state)[1])
+    table = memory.table.learn(task, seen.state, credited, target, step_size)
+    return memory._replace(table=table, centre=centre)
 
 
 def _recommend(epsilon: Rate, task: Task, memory: AwareMemory, situation: Situation) -> jax.Array:
     if isinstance(memory, MindMemory):
         return minds.recommend(epsilon, task, memory, situation)
-    greedy, _ = memory.table.best(task, situation.state)
-    return task.explore(situation, greedy, rate_at(epsilon, situation.step))
+    greedy, best = memory.table.best(task, situation.state)
+    if task.weighs_silence:
+        silence = break_even(task, memory.habitual_value(task, situation.state), memory.adherence)
+        greedy = jnp.where(silence > best, NO_ADVICE, greedy)
+    share = rate_at(epsilon, situation.step)
+    return task.explore(situation, greedy, share, silence=task.weighs_silence)
 
 
-def _recommend_or_not(
-    epsilon: Rate, task: Task, memory: SilenceMemory, situation: Situation
+def _blackbox_recommend(
+    epsilon: Rate, task: Task, memory: AdviceMemory, situation: Situation
 ) -> jax.Array:
-    column, _ = memory.table.best(task, situation.state)
-    greedy = jnp.where(column == task.available.shape[1], NO_ADVICE, column)
-    return task.explore(situation, greedy, rate_at(epsilon, situation.step), silence=True)
+    greedy, best = memory.table.best(task, situation.state)
+    if silence := memory.has_silence:
+        silent = task.indexer.read(memory.table.q, situation.state, task.available.shape[1])
+        greedy = jnp.where(silent >= best, NO_ADVICE, greedy)
+    return task.explore(situation, greedy, rate_at(epsilon, situation.step), silence=silence)
 
 
-def _init_silence(task: Task, key: jax.Array) -> SilenceMemory:
-    return SilenceMemory(QTable.init(task, silence=True))
+def _start(task: Task, initial_q: Array | None) -> tuple[jax.Array, Centre]:
+    return first_q(task, initial_q), Centre.init(task) if initial_q is None else NO_CENTRE
 
 
-def _init_regular(task: Task, key: jax.Array) -> TabularMemory:
-    return TabularMemory(QTable.init(task))
-
-
-def _init_aware(task: Task, key: jax.Array, habits: Habits | None = None) -> AwareMemory:
+def _aware_init(
+    learn_baseline: bool, initial_q: Array | None, task: Task, key: jax.Array
+) -> AwareMemory:
+    q, centre = _start(task, initial_q)
+    habits = Habits.init(task) if learn_baseline or not task.knows_habit else None
     if task.num_minds > 1:
-        return MindMemory.init(task, habits)
-    return TabularMemory(QTable.init(task), AdherenceEstimate.init(), habits)
+        return MindMemory.init(task, q, centre, habits)
+    return TabularMemory(QTable.init(q), centre, AdherenceEstimate.init(), habits)
 
 
-def _init_unknown_baseline(task: Task, key: jax.Array) -> AwareMemory:
-    return _init_aware(task, key, Habits.init(task))
+def _blind_init(initial_q: Array | None, task: Task, key: jax.Array) -> TabularMemory:
+    q, centre = _start(task, initial_q)
+    return TabularMemory(
+        QTable.init(q), centre, None, None if task.knows_habit else Habits.init(task)
+    )
+
+
+def _blackbox_init(
+    learn_silence: bool | None, initial_q: Array | None, task: Task, key: jax.Array
+) -> AdviceMemory:
+    q, centre = _start(task, initial_q)
+    if silence := task.weighs_silence if learn_silence is None else learn_silence:
+        q = jnp.column_stack([q, baseline_mean(q, task.baseline)])
+    return AdviceMemory(QTable.init(q), centre, Constant(silence))
+
+
+def is_tabular(learner: AnyLearner) -> bool:
+    """Whether its update is one of these, and not a user's wrapper."""
+    return getattr(learner.update, "func", None) in (_aware_update, _blind_update, _blackbox_update)
 
 
 def _learner(
-    init: Callable[[Task, jax.Array], MemoryT],
+    init: Partial,
     recommend: Callable[[Rate, Task, MemoryT, Situation], jax.Array],
     update: Callable[[Rate | None, Task, MemoryT, Transition], MemoryT],
     step_size: Rate | None,
     epsilon: Rate,
+    initial_q: ArrayLike | None,
 ) -> Learner[MemoryT]:
     if step_size is not None:
         step_size = check_rate("step_size", step_size)
     return Learner(
-        init=Partial(init),
+        init=Partial(init.func, check_initial_q(initial_q)),
         recommend=Partial(recommend, check_rate("epsilon", epsilon)),
         update=Partial(update, step_size),
     )
 
 
 def aware(
-    *, step_size: Rate | None = None, epsilon: Rate = EPSILON, learn_baseline: bool = False
+    *,
+    step_size: Rate | None = None,
+    epsilon: Rate = EPSILON,
+    learn_baseline: bool = False,
+    initial_q: ArrayLike | None = None,
 ) -> Learner[AwareMemory]:
     """Adherence-aware Q-learning. It converges to the best advice for the paper's human.
 
-    Where it sees a human's mind, it learns θ for each mind and how minds move, lets every outcome
-    teach all minds, and weighs silence. Its `q` is then what each advice is worth.
+    It weighs silence if advice has a cost, for a Human, and for one with private signals. Where it
+    sees a mind, it learns θ for each mind and how minds move, and lets every outcome teach all
+    minds. Its `q` is then what each advice is worth.
 
     Args:
         step_size: α, a number or a schedule of the pair's earlier visits. The default decays as
             Theorem 1 requires; a constant does not.
         epsilon: the share of advice drawn at random, a number or a schedule of the step.
-        learn_baseline: learn b(u|x) from the human's actions, and never read the problem's.
+        learn_baseline: learn b(u|x) from the human's actions. It does so anyway for a Human whose
+            habit may not be the problem's, which is then only its first guess.
+        initial_q: where Q starts: a number, as the paper's 0, or a table such as a run's `q`.
+            By default Q starts at the running mean of the values, by centring the rewards.
 
     >>> import jax
     >>> import aaq_jax as aaq
@@ -179,12 +243,16 @@ def aware(
     >>> int(run.recommendation[0]), round(float(run.adherence_estimate), 1)  # keep to the road
     (0, 0.7)
     """
-    init = _init_unknown_baseline if learn_baseline else _init_aware
-    return _learner(init, _recommend, _aware_update, step_size, epsilon)
+    init = Partial(StaticPartial(_aware_init, check_flag("learn_baseline", learn_baseline)))
+    return _learner(init, _recommend, _aware_update, step_size, epsilon, initial_q)
 
 
-def blind(*, step_size: Rate | None = None, epsilon: Rate = EPSILON) -> Learner[TabularMemory]:
+def blind(
+    *, step_size: Rate | None = None, epsilon: Rate = EPSILON, initial_q: ArrayLike | None = None
+) -> Learner[TabularMemory]:
     """Q-learning on the implemented actions. It converges to the advice that is best at θ = 1.
+
+    The arguments are those of `aware`, and it weighs silence where that does.
 
     >>> import jax
     >>> import aaq_jax as aaq
@@ -193,12 +261,16 @@ def blind(*, step_size: Rate | None = None, epsilon: Rate = EPSILON) -> Learner[
     >>> int(run.recommendation[0])  # turn onto the ledge, which does harm at this θ
     1
     """
-    return _learner(_init_regular, _recommend, _blind_update, step_size, epsilon)
+    return _learner(Partial(_blind_init), _recommend, _blind_update, step_size, epsilon, initial_q)
 
 
 def blackbox(
-    *, step_size: Rate | None = None, epsilon: Rate = EPSILON, learn_silence: bool = False
-) -> Learner[TabularMemory] | Learner[SilenceMemory]:
+    *,
+    step_size: Rate | None = None,
+    epsilon: Rate = EPSILON,
+    learn_silence: bool | None = None,
+    initial_q: ArrayLike | None = None,
+) -> Learner[AdviceMemory]:
     """Q-learning with the human inside the environment.
 
     For the paper's human it finds `aware`'s advice, from noisier samples. It assumes nothing of
@@ -206,15 +278,15 @@ def blackbox(
 
     Args:
         learn_silence: try giving no advice too, and keep silent where that is worth most.
+            Default: where `aware` weighs silence. The other arguments are those of `aware`.
 
     >>> import jax
     >>> import aaq_jax as aaq
     >>> costly = aaq.envs.shortcut().replace(advice_cost=0.1)
-    >>> learner = aaq.learners.blackbox(learn_silence=True)
-    >>> run = aaq.train(jax.random.key(0), costly, 0.7, learner, steps=5_000)
+    >>> run = aaq.train(jax.random.key(0), costly, 0.7, aaq.learners.blackbox(), steps=5_000)
     >>> int(run.recommendation[0]) == aaq.NO_ADVICE  # the habit is best at the fork
     True
     """
-    if learn_silence:
-        return _learner(_init_silence, _recommend_or_not, _silence_update, step_size, epsilon)
-    return _learner(_init_regular, _recommend, _blackbox_update, step_size, epsilon)
+    silence = None if learn_silence is None else check_flag("learn_silence", learn_silence)
+    init = Partial(StaticPartial(_blackbox_init, silence))
+    return _learner(init, _blackbox_recommend, _blackbox_update, step_size, epsilon, initial_q)

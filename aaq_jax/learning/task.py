@@ -18,8 +18,14 @@ from aaq_jax.humans.events import STANDARD_RESPONSES, Events
 from aaq_jax.humans.human import AnyHuman, Human
 from aaq_jax.humans.tables import tables_in
 from aaq_jax.humans.transition import Transition
-from aaq_jax.model.observations import PolicyFunction, baseline_chances
-from aaq_jax.model.problem import Problem, spaces_of, visible_baseline
+from aaq_jax.model.observations import (
+    MaskFunction,
+    PolicyFunction,
+    among,
+    available_actions,
+    baseline_chances,
+)
+from aaq_jax.model.problem import Problem, has_endings, spaces_of, visible_baseline
 from aaq_jax.model.setting import Setting
 from aaq_jax.model.simulator import AnySimulator, Simulator
 from aaq_jax.support.checks import InputError, is_traced
@@ -64,7 +70,16 @@ class Choices(NamedTuple):
     number: jax.Array
 
 
-@pytree("shares_human", "indexer", "own_code", "num_minds", "observation", "has_cost")
+@pytree(
+    "shares_human",
+    "indexer",
+    "own_code",
+    "program",
+    "num_minds",
+    "observation",
+    "weighs_silence",
+    "knows_habit",
+)
 @dataclass(frozen=True, eq=False)
 class Task:
     """What a learner may know before it starts, as a pytree. Get one from `make_task`.
@@ -80,6 +95,9 @@ class Task:
         observation: the shape and the dtype of a Simulator's observations, if they are arrays;
             else None. The learner's state is then the array, or the pair (observation, mind).
             `available` has one row for each mind, and `baseline_at` replaces `baseline`.
+        weighs_silence: giving no advice may be best: advice has a cost, or the human is a Human or
+            has private signals.
+        knows_habit: False for a Human who may have another habit than `baseline`.
 
     The other fields serve its methods, and may change.
 
@@ -100,22 +118,44 @@ class Task:
     choices: Choices | None  # None if every action is available everywhere
     shares_human: bool = False  # the task is one of several items, vmapped over ITEM_AXIS
     indexer: Indexer = PLAIN_INDEXER
-    own_code: str = ""  # the digest of a user's code in the run, which is then watched for faults
+    own_code: bool = False  # the run holds a user's code, and is watched for faults
+    program: str = ""  # the digest of the run's traced code, so that an edit compiles anew
     num_minds: int = 1
     events: Events | None = None  # with minds, what their moves may depend on
     observation: jax.ShapeDtypeStruct | None = None
     baseline_function: PolicyFunction | None = None  # of the observation; `baseline` has no rows
-    has_cost: bool = False  # advice has a cost, or may have one
+    available_function: MaskFunction | None = None  # of the observation; `available` is all true
+    weighs_silence: bool = False
+    knows_habit: bool = True
+    ending_guess: jax.Array | None = None  # see `_ending_guess`
 
     def initial_q(self) -> jax.Array:
         """Zeros, with −∞ for unavailable actions, so that a plain maximum never picks one."""
         check_has_numbered_states(self)
         return jnp.where(self.available, jnp.float32(0), -jnp.inf)
 
+    def available_at(self, state: jax.Array) -> jax.Array:
+        """The actions that may be taken in one of the learner's states, bool [action]."""
+        if self.available_function is None:
+            return self.available[row_of(self, state)]
+        observation, _ = split_state(self, state)
+        return available_actions(self.available_function, observation, self.available.shape[1])
+
+    def allows(self, state: jax.Array, action: jax.Array) -> jax.Array:
+        """Whether one action is available there."""
+        if self.available_function is None:
+            return self.indexer.read(self.available, row_of(self, state), action)
+        return self.available_at(state)[action]
+
+    @property
+    def restricts_actions(self) -> bool:
+        return self.choices is not None or self.available_function is not None
+
     def baseline_at(self, state: jax.Array) -> jax.Array:
         """b(u|x) in one of the learner's states, [action]."""
         if self.baseline_function is None:
-            return self.indexer.read_block(self.baseline, row_of(self, state))
+            row = self.indexer.read_block(self.baseline, row_of(self, state))
+            return row if self.available_function is None else among(self.available_at(state), row)
         observation, _ = split_state(self, state)
         return baseline_chances(self.baseline_function, observation, self.available.shape[1])
 
@@ -172,13 +212,18 @@ class Task:
         state, noise = row_of(self, situation.state), jnp.asarray(situation.noise, jnp.float32)
         epsilon = jnp.minimum(jnp.asarray(epsilon, jnp.float32), 1)
         count: Numeric = self.available.shape[1]
-        if self.choices is not None:
+        if self.available_function is not None:
+            ranks = self.available_at(situation.state).cumsum(dtype=jnp.int32)
+            count = ranks[-1].astype(jnp.float32)
+        elif self.choices is not None:
             count = self.indexer.read(self.choices.number, state).astype(jnp.float32)
         # Given that it fell below ε, the same draw is uniform on [0, ε).
         options = count + 1 if silence else count
         rank = noise * (options / jnp.maximum(epsilon, 1e-30))
         drawn = jnp.minimum(rank, count - 1).astype(jnp.int32)
-        if self.choices is not None:
+        if self.available_function is not None:
+            drawn = (ranks <= drawn).sum(dtype=jnp.int32)
+        elif self.choices is not None:
             drawn = self.indexer.read(self.choices.actions, state, drawn)
         if silence:
             drawn = jnp.where(rank >= count, NO_ADVICE, drawn)
@@ -210,15 +255,17 @@ def make_task(problem: Problem | AnySimulator, human: AnyHuman | None = None) ->
     task = task_of(problem, spaces_of(problem).available)
     if not isinstance(human, Human | None):
         raise InputError(f"human must be a Human, not a {type(human).__name__}")
-    if human is None or human.num_minds is None:
+    tables = None if human is None else tables_in(human)
+    if human is None or (tables and len(tables.adherence) == 1 and tables.baseline is None):
         return task
-    tables = tables_in(human)
     events = tables.dynamics.events if tables and tables.dynamics else STANDARD_RESPONSES
-    return with_minds(task, human.num_minds, events)
+    knows_habit = tables is not None and tables.baseline is None
+    return for_a_human(task, human.num_minds or 1, events, knows_habit)
 
 
-def with_minds(task: Task, minds: int, events: Events) -> Task:
-    """The task over the pairs of a state and a mind. The mind is one more coordinate."""
+def for_a_human(task: Task, minds: int, events: Events, knows_habit: bool) -> Task:
+    """The task over the pairs of a state and a seen mind, which is one more coordinate."""
+    task = dataclasses.replace(task, weighs_silence=True, knows_habit=knows_habit)
     if minds == 1:
         return task
     by_state = task.available, task.baseline, task.habit, task.choices, task.state_coordinates
@@ -301,7 +348,8 @@ def task_of(setting: Setting | Problem | AnySimulator, available: np.ndarray) ->
         as_float32, (setting.state_coordinates, setting.action_coordinates)
     )
     baseline = visible_baseline(setting) if isinstance(setting, Problem) else setting.baseline
-    function = None
+    function, has_cost = None, is_traced(setting.advice_cost) or bool(setting.advice_cost > 0)
+    mask = getattr(setting, "available", None)
     if callable(baseline):
         function, baseline = baseline, np.zeros((0, available.shape[1]))
     return Task(
@@ -315,8 +363,23 @@ def task_of(setting: Setting | Problem | AnySimulator, available: np.ndarray) ->
         choices=_choices(available),
         observation=setting.observation if isinstance(setting, Simulator) else None,
         baseline_function=function,
-        has_cost=is_traced(setting.advice_cost) or bool(setting.advice_cost > 0),
+        available_function=mask if callable(mask) else None,
+        weighs_silence=has_cost or bool(getattr(setting, "signals", ())),
+        ending_guess=_ending_guess(setting),
     )
+
+
+def _ending_guess(setting: Setting | Problem | AnySimulator) -> jax.Array | None:
+    """What an ending is taken to pay until one is seen.
+
+    It is 0 if there are endings, None if there are none, and −∞ if that is not known.
+    """
+    if isinstance(setting, Setting):
+        return as_float32(-np.inf)
+    ends = has_endings(setting) if isinstance(setting, Problem) else setting.may_end
+    if is_traced(ends):
+        return jnp.where(ends, jnp.float32(0), -jnp.inf)
+    return as_float32(0.0) if ends else None
 
 
 def _certain_habit(baseline: Array) -> jax.Array | None:

@@ -1,6 +1,7 @@
 """Observations that are arrays, and policies that are functions of them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import TypeAlias
 
 import jax
@@ -11,6 +12,9 @@ from aaq_jax.support.types import Numeric
 
 PolicyFunction: TypeAlias = Callable[[jax.Array], Numeric]
 """From one observation to an action's index, or to the probability of each action."""
+
+MaskFunction: TypeAlias = Callable[[jax.Array], Numeric]
+"""From one observation to whether each action is available."""
 
 _FUNCTION_SUM_TOLERANCE = 1e-4
 """How far from 1 the float32 probabilities of a function may sum."""
@@ -52,12 +56,33 @@ def baseline_chances(baseline: PolicyFunction, observation: jax.Array, actions: 
     return choice if choice.ndim else jax.nn.one_hot(choice, actions, dtype=jnp.float32)
 
 
+def available_actions(mask: MaskFunction, observation: jax.Array, actions: int) -> jax.Array:
+    """bool [action]."""
+    with _traced("available"):
+        found = jnp.asarray(mask(observation))
+    if found.shape != (actions,):
+        raise InputError(f"available must return {actions} truth values, not shape {found.shape}")
+    return found.astype(bool)
+
+
+def among(available: jax.Array, chances: jax.Array) -> jax.Array:
+    """A fixed habit, such as "uniform", given that its action is available. If none is, zeros."""
+    chances = jnp.where(available, chances, 0)
+    return chances / jnp.maximum(chances.sum(), 1e-30)
+
+
 def call_policy(
     name: str, policy: Callable[..., Numeric], actions: int, *arguments: jax.Array
 ) -> jax.Array:
     """`as_choice` of what a user's function returns."""
-    try:
+    with _traced(name):
         return as_choice(name, policy(*arguments), actions)
+
+
+@contextmanager
+def _traced(name: str) -> Iterator[None]:
+    try:
+        yield
     except jax.errors.JAXTypeError as error:
         raise InputError(
             f"{name} is traced by JAX, so it cannot use if, int() or NumPy on the observation; "

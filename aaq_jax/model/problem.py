@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import copy
 import dataclasses
+import functools
+import operator
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -114,6 +116,8 @@ def check_problem(problem: object) -> Problem:
 
 def spaces_of(problem: Problem | AnySimulator) -> Spaces:
     available = problem.mdp.available if isinstance(problem, Problem) else problem.available
+    if callable(available):
+        available = np.ones((1, len(problem.actions)), bool)
     return Spaces(problem.states, problem.actions, available)
 
 
@@ -139,6 +143,13 @@ def ended_states(problem: Problem) -> np.ndarray:
     At discount 1 they include those that are never left and pay nothing.
     """
     return final_states(joint_mdp(problem.mdp, problem.signals), is_undiscounted(problem))
+
+
+def has_endings(problem: Problem) -> Array:
+    """Whether any outcome is terminal, as one bool."""
+    mdps = [problem.mdp, *(signal.mdp for signal in problem.signals if signal.mdp is not None)]
+    each = [(mdp.terminal & (mdp.probability > 0)).any() for mdp in mdps]
+    return functools.reduce(operator.or_, each)
 
 
 def planned_mdp(problem: Problem) -> MDP:

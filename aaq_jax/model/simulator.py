@@ -14,8 +14,11 @@ from numpy.typing import ArrayLike
 
 from aaq_jax.model.mdp import check_available
 from aaq_jax.model.observations import (
+    MaskFunction,
     PolicyFunction,
+    among,
     as_observation,
+    available_actions,
     baseline_chances,
     is_distribution,
 )
@@ -85,6 +88,8 @@ def _identity(state: object) -> Numeric:
     "actions",
     "name",
     "observation",
+    "may_end",
+    "may_truncate",
 )
 @dataclass(frozen=True, eq=False, repr=False, init=False)
 class Simulator(Generic[Position]):
@@ -97,11 +102,13 @@ class Simulator(Generic[Position]):
         baseline: as in a Problem; or a JAX function from what is observed to an action's index,
             or to the probability of each action.
         observe: maps the environment's state to an index below `num_states`, or to the array.
-        available: bool [state, action]. Default: all.
+        available: bool [state, action]; or a JAX function from what is observed to bool [action].
+            Default: all. A baseline such as "uniform" keeps to the actions that it allows.
         rollouts: episodes that each score is the mean of.
         horizon: steps after which a rollout is cut. Default: when λᵗ falls below 10⁻⁴.
             With arrays, it is also the default `episode_length` while learning.
         observation: the shape and the dtype of the array; None if states are numbered.
+        may_end, may_truncate: False if `step` never sets that flag, whatever it is given.
 
     The other attributes are a Problem's. It takes no signals.
 
@@ -121,7 +128,7 @@ class Simulator(Generic[Position]):
     baseline: np.ndarray | PolicyFunction
     discount: float
     observe: Callable[[Position], Numeric]
-    available: np.ndarray
+    available: np.ndarray | MaskFunction
     rollouts: int
     horizon: int | None
     states: Labels
@@ -131,6 +138,8 @@ class Simulator(Generic[Position]):
     action_coordinates: np.ndarray | None
     advice_cost: float = dataclasses.field(metadata=OPTIONAL)
     observation: jax.ShapeDtypeStruct | None = dataclasses.field(init=False, metadata=IGNORED)
+    may_end: bool = dataclasses.field(init=False, metadata=IGNORED)
+    may_truncate: bool = dataclasses.field(init=False, metadata=IGNORED)
 
     def __init__(
         self,
@@ -140,7 +149,7 @@ class Simulator(Generic[Position]):
         baseline: BaselineLike | PolicyFunction | None = None,
         discount: Numeric = DEFAULT_DISCOUNT,
         observe: Callable[[Position], Numeric] = _identity,
-        available: ArrayLike | None = None,
+        available: ArrayLike | MaskFunction | None = None,
         rollouts: int = 256,
         horizon: int | None = None,
         states: Labels = (),
@@ -164,9 +173,14 @@ class Simulator(Generic[Position]):
         if callable(baseline) and num_states is None:
             function, baseline = as_partial(baseline), "uniform"
         elif callable(baseline):
-            baseline = _tabulated(baseline, shape)
+            baseline = _tabulated(baseline_chances, baseline, shape)
+        mask = None
+        if callable(available) and num_states is None:
+            mask, available = as_partial(available), None
+        elif callable(available):
+            available = _tabulated(available_actions, available, shape)
         if not is_traced(available):
-            available = check_available(available, shape)
+            available = check_available(cast(ArrayLike | None, available), shape)
         spaces = check_spaces(states, actions, cast(np.ndarray, available))
         setting = check_setting(
             spaces, baseline, discount, state_coordinates, action_coordinates, advice_cost
@@ -182,30 +196,35 @@ class Simulator(Generic[Position]):
             horizon=horizon,
             name=name,
             observation=None if num_states else _form_of_observations(environment, observe),
-            **setting._asdict() | ({"baseline": function} if function else {}),
+            **setting._asdict(),
         )
+        vars(self).update(baseline=function or self.baseline, available=mask or self.available)
         self._try_out()
+
+    @property
+    def has_default_horizon(self) -> bool:
+        is_discounted = not is_traced(self.discount) and self.discount < 1
+        return is_discounted and self.horizon == check_horizon(None, self.discount)
 
     def replace(self, **changes: object) -> Simulator[Position]:
         """A checked copy with some attributes changed. They may be traced, as under `vmap`.
 
         A default horizon follows a new discount.
         """
-        has_default = not is_traced(self.discount) and self.discount < 1
-        if has_default and self.horizon == check_horizon(None, self.discount):
+        if self.has_default_horizon:
             changes.setdefault("horizon", None)
         return dataclasses.replace(self, **changes)  # type: ignore[arg-type]
 
     def _try_out(self) -> None:
         """Play a few random steps, because inside `jit` a state out of range would be clamped."""
         reset, step = self.environment
-        logits = jnp.where(self.available, 0.0, -jnp.inf)
 
         def play(position: Position, key: jax.Array) -> tuple[Position, _TrialSteps]:
             action_key, step_key, reset_key = jax.random.split(key, 3)
             state = self._observed(position)
-            row = state if self.observation is None else 0
-            action = jax.random.categorical(action_key, logits[row]).astype(jnp.int32)
+            available, habit = self._options_at(state)
+            logits = jnp.where(available, 0.0, -jnp.inf)
+            action = jax.random.categorical(action_key, logits).astype(jnp.int32)
             outcome = tuple(step(step_key, position, action))
             if len(outcome) not in (3, 4):
                 raise InputError(f"{_STEP_RETURNS}, not {len(outcome)} values")
@@ -213,9 +232,6 @@ class Simulator(Generic[Position]):
             if not all(map(jnp.isscalar, outcome[1:])):
                 raise InputError(f"{_STEP_RETURNS}, with one number and one truth value last")
             flags = jnp.array([jnp.float32(ending) for ending in endings])
-            habit = jnp.ones(1)
-            if callable(self.baseline):
-                habit = baseline_chances(self.baseline, state, self.num_actions)
             if (reached := self._observed(position)).shape != state.shape:
                 raise InputError(
                     f"an observation has shape {state.shape} after reset, but {reached.shape} "
@@ -226,9 +242,25 @@ class Simulator(Generic[Position]):
             return restart_if(flags.any(), lambda: reset(reset_key), position), seen
 
         keys = jax.random.split(seed_key(0), _TRIAL_STEPS)
-        _, trial = jax.lax.scan(play, reset(keys[0]), keys)
+        position, trial = jax.lax.scan(play, reset(keys[0]), keys)
+        may_be_set = [False, False]
+        for flag, seen in enumerate(trial.endings.T):
+            may_be_set[flag] = _varies(step, position, flag) or (not is_traced(seen) and seen.any())
+        vars(self).update(may_end=bool(may_be_set[0]), may_truncate=bool(may_be_set[1]))
         if not is_traced(trial):
             self._check_trial(jax.device_get(trial))
+
+    def _options_at(self, state: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """The available actions, and the baseline's chances of those; both [action]."""
+        row = state if self.observation is None else 0
+        if callable(self.available):
+            available = available_actions(self.available, state, self.num_actions)
+        else:
+            available = jnp.asarray(self.available)[row]
+        if not callable(self.baseline):
+            return available, among(available, jnp.asarray(self.baseline, jnp.float32)[row])
+        chances = baseline_chances(self.baseline, state, self.num_actions)
+        return available, jnp.where(available, chances, 0)
 
     def _observed(self, position: Position) -> jax.Array:
         state = self.observe(position)
@@ -257,12 +289,14 @@ class Simulator(Generic[Position]):
             if len(not_truth_values := np.setdiff1d(flags, [0, 1])):
                 raise InputError(f"{_STEP_RETURNS}, but its {name} was {not_truth_values[0]:g}")
         if not (is_valid := is_distribution(habit)).all():
-            first = np.argmin(is_valid)
-            found = cast(PolicyFunction, self.baseline)(jnp.asarray(visited[first, 0]))
+            seen = jnp.asarray(visited[np.argmin(is_valid), 0])
+            found = self.baseline(seen) if callable(self.baseline) else self.baseline[0]
+            available = self._options_at(seen)[0]
             raise InputError(
                 f"the baseline must give an action from 0 to {self.num_actions - 1}, or "
-                f"probabilities that sum to 1; at the observation {visited[first, 0]} "
-                f"it gave {found}"
+                f"probabilities that sum to 1; at the observation {seen} it gave {found}"
+                + f", where the available actions are {np.flatnonzero(available).tolist()}"
+                * (not available.all())
             )
 
     def __repr__(self) -> str:
@@ -270,6 +304,20 @@ class Simulator(Generic[Position]):
         if self.observation is not None:
             seen = f"observations of shape {self.observation.shape}"
         return f"Simulator({self.name!r}, {seen}, {self.num_actions} actions)"
+
+
+def _varies(step: Callable[..., tuple[object, ...]], position: object, flag: int) -> bool:
+    """Whether `terminal` (0) or `truncated` (1) depends on anything that `step` is given."""
+
+    def of_a_batch() -> object:
+        batch = jax.tree.map(lambda leaf: leaf[None], (seed_key(0), position, jnp.int32(0)))
+        return jax.vmap(lambda *inputs: step(*inputs)[2 + flag], out_axes=None)(*batch)
+
+    try:
+        jax.eval_shape(of_a_batch)
+    except (ValueError, NotImplementedError):  # it has a batch axis, or a callback hides that
+        return True
+    return False
 
 
 def _form_of_observations(
@@ -285,9 +333,13 @@ def _form_of_observations(
     return jax.ShapeDtypeStruct(form.shape, form.dtype)
 
 
-def _tabulated(baseline: PolicyFunction, shape: Shape) -> Array:
+def _tabulated(
+    row_of: Callable[[PolicyFunction, jax.Array, int], jax.Array],
+    function: PolicyFunction,
+    shape: Shape,
+) -> Array:
     states, actions = shape
-    table = jax.vmap(lambda state: baseline_chances(baseline, state, actions))(jnp.arange(states))
+    table = jax.vmap(lambda state: row_of(function, state, actions))(jnp.arange(states))
     return table if is_traced(table) else np.asarray(table)
 
 

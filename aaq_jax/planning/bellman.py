@@ -100,10 +100,11 @@ def model_with_human(
     problem, human = fresh_views((problem, human))
     states, minds, options = q_shape(problem, human)
     mdp, groups = planned_mdp(problem), count_groups(events, options - 1)
-    entries = minds * (groups * mdp.reward.size + options * mdp.available.size)
+    habits = 1 if human.baseline is None else human.baseline.shape[2]
+    entries = minds * (groups * mdp.reward.size + 4 * habits * mdp.available.size)
     check_fits(f"a model of {states:,} states × {minds:,} minds", 16 * entries)
     pairs = mind_model(mdp, Cases.of(problem.baseline, problem.signals), human, dense)
-    dtype = pairs.policy.dtype
+    dtype = pairs.case.dtype
 
     def mean(by_outcome: Array) -> jax.Array:
         return pairs.mean(jnp.asarray(_einsum("xuk,xuk->xu", mdp.probability, by_outcome), dtype))
@@ -118,7 +119,7 @@ def model_with_human(
         cases=None,
         baseline_weight=None,
         available=problem.mdp.available.repeat(minds, axis=0),
-        baseline=np.tile(np.eye(options, dtype=dtype)[-1], (states * minds, 1)),
+        baseline=_last_column(states * minds, options).astype(dtype),
         discount=jnp.asarray(problem.discount, dtype),
         advice_cost=jnp.asarray(problem.advice_cost, dtype),
         weighs_silence=True,
@@ -136,7 +137,7 @@ def planning_model(problem: Problem, dense: bool = False) -> PlanningModel:
     states, columns = q_shape(problem)
     baseline: Array = problem.baseline
     if cases is not None:
-        baseline = np.tile(np.eye(columns)[-1], (states, 1))
+        baseline = _last_column(states, columns)
     dtype = jax.dtypes.canonicalize_dtype(mdp.reward.dtype)
     if is_traced(mdp, baseline, cases):
         baseline, cases = jax.tree.map(lambda table: jnp.asarray(table, dtype), (baseline, cases))
@@ -175,6 +176,11 @@ def planning_model(problem: Problem, dense: bool = False) -> PlanningModel:
         endings=endings,
     )
     return as_dense(model) if dense else model
+
+
+def _last_column(rows: int, columns: int) -> np.ndarray:
+    """The baseline that always picks it."""
+    return np.tile(np.eye(1, columns, columns - 1), (rows, 1))
 
 
 def as_dense(model: PlanningModel) -> PlanningModel:

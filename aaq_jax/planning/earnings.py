@@ -1,7 +1,5 @@
 """The reward that fixed advice is expected to earn in so many decisions, restarts included."""
 
-from functools import partial
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,12 +7,13 @@ from jax import lax
 
 from aaq_jax.planning.bellman import PlanningModel, advised_value, expected_next
 from aaq_jax.planning.solvers import moves_under
+from aaq_jax.support.programs import program
 from aaq_jax.support.types import Array, Numeric
 
 _MOST_OPERATIONS = 2 * 10**7
 
 
-@partial(jax.jit, static_argnames="length")
+@program("length")
 def episode_profile(
     model: PlanningModel, advice: Array, adherence: Numeric, start: Array, length: int
 ) -> jax.Array:
@@ -38,6 +37,12 @@ def long_run_reward(profile: np.ndarray) -> float:
     """An episode's expected reward, over its expected length."""
     reward, survival = profile
     return float(reward.sum() / survival.sum())
+
+
+def episode_return(profile: np.ndarray, discount: float) -> float:
+    """The expected discounted return of one episode."""
+    reward, _ = profile
+    return float(reward @ discount ** np.arange(len(reward)))
 
 
 def expected_earnings(profile: np.ndarray, steps: np.ndarray) -> np.ndarray:

@@ -17,6 +17,7 @@ from aaq_jax.humans.tables import HumanTables
 from aaq_jax.model.advice import AdviceLike, check_advice_by_mind, check_advice_by_step
 from aaq_jax.model.people import CheckedHuman, HumanLike, check_tables
 from aaq_jax.model.problem import Problem, check_problem, may_be_endless, spaces_of
+from aaq_jax.model.validity import is_valid, nan_unless
 from aaq_jax.planning import solvers
 from aaq_jax.planning.bellman import advised_entries, is_small, model_with_human
 from aaq_jax.planning.horizons import optimum_by_step, value_by_step
@@ -31,6 +32,7 @@ from aaq_jax.support.types import Array
 
 _MOST_CHANGES_LISTED = 6
 UPPER_BOUND = "The best value is an upper bound: this advice needs the mind, which is hidden."
+_BY_STATE = "The list was read as one human's θ by state. For several levels of θ, use profile."
 _REMEDY = "use a discount below 1, or a horizon"
 
 
@@ -38,7 +40,7 @@ class InfiniteValueError(InputError):
     """At discount 1, some state's total of rewards is not finite."""
 
 
-@pytree("states", "actions", "upper_bound")
+@pytree("states", "actions", "upper_bound", "adherence_by_state")
 @dataclass(frozen=True, eq=False, repr=False)
 class Plan(Displayed):
     """The best advice for one human.
@@ -59,6 +61,7 @@ class Plan(Displayed):
         converged: False if `max_iterations` ran out first.
         upper_bound: True if the mind is hidden. No adviser can then follow this advice, and its
             value is an upper bound on what any can reach.
+        adherence_by_state: True if θ was a list, and was read as one for each state.
 
     >>> import aaq_jax as aaq
     >>> walk = aaq.envs.shortcut()
@@ -77,6 +80,7 @@ class Plan(Displayed):
     states: Labels
     actions: Labels
     upper_bound: bool = field(default=False, kw_only=True)
+    adherence_by_state: bool = field(default=False, kw_only=True)
 
     def _summary(self) -> Summary:
         if is_traced(self) or np.ndim(self.start_value):
@@ -89,7 +93,9 @@ class Plan(Displayed):
         if self.value.ndim == 1:
             for row, value in zip(rows, self.value.tolist(), strict=True):
                 row["value"] = value
-        return Summary(lines + [UPPER_BOUND] * self.upper_bound, rows)
+        return Summary(
+            lines + [UPPER_BOUND] * self.upper_bound + [_BY_STATE] * self.adherence_by_state, rows
+        )
 
     def _advice_in_words(self) -> list[dict[str, object]]:
         """For each state: its `recommendation`, or one for each mind."""
@@ -135,6 +141,7 @@ def solve(
 
     A plain call returns float64 NumPy arrays. Under `jit`, `vmap` or `grad` it uses JAX's current
     precision. At discount 1 an infinite value is an error; traced, it is not `converged`.
+    Nor is a traced θ, discount or table outside its range, whose values are NaN.
 
     Args:
         adherence: θ: one number, one for each state, {advised action: θ}, or a table
@@ -168,6 +175,12 @@ def solve(
             found = solvers.optimum(model, adherence, tolerance, limit, method)
         else:
             found = optimum_by_step(model, adherence, horizon)
+        if (valid := is_valid(problem, human)) is not None:
+            value, q, residual = (
+                jnp.asarray(nan_unless(valid, x)) for x in (found.value, found.q, found.residual)
+            )
+            advice, converged = jnp.where(valid, found.advice, NO_ADVICE), valid & found.converged
+            found = solvers.Solution(value, advice, q, residual, found.iterations, converged)
         return Plan(
             recommendation=found.advice.reshape(*found.advice.shape[:-1], *shape),
             value=found.value.reshape(shape),
@@ -179,6 +192,7 @@ def solve(
             states=problem.states,
             actions=problem.actions,
             upper_bound=human.has_hidden_minds,
+            adherence_by_state=human.dynamics is None and human.as_adherence().ndim == 1,
         )
 
     best = call_in_float64(plan, problem, human)
@@ -252,6 +266,7 @@ def value_of_advice(
 
     found, converged = call_in_float64(value, problem, advice, human)
     found = found.reshape(-1, *human.mind_axis)
+    found = nan_unless(is_valid(problem, human), found)
     if is_traced(converged):
         return jnp.where(converged, found, jnp.nan)
     if not converged:

@@ -1,17 +1,16 @@
 """A finite horizon: backward induction from a value of 0 after the last step."""
 
-from functools import partial
-
 import jax
 import jax.numpy as jnp
 from jax import lax
 
 from aaq_jax.planning.bellman import PlanningModel, advised_value, backup, best_value, masked
 from aaq_jax.planning.solvers import Solution, greedy
+from aaq_jax.support.programs import program
 from aaq_jax.support.types import Array, Numeric
 
 
-@partial(jax.jit, static_argnames="horizon")
+@program("horizon")
 def optimum_by_step(model: PlanningModel, adherence: Numeric, horizon: int) -> Solution:
     """The best advice, [step, state], with V and Q at the first step."""
     level = jnp.asarray(adherence, model.reward.dtype)
@@ -32,7 +31,7 @@ def optimum_by_step(model: PlanningModel, adherence: Numeric, horizon: int) -> S
     )
 
 
-@partial(jax.jit, static_argnames="horizon")
+@program("horizon")
 def value_by_step(
     model: PlanningModel, advice: Array, adherence: Numeric, horizon: int
 ) -> jax.Array:

@@ -31,6 +31,8 @@ from aaq_jax.support.checks import InputError, check_fractions, check_number
 from aaq_jax.support.display import Displayed, Summary
 from aaq_jax.support.labels import Labels
 from aaq_jax.support.precision import float64, fresh_views
+from aaq_jax.support.programs import Program, program
+from aaq_jax.support.types import Numeric
 
 MOST_STATES = 2048
 _MOST_CHANGES_LISTED = 10
@@ -110,7 +112,7 @@ class Profile(Displayed):
         return text
 
 
-@jax.jit
+@program()
 def _value_and_slope(
     model: PlanningModel, start: jax.Array, advice: jax.Array, adherence: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
@@ -152,7 +154,7 @@ def _check_has_no_jumps(problem: Problem, model: PlanningModel, instead: str) ->
     """At discount 1, a policy that never ends can make the value jump at θ = 0 or 1."""
     silence = np.full(len(problem.states), NO_ADVICE)
     with float64():
-        is_endless = np.asarray(jax.jit(cannot_end)(model, silence, 0.0))
+        is_endless = np.asarray(Program(cannot_end)(model, silence, 0.0))
     if is_endless.any():
         raise InputError(
             "at discount 1 a profile needs a baseline that ends, but from state "
@@ -199,7 +201,7 @@ def profile(problem: Problem, adherence: ArrayLike | None = None) -> Profile:
         first_advice, blind_advice = (_best_advice(problem, model, level) for level in (0.0, 1.0))
         segments = _segments(series, first_advice)
         # Advice that never ends has no series at θ = 1.
-        worth: Callable[[np.ndarray, float], tuple[float, float]] = series.value_and_slope
+        worth: Callable[[np.ndarray, float], tuple[Numeric, Numeric]] = series.value_and_slope
         if model.endings is not None:
             worth = partial(_value_and_slope, model, fresh_views(problem.mdp.start))
         optimal_value, marginal_value = np.array(

@@ -1,7 +1,6 @@
 """Fixed points of a PlanningModel, as pure functions that run under `jit`, `vmap` and `grad`."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple, TypeAlias
 
 import jax
@@ -22,6 +21,7 @@ from aaq_jax.planning.bellman import (
     speaking_and_silence,
 )
 from aaq_jax.planning.endless import Options, cannot_end, ending_at, fate_of, made_proper
+from aaq_jax.support.programs import program
 from aaq_jax.support.types import Array, Numeric
 from aaq_jax.xla.portable import reduce_axis
 
@@ -153,7 +153,7 @@ def _with_derivatives(
     return lax.custom_root(bellman_error, value, lambda _, known: known, tangent_solve)
 
 
-@jax.jit
+@program()
 def policy_value(
     model: PlanningModel, advice: Array, adherence: Numeric, tolerance: Numeric
 ) -> Iterate:
@@ -296,7 +296,7 @@ def default_method(dense: bool) -> str:
     return "policy_iteration" if dense else "value_iteration"
 
 
-@partial(jax.jit, static_argnames="method")
+@program("method")
 def optimum(
     model: PlanningModel, adherence: Numeric, tolerance: Numeric, limit: int, method: str
 ) -> Solution:

@@ -20,7 +20,8 @@ from aaq_jax.report.style import (
     short_label,
 )
 from aaq_jax.support.checks import InputError, check_choice
-from aaq_jax.sweeps.sweep_result import SweepResult, mean_interval, mean_of_known
+from aaq_jax.sweeps.intervals import mean_interval, mean_of_known
+from aaq_jax.sweeps.sweep_result import SweepResult
 
 _CURVES = {
     "value": "true value of the learned advice",
@@ -69,16 +70,24 @@ def _optimum_style(is_bound: bool = False) -> Style:
     return OPTIMUM | {"label": "best advice, exact"}
 
 
+def _ends(result: SweepResult, curve: str) -> np.ndarray:
+    """[learner, end, level, checkpoint]."""
+    return np.stack(result.interval(curve), axis=1)
+
+
 def _draw_means(
     ax: Axes, result: SweepResult, places: np.ndarray, curves: np.ndarray, joined: bool = True
 ) -> None:
-    """For each learner a line, or marks side by side, from curves [learner, seed, place]."""
+    """For each learner a line, or marks side by side, from curves [learner, end, place].
+
+    Their ends are the mean, and the two of its interval.
+    """
     shifts = np.linspace(-0.35, 0.35, len(curves) + 2)[1:-1] * (not joined)
     for name, curve, shift in zip(result.learners, curves, shifts, strict=True):
         x = places + shift
-        if np.isnan(curve).all():  # as the θ̂ of a learner that has none
+        mean, low, high = curve
+        if np.isnan(mean).all():  # as the θ̂ of a learner that has none
             continue
-        mean, low, high = mean_interval(curve)
         style = learner_style(name, result.learners)
         is_named = any(line.get_label() == as_plain_text(name) for line in ax.lines)
         ax.plot(
@@ -148,7 +157,7 @@ def _draw_estimates(ax: Axes, result: SweepResult, level: int) -> str:
     by_mind = result.adherence_estimate_by_mind
     estimates = result.adherence_estimate[..., None] if by_mind is None else by_mind
     for mind, curves in enumerate(np.moveaxis(estimates[:, level], -1, 0)):
-        _draw_means(ax, result, result.checkpoints, curves)
+        _draw_means(ax, result, result.checkpoints, np.stack(mean_interval(curves, axis=1), axis=1))
         if by_mind is not None and np.isfinite(last := mean_of_known(curves[..., -1].ravel(), 0)):
             end = result.checkpoints[-1], float(last)
             ax.annotate(str(mind), end, (9, 0), textcoords="offset points", va="center")
@@ -203,7 +212,7 @@ def convergence(
         title = (
             f"{'Return' if curve == 'episode_return' else 'Learning'} {_for_level(result, level)}"
         )
-        _draw_means(ax, result, result.checkpoints, getattr(result, curve)[:, level])
+        _draw_means(ax, result, result.checkpoints, _ends(result, curve)[:, :, level])
         optimum, baseline = _references(result, curve, level)
         if np.isfinite(optimum):
             ax.axhline(optimum, **_optimum_style(any(result.upper_bound[level : level + 1])))
@@ -224,7 +233,7 @@ def reward(
     """
     level = _nearest_level(result, adherence)
     ax = _new_named_panel(result) if ax is None else ax
-    _draw_means(ax, result, result.checkpoints, result.average_reward[:, level])
+    _draw_means(ax, result, result.checkpoints, _ends(result, "average_reward")[:, :, level])
     baseline = _at_level(result.baseline_reward, result, level)
     ax.axhline(baseline, label="no advice, in the long run", **BASELINE)
     _count_decisions(ax, result.checkpoints)
@@ -249,7 +258,7 @@ def regret(
         raise InputError(_NO_OPTIMUM)
     ax = _new_named_panel(result) if ax is None else ax
     steps = result.checkpoints
-    _draw_means(ax, result, steps, result.regret[:, level])
+    _draw_means(ax, result, steps, _ends(result, "regret")[:, :, level])
     ax.axhline(0, **_optimum_style(any(result.upper_bound[level : level + 1])))
     # That of no advice soon dwarfs the others, so it does not set the scale.
     ax.set_ylim(ax.get_ylim())
@@ -261,7 +270,7 @@ def regret(
 
 def _draw_by_human(ax: Axes, result: SweepResult) -> None:
     places = np.arange(len(result.humans))
-    _draw_means(ax, result, places, result.value[..., -1].swapaxes(1, 2), joined=False)
+    _draw_means(ax, result, places, _ends(result, "value")[..., -1], joined=False)
     ends = places - 0.35, places + 0.35
     for is_bound in False, True:
         among = (np.array(result.upper_bound) == is_bound) & np.isfinite(result.optimal_value)
@@ -292,7 +301,7 @@ def influence(result: SweepResult, *, ax: Axes | None = None) -> Axes:
         return _label(ax, result, title, "", _CURVES["value"])
     order = np.argsort(result.levels)
     levels = result.levels[order]
-    _draw_means(ax, result, levels, result.value[..., -1][:, order].swapaxes(1, 2))
+    _draw_means(ax, result, levels, _ends(result, "value")[..., order, -1])
     if np.isfinite(result.optimal_value).any():
         span = levels if len(levels) > 1 else levels + np.array([-0.1, 0.1])
         best = np.broadcast_to(result.optimal_value[order], len(span))

@@ -14,7 +14,14 @@ from aaq_jax.support.checks import InputError
 from aaq_jax.support.replacing import replacing
 from aaq_jax.support.resources import reporting_no_memory
 
-FORMAT_VERSIONS = {"sweep": 2, "sweep-settings": 1, "sweep-progress": 3, "advisor": 3, "rule": 2}
+FORMAT_VERSIONS = {
+    "sweep": 3,
+    "sweep-settings": 2,
+    "sweep-progress": 4,
+    "advisor": 4,
+    "rule": 2,
+    "policy": 1,
+}
 
 Header: TypeAlias = dict[str, Any]
 """A parsed JSON object, whose values can be of any type."""

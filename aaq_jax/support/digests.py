@@ -1,11 +1,9 @@
 """A digest of what a computation depends on, to tell whether stored work belongs to it.
 
-Stored sweeps hold these digests. Whatever goes into one must therefore stay as it is: the fields
-of a problem, and the names and bound arguments of the built-in learners' functions. A field that
-is added later is marked OPTIONAL.
+Stored sweeps hold the digest of their problem and their humans. The fields of those must therefore
+stay as they are, and one that is added later is marked OPTIONAL.
 
-A name says what a function does only if the function is ours. Any other code is just marked here
-as the user's own, and `traces` tells it apart.
+Code that is not ours is just marked as the user's own. What any code does is told by `traces`.
 """
 
 import dataclasses

@@ -19,6 +19,8 @@ T = TypeVar("T")
 _PLATFORMS_WITH_FLOAT64 = ("cpu", "gpu", "cuda", "rocm")
 """A TPU has no LU factorisation in float64, and Apple's GPUs have no float64 at all."""
 
+_GOLDEN_RATIO, _FIRST_DITHERED = 0x61C88647, 4096
+
 
 @contextmanager
 def float64() -> Iterator[None]:
@@ -79,6 +81,20 @@ def call_in_float64(function: Callable[..., T], *arguments: object) -> T:
         return function(*arguments)
     with float64():
         return jax.tree.map(lambda leaf: np.asarray(leaf)[()], function(*arguments))
+
+
+def rounding_dither(value: jax.Array, count: jax.Array) -> jax.Array:
+    """Up to ± half of a float32's last digit, spread evenly over the int32 counts.
+
+    Added to a small increment of `value`, it makes the sum round without bias. It is 0 for the
+    first thousands of counts, whose increments are large.
+    """
+    # In bits: with a product or a branch here, a compiler fuses the caller's sum in several ways.
+    digit = (value.view(jnp.int32) & 0x7F800000) - (23 << 23)
+    is_due = (~digit & (_FIRST_DITHERED - 1 - count)) >> 31
+    fraction = (count * _GOLDEN_RATIO) >> 9 & 0x7FFFFF
+    drawn, middle = ((digit | bits) & is_due for bits in (fraction, 0x400000))
+    return drawn.view(jnp.float32) - middle.view(jnp.float32)
 
 
 class KahanSum(NamedTuple):

@@ -117,7 +117,8 @@ def _spelled_out(program: Program) -> Iterator[object]:
     def spell(atom: object) -> object:
         if isinstance(atom, Literal):
             return _spell_constant(atom.val), str(atom.aval)
-        return numbers.setdefault(atom, len(numbers)), str(getattr(atom, "aval", ""))
+        is_new = atom not in numbers
+        return numbers.setdefault(atom, len(numbers)), is_new and str(getattr(atom, "aval", ""))
 
     yield [_spell_constant(constant) for constant in getattr(program, "consts", ())]
     yield [spell(variable) for variable in (*jaxpr.constvars, *jaxpr.invars)]

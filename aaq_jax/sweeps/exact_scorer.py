@@ -16,13 +16,19 @@ from aaq_jax.humans.tables import HumanTables
 from aaq_jax.model.problem import Problem
 from aaq_jax.planning import solvers
 from aaq_jax.planning.bellman import PlanningModel, is_small, model_with_human
-from aaq_jax.planning.earnings import episode_profile, expected_earnings, long_run_reward
+from aaq_jax.planning.earnings import (
+    episode_profile,
+    episode_return,
+    expected_earnings,
+    long_run_reward,
+)
 from aaq_jax.planning.exact import from_the_start, refuse_infinite_optimum
 from aaq_jax.planning.solvers import MAX_ITERATIONS, TOLERANCE
 from aaq_jax.support.devices import host_device, on
 from aaq_jax.support.precision import float64, fresh_views
+from aaq_jax.support.programs import program
 from aaq_jax.support.types import Array, Numeric
-from aaq_jax.sweeps.scoring import References, RolloutBatch, score_distinct
+from aaq_jax.sweeps.scoring import References, RolloutBatch, Scores, score_distinct
 from aaq_jax.training.rollouts import LONGEST_EPISODE
 from aaq_jax.training.worlds import restart_distribution
 
@@ -37,7 +43,7 @@ def _exactly() -> Iterator[None]:
         yield
 
 
-@jax.jit
+@program()
 def _start_values(
     model: PlanningModel, start: jax.Array, advice: jax.Array, levels: jax.Array, used: jax.Array
 ) -> jax.Array:
@@ -78,14 +84,15 @@ class _Item(NamedTuple):
 
     def optimum(
         self, adherence: np.ndarray, human: HumanTables, episode_length: int, steps: np.ndarray
-    ) -> tuple[float, np.ndarray]:
-        """The best advice's value, and the reward a step that it earns in so many steps."""
+    ) -> tuple[float, np.ndarray, float]:
+        """The best advice's value, its reward a step in so many steps, and an episode's return."""
         best = self.solve(adherence)
         refuse_infinite_optimum(self.problem, np.asarray(best.value), human)
         if not best.converged:
-            return np.nan, np.full(len(steps), np.nan)
+            return np.nan, np.full(len(steps), np.nan), np.nan
         profile = self._profile(np.asarray(best.advice), adherence, episode_length)
-        return float(np.asarray(best.value) @ self.start), expected_earnings(profile, steps) / steps
+        value, earned = np.asarray(best.value) @ self.start, expected_earnings(profile, steps)
+        return float(value), earned / steps, episode_return(profile, self.problem.discount)
 
     def _profile(self, advice: np.ndarray, adherence: np.ndarray, length: int) -> np.ndarray:
         arguments = advice.astype(np.int32), np.asarray(adherence), self.restarts
@@ -121,32 +128,40 @@ class ExactScorer:
     def side_by_side(self, batch: RolloutBatch) -> Self:
         return self
 
-    def score(self, advice: np.ndarray, levels: np.ndarray) -> np.ndarray:
+    def score(self, advice: np.ndarray, levels: np.ndarray) -> Scores:
         by_item = advice.reshape(len(advice), len(self._items), -1).swapaxes(0, 1)
         with _exactly():
             values = [
                 item.score(own_advice, self._adherence[levels])
                 for item, own_advice in zip(self._items, by_item, strict=True)
             ]
-        return np.sum(values, axis=0)
+        return Scores.exact(np.sum(values, axis=0))
 
     def references(self, levels: int, episode_length: int, checkpoints: np.ndarray) -> References:
         full_adherence, every = np.ones_like(self._adherence[0])[()], np.arange(levels)
         optimal_value, blind_advice, baseline_reward = np.zeros(levels), [], 0.0
-        optimal_reward = np.zeros((levels, len(checkpoints)))
+        optimal_reward, optimal_return = np.zeros((levels, len(checkpoints))), np.zeros(levels)
         with _exactly():
             for item in self._items:
                 for level, adherence in enumerate(self._adherence):
                     human = HumanTables.of_adherence(np.asarray(adherence))
-                    value, reward = item.optimum(adherence, human, episode_length, checkpoints)
+                    value, reward, returned = item.optimum(
+                        adherence, human, episode_length, checkpoints
+                    )
                     optimal_value[level] += value
                     optimal_reward[level] += reward
+                    optimal_return[level] += returned
                 blind_advice.append(np.asarray(item.solve(full_adherence).advice))
                 baseline_reward += item.baseline_reward(full_adherence, episode_length)
         blind = np.tile(np.concatenate(blind_advice), (levels, 1))
-        baseline_value = float(self.score(np.full_like(blind[:1], NO_ADVICE), every[:1])[0])
+        baseline_value = float(self.score(np.full_like(blind[:1], NO_ADVICE), every[:1]).value[0])
         return References(
-            optimal_value, self.score(blind, every), baseline_value, baseline_reward, optimal_reward
+            optimal_value,
+            self.score(blind, every).value,
+            baseline_value,
+            baseline_reward,
+            optimal_reward,
+            optimal_return=optimal_return,
         )
 
 
@@ -167,21 +182,30 @@ class MindScorer:
     def side_by_side(self, batch: RolloutBatch) -> Self:
         return self
 
-    def score(self, advice: np.ndarray, levels: np.ndarray) -> np.ndarray:
+    def score(self, advice: np.ndarray, levels: np.ndarray) -> Scores:
         """Advice may also ignore the mind, whether or not that is seen."""
         item = self._item_of(self._human)
         by_pair = advice.repeat(len(item.start) // advice.shape[1], axis=1)
         with _exactly():
-            return item.score(by_pair, np.ones(len(advice)))
+            return Scores.exact(item.score(by_pair, np.ones(len(advice))))
 
     def references(self, levels: int, episode_length: int, checkpoints: np.ndarray) -> References:
         item = self._item_of(self._human)
         with _exactly():
-            optimal, earned = item.optimum(np.ones(()), self._human, episode_length, checkpoints)
+            optimal, earned, returned = item.optimum(
+                np.ones(()), self._human, episode_length, checkpoints
+            )
             blind = np.asarray(self._item_of(_OBEDIENT).solve(np.ones(())).advice)
             reward = item.baseline_reward(np.ones(()), episode_length)
-        values = self.score(np.stack([blind, np.full_like(blind, NO_ADVICE)]), np.zeros(2, int))
-        return References(np.array([optimal]), values[:1], float(values[1]), reward, earned[None])
+        values, _ = self.score(np.stack([blind, np.full_like(blind, NO_ADVICE)]), np.zeros(2, int))
+        return References(
+            np.array([optimal]),
+            values[:1],
+            float(values[1]),
+            reward,
+            earned[None],
+            optimal_return=np.array([returned]),
+        )
 
 
 def mind_scorers(problem: Problem, restart: str) -> Callable[[HumanTables], MindScorer]:

@@ -2,7 +2,7 @@
 
 import contextlib
 import json
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import jax
@@ -20,7 +20,7 @@ from aaq_jax.support.checks import InputError, notify
 from aaq_jax.support.locks import exclusive
 from aaq_jax.support.replacing import write_whole
 from aaq_jax.sweeps.grid import Chunk
-from aaq_jax.sweeps.settings import changed_jax_settings, compare
+from aaq_jax.sweeps.settings import Comparer, changed_jax_settings, other_release
 from aaq_jax.sweeps.sweep_result import RESULT_FILE, SweepResult, load_sweep
 
 SETTINGS_FILE, RUNS_FILE, FIGURE_FILE = "settings.json", "runs.csv", "sweep.png"
@@ -34,15 +34,19 @@ class Folder:
 
     Attributes:
         settings: those of the sweep that opened it, under the fingerprint of what is stored.
+            If another release began it, those that are stored.
+        release: that other release, or None.
         result: the finished sweep, if the folder holds it.
         saved: the step that each saved chunk has reached.
         in_doubt: the learners whose stored runs may be of other code, and must be rechecked.
+        unchecked: those of which that cannot be told.
         changed_settings: those of JAX that are not as they were for the stored sweep.
         stored_versions: of the libraries that began the stored sweep.
     """
 
-    def __init__(self, path: str | Path, settings: Header) -> None:
-        self.path, self._own_settings = Path(path), settings
+    def __init__(self, path: str | Path, settings: Header, compare: Comparer) -> None:
+        self.path, self._own_settings, self._compare = Path(path), settings, compare
+        self.own_versions = settings["versions"]
         self._progress = self.path / "progress"
         self._read()
 
@@ -50,7 +54,9 @@ class Folder:
         self.settings, self.stored_versions = self._own_settings, self._own_settings["versions"]
         self.result: SweepResult | None = None
         self.saved: dict[Chunk, int] = {}
-        self.in_doubt: list[str] = []
+        self.release: str | None = None
+        self.in_doubt: Sequence[str] = []
+        self.unchecked: Sequence[str] = []
         self.changed_settings: list[str] = []
         self._damaged: list[DamagedFileError] = []
         # Listed first: another host may be claiming the folder, and its file is no stranger's.
@@ -62,13 +68,15 @@ class Folder:
                 "choose another folder"
             )
         if owners:
-            differing, self.in_doubt = compare(owners[0], self.settings)
+            differing, self.in_doubt, self.unchecked = self._compare(owners[0], self.settings)
             if differing:
                 raise self.another_sweep(f"it differs in: {', '.join(differing)}")
             self.changed_settings = changed_jax_settings(owners[0], self.settings)
         if owners and "learners" in owners[0]:
             self.settings = self.settings | {"fingerprint": owners[0]["fingerprint"]}
-            self.stored_versions = owners[0]["versions"]
+            self.stored_versions, self.release = owners[0]["versions"], other_release(owners[0])
+            if self.release:
+                self.settings = owners[0]
             # Until this sweep has chosen its own, the hardware is that of the stored runs.
             if "backend" not in self._own_settings["versions"]:
                 kept = self.stored_versions.keys() & _HARDWARE
@@ -114,6 +122,13 @@ class Folder:
         settings_file = self.path / SETTINGS_FILE
         for error in self._damaged:
             notify(f"{error}; that part of the sweep is made again")
+        if self.release:
+            unchecked = f". The code of {', '.join(map(repr, self.unchecked))} cannot be compared"
+            notify(
+                f"{self.path} was begun by aaq-jax {self.release}, and its runs stay those of that "
+                f"release{unchecked * bool(self.unchecked)}; for today's learners and scores, "
+                "choose another folder"
+            )
         if self._damaged or not settings_file.exists():
             write_whole(
                 settings_file,
@@ -156,7 +171,8 @@ class Folder:
         return self._progress / f"chunk-{chunk.learner}-{chunk.first}-{chunk.size}.npz"
 
     def save(self, chunk: Chunk, step: int, arrays: dict[str, np.ndarray]) -> None:
-        header = {key: self.settings[key] for key in _IN_PROGRESS} | {"chunk": chunk, "step": step}
+        header = {key: self.settings[key] for key in _IN_PROGRESS if key in self.settings}
+        header |= {"chunk": chunk, "step": step}
         write_archive(self._chunk_file(chunk), "sweep-progress", header, arrays)
 
     def load(self, chunk: Chunk) -> tuple[int, dict[str, np.ndarray]]:

@@ -35,7 +35,8 @@ class BatchInputs(NamedTuple):
 class Grid:
     """Every learner makes one run for each level and each of `seeds`. `seed` names the family.
 
-    With `keep_estimand`, it records the true θ that θ̂ estimates. Where observations are
+    With `keep_estimand`, it records the true θ that θ̂ estimates. It keeps episodes where they
+    end, and margins where scores come from rollouts. Where observations are
     arrays, `table_shape` has no states, and each run's Policy takes at most `policy_bytes`.
     """
 
@@ -46,6 +47,8 @@ class Grid:
     table_shape: Shape
     keep_q: bool
     keep_estimand: bool = False
+    keep_episodes: bool = False
+    keep_margins: bool = False
     policy_bytes: int = 0
 
     @property
@@ -72,8 +75,12 @@ class Grid:
             records["adherence_estimate_by_mind"] = np.zeros(by_mind)
         if self.keep_estimand:
             records["adherence_estimand"] = np.zeros(by_mind)
+        further = ["episodes", "summed_returns"] * self.keep_episodes + [
+            "value_margin"
+        ] * self.keep_margins
+        further += ["episode_return", "return_margin"] * bool(self.policy_bytes)
+        records |= {name: np.zeros((*runs, len(self.checkpoints))) for name in further}
         if self.policy_bytes:
-            records["episode_return"] = np.zeros((*runs, len(self.checkpoints)))
             records["policies"] = np.zeros((*runs, self.policy_bytes), np.uint8)
         if self.keep_q:
             records["q"] = np.zeros((*runs, *self.table_shape), np.float32)

@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import inspect
 import itertools
+import math
 import numbers
-from collections.abc import Callable, Mapping, Sequence
+from collections import Counter
+from collections.abc import Callable, Mapping, Sequence, Sized
 from dataclasses import dataclass
 from typing import NamedTuple, TypeAlias
 
@@ -57,27 +59,47 @@ def _label(name: str, point: _Point) -> str:
     return f"{name} ({values})" if values else name
 
 
+def count_configurations(learners: LearnersLike, grid: GridLike | None, on_arrays: bool) -> int:
+    """At most so many come of `check_learners`. There may be too many to list."""
+    count = 0
+    for given in _by_name(learners).values():
+        factory = learner_named(given, on_arrays) if isinstance(given, str) else given
+        for part in _parts(grid):
+            keys = [key for key in part if callable(factory) and _takes(factory, str(key))]
+            lists = [part[key] for key in keys if getattr(part[key], "ndim", 1)]
+            count += math.prod(len(values) for values in lists if isinstance(values, Sized))
+    return count
+
+
 def check_learners(
     learners: LearnersLike, grid: GridLike | None, on_arrays: bool
 ) -> list[Configuration]:
     """Each learner gets those of the hyper-parameters that it takes."""
-    points, configurations = _points(grid), []
+    parts, configurations = (
+        [{key: _values(key, part[key]) for key in part} for part in _parts(grid)],
+        [],
+    )
     for name, given in _by_name(learners).items():
         factory = learner_named(given, on_arrays) if isinstance(given, str) else given
         if isinstance(factory, Learner) or not callable(factory):
             configurations.append(Configuration(name, {}, as_learner(factory), None))
             continue
-        own_points = [{k: v for k, v in point.items() if _takes(factory, k)} for point in points]
+        own_parts = [{key: part[key] for key in part if _takes(factory, key)} for part in parts]
+        own_points = (
+            dict(zip(part, values, strict=True))
+            for part in own_parts
+            for values in itertools.product(*part.values())
+        )
         distinct = {repr([(k, v.cell) for k, v in point.items()]): point for point in own_points}
         configurations += [_configuration(name, factory, point) for point in distinct.values()]
     taken = {key for configuration in configurations for key in configuration.point}
-    if unused := {key for point in points for key in point} - taken:
+    if unused := {key for part in parts for key in part} - taken:
         raise InputError(
             f"grid: no learner takes {min(unused)!r}. A learner gets it if it is given by its "
             "built-in name, or as a function with that parameter which returns the Learner"
         )
-    labels = [configuration.label for configuration in configurations]
-    if repeated := [label for label in labels if labels.count(label) > 1]:
+    labels = Counter(configuration.label for configuration in configurations)
+    if repeated := [label for label, count in labels.items() if count > 1]:
         raise InputError(f"learners names one twice: {repeated[0]}")
     return configurations
 
@@ -97,8 +119,8 @@ def _by_name(learners: LearnersLike) -> dict[str, AnyLearner | Factory | str]:
     return {str(name): learner for name, learner in learners.items()}
 
 
-def _points(grid: GridLike | None) -> list[_Point]:
-    """Every combination of each mapping's values, as in scikit-learn's `ParameterGrid`."""
+def _parts(grid: GridLike | None) -> Sequence[Mapping[str, object]]:
+    """Each stands for every combination of its values, as in scikit-learn's `ParameterGrid`."""
     if grid is None:
         return [{}]
     parts = [grid] if isinstance(grid, Mapping) else grid
@@ -108,11 +130,7 @@ def _points(grid: GridLike | None) -> list[_Point]:
         or not all(isinstance(p, Mapping) for p in parts)
     ):
         raise InputError("grid must be a dict {hyper-parameter: values}, or a list of such dicts")
-    return [
-        dict(zip(part, values, strict=True))
-        for part in parts
-        for values in itertools.product(*(_values(key, part[key]) for key in part))
-    ]
+    return parts
 
 
 def _values(key: str, given: object) -> list[Value]:

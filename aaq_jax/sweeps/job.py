@@ -15,10 +15,12 @@ import numpy as np
 from aaq_jax.learning.interface import AnyLearner
 from aaq_jax.learning.rates import check_schedules
 from aaq_jax.learning.replay import Replay
+from aaq_jax.learning.stored_memories import renamed
 from aaq_jax.support.archive import DamagedFileError
 from aaq_jax.support.checks import notify
 from aaq_jax.support.devices import on
 from aaq_jax.support.packing import pack, unpack
+from aaq_jax.support.programs import Program
 from aaq_jax.support.pytrees import bytes_of, form_of
 from aaq_jax.support.types import Device
 from aaq_jax.sweeps import hosts, programs
@@ -40,6 +42,14 @@ _CALL_SECONDS = 0.5
 """A compiled call cannot be interrupted, so each is kept about this short."""
 
 _FASTEST_GROWTH = 8
+
+_LATER_RECORDS = {
+    "adherence_estimand",
+    "episodes",
+    "summed_returns",
+    "value_margin",
+    "return_margin",
+}
 
 _FEWEST_STEPS_FOR_GRAPHS = 10_000
 """In shorter runs, no faster launches could win back the compiling and the trial."""
@@ -177,13 +187,13 @@ class Job:
         return self.grid.inputs(Chunk(0, 0, 1), self.batching.width)
 
     @property
-    def _begin(self) -> jax.stages.Wrapped:
+    def _begin(self) -> Program[AnyRunState]:
         return programs.begin(self.batching.layout.is_for_accelerators)
 
     def _shapes(self, device: Device, inputs: BatchInputs) -> AnyRunState:
         """Of the runs that `begin` gives."""
-        shapes = jax.eval_shape(
-            self._begin, self.worlds[device], self.learner, inputs.human, inputs.key_words
+        shapes = self._begin.shapes(
+            self.worlds[device], self.learner, inputs.human, inputs.key_words
         )
         place = jax.device_put(0, device).sharding  # no constructor serves every version of JAX
         return jax.tree.map(lambda shape: shape.update(sharding=place), shapes)
@@ -193,7 +203,7 @@ class Job:
     ) -> int | None:
         """Of `advance`, which is compiled if that is not done yet. None if it cannot be."""
         if device not in self._compilers:
-            self._compilers[device] = Compiler(is_own_code=bool(self.worlds[device].task.own_code))
+            self._compilers[device] = Compiler(is_own_code=self.worlds[device].task.own_code)
         arguments = self._arguments(device, runs, inputs, 0, 0, 0)
         return self._compilers[device].compile(layout, len(inputs.level), arguments)
 
@@ -272,8 +282,9 @@ class Job:
     ) -> tuple[int, Records, AnyRunState | None]:
         step, arrays = folder.load(chunk)
         blank = self.grid.blank_records(chunk.size)
-        # Before version 3 no estimand was kept, and it cannot be made up afterwards.
-        unknown = {name: blank[name] * np.nan for name in blank.keys() & {"adherence_estimand"}}
+        arrays = renamed(arrays)
+        # What earlier versions did not count cannot be made up afterwards.
+        unknown = {name: blank[name] * np.nan for name in blank.keys() & _LATER_RECORDS}
         records = unpack(blank, "records", pack(unknown, "records") | arrays)
         if step == self.grid.steps:
             return step, records, None

@@ -145,6 +145,10 @@ _CPU_BATCH_BYTES = 2**25
 """On a CPU, a larger batch only falls out of the cache."""
 
 
+_SUPPORT: dict[str, KernelSupport] = {}
+"""By the digest of a traced step, which spares a repeated sweep a second trace."""
+
+
 def choose_batching(
     world: AnyWorld, learner: AnyLearner, run: AnyRunState, human: AnyAdvisee, work: Workload
 ) -> Batching:
@@ -197,7 +201,9 @@ def _fastest_layout(
 
     word, (learner, refitting) = jnp.uint32(0), without_refits(learner)
     inputs = world, learner, human, np.int32(0), StepWords(word, word)
-    support = kernel_support(step, run, *inputs)
+    support = _SUPPORT.get(world.task.program) or kernel_support(step, run, *inputs)
+    if world.task.program:
+        _SUPPORT[world.task.program] = support
     if support is KernelSupport.NONE:
         return Layout.PLAIN
     if refitting is not None:

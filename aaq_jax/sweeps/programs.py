@@ -1,7 +1,7 @@
 """The compiled programs that move a batch of runs forward. All of them run `take_step`."""
 
 from collections.abc import Callable
-from functools import cache, partial, update_wrapper
+from functools import cache, partial
 from typing import NamedTuple
 
 import jax
@@ -16,8 +16,10 @@ from aaq_jax.learning.interface import AnyLearner, Memory, estimate_in, read_mem
 from aaq_jax.learning.policy import Policy
 from aaq_jax.learning.task import Task
 from aaq_jax.support.precision import KahanSum
+from aaq_jax.support.programs import Program, program
 from aaq_jax.sweeps.layouts import Layout
 from aaq_jax.training.advisees import AnyAdvisee
+from aaq_jax.training.episodes import Episodes
 from aaq_jax.training.loop import Pacing, take_steps
 from aaq_jax.training.step import (
     AnyRunState,
@@ -53,12 +55,17 @@ class Snapshot(NamedTuple):
     has_evidence: jax.Array | bool
     estimand: AdherenceEstimate | None
     earned: KahanSum
+    episodes: Episodes | None
 
 
 def _begin(
     world: AnyWorld, learner: AnyLearner, human: AnyAdvisee, key_words: jax.Array
 ) -> AnyRunState:
-    return jax.vmap(partial(begin_run, world, learner))(human, key_words)
+    def begin_one(human: AnyAdvisee, key_words: jax.Array) -> AnyRunState:
+        run = begin_run(world, learner, human, key_words)
+        return run._replace(episodes=Episodes.none()) if world.counts_episodes else run
+
+    return jax.vmap(begin_one)(human, key_words)
 
 
 def _tables_of(task: Task, memory: Memory) -> Tables:
@@ -88,12 +95,14 @@ def snapshot_of(world: AnyWorld, runs: AnyRunState) -> Snapshot:
         learned = (
             _tables_of(task, run.memory) if task.observation is None else policy_of(world, run)
         )
-        return Snapshot(learned, overall, by_mind, has_evidence, run.estimand, run.earned)
+        return Snapshot(
+            learned, overall, by_mind, has_evidence, run.estimand, run.earned, run.episodes
+        )
 
     return jax.vmap(partial(for_each_item(world, of_one), world))(runs)
 
 
-snapshot = jax.jit(snapshot_of, compiler_options=DETERMINISTIC)
+snapshot = Program(snapshot_of, options=DETERMINISTIC)
 
 
 def _advance(
@@ -128,27 +137,38 @@ def _advance(
     return lax.fori_loop(0, used, advance_one, runs)
 
 
-@partial(jax.jit, compiler_options=DETERMINISTIC)
+@program(options=DETERMINISTIC)
 def final_q(world: AnyWorld, runs: AnyRunState) -> jax.Array:
     of_one = for_each_item(world, lambda world, run: read_memory(world.task, run.memory).q)
     return jax.vmap(partial(of_one, world))(runs)
 
 
 @cache
-def begin(on_accelerator: bool) -> jax.stages.Wrapped:
+def begin(on_accelerator: bool) -> Program[AnyRunState]:
     """The jitted `_begin`. It runs once for each batch, so a CPU would lose by optimising it."""
     unoptimised: CompilerOptions = {"xla_backend_optimization_level": 0}
-    return jax.jit(_begin, compiler_options=DETERMINISTIC if on_accelerator else unoptimised)
+    return Program(_begin, options=DETERMINISTIC if on_accelerator else unoptimised)
 
 
 @cache
-def advance(layout: Layout) -> jax.stages.Wrapped:
+def advance(layout: Layout) -> Program[AnyRunState]:
     """The jitted `_advance` for a layout."""
     # An accelerator's layouts differ in their options alone, and so share one trace.
     steps = _advance_in(Layout.ACCELERATOR if layout.is_for_accelerators else layout)
-    return jax.jit(steps, donate_argnums=2, compiler_options=layout.compiler_options or None)
+    return Program(steps, donate=("runs",), options=layout.compiler_options)
 
 
 @cache
 def _advance_in(layout: Layout) -> Callable[..., AnyRunState]:
-    return update_wrapper(partial(_advance, layout=layout), _advance)
+    def advance(
+        world: AnyWorld,
+        learner: AnyLearner,
+        runs: AnyRunState,
+        key_words: jax.Array,
+        human: AnyAdvisee,
+        *counts: jax.Array,
+    ) -> AnyRunState:
+        used, start, stop = counts
+        return _advance(world, learner, runs, key_words, human, used, start, stop, layout)
+
+    return advance

@@ -52,7 +52,7 @@ class _Comparison(NamedTuple):
 
 def _recheck_learner(folder: Folder, learner: int, job: Job, device: Device) -> None:
     def is_unchanged(*libraries: str) -> bool:
-        versions = folder.settings["versions"]
+        versions = folder.own_versions
         return all(folder.stored_versions.get(key) == versions.get(key) for key in libraries)
 
     changed = ", ".join(folder.changed_settings)
@@ -66,8 +66,8 @@ def _recheck_learner(folder: Folder, learner: int, job: Job, device: Device) -> 
         return
     is_alike = is_unchanged("jaxlib", "backend", "devices")
     agrees, steps, is_cut = _compare(pieces, job, device, is_alike)
-    # A change in our own arithmetic leaves most sweeps as they were, so strictness comes first.
-    if is_alike and not all(agrees) and not is_unchanged("arithmetic"):
+    # Another release may round differently, but mostly does not, so strictness comes first.
+    if is_alike and not all(agrees) and folder.release:
         is_alike = False
         agrees, steps, is_cut = _compare(pieces, job, device, is_alike)
     if agrees.count(False) > (0 if is_alike else _MAY_PART_OTHERWISE * len(agrees)):

@@ -95,8 +95,10 @@ class Recorder:
             best[diverged] = habitual[diverged] = np.nan
             # A learner with no estimate of θ takes its advice to be followed.
             believed_value = state_value(best, habitual, np.nan_to_num(estimate, nan=1))
+            value, margin = self._scorer.score(np.asarray(learned.advice), levels)
             scores = {
-                "value": self._scorer.score(np.asarray(learned.advice), levels),
+                "value": value,
+                "value_margin": margin,
                 "estimated_value": (believed_value * self._scorer.start(levels)).sum(axis=1),
             }
             if is_last:
@@ -109,7 +111,12 @@ class Recorder:
             "average_reward": earned / grid.checkpoints[checkpoint],
             "diverged": np.asarray(diverged),
         }
-        curves["adherence_estimate_by_mind"] = np.nan
+        curves |= dict.fromkeys(
+            ["adherence_estimate_by_mind", "episodes", "summed_returns"], np.nan
+        )
+        if seen.episodes is not None:
+            curves["episodes"] = seen.episodes.finished.exact()
+            curves["summed_returns"] = seen.episodes.returns.exact()
         if (by_mind := seen.adherence_estimate_by_mind) is not None and grid.levels.num_minds:
             curves["adherence_estimate_by_mind"] = np.where(
                 by_run(seen.has_evidence), by_run(by_mind), np.nan

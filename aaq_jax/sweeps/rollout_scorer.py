@@ -13,9 +13,10 @@ import numpy as np
 from aaq_jax.humans.coin import NO_ADVICE
 from aaq_jax.model.problem import Problem
 from aaq_jax.model.simulator import AnySimulator, Simulator
+from aaq_jax.support.programs import Program, program
 from aaq_jax.support.pytrees import bytes_of, form_of, stack
 from aaq_jax.sweeps.memory import narrowed, working_bytes
-from aaq_jax.sweeps.scoring import References, RolloutBatch, score_distinct
+from aaq_jax.sweeps.scoring import References, RolloutBatch, Scores, mean_and_margin, score_distinct
 from aaq_jax.training.advisees import AnyAdvisee
 from aaq_jax.training.evaluation import rollout_horizon
 from aaq_jax.training.faults import refuse_faults
@@ -23,16 +24,16 @@ from aaq_jax.training.rollouts import LONGEST_EPISODE, ROLLOUTS, AdviceFunction,
 from aaq_jax.training.worlds import AnyWorld
 from aaq_jax.xla.gpu_options import DETERMINISTIC
 
-_roll_out = jax.jit(roll_out, static_argnames="count")
+_roll_out = Program(roll_out, ("count",))
 
 _ROLLOUTS_AT_ONCE = 2**18
 """About as many as a large GPU has threads."""
 
-Entrant: TypeAlias = tuple[AnyAdvisee, np.ndarray | AdviceFunction]
+Pairing: TypeAlias = tuple[AnyAdvisee, np.ndarray | AdviceFunction]
 """A human, and the advice that they get."""
 
 
-@partial(jax.jit, static_argnames="count", compiler_options=DETERMINISTIC)
+@program("count", options=DETERMINISTIC)
 def roll_out_each(
     world: AnyWorld,
     humans: AnyAdvisee,
@@ -63,7 +64,7 @@ def play(
 
 def play_each(
     world: AnyWorld,
-    entrants: Iterable[Entrant],
+    pairings: Iterable[Pairing],
     discount: float,
     horizon: int,
     count: int,
@@ -74,16 +75,16 @@ def play_each(
     An accelerator's host waits at each step of a rollout, so many should share that wait.
     """
     if batch is None:
-        yield from (play(world, *entrant, discount, horizon, count) for entrant in entrants)
+        yield from (play(world, *pairing, discount, horizon, count) for pairing in pairings)
         return
     rest = np.float32(discount), np.int32(horizon)
 
-    def bytes_at(entrant: Entrant, width: int) -> int:
-        stacked = _stacked([entrant], width)
+    def bytes_at(pairing: Pairing, width: int) -> int:
+        stacked = _stacked([pairing], width)
         program = roll_out_each.lower(world, *stacked, *rest, count=count).compile()
         return bytes_of(stacked) + working_bytes(program)
 
-    for _, alike in itertools.groupby(entrants, form_of):
+    for _, alike in itertools.groupby(pairings, form_of):
         group, widest = list(alike), min(batch.runs, max(_ROLLOUTS_AT_ONCE // count, 1))
         width, _ = narrowed(widest, partial(bytes_at, group[0]), batch.room)
         for first in range(0, len(group), width):
@@ -93,10 +94,10 @@ def play_each(
             yield from (jax.tree.map(itemgetter(row), played) for row in range(len(own)))
 
 
-def _stacked(entrants: list[Entrant], width: int) -> Entrant:
+def _stacked(pairings: list[Pairing], width: int) -> Pairing:
     """Padded with the last, so that one program serves every batch."""
-    rows = np.minimum(np.arange(width), len(entrants) - 1)
-    return jax.tree.map(lambda *leaves: stack(*leaves)[rows], *entrants)
+    rows = np.minimum(np.arange(width), len(pairings) - 1)
+    return jax.tree.map(lambda *leaves: stack(*leaves)[rows], *pairings)
 
 
 def reward_per_step(
@@ -127,8 +128,8 @@ class RolloutScorer:
         self._batch: RolloutBatch | None = None
         self._human_at, self.rollout_steps = human_at, self._count * self._horizon
         self._silence = np.full(len(world.task.available), NO_ADVICE, np.int32)
-        entrant = human_at(0), self._silence[None]
-        first_states = play(self._world, *entrant, 1, 1, self._count).first_state
+        pairing = human_at(0), self._silence[None]
+        first_states = play(self._world, *pairing, 1, 1, self._count).first_state
         self._start = np.bincount(first_states, minlength=len(self._silence)) / len(first_states)
 
     def start(self, levels: np.ndarray) -> np.ndarray:
@@ -139,18 +140,22 @@ class RolloutScorer:
         scorer._batch = batch
         return scorer
 
-    def _mean_returns(self, advice: np.ndarray, levels: np.ndarray, used: int) -> list[float]:
+    def _mean_returns(
+        self, advice: np.ndarray, levels: np.ndarray, used: int
+    ) -> list[tuple[float, float]]:
         humans = {level: self._human_at(level) for level in set(levels)}
-        entrants = ((humans[levels[row]], advice[row, None]) for row in range(used))
+        pairings = ((humans[levels[row]], advice[row, None]) for row in range(used))
         episodes = self._discount, self._horizon, self._count
-        played = play_each(self._world, entrants, *episodes, self._batch)
-        return [float(np.mean(each.discounted_return, dtype=np.float64)) for each in played]
+        played = play_each(self._world, pairings, *episodes, self._batch)
+        return [mean_and_margin(each.discounted_return) for each in played]
 
-    def score(self, advice: np.ndarray, levels: np.ndarray) -> np.ndarray:
-        return score_distinct(self._mean_returns, advice, levels)
+    def score(self, advice: np.ndarray, levels: np.ndarray) -> Scores:
+        return Scores(*score_distinct(self._mean_returns, advice, levels).T)
 
     def references(self, levels: int, episode_length: int, checkpoints: np.ndarray) -> References:
         arguments = self._restarting, self._human_at(0), self._silence[None], episode_length
         reward = reward_per_step(*arguments, self._count)
-        value = self._mean_returns(self._silence[None], np.zeros(1, int), 1)[0]
-        return References.without_optimum(levels, checkpoints, value, reward)
+        value, margin = self._mean_returns(self._silence[None], np.zeros(1, int), 1)[0]
+        return References.without_optimum(levels, checkpoints, value, reward)._replace(
+            baseline_margin=margin
+        )

@@ -13,7 +13,6 @@ import jax
 import numpy as np
 from tqdm import tqdm
 
-from aaq_jax.learning.interface import AnyLearner
 from aaq_jax.learning.registry import sized_for
 from aaq_jax.support.devices import unplaced
 from aaq_jax.support.display import has_error_stream
@@ -21,6 +20,7 @@ from aaq_jax.support.pytrees import bytes_of
 from aaq_jax.support.types import Device
 from aaq_jax.support.waiting import wait_for
 from aaq_jax.sweeps import hosts
+from aaq_jax.sweeps.entrants import Entrant, owner_called
 from aaq_jax.sweeps.folder import Folder
 from aaq_jax.sweeps.grid import Chunk, Grid, Records
 from aaq_jax.sweeps.jax_settings import with_callers_settings
@@ -31,17 +31,10 @@ from aaq_jax.sweeps.policy_scorer import PolicyScorer
 from aaq_jax.sweeps.scoring import RolloutBatch, Scorer
 from aaq_jax.sweeps.trials import settle_layout
 from aaq_jax.training.step import begin_run
-from aaq_jax.training.worlds import AnyWorld
-
-
-def owner_called(name: str) -> str:
-    return f"learner {name!r}"
 
 
 def make_jobs(
-    world: AnyWorld,
-    learners: dict[str, AnyLearner],
-    own_code: dict[str, str],
+    entrants: dict[str, Entrant],
     grid: Grid,
     scorer: Scorer | PolicyScorer,
     backend: str,
@@ -49,17 +42,15 @@ def make_jobs(
     used_bytes: float,
     budget: float,
 ) -> list[Job]:
-    """A job for each learner, or an error if one run on each worker would not fit the budget.
-
-    Args:
-        own_code: for each learner, the digest of the user's code that its runs hold, or "".
-    """
+    """A job for each learner, or an error if one run on each worker would not fit the budget."""
     runs, workers = max(len(hosts.own_share(grid.runs)), 1), len(devices)
-    learners = {name: sized_for(unplaced(each), grid.steps) for name, each in learners.items()}
+    learners = {
+        name: sized_for(unplaced(each.learner), grid.steps) for name, each in entrants.items()
+    }
     share = Share(budget, used_bytes, batches=min(workers, runs * len(learners)))
     key_words, human = jax.ShapeDtypeStruct((2,), np.uint32), grid.levels.at(0)
     shapes = {
-        name: jax.eval_shape(begin_run, world.watching(own_code[name]), learner, human, key_words)
+        name: jax.eval_shape(begin_run, entrants[name].world, learner, human, key_words)
         for name, learner in learners.items()
     }
     for name, run in shapes.items():
@@ -73,10 +64,16 @@ def make_jobs(
     if backend != "cpu":
         # Rollouts come between two calls, when the device holds one copy of the batch.
         scorer = scorer.side_by_side(RolloutBatch(workload.runs_per_worker, share.room / 2))
-    worlds = {device: jax.device_put(world, device) for device in set(devices)}
+    # The entrants' worlds differ only in what is static, so one copy of the arrays serves all.
+    arrays = {id(leaf): leaf for each in entrants.values() for leaf in jax.tree.leaves(each.world)}
+    copies = {device: jax.device_put(arrays, device) for device in set(devices)}
     jobs = []
     for name, learner in learners.items():
-        watched = {device: copy.watching(own_code[name]) for device, copy in worlds.items()}
+        leaves, structure = jax.tree.flatten(entrants[name].world)
+        watched = {
+            device: jax.tree.unflatten(structure, [copy[id(leaf)] for leaf in leaves])
+            for device, copy in copies.items()
+        }
         batching = choose_batching(watched[devices[0]], learner, shapes[name], human, workload)
         jobs.append(
             Job(owner_called(name), grid, watched, learner, scorer, batching, backend, share)

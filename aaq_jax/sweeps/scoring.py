@@ -6,6 +6,8 @@ from typing import Generic, NamedTuple, Protocol, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
+from aaq_jax.sweeps.intervals import mean_interval
+
 
 class References(NamedTuple):
     """As in a SweepResult. What concerns the optimum is NaN where no table gives it.
@@ -19,6 +21,8 @@ class References(NamedTuple):
     baseline_reward: float | np.ndarray
     optimal_reward: np.ndarray
     baseline_return: float | np.ndarray | None = None
+    baseline_margin: float | np.ndarray = 0.0
+    optimal_return: np.ndarray | None = None
 
     @staticmethod
     def without_optimum(
@@ -32,6 +36,23 @@ class References(NamedTuple):
 
 def alike_or_by_level(values: np.ndarray) -> float | np.ndarray:
     return float(values[0]) if np.allclose(values, values[0], 1e-9, 0, equal_nan=True) else values
+
+
+class Scores(NamedTuple):
+    """Values, and half of the 95% interval that their rollouts leave each; both [row]."""
+
+    value: np.ndarray
+    margin: np.ndarray
+
+    @staticmethod
+    def exact(value: np.ndarray) -> "Scores":
+        return Scores(value, np.zeros_like(value))
+
+
+def mean_and_margin(returns: ArrayLike) -> tuple[float, float]:
+    """Of some rollouts. From one, the margin is NaN."""
+    mean, _, high = mean_interval(np.asarray(returns, np.float64))
+    return float(mean), float(high - mean)
 
 
 class RolloutBatch(NamedTuple):
@@ -53,7 +74,7 @@ class Scorer(Protocol):
     def start(self, levels: np.ndarray) -> np.ndarray:
         """The distribution of the first state, [state] or [row, state]."""
 
-    def score(self, advice: np.ndarray, levels: np.ndarray) -> np.ndarray:
+    def score(self, advice: np.ndarray, levels: np.ndarray) -> Scores:
         """Advice [row, (item,) state] → the value from the start, [row]."""
 
     def side_by_side(self, batch: RolloutBatch) -> "Scorer":
@@ -81,21 +102,28 @@ class ScorerByLevel(Generic[Part]):
     def side_by_side(self, batch: RolloutBatch) -> Scorer:
         return ScorerByLevel([scorer.side_by_side(batch) for scorer in self._scorers])
 
-    def score(self, advice: np.ndarray, levels: np.ndarray) -> np.ndarray:
-        scores = np.empty(len(advice))
+    def score(self, advice: np.ndarray, levels: np.ndarray) -> Scores:
+        scores = np.empty((2, len(advice)))
         for level in np.unique(levels):
             rows = levels == level
-            scores[rows] = self._scorers[level].score(advice[rows], np.zeros_like(levels[rows]))
-        return scores
+            scores[:, rows] = self._scorers[level].score(advice[rows], np.zeros_like(levels[rows]))
+        return Scores(*scores)
 
     def references(
         self: "ScorerByLevel[FullScorer]", levels: int, episode_length: int, checkpoints: np.ndarray
     ) -> References:
         each = [scorer.references(1, episode_length, checkpoints) for scorer in self._scorers]
-        *by_level, earned, _ = zip(*each, strict=True)
+        *by_level, earned, _, margins, returns = zip(*each, strict=True)
         optimal, blind, value, reward = map(np.hstack, by_level)
         baselines = alike_or_by_level(value), alike_or_by_level(reward)
-        return References(optimal, blind, *baselines, np.vstack(earned))
+        return References(
+            optimal,
+            blind,
+            *baselines,
+            np.vstack(earned),
+            baseline_margin=alike_or_by_level(np.hstack(margins)),
+            optimal_return=np.hstack([np.nan if own is None else own for own in returns]),
+        )
 
 
 def score_distinct(

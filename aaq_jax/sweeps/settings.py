@@ -1,36 +1,44 @@
-"""The record of what a sweep was asked to do, by which a folder knows its own sweep."""
+"""The record of what a sweep was asked to do, by which a folder knows its own sweep.
+
+A learner is known by its numbers and by its traced step. Traces can be compared only if the same
+libraries made them.
+"""
 
 import functools
 import importlib.metadata
 import platform
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 import jax
 import numpy as np
 
-from aaq_jax.learning.interface import AnyLearner
+from aaq_jax.learning.stored_memories import has_centre
 from aaq_jax.model.problem import Problem
+from aaq_jax.model.simulator import Simulator
 from aaq_jax.support.archive import Header
-from aaq_jax.support.digests import describe, digest, holds_own_code
-from aaq_jax.support.traces import Trace
+from aaq_jax.support.digests import Description, describe, digest
+from aaq_jax.sweeps.earlier_releases import learner_described, predates_centring
+from aaq_jax.sweeps.entrants import Entrant, Tracer
 from aaq_jax.sweeps.grid import Grid
 from aaq_jax.sweeps.jax_settings import RANDOM_DEFAULTS, jax_settings
 from aaq_jax.training.worlds import Learnable
 from aaq_jax.version import __version__
 
-_NOT_IDENTITY = ("fingerprint", "versions", "note", "traced_with")
-_COMPARED_APART = (
-    "learners",
-    "problem_digest",
-    "programs",
-    "calls_python",
-    "own_simulator",
-    "jax_settings",
+_CIRCUMSTANCES = "fingerprint", "versions", "note", "jax_settings", "traced_with", "written_as"
+_PLAIN = (
+    "problem",
+    "discount",
+    "adherence",
+    "seeds",
+    "seed",
+    "steps",
+    "checkpoints",
+    "episode_length",
+    "restart",
+    "keep_q",
 )
-
-_ARITHMETIC = "3"
-"""Raise it whenever a learning step comes to round differently. Stored sweeps may lack it."""
 
 
 class SettingsRecipe:
@@ -39,9 +47,6 @@ class SettingsRecipe:
     The costly part, hashing a Problem's tables, waits until then, since they cannot change. What
     a user can still edit, such as a constant that their learner reads, is noted at once.
 
-    Args:
-        traces: of the learners whose runs hold code of the user's own.
-
     Attributes:
         hardware: what the sweep runs on, once that is chosen.
     """
@@ -49,8 +54,7 @@ class SettingsRecipe:
     def __init__(
         self,
         problem: Learnable,
-        learners: dict[str, AnyLearner],
-        traces: dict[str, Trace],
+        entrants: dict[str, Entrant],
         grid: Grid,
         episode_length: int,
         restart: str,
@@ -60,11 +64,16 @@ class SettingsRecipe:
         self._note = str(note)
         self.hardware: dict[str, str] = {}
         seeds_count_up = np.array_equal(grid.seeds, np.arange(len(grid.seeds)))
+        own_code = [name for name, each in entrants.items() if each.world.task.own_code]
         self._identity: Header = {
             "problem": problem.name,
             "problem_digest": digest(problem) if self._unhashed is None else None,
+            "simulator": isinstance(problem, Simulator),
             "discount": problem.discount,
-            "learners": [[name, describe(learner)] for name, learner in learners.items()],
+            "learners": [[name, _numbers(each)] for name, each in entrants.items()],
+            "programs": {name: each.trace.digest for name, each in entrants.items()},
+            "own_code": own_code,
+            "calls_python": [name for name, each in entrants.items() if each.trace.calls_python],
             "adherence": grid.levels.describe(),
             "seeds": len(grid.seeds) if seeds_count_up else grid.seeds.tolist(),
             "seed": grid.seed,
@@ -74,78 +83,122 @@ class SettingsRecipe:
             "restart": restart,
             "keep_q": bool(grid.keep_q),
         }
-        self._circumstances: Header = {"jax_settings": jax_settings()}
-        if traces:
-            self._identity["programs"] = {
-                name: digest([trace.digest, jax.tree.leaves(learners[name])])
-                for name, trace in traces.items()
-            }
-            self._identity["calls_python"] = [name for name in traces if traces[name].calls_python]
-            self._identity["own_simulator"] = self._unhashed is None and holds_own_code(problem)
-            is_x64 = jax.dtypes.canonicalize_dtype(float) == np.float64
-            self._circumstances["traced_with"] = digest(
-                [_versions(), _source_digest(), bool(is_x64)]
-            )
+        self._built_in = {
+            name: describe(each.learner) for name, each in entrants.items() if name not in own_code
+        }
+        self._jax_settings = jax_settings()
+        self._is_x64 = bool(jax.dtypes.canonicalize_dtype(float) == np.float64)
 
     def request(self) -> str:
         """A digest of what was asked for, whatever libraries trace it."""
         settings = self()
-        return digest(
-            [settings[key] for key in settings if key not in (*_NOT_IDENTITY, "programs")]
-        )
+        asked = [key for key in settings if key not in (*_CIRCUMSTANCES, "programs")]
+        return digest([[settings[key] for key in asked], self._built_in, self._jax_settings])
 
     def __call__(self) -> Header:
         identity = dict(self._identity)
         if self._unhashed is not None:
             identity["problem_digest"] = digest(self._unhashed)
-        fingerprint = digest(identity)
-        versions = _versions() | self.hardware
-        about = {"fingerprint": fingerprint, "versions": versions, "note": self._note}
-        return identity | about | self._circumstances
+        return identity | {
+            "fingerprint": digest(identity),
+            "versions": _versions() | self.hardware,
+            "note": self._note,
+            "jax_settings": self._jax_settings,
+            "traced_with": digest([_versions(), self._is_x64, self._jax_settings]),
+            # Under other libraries, the same source with the same arguments is the same learner.
+            "written_as": {
+                name: digest([_source_digest(), each]) for name, each in self._built_in.items()
+            },
+        }
+
+
+def _numbers(entrant: Entrant) -> Description:
+    return describe(jax.tree.leaves(entrant.learner))
+
+
+def other_release(stored: Header) -> str | None:
+    """The release that began a sweep, unless it is this one."""
+    release = stored["versions"]["aaq-jax"]
+    return release if release != __version__ or predates_centring(stored) else None
 
 
 class Differences(NamedTuple):
-    """The settings in which two sweeps differ, and the learners whose runs alone can tell."""
+    """The settings in which two sweeps differ, and learners by name.
+
+    Attributes:
+        in_doubt: those whose runs alone can tell.
+        unchecked: those whose runs cannot tell either, since another release made them.
+    """
 
     differing: list[str]
-    in_doubt: list[str]
+    in_doubt: Sequence[str] = ()
+    unchecked: Sequence[str] = ()
 
 
-def compare(stored: Header, own: Header) -> Differences:
+Comparer = Callable[[Header, Header], Differences]
+
+
+def compare(
+    tracer: Tracer, entrants: dict[str, Entrant], stored: Header, own: Header
+) -> Differences:
     """`stored` may be a header of progress, whose fingerprint cannot see into a callback."""
-    work = Differences([], own.get("calls_python", []))
-    work = _compare_work(stored, own) if "learners" in stored else work
-    settings = _compare_jax_settings(stored, own)
-    return Differences(settings.differing + work.differing, settings.in_doubt + work.in_doubt)
-
-
-def _compare_work(stored: Header, own: Header) -> Differences:
-    """Programs that differ prove a change only if the same libraries traced them."""
-    keys = [key for key in stored if key not in (*_NOT_IDENTITY, *_COMPARED_APART)]
-    differing, in_doubt = [key for key in keys if stored[key] != own.get(key)], []
+    changed = changed_jax_settings(stored, own)
+    if changed and own["own_code"] and "jax_settings" in stored:
+        return Differences(changed)
+    if "learners" not in stored:
+        return Differences([], list(entrants) if changed else own["calls_python"])
     has_humans = any(isinstance(level, dict) for level in own["adherence"])
-    if has_humans:
-        differing = ["the humans" if key == "adherence" else key for key in differing]
-    programs, stored_programs = own.get("programs", {}), stored.get("programs", {})
-    own_simulator = own.get("own_simulator", False)
-    # A sweep that stores no programs has hashed its simulator's bytecode into this digest.
-    if stored["problem_digest"] != own["problem_digest"] and (stored_programs or not own_simulator):
-        differing.append("problem_digest")
-    if [name for name, _ in stored["learners"]] != [name for name, _ in own["learners"]]:
-        return Differences([*differing, "learners"], [])
-    for (name, was), (_, now) in zip(stored["learners"], own["learners"], strict=True):
-        if name not in programs:
-            changed = was != now
-        elif programs[name] == stored_programs.get(name):
-            changed = False
-            in_doubt += [name] * (name in own["calls_python"])
-        else:
-            changed = stored.get("traced_with") == own["traced_with"]
-            in_doubt.append(name)
-        if changed:
-            code = "learners" + " or the simulator" * own_simulator + " or the humans" * has_humans
-            return Differences([*differing, code], [])
-    return Differences(differing, in_doubt)
+    # A simulator's digest holds the names of any built-in functions.
+    keys = _PLAIN + ("problem_digest",) * (not own["simulator"] or not other_release(stored))
+    differing = [key for key in keys if stored[key] != own[key]]
+    differing = ["the humans" if key == "adherence" and has_humans else key for key in differing]
+    if differing:
+        return Differences(differing)
+    if [name for name, _ in stored["learners"]] != list(entrants):
+        return Differences(["learners"])
+    judge = (
+        functools.partial(_across_releases, tracer) if other_release(stored) else _in_one_release
+    )
+    verdicts = {name: judge(stored, own, name, each) for name, each in entrants.items()}
+    if _CHANGED in verdicts.values():
+        others = " or the simulator" * own["simulator"] + " or the humans" * has_humans
+        return Differences([f"learners{others}"])
+    if changed and other_release(stored):
+        return Differences(changed)
+    # Most settings change no run of most built-in learners, which may show that they do not.
+    in_doubt = [name for name, verdict in verdicts.items() if verdict == _IN_DOUBT or changed]
+    return Differences([], in_doubt, [name for name in verdicts if verdicts[name] == _UNCHECKED])
+
+
+_SAME, _CHANGED, _IN_DOUBT, _UNCHECKED = range(4)
+
+
+def _in_one_release(stored: Header, own: Header, name: str, entrant: Entrant) -> int:
+    if dict(stored["learners"])[name] != _numbers(entrant):
+        return _CHANGED
+    if stored["programs"][name] == entrant.trace.digest:
+        return _IN_DOUBT if entrant.trace.calls_python else _SAME
+    if stored["traced_with"] == own["traced_with"]:
+        return _CHANGED
+    written_as = own["written_as"].get(name)
+    return _SAME if written_as and written_as == stored["written_as"].get(name) else _IN_DOUBT
+
+
+def _across_releases(
+    tracer: Tracer, stored: Header, own: Header, name: str, entrant: Entrant
+) -> int:
+    """Our own code may have changed, so only a learner with none of it can repeat its runs."""
+    if not has_centre(entrant.shapes(tracer.human).memory):
+        return _IN_DOUBT
+    description = dict(stored["learners"])[name]
+    if not predates_centring(stored):
+        return _UNCHECKED if description == _numbers(entrant) else _CHANGED
+    if (learner := learner_described(description)) is None:
+        return _UNCHECKED
+    was = tracer.entrant(name, learner)
+    if (was.trace, _numbers(was)) != (entrant.trace, _numbers(entrant)):
+        return _CHANGED
+    return _UNCHECKED if own["simulator"] or entrant.world.task.own_code else _SAME
 
 
 def changed_jax_settings(stored: Header, own: Header) -> list[str]:
@@ -156,20 +209,8 @@ def changed_jax_settings(stored: Header, own: Header) -> list[str]:
     return sorted(name for name in was.keys() | now.keys() if was.get(name) != now.get(name))
 
 
-def _compare_jax_settings(stored: Header, own: Header) -> Differences:
-    """Most change no run of most built-in learners, which may therefore show that they do not."""
-    changed, own_code = changed_jax_settings(stored, own), list(own.get("programs", {}))
-    is_recorded = "jax_settings" in stored
-    if changed and own_code and is_recorded:
-        return Differences(changed, [])
-    if changed:
-        return Differences([], [name for name, _ in own["learners"]])
-    return Differences([], [] if is_recorded else own_code)
-
-
 @functools.cache
 def _source_digest() -> str:
-    """A trace holds this package's code too, which may differ under one version number."""
     files = sorted(Path(__file__).parent.parent.rglob("*.py"))
     return digest([np.frombuffer(path.read_bytes(), np.uint8) for path in files])
 
@@ -178,7 +219,6 @@ def _versions() -> dict[str, str]:
     return {
         **{name: importlib.metadata.version(name) for name in ("jax", "jaxlib", "optax")},
         "aaq-jax": __version__,
-        "arithmetic": _ARITHMETIC,
         "numpy": np.__version__,
         "python": platform.python_version(),
     }

@@ -6,7 +6,6 @@ overflows, and its 10**-k is 0.
 """
 
 import itertools
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -27,7 +26,7 @@ from aaq_jax.training.worlds import AnyWorld
 
 
 def sharing_programs(
-    configurations: list[Configuration], build_world: Callable[[], AnyWorld], human: AnyAdvisee
+    configurations: list[Configuration], world: AnyWorld, human: AnyAdvisee
 ) -> dict[str, AnyLearner]:
     """The learners by label. Those of one factory differ only in their leaves, where they can."""
     learners: dict[str, AnyLearner] = {}
@@ -37,7 +36,7 @@ def sharing_programs(
         for key in _float_keys(family) if len(family) > 1 and holds_own_code(made) else ():
             trial = [_with_traced(configuration, [*traced, key]) for configuration in family]
             one_of_each_form = {form_of(learner): learner for learner in trial}.values()
-            if all(_can_trace(build_world(), human, learner) for learner in one_of_each_form):
+            if all(_can_trace(world, human, learner) for learner in one_of_each_form):
                 traced.append(key)
         if traced:
             wrapped = [_with_traced(configuration, traced) for configuration in family]
@@ -84,7 +83,7 @@ def _can_trace(world: AnyWorld, human: AnyAdvisee, learner: AnyLearner) -> bool:
 
     One that goes unread may have failed a test such as `isinstance(rate, float)`.
     """
-    world, key_words = world.watching(NOT_IDENTIFIED), jnp.zeros(2, jnp.uint32)
+    world, key_words = world.running(NOT_IDENTIFIED), jnp.zeros(2, jnp.uint32)
 
     def begin(learner: AnyLearner) -> AnyRunState:
         return begin_run(world, learner, human, key_words)

@@ -8,10 +8,12 @@ import numpy as np
 from aaq_jax.learning.interface import AnyLearner
 from aaq_jax.support.checks import LARGEST_COUNT
 from aaq_jax.support.resources import blas_on_one_thread, check_fits
+from aaq_jax.support.traces import Trace
 from aaq_jax.sweeps import hosts, scheduler
+from aaq_jax.sweeps.entrants import Entrant
 from aaq_jax.sweeps.grid import Grid
 from aaq_jax.sweeps.levels import Levels
-from aaq_jax.sweeps.scoring import RolloutBatch
+from aaq_jax.sweeps.scoring import RolloutBatch, Scores
 from aaq_jax.training.loop import BLOCK_SIZE
 from aaq_jax.training.worlds import AnyWorld
 
@@ -34,8 +36,8 @@ class _NoScorer:
     def start(self, levels: np.ndarray) -> np.ndarray:
         return np.zeros(1)
 
-    def score(self, advice: np.ndarray, levels: np.ndarray) -> np.ndarray:
-        return np.full(len(advice), np.nan)
+    def score(self, advice: np.ndarray, levels: np.ndarray) -> Scores:
+        return Scores.exact(np.full(len(advice), np.nan))
 
     def side_by_side(self, batch: RolloutBatch) -> Self:
         return self
@@ -58,9 +60,7 @@ def measure_speed(
     while True:
         grid = Grid(levels, np.arange(runs), 0, np.array([steps]), shape, keep_q=False)
         jobs = scheduler.make_jobs(
-            world,
-            {name: learner},
-            {name: ""},
+            {name: Entrant(learner, world, Trace(None, calls_python=False))},
             grid,
             _NoScorer(),
             backend,

@@ -3,6 +3,7 @@
 import math
 import textwrap
 from dataclasses import dataclass
+from itertools import chain
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -21,6 +22,12 @@ _WEIGHTED = (
     "advice was not the habit."
 )
 
+_RESTARTS = {
+    "uniform": "While learning, episodes start at a random state; values are from the start.",
+    "start": "Episodes start at the problem's start, while learning too.",
+    "reset": "Episodes start at the simulator's reset, while learning too.",
+}
+
 _MOST_LEARNERS_BESIDE_ESTIMATE = 3
 """More leave no room on the screen for a column of θ̂."""
 
@@ -36,6 +43,8 @@ class SweepSummary:
     problem: str
     steps: int
     seeds: int
+    restart: str | None
+    release: str | None
     adherence_varies: bool
     levels: list[list[Row]]
 
@@ -56,7 +65,11 @@ class SweepSummary:
             shown = [telling[round(place)] for place in spaced]
         # Where advice cannot help there is no gain, but a learner can still do harm.
         as_gain = all(map(_has_gain, shown))
-        paragraphs = [self._finding(usual), *self._on_adherence(usual), ""]
+        paragraphs = [self._finding(usual), *self._on_adherence(usual)]
+        paragraphs += [_RESTARTS[self.restart]] if self.restart else []
+        paragraphs += [f"These runs are those of aaq-jax {self.release}."] * bool(self.release) + [
+            ""
+        ]
         paragraphs.append(self._caption(as_gain, len(shown), len(telling)))
         lines = [line for text in paragraphs for line in _wrapped(text)]
         if len(shown) == 1:
@@ -99,6 +112,8 @@ class SweepSummary:
             opening = f"{self.problem}: for the human {first['human']!r},"
         after = f"After {self.steps:,} decision{'s' * (self.steps != 1)},"
         if math.isnan(best):
+            margin = first.get("baseline_margin", 0)
+            baseline += f" ± {self._value(margin)}" * (margin > 0)
             opening += f" the value with no advice is {baseline}."
         elif first.get("upper_bound") and _has_gain(rows):
             opening += (
@@ -154,6 +169,9 @@ class SweepSummary:
         text = f"{what}, from one seed"
         if self.seeds > 1:
             text = f"{what}, as the mean of {self.seeds:,} seeds ± half of its 95% interval"
+            text += ", which includes the rollouts' error" * (
+                "baseline_margin" in self.levels[0][0]
+            )
         if shown < telling:
             text += f", at {shown} of {len(self.levels):,} levels"
         diverged = sum(row["diverged"] for rows in self.levels for row in rows)
@@ -175,7 +193,7 @@ class SweepSummary:
         if has_weighted:
             is_shown = self._estimating([row])
             cells["weighted θ"] = _fixed(row["adherence_estimand"] if is_shown else math.nan, 3)
-        if "episode_return" in row:
+        if any(not math.isnan(x.get("episode_return", math.nan)) for x in chain(*self.levels)):
             return cells | {
                 "episode return": self._in_format_of(row["episode_return"], "episode_return")
             }

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import contextlib
+import dataclasses
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import jax
@@ -13,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from aaq_jax.envs._inventory import MultiItemInventory
+from aaq_jax.humans.human import Human
 from aaq_jax.humans.tables import HumanTables
 from aaq_jax.learning.interface import AnyLearner
 from aaq_jax.learning.policy import Policy
@@ -30,11 +32,14 @@ from aaq_jax.support.checks import (
     notify,
 )
 from aaq_jax.support.devices import host_device, on
+from aaq_jax.support.programs import holding_programs
 from aaq_jax.support.pytrees import bytes_of
 from aaq_jax.support.resources import blas_on_one_thread, check_fits
 from aaq_jax.support.types import Shape
 from aaq_jax.sweeps import hosts, scheduler
 from aaq_jax.sweeps.backends import Crew, check_backend, choose_crew
+from aaq_jax.sweeps.earlier_releases import as_begun, predates_centring
+from aaq_jax.sweeps.entrants import CANNOT_BE_TRACED, Entrant, Tracer
 from aaq_jax.sweeps.exact_scorer import ExactScorer, mind_scorers
 from aaq_jax.sweeps.folder import Folder
 from aaq_jax.sweeps.grid import CURVES, Grid, Records
@@ -43,18 +48,18 @@ from aaq_jax.sweeps.hyperparameters import (
     GridLike,
     LearnersLike,
     check_learners,
+    count_configurations,
 )
 from aaq_jax.sweeps.levels import HumansLike, Levels, check_levels, note_list_of_levels
 from aaq_jax.sweeps.policy_scorer import PolicyScorer
 from aaq_jax.sweeps.rechecks import recheck
 from aaq_jax.sweeps.rollout_scorer import RolloutScorer
 from aaq_jax.sweeps.scoring import FullScorer, References, ScorerByLevel
-from aaq_jax.sweeps.settings import SettingsRecipe
+from aaq_jax.sweeps.settings import SettingsRecipe, compare
 from aaq_jax.sweeps.shared_programs import sharing_programs
 from aaq_jax.sweeps.sweep_result import SweepResult
 from aaq_jax.training.advisees import AnyAdvisee, as_advisee
 from aaq_jax.training.checkpoints import check_checkpoints
-from aaq_jax.training.own_code import runs_own_code, trace_run
 from aaq_jax.training.step import (
     begin_run,
     policy_of,
@@ -72,10 +77,13 @@ from aaq_jax.training.worlds import (
 )
 
 DEFAULT_LEVELS = tuple(level / 10 for level in range(11))
-_CANNOT_BE_TRACED = "sweep cannot be traced; under jit or vmap, use train"
+
+_BYTES_PER_LEARNER = 50_000
+"""Of Python's own objects, for each point of a grid."""
 
 
 @hosts.together()
+@holding_programs()
 def sweep(
     problem: Learnable,
     adherence: HumansLike = DEFAULT_LEVELS,
@@ -88,7 +96,7 @@ def sweep(
     restart: str = "uniform",
     checkpoints: int | Sequence[int] | None = None,
     keep_q: bool = False,
-    out: str | Path | None = None,
+    out: str | Path | Callable[[str], str | Path] | None = None,
     note: str = "",
     save_every: float = 30.0,
     memory_budget: float | None = None,
@@ -100,8 +108,9 @@ def sweep(
     """Run each learner at each adherence level for each seed, and score the advice that it learns.
 
     A run depends on its problem, learner, θ, episodes, two seeds and back end alone: not on the
-    other runs, the checkpoints, the number of cores, or whether it was resumed. A sweep cannot be
-    traced; for `jit` and `vmap`, `train` makes one of its runs.
+    other runs, the checkpoints, the number of cores, or whether it was resumed. (Beside a Human, a
+    plain θ is advised like one.) A sweep cannot be traced; for `jit` and `vmap`, `train` makes one
+    of its runs.
 
     Args:
         adherence: the true θ of the simulated human: a level, several, [level, state] or
@@ -121,7 +130,8 @@ def sweep(
         checkpoints: how many times, evenly spaced in log(steps), or at which steps, to score the
             runs. Default: 12, or 3 where a score is costly (over 256 states, or several items).
         keep_q: also return each run's final Q.
-        out: a folder for the result and for progress; the same call resumes from it.
+        out: a folder for the result and for progress; the same call resumes from it. Or a
+            function from the sweep's fingerprint to that, so that an edit gets a new folder.
         note: text to store with the settings, such as how the problem was made.
         save_every: seconds between saves of an unfinished batch.
         memory_budget: bytes. Default: half of the machine's memory. It counts the temporaries of
@@ -141,10 +151,14 @@ def sweep(
     """
     check_learnable(problem)
     if is_traced(problem, adherence, seeds, seed, grid):
-        raise InputError(_CANNOT_BE_TRACED)
-    configurations = check_learners(learners, grid, on_arrays := shows_arrays(problem))
+        raise InputError(CANNOT_BE_TRACED)
+    budget = hosts.default_budget() if memory_budget is None else memory_budget
+    budget = check_number("memory_budget", budget, low=0)
+    points = count_configurations(learners, grid, on_arrays := shows_arrays(problem))
+    check_fits(f"a grid of {points:,} learners", _BYTES_PER_LEARNER * (points - 1), budget)
+    configurations = check_learners(learners, grid, on_arrays)
     if is_traced([configuration.learner for configuration in configurations]):
-        raise InputError(_CANNOT_BE_TRACED)
+        raise InputError(CANNOT_BE_TRACED)
     if on_arrays and keep_q:
         raise InputError("keep_q needs numbered states; here, result.policy(…).q gives Q")
     levels = check_levels(adherence, problem)
@@ -160,8 +174,6 @@ def sweep(
     save_every = check_number("save_every", save_every, low=0)
     workers = None if workers is None else check_count("workers", workers)
     backend = check_backend(backend)
-    budget = hosts.default_budget() if memory_budget is None else memory_budget
-    budget = check_number("memory_budget", budget, low=0)
 
     runs = len(configurations) * len(levels) * _count_seeds(seeds)
     used_bytes = _bytes_needed(problem, shape, runs, len(checkpoint_steps), keep_q)
@@ -172,36 +184,29 @@ def sweep(
     )
     chosen_seeds = _check_seeds(seeds)
 
-    @functools.cache
-    def build_world() -> AnyWorld:
-        with on(host_device()):
-            return make_world(problem, restart, episode_length, human)
-
-    named_learners = sharing_programs(configurations, build_world, human)
-    traces = {
-        name: trace_run(scheduler.owner_called(name), build_world(), learner, human, afresh=True)
-        for name, learner in named_learners.items()
-        if runs_own_code(problem, learner, human)
+    with on(host_device()):
+        world = make_world(problem, restart, episode_length, human)
+    tracer = Tracer(problem, world, human)
+    entrants = {
+        name: tracer.entrant(name, learner)
+        for name, learner in sharing_programs(configurations, world, human).items()
     }
-    own_code = dict.fromkeys(named_learners, "")
-    for name, trace in traces.items():
-        if trace.digest is None:
-            raise InputError(_CANNOT_BE_TRACED)
-        own_code[name] = trace.digest
-    blanks = tuple(
-        _blank_policy(build_world().watching(own_code[name]), learner, human)
-        for name, learner in named_learners.items()
-        if on_arrays
-    )
-    policy_bytes = max(map(bytes_of, blanks), default=0)
-    used_bytes += 2 * runs * policy_bytes
-    plan = Grid(
-        levels, chosen_seeds, family, checkpoint_steps, shape, keep_q, keep_estimand, policy_bytes
-    )
-    recipe = SettingsRecipe(problem, named_learners, traces, plan, episode_length, restart, note)
+    by_rollouts = isinstance(problem, Simulator) or any(isinstance(x, Human) for x in levels.humans)
+    kept = keep_q, keep_estimand, world.counts_episodes, by_rollouts
+    plan = Grid(levels, chosen_seeds, family, checkpoint_steps, shape, *kept)
+    recipe = SettingsRecipe(problem, entrants, plan, episode_length, restart, note)
 
     hosts.check_alike(recipe.request)
-    folder = None if out is None else Folder(out, recipe())
+    folder = None
+    if out is not None:
+        asked = recipe()
+        out = out(asked["fingerprint"]) if callable(out) else out
+        folder = Folder(out, asked, functools.partial(compare, tracer, entrants))
+    if folder and predates_centring(folder.settings):
+        entrants = {name: _as_begun(each, human) for name, each in entrants.items()}
+    blanks = tuple(_blank_policy(each, human) for each in entrants.values() if on_arrays)
+    plan = dataclasses.replace(plan, policy_bytes=max(map(bytes_of, blanks), default=0))
+    used_bytes += 2 * runs * plan.policy_bytes
     stored = folder.result if folder else None
     began_on = folder.stored_versions.get("backend") if folder else None
     if backend and began_on and began_on != backend:
@@ -215,8 +220,11 @@ def sweep(
         return _reported(stored, blanks)
 
     with on(host_device()), blas_on_one_thread():
-        world = build_world()
-        scorer = _make_scorer(problem, world.watching("".join(own_code.values())), levels, restart)
+        programs = sorted({each.world.task.program for each in entrants.values()})
+        is_own = any(each.world.task.own_code for each in entrants.values())
+        scorer = _make_scorer(
+            problem, world.running("".join(programs) * is_own, is_own), levels, restart
+        )
         periods = min(episode_length, plan.steps), plan.checkpoints
         references = functools.cache(lambda: scorer.references(len(levels), *periods))
         compiling: list[float] = []
@@ -224,9 +232,7 @@ def sweep(
         def prepare(backend: str) -> Crew:
             devices = hosts.worker_devices(backend, workers)
             memory = used_bytes, hosts.default_budget(devices, budget)
-            jobs = scheduler.make_jobs(
-                world, named_learners, own_code, plan, scorer, backend, devices, *memory
-            )
+            jobs = scheduler.make_jobs(entrants, plan, scorer, backend, devices, *memory)
             meanwhile = (lambda: None) if is_finished else references
             compiling.append(scheduler.compile_jobs(jobs, devices, meanwhile))
             return Crew(backend, devices, jobs)
@@ -255,13 +261,19 @@ def sweep(
     return _reported(result, blanks)
 
 
-def _blank_policy(world: AnyWorld, learner: AnyLearner, human: AnyAdvisee) -> Policy:
+def _blank_policy(entrant: Entrant, human: AnyAdvisee) -> Policy:
     """The shapes of a run's Policy."""
+    learner, world, _ = entrant
 
     def first_policy(learner: AnyLearner) -> Policy:
         return policy_of(world, begin_run(world, learner, human, jnp.zeros(2, jnp.uint32)))
 
     return jax.eval_shape(first_policy, learner)
+
+
+def _as_begun(entrant: Entrant, human: AnyAdvisee) -> Entrant:
+    world, learner = as_begun(entrant.world, entrant.learner, entrant.shapes(human).memory)
+    return entrant._replace(world=world, learner=learner)
 
 
 def _count_seeds(seeds: int | Sequence[int]) -> int:
@@ -302,7 +314,9 @@ def _make_scorer(
     assert not isinstance(problem, MultiItemInventory)
     from_the_start = world
     if isinstance(problem, Problem):
-        from_the_start = make_world(problem, "start", 1, levels.at(0)).watching(world.task.own_code)
+        from_the_start = make_world(problem, "start", 1, levels.at(0)).running(
+            world.task.program, world.task.own_code
+        )
         with_minds = mind_scorers(problem, restart)
     if not levels.humans:
         return RolloutScorer(problem, from_the_start, world, levels.at)

@@ -9,7 +9,6 @@ from typing import Any, TypeAlias
 
 import jax
 import numpy as np
-import scipy.special
 
 from aaq_jax.learning.policy import Policy
 from aaq_jax.support.archive import Header, read_archive, write_archive
@@ -17,6 +16,8 @@ from aaq_jax.support.checks import InputError, check_choice, check_count
 from aaq_jax.support.display import Displayed, Summary
 from aaq_jax.support.packing import from_bytes
 from aaq_jax.sweeps.grid import CURVES
+from aaq_jax.sweeps.intervals import mean_interval, mean_of_known
+from aaq_jax.sweeps.settings import other_release
 from aaq_jax.sweeps.summary import SweepSummary
 
 RESULT_FILE = "result.npz"
@@ -28,26 +29,9 @@ _DERIVED_CURVES = "regret", "simple_regret"
 
 COLUMNS = frozenset(
     """learner adherence seed steps gain optimal_value blind_value baseline_value human upper_bound
-    episode_return baseline_return adherence_estimand""".split()  # noqa: SIM905
+    episode_return baseline_return baseline_margin adherence_estimand""".split()  # noqa: SIM905
 ).union(CURVES, _DERIVED_CURVES)
 """The names that no hyper-parameter may have."""
-
-
-@np.errstate(invalid="ignore")  # at discount 1, advice that never ends is worth −∞
-def mean_interval(values: np.ndarray, axis: int = 0) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The mean over seeds with its 95% Student interval; from one seed there is no interval."""
-    count, mean = values.shape[axis], values.mean(axis=axis)
-    if count < 2:
-        return mean, mean * np.nan, mean * np.nan
-    quantile = scipy.special.stdtrit(count - 1, 0.975)
-    half_width = quantile * values.std(axis=axis, ddof=1) / count**0.5
-    return mean, mean - half_width, mean + half_width
-
-
-def mean_of_known(values: np.ndarray, axis: int) -> np.ndarray:
-    """`nanmean`, without its warning."""
-    with np.errstate(invalid="ignore"):
-        return np.nansum(values, axis) / (~np.isnan(values)).sum(axis)
 
 
 class _LazySettings:
@@ -100,9 +84,17 @@ class SweepResult(Displayed):
             that is seen, and NaN where it is not known.
         optimal_reward: the reward a step that the best advice is expected to earn up to each
             checkpoint, with the same restarts; [level, checkpoint].
-        episode_return: a curve, where observations are arrays: `value` without the discount.
+        episode_return: a curve, where observations are arrays: `value` without the discount, over
+            whole episodes. It is NaN if one has not ended after 10,000 steps, unless the Simulator
+            was given a `horizon`, which then ends them.
         baseline_return: the same for no advice.
         policies: there, the bytes of each run's final Policy, which `policy` reads.
+        value_margin, return_margin: curves, where scores are means of rollouts: half of the 95%
+            interval that those leave `value` and `episode_return`. All intervals include it.
+        baseline_margin: the same for `baseline_value`; 0 where that is exact.
+        episodes, summed_returns: curves, for a Problem whose episodes end: how many the run has
+            finished, and the sum of their discounted returns.
+        optimal_return: the return that the best advice expects of such an episode, [level].
         settings: all that is needed to repeat the sweep.
         timings: `compile_seconds`, `learning_seconds`, `scoring_seconds`, `steps_per_second`.
 
@@ -138,6 +130,12 @@ class SweepResult(Displayed):
     episode_return: np.ndarray | None = None
     baseline_return: float | np.ndarray | None = None
     policies: np.ndarray | None = None
+    value_margin: np.ndarray | None = None
+    return_margin: np.ndarray | None = None
+    baseline_margin: float | np.ndarray = 0.0
+    episodes: np.ndarray | None = None
+    summed_returns: np.ndarray | None = None
+    optimal_return: np.ndarray | None = None
 
     @property
     def backend(self) -> str:
@@ -162,9 +160,12 @@ class SweepResult(Displayed):
     def regret(self) -> np.ndarray:
         """A curve: the cumulative regret, or NaN where the best advice is not known.
 
-        It is the reward that the best advice is expected to earn in as many decisions, less what
-        the run did earn, exploration included. Neither is discounted.
+        It is what the best advice is expected to earn, less what the run did, exploration included.
+        Where episodes end, that is their discounted returns, over as many episodes as the run has
+        finished. Else it is the plain sum of rewards, over as many decisions.
         """
+        if self.episodes is not None and self.optimal_return is not None:
+            return self.episodes * self.optimal_return[:, None, None] - self.summed_returns
         best = np.nan if self.optimal_reward is None else self.optimal_reward[:, None]
         return (best - self.average_reward) * self.checkpoints
 
@@ -172,6 +173,11 @@ class SweepResult(Displayed):
     def simple_regret(self) -> np.ndarray:
         """A curve: optimal_value − value, which is what stopping there would lose."""
         return self.optimal_value[:, None, None] - self.value
+
+    def interval(self, curve: str = "value") -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """A curve's mean over seeds and its 95% interval, each [learner, level, checkpoint]."""
+        margins = {"value": self.value_margin, "episode_return": self.return_margin}
+        return mean_interval(getattr(self, curve), 2, margins.get(curve))
 
     def policy(self, learner: int | str = 0, level: int = 0, seed: int = 0) -> Policy | np.ndarray:
         """One run's final advice, as `evaluate` takes it: a Policy, or a row of `recommendation`.
@@ -192,7 +198,8 @@ class SweepResult(Displayed):
         if not (blanks := vars(self).get("_blank_policies")):
             raise InputError(
                 "a file holds a Policy's numbers, but not its code. Repeat the call of sweep with "
-                "its folder as `out`: it loads the finished result, and brings the code"
+                "its folder as `out`: it loads the finished result, and brings the code. "
+                "Policy.save then writes a file that Policy.load reads anywhere"
             )
         return jax.device_put(from_bytes(blanks[run[0]], self.policies[run]))
 
@@ -215,8 +222,8 @@ class SweepResult(Displayed):
 
     def rows(self) -> list[dict[str, Any]]:
         """For each learner and level, the means over seeds at the end, with 95% intervals."""
-        value, value_low, value_high = mean_interval(self.value[..., -1], axis=2)
-        gain, gain_low, gain_high = mean_interval(self.gain[..., -1], axis=2)
+        value, value_low, value_high = (end[..., -1] for end in self.interval("value"))
+        gain, gain_low, gain_high = (end[..., -1] for end in self.interval("gain"))
         columns: dict[str, np.ndarray | float] = {
             "adherence": self.levels,
             "value": value,
@@ -232,10 +239,11 @@ class SweepResult(Displayed):
             "average_reward": self.average_reward[..., -1].mean(axis=2),
             "diverged": self.diverged[..., -1].sum(axis=2),
         }
-        returns = {} if self.episode_return is None else {"episode_return": self.episode_return}
-        for name, curve in ({"regret": self.regret} | returns).items():
-            ends = mean_interval(curve[..., -1], axis=2)
+        for name in "regret", *["episode_return"] * (self.episode_return is not None):
+            ends = (end[..., -1] for end in self.interval(name))
             columns |= dict(zip((name, f"{name}_low", f"{name}_high"), ends, strict=True))
+        if self.value_margin is not None:
+            columns["baseline_margin"] = self.baseline_margin
         if self.baseline_return is not None:
             columns["baseline_return"] = self.baseline_return
         tables = {key: np.broadcast_to(column, value.shape) for key, column in columns.items()}
@@ -298,6 +306,13 @@ class SweepResult(Displayed):
         header = {name: value for name, value in fields.items() if name not in arrays}
         write_archive(path, "sweep", header, arrays)
 
+    def _restart(self) -> str | None:
+        """Where episodes began. Older files do not say whether a simulator's `reset` chose."""
+        if self.settings.get("simulator"):
+            return "reset"
+        is_known = "simulator" in self.settings or np.isfinite(self.optimal_value).any()
+        return self.settings.get("restart") if is_known else None
+
     def _summary(self) -> Summary:
         learners = len(self.learners)
         rows = [row | {"learner": name} for row, name in zip(self.rows(), cycle(self.learners))]
@@ -305,6 +320,8 @@ class SweepResult(Displayed):
             problem=self.settings["problem"],
             steps=int(self.checkpoints[-1]),
             seeds=len(self.seeds),
+            restart=self._restart(),
+            release=other_release(self.settings) if "versions" in self.settings else None,
             adherence_varies=self.adherence.ndim > 1,
             levels=[rows[first : first + learners] for first in range(0, len(rows), learners)],
         ).summary()

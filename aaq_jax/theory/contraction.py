@@ -23,6 +23,7 @@ from aaq_jax.planning.operators import adherence_operator
 from aaq_jax.support.checks import InputError, as_floats, check_choice, check_count, notify
 from aaq_jax.support.display import Displayed, Summary
 from aaq_jax.support.precision import float64, fresh_views, full_products
+from aaq_jax.support.programs import program
 from aaq_jax.support.traces import trace_of
 from aaq_jax.support.types import Numeric, Shape
 from aaq_jax.support.waiting import wait_for
@@ -135,14 +136,14 @@ def _masked(problem: Problem, q: jax.Array) -> jax.Array:
     return jnp.where(jnp.broadcast_to(available, q.shape), q, 0)
 
 
-@partial(jax.jit, static_argnames=("subject", "find_pair"))
+@program("subject", "find_pair")
 def _search(
     subject: _Subject, find_pair: PairFinder, problem: Problem, adherence: Level, trial: Trial
 ) -> Pair:
     return find_pair(subject.at(problem, adherence), trial, _count_outcomes(problem, subject.shape))
 
 
-@partial(jax.jit, static_argnames="subject")
+@program("subject")
 def _measure(
     subject: _Subject, problem: Problem, adherence: Level, pairs: jax.Array
 ) -> tuple[jax.Array, jax.Array]:

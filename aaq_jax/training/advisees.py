@@ -87,6 +87,16 @@ class Advisee(abc.ABC, Generic[Mind]):
         return False
 
     @property
+    def is_the_papers(self) -> bool:
+        """Whether they never change, and have the problem's habit."""
+        return False
+
+    @property
+    def has_own_habit(self) -> bool:
+        """Whether they may do other than the problem's baseline when they do not follow."""
+        return self.is_own_code
+
+    @property
     def has_uneven_adherence(self) -> bool | None:
         """Whether θ differs among decisions in one seen mind; None if there is no θ to speak of."""
         return None
@@ -119,6 +129,14 @@ class TableAdvisee(Advisee[jax.Array | None]):
     @property
     def events(self) -> Events:
         return self.own_events or STANDARD_RESPONSES
+
+    @property
+    def is_the_papers(self) -> bool:
+        return self.adherence.shape[-3] == 1 and self.baseline is None
+
+    @property
+    def has_own_habit(self) -> bool:
+        return self.baseline is not None
 
     @property
     def has_uneven_adherence(self) -> bool | None:
@@ -260,6 +278,10 @@ class OneOf(Advisee[Minds]):
     @property
     def is_own_code(self) -> bool:
         return any(advisee.is_own_code for advisee in self.advisees)
+
+    @property
+    def has_own_habit(self) -> bool:
+        return any(advisee.has_own_habit for advisee in self.advisees)
 
     @property
     def events(self) -> Events:

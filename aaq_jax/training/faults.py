@@ -137,7 +137,8 @@ def refuse_faults(owner: str, task: Task, learner: AnyLearner | None, faults: Fa
         _BAD_EVENT: f"the human's event returned {value:g}, which is no index of its transitions",
         _NAN_IN_MIND: "the human's mind holds a NaN, which its init or its update has made",
         _BAD_OBSERVATION: "the simulator's observation was not finite",
-        _BAD_BASELINE: f"the baseline gave no {action_index}, nor probabilities that sum to 1",
+        _BAD_BASELINE: f"the baseline gave no available {action_index}, nor probabilities of such "
+        "that sum to 1",
         _BAD_RECOMMENDATION: f"the recommendation gave {value:g}, which is neither NO_ADVICE nor "
         f"an {action_index}",
         _BAD_CHANCES: "the recommendation gave probabilities that are negative, or sum to more "

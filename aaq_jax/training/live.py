@@ -14,7 +14,7 @@ import numpy as np
 from aaq_jax.humans.transition import call_own_code
 from aaq_jax.learning.interface import Learner, Memory, MemoryT, read_memory
 from aaq_jax.learning.pooled.learner import PooledMemory, settled
-from aaq_jax.learning.tabular import TabularMemory
+from aaq_jax.learning.tabular import AdviceMemory, TabularMemory
 from aaq_jax.learning.task import Situation, Task, Transition
 from aaq_jax.support.digests import holds_own_code
 from aaq_jax.support.random_words import threefry, to_uniform
@@ -33,7 +33,7 @@ def begin(learner: Learner[MemoryT], task: Task, key: jax.Array) -> tuple[Task, 
     A user's code may have changed since it was last compiled, so it gets programs of its own.
     """
     if holds_own_code(learner):
-        task = dataclasses.replace(task, own_code=uuid.uuid4().hex)
+        task = dataclasses.replace(task, own_code=True, program=uuid.uuid4().hex)
     return task, _first_memory(learner, task, key)
 
 
@@ -153,7 +153,7 @@ class JournalledMemory(Generic[MemoryT]):
             self._latest = None
         memory = learn(self._learner, self._task, memory, integers, reward)
         # Our own update of a table allocates nothing and cannot fail, and waiting doubles its time.
-        if self._task.own_code or not isinstance(memory, TabularMemory):
+        if self._task.own_code or not isinstance(memory, TabularMemory | AdviceMemory):
             _finished(memory)
         journal = (*journal, (integers, reward))
         return JournalledMemory(self._learner, self._task, checkpoint, journal, memory)

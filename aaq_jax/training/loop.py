@@ -9,8 +9,10 @@ import jax.numpy as jnp
 from jax import lax
 
 from aaq_jax.learning.interface import AnyLearner
+from aaq_jax.learning.q_table import with_greedy
 from aaq_jax.learning.refits import SHORTEST_PERIOD
 from aaq_jax.learning.registry import without_refits
+from aaq_jax.learning.tabular import is_tabular
 from aaq_jax.training.advisees import AnyAdvisee
 from aaq_jax.training.step import AnyRunState, StepWords, for_each_item, step_words, take_step
 from aaq_jax.training.worlds import AnyWorld
@@ -58,6 +60,9 @@ def take_steps(
         lambda run, number, words: step(human, run, number, words)[0],
         lambda numbers: StepWords(*world.task.indexer.compute_together(*draw(key_words, numbers))),
     )
+    if is_tabular(learner):
+        run = blocks.take(with_greedy(run, remembered=True), start, stop, pacing, BLOCK_SIZE)
+        return with_greedy(run, remembered=False)
     if refitting is None:
         return blocks.take(run, start, stop, pacing, BLOCK_SIZE)
 

@@ -89,6 +89,8 @@ def roll_out(
         if choice.ndim:
             drawn = draw_action(choice, to_uniform(word))
             choice = jnp.where(drawn < len(choice), drawn, NO_ADVICE)
+        if callable(advice) and world.task.restricts_actions:  # as in a run
+            choice = jnp.where(world.task.allows(state, choice), choice, NO_ADVICE)
         return choice, fault
 
     def rollout(index: jax.Array) -> Rollouts:

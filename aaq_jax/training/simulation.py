@@ -20,6 +20,7 @@ from aaq_jax.model.problem import Problem, check_problem, spaces_of
 from aaq_jax.planning.exact import solve
 from aaq_jax.support.checks import InputError, check_count, check_number
 from aaq_jax.support.precision import as_float32
+from aaq_jax.support.programs import Program
 from aaq_jax.support.resources import check_fits
 from aaq_jax.support.types import Array
 from aaq_jax.training.advisees import AnyAdvisee, as_advisee
@@ -79,7 +80,7 @@ def _play(
     return rows, last.fault
 
 
-_jitted_play = jax.jit(_play, static_argnames="steps")
+_jitted_play = Program(_play, ("steps",))
 
 
 def simulate(
@@ -128,7 +129,7 @@ def simulate(
     human = as_advisee(checked)
     world = make_world(problem, restart, episode_length, human)
     if is_own := runs_own_code(problem, None, human):
-        world = world.watching(NOT_IDENTIFIED)
+        world = world.running(NOT_IDENTIFIED)
     play = _play if is_own else _jitted_play
     key_words = jnp.array([check_count("seed", seed, low=0), 0], jnp.uint32)
     (seen, begins_episode), fault = jax.device_get(play(world, policy, key_words, human, steps))

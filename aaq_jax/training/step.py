@@ -13,14 +13,15 @@ from aaq_jax.humans.estimate import AdherenceEstimate
 from aaq_jax.humans.human import Mind
 from aaq_jax.humans.transition import Transition, call_own_code
 from aaq_jax.learning.adherence import count_evidence, initial_estimate
-from aaq_jax.learning.interface import Learner, MemoryT, ValuesAdvice, ValuesStates, values_at
+from aaq_jax.learning.interface import Learner, MemoryT, ValuesStates, ValuesTables, read_at
 from aaq_jax.learning.policy import Policy, policy_in
-from aaq_jax.learning.task import ITEM_AXIS, Situation, Task, blank_state, learner_state, row_of
+from aaq_jax.learning.task import ITEM_AXIS, Situation, Task, blank_state, learner_state
 from aaq_jax.model.simulator import Position
 from aaq_jax.support.checks import InputError
 from aaq_jax.support.precision import KahanSum
 from aaq_jax.support.random_words import next_word, threefry, to_key, to_uniform
 from aaq_jax.training.advisees import Advisee, AnyAdvisee, Choice
+from aaq_jax.training.episodes import Episodes
 from aaq_jax.training.faults import (
     Fault,
     as_proposal,
@@ -44,6 +45,7 @@ class RunState(NamedTuple, Generic[MemoryT, Position, Mind]):
         fault: only a run of a user's own code has one.
         mind: the human's; None for the paper's.
         estimand: where θ is uneven, the estimate that θ̂ would be with no luck in the coin.
+        episodes: only a sweep counts them, and only where they end.
     """
 
     memory: MemoryT
@@ -53,6 +55,7 @@ class RunState(NamedTuple, Generic[MemoryT, Position, Mind]):
     fault: Fault | None
     mind: Mind
     estimand: AdherenceEstimate | None
+    episodes: Episodes | None = None
 
 
 AnyRunState: TypeAlias = RunState[Any, Any, Any]
@@ -151,9 +154,9 @@ def _task_with(world: AnyWorld, human: AnyAdvisee) -> Task:
 def check_memory(owner: str, world: AnyWorld, run: AnyRunState) -> None:
     """`run` may hold shapes in place of arrays."""
     if world.task.observation is not None:
-        jax.eval_shape(partial(values_at, world.task), run.memory, blank_state(world.task))
+        jax.eval_shape(partial(read_at, world.task), run.memory, blank_state(world.task))
         return
-    if isinstance(run.memory, ValuesAdvice | ValuesStates):
+    if isinstance(run.memory, ValuesTables | ValuesStates):
         return
     find_q = for_each_item(world, lambda run: getattr(run.memory, "q", None))
     q = jax.eval_shape(find_q, run)
@@ -201,7 +204,10 @@ def take_step(
         position = world.restart_if(is_over, words.restart, response.position)
         mind = human.restart_if(task.indexer, is_over, words.first_mind, response.mind)
         age, earned = jnp.where(is_over, 0, run.age + 1), run.earned.add(task.net_reward(seen))
-        return RunState(memory, position, age, earned, fault, mind, estimand), seen
+        episodes = run.episodes and run.episodes.after(
+            task.net_reward(seen), task.discount, is_over
+        )
+        return RunState(memory, position, age, earned, fault, mind, estimand, episodes), seen
 
     return for_each_item(world, decide)(world, run, words)
 
@@ -246,11 +252,9 @@ def _as_advice(task: Task, state: jax.Array, proposed: jax.Array) -> jax.Array:
     if task.own_code:
         advice = jnp.where(is_advice(task, proposed), advice, NO_ADVICE)
     advice = task.indexer.compute_once(advice)
-    if task.choices is None:
+    if not task.restricts_actions:
         return advice
-    return jnp.where(
-        task.indexer.read(task.available, row_of(task, state), advice), advice, NO_ADVICE
-    )
+    return jnp.where(task.allows(state, advice), advice, NO_ADVICE)
 
 
 class Response(NamedTuple, Generic[Position, Mind]):
@@ -266,12 +270,11 @@ class Response(NamedTuple, Generic[Position, Mind]):
         task, action = world.task, self.seen.action
         actions = task.available.shape[-1]
         state = learner_state(task, self.seen.state, 0)
-        if task.baseline_function is not None:
-            fault = fault.with_baseline(self.seen.step, task.baseline_at(state))
-        place = row_of(task, state), action.clip(0, actions - 1)
-        is_available = (
-            (action >= 0) & (action < actions) & task.indexer.read(task.available, *place)
-        )
+        if task.baseline_function is not None or task.available_function is not None:
+            chances = jnp.where(task.available_at(state), task.baseline_at(state), 0)
+            fault = fault.with_baseline(self.seen.step, chances)
+        is_in_range = (action >= 0) & (action < actions)
+        is_available = is_in_range & task.allows(state, action.clip(0, actions - 1))
         fault = human.watch(fault, is_available, before, self.seen)
         return human.watch(fault, is_available, self.mind, self.seen)
 

@@ -16,12 +16,14 @@ from aaq_jax.envs._inventory import MultiItemInventory
 from aaq_jax.humans.coin import NO_ADVICE
 from aaq_jax.learning.interface import Learner, MemoryT, estimate_in, read_memory
 from aaq_jax.learning.policy import Policy
-from aaq_jax.learning.rates import check_schedules
+from aaq_jax.learning.rates import check_schedules, has_valid_rates
 from aaq_jax.learning.registry import as_learner
 from aaq_jax.model.people import HumanLike
 from aaq_jax.model.problem import Problem
+from aaq_jax.model.validity import is_valid
 from aaq_jax.planning.exact import check_has_finite_values
 from aaq_jax.support.checks import check_count, is_traced
+from aaq_jax.support.programs import Program
 from aaq_jax.support.pytrees import is_staging
 from aaq_jax.support.random_words import words_of_key
 from aaq_jax.support.types import Array, Shape
@@ -90,7 +92,8 @@ class TrainResult(RunSummary, Generic[MemoryT]):
         average_reward: the reward a step that was earned, exploration and the cost of advice
             included.
         diverged: `q` is not finite, and so `recommendation` is `NO_ADVICE` everywhere. A fault
-            of your own code is an error; under `jit` or `vmap` it shows in this way.
+            of your own code is an error; under `jit` or `vmap` it shows in this way, and
+            so does a traced θ, rate or table outside its range.
         memory: all that the learner keeps.
         curves: the attributes before `memory` at each checkpoint, each [checkpoint, …]; None
             unless `checkpoints` was given.
@@ -166,15 +169,17 @@ def train(
     world = make_world(problem, restart, check_episode_length(problem, episode_length), human)
     if runs_own_code(problem, learner, human):
         digest = None if is_staging() else trace_run(THE_LEARNER, world, learner, human).digest
-        world = world.watching(digest or NOT_IDENTIFIED)
+        world = world.running(digest or NOT_IDENTIFIED)
     # Under the user's own `jit`, a second one would only keep their closures and tracers alive.
-    run = _train if is_staging() or world.task.own_code == NOT_IDENTIFIED else _jitted_train
+    run = _train if is_staging() or world.task.program == NOT_IDENTIFIED else _jitted_train
+    verdicts = [x for x in (is_valid(problem, checked), has_valid_rates(learner)) if x is not None]
     result, fault = run(
         world,
         learner,
         words_of_key(key),
         human,
         jax.device_put(np.asarray(stops, np.int32)),
+        ~jnp.stack(verdicts).all() if verdicts else None,
         shape=table_shape(problem, checked.num_minds),
         keep_curves=checkpoints is not None,
     )
@@ -191,28 +196,37 @@ def _train(
     key_words: jax.Array,
     human: AnyAdvisee,
     stops: jax.Array,
+    is_invalid: jax.Array | None,
     shape: Shape,
     keep_curves: bool,
 ) -> tuple[TrainResult[MemoryT], Fault | None]:
+    def summarise(run: AnyRunState, steps: jax.Array) -> RunSummary:
+        failed = is_invalid
+        if run.fault is not None:
+            failed = jnp.asarray(run.fault.happened).any() | (False if failed is None else failed)
+        return _summarise(world, run, steps, shape, failed)
+
     def run_to_checkpoint(
         run: AnyRunState, span: tuple[jax.Array, jax.Array]
     ) -> tuple[AnyRunState, RunSummary | None]:
         start, stop = span
         run = take_steps(world, learner, run, key_words, human, start, stop, Pacing())
-        return run, _summarise(world, run, stop, shape) if keep_curves else None
+        return run, summarise(run, stop) if keep_curves else None
 
     run = begin_run(world, learner, human, key_words)
     check_memory(THE_LEARNER, world, run)
     starts = jnp.pad(stops[:-1], (1, 0))
     run, curves = lax.scan(run_to_checkpoint, run, (starts, stops))
-    summary = _summarise(world, run, stops[-1], shape)
+    summary = summarise(run, stops[-1])
     return TrainResult(**vars(summary), memory=run.memory, curves=curves), run.fault
 
 
-_jitted_train = jax.jit(_train, static_argnames=("shape", "keep_curves"))
+_jitted_train = Program(_train, ("shape", "keep_curves"))
 
 
-def _summarise(world: AnyWorld, run: AnyRunState, steps: jax.Array, shape: Shape) -> RunSummary:
+def _summarise(
+    world: AnyWorld, run: AnyRunState, steps: jax.Array, shape: Shape, failed: jax.Array | None
+) -> RunSummary:
     """Several items add up their rewards, and share one estimate of θ. `shape` is that of Q."""
 
     def estimate_of(run: AnyRunState) -> jax.Array | None:
@@ -226,37 +240,39 @@ def _summarise(world: AnyWorld, run: AnyRunState, steps: jax.Array, shape: Shape
             adherence.reshape(shape[1:-1]) if adherence.size == world.task.num_minds else adherence
         )
 
-    failed = jnp.bool_(False) if run.fault is None else jnp.asarray(run.fault.happened).any()
+    def unless_failed(number: jax.Array | None) -> jax.Array | None:
+        return number if failed is None or number is None else jnp.where(failed, jnp.nan, number)
+
     advice: jax.Array | Policy
     q: jax.Array | Callable[..., jax.Array]
     if world.task.observation is None:
         advice, q, diverged = _tables_of(world, run, failed, shape)
     else:
         policy = policy_of(world, run)
-        diverged = policy.diverged | failed
+        diverged = policy.diverged if failed is None else policy.diverged | failed
         advice = replace(policy, diverged=diverged)
         q = Partial(Policy.q, advice)
     earned = run.earned.total.sum()
-    if run.fault is not None:
+    if failed is not None:
         earned = jnp.where(failed, jnp.nan, earned)
     return RunSummary(
         steps=steps,
         recommendation=advice,
         q=q,
-        adherence_estimate=by_mind(for_each_item(world, estimate_of)(run)),
-        adherence_estimand=by_mind(None if run.estimand is None else run.estimand.value),
+        adherence_estimate=unless_failed(by_mind(for_each_item(world, estimate_of)(run))),
+        adherence_estimand=unless_failed(by_mind(run.estimand and run.estimand.value)),
         average_reward=earned / steps.astype(jnp.float32),
         diverged=diverged,
     )
 
 
 def _tables_of(
-    world: AnyWorld, run: AnyRunState, failed: jax.Array, shape: Shape
+    world: AnyWorld, run: AnyRunState, failed: jax.Array | None, shape: Shape
 ) -> tuple[jax.Array, jax.Array, jax.Array]:
     """The advice, Q, and whether the run has diverged or `failed`."""
     advice, diverged, q, *_ = for_each_item(world, read_memory)(world.task, run.memory)
-    if run.fault is not None:
-        advice = jnp.where(failed, NO_ADVICE, advice)
+    if failed is not None:
+        advice, diverged = jnp.where(failed, NO_ADVICE, advice), diverged | failed
         if jnp.issubdtype(q.dtype, jnp.floating):
             q = jnp.where(failed, jnp.nan, q)
-    return advice.reshape(shape[:-1]), q.reshape(shape), diverged.any() | failed
+    return advice.reshape(shape[:-1]), q.reshape(shape), diverged.any()

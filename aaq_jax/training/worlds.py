@@ -16,7 +16,7 @@ from aaq_jax.envs._inventory import MultiItemInventory, Terms, refuse_all_but_on
 from aaq_jax.humans.adherence import check_adherence
 from aaq_jax.humans.events import STANDARD_RESPONSES
 from aaq_jax.humans.tables import HumanTables
-from aaq_jax.learning.task import Task, count_states, learner_state, make_task, row_of, with_minds
+from aaq_jax.learning.task import Task, count_states, for_a_human, learner_state, make_task, row_of
 from aaq_jax.model.alias import AliasTable, alias_table
 from aaq_jax.model.observations import draw_action
 from aaq_jax.model.people import CheckedHuman, HumanLike, check_human
@@ -99,12 +99,18 @@ class World(abc.ABC, Generic[Position]):
         """The chance that advice is heeded at all, given what the human has noticed; None for 1."""
         return None
 
+    @property
+    def counts_episodes(self) -> bool:
+        """Whether they end, and a table can tell what the best advice earns in each."""
+        return False
+
     def with_indexer(self, indexer: Indexer) -> Self:
         return dataclasses.replace(self, task=dataclasses.replace(self.task, indexer=indexer))
 
-    def watching(self, own_code: str) -> Self:
-        """For runs of the user's code that has this digest; "" if there is none."""
-        return dataclasses.replace(self, task=dataclasses.replace(self.task, own_code=own_code))
+    def running(self, program: str, own_code: bool = True) -> Self:
+        """For runs whose traced code has this digest. A user's own is watched for faults."""
+        task = dataclasses.replace(self.task, program=program, own_code=own_code)
+        return dataclasses.replace(self, task=task)
 
 
 AnyWorld: TypeAlias = World[Any]
@@ -116,6 +122,10 @@ class IndexWorld(World[jax.Array]):
     """A world whose position is the state's index. With no `starts`, it begins at any state."""
 
     starts: AliasTable | None
+
+    @property
+    def counts_episodes(self) -> bool:
+        return self.task.ending_guess is not None
 
     def reset(self, word: jax.Array) -> jax.Array:
         if self.starts is None:
@@ -261,14 +271,14 @@ def restart_distribution(problem: Problem, restart: str) -> Array:
 def make_world(
     problem: Learnable, restart: str, episode_length: int, human: AnyAdvisee | None = None
 ) -> AnyWorld:
-    """Of the human, only what the adviser sees counts."""
+    """Of the human, only what a learner is told counts."""
     check_choice("restart", restart, RESTARTS)
     length = np.int32(check_count("episode_length", episode_length))
     if isinstance(problem, MultiItemInventory):
         return _item_world(problem, restart, length)
     task = make_task(problem)
-    if human is not None:
-        task = with_minds(task, human.num_minds, STANDARD_RESPONSES)
+    if human is not None and not human.is_the_papers:
+        task = for_a_human(task, human.num_minds, STANDARD_RESPONSES, not human.has_own_habit)
     cases = None if isinstance(problem, Simulator) else cases_of(problem)
     if cases is not None:
         habits: AliasTable | None = _habits_by_case(cases)

@@ -320,7 +320,7 @@ def test_a_fault_shows_in_a_sweep_under_jit_and_in_an_advisor(machine, tmp_path)
 
 def test_pooled_advises_nothing_from_a_failed_schedule(machine):
     own = pooled(epsilon=lambda step: 0.5 - step, capacity=1)
-    task = make_world(machine, "uniform", 100).watching("own").task
+    task = make_world(machine, "uniform", 100).running("own").task
     memory = jax.eval_shape(own.init, task, KEY)
     memory = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), memory)
     memory = memory._replace(plan=memory.plan._replace(epsilon=own.init.args[0](jnp.int32(1))))

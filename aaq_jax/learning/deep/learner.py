@@ -1,14 +1,12 @@
-"""`dqn` as three pure functions.
-
-Stored sweeps know it by the names of `_init`, `_recommend` and `_update`, which must stay.
-"""
+"""`dqn` as three pure functions."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from functools import partial
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -17,19 +15,37 @@ import optax
 from jax import lax
 from jax.tree_util import Partial
 
+from aaq_jax.humans.coin import NO_ADVICE
+from aaq_jax.humans.estimate import AdherenceEstimate
 from aaq_jax.humans.transition import Transition
-from aaq_jax.learning.adherence import count_decision, initial_estimate
+from aaq_jax.learning.adherence import count_decision, count_evidence, initial_estimate
+from aaq_jax.learning.centre import Centre
+from aaq_jax.learning.deep.habits import HabitNetwork
 from aaq_jax.learning.deep.scales import Scales
 from aaq_jax.learning.deep.values import TARGETS, DeepMemory, Design, network_input
 from aaq_jax.learning.interface import AnyLearner, Learner
-from aaq_jax.learning.networks import Network, NetworkLike, Parameters, own_network, perceptron
+from aaq_jax.learning.networks import Network, NetworkLike, own_network, perceptron
+from aaq_jax.learning.parameters import (
+    Parameters,
+    check_optimizer,
+    descend,
+    in_float32,
+    learned_part,
+    with_learned_part,
+)
 from aaq_jax.learning.prospects import events_of, move_index, with_move
 from aaq_jax.learning.q_functions import QFunction
 from aaq_jax.learning.rates import Rate, check_rate, rate_at
 from aaq_jax.learning.replay import Replay, check_capacity
-from aaq_jax.learning.task import Situation, Task, best_advice, blank_state, split_decision
+from aaq_jax.learning.task import (
+    Situation,
+    Task,
+    best_advice,
+    blank_state,
+    split_decision,
+    split_state,
+)
 from aaq_jax.support.checks import InputError, check_choice, check_count, check_flag, is_traced
-from aaq_jax.support.precision import standard_promotion
 from aaq_jax.support.pytrees import StaticPartial
 from aaq_jax.support.random_words import threefry, words_of_key
 from aaq_jax.support.types import Numeric
@@ -39,6 +55,8 @@ HIDDEN, LEARNING_RATE = (64, 64), 1e-3
 
 _AVERAGING = 0.002
 """The weight of each step in `average_parameters`, once there have been enough of them."""
+
+_Learned: TypeAlias = tuple[Parameters, optax.OptState, HabitNetwork | None]
 
 
 class _Choices(NamedTuple):
@@ -52,19 +70,30 @@ class _Choices(NamedTuple):
     batch_size: int
     gradient_steps: int
 
-    @property
-    def transformation(self) -> optax.GradientTransformation:
-        return self.optimizer or optax.scale_by_adam()
+    def transformation(self, learning_rate: Numeric = 0.0) -> optax.GradientTransformation:
+        """Its state does not depend on the rate."""
+        adam = optax.scale_by_adam()
+
+        def update(
+            updates: Parameters, state: optax.OptState, params: Parameters = None
+        ) -> tuple[Parameters, optax.OptState]:
+            directions, state = adam.update(updates, state)
+            return jax.tree.map(lambda direction: -learning_rate * direction, directions), state
+
+        return self.optimizer or optax.GradientTransformation(adam.init, update)
 
 
 def _init(choices: _Choices, network: Network, task: Task, key: jax.Array) -> DeepMemory:
-    silence = choices.learn_silence
-    if silence is None:
-        silence = choices.target != "blind" and (task.has_cost or task.num_minds > 1)
-    design = Design(choices.target, silence, choices.normalise)
+    silence = task.weighs_silence if choices.learn_silence is None else choices.learn_silence
+    design = Design(choices.target, silence, choices.normalise, ())
     inputs = network_input(task, blank_state(task))
     network_key, batches_key = jax.random.split(key)
     parameters = network.init(math.prod(design.output_shape(task)), network_key, inputs)
+    design = design._replace(dtypes=tuple(leaf.dtype for leaf in jax.tree.leaves(parameters)))
+    parameters, habits = in_float32(parameters), None
+    if not task.knows_habit and choices.target != "blackbox":
+        habits = HabitNetwork.init(task, inputs, jax.random.fold_in(network_key, 1))
+    keeps_advice = choices.target == "blackbox" or habits is not None
     moves = None
     if design.teaches_all_minds(task):
         moves = jnp.zeros((events_of(task).count, task.num_minds, task.num_minds), jnp.int32)
@@ -72,13 +101,15 @@ def _init(choices: _Choices, network: Network, task: Task, key: jax.Array) -> De
         parameters=parameters,
         target_parameters=parameters,
         average_parameters=parameters,
-        optimizer_state=choices.transformation.init(parameters),
-        replay=Replay.init(choices.capacity, choices.target == "blackbox", task.observation),
+        optimizer_state=choices.transformation().init(learned_part(parameters)),
+        replay=Replay.init(choices.capacity, keeps_advice, task.observation),
         scales=Scales.init(inputs),
         estimate=initial_estimate(task) if choices.target == "aware" else None,
         moves=moves,
         key=words_of_key(batches_key),
         network=network,
+        centre=Centre.init(task),
+        habits=habits,
         design=design,
     )
 
@@ -98,16 +129,30 @@ def _record(task: Task, memory: DeepMemory, seen: Transition) -> DeepMemory:
     moves = memory.moves
     if moves is not None:
         moves = with_move(moves, move_index(task, *split_decision(task, seen)))
-    largest = jnp.maximum(jnp.abs(seen.reward), task.advice_cost)
+    centre = memory.centre.update(task, seen)
+    size = jnp.maximum(jnp.abs(centre.centred(task, seen).reward), task.advice_cost)
     return replace(
         memory,
         replay=write_before_reading(
             lambda seen, replay: replay.add(task, seen), seen, memory.replay, seen.step
         ),
-        scales=memory.scales.update(network_input(task, seen.state), largest, seen.step),
-        estimate=memory.estimate and count_decision(task, memory.estimate, seen),
+        scales=memory.scales.update(network_input(task, seen.state), size, seen.step),
+        estimate=memory.estimate and _counted(task, memory, memory.estimate, seen),
         moves=moves,
+        centre=centre,
     )
+
+
+def _counted(
+    task: Task, memory: DeepMemory, estimate: AdherenceEstimate, seen: Transition
+) -> AdherenceEstimate:
+    """An error in a learned baseline cancels while advice is random, as it is at first."""
+    if memory.habits is None:
+        return count_decision(task, estimate, seen)
+    silent, mind = jnp.equal(seen.recommended, NO_ADVICE), split_state(task, seen.state)[1]
+    chance = jnp.where(silent, 1, memory.baseline_at(task, seen.state)[seen.recommended, mind])
+    matched = silent | jnp.equal(seen.action, seen.recommended)
+    return count_evidence(task, estimate, seen.state, matched, chance)
 
 
 def _update(
@@ -123,42 +168,43 @@ def _update(
     memory = _record(task, memory, seen._replace(step=step, reward=jnp.float32(seen.reward)))
     filled = (jnp.minimum(step, len(memory.replay.pair) - 1) + 1).astype(jnp.uint32)
     rows = jnp.arange(choices.batch_size, dtype=jnp.int32)
+    optimizer = choices.transformation(rate_at(learning_rate, step))
 
-    def descend(
-        number: Numeric, learned: tuple[Parameters, optax.OptState]
-    ) -> tuple[Parameters, optax.OptState]:
-        parameters, optimizer_state = learned
+    def learn_batch(number: Numeric, learned: _Learned) -> _Learned:
+        parameters, optimizer_state, habits = learned
         words, _ = threefry(memory.key, step, number * len(rows) + rows)
         batch = memory.replay.recall(task, (words % filled).astype(jnp.int32))
 
         def loss(parameters: Parameters) -> jax.Array:
             return jax.vmap(lambda row: memory.squared_error(parameters, task, row))(batch).mean()
 
-        with standard_promotion():
-            updates, optimizer_state = choices.transformation.update(
-                jax.grad(loss)(parameters), optimizer_state, parameters
-            )
-            if choices.optimizer is None:
-                rate = rate_at(learning_rate, step)
-                updates = jax.tree.map(lambda update: -rate * update, updates)
-            return optax.apply_updates(parameters, updates), optimizer_state
+        if habits is not None:
+            habits = habits.update(task, batch, jax.vmap(partial(memory.inputs, task))(batch.state))
+        return *descend(optimizer, loss, parameters, optimizer_state), habits
 
-    learned = memory.parameters, memory.optimizer_state
-    parameters, optimizer_state = lax.fori_loop(
-        0, choices.gradient_steps, descend, learned, unroll=choices.gradient_steps == 1
+    learned = memory.parameters, memory.optimizer_state, memory.habits
+    parameters, optimizer_state, habits = lax.fori_loop(
+        0, choices.gradient_steps, learn_batch, learned, unroll=choices.gradient_steps == 1
     )
     averaging = jnp.maximum(10 / (step.astype(jnp.float32) + 10), _AVERAGING)
     return replace(
         memory,
         parameters=parameters,
         optimizer_state=optimizer_state,
+        habits=habits,
         target_parameters=_toward(parameters, memory.target_parameters, rate_at(target_rate, step)),
         average_parameters=_toward(parameters, memory.average_parameters, averaging),
     )
 
 
 def _toward(new: Parameters, old: Parameters, share: jax.Array) -> Parameters:
-    return jax.tree.map(lambda new, old: old + share.astype(old.dtype) * (new - old), new, old)
+    parts = learned_part(new), learned_part(old)
+    return with_learned_part(
+        old,
+        jax.tree.map(
+            lambda new, old: old + share.astype(old.dtype) * (new.astype(old.dtype) - old), *parts
+        ),
+    )
 
 
 def is_dqn(learner: AnyLearner) -> bool:
@@ -200,10 +246,10 @@ def dqn(
         epsilon: the share of advice drawn at random, a number or a schedule of the step.
         warmup: decisions over which a line falls from 1 to 0. The random share is at least that.
         target_rate: the share of the way to the network that the target network goes in a step.
-        learn_silence: weigh giving no advice, which then wins a tie. Default: if advice has a cost
-            or the mind is seen, but never for "blind".
+        learn_silence: weigh giving no advice, which then wins a tie. Default: if advice has a cost,
+            and for a Human.
         normalise: standardise each input by its running mean and variance, and learn Q in units
-            of the largest reward so far.
+            of the centred rewards' root mean square. Rewards are centred either way.
         capacity: decisions kept for replay, rounded up to a multiple of 2,048.
         batch_size, gradient_steps: the rows of a batch, and the batches for each decision.
 
@@ -221,10 +267,7 @@ def dqn(
         raise InputError("hidden is for the built-in network; give it or network, not both")
     if optimizer is not None and learning_rate is not None:
         raise InputError("learning_rate is for the default optimizer; give yours its own")
-    if not isinstance(optimizer, optax.GradientTransformation | None):
-        raise InputError(
-            f"optimizer must be one of optax's, such as optax.adam(1e-3); not {optimizer!r}"
-        )
+    check_optimizer(optimizer)
     choices = _Choices(
         target,
         None if learn_silence is None else check_flag("learn_silence", learn_silence),

@@ -13,11 +13,12 @@ _LARGEST_SCORE = 10.0
 
 
 class Scales(NamedTuple):
-    """The mean and the variance of each entry of the inputs so far, and the largest |reward|."""
+    """The mean and the variance of each entry of the inputs so far; and the root mean square
+    of the centred rewards."""
 
     mean: jax.Array
     variance: jax.Array
-    largest_reward: jax.Array
+    reward_size: jax.Array
 
     @staticmethod
     def init(inputs: jax.Array) -> Scales:
@@ -26,10 +27,11 @@ class Scales(NamedTuple):
     def update(self, inputs: jax.Array, reward: jax.Array, step: jax.Array) -> Scales:
         """Welford's update. `step` counts the earlier inputs."""
         weight, deviation = 1 / (step.astype(jnp.float32) + 1), inputs - self.mean
+        size = jnp.hypot(self.reward_size * jnp.sqrt(1 - weight), reward * jnp.sqrt(weight))
         return Scales(
             self.mean + weight * deviation,
             (1 - weight) * (self.variance + weight * deviation**2),
-            jnp.maximum(self.largest_reward, jnp.abs(reward)),
+            size,
         )
 
     def standardised(self, inputs: jax.Array) -> jax.Array:
@@ -38,4 +40,4 @@ class Scales(NamedTuple):
 
     @property
     def reward_unit(self) -> jax.Array:
-        return jnp.where(self.largest_reward > 0, self.largest_reward, 1)
+        return jnp.where(self.reward_size > 0, self.reward_size, 1)

@@ -19,15 +19,19 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 
 from aaq_jax.humans.coin import NO_ADVICE
 from aaq_jax.humans.estimate import AdherenceEstimate
 from aaq_jax.humans.events import RESPONSES
 from aaq_jax.humans.transition import Transition
+from aaq_jax.learning.centre import Centre
+from aaq_jax.learning.deep.habits import HabitNetwork
 from aaq_jax.learning.deep.scales import Scales
 from aaq_jax.learning.interface import StateValues, winning_ties
-from aaq_jax.learning.networks import Network, Parameters, encode
+from aaq_jax.learning.networks import Network, encode
+from aaq_jax.learning.parameters import Parameters
 from aaq_jax.learning.prospects import (
     Prospects,
     advice_values,
@@ -37,7 +41,7 @@ from aaq_jax.learning.prospects import (
     habitual_values,
 )
 from aaq_jax.learning.replay import Replay
-from aaq_jax.learning.task import Task, count_states, row_of, split_decision, split_state
+from aaq_jax.learning.task import Task, count_states, split_decision, split_state
 from aaq_jax.support.types import Shape
 
 TARGETS = ("aware", "blind", "blackbox")
@@ -49,9 +53,17 @@ class Design(NamedTuple):
     target: str
     weighs_silence: bool
     normalises: bool
+    dtypes: tuple[np.dtype, ...]  # in which the network takes its arrays
 
     def teaches_all_minds(self, task: Task) -> bool:
         return self.target == "aware" and task.num_minds > 1
+
+    def in_own_dtypes(self, parameters: Parameters) -> Parameters:
+        leaves, structure = jax.tree.flatten(parameters)
+        pairs = zip(leaves, self.dtypes, strict=True)
+        return jax.tree.unflatten(
+            structure, [x if x.dtype == dtype else x.astype(dtype) for x, dtype in pairs]
+        )
 
     def output_shape(self, task: Task) -> Shape:
         columns = task.available.shape[1] + (self.weighs_silence and self.target == "blackbox")
@@ -76,11 +88,13 @@ class DeepMemory:
 
     Attributes:
         parameters: those that the optimiser moves, and by which it advises while it learns.
+            Like their averages they are float32, and give Q less the `centre`.
         target_parameters: a moving average of them, which gives V(x').
         average_parameters: a slower one, which is what the run has learned.
         estimate: of θ; only `aware` has one.
         moves: how often each mind became each other, [event, mind, next mind]; or None.
         key: the two words of the key from which batches are drawn.
+        habits: the baseline, if it is learned.
     """
 
     parameters: Parameters
@@ -93,9 +107,11 @@ class DeepMemory:
     moves: jax.Array | None
     key: jax.Array
     network: Network
+    centre: Centre
+    habits: HabitNetwork | None
     design: Design = field(metadata={"static": True})
 
-    def values_at(self, task: Task, state: jax.Array) -> StateValues:
+    def centred_values_at(self, task: Task, state: jax.Array) -> StateValues:
         return self.values_by(self.average_parameters, task, state)
 
     def values_by(self, parameters: Parameters, task: Task, state: jax.Array) -> StateValues:
@@ -106,15 +122,24 @@ class DeepMemory:
             return StateValues(advised, winning_ties(silent), jnp.maximum(advised.max(), silent))
         q = advised
         if not self.design.teaches_all_minds(task):
-            q = jnp.where(task.available[row_of(task, state)], outputs[:, 0, mind], -jnp.inf)
+            q = jnp.where(task.available_at(state), outputs[:, 0, mind], -jnp.inf)
         return StateValues(q, None, advised.max())
 
     def outputs(self, parameters: Parameters, task: Task, state: jax.Array) -> jax.Array:
-        """[column, response, mind], in the units of the rewards."""
-        inputs, shape = network_input(task, state), self.design.output_shape(task)
-        if self.design.normalises:
-            inputs = self.scales.standardised(inputs)
-        return self.unit * self.network.apply(math.prod(shape), parameters, inputs).reshape(shape)
+        """[column, response, mind], centred, in the units of the rewards."""
+        shape, own = self.design.output_shape(task), self.design.in_own_dtypes(parameters)
+        values = self.network.apply(math.prod(shape), own, self.inputs(task, state))
+        return self.unit * values.reshape(shape)
+
+    def inputs(self, task: Task, state: jax.Array) -> jax.Array:
+        inputs = network_input(task, state)
+        return self.scales.standardised(inputs) if self.design.normalises else inputs
+
+    def baseline_at(self, task: Task, state: jax.Array) -> jax.Array:
+        """b(u|x), [action, mind]. The task's is one for all minds."""
+        if self.habits is None:
+            return task.baseline_at(state)[:, None]
+        return self.habits.baseline(task, state, self.inputs(task, state)).T
 
     @property
     def unit(self) -> jax.Array:
@@ -124,13 +149,13 @@ class DeepMemory:
         self, task: Task, state: jax.Array, outputs: jax.Array
     ) -> tuple[jax.Array, jax.Array]:
         """Of each advice, [action, mind], and of silence if that is weighed, [mind]."""
-        available = None if task.choices is None else task.available[row_of(task, state)]
+        available = task.available_at(state) if task.restricts_actions else None
         if self.design.target == "blackbox":
             advised = outputs[: task.available.shape[1], 0]
             if available is not None:
                 advised = jnp.where(available[:, None], advised, -jnp.inf)
             return advised, outputs[-1, 0]
-        baseline, has_responses = task.baseline_at(state)[:, None], outputs.shape[1] > 1
+        baseline, has_responses = self.baseline_at(task, state), outputs.shape[1] > 1
         prospects = Prospects(
             taken=outputs[:, -1],
             ignored=outputs[:, 1] if has_responses else None,
@@ -156,7 +181,7 @@ class DeepMemory:
             silence = task.available.shape[1] if self.design.weighs_silence else seen.action
             column = jnp.where(seen.recommended == NO_ADVICE, silence, seen.recommended)
             seen = seen._replace(reward=task.net_reward(seen))
-        outputs = self.outputs(parameters, task, seen.state)
+        outputs, seen = self.outputs(parameters, task, seen.state), self.centre.centred(task, seen)
         # A mask in place of an index, whose gradient would be a scatter.
         is_taught = jnp.arange(len(outputs), dtype=jnp.int32)[:, None, None] == column
         if self.moves is None:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from aaq_jax.humans.contrast import Counts
+from aaq_jax.learning.centre import Centre
 from aaq_jax.learning.replay import Replay
 from aaq_jax.learning.task import Task, bellman_target
 from aaq_jax.support.types import Shape
@@ -35,12 +36,13 @@ class Targets:
 
 
 class Experience(NamedTuple):
-    """The first `filled` rows of a replay. Rewards count in `unit`s, so no square overflows."""
+    """The first `filled` rows of a replay. Rewards are centred, and count in `unit`s."""
 
     task: Task
     replay: Replay
     filled: jax.Array
     unit: jax.Array
+    centre: Centre
 
     def _total(
         self,
@@ -87,7 +89,8 @@ class Experience(NamedTuple):
         self, reward: jax.Array, next_state: jax.Array, continuation: jax.Array
     ) -> jax.Array:
         """Y, elementwise. A terminal `next_state` is −1."""
-        return reward / self.unit + entries(continuation, next_state + 1)
+        centred = self.centre.reward(self.task, reward, next_state < 0)
+        return centred / self.unit + entries(continuation, next_state + 1)
 
     def errors(self, value: jax.Array, table: jax.Array) -> Callable[[Replay], jax.Array]:
         """rows -> each one's Y, less its pair's entry of a [state, action] table."""

@@ -1,7 +1,4 @@
-"""The three functions of `pooled`.
-
-Stored sweeps know it by the names of `_init`, `_recommend` and `_update`, which must stay.
-"""
+"""The three functions of `pooled`."""
 
 from __future__ import annotations
 
@@ -14,9 +11,10 @@ from jax.tree_util import Partial
 
 from aaq_jax.humans.coin import NO_ADVICE
 from aaq_jax.humans.estimate import AdherenceEstimate
-from aaq_jax.learning.adherence import adherence_by_state, count_decision, initial_estimate
+from aaq_jax.learning.adherence import adherence_by_state, count_with_habits, initial_estimate
+from aaq_jax.learning.centre import Centre
 from aaq_jax.learning.habits import Habits
-from aaq_jax.learning.interface import Learner, winning_ties
+from aaq_jax.learning.interface import Learner, StateValues, winning_ties
 from aaq_jax.learning.pooled.experience import Experience
 from aaq_jax.learning.pooled.frequencies import Frequencies
 from aaq_jax.learning.pooled.replanning import PooledPlan, replan
@@ -33,7 +31,10 @@ _PLANS_TO_SETTLE = 24
 
 
 class PooledMemory(NamedTuple):
-    """It has `habits` only if it learns the baseline."""
+    """The plan's values and the largest reward are centred, and the first plan fixes the centre.
+
+    It has `habits` only if it learns the baseline.
+    """
 
     plan: PooledPlan
     replay: Replay
@@ -42,19 +43,23 @@ class PooledMemory(NamedTuple):
     estimate: AdherenceEstimate
     habits: Habits | None
     largest_reward: jax.Array
+    centre: Centre
 
     @property
     def q(self) -> jax.Array:
         """What each advice is worth, net of its cost, [state, action]."""
-        return self.plan.values[..., :-1]
+        return self.centre.added_to(self.plan.values[..., :-1])
 
     @property
     def silence_value(self) -> jax.Array:
-        return winning_ties(self.plan.values[..., -1])
+        return winning_ties(self.centre.added_to(self.plan.values[..., -1]))
 
     @property
     def believed_value(self) -> jax.Array:
-        return self.plan.values.max(axis=-1)
+        return self.centre.added_to(self.plan.values.max(axis=-1))
+
+    def centred_values(self, task: Task) -> StateValues:
+        return StateValues.of_advice(self.plan.values)
 
     @property
     def propensity(self) -> jax.Array:
@@ -70,8 +75,9 @@ def _init(constants: tuple[int, bool], epsilon: Rate, task: Task, key: jax.Array
         frequencies=Frequencies.init(task),
         bases=Bases.of(task),
         estimate=initial_estimate(task),
-        habits=Habits.init(task) if learn_baseline else None,
+        habits=Habits.init(task) if learn_baseline or not task.knows_habit else None,
         largest_reward=jnp.float32(0),
+        centre=Centre.init(task),
     )
 
 
@@ -92,7 +98,7 @@ def _replanned(
 ) -> PooledPlan:
     filled = jnp.minimum(decisions, len(memory.replay.pair))
     unit = jnp.where(memory.largest_reward > 0, memory.largest_reward, 1)
-    experience = Experience(task, memory.replay, filled, unit)
+    experience = Experience(task, memory.replay, filled, unit, memory.centre)
     adherence = adherence_by_state(task, memory.estimate)
     known = memory.frequencies, memory.bases, adherence[:, None] if adherence.ndim else adherence
     return task.indexer.compute_in_bulk(
@@ -101,16 +107,15 @@ def _replanned(
 
 
 def _record(task: Task, memory: PooledMemory, seen: Transition) -> PooledMemory:
-    reward = jnp.asarray(seen.reward, jnp.float32)
-    if memory.habits is None:
-        habits, estimate = None, count_decision(task, memory.estimate, seen)
-    else:
-        habits, estimate = memory.habits.update(task, memory.estimate, seen)
+    centre = memory.centre.update(task, seen)
+    reward = centre.reward(task, seen.reward, seen.terminal)
+    habits, estimate = count_with_habits(task, memory.habits, memory.estimate, seen)
     return memory._replace(
         replay=memory.replay.add(task, seen),
         frequencies=memory.frequencies.add(task, seen),
         estimate=estimate,
         habits=habits,
+        centre=centre,
         largest_reward=jnp.maximum(memory.largest_reward, jnp.abs(reward)),
     )
 
@@ -118,7 +123,8 @@ def _record(task: Task, memory: PooledMemory, seen: Transition) -> PooledMemory:
 def _refitting(epsilon: Rate) -> Refitting[PooledMemory]:
     def plan_again(task: Task, memory: PooledMemory, decisions: jax.Array) -> PooledMemory:
         plan = memory.plan._replace(epsilon=rate_at(epsilon, decisions))
-        return memory._replace(plan=_replanned(task, memory, plan, decisions))
+        plan = _replanned(task, memory, plan, decisions)
+        return memory._replace(plan=plan, centre=memory.centre.fixed())
 
     return Refitting(_record, plan_again, _PLANS_PER_DOUBLING, in_bulk=True)
 
@@ -136,7 +142,8 @@ def settled(task: Task, memory: PooledMemory, decisions: jax.Array) -> PooledMem
     def plan_again(_: jax.Array, plan: PooledPlan) -> PooledPlan:
         return _replanned(task, memory, plan, decisions)
 
-    return memory._replace(plan=lax.fori_loop(0, _PLANS_TO_SETTLE, plan_again, memory.plan))
+    plan = lax.fori_loop(0, _PLANS_TO_SETTLE, plan_again, memory.plan)
+    return memory._replace(plan=plan, centre=memory.centre.fixed())
 
 
 def pooled(
@@ -150,7 +157,7 @@ def pooled(
     Args:
         epsilon: the largest share of advice that explores, a number or a schedule of the step. In
             a state whose best advice is clear, about an eighth of that is left.
-        learn_baseline: learn b(u|x) from the human's actions, and never read the problem's.
+        learn_baseline: as in `aware`.
         capacity: the latest decisions to plan on, rounded up to a multiple of 2,048; 16 bytes each.
 
     >>> import jax

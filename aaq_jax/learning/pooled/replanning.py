@@ -28,7 +28,8 @@ _LEAST_ADHERENCE = 0.02
 """At θ̂ = 0 all advice would be worth the same, and none would be worth trying."""
 
 _HABIT_DISPERSION = 2.0
-"""A state's habit is shrunk toward that of all states, which counts as half a row."""
+"""A state's habit is shrunk toward that of all states, or a Human's toward the problem's. That
+counts as half a row."""
 
 
 class PooledPlan(NamedTuple):
@@ -127,5 +128,6 @@ def _estimated_baseline(task: Task, counts: Counts[jax.Array], adherence: jax.Ar
 
     unasked = counts.unasked()
     anywhere = as_policy(jnp.where(task.available, unasked.sum(axis=0, keepdims=True) + 1, 0))
+    anywhere = anywhere if task.knows_habit else task.baseline
     own = own_weight(unasked.sum(axis=1, keepdims=True), _HABIT_DISPERSION)
     return anywhere + own * (as_policy(counts.baseline_weights(adherence)) - anywhere)
