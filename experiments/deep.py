@@ -45,19 +45,14 @@ def main():
     }
     rows = [row for name, result in results.items() for row in rows_of(name, result)]
     if not chosen.quick:
-        cart, tired = tasks["CartPole-v1"], aaq.humans.fatigue()
-        people = {
-            "CartPole-v1, where advice costs 0.5": (cart.replace(advice_cost=0.5), 0.9),
-            "CartPole-v1": (cart, tired.replace(name="fatigue, seen")),
-        }
-        for title, case in people.items():
+        cart, seen = tasks["CartPole-v1"], aaq.humans.fatigue().replace(name="fatigue, seen")
+        cases = [
+            ("CartPole-v1, where advice costs 0.5", (cart.replace(advice_cost=0.5), 0.9)),
+            ("CartPole-v1", (cart, seen)),
+            ("CartPole-v1", (cart, seen.replace(observe=None, name="fatigue, hidden"))),
+        ]
+        for title, case in cases:
             rows += rows_of(title, aaq.sweep(*case, checkpoints=1, **size))
-        hidden = tired.replace(observe=None, name="fatigue, hidden")
-        for silence in False, True:
-            result = aaq.sweep(
-                cart, hidden, grid={"learn_silence": [silence]}, checkpoints=1, **size
-            )
-            rows += rows_of("CartPole-v1" + ", with `learn_silence`" * silence, result)
     table(["task", "human", "no advice", "aware", "blind", "blackbox", "aware − blackbox"], rows)
 
     def draw(axes):

@@ -4,8 +4,6 @@ Fatigue and trust have their defaults. Gains are exact, and for a hidden mind th
 upper bound.
 """
 
-import dataclasses
-import warnings
 from typing import NamedTuple
 
 import numpy as np
@@ -16,11 +14,7 @@ from aaq_jax.report.style import label_axes, learner_style, save_figure
 from aaq_jax.sweeps.intervals import mean_interval
 from experiments.common import estimate, options, some, table
 
-LEARNERS = {
-    "aware": aaq.learners.aware(),
-    "blackbox": aaq.learners.blackbox(learn_silence=True),
-    "pooled": aaq.learners.pooled(),
-}
+LEARNERS = "aware", "blackbox", "pooled"
 FIXED_LEVELS = np.linspace(0.1, 1, 10)
 
 
@@ -41,12 +35,6 @@ def fixed_advice(problem, human):
         max(problem.mdp.start @ aaq.evaluate(problem, own, human) @ human.start for own in rules)
         for rules in (plans, quiet)
     ]
-
-
-def with_rewards_below_0(problem):
-    """The same problem, but a Q that starts at 0 is now optimistic, which helps `blackbox`."""
-    mdp = problem.mdp
-    return problem.replace(mdp=dataclasses.replace(mdp, reward=mdp.reward - mdp.reward.max()))
 
 
 def run(problem, human, seeds, checkpoints):
@@ -72,8 +60,7 @@ def draw(ax, title, outcome):
     result = outcome.result
     for name, gain in zip(result.learners, result.gain[:, 0], strict=True):
         (mean, low, high), style = mean_interval(gain), learner_style(name)
-        label = "blackbox, with silence" if name == "blackbox" else name
-        ax.plot(result.checkpoints, mean, label=label, **style)
+        ax.plot(result.checkpoints, mean, label=name, **style)
         ax.fill_between(result.checkpoints, low, high, color=style["color"], alpha=0.2, linewidth=0)
     # One is wide and the other thin, since on inventory they coincide.
     ax.axhline(outcome.fixed, label="planned for a constant θ", color="0.8", linewidth=5, zorder=1)
@@ -86,8 +73,6 @@ def draw(ax, title, outcome):
 
 def main():
     chosen = options(__doc__)
-    # Known to this experiment: `aware` is never silent where it sees no mind.
-    warnings.filterwarnings("ignore", "the optimum may keep silent")
     # name: (problem, seeds, the powers of ten that the decisions run between)
     problems = {
         "machine replacement": (aaq.envs.machine_replacement(), 64, (2, 5)),
@@ -105,9 +90,6 @@ def main():
                 lines += rows(f"{human.name}, {'hidden' if hidden else 'seen'}", outcome, shown)
                 if not hidden:
                     seen[f"{name.capitalize()}, {human.name} seen"] = outcome
-        if name == "machine replacement" and not chosen.quick:
-            outcome = run(with_rewards_below_0(problem), aaq.humans.fatigue(), seeds, checkpoints)
-            lines += rows("fatigue, seen, rewards − 20", outcome, shown)
         table([name, "advice", *(f"{count:,}" for count in shown)], lines)
 
     def draw_all(axes):

@@ -1,7 +1,7 @@
 """The paper's six figures, and the figures behind its claims: `python -m experiments.paper`.
 
 Each figure has the paper's settings on the left and ours on the right. The paper gives neither ε
-nor the episodes, so both sides use our defaults and differ in step size and length alone.
+nor the episodes, so both sides use our defaults and differ in α, Q's start and length.
 """
 
 import functools
@@ -14,7 +14,7 @@ from experiments.common import estimate, options, some, table
 
 ADHERENCE, LEVEL = 0.7, 7
 NAMES = "aware", "blind", "blackbox"
-CONSTANT = {name: getattr(aaq.learners, name)(step_size=0.9) for name in NAMES}
+CONSTANT = {name: getattr(aaq.learners, name)(step_size=0.9, initial_q=0) for name in NAMES}
 
 
 def save(path, results, panel, rows=1):
@@ -94,7 +94,7 @@ def beyond_the_coin(arguments):
         "a cost of 0.5": (machine().replace(advice_cost=0.5), ADHERENCE),
     }
     learners = {name: name for name in NAMES}
-    learners["blackbox, with silence"] = aaq.learners.blackbox(learn_silence=True)
+    learners["blackbox, never silent"] = aaq.learners.blackbox(learn_silence=False)
     checkpoints = [10, 100] if arguments.quick else [10**power for power in range(2, 7)]
     size = {"steps": checkpoints[-1], "checkpoints": checkpoints, "progress": False}
     rows = []

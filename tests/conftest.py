@@ -1,11 +1,9 @@
 import atexit
-import gc
 import json
 import os
 import re
 import shutil
 import tempfile
-from pathlib import Path
 
 import jax
 import pytest
@@ -101,13 +99,3 @@ def cli(capsys, tmp_path, monkeypatch):
         return json.loads(out, parse_constant=pytest.fail) if "--json" in words else out
 
     return run
-
-
-@pytest.fixture(autouse=True)
-def few_memory_maps(request):
-    """Each compiled program maps memory, and XLA crashes at Linux's default limit of 65,530."""
-    maps = Path("/proc/self/maps")
-    is_slow = request.node.get_closest_marker("slow")
-    if is_slow and maps.exists() and maps.read_bytes().count(b"\n") > 45_000:
-        jax.clear_caches()
-        gc.collect()

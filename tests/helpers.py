@@ -1,5 +1,6 @@
 """Oracles in plain NumPy, and small problems. The oracles share no code with the package."""
 
+import dataclasses
 import os
 import re
 from pathlib import Path
@@ -150,6 +151,18 @@ def one_hot(problem, **changes):
 def sweep(problem, adherence=0.7, **settings):
     defaults = {"learners": "aware", "checkpoints": 1, "progress": False}
     return aaq.sweep(problem, adherence, **defaults | settings)
+
+
+def by_release(release):
+    """For a call on the folder of an earlier release."""
+    return pytest.warns(aaq.InputWarning, match=f"was begun by aaq-jax {release}")
+
+
+def shifted(problem, rise):
+    """With every Q higher by `rise`. Where nothing ends, each reward is by (1 − λ) times that."""
+    mdp = problem.mdp
+    reward = mdp.reward + rise * np.where(mdp.terminal, 1, 1 - problem.discount)
+    return problem.replace(mdp=dataclasses.replace(mdp, reward=reward))
 
 
 def assert_same_runs(first, second):

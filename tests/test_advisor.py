@@ -84,7 +84,7 @@ def test_a_learner_of_your_own_must_be_passed_again(tmp_path):
 
 
 def test_a_bad_report_changes_nothing():
-    advisor = new(baseline="first", options={"epsilon": 0})
+    advisor = new(baseline="first", options={"epsilon": 0, "initial_q": 0})
     with pytest.raises(aaq.InputError, match="no advice to report on"):
         advisor.report("rest", 0, "ok")
     with pytest.raises(aaq.InputError, match="no state 'new'"):
@@ -189,7 +189,12 @@ def test_a_log_teaches_any_learner_what_its_reports_would():
     [
         (lambda: new(learner="fitted"), "can learn the baseline"),
         (lambda: new(learner=aaq.learners.pooled()), "learn_baseline=True"),
-        (lambda: new(advice_cost=1), "can keep silent"),
+        (
+            lambda: new(
+                advice_cost=1, baseline="first", learner=aaq.learners.blackbox(learn_silence=False)
+            ),
+            "can keep silent",
+        ),
         (lambda: new(learner="pooled").history("history.xlsx"), "written as CSV"),
         (lambda: new().history(), "only the learner 'pooled'"),
     ],

@@ -13,7 +13,7 @@ import sys
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import ENVIRONMENT, ROOT, assert_same_runs, sweep
+from helpers import ENVIRONMENT, ROOT, assert_same_runs, by_release, sweep
 from stored_sweeps import SIZE, stored_sweeps, stored_sweeps_of_people
 
 import aaq_jax as aaq
@@ -125,12 +125,25 @@ def test_a_stored_sweep_of_version_1_opens(machine):
     stored = aaq.load_sweep(SAMPLES / "sweep-1")
     assert (stored.learners, stored.checkpoints.tolist()) == (("aware",), [2, 63, 2000])
     assert stored.optimal_value == pytest.approx([196.4915], abs=1e-4)
-    np.testing.assert_allclose(stored.value, sweep(machine, **STORED_SWEEP).value)
+    literal = {"aware": aaq.learners.aware(initial_q=0)}
+    np.testing.assert_allclose(stored.value, sweep(machine, **STORED_SWEEP, learners=literal).value)
+    assert "aaq-jax 0.1.0" in str(stored)
+
+
+def test_a_finished_folder_of_an_earlier_release_loads_for_its_own_learner_alone(machine, tmp_path):
+    shutil.copytree(SAMPLES / "sweep-1", tmp_path, dirs_exist_ok=True)
+    with by_release("0.1.0"):
+        loaded = sweep(machine, **STORED_SWEEP, out=tmp_path)
+    assert_same_runs(loaded, aaq.load_sweep(SAMPLES / "sweep-1"))
+    for other in aaq.learners.aware(epsilon=0.3), aaq.learners.aware(learn_baseline=True), "blind":
+        with pytest.raises(aaq.InputError, match=r"another sweep \(it differs in: learners"):
+            sweep(machine, **STORED_SWEEP, learners={"aware": other}, out=tmp_path)
 
 
 def test_stored_progress_of_version_1_resumes(machine, tmp_path):
     shutil.copytree(SAMPLES / "progress-1", tmp_path, dirs_exist_ok=True)
-    resumed = sweep(machine, **STORED_SWEEP, out=tmp_path)
+    with by_release("0.[12].0"):
+        resumed = sweep(machine, **STORED_SWEEP, out=tmp_path)
     steps_run = resumed.timings["steps_per_second"] * resumed.timings["learning_seconds"]
     assert steps_run == pytest.approx(2 * (2000 - 63))
     np.testing.assert_allclose(
@@ -142,10 +155,10 @@ def test_stored_progress_of_version_1_resumes(machine, tmp_path):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["tabular", "fitted", "items", "simulator"])
 def test_every_kind_of_unfinished_sweep_of_version_1_resumes(name, tmp_path):
-    """Stored progress knows learners by their functions' names, and arrays by their fields'."""
     shutil.copytree(SAMPLES / "unfinished-1" / name, tmp_path, dirs_exist_ok=True)
     problem, learners = stored_sweeps()[name]
-    resumed = sweep(problem, learners=learners, **SIZE, out=tmp_path)
+    with by_release("0.[12].0"):
+        resumed = sweep(problem, learners=learners, **SIZE, out=tmp_path)
     steps_run = resumed.timings["steps_per_second"] * resumed.timings["learning_seconds"]
     assert steps_run == pytest.approx(len(learners) * 2 * 300)
     unbroken = aaq.load_sweep(SAMPLES / "unfinished-1" / f"{name}-result.npz")
@@ -157,7 +170,8 @@ def test_every_kind_of_unfinished_sweep_of_version_1_resumes(name, tmp_path):
 def test_an_unfinished_sweep_of_pooled_resumes(tmp_path):
     shutil.copytree(SAMPLES / "unfinished-2" / "pooled", tmp_path, dirs_exist_ok=True)
     problem, learners = stored_sweeps()["pooled"]
-    resumed = sweep(problem, learners=learners, **SIZE, out=tmp_path)
+    with by_release("0.[12].0"):
+        resumed = sweep(problem, learners=learners, **SIZE, out=tmp_path)
     steps_run = resumed.timings["steps_per_second"] * resumed.timings["learning_seconds"]
     assert steps_run == pytest.approx(len(learners) * 2 * 300)
     unbroken = aaq.load_sweep(SAMPLES / "unfinished-2" / "pooled-result.npz")
@@ -173,7 +187,8 @@ def test_an_unfinished_sweep_of_people_resumes(version, name, tmp_path):
     samples = SAMPLES / f"unfinished-{version}"
     shutil.copytree(samples / name, tmp_path, dirs_exist_ok=True)
     problem, humans, learners = stored_sweeps_of_people()[name]()
-    resumed = sweep(problem, learners=learners, **SIZE | {"adherence": humans}, out=tmp_path)
+    with by_release("0.[12].0"):
+        resumed = sweep(problem, learners=learners, **SIZE | {"adherence": humans}, out=tmp_path)
     steps_run = resumed.timings["steps_per_second"] * resumed.timings["learning_seconds"]
     assert steps_run == pytest.approx(len(learners) * len(humans) * 2 * 300)
     unbroken = aaq.load_sweep(samples / f"{name}-result.npz")
@@ -203,11 +218,13 @@ def test_stored_sweeps_of_version_2_open():
 def test_stored_progress_resumes_however_much_of_the_replay_it_holds(version, machine, tmp_path):
     shutil.copytree(SAMPLES / f"replay-progress-{version}", tmp_path, dirs_exist_ok=True)
     settings = {"learners": "fitted", "seeds": 1, "steps": 400}
-    resumed = sweep(machine, **settings, out=tmp_path)
+    with by_release("0.[12].0"):
+        resumed = sweep(machine, **settings, out=tmp_path)
     steps_run = resumed.timings["steps_per_second"] * resumed.timings["learning_seconds"]
     assert steps_run == pytest.approx(400 - 64)
-    unbroken = sweep(machine, **settings)
-    np.testing.assert_allclose(resumed.estimated_value, unbroken.estimated_value, rtol=1e-4)
+    assert resumed.estimated_value.item() == pytest.approx(
+        196.587, rel=1e-4
+    )  # as that release had it
 
 
 @pytest.mark.parametrize("kind", ["unknown-baseline", "known-baseline", "fitted"])
@@ -305,7 +322,7 @@ def test_the_version_is_cited_and_has_its_changes():
 
 
 def test_a_newer_or_foreign_file_is_refused_clearly(tmp_path):
-    np.savez(tmp_path / "new.npz", header=json.dumps({"format": "aaq-sweep", "format_version": 3}))
+    np.savez(tmp_path / "new.npz", header=json.dumps({"format": "aaq-sweep", "format_version": 99}))
     with pytest.raises(aaq.InputError, match="needs a newer aaq-jax"):
         aaq.load_sweep(tmp_path / "new.npz")
     with pytest.raises(aaq.InputError, match="not an aaq advisor file"):

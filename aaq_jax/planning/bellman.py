@@ -107,7 +107,7 @@ def model_with_human(
     dtype = pairs.case.dtype
 
     def mean(by_outcome: Array) -> jax.Array:
-        return pairs.mean(jnp.asarray(_einsum("xuk,xuk->xu", mdp.probability, by_outcome), dtype))
+        return pairs.mean(_einsum("xuk,xuk->xu", mdp.probability, by_outcome).astype(dtype))
 
     endings = None
     if may_be_endless(problem):

@@ -68,9 +68,9 @@ class MindModel(NamedTuple):
 
     def mean(self, table: Array) -> jax.Array:
         """Over the action that the human takes: [state, action] → [state · mind, option]."""
-        return _mean_by_option(self, jnp.broadcast_to(table[:, None, None], self._shape_by_group()))
+        return _mean_by_option(self, table)
 
-    def _shape_by_group(self) -> tuple[int, ...]:
+    def shape_by_group(self) -> tuple[int, ...]:
         """[state, mind, group, action]."""
         states, minds, actions, cases = self.heeds.shape
         groups = len(self.weight if self.destination is None else self.destination)
@@ -95,7 +95,7 @@ class MindModel(NamedTuple):
         shown = jax.nn.one_hot(advice, actions, dtype=dtype) if advice.ndim == 1 else advice
         chances = jnp.column_stack([shown, 1 - shown.sum(axis=1)])
         # The mean is linear, so its transpose gives the chance of each group and action.
-        nothing = jnp.zeros(self._shape_by_group(), dtype)
+        nothing = jnp.zeros(self.shape_by_group(), dtype)
         (taken,) = jax.vjp(partial(_mean_by_option, self), nothing)[1](chances)
         by_event = _einsum("xmgu,gxuey->gxmey", taken, self.weight).sum(axis=0)
         return _einsum("xmey,emn->xmyn", by_event, self.transitions).reshape(len(chances), -1)
@@ -107,7 +107,12 @@ class MindModel(NamedTuple):
 
 @program()
 def _mean_by_option(model: MindModel, by_group: jax.Array) -> jax.Array:
-    """The mean under p(z|x)·π: [state, mind, group, case · action] → [state · mind, option]."""
+    """The mean under p(z|x)·π: [state, mind, group, case · action] → [state · mind, option].
+
+    A table [state, case · action] stands for every mind and group.
+    """
+    if by_group.ndim == 2:
+        by_group = jnp.broadcast_to(by_group[:, None, None], model.shape_by_group())
     (states, minds, actions, cases), groups = model.heeds.shape, model.groups
     values = by_group.reshape(states, minds, -1, cases, actions)
     silent = (model.habit[:, :, -1] * values[:, :, groups.silence]).sum(axis=-1)

@@ -38,13 +38,21 @@ class OldClock:
         return jnp.ones(1) * time, time, 1.0, done, {}
 
 
-class PortedClock(OldClock):
-    """As an old environment runs on a later gymnax, which sets both flags at the limit."""
+class NewClock(OldClock):
+    """As from gymnax 1.0 on: two flags, and the episode's last observation in `info`."""
 
     def step(self, key, time, action, params):
-        *outcome, _ = super().step(key, time, action, params)
-        info = {"final_observation": jnp.ones(1) * (time + 1)}
-        return *outcome, time + 1 >= params.max_steps_in_episode, info
+        seen, after, reward, _, _ = super().step(key, time, action, params)
+        flags = time + 1 == params.falls_at, time + 1 >= params.max_steps_in_episode
+        return seen, after, reward, *flags, {"final_observation": jnp.ones(1) * (time + 1)}
+
+
+class Doubled(NewClock):
+    """As under a wrapper that forgets the copy in `info`."""
+
+    def step(self, *arguments):
+        seen, *rest = super().step(*arguments)
+        return 2 * seen, *rest
 
 
 def episode(simulator, steps):
@@ -56,13 +64,22 @@ def episode(simulator, steps):
     return zip(*rows, strict=True)
 
 
-@pytest.mark.parametrize("clock", [OldClock(), PortedClock()])
-def test_a_flag_for_both_is_told_apart_into_a_limit_and_an_end(clock):
+@pytest.mark.parametrize(("clock", "unit"), [(OldClock(), 1), (NewClock(), 1), (Doubled(), 2)])
+def test_a_limit_keeps_the_last_observation_and_an_end_at_the_limit_is_one(clock, unit):
     seen, terminal, truncated = episode(aaq.envs.from_gymnax(clock, baseline="uniform"), 3)
-    assert np.ravel(seen).tolist() == [1, 2, 3]
+    assert np.ravel(seen).tolist() == [unit, 2 * unit, 3 * unit]
     assert (terminal, truncated) == ((False,) * 3, (False, False, True))
     falls = aaq.envs.from_gymnax(clock, baseline="uniform", params={"falls_at": 3})
     assert list(episode(falls, 3))[1] == (False, False, True)
+
+
+def test_last_observations_that_a_wrapper_has_lost_are_refused():
+    class OwnRule(Doubled):
+        def is_truncated(self, state, params):
+            return state > 1
+
+    with pytest.raises(aaq.InputError, match="final_observation"):
+        aaq.envs.from_gymnax(OwnRule(), baseline="uniform")
 
 
 def test_an_old_environment_may_ignore_the_limit_that_it_inherits():

@@ -27,11 +27,19 @@ def trajectory(problem, learner, adherence, steps):
     return jax.device_get(jax.lax.scan(step, begin_run(world, learner, human, key), inputs)[1])
 
 
-def replay(problem, name, seen):
+def replay(problem, name, seen, centres):
     """The paper's update in NumPy. Returns Q, θ̂ and the share of advice that was greedy."""
     q, b = np.where(problem.mdp.available, 0.0, -np.inf), problem.baseline
     visits, agreement, opportunity, greedy = np.zeros(q.shape), 0.5, 1.0, 0
+    rewards, shares, endings, centre = [], [], [], 0.0
     for x, advice, u, reward, y, terminal, _ in zip(*seen, strict=True):
+        share = 1 if terminal else 1 - problem.discount
+        if centres:
+            if sum(shares) < 100:
+                rewards, shares = [*rewards, reward], [*shares, share]
+            endings += [reward] * bool(terminal and len(endings) < 100)
+            centre = max(sum(rewards) / sum(shares), np.mean(endings or 0))
+        reward -= centre * share
         greedy += advice == q[x].argmax()
         agreement += (u == advice) - b[x, advice]
         opportunity += 1 - b[x, advice]
@@ -42,7 +50,7 @@ def replay(problem, name, seen):
         habitual = b[y, b[y] > 0] @ q[y, b[y] > 0]
         target = level * (reward + future * q[y].max()) + (1 - level) * (reward + future * habitual)
         q[x, u] += alpha * (target - q[x, u])
-    return q, level, greedy / len(seen.state)
+    return q + centre, level, greedy / len(seen.state)
 
 
 @pytest.mark.parametrize(
@@ -55,11 +63,19 @@ def replay(problem, name, seen):
         ("blackbox", 3, True, 1),
     ],
 )
-def test_the_swept_q_is_the_papers_update_on_the_same_trajectory(name, actions, mixed, seeds):
-    problem, learner = random_problem(2, 6, actions, mixed=mixed), getattr(aaq.learners, name)()
+@pytest.mark.parametrize("initial_q", [0, None])
+def test_the_swept_q_is_the_papers_update_on_the_same_trajectory(
+    name, actions, mixed, seeds, initial_q
+):
+    problem = random_problem(
+        2, 6, actions, discount=0.875, mixed=mixed
+    )  # its shares add up exactly
+    learner = getattr(aaq.learners, name)(initial_q=initial_q)
     seen = trajectory(problem, learner, 0.7, 5000)
-    q, level, greedy = replay(problem, name, seen)
-    result = sweep(problem, learners=name, seeds=seeds, steps=5000, keep_q=True, workers=1)
+    q, level, greedy = replay(problem, name, seen, centres=initial_q is None)
+    result = sweep(
+        problem, learners={name: learner}, seeds=seeds, steps=5000, keep_q=True, workers=1
+    )
     np.testing.assert_allclose(result.q[0, 0, 0], q, atol=1e-4)
     assert problem.mdp.available[seen.state, seen.recommended].all()
     explored_the_best = 0.2 * np.mean(1 / problem.mdp.available.sum(axis=1)[seen.state])
@@ -90,7 +106,7 @@ def test_a_time_limit_is_no_termination():
     result = sweep(
         from_rows([(0, 0, 0, 1, 1)]), seeds=1, steps=20_000, episode_length=5, keep_q=True
     )
-    assert result.q.item() == pytest.approx(10, abs=5e-3)  # float32 stalls just short
+    assert result.q.item() == pytest.approx(10, abs=1e-5)
 
 
 @pytest.mark.slow

@@ -71,12 +71,16 @@ def test_aware_makes_the_update_of_a_plain_numpy_version(events, mixed, actions)
         np.array, zip(*decisions, strict=True)
     )
     seen = aaq.Transition(3 * x + m, advice, u, reward, 3 * reached + next_mind, terminal, 0 * x)
-    learner, task = aware(step_size=0.3, epsilon=0), aaq.make_task(problem, person.human())
+    learner, task = (
+        aware(step_size=0.3, epsilon=0, initial_q=0),
+        aaq.make_task(problem, person.human()),
+    )
     memory, _ = jax.lax.scan(
         lambda memory, one: (learner.update(task, memory, one), None), learner.init(task, KEY), seen
     )
     expected = learn_in_numpy(problem, person, decisions, 0.3).reshape(12, -1)
-    np.testing.assert_allclose(memory.advice_values(task), expected, atol=1e-5)
+    q, silence, _ = memory.centred_values(task)
+    np.testing.assert_allclose(np.column_stack([q, silence]), expected, atol=1e-5)
     situations = aaq.Situation(np.arange(12), np.zeros(12, int), np.ones(12) / 2)
     advised = jax.jit(jax.vmap(learner.recommend, (None, None, 0)))(task, memory, situations)
     np.testing.assert_allclose(expected[range(12), advised], expected.max(axis=1), atol=1e-5)

@@ -136,3 +136,12 @@ def test_the_operator_is_that_of_the_product_mdp():
     expected = backed_up(problem, product_mdp(problem, person), q.max(axis=-1))
     found = aaq.adherence_operator(problem, q, person.human())
     np.testing.assert_allclose(found, expected, atol=1e-5)
+
+
+def test_the_memory_to_plan_for_a_mind_is_linear_in_the_actions():
+    def bytes_for(actions):
+        problem = aaq.envs.garnet(states=10, actions=actions)
+        solve = jax.jit(lambda tires: aaq.solve(problem, aaq.humans.fatigue(tires=tires)).value)
+        return solve.lower(0.5).compile().memory_analysis().temp_size_in_bytes
+
+    assert bytes_for(800) < 6 * bytes_for(200)

@@ -147,7 +147,7 @@ def test_the_projected_time_counts_every_rollout(paces, monkeypatch):
 
     def score(scorer, advice, levels):
         now[0] += 2 * len(advice) if scorer._batch is None else 3
-        return np.zeros(len(advice))
+        return np.zeros((2, len(advice)))
 
     monkeypatch.setattr(rollout_scorer.RolloutScorer, "score", score)
     monkeypatch.setattr(trials, "_shortest", lambda work, _: -now[0] + (work(), now[0])[1])

@@ -9,6 +9,7 @@ from helpers import ENVIRONMENT, assert_same_runs, sweep
 
 import aaq_jax as aaq
 from aaq_jax.sweeps.folder import Folder
+from aaq_jax.sweeps.settings import Differences
 
 on_linux = pytest.mark.skipif(sys.platform != "linux", reason="it joins the hosts by Gloo over TCP")
 SETTINGS = {"adherence": [0.3, 0.7], "seeds": 7, "steps": 2000, "checkpoints": 3}
@@ -124,7 +125,8 @@ aaq.sweep = printing
 
 def test_a_folder_that_another_host_is_claiming_is_no_strangers(machine, tmp_path, monkeypatch):
     settings = sweep(machine, seeds=1, steps=10).settings
-    other, read = Folder(tmp_path, settings), Folder._read_files
+    opening = tmp_path, settings, lambda stored, own: Differences([])
+    other, read = Folder(*opening), Folder._read_files
     monkeypatch.setattr(Folder, "_read_files", lambda self: (read(self), other.claim())[0])
-    assert Folder(tmp_path, settings).result is None
+    assert Folder(*opening).result is None
     assert (tmp_path / "settings.json").exists()

@@ -143,3 +143,12 @@ def test_a_large_grid_fits_the_screen_and_repeats_no_colour(cli):
     assert pd.read_csv("s/runs.csv").groupby(["epsilon", "step_size"]).ngroups == 20
     lines = aaq.plot.regret(aaq.load_sweep("s")).lines
     assert len({line.get_color() for line in lines if "aware" in line.get_label()}) == 20
+
+
+def test_a_vast_grid_is_refused_before_any_learner_is_made(machine):
+    def never_made(first, second):
+        pytest.fail("it was called")
+
+    grid = {"first": np.linspace(0, 1, 3000), "second": range(3000)}
+    with pytest.raises(aaq.InputError, match="a grid of 9,000,000 learners needs"):
+        aaq.sweep(machine, 0.7, learners={"x": never_made}, grid=grid, memory_budget=64e9)

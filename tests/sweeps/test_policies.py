@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import ROOT, assert_same_runs, one_hot, sweep
+from helpers import ROOT, assert_same_runs, by_release, one_hot, sweep
 from stored_sweeps import stored_deep_sweep
 
 import aaq_jax as aaq
@@ -31,7 +31,7 @@ def test_a_sweep_scores_the_policies_that_it_returns_against_any_human(tmp_path)
         policy = result.policy("dqn", level, 1)
         for curve, problem in [
             (result.value, simulator),
-            (result.episode_return, simulator.replace(discount=1, horizon=simulator.horizon)),
+            (result.episode_return, simulator.replace(discount=1, horizon=10_000)),
         ]:
             assert curve[0, level, 1, -1] == pytest.approx(aaq.evaluate(problem, policy, human))
     alone = aaq.train(jax.random.key(1), simulator, own, LEARNER, steps=300)
@@ -57,7 +57,8 @@ def test_the_replay_counts_toward_the_budget_and_the_batch_changes_no_run():
 
 def test_a_stored_unfinished_sweep_of_dqn_resumes(tmp_path, optimised):
     shutil.copytree(SAMPLES / "deep", tmp_path, dirs_exist_ok=True)
-    resumed = sweep(**stored_deep_sweep(), out=tmp_path)
+    with by_release("0.2.0"):
+        resumed = sweep(**stored_deep_sweep(), out=tmp_path)
     steps_run = resumed.timings["steps_per_second"] * resumed.timings["learning_seconds"]
     assert steps_run == pytest.approx(2 * 2 * 300)
     unbroken = aaq.load_sweep(SAMPLES / "deep-result.npz")

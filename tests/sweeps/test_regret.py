@@ -1,8 +1,11 @@
 """Regret, against the expected reward of the best advice by a plain forward recursion."""
 
+import dataclasses
+
+import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import advice_mdp, corridor, random_informed_problem, random_problem, sweep
+from helpers import advice_mdp, corridor, from_rows, random_informed_problem, random_problem, sweep
 
 import aaq_jax as aaq
 from aaq_jax.planning import earnings
@@ -23,9 +26,8 @@ def expected_rewards(problem, adherence, length, steps):
 @pytest.mark.parametrize(
     "problem",
     [
-        random_problem(0),
-        pytest.param(random_problem(1, ends=False), marks=pytest.mark.slow),
-        pytest.param(random_informed_problem(2, cost=0.05), marks=pytest.mark.slow),
+        random_problem(1, ends=False),
+        pytest.param(aaq.envs.machine_replacement(signal=0.25), marks=pytest.mark.slow),
         pytest.param(aaq.envs.garnet(states=1100, actions=2), marks=pytest.mark.slow, id="sparse"),
     ],
 )
@@ -44,6 +46,38 @@ def test_regret_is_what_the_best_advice_would_have_earned_less_what_was(problem,
     np.testing.assert_allclose(
         columns["simple_regret"], columns["optimal_value"] - columns["value"]
     )
+
+
+@pytest.mark.parametrize(
+    "problem",
+    [
+        random_problem(0),
+        pytest.param(random_informed_problem(2, cost=0.05), marks=pytest.mark.slow),
+    ],
+)
+def test_where_episodes_end_the_best_advice_earns_its_discounted_return_in_each(problem):
+    best = aaq.solve(problem, 0.8).recommendation
+    exact = aaq.learners.blind()._replace(
+        recommend=lambda task, memory, now: jnp.array(best)[now.state]
+    )
+    settings = {"seeds": 64, "steps": 4000, "episode_length": 7, "restart": "start"}
+    result = sweep(problem, 0.8, learners={"exact": exact, "blind": "blind"}, **settings)
+    moves, rewards = (t[range(len(best)), best] for t in advice_mdp(problem, 0.8))
+    ahead = [np.linalg.matrix_power(problem.discount * moves, age) @ rewards for age in range(7)]
+    assert result.optimal_return == pytest.approx([problem.mdp.start @ sum(ahead)])
+    exact, blind = result.rows()
+    assert abs(exact["regret"]) < exact["regret_high"] - exact["regret_low"] < blind["regret_low"]
+
+
+@pytest.mark.parametrize(("discount", "loss"), [(1.0, 1.0), (0.9, 0.62)])
+def test_quitting_at_once_has_the_regret_of_each_episode(discount, loss):
+    """Quitting pays 1, and going on pays 2 two steps later."""
+    rows = [(0, "quit", 0, 1, 1, True), (0, "stay", 1, 1, 0, False), (1, "stay", 2, 1, 0, False)]
+    problem = from_rows([*rows, (2, "stay", 0, 1, 2, True)], discount=discount)
+    problem = problem.replace(mdp=dataclasses.replace(problem.mdp, start=[1, 0, 0]))
+    quits = aaq.learners.aware()._replace(recommend=lambda task, memory, situation: 0)
+    result = sweep(problem, 1.0, learners={"quits": quits}, seeds=1, steps=300, restart="start")
+    assert (result.episodes.item(), result.regret.item()) == pytest.approx((300, 300 * loss))
 
 
 @pytest.mark.slow

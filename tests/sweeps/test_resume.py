@@ -128,9 +128,9 @@ def test_a_finished_sweep_is_loaded_not_run(machine, tmp_path, steps_taken):
     assert again.settings == first.settings
 
 
-def test_a_finished_sweep_is_loaded_before_anything_is_built(machine, tmp_path, monkeypatch):
+def test_a_finished_sweep_is_loaded_before_anything_is_compiled(machine, tmp_path, monkeypatch):
     first = sweep(machine, **SMALL, out=tmp_path)
-    monkeypatch.setattr("aaq_jax.sweeps.sweep.make_world", pytest.fail)
+    monkeypatch.setattr(scheduler, "make_jobs", pytest.fail)
     assert_same_runs(sweep(machine, **SMALL, out=tmp_path), first)
 
 

@@ -78,7 +78,7 @@ def test_new_values_do_not_recompile(machine):
 def lowering_arguments(problem, learner, width, human=0.0):
     humans = check_levels([human] * width, problem).stack
     world, keys = make_world(problem, "uniform", 100, humans), np.zeros((width, 2), np.uint32)
-    runs = jax.eval_shape(programs.begin(False), world, learner, humans, keys)
+    runs = programs.begin(False).shapes(world, learner, humans, keys)
     return world, learner, runs, keys, humans, *np.int32([width, 0, 9])
 
 

@@ -15,7 +15,7 @@ import jaxlib
 import numpy as np
 import optax
 import pytest
-from helpers import ENVIRONMENT, ROOT, advisee, sweep
+from helpers import ENVIRONMENT, ROOT, advisee, by_release, sweep
 from stored_sweeps import SIZE, own_learners
 
 import aaq_jax as aaq
@@ -196,7 +196,8 @@ def test_a_stored_sweep_of_own_code_resumes_only_with_that_code(name, machine, t
     shutil.copytree(SAMPLES / name, tmp_path, dirs_exist_ok=True)
     with pytest.raises(aaq.InputError, match="holds another sweep"):
         sweep(machine, learners=own_learners(0.251), **SIZE, out=tmp_path)
-    resumed = sweep(machine, learners=own_learners(), **SIZE, out=tmp_path)
+    with by_release("0.1.0"):
+        resumed = sweep(machine, learners=own_learners(), **SIZE, out=tmp_path)
     unbroken = aaq.load_sweep(SAMPLES / "finished")
     np.testing.assert_allclose(resumed.estimated_value, unbroken.estimated_value, rtol=1e-5)
     steps_run = resumed.timings["steps_per_second"] * resumed.timings["learning_seconds"]
@@ -212,7 +213,7 @@ def test_one_run_that_differs_is_enough_to_refuse(machine, tmp_path):
         sweep(machine, learners=own_learners(), **SIZE, out=tmp_path)
 
 
-def test_runs_that_part_late_are_borne_only_from_other_arithmetic(machine, tmp_path, monkeypatch):
+def test_runs_that_part_late_are_borne_from_another_release(machine, tmp_path, monkeypatch):
     shutil.copytree(SAMPLES / "finished", tmp_path, dirs_exist_ok=True)
     header = json.loads((tmp_path / "settings.json").read_text())
     header["versions"]["jaxlib"] = jaxlib.__version__  # another jaxlib is borne as well
@@ -221,10 +222,7 @@ def test_runs_that_part_late_are_borne_only_from_other_arithmetic(machine, tmp_p
     stored = aaq.load_sweep(tmp_path)
     stored.average_reward[..., -1] += 0.1
     stored.save(tmp_path / "result.npz")
-    with pytest.warns(aaq.InputWarning, match="made again, to step 100, and 2 agree"):
-        sweep(machine, learners=own_learners(), **SIZE, out=tmp_path)
-    monkeypatch.setattr(settings, "_ARITHMETIC", None)  # as in the sample
-    with pytest.raises(aaq.InputError, match="does not give the runs that it holds"):
+    with by_release("0.1.0"), pytest.warns(aaq.InputWarning, match="to step 100, and 2 agree"):
         sweep(machine, learners=own_learners(), **SIZE, out=tmp_path)
 
 
@@ -233,8 +231,9 @@ def test_a_partial_recheck_is_said(machine, tmp_path, monkeypatch):
     monkeypatch.setattr(rechecks, "_STEPS_OTHERWISE", 100)
     versions = settings._versions() | {"jaxlib": "another"}
     monkeypatch.setattr(settings, "_versions", lambda: versions)
-    with pytest.warns(
-        aaq.InputWarning, match="2 of its 2 stored runs were made again, to step 100"
+    with (
+        by_release("0.1.0"),
+        pytest.warns(aaq.InputWarning, match="2 of its 2 stored runs were made again, to step 100"),
     ):
         sweep(machine, learners=own_learners(), **SIZE, out=tmp_path)
 

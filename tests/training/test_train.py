@@ -303,8 +303,7 @@ def test_what_cannot_be_traced_says_so(machine):
 
 def test_forward_derivatives_pass_through_a_run(machine):
     def first_q(step_size):
-        return (
-            train(KEY, machine, 1, aware(step_size=step_size), steps=1, restart="start").q[0].sum()
-        )
+        learner = aware(step_size=step_size, initial_q=0)
+        return train(KEY, machine, 1, learner, steps=1, restart="start").q[0].sum()
 
     assert jax.jvp(first_q, (0.5,), (1.0,)) == (10, 20)  # one step toward a reward of 20

@@ -122,7 +122,8 @@ def test_a_step_moves_q_toward_the_papers_target():
         learner = dqn(target=target, network=table, optimizer=optax.sgd(0.05), normalise=False)
         memory = jax.jit(learner.update)(task, learner.init(task, KEY), seen)
         expected, column = q.copy(), advised if target == "blackbox" else 0
-        expected[0, column] += 0.1 * (0.5 + 0.9 * value - q[0, column])
+        centred = 0.0  # the first reward is the mean of all so far
+        expected[0, column] += 0.1 * (centred + 0.9 * value - q[0, column])
         np.testing.assert_allclose(memory.parameters, expected, rtol=1e-6)
 
 
