@@ -64,7 +64,7 @@ def finite(
             must not depend on the `step`.
         baseline: what they do when they do not follow, in place of the problem's baseline:
             probabilities [mind, state, action], or [mind, state, advice, action] with silence as
-            the last advice. Learners are not told of it.
+            the last advice. The built-in learners then learn the habit.
         hidden: the adviser does not see the mind.
 
     >>> import aaq_jax as aaq
