@@ -162,7 +162,8 @@ def test_every_kind_of_unfinished_sweep_of_version_1_resumes(name, tmp_path):
     steps_run = resumed.timings["steps_per_second"] * resumed.timings["learning_seconds"]
     assert steps_run == pytest.approx(len(learners) * 2 * 300)
     unbroken = aaq.load_sweep(SAMPLES / "unfinished-1" / f"{name}-result.npz")
-    np.testing.assert_allclose(resumed.estimated_value, unbroken.estimated_value, rtol=1e-3)
+    # The last tabular one learns the habit, which its estimate of the value now goes by.
+    np.testing.assert_allclose(resumed.estimated_value[:3], unbroken.estimated_value[:3], rtol=1e-3)
     np.testing.assert_allclose(resumed.average_reward, unbroken.average_reward, rtol=1e-5)
 
 

@@ -186,7 +186,7 @@ def _recommend(
 ) -> jax.Array:
     greedy = task.indexer.read(memory.fit.advice, situation.state)
     share = rate_at(epsilon, situation.step)
-    advice = task.explore(situation, greedy, share, silence=task.weighs_silence)
+    advice = task.explore(situation, greedy, share, silence=task.tries_silence)
     has_diverged = jnp.isnan(task.indexer.read(memory.fit.q, situation.state, 0))
     return jnp.where(has_diverged, NO_ADVICE, advice)
 

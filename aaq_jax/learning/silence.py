@@ -15,6 +15,9 @@ from aaq_jax.learning.task import Task
 
 _LEAST_ADHERENCE = 1e-6
 
+WORTHLESS = -1e38
+"""What silence counts for where it is not tried. An infinity would pass for a divergence."""
+
 
 def best_value(task: Task, best: jax.Array, habitual: jax.Array, adherence: jax.Array) -> jax.Array:
     """V, elementwise, from max Q and H. It is the paper's unless the task weighs silence."""
@@ -24,7 +27,8 @@ def best_value(task: Task, best: jax.Array, habitual: jax.Array, adherence: jax.
 
 def break_even(task: Task, habitual: jax.Array, adherence: jax.Array) -> jax.Array:
     """H + c/θ: the Q from which on an advice is better than silence."""
-    return winning_ties(habitual + task.advice_cost / jnp.maximum(adherence, _LEAST_ADHERENCE))
+    even = winning_ties(habitual + task.advice_cost / jnp.maximum(adherence, _LEAST_ADHERENCE))
+    return jnp.where(task.tries_silence, even, WORTHLESS)
 
 
 def values_of(task: Task, q: jax.Array, baseline: jax.Array, adherence: jax.Array) -> StateValues:

@@ -21,7 +21,7 @@ from aaq_jax.learning.interface import AnyLearner, Learner, MemoryT, StateValues
 from aaq_jax.learning.minds import MindMemory
 from aaq_jax.learning.q_table import QTable, check_initial_q, first_q
 from aaq_jax.learning.rates import Rate, check_rate, rate_at
-from aaq_jax.learning.silence import best_value, break_even, values_of
+from aaq_jax.learning.silence import WORTHLESS, best_value, break_even, values_of
 from aaq_jax.learning.task import Situation, Task, Transition, assert_one_step
 from aaq_jax.support.checks import check_flag
 from aaq_jax.support.pytrees import Constant, StaticPartial
@@ -149,16 +149,17 @@ def _recommend(epsilon: Rate, task: Task, memory: AwareMemory, situation: Situat
         silence = break_even(task, memory.habitual_value(task, situation.state), memory.adherence)
         greedy = jnp.where(silence > best, NO_ADVICE, greedy)
     share = rate_at(epsilon, situation.step)
-    return task.explore(situation, greedy, share, silence=task.weighs_silence)
+    return task.explore(situation, greedy, share, silence=task.tries_silence)
 
 
 def _blackbox_recommend(
     epsilon: Rate, task: Task, memory: AdviceMemory, situation: Situation
 ) -> jax.Array:
     greedy, best = memory.table.best(task, situation.state)
-    if silence := memory.has_silence:
+    silence: bool | jax.Array = False
+    if memory.has_silence:
         silent = task.indexer.read(memory.table.q, situation.state, task.available.shape[1])
-        greedy = jnp.where(silent >= best, NO_ADVICE, greedy)
+        greedy, silence = jnp.where(silent >= best, NO_ADVICE, greedy), silent > WORTHLESS
     return task.explore(situation, greedy, rate_at(epsilon, situation.step), silence=silence)
 
 
@@ -187,9 +188,10 @@ def _blackbox_init(
     learn_silence: bool | None, initial_q: Array | None, task: Task, key: jax.Array
 ) -> AdviceMemory:
     q, centre = _start(task, initial_q)
-    if silence := task.weighs_silence if learn_silence is None else learn_silence:
-        q = jnp.column_stack([q, baseline_mean(q, task.baseline)])
-    return AdviceMemory(QTable.init(q), centre, Constant(silence))
+    silence = task.tries_silence | task.has_signals if learn_silence is None else learn_silence
+    if silence is not False:
+        q = jnp.column_stack([q, jnp.where(silence, baseline_mean(q, task.baseline), WORTHLESS)])
+    return AdviceMemory(QTable.init(q), centre, Constant(silence is not False))
 
 
 def is_tabular(learner: AnyLearner) -> bool:
@@ -223,7 +225,7 @@ def aware(
 ) -> Learner[AwareMemory]:
     """Adherence-aware Q-learning. It converges to the best advice for the paper's human.
 
-    It weighs silence if advice has a cost, for a Human, and for one with private signals. Where it
+    It weighs silence if advice has a cost, and for a Human. Where it
     sees a mind, it learns θ for each mind and how minds move, and lets every outcome teach all
     minds. Its `q` is then what each advice is worth.
 
@@ -278,7 +280,8 @@ def blackbox(
 
     Args:
         learn_silence: try giving no advice too, and keep silent where that is worth most.
-            Default: where `aware` weighs silence. The other arguments are those of `aware`.
+            Default: where `aware` weighs silence, and for private signals. The other arguments
+            are those of `aware`.
 
     >>> import jax
     >>> import aaq_jax as aaq

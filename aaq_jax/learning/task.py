@@ -78,6 +78,7 @@ class Choices(NamedTuple):
     "num_minds",
     "observation",
     "weighs_silence",
+    "has_signals",
     "knows_habit",
 )
 @dataclass(frozen=True, eq=False)
@@ -95,8 +96,9 @@ class Task:
         observation: the shape and the dtype of a Simulator's observations, if they are arrays;
             else None. The learner's state is then the array, or the pair (observation, mind).
             `available` has one row for each mind, and `baseline_at` replaces `baseline`.
-        weighs_silence: giving no advice may be best: advice has a cost, or the human is a Human or
-            has private signals.
+        weighs_silence: giving no advice may be best: advice has a cost, or the human is a Human.
+        has_signals: the human notices things in private. Silence may then be best too, which only
+            values by the advice can show.
         knows_habit: False for a Human who may have another habit than `baseline`.
 
     The other fields serve its methods, and may change.
@@ -126,6 +128,8 @@ class Task:
     baseline_function: PolicyFunction | None = None  # of the observation; `baseline` has no rows
     available_function: MaskFunction | None = None  # of the observation; `available` is all true
     weighs_silence: bool = False
+    has_cost: jax.Array | None = None  # if the cost is traced, and the only reason for silence
+    has_signals: bool = False
     knows_habit: bool = True
     ending_guess: jax.Array | None = None  # see `_ending_guess`
 
@@ -146,6 +150,11 @@ class Task:
         if self.available_function is None:
             return self.indexer.read(self.available, row_of(self, state), action)
         return self.available_at(state)[action]
+
+    @property
+    def tries_silence(self) -> bool | jax.Array:
+        """`weighs_silence`, but false for a traced cost that turns out to be 0."""
+        return self.weighs_silence if self.has_cost is None else self.has_cost
 
     @property
     def restricts_actions(self) -> bool:
@@ -203,7 +212,12 @@ class Task:
         return matched, advice_is_habit
 
     def explore(
-        self, situation: Situation, greedy: Numeric, epsilon: Numeric, *, silence: bool = False
+        self,
+        situation: Situation,
+        greedy: Numeric,
+        epsilon: Numeric,
+        *,
+        silence: bool | jax.Array = False,
     ) -> jax.Array:
         """ε-greedy advice: with probability ε a uniformly drawn available action, else `greedy`.
 
@@ -218,15 +232,15 @@ class Task:
         elif self.choices is not None:
             count = self.indexer.read(self.choices.number, state).astype(jnp.float32)
         # Given that it fell below ε, the same draw is uniform on [0, ε).
-        options = count + 1 if silence else count
+        options = count + jnp.asarray(silence, jnp.float32) if silence is not False else count
         rank = noise * (options / jnp.maximum(epsilon, 1e-30))
         drawn = jnp.minimum(rank, count - 1).astype(jnp.int32)
         if self.available_function is not None:
             drawn = (ranks <= drawn).sum(dtype=jnp.int32)
         elif self.choices is not None:
             drawn = self.indexer.read(self.choices.actions, state, drawn)
-        if silence:
-            drawn = jnp.where(rank >= count, NO_ADVICE, drawn)
+        if silence is not False:
+            drawn = jnp.where(jnp.logical_and(silence, rank >= count), NO_ADVICE, drawn)
         advice = jnp.where(noise < epsilon, drawn, jnp.asarray(greedy, jnp.int32))
         if jnp.issubdtype(jnp.result_type(greedy), jnp.inexact):
             advice = self.unless_failed(jnp.floor(greedy) != greedy, advice)
@@ -265,7 +279,7 @@ def make_task(problem: Problem | AnySimulator, human: AnyHuman | None = None) ->
 
 def for_a_human(task: Task, minds: int, events: Events, knows_habit: bool) -> Task:
     """The task over the pairs of a state and a seen mind, which is one more coordinate."""
-    task = dataclasses.replace(task, weighs_silence=True, knows_habit=knows_habit)
+    task = dataclasses.replace(task, weighs_silence=True, has_cost=None, knows_habit=knows_habit)
     if minds == 1:
         return task
     by_state = task.available, task.baseline, task.habit, task.choices, task.state_coordinates
@@ -364,7 +378,9 @@ def task_of(setting: Setting | Problem | AnySimulator, available: np.ndarray) ->
         observation=setting.observation if isinstance(setting, Simulator) else None,
         baseline_function=function,
         available_function=mask if callable(mask) else None,
-        weighs_silence=has_cost or bool(getattr(setting, "signals", ())),
+        weighs_silence=has_cost,
+        has_cost=jnp.asarray(setting.advice_cost > 0) if is_traced(setting.advice_cost) else None,
+        has_signals=bool(getattr(setting, "signals", ())),
         ending_guess=_ending_guess(setting),
     )
 

@@ -309,12 +309,12 @@ class Simulator(Generic[Position]):
 def _varies(step: Callable[..., tuple[object, ...]], position: object, flag: int) -> bool:
     """Whether `terminal` (0) or `truncated` (1) depends on anything that `step` is given."""
 
-    def of_a_batch() -> object:
+    def of_a_batch(position: object) -> object:
         batch = jax.tree.map(lambda leaf: leaf[None], (seed_key(0), position, jnp.int32(0)))
         return jax.vmap(lambda *inputs: step(*inputs)[2 + flag], out_axes=None)(*batch)
 
     try:
-        jax.eval_shape(of_a_batch)
+        jax.eval_shape(of_a_batch, position)
     except (ValueError, NotImplementedError):  # it has a batch axis, or a callback hides that
         return True
     return False

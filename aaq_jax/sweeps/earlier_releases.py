@@ -94,7 +94,9 @@ def as_begun(world: AnyWorld, learner: AnyLearner, memory: object) -> tuple[AnyW
     """
     task, is_deep = world.task, isinstance(memory, DeepMemory) and memory.design.target != "blind"
     silence = is_deep and (task.num_minds > 1 or bool(task.advice_cost.any()))
-    task = dataclasses.replace(task, weighs_silence=silence, knows_habit=True, ending_guess=None)
+    task = dataclasses.replace(
+        task, weighs_silence=silence, has_signals=False, knows_habit=True, ending_guess=None
+    )
     init = Partial(_init_uncentred, learner.init)
     return dataclasses.replace(world, task=task), learner._replace(init=init)
 

@@ -163,10 +163,10 @@ def compare(
     if _CHANGED in verdicts.values():
         others = " or the simulator" * own["simulator"] + " or the humans" * has_humans
         return Differences([f"learners{others}"])
-    if changed and other_release(stored):
-        return Differences(changed)
-    # Most settings change no run of most built-in learners, which may show that they do not.
-    in_doubt = [name for name, verdict in verdicts.items() if verdict == _IN_DOUBT or changed]
+    if changed:  # most settings change no run of most built-in learners, which may show that
+        doubt = _UNCHECKED if other_release(stored) else _IN_DOUBT
+        verdicts = {name: doubt if each == _SAME else each for name, each in verdicts.items()}
+    in_doubt = [name for name in verdicts if verdicts[name] == _IN_DOUBT]
     return Differences([], in_doubt, [name for name in verdicts if verdicts[name] == _UNCHECKED])
 
 

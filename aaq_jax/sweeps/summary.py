@@ -23,9 +23,9 @@ _WEIGHTED = (
 )
 
 _RESTARTS = {
-    "uniform": "While learning, episodes start at a random state; values are from the start.",
-    "start": "Episodes start at the problem's start, while learning too.",
-    "reset": "Episodes start at the simulator's reset, while learning too.",
+    "uniform": " Episodes start at random states while learning.",
+    "start": " Episodes start at the problem's start.",
+    "reset": " Episodes start at the simulator's reset.",
 }
 
 _MOST_LEARNERS_BESIDE_ESTIMATE = 3
@@ -65,8 +65,10 @@ class SweepSummary:
             shown = [telling[round(place)] for place in spaced]
         # Where advice cannot help there is no gain, but a learner can still do harm.
         as_gain = all(map(_has_gain, shown))
-        paragraphs = [self._finding(usual), *self._on_adherence(usual)]
-        paragraphs += [_RESTARTS[self.restart]] if self.restart else []
+        paragraphs = [
+            self._finding(usual) + _RESTARTS.get(str(self.restart), ""),
+            *self._on_adherence(usual),
+        ]
         paragraphs += [f"These runs are those of aaq-jax {self.release}."] * bool(self.release) + [
             ""
         ]

@@ -16,6 +16,7 @@ from aaq_jax.planning import exact
 from aaq_jax.support.precision import float64
 
 BY_ADVICE = {"wait": 0.9, "repair": 0.25}
+TALKATIVE = aaq.learners.blackbox(learn_silence=False)
 QUIET = aaq.learners.blackbox(learn_silence=True)
 seeds = st.integers(0, 2**31 - 1)
 people = st.builds(
@@ -178,7 +179,7 @@ def test_simulated_rows_follow_the_advice_mdp():
 
 @pytest.mark.slow
 def test_blackbox_learns_silence_and_aware_is_misled(informed):
-    learners = {"quiet": QUIET, "blackbox": "blackbox", "aware": "aware"}
+    learners = {"quiet": "blackbox", "talkative": TALKATIVE, "aware": "aware"}
     result = sweep(informed, learners=learners, seeds=32, steps=50_000)
     quiet, talkative, aware = result.value[:, 0, :, -1].mean(axis=1)
     assert result.optimal_value == pytest.approx([195.8105], abs=1e-4)
@@ -204,8 +205,11 @@ def test_train_and_sweep_agree_on_such_a_human(seeds):
 
 @pytest.mark.slow
 def test_the_reward_earned_and_the_rollouts_are_net_of_the_cost(machine):
+    at_random = aaq.learners.blackbox(epsilon=1, learn_silence=False)
     free, paid = (
-        aaq.train(jax.random.key(0), machine.replace(advice_cost=cost), BY_ADVICE, steps=500)
+        aaq.train(
+            jax.random.key(0), machine.replace(advice_cost=cost), BY_ADVICE, at_random, steps=500
+        )
         for cost in (0, 2)
     )
     assert free.average_reward - paid.average_reward == pytest.approx(2, abs=1e-4)

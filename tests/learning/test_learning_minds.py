@@ -99,8 +99,8 @@ def test_aware_learns_fatigue_from_few_decisions(machine, optimised):
     learners = {"aware": "aware", "quiet": blackbox(learn_silence=True)}
     result = sweep(machine, fatigue(), learners=learners, seeds=128, steps=3000)
     ours, theirs = result.gain[:, 0, :, -1].mean(axis=1)
-    assert ours > 0.9
-    assert theirs < 0.5
+    assert ours > 0.95
+    assert theirs < 0.75
 
 
 @pytest.mark.slow

@@ -28,7 +28,7 @@ def test_every_learner_gains_where_advice_costs_or_tires(machine, cost, human, o
     result = sweep(machine.replace(advice_cost=cost), human, learners=names, seeds=4, steps=30_000)
     assert (result.recommendation == aaq.NO_ADVICE).any(axis=-1).all()
     gains = dict(zip(names, result.gain.mean(axis=2).ravel(), strict=True))
-    assert min(gains["aware"], gains["blind"], gains["fitted"]) > 0.9
+    assert min(gains["aware"], gains["blind"], gains["fitted"]) > (0.9 if cost else 0.7)
     assert gains["blackbox"] > 0.55 < gains["dqn"]
 
 

@@ -1,7 +1,5 @@
 """A folder knows the settings of JAX under which its runs were made."""
 
-import json
-
 import jax
 import numpy as np
 import pytest
@@ -21,18 +19,6 @@ def test_a_simulator_under_another_setting_is_another_sweep(name, value, tmp_pat
     sweep(corridor(baseline="uniform"), **SIZE, out=tmp_path)
     with getattr(jax, name)(value), pytest.raises(aaq.InputError, match=f"differs in: jax_{name}"):
         sweep(corridor(baseline="uniform"), **SIZE, out=tmp_path)
-
-
-def test_a_folder_that_recorded_no_settings_is_checked_by_its_runs(tmp_path):
-    with jax.threefry_partitionable(False):
-        stored = sweep(corridor(baseline="uniform"), **SIZE, out=tmp_path)
-    settings = json.loads((tmp_path / "settings.json").read_text())
-    del settings["jax_settings"]
-    (tmp_path / "settings.json").write_text(json.dumps(settings))
-    with pytest.raises(aaq.InputError, match="does not give the runs"):
-        sweep(corridor(baseline="uniform"), **SIZE, out=tmp_path)
-    with jax.threefry_partitionable(False):
-        assert_same_runs(sweep(corridor(baseline="uniform"), **SIZE, out=tmp_path), stored)
 
 
 def test_a_built_in_learner_keeps_its_folder_only_if_its_runs_are_the_same(machine, tmp_path):

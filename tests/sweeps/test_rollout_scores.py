@@ -74,6 +74,9 @@ def test_the_return_is_that_of_a_whole_episode(ends, horizon, expected):
 
 def test_the_printed_result_says_where_episodes_start(machine):
     size = {"seeds": 1, "steps": 5}
-    assert "start at a random state" in str(sweep(machine, **size))
-    assert "start at the problem's start" in str(sweep(machine, **size, restart="start"))
-    assert "simulator's reset" in str(sweep(lottery(num_states=1, rollouts=2), **size))
+    for result, place in [
+        (sweep(machine, **size), "random states"),
+        (sweep(machine, **size, restart="start"), "the problem's start"),
+        (sweep(lottery(num_states=1, rollouts=2), **size), "the simulator's reset"),
+    ]:
+        assert f"start at {place}" in " ".join(str(result).split())

@@ -126,12 +126,12 @@ def updated_entries(task, memory, transitions):
 def test_theorem_1_the_mean_update_is_the_operator(problem, level, seed):
     mdp, task = problem.mdp, aaq.make_task(problem)
     q = np.where(mdp.available, tables(seed, 1)[0], -np.inf).astype(np.float32)
-    memory = aaq.learners.aware().init(task, None)
+    memory = aaq.learners.aware(initial_q=q).init(task, None)
     sure = memory.estimate._replace(
         agreement=memory.estimate.agreement.add(level * 1e9),
         opportunity=memory.estimate.opportunity.add(1e9),
     )
-    memory = memory._replace(table=memory.table._replace(q=q), estimate=sure)
+    memory = memory._replace(estimate=sure)
     state, action, _ = np.indices(mdp.reward.shape)
     parts = state, action, action, mdp.reward, mdp.next_state, mdp.terminal, 0 * state
     entries = updated_entries(task, memory, aaq.Transition(*map(np.ravel, parts)))

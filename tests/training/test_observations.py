@@ -125,7 +125,9 @@ def test_a_bad_simulator_is_refused(changes, message):
 @pytest.mark.slow
 def test_a_fault_that_the_trial_cannot_reach_is_found_in_a_run():
     for message, changes in {
-        "step 1,500 the baseline gave no action": {"baseline": lambda seen: 2 * (seen[0] >= 1500)},
+        "step 1,500 the baseline gave no available action": {
+            "baseline": lambda seen: 2 * (seen[0] >= 1500)
+        },
         "step 1,499 the simulator's observation": {"observe": lambda place: 1 / (place - 1500)},
     }.items():
         line = aaq.Simulator(LINE, **{"num_actions": 2, "baseline": "uniform"} | changes)

@@ -54,10 +54,12 @@ def test_a_large_constant_aborts_nothing_even_if_it_is_overlooked():
     script = """
 import aaq_jax as aaq, jax.numpy as jnp
 from helpers import sweep
+from aaq_jax.sweeps import layouts
 from aaq_jax.xla import compatibility
 rates = jnp.linspace(0.5, 0.1, 5000)
 learners = {"x": aaq.learners.aware(step_size=lambda visits: rates[visits])}
 for compatibility._LARGEST_CONSTANT in compatibility._LARGEST_CONSTANT, 10**9:
+    layouts._SUPPORT.clear()
     result = sweep(aaq.envs.shortcut(), learners=learners, seeds=1, steps=99)
     print(result.estimated_value.item(), compatibility._survives.cache_info().misses)
 """
@@ -73,7 +75,7 @@ def test_a_sweep_sees_an_array_that_was_edited_in_place():
 import aaq_jax as aaq, jax.numpy as jnp, numpy as np
 from helpers import sweep
 rates = np.zeros(2000)
-learners = {"x": aaq.learners.aware(step_size=lambda visits: jnp.asarray(rates)[visits])}
+learners = {"x": aaq.learners.aware(step_size=lambda n: jnp.asarray(rates)[n], initial_q=0)}
 for rates[:] in 0.5, 0:
     print(sweep(aaq.envs.shortcut(), learners=learners, seeds=1, steps=99, keep_q=True).q.any())
 """

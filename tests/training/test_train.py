@@ -195,6 +195,18 @@ def test_the_problem_and_the_learner_may_be_arguments_of_jit(machine, kind):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("name", ["aware", "blackbox", "fitted"])
+def test_a_traced_cost_brings_silence_only_where_it_is_not_0(machine, name):
+    def run(cost):
+        return train(KEY, machine.replace(advice_cost=cost), 0.7, name).recommendation
+
+    free, paid = jax.vmap(run)(jnp.array([0.0, 2.0]))
+    np.testing.assert_array_equal(free, run(0.0))
+    np.testing.assert_array_equal(paid, run(2.0))
+    assert aaq.NO_ADVICE in paid
+
+
+@pytest.mark.slow
 def test_vmap_over_problems_and_over_baselines(machine, mixed_machine):
     problems = [aaq.envs.garnet(states=8, seed=seed) for seed in range(2)]
     stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *problems)

@@ -84,7 +84,9 @@ class _Choices(NamedTuple):
 
 
 def _init(choices: _Choices, network: Network, task: Task, key: jax.Array) -> DeepMemory:
-    silence = task.weighs_silence if choices.learn_silence is None else choices.learn_silence
+    silence = choices.learn_silence
+    if silence is None:
+        silence = task.weighs_silence or (task.has_signals and choices.target == "blackbox")
     design = Design(choices.target, silence, choices.normalise, ())
     inputs = network_input(task, blank_state(task))
     network_key, batches_key = jax.random.split(key)
@@ -247,7 +249,7 @@ def dqn(
         warmup: decisions over which a line falls from 1 to 0. The random share is at least that.
         target_rate: the share of the way to the network that the target network goes in a step.
         learn_silence: weigh giving no advice, which then wins a tie. Default: if advice has a cost,
-            and for a Human.
+            for a Human, and for "blackbox" with private signals.
         normalise: standardise each input by its running mean and variance, and learn Q in units
             of the centred rewards' root mean square. Rewards are centred either way.
         capacity: decisions kept for replay, rounded up to a multiple of 2,048.
