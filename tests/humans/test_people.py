@@ -215,7 +215,7 @@ def test_the_reward_earned_and_the_rollouts_are_net_of_the_cost(machine):
     assert free.average_reward - paid.average_reward == pytest.approx(2, abs=1e-4)
     dear = corridor(advice_cost=5, rollouts=64)
     result = sweep(
-        dear, {0: 1, 1: 0.5}, learners={"q": QUIET, "aware": "aware"}, seeds=1, steps=5000
+        dear, {0: 1, 1: 0.5}, learners={"q": QUIET, "talkative": TALKATIVE}, seeds=1, steps=5000
     )
     assert result.value[0].item() == result.baseline_value > result.value[1].item() + 5
 

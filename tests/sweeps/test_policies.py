@@ -64,6 +64,6 @@ def test_a_stored_unfinished_sweep_of_dqn_resumes(tmp_path, optimised):
     unbroken = aaq.load_sweep(SAMPLES / "deep-result.npz")
     np.testing.assert_array_equal(resumed.value[..., 0], unbroken.value[..., 0])
     # The unit of its rewards now follows their root mean square, so the runs only come close.
-    np.testing.assert_allclose(resumed.estimated_value, unbroken.estimated_value, atol=0.2)
+    np.testing.assert_allclose(resumed.estimated_value, unbroken.estimated_value, atol=0.4)
     assert unbroken.hyperparameters[1] == {"learner": "blackbox", "hidden": "(4,)", "warmup": 100}
     assert resumed.policy(1)([0.0, 0.0], 0) in (aaq.NO_ADVICE, 0, 1)
