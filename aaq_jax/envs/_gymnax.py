@@ -105,11 +105,14 @@ def from_gymnax(
             """The same step under a later limit tells what happened, through every wrapper."""
             later = dataclasses.replace(params, max_steps_in_episode=limit + 1)  # type: ignore[operator]
             again = _step(env, key, position.state, action, later)
-            return again.observation, (again if after.truncated is None else after).terminal
+            if again.truncated is None:
+                return again.observation, again.terminal
+            last = after.final if has_final else again.observation  # if a rule of its own cuts
+            return _where(again.truncated, last, again.observation), after.terminal
 
         observation, terminal = as_returned = after.observation, after.terminal
-        if has_final:
-            observation = jax.tree.map(partial(jnp.where, truncated), after.final, observation)
+        if has_final and (limit is None or _steps_as_gymnax_does(env)):
+            observation = _where(truncated, after.final, observation)
         elif limit is not None:
             observation, terminal = lax.cond(truncated, before_the_reset, lambda: as_returned)
         return GymnaxPosition(observation, after.state, age), after.reward, terminal, truncated
@@ -143,6 +146,20 @@ def _step(
     return _Step(observation, state, reward, terminal, is_cut, info.get("final_observation"))
 
 
+def _where(condition: jax.Array, first: FromGymnax, second: FromGymnax) -> FromGymnax:
+    return jax.tree.map(partial(jnp.where, condition), first, second)
+
+
+def _steps_as_gymnax_does(env: FromGymnax) -> bool:
+    """Whether its `step` is gymnax's own, through all wrappers. That keeps `info` true."""
+    inner = vars(env).get("_env")
+    return _is_of_gymnax(env.step) and (inner is None or _steps_as_gymnax_does(inner))
+
+
+def _is_of_gymnax(method: object) -> bool:
+    return str(getattr(method, "__module__", "")).startswith("gymnax.")
+
+
 def _has_final_observation(env: FromGymnax, first: _Step) -> bool:
     """Whether `info` holds the observation as it is returned, which a wrapper may have changed."""
     returned, copy = jax.tree.leaves(first.observation), jax.tree.leaves(first.final)
@@ -153,9 +170,7 @@ def _has_final_observation(env: FromGymnax, first: _Step) -> bool:
         or all(map(np.array_equal, returned, copy))
     ):
         return True
-    if not str(getattr(getattr(env, "is_truncated", None), "__module__", "gymnax.")).startswith(
-        "gymnax."
-    ):
+    if hasattr(env, "is_truncated") and not _is_of_gymnax(env.is_truncated):
         raise InputError(
             'a wrapper changes the observation but not info["final_observation"], and the '
             "environment cuts episodes off by a rule of its own, so their last observations are "

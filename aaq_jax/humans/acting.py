@@ -12,6 +12,11 @@ from aaq_jax.support.precision import standard_promotion
 from aaq_jax.support.types import Array, Numeric
 from aaq_jax.xla.portable import sum_in_fixed_order
 
+NOT_AN_ACTION = -(2**30)
+"""The advice or the action of own code that has failed, which its run reports."""
+
+_ROUNDING = 1e-6
+
 
 def human_action(key: Array, advice: Numeric, habit: Numeric, adherence: Numeric) -> jax.Array:
     """What the human does: the advice with probability θ, and otherwise the habit's action.
@@ -22,7 +27,8 @@ def human_action(key: Array, advice: Numeric, habit: Numeric, adherence: Numeric
         key: a JAX random key.
         advice: an action index, or `NO_ADVICE`.
         habit: the index of the action that they would take unadvised, shaped like `advice`.
-        adherence: θ, one number or shaped like `advice`.
+        adherence: θ, one number or shaped like `advice`. A traced one outside [0, 1] gives an
+            index that is no action, which a run reports.
 
     >>> import jax
     >>> import aaq_jax as aaq
@@ -39,7 +45,10 @@ def human_action(key: Array, advice: Numeric, habit: Numeric, adherence: Numeric
     shape = max(advice.shape, habit.shape, adherence.shape, key=len)
     for argument in advice, habit, adherence:
         chex.assert_shape(argument, shape if argument.ndim else ())
-    return action_given_coin(jax.random.uniform(key, shape, jnp.float32), advice, habit, adherence)
+    action = action_given_coin(
+        jax.random.uniform(key, shape, jnp.float32), advice, habit, adherence
+    )
+    return jnp.where(abs(adherence - 0.5) <= 0.5 + _ROUNDING, action, NOT_AN_ACTION)
 
 
 def _as_action(name: str, action: Numeric) -> jax.Array:

@@ -40,6 +40,7 @@ from aaq_jax.learning.prospects import (
 )
 from aaq_jax.learning.q_table import moved_toward
 from aaq_jax.learning.rates import Rate, rate_at, step_size_at
+from aaq_jax.learning.silence import first_silence
 from aaq_jax.learning.task import (
     Situation,
     Task,
@@ -73,17 +74,29 @@ class MindMemory(NamedTuple):
 
     @staticmethod
     def init(task: Task, q: jax.Array, centre: Centre, habits: Habits | None) -> MindMemory:
-        """`q` is [state · mind, action], and stands for every response."""
+        """`q` is one number."""
         (pairs, actions), minds, events = task.available.shape, task.num_minds, events_of(task)
-        by_mind = jnp.where(task.available, q, 0).reshape(-1, minds, actions).swapaxes(1, 2)
         return MindMemory(
-            table=by_mind[:, :, None].repeat(events.responses, axis=2),
+            table=jnp.full((pairs // minds, actions, events.responses, minds), q),
             visits=jnp.zeros((pairs // minds, actions), jnp.int32),
             moves=Whole(jnp.zeros((events.count, minds, minds), jnp.int32)),
             evidence=Whole(initial_estimate(task)),
             centre=centre,
             habits=habits,
         )
+
+    def valuing(self, task: Task, by_advice: jax.Array, silence: jax.Array) -> MindMemory:
+        """A fresh memory whose values are these, [state · mind, advice] and [state · mind]."""
+        states, actions, responses, minds = self.table.shape
+        habitual = first_silence(task, by_advice)[:, None]
+        # The inverse of `state_value`, at the prior's θ̂.
+        taken = habitual + (by_advice + task.advice_cost - habitual) / self.estimate.value[0]
+        taken, silent = (
+            jnp.where(task.available, taken, 0),
+            silence[:, None].repeat(actions, axis=1),
+        )
+        table = jnp.stack([silent, taken, taken][:responses] if responses > 1 else [taken], axis=-1)
+        return self._replace(table=jnp.moveaxis(table.reshape(states, minds, actions, -1), 1, -1))
 
     @property
     def estimate(self) -> AdherenceEstimate:

@@ -14,7 +14,7 @@ import numpy as np
 from jax.tree_util import Partial
 
 from aaq_jax.learning.features import standardised
-from aaq_jax.learning.parameters import Parameters, learned_part
+from aaq_jax.learning.parameters import Parameters, for_inference, learned_part
 from aaq_jax.support.checks import InputError, check_count
 from aaq_jax.support.pytrees import Constant, StaticPartial, as_partial, is_constant
 from aaq_jax.support.types import Numeric, Shape
@@ -140,7 +140,7 @@ def _init_own(
         return jnp.asarray(leaf, jnp.float32 if leaf.dtype == np.float64 else leaf.dtype)
 
     init, _ = _as_pair(make(outputs))
-    parameters = jax.tree.map(as_leaf, init(key, observation))
+    parameters = jax.tree.map(as_leaf, for_inference(init(key, observation)))
     if not jax.tree.leaves(learned_part(parameters)):
         raise InputError("the network has nothing to learn: its parameters must be floats")
     return parameters

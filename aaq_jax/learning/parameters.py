@@ -1,5 +1,6 @@
 """Which arrays of a user's network are learned, and one step of their optimiser."""
 
+import sys
 from collections.abc import Callable, Mapping
 from typing import Any, TypeAlias
 
@@ -31,6 +32,18 @@ def _is_variable(node: object) -> bool:
 def _has_nnx_class(node: object, name: str) -> bool:
     kinds = type(node).__mro__
     return any(kind.__name__ == name and kind.__module__.startswith("flax.") for kind in kinds)
+
+
+def for_inference(parameters: Parameters) -> Parameters:
+    """Modules of NNX and Equinox are made in training mode, in which one row is a whole batch."""
+
+    def is_module(node: object) -> bool:
+        return _has_nnx_class(node, "Module")
+
+    for node in filter(is_module, jax.tree.leaves(parameters, is_leaf=is_module)):
+        node.eval()
+    equinox = sys.modules.get("equinox")
+    return equinox.nn.inference_mode(parameters) if equinox else parameters
 
 
 def _are_learned(parameters: Parameters) -> list[bool]:

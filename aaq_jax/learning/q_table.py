@@ -124,24 +124,24 @@ def check_initial_q(initial_q: ArrayLike | None) -> Array | None:
     return table.astype(np.float32)
 
 
-def first_q(task: Task, initial_q: Array | None) -> jax.Array:
-    """The table that learning starts from, [state, action]; −∞ where unavailable."""
+def first_q(task: Task, initial_q: Array | None) -> tuple[jax.Array, jax.Array | None]:
+    """Q at first, [state, action], with −∞ where unavailable; and silence's, [state], if given."""
     zeros = task.initial_q()
-    if initial_q is None:
-        return zeros
-    given, minds, actions = jnp.asarray(initial_q), task.num_minds, zeros.shape[1]
-    by_state, shapes = (count_states(task), actions), [(count_states(task), minds, actions)]
+    given, (pairs, actions) = jnp.asarray(0 if initial_q is None else initial_q), zeros.shape
+    rows = [(count_states(task),), (count_states(task), task.num_minds)]
     if task.shares_human:
-        shapes = [(lax.axis_size(ITEM_AXIS), *by_state)]
-    if given.shape not in ((), by_state, *shapes):
-        further = f" or {shapes[0]}" * (minds > 1 or task.shares_human)
+        rows[1] = lax.axis_size(ITEM_AXIS), pairs
+    if not given.ndim:
+        return jnp.where(task.available, given.astype(jnp.float32), zeros), None
+    if given.shape[:-1] not in rows or given.shape[-1] not in (actions, actions + 1):
+        further = f" or {(*rows[1], actions)}" * (task.num_minds > 1 or task.shares_human)
         raise InputError(
-            f"initial_q must be one number, or have shape {by_state}{further}; not {given.shape}"
+            f"initial_q must be one number, or have shape {(*rows[0], actions)}{further}, with or "
+            f"without a last column for silence; not {given.shape}"
         )
-    if given.ndim == 3:
-        given = (
-            given[lax.axis_index(ITEM_AXIS)] if task.shares_human else given.reshape(zeros.shape)
-        )
-    elif given.ndim == 2:
-        given = given.repeat(minds, axis=0)
-    return jnp.where(task.available, given, zeros)
+    if given.ndim == 2:
+        given = given.repeat(task.num_minds, axis=0)
+    given = given[lax.axis_index(ITEM_AXIS)] if task.shares_human and given.ndim == 3 else given
+    given = given.reshape(pairs, -1)
+    silence = given[:, actions] if given.shape[1] > actions else None
+    return jnp.where(task.available, given[:, :actions], zeros), silence

@@ -31,6 +31,11 @@ def break_even(task: Task, habitual: jax.Array, adherence: jax.Array) -> jax.Arr
     return jnp.where(task.tries_silence, even, WORTHLESS)
 
 
+def first_silence(task: Task, by_advice: jax.Array) -> jax.Array:
+    """What silence is worth to the paper's human, from each advice's net value; [state]."""
+    return baseline_mean(by_advice, task.baseline) + task.advice_cost
+
+
 def values_of(task: Task, q: jax.Array, baseline: jax.Array, adherence: jax.Array) -> StateValues:
     """For all states, from Q and b, [state, action], and θ, one number or [state]."""
     habitual = baseline_mean(q, baseline)

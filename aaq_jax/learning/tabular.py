@@ -21,7 +21,7 @@ from aaq_jax.learning.interface import AnyLearner, Learner, MemoryT, StateValues
 from aaq_jax.learning.minds import MindMemory
 from aaq_jax.learning.q_table import QTable, check_initial_q, first_q
 from aaq_jax.learning.rates import Rate, check_rate, rate_at
-from aaq_jax.learning.silence import WORTHLESS, best_value, break_even, values_of
+from aaq_jax.learning.silence import WORTHLESS, best_value, break_even, first_silence, values_of
 from aaq_jax.learning.task import Situation, Task, Transition, assert_one_step
 from aaq_jax.support.checks import check_flag
 from aaq_jax.support.pytrees import Constant, StaticPartial
@@ -163,35 +163,49 @@ def _blackbox_recommend(
     return task.explore(situation, greedy, rate_at(epsilon, situation.step), silence=silence)
 
 
-def _start(task: Task, initial_q: Array | None) -> tuple[jax.Array, Centre]:
-    return first_q(task, initial_q), Centre.init(task) if initial_q is None else NO_CENTRE
+def _centre(task: Task, initial_q: Array | None) -> Centre:
+    return Centre.init(task) if initial_q is None else NO_CENTRE
+
+
+def _is_table(initial_q: Array | None) -> bool:
+    return initial_q is not None and initial_q.ndim > 0
+
+
+def _by_advice(task: Task, initial_q: Array | None) -> tuple[jax.Array, jax.Array]:
+    """The first value of each advice and of silence. A number is that of all."""
+    q, silence = first_q(task, initial_q)
+    if silence is None:
+        silence = first_silence(task, q) if _is_table(initial_q) else q.max(axis=1)
+    return q, silence
 
 
 def _aware_init(
     learn_baseline: bool, initial_q: Array | None, task: Task, key: jax.Array
 ) -> AwareMemory:
-    q, centre = _start(task, initial_q)
+    (q, _), centre = first_q(task, initial_q), _centre(task, initial_q)
     habits = Habits.init(task) if learn_baseline or not task.knows_habit else None
-    if task.num_minds > 1:
-        return MindMemory.init(task, q, centre, habits)
-    return TabularMemory(QTable.init(q), centre, AdherenceEstimate.init(), habits)
+    if task.num_minds == 1:
+        return TabularMemory(QTable.init(q), centre, AdherenceEstimate.init(), habits)
+    memory = MindMemory.init(task, q.max(), centre, habits)
+    return memory.valuing(task, *_by_advice(task, initial_q)) if _is_table(initial_q) else memory
 
 
 def _blind_init(initial_q: Array | None, task: Task, key: jax.Array) -> TabularMemory:
-    q, centre = _start(task, initial_q)
-    return TabularMemory(
-        QTable.init(q), centre, None, None if task.knows_habit else Habits.init(task)
+    table, habits = (
+        QTable.init(first_q(task, initial_q)[0]),
+        None if task.knows_habit else Habits.init(task),
     )
+    return TabularMemory(table, _centre(task, initial_q), None, habits)
 
 
 def _blackbox_init(
     learn_silence: bool | None, initial_q: Array | None, task: Task, key: jax.Array
 ) -> AdviceMemory:
-    q, centre = _start(task, initial_q)
+    q, silent = _by_advice(task, initial_q)
     silence = task.tries_silence | task.has_signals if learn_silence is None else learn_silence
     if silence is not False:
-        q = jnp.column_stack([q, jnp.where(silence, baseline_mean(q, task.baseline), WORTHLESS)])
-    return AdviceMemory(QTable.init(q), centre, Constant(silence is not False))
+        q = jnp.column_stack([q, jnp.where(silence, silent, WORTHLESS)])
+    return AdviceMemory(QTable.init(q), _centre(task, initial_q), Constant(silence is not False))
 
 
 def is_tabular(learner: AnyLearner) -> bool:
@@ -236,6 +250,7 @@ def aware(
         learn_baseline: learn b(u|x) from the human's actions. It does so anyway for a Human whose
             habit may not be the problem's, which is then only its first guess.
         initial_q: where Q starts: a number, as the paper's 0, or a table such as a run's `q`.
+            Where that is by advice, one more column may give the value of silence.
             By default Q starts at the running mean of the values, by centring the rewards.
 
     >>> import jax

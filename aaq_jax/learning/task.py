@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from aaq_jax.humans.acting import baseline_mean
+from aaq_jax.humans.acting import NOT_AN_ACTION, baseline_mean
 from aaq_jax.humans.coin import NO_ADVICE
 from aaq_jax.humans.events import STANDARD_RESPONSES, Events
 from aaq_jax.humans.human import AnyHuman, Human
@@ -35,9 +35,6 @@ from aaq_jax.support.types import Array, Numeric
 from aaq_jax.xla.indexing import PLAIN_INDEXER, Indexer
 
 ITEM_AXIS = "items"
-
-NOT_AN_ACTION = -(2**30)
-"""The advice of a learner whose own code has failed, which its run reports."""
 
 
 class Situation(NamedTuple):
@@ -388,12 +385,19 @@ def task_of(setting: Setting | Problem | AnySimulator, available: np.ndarray) ->
 def _ending_guess(setting: Setting | Problem | AnySimulator) -> jax.Array | None:
     """What an ending is taken to pay until one is seen.
 
-    It is 0 if there are endings, None if there are none, and −∞ if that is not known.
+    It is 0 if there are endings, None if there are none, and −∞ if that is not known. A simulator
+    that only may end gets no more hope than its own rewards can bear.
     """
     if isinstance(setting, Setting):
         return as_float32(-np.inf)
-    ends = has_endings(setting) if isinstance(setting, Problem) else setting.may_end
-    if is_traced(ends):
+    if isinstance(setting, Simulator):
+        share = 1 - as_float32(setting.discount)
+        return (
+            jnp.where(share > 0, as_float32(setting.hoped_reward) / jnp.maximum(share, 1e-9), 0)
+            if setting.may_end
+            else None
+        )
+    if is_traced(ends := has_endings(setting)):
         return jnp.where(ends, jnp.float32(0), -jnp.inf)
     return as_float32(0.0) if ends else None
 

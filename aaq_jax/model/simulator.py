@@ -109,6 +109,8 @@ class Simulator(Generic[Position]):
             With arrays, it is also the default `episode_length` while learning.
         observation: the shape and the dtype of the array; None if states are numbered.
         may_end, may_truncate: False if `step` never sets that flag, whatever it is given.
+        hoped_reward: 0; or less, if a trial met no ending and its rewards lay far below 0. Until
+            an ending is seen, a learner starts Q no lower than that reward for ever.
 
     The other attributes are a Problem's. It takes no signals.
 
@@ -140,6 +142,7 @@ class Simulator(Generic[Position]):
     observation: jax.ShapeDtypeStruct | None = dataclasses.field(init=False, metadata=IGNORED)
     may_end: bool = dataclasses.field(init=False, metadata=IGNORED)
     may_truncate: bool = dataclasses.field(init=False, metadata=IGNORED)
+    hoped_reward: Numeric = dataclasses.field(init=False, metadata=IGNORED)
 
     def __init__(
         self,
@@ -247,8 +250,13 @@ class Simulator(Generic[Position]):
         for flag, seen in enumerate(trial.endings.T):
             may_be_set[flag] = _varies(step, position, flag) or (not is_traced(seen) and seen.any())
         vars(self).update(may_end=bool(may_be_set[0]), may_truncate=bool(may_be_set[1]))
+        arrays, trial = (jnp, trial) if is_traced(trial) else (np, jax.device_get(trial))
         if not is_traced(trial):
-            self._check_trial(jax.device_get(trial))
+            self._check_trial(trial)
+        rewards = trial.reward.astype(np.float32)
+        hoped = arrays.minimum(rewards.max() + arrays.ptp(rewards), 0)
+        keeps_zero = (arrays.ptp(rewards) == 0) | trial.endings[:, 0].any()
+        vars(self)["hoped_reward"] = arrays.where(keeps_zero, np.float32(0), hoped)
 
     def _options_at(self, state: jax.Array) -> tuple[jax.Array, jax.Array]:
         """The available actions, and the baseline's chances of those; both [action]."""
@@ -291,7 +299,8 @@ class Simulator(Generic[Position]):
         if not (is_valid := is_distribution(habit)).all():
             seen = jnp.asarray(visited[np.argmin(is_valid), 0])
             found = self.baseline(seen) if callable(self.baseline) else self.baseline[0]
-            available = self._options_at(seen)[0]
+            if not (available := self._options_at(seen)[0]).any():
+                raise InputError(f"available allows no action at the observation {seen}")
             raise InputError(
                 f"the baseline must give an action from 0 to {self.num_actions - 1}, or "
                 f"probabilities that sum to 1; at the observation {seen} it gave {found}"

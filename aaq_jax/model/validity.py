@@ -40,6 +40,11 @@ def _are_fractions(values: jax.Array) -> jax.Array:
     return ((values >= -_ROUNDING) & (values <= 1 + _ROUNDING)).all()
 
 
+def is_valid_advice(chances: jax.Array) -> jax.Array:
+    """Probabilities, [..., action]. What they lack of 1 is silence."""
+    return _are_fractions(chances) & (chances.sum(axis=-1) <= 1 + _SUM_ROUNDING).all()
+
+
 def nan_unless(valid: jax.Array | None, values: Array) -> Array:
     """By a product, so that a gradient is NaN too."""
     return values if valid is None else values * jnp.where(valid, 1, jnp.nan).astype(values.dtype)

@@ -17,7 +17,7 @@ from aaq_jax.humans.tables import HumanTables
 from aaq_jax.model.advice import AdviceLike, check_advice_by_mind, check_advice_by_step
 from aaq_jax.model.people import CheckedHuman, HumanLike, check_tables
 from aaq_jax.model.problem import Problem, check_problem, may_be_endless, spaces_of
-from aaq_jax.model.validity import is_valid, nan_unless
+from aaq_jax.model.validity import is_valid, is_valid_advice, nan_unless
 from aaq_jax.planning import solvers
 from aaq_jax.planning.bellman import advised_entries, is_small, model_with_human
 from aaq_jax.planning.horizons import optimum_by_step, value_by_step
@@ -252,6 +252,7 @@ def value_of_advice(
         advice = check_advice_by_mind(recommendation, spaces, minds)[None]
     else:
         advice = check_advice_by_step(recommendation, spaces, horizon, minds)
+    valid = is_valid_advice(jnp.asarray(advice)) if is_traced(advice) and advice.ndim == 3 else None
     if is_traced(advice, problem.mdp):
         available = problem.mdp.available.repeat(minds or 1, axis=0)
         advice = jax.vmap(without_unavailable, (0, None))(advice, available)
@@ -266,7 +267,7 @@ def value_of_advice(
 
     found, converged = call_in_float64(value, problem, advice, human)
     found = found.reshape(-1, *human.mind_axis)
-    found = nan_unless(is_valid(problem, human), found)
+    found = nan_unless(valid, nan_unless(is_valid(problem, human), found))
     if is_traced(converged):
         return jnp.where(converged, found, jnp.nan)
     if not converged:

@@ -92,7 +92,10 @@ class Folder:
         versions.update(hardware)
 
     def another_sweep(self, reason: str) -> InputError:
-        return InputError(f"{self.path} holds another sweep ({reason}); choose another folder")
+        edits = ". An edit of the code counts as a difference" * ("learners" in reason)
+        return InputError(
+            f"{self.path} holds another sweep ({reason}); choose another folder{edits}"
+        )
 
     @contextlib.contextmanager
     def locked(self) -> Iterator[None]:

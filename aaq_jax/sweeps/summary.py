@@ -22,6 +22,8 @@ _WEIGHTED = (
     "advice was not the habit."
 )
 
+_ENDLESS = "Episodes that do not end have no return; a Simulator's horizon would end them."
+
 _RESTARTS = {
     "uniform": " Episodes start at random states while learning.",
     "start": " Episodes start at the problem's start.",
@@ -69,6 +71,7 @@ class SweepSummary:
             self._finding(usual) + _RESTARTS.get(str(self.restart), ""),
             *self._on_adherence(usual),
         ]
+        paragraphs += [_ENDLESS] * math.isnan(usual[0].get("episode_return", 0))
         paragraphs += [f"These runs are those of aaq-jax {self.release}."] * bool(self.release) + [
             ""
         ]

@@ -14,7 +14,7 @@ from aaq_jax.model.advice import AdviceLike, check_advice_by_mind, check_advice_
 from aaq_jax.model.people import CheckedHuman, HumanLike, check_human
 from aaq_jax.model.problem import Problem, check_problem, spaces_of
 from aaq_jax.model.simulator import AnySimulator, Simulator, check_horizon
-from aaq_jax.model.validity import is_valid, nan_unless
+from aaq_jax.model.validity import is_valid, is_valid_advice, nan_unless
 from aaq_jax.planning.exact import refuse_infinite_value, value_of_advice, without_unavailable
 from aaq_jax.support.checks import InputError, check_count, is_traced, notify
 from aaq_jax.support.precision import as_float32
@@ -146,6 +146,7 @@ def _by_rollouts(
     advisee, spaces = as_advisee(human), spaces_of(problem)
     world = make_world(problem, "start", DEFAULT_EPISODE_LENGTH, advisee)
     advice: jax.Array | AdviceFunction
+    valid = None
     if shows_arrays(problem):
         advice = as_advice_function(recommendation, world.task)
     else:
@@ -154,6 +155,8 @@ def _by_rollouts(
             table = check_advice_by_mind(recommendation, spaces, human.num_minds)[None]
         else:
             table = check_advice_by_step(recommendation, spaces, horizon, human.num_minds)
+        if is_traced(table) and table.ndim == 3:
+            valid = is_valid_advice(jnp.asarray(table))
         if is_traced(table, spaces.available):
             table = jax.vmap(without_unavailable, (0, None))(table, world.task.available)
         advice = jnp.asarray(table, jnp.int32 if table.ndim == 2 else jnp.float32)
@@ -172,7 +175,7 @@ def _by_rollouts(
         played = lax.map(play, states, batch_size=max(_EPISODES_AT_ONCE // count, 1))
     if is_traced(played):
         returns = jnp.where(played.fault.happened, jnp.nan, played.discounted_return)
-        returns = jnp.asarray(nan_unless(is_valid(problem, human), returns))
+        returns = jnp.asarray(nan_unless(valid, nan_unless(is_valid(problem, human), returns)))
         return returns.mean(axis=-1), returns.std(axis=-1, ddof=count > 1) / count**0.5
     refuse_faults("a rollout", world.task, None, played.fault)
     is_cut = ~np.asarray(played.ended)

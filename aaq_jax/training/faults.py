@@ -11,10 +11,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from aaq_jax.humans.acting import NOT_AN_ACTION
 from aaq_jax.humans.coin import NO_ADVICE
 from aaq_jax.learning.interface import AnyLearner
 from aaq_jax.learning.rates import check_schedules
-from aaq_jax.learning.task import NOT_AN_ACTION, Task, count_states
+from aaq_jax.learning.task import Task, count_states
 from aaq_jax.model.observations import is_distribution
 from aaq_jax.support.checks import InputError
 from aaq_jax.support.types import Array, Numeric
@@ -122,6 +123,10 @@ def refuse_faults(owner: str, task: Task, learner: AnyLearner | None, faults: Fa
     kind, step, value = kinds[first], int(steps[first]), values[first]
     if kind == _BAD_ADVICE:
         refuse_advice(owner, task, learner, step, value)
+    if kind == _BAD_ACTION and value == NOT_AN_ACTION:
+        raise InputError(
+            f"at step {step:,} the human gave human_action a θ outside [0, 1]; clip it"
+        )
     action = "which is no action that is available there"
     if value == NO_ADVICE:
         action = "which is NO_ADVICE; with no advice, return an action, such as the habit"

@@ -73,6 +73,16 @@ def test_a_limit_keeps_the_last_observation_and_an_end_at_the_limit_is_one(clock
     assert list(episode(falls, 3))[1] == (False, False, True)
 
 
+def test_a_wrapper_that_leaves_the_first_step_alone_still_counts_at_the_limit():
+    class Clipped(NewClock):
+        def step(self, *arguments):
+            seen, *rest = super().step(*arguments)
+            return seen.clip(max=1.5), *rest
+
+    seen, _, _ = episode(aaq.envs.from_gymnax(Clipped(), baseline="uniform"), 3)
+    assert np.ravel(seen).tolist() == [1, 1.5, 1.5]
+
+
 def test_last_observations_that_a_wrapper_has_lost_are_refused():
     class OwnRule(Doubled):
         def is_truncated(self, state, params):

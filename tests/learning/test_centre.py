@@ -101,6 +101,35 @@ def test_initial_q_serves_minds_items_and_vmap(machine):
     assert q[:, 0, 0].tolist() == [1, 2]
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("make", [aware, blackbox])
+def test_a_table_by_advice_brings_its_silence(machine, make):
+    costly, tired = machine.replace(advice_cost=0.5), aaq.humans.fatigue()
+    plan = aaq.solve(costly, tired)
+    net = plan.q - [0.5, 0.5, 0]
+    run = aaq.train(KEY, costly, tired, make(initial_q=net), steps=1, checkpoints=[1])
+    task = aaq.make_task(costly, tired)
+    start = read_memory(task, make(initial_q=net).init(task, KEY))
+    np.testing.assert_allclose(start.q.reshape(10, 5, 2), net[..., :2], atol=1e-3)
+    np.testing.assert_array_equal(start.advice.reshape(10, 5), plan.recommendation)
+    assert not run.diverged
+
+
+@pytest.mark.slow
+def test_an_ending_that_never_comes_does_not_bring_the_zero_back(machine, optimised):
+    reset, step = aaq.envs.environment(machine)
+
+    def costly_step(key, state, action):
+        reached, reward, _ = step(key, state, action)
+        return reached, reward - 1000, reached > 99
+
+    simulator = aaq.Simulator(
+        aaq.Environment(reset, costly_step), 10, 2, machine.baseline, rollouts=2
+    )
+    advice = sweep(simulator, seeds=8, steps=20_000).recommendation[0, 0]
+    assert np.mean([aaq.evaluate(machine, own, 0.7)[0] for own in advice]) > 196.3
+
+
 @pytest.mark.parametrize(
     ("given", "message"),
     [(np.nan, "finite"), (-np.inf, "finite"), ("high", "numeric"), ([0, 0], r"shape \(10, 2\)")],

@@ -53,6 +53,18 @@ def test_it_shows_in_a_gradient_in_rollouts_and_for_a_learners_rate():
     assert jax.vmap(diverges)(levels).tolist() == [False, True]
 
 
+def test_it_shows_for_probabilities_of_advice_and_in_an_own_human():
+    values = jax.vmap(lambda x: aaq.evaluate(MACHINE, jnp.full((10, 2), x), 0.7)[0])
+    assert np.isnan(values(jnp.array([0.4, 0.75, -0.1]))).tolist() == [False, True, True]
+
+    def act(key, level, observation, advice, habit):
+        return aaq.human_action(key, advice, habit, level)
+
+    keen = aaq.Human(lambda key: 70.0, act, lambda key, level, seen: level)
+    with pytest.raises(aaq.InputError, match=r"a θ outside \[0, 1\]"):
+        aaq.train(jax.random.key(0), MACHINE, keen, steps=5)
+
+
 def test_a_plan_says_when_a_list_was_read_by_state():
     assert "θ by state" in str(aaq.solve(MACHINE, list(np.linspace(0, 1, 10))))
     for human in 0.7, {"wait": 0.5, "repair": 0.7}, fatigue():

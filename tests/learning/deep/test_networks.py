@@ -74,8 +74,8 @@ def test_of_an_nnx_module_too(optimised):
 
     def init(key, seen):
         rngs = nnx.Rngs(key)
-        norm = nnx.BatchNorm(16, use_running_average=True, rngs=rngs)
-        dropout = nnx.Dropout(0.1, deterministic=True, rngs=rngs)
+        norm = nnx.BatchNorm(16, rngs=rngs)
+        dropout = nnx.Dropout(0.1, rngs=rngs)
         first, last = nnx.Linear(1, 16, rngs=rngs), nnx.Linear(16, 2, rngs=rngs)
         return nnx.Sequential(first, norm, dropout, nnx.relu, last)
 
@@ -84,6 +84,18 @@ def test_of_an_nnx_module_too(optimised):
     norm = run.memory.average_parameters.layers[1]
     assert (norm.mean[...] == 0).all()
     assert (norm.bias[...] != 0).any()
+
+
+@pytest.mark.slow
+def test_a_module_of_equinox_runs_without_its_dropout():
+    eqx = pytest.importorskip("equinox")
+
+    def init(key, seen):
+        return eqx.nn.Sequential([eqx.nn.Linear(1, 2, key=key), eqx.nn.Dropout(0.5)])
+
+    learner = dqn(network=(init, lambda model, x: model(x)), learning_rate=3e-3)
+    run = aaq.train(KEY, bet(), 1.0, learner, steps=3_000)
+    np.testing.assert_allclose(run.q(PLACES), PLACES * np.array([0, 1]), atol=0.05)
 
 
 def can_sell(level):
