@@ -363,7 +363,13 @@ def restart_if(over: Numeric, reset: Callable[[], Position], position: Position)
     def fresh() -> Position:
         return jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), reset(), position)
 
-    return jax.lax.cond(jnp.asarray(over, bool), fresh, lambda: position)
+    def branch(over: jax.Array) -> Position:
+        return jax.lax.cond(over, fresh, lambda: position)
+
+    def select(over: jax.Array) -> Position:  # at a branch, a GPU would wait for its host
+        return jax.tree.map(lambda new, old: jnp.where(over, new, old), fresh(), position)
+
+    return jax.lax.platform_dependent(jnp.asarray(over, bool), cpu=branch, default=select)
 
 
 def check_horizon(horizon: int | None, discount: float) -> int:

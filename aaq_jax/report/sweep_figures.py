@@ -260,10 +260,11 @@ def regret(
     steps = result.checkpoints
     _draw_means(ax, result, steps, _ends(result, "regret")[:, :, level])
     ax.axhline(0, **_optimum_style(any(result.upper_bound[level : level + 1])))
-    # That of no advice soon dwarfs the others, so it does not set the scale.
-    ax.set_ylim(ax.get_ylim())
-    unadvised = (best - _at_level(result.baseline_reward, result, level)) * steps
-    ax.plot(steps, unadvised, label="no advice, at its long-run reward", **BASELINE)
+    if result.episodes is None:  # or else regret is by episode, and this rate is by step
+        # That of no advice soon dwarfs the others, so it does not set the scale.
+        ax.set_ylim(ax.get_ylim())
+        unadvised = (best - _at_level(result.baseline_reward, result, level)) * steps
+        ax.plot(steps, unadvised, label="no advice, at its long-run reward", **BASELINE)
     ax.xaxis.set_major_formatter(EngFormatter(sep=""))
     return _label(ax, result, f"Regret {_for_level(result, level)}", "decisions", _CURVES["regret"])
 

@@ -78,6 +78,7 @@ def test_quitting_at_once_has_the_regret_of_each_episode(discount, loss):
     quits = aaq.learners.aware()._replace(recommend=lambda task, memory, situation: 0)
     result = sweep(problem, 1.0, learners={"quits": quits}, seeds=1, steps=300, restart="start")
     assert (result.episodes.item(), result.regret.item()) == pytest.approx((300, 300 * loss))
+    assert not any("no advice" in line.get_label() for line in aaq.plot.regret(result).lines)
 
 
 @pytest.mark.slow
