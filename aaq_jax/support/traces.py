@@ -1,5 +1,6 @@
 """Knowing a function by what it computes: the program that JAX traces, with its constants."""
 
+import functools
 import gc
 import hashlib
 import re
@@ -116,9 +117,11 @@ def _spelled_out(program: Program) -> Iterator[object]:
 
     def spell(atom: object) -> object:
         if isinstance(atom, Literal):
-            return _spell_constant(atom.val), str(atom.aval)
+            return _spell_constant(atom.val), _spell_type(atom.aval)
         is_new = atom not in numbers
-        return numbers.setdefault(atom, len(numbers)), is_new and str(getattr(atom, "aval", ""))
+        return numbers.setdefault(atom, len(numbers)), is_new and _spell_type(
+            getattr(atom, "aval", "")
+        )
 
     yield [_spell_constant(constant) for constant in getattr(program, "consts", ())]
     yield [spell(variable) for variable in (*jaxpr.constvars, *jaxpr.invars)]
@@ -133,6 +136,12 @@ def _spelled_out(program: Program) -> Iterator[object]:
         for inner in inner_programs(equation):
             yield from _spelled_out(inner)
     yield [spell(atom) for atom in jaxpr.outvars]
+
+
+@functools.lru_cache(maxsize=1024)
+def _spell_type(shape_and_dtype: object) -> str:
+    """JAX is slow to print them, and a program has only a few."""
+    return str(shape_and_dtype)
 
 
 def _spell_constant(value: object) -> object:
