@@ -65,9 +65,9 @@ def gpu_paces(*seconds):
 
 
 def test_a_short_sweep_stays_on_the_cpu_compiles_nothing_else_and_says_so_once(
-    machine, paces, monkeypatch, capsys
+    machine, monkeypatch, capsys
 ):
-    paces |= {None: 1} | gpu_paces(0, 0, 0)  # the GPU would win, but for its compiling
+    monkeypatch.setattr(backends.Crew, "projected_seconds", lambda _: 1.0)  # in place of the clock
     used, advance = [], programs.advance
     monkeypatch.setattr(programs, "advance", lambda layout: used.append(layout) or advance(layout))
     assert [sweep(machine, **LONG).backend for _ in range(2)] == ["cpu", "cpu"]
