@@ -16,7 +16,7 @@ from aaq_jax.learning.interface import Learner as Learner
 from aaq_jax.learning.policy import Policy as Policy
 from aaq_jax.learning.task import Situation as Situation
 from aaq_jax.learning.task import Task as Task
-from aaq_jax.learning.task import make_task as make_task
+from aaq_jax.learning.task_building import make_task as make_task
 from aaq_jax.logs.diagnostics import Diagnostic as Diagnostic
 from aaq_jax.logs.fit import fit as fit
 from aaq_jax.logs.result import Fit as Fit

@@ -23,7 +23,7 @@ from aaq_jax.learning.pooled.learner import PooledMemory
 from aaq_jax.learning.rates import check_schedules, schedules_in
 from aaq_jax.learning.registry import LEARNERS, as_learner
 from aaq_jax.learning.stored_memories import renamed, uncentred
-from aaq_jax.learning.task import task_of
+from aaq_jax.learning.task_building import task_of
 from aaq_jax.logs.history import LARGEST_REWARD, History, read_decisions
 from aaq_jax.logs.reading.actions import check_no_advice
 from aaq_jax.model.mdp import check_available

@@ -16,6 +16,7 @@ from aaq_jax.humans.coin import NO_ADVICE
 from aaq_jax.humans.estimate import AdherenceEstimate
 from aaq_jax.learning.adherence import adherence_by_state, count_with_habits, initial_estimate
 from aaq_jax.learning.centre import Centre
+from aaq_jax.learning.greedy import greedy_advice
 from aaq_jax.learning.habits import Habits, baseline_table
 from aaq_jax.learning.interface import Learner, StateValues
 from aaq_jax.learning.parameters import check_optimizer
@@ -25,13 +26,7 @@ from aaq_jax.learning.refits import InParts, Refitting
 from aaq_jax.learning.regression import Regression, Weights
 from aaq_jax.learning.replay import Replay, check_capacity
 from aaq_jax.learning.silence import values_of
-from aaq_jax.learning.task import (
-    Situation,
-    Task,
-    Transition,
-    bellman_target,
-    greedy_advice,
-)
+from aaq_jax.learning.task import Situation, Task, Transition, bellman_target
 from aaq_jax.support.checks import InputError, check_count
 from aaq_jax.support.pytrees import StaticPartial, as_partial
 from aaq_jax.support.random_words import to_key, words_of_key

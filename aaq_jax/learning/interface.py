@@ -12,7 +12,8 @@ import jax.numpy as jnp
 from aaq_jax.humans.coin import state_value
 from aaq_jax.humans.estimate import AdherenceEstimate
 from aaq_jax.learning.centre import Centre
-from aaq_jax.learning.task import Situation, Task, Transition, best_advice, greedy_advice, row_of
+from aaq_jax.learning.greedy import best_advice, greedy_advice
+from aaq_jax.learning.task import Situation, Task, Transition, row_of
 from aaq_jax.support.checks import InputError
 from aaq_jax.support.types import Numeric
 

@@ -15,7 +15,8 @@ from aaq_jax.learning.networks import NetworkLike, is_perceptron
 from aaq_jax.learning.policy import Policy, policy_in, whole_memory
 from aaq_jax.learning.registry import as_learner
 from aaq_jax.learning.stored_memories import uncentred
-from aaq_jax.learning.task import Task, blank_state, for_a_human, task_of
+from aaq_jax.learning.task import Task, blank_state
+from aaq_jax.learning.task_building import for_a_human, task_of
 from aaq_jax.model.observations import MaskFunction, PolicyFunction
 from aaq_jax.model.setting import Setting
 from aaq_jax.support.archive import DamagedFileError, Header, read_archive, write_archive

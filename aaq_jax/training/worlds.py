@@ -16,7 +16,8 @@ from aaq_jax.envs._inventory import MultiItemInventory, Terms, refuse_all_but_on
 from aaq_jax.humans.adherence import check_adherence
 from aaq_jax.humans.events import STANDARD_RESPONSES
 from aaq_jax.humans.tables import HumanTables
-from aaq_jax.learning.task import Task, count_states, for_a_human, learner_state, make_task, row_of
+from aaq_jax.learning.task import Task, count_states, learner_state, row_of
+from aaq_jax.learning.task_building import for_a_human, make_task
 from aaq_jax.model.alias import AliasTable, alias_table
 from aaq_jax.model.observations import draw_action
 from aaq_jax.model.people import CheckedHuman, HumanLike, check_human

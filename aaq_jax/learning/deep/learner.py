@@ -23,6 +23,7 @@ from aaq_jax.learning.centre import Centre
 from aaq_jax.learning.deep.habits import HabitNetwork
 from aaq_jax.learning.deep.scales import Scales
 from aaq_jax.learning.deep.values import TARGETS, DeepMemory, Design, network_input
+from aaq_jax.learning.greedy import best_advice
 from aaq_jax.learning.interface import AnyLearner, Learner
 from aaq_jax.learning.networks import Network, NetworkLike, own_network, perceptron
 from aaq_jax.learning.parameters import (
@@ -37,14 +38,7 @@ from aaq_jax.learning.prospects import events_of, move_index, with_move
 from aaq_jax.learning.q_functions import QFunction
 from aaq_jax.learning.rates import Rate, check_rate, rate_at
 from aaq_jax.learning.replay import Replay, check_capacity
-from aaq_jax.learning.task import (
-    Situation,
-    Task,
-    best_advice,
-    blank_state,
-    split_decision,
-    split_state,
-)
+from aaq_jax.learning.task import Situation, Task, blank_state, split_decision, split_state
 from aaq_jax.support.checks import InputError, check_choice, check_count, check_flag, is_traced
 from aaq_jax.support.pytrees import StaticPartial
 from aaq_jax.support.random_words import threefry, words_of_key
