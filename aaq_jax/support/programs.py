@@ -2,14 +2,17 @@
 
 JAX keeps each program for as long as its function lives, and each maps memory. A process that meets
 a few hundred problems of different sizes would crash at Linux's limit on such maps. Here each form
-of the arguments gets a function of its own, which can be let go. No cache of the user's is touched.
+of the arguments gets a function of its own, which can be let go. Functions that all problems
+share keep a trace for each shape, so they are cleared now and then. No user's function is touched.
 """
 
 import collections
 import contextlib
 import functools
+import gc
 import inspect
 import threading
+import weakref
 from collections.abc import Callable, Hashable, Iterator, Mapping
 from typing import Any, Generic, TypeVar
 
@@ -25,7 +28,7 @@ class _Store:
     """For each function and form: a copy of the function, and its jitted forms by their options."""
 
     def __init__(self) -> None:
-        self.lock, self.holders = threading.RLock(), 0
+        self.lock, self.holders, self.dropped = threading.RLock(), 0, 0
         self.latest: collections.OrderedDict[
             Hashable, tuple[Callable[..., object], dict[str, jax.stages.Wrapped]]
         ] = collections.OrderedDict()
@@ -33,9 +36,40 @@ class _Store:
     def trim(self) -> None:
         while not self.holders and len(self.latest) > _KEPT:
             self.latest.popitem(last=False)
+            self.dropped += 1
+        if self.dropped >= _KEPT:
+            self.dropped = 0
+            _clear_shared()
 
 
 _STORE = _Store()
+_SHARED: weakref.WeakSet[Callable[..., object]] = weakref.WeakSet()
+
+
+def shared_jit(
+    function: Callable[..., T], static: tuple[str, ...] = (), donate: tuple[str, ...] = ()
+) -> Callable[..., T]:
+    """`jax.jit`, cleared now and then. For calls inside a program, or too short for a `Program`."""
+    jitted = jax.jit(function, static_argnames=static, donate_argnames=donate)
+    with _STORE.lock:
+        _SHARED.update([function, jitted])  # the function keeps its traces when `jitted` is gone
+    return jitted
+
+
+def _clear_shared() -> None:
+    """Ours, and JAX's such as `jnp.where`, of which each problem leaves about a hundred traces.
+
+    A program that is compiled already does not need them. JAX has no list of its own.
+    """
+    kind = type(jax.jit(_clear_shared))
+    ours: list[Any] = [each if type(each) is kind else jax.jit(each) for each in _SHARED]
+    of_jax = [
+        each
+        for each in gc.get_objects()
+        if type(each) is kind and str(getattr(each, "__module__", "")).startswith("jax.")
+    ]
+    for jitted in ours + of_jax:
+        jitted.clear_cache()
 
 
 class Program(Generic[T]):

@@ -16,6 +16,7 @@ from tqdm import tqdm
 from aaq_jax.learning.registry import sized_for
 from aaq_jax.support.devices import unplaced
 from aaq_jax.support.display import has_error_stream
+from aaq_jax.support.programs import Program
 from aaq_jax.support.pytrees import bytes_of
 from aaq_jax.support.types import Device
 from aaq_jax.support.waiting import wait_for
@@ -50,7 +51,7 @@ def make_jobs(
     share = Share(budget, used_bytes, batches=min(workers, runs * len(learners)))
     key_words, human = jax.ShapeDtypeStruct((2,), np.uint32), grid.levels.at(0)
     shapes = {
-        name: jax.eval_shape(begin_run, entrants[name].world, learner, human, key_words)
+        name: Program(begin_run).shapes(entrants[name].world, learner, human, key_words)
         for name, learner in learners.items()
     }
     for name, run in shapes.items():

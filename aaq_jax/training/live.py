@@ -17,6 +17,7 @@ from aaq_jax.learning.pooled.learner import PooledMemory, settled
 from aaq_jax.learning.tabular import AdviceMemory, TabularMemory
 from aaq_jax.learning.task import Situation, Task, Transition
 from aaq_jax.support.digests import holds_own_code
+from aaq_jax.support.programs import program, shared_jit
 from aaq_jax.support.random_words import threefry, to_uniform
 from aaq_jax.training.faults import as_proposal, promoted
 
@@ -37,7 +38,7 @@ def begin(learner: Learner[MemoryT], task: Task, key: jax.Array) -> tuple[Task, 
     return task, _first_memory(learner, task, key)
 
 
-@jax.jit
+@program()
 def _first_memory(learner: Learner[MemoryT], task: Task, key: jax.Array) -> MemoryT:
     def learn_once(memory: MemoryT) -> MemoryT:
         return learn(learner, task, memory, jnp.zeros(6, jnp.int32), jnp.float32(0))
@@ -47,7 +48,7 @@ def _first_memory(learner: Learner[MemoryT], task: Task, key: jax.Array) -> Memo
 
 
 # These two take their integers as one array: each further argument makes a call slower.
-@jax.jit
+@shared_jit
 def advise(
     learner: Learner[MemoryT], task: Task, memory: MemoryT, integers: jax.Array
 ) -> jax.Array:
@@ -57,7 +58,7 @@ def advise(
     return as_proposal(learner.recommend(task, memory, Situation(state, step, to_uniform(word))))
 
 
-@partial(jax.jit, donate_argnames="memory")
+@partial(shared_jit, donate=("memory",))
 def learn(
     learner: Learner[MemoryT], task: Task, memory: MemoryT, integers: jax.Array, reward: jax.Array
 ) -> MemoryT:
@@ -70,7 +71,7 @@ def learn(
     return call_own_code(update, seen._replace(truncated=ending == TRUNCATED))
 
 
-@partial(jax.jit, donate_argnames="memory")
+@partial(shared_jit, donate=("memory",))
 def _learn_rows(
     learner: Learner[MemoryT],
     task: Task,
@@ -87,25 +88,25 @@ def _learn_rows(
     return jax.lax.fori_loop(0, used, learn_row, memory)
 
 
-_settle = jax.jit(settled, donate_argnames="memory")
+_settle = shared_jit(settled, donate=("memory",))
 
 
-@jax.jit
+@shared_jit
 def _copy(memory: MemoryT) -> MemoryT:
     return jax.tree.map(jnp.copy, memory)
 
 
-@jax.jit
+@shared_jit
 def chances(memory: PooledMemory, state: jax.Array) -> jax.Array:
     return memory.propensity[state]
 
 
-@jax.jit
+@shared_jit
 def has_nan(task: Task, memory: Memory) -> jax.Array:
     return jnp.isnan(read_memory(task, memory).q).any()
 
 
-@jax.jit
+@shared_jit
 def best_advice(task: Task, memory: Memory) -> jax.Array:
     return read_memory(task, memory).advice
 

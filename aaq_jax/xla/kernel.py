@@ -15,6 +15,8 @@ from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import Jaxpr
 
+from aaq_jax.support.programs import shared_jit
+
 T = TypeVar("T")
 
 _UNWANTED_PASSES = (
@@ -43,7 +45,7 @@ def compiler_options(wraps_writes: bool) -> dict[str, str | int]:
 
 def call_unfused(function: Callable[..., T], *arguments: object, **attributes: str) -> T:
     """Call `function` so that XLA fuses nothing into it or out of it."""
-    return set_xla_metadata(jax.jit(function)(*arguments), inlineable="false", **attributes)
+    return set_xla_metadata(shared_jit(function)(*arguments), inlineable="false", **attributes)
 
 
 def call_as_kernel(loop: Callable[[jax.Array], T], trips: jax.Array) -> T:

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import custom_vmap
 
+from aaq_jax.support.programs import shared_jit
 from aaq_jax.support.types import Numeric
 from aaq_jax.xla.bare_writes import bare_write
 from aaq_jax.xla.indexing import Indices, unsigned
@@ -25,7 +26,7 @@ Batched: TypeAlias = tuple[jax.Array, bool]
 """What a `vmap` rule returns: the result, and that it has a lane axis."""
 
 
-@partial(jax.jit, static_argnums=0)
+@partial(shared_jit, static=("lanes",))
 def flat_positions(lanes: int, table: jax.Array, index: Indices) -> jax.Array:
     """Each lane's place in the flattened table, which has a leading axis if each has its own."""
     flat = jnp.zeros(lanes, jnp.uint32)

@@ -11,6 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from aaq_jax.support.programs import shared_jit
+
 Inputs = TypeVar("Inputs")
 State = TypeVar("State")
 
@@ -62,7 +64,7 @@ def add_in_fixed_order(sums: jax.Array, cells: jax.Array, terms: jax.Array) -> j
     return lax.platform_dependent(sums, cells, terms, cpu=in_turn, default=_add_once_to_each)
 
 
-@jax.jit
+@shared_jit
 def _add_once_to_each(sums: jax.Array, cells: jax.Array, terms: jax.Array) -> jax.Array:
     """Sort the terms by cell, and gather each cell's into its last by a segmented scan."""
     cells, terms = lax.sort((cells, terms), num_keys=1, is_stable=True)
