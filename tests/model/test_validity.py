@@ -24,6 +24,7 @@ CASES = {
 @pytest.mark.parametrize(
     "name", [pytest.param(x, marks=[] if x in ("θ", "tires") else pytest.mark.slow) for x in CASES]
 )
+@pytest.mark.slow
 def test_it_shows_in_solve_evaluate_and_train(name):
     make, good, bad = CASES[name]
 
@@ -40,6 +41,7 @@ def test_it_shows_in_solve_evaluate_and_train(name):
     assert (plan.recommendation[1:] == aaq.NO_ADVICE).all()
 
 
+@pytest.mark.slow
 def test_it_shows_in_a_gradient_in_rollouts_and_for_a_learners_rate():
     assert np.isnan(jax.grad(lambda level: aaq.solve(MACHINE, level).start_value)(70.0))
     walk, levels = corridor(rollouts=4), jnp.array([0.5, 70])

@@ -138,6 +138,7 @@ def test_the_operator_is_that_of_the_product_mdp():
     np.testing.assert_allclose(found, expected, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_the_memory_to_plan_for_a_mind_is_linear_in_the_actions():
     def bytes_for(actions):
         problem = aaq.envs.garnet(states=10, actions=actions)

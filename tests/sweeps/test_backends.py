@@ -141,6 +141,7 @@ def test_the_projected_time_counts_every_refit(machine, monkeypatch):
     assert projected == pytest.approx(3 * (1 + sum(1 + 1e-3 * x for x in due)), rel=0.02)
 
 
+@pytest.mark.slow
 def test_the_projected_time_counts_every_rollout(paces, monkeypatch):
     """By a clock on which the rollouts of a run take 2 s, and its steps nothing."""
     paces |= {None: 0} | gpu_paces(0, 0, 0)
@@ -239,6 +240,7 @@ def test_an_error_in_scoring_reaches_the_caller(machine, monkeypatch):
         sweep(machine, seeds=2, steps=70, backend="gpu")
 
 
+@pytest.mark.slow
 def test_a_batch_may_be_wider_than_65536_runs(machine, gpu):
     result = sweep(machine, seeds=70_000, steps=20, backend="gpu")
     assert {width for _, width in gpu} == {70_000}

@@ -55,6 +55,7 @@ def test_regret_is_what_the_best_advice_would_have_earned_less_what_was(problem,
         pytest.param(random_informed_problem(2, cost=0.05), marks=pytest.mark.slow),
     ],
 )
+@pytest.mark.slow
 def test_where_episodes_end_the_best_advice_earns_its_discounted_return_in_each(problem):
     best = aaq.solve(problem, 0.8).recommendation
     exact = aaq.learners.blind()._replace(

@@ -24,6 +24,7 @@ def lottery(**changes):
 
 
 @pytest.mark.parametrize("states", [1, pytest.param(None, marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_an_interval_includes_the_error_that_all_seeds_share(states, tmp_path):
     result = sweep(lottery(num_states=states, rollouts=400), **SMALL, out=tmp_path)
     (row,), margin = aaq.load_sweep(tmp_path).rows(), 1.96 / 400**0.5
@@ -72,6 +73,7 @@ def test_the_return_is_that_of_a_whole_episode(ends, horizon, expected):
     assert all(ax.lines for ax in aaq.plot.sweep(result)[:2])
 
 
+@pytest.mark.slow
 def test_the_printed_result_says_where_episodes_start(machine):
     size = {"seeds": 1, "steps": 5}
     for result, place in [
