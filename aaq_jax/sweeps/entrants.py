@@ -11,6 +11,7 @@ import numpy as np
 
 from aaq_jax.learning.interface import AnyLearner
 from aaq_jax.support.checks import InputError
+from aaq_jax.support.programs import Program
 from aaq_jax.support.pytrees import form_of
 from aaq_jax.support.traces import Trace
 from aaq_jax.training.advisees import AnyAdvisee
@@ -35,9 +36,7 @@ class Entrant(NamedTuple):
     def shapes(self, human: AnyAdvisee) -> AnyRunState:
         """Of one run."""
         key_words = jax.ShapeDtypeStruct((2,), np.uint32)
-        return jax.eval_shape(
-            lambda *all_: begin_run(*all_), self.world, self.learner, human, key_words
-        )
+        return Program(begin_run).shapes(self.world, self.learner, human, key_words)
 
 
 @dataclass

@@ -16,7 +16,6 @@ from tqdm import tqdm
 from aaq_jax.learning.registry import sized_for
 from aaq_jax.support.devices import unplaced
 from aaq_jax.support.display import has_error_stream
-from aaq_jax.support.programs import Program
 from aaq_jax.support.pytrees import bytes_of
 from aaq_jax.support.types import Device
 from aaq_jax.support.waiting import wait_for
@@ -31,7 +30,6 @@ from aaq_jax.sweeps.memory import COPIES, Share
 from aaq_jax.sweeps.policy_scorer import PolicyScorer
 from aaq_jax.sweeps.scoring import RolloutBatch, Scorer
 from aaq_jax.sweeps.trials import settle_layout
-from aaq_jax.training.step import begin_run
 
 
 def make_jobs(
@@ -49,9 +47,9 @@ def make_jobs(
         name: sized_for(unplaced(each.learner), grid.steps) for name, each in entrants.items()
     }
     share = Share(budget, used_bytes, batches=min(workers, runs * len(learners)))
-    key_words, human = jax.ShapeDtypeStruct((2,), np.uint32), grid.levels.at(0)
+    human = grid.levels.at(0)
     shapes = {
-        name: Program(begin_run).shapes(entrants[name].world, learner, human, key_words)
+        name: entrants[name]._replace(learner=learner).shapes(human)
         for name, learner in learners.items()
     }
     for name, run in shapes.items():

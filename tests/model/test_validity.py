@@ -21,9 +21,7 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize(
-    "name", [pytest.param(x, marks=[] if x in ("θ", "tires") else pytest.mark.slow) for x in CASES]
-)
+@pytest.mark.parametrize("name", CASES)
 @pytest.mark.slow
 def test_it_shows_in_solve_evaluate_and_train(name):
     make, good, bad = CASES[name]

@@ -52,7 +52,7 @@ def test_regret_is_what_the_best_advice_would_have_earned_less_what_was(problem,
     "problem",
     [
         random_problem(0),
-        pytest.param(random_informed_problem(2, cost=0.05), marks=pytest.mark.slow),
+        random_informed_problem(2, cost=0.05),
     ],
 )
 @pytest.mark.slow

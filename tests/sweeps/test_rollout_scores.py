@@ -23,7 +23,7 @@ def lottery(**changes):
     )
 
 
-@pytest.mark.parametrize("states", [1, pytest.param(None, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("states", [1, None])
 @pytest.mark.slow
 def test_an_interval_includes_the_error_that_all_seeds_share(states, tmp_path):
     result = sweep(lottery(num_states=states, rollouts=400), **SMALL, out=tmp_path)
