@@ -24,8 +24,9 @@ from aaq_jax.learning.rates import check_schedules, schedules_in
 from aaq_jax.learning.registry import LEARNERS, as_learner
 from aaq_jax.learning.stored_memories import renamed, uncentred
 from aaq_jax.learning.task_building import task_of
-from aaq_jax.logs.history import LARGEST_REWARD, History, read_decisions
-from aaq_jax.logs.reading.actions import check_no_advice
+from aaq_jax.logs.advisor_log import LARGEST_REWARD, History, read_decisions
+from aaq_jax.logs.options import Reading
+from aaq_jax.logs.reading.actions import check_values
 from aaq_jax.model.mdp import check_available
 from aaq_jax.model.policies import BaselineLike
 from aaq_jax.model.setting import DEFAULT_DISCOUNT, check_setting, check_spaces
@@ -279,11 +280,8 @@ class Advisor:
         The arguments are those of `fit`, and the log's labels must be among this advisor's. Unlike
         `fit`, it takes on trust that the logged advice depended on the state and on chance alone.
         """
-        (indices, reward), notes = read_decisions(
-            log, self._setting, columns, check_no_advice(no_advice), skip_incomplete, encoding
-        )
-        for note in notes:
-            notify(note)
+        reading = Reading(columns, check_values(no_advice), skip_incomplete, encoding)
+        indices, reward = read_decisions(log, self._setting, reading)
         with self._lock:
             before = self._progress
             memory = before.memory.after_log(indices, reward, before.steps)

@@ -11,6 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 import aaq_jax as aaq
+from aaq_jax.logs.changes import Changes
+from aaq_jax.logs.history import LAST_OUTCOME, RECENT_ADVICE, TIME
 from experiments.common import estimate, options, some, table, two_workers
 
 RISKS, SHARES, HABIT, NOISE = np.array(["low", "mid", "high"]), np.array([0.5, 0.3, 0.2]), 0.1, 0.5
@@ -47,21 +49,21 @@ STEADY = {"alike": World(first_mind=0.5), "who differ": World(first_mind=0.5, sp
 
 
 def play(world, advises, people, steps, seed):
-    """Columns [step, person]. `advises` gets the risk, and the three features of a history."""
+    """Columns [step, person]. `advises` gets the risk, and the last outcome of followed advice."""
     random = np.random.default_rng(seed)
     trait = world.spread * random.normal(size=people)
     mind = (world.first_mind + trait).clip(0, 1)
-    recent, last, rows = np.zeros(people), np.full(people, np.nan), []
+    last, rows = np.full(people, np.nan), []
     for step in range(steps):
         risk = random.choice(3, people, p=SHARES)
-        shown = advises(risk, np.full(people, step), recent, last)
+        shown = advises(risk, last)
         adherence = 0.95 - 0.85 * mind
         treats = (shown & (random.random(people) < adherence)) | (random.random(people) < HABIT)
         worth = np.take(world.worth, risk) * (1 - step / world.fades_by)
         reward = np.take(world.waiting, risk) + treats * worth - 2 * trait
         reward += NOISE * random.normal(size=people)
         rows.append((risk, shown, treats, reward, shown * adherence * (1 - HABIT) * worth))
-        recent, last = 0.8 * recent + 0.2 * shown, np.where(shown & treats, reward, last)
+        last = np.where(shown & treats, reward, last)
         if world.moves_with == "advice":
             mind += (1 - world.memory) * (shown - mind)
         elif world.moves_with == "outcome":
@@ -109,72 +111,86 @@ def best_gain(world):
     return gain
 
 
-def as_function(fit):
-    """The rule on features that are kept up as they go. `advise` would derive them all again."""
+def as_function(fit, labels=RISKS):
+    """The rule for one run, which keeps up its history as it goes. `advise` would derive it
+    again."""
     if not fit.features:
-        advised = np.array([each is not None for each in fit.advise({"state": RISKS})])
-        return lambda risk, *_: advised[risk]
-    policy = fit.rule._form
-    state, *derived = policy.encoding.features
-    places = np.array([state.categories.index(name) for name in RISKS])
-    names = "earlier decisions", "recent advice", "outcome of the last followed advice"
+        advised = np.array([each is not None for each in fit.advise({"state": labels})])
+        return lambda state, last: advised[state]
+    policy, memory = fit.rule._form, fit.rule._context.memory
+    first, *derived = policy.encoding.features
+    places = np.array([first.categories.index(name) for name in labels])
+    history = {TIME: 0, RECENT_ADVICE: 0}
 
-    def advises(risk, *history):
-        own = [history[names.index(f.name)].clip(f.knots[0], f.knots[-1]) for f in derived]
-        return policy.advise(policy.encoding.encode(np.column_stack([places[risk], *own]))) >= 0
+    def advises(state, last):
+        known = history | {LAST_OUTCOME: last}
+        own = [np.clip(known[f.name] + 0 * state, f.knots[0], f.knots[-1]) for f in derived]
+        shown = policy.advise(policy.encoding.encode(np.column_stack([places[state], *own]))) >= 0
+        history[RECENT_ADVICE] = memory * history[RECENT_ADVICE] + (1 - memory) * shown
+        history[TIME] += 1
+        return shown
 
     return advises
 
 
-def true_gains(world, advises):
-    """A decision, in the long run or in the 200 of a fading effect; and from the start."""
-    steps = LONG_RUN if world.moves_with else 200
-    long_run = play(world, advises, 300, steps, 1)["gain"][steps // 3 * bool(world.moves_with) :]
-    first = play(world, advises, 4000, 60, 2)["gain"].mean(axis=1)
-    return long_run.mean(), first @ DISCOUNT ** np.arange(60)
-
-
 def fit_quietly(log, **settings):
     with warnings.catch_warnings(action="ignore"):
-        return aaq.fit(log, **settings)
-
-
-def has(fit, code):
-    return any(each.code == code for each in fit.diagnostics)
+        return aaq.fit(log, randomised="advice", **settings)
 
 
 def judge(world, seed):
-    log = log_of(world, seed)
-    plain, history = fit_quietly(log), fit_quietly(log, history=True)
-    without, _ = true_gains(world, as_function(plain))
-    long_run, from_start = true_gains(world, as_function(history))
-    return (
-        has(plain, "adherence_changes"),
-        has(plain, "advice_rate_differs") or not plain.advised_share,
-        without / best_gain(world),
-        long_run / best_gain(world),
-        history.improvement_low <= from_start <= history.improvement_high,
-        history.improvement - from_start,
-    )
+    """A decision's gain is in the long run, or in the 200 decisions of a fading effect."""
+    fit = fit_quietly(log_of(world, seed))
+    steps, skipped = (LONG_RUN, LONG_RUN // 3) if world.moves_with else (200, 0)
+    long_run = play(world, as_function(fit), 300, steps, 1)["gain"][skipped:].mean()
+    first = play(world, as_function(fit), 4000, 60, 2)["gain"].mean(axis=1)
+    truth = first @ DISCOUNT ** np.arange(60) if world.moves_with else long_run
+    covered = fit.improvement_low <= truth <= fit.improvement_high
+    return fit.changes[0].is_clear, fit.advised_share > 0, covered, long_run / best_gain(world)
 
 
 def changing_table(pool, seeds, quick):
     def row(name):
         found = np.array(list(pool.map(judge, [CHANGING[name]] * seeds, range(seeds)))).T
-        noticed, warned, without, with_history, covered, error = found
-        shares = [f"{each.mean():.0%}" for each in (noticed, warned, covered)]
-        gains = [estimate(each, 2) for each in (without, with_history)]
-        return (
-            name,
-            f"{best_gain(CHANGING[name]):.3f}",
-            *shares[:2],
-            *gains,
-            shares[2],
-            estimate(error, 2),
-        )
+        noticed, has_rule, covered, gain = found
+        shares = noticed.mean(), has_rule.mean(), covered.sum() / max(has_rule.sum(), 1)
+        return name, *(f"{share:.0%}" for share in shares), estimate(gain, 2)
 
-    header = ["people", "best gain", "noticed", "caveat, or no rule", "gain", "with history"]
-    table([*header, "covered", "error"], map(row, some(CHANGING, quick)))
+    table(["people", "noticed", "a rule", "covered", "gain"], map(row, some(CHANGING, quick)))
+
+
+def walk(advises, people, seed):
+    """StepCountJITAI (Karine and Marlin 2024) with the context known, so that a message is always
+    tailored rightly: it earns 200·(1 − habituation), and adds 0.05 to that. Columns [step,
+    person]."""
+    random, habituation, rows = np.random.default_rng(seed), np.full(people, 0.1), []
+    last = np.full(people, np.nan)
+    for step in range(50):
+        context = random.integers(2, size=people) * (step > 0)
+        shown = advises(context, last)
+        habituation = np.where(shown, np.minimum(habituation + 0.05, 1), 0.9 * habituation)
+        reward = 0.1 + shown * 200 * (1 - habituation)
+        rows.append((context, shown, reward))
+        last = np.where(shown, reward, last)
+    return map(np.array, zip(*rows, strict=True))
+
+
+def step_count(seed, people=200):
+    """What a decision earns under the rule from a log that withholds 60% of the messages."""
+    coin = np.random.default_rng([seed, 1])
+    context, shown, reward = walk(lambda *_: coin.random(people) < 0.4, people, seed)
+    step, person = np.indices(shown.shape).reshape(2, -1)
+    log = {"person": person, "step": step, "state": context.ravel(), "reward": reward.ravel()}
+    fit = fit_quietly(log | {"recommended": np.where(shown.ravel(), "send", "")})
+    _, sent, earned = walk(as_function(fit, np.arange(2)), 200, 1)
+    return sent.mean(), earned.mean(), reward.mean()
+
+
+def step_count_table(pool, seeds):
+    sent, earned, logged = np.transpose(list(pool.map(step_count, range(seeds))))
+    *_, always = walk(lambda context, _: context >= 0, 1, 0)
+    cells = estimate(sent, 2), estimate(earned, 1), estimate(logged, 1), f"{always.mean():.1f}"
+    table(["the rule sends", "and earns", "the log earns", "always sending earns"], [cells])
 
 
 def steady_log(name, seed):
@@ -204,20 +220,26 @@ SIZES = {
 
 
 def alarms(name, seed):
-    return has(fit_quietly(steady_log(name, seed), evaluate="as-logged"), "adherence_changes")
+    """Whether a change is reported; and whether it is one that brings in the history."""
+    changes = fit_quietly(steady_log(name, seed), evaluate="as-logged").changes
+    return any(each.is_clear for each in changes), Changes(changes).history(False) is not None
 
 
 def steady_table(pool, seeds, quick):
     def row(name):
         found = list(pool.map(alarms, [name] * seeds, range(seeds), chunksize=10))
-        return name, f"{np.mean(found):.1%}"
+        return name, *(f"{share:.1%}" for share in np.mean(found, axis=0))
 
     names = [*SIZES, "machine replacement", "the informed operator"]
-    table(["nobody changes", "false alarms"], map(row, some(names, quick)))
+    table(
+        ["nobody changes", "a change is reported", "the history is used"],
+        map(row, some(names, quick)),
+    )
 
 
 if __name__ == "__main__":
     arguments = options(__doc__)
     with two_workers() as pool:
-        changing_table(pool, 2 if arguments.quick else 40, arguments.quick)
-        steady_table(pool, 2 if arguments.quick else 1000, arguments.quick)
+        changing_table(pool, 2 if arguments.quick else 30, arguments.quick)
+        step_count_table(pool, 2 if arguments.quick else 20)
+        steady_table(pool, 2 if arguments.quick else 300, arguments.quick)

@@ -26,15 +26,6 @@ for _ in range(calls):
 print(json.dumps(timings))
 """
 
-_TIMED_FIT = """
-import sys, time
-import sklearn.ensemble
-from aaq_jax import fit
-began = time.perf_counter()
-fit(sys.argv[1], features=sys.argv[2:])
-print(time.perf_counter() - began)
-"""
-
 
 def prepare(folder):
     """Put the release into `folder`, if git has it. Both get bytecode, as when pip installs."""
@@ -75,8 +66,3 @@ def command(words, source, cache=None):
 def timed_sweeps(source, problem, calls, python=sys.executable, **settings):
     """The seconds of each of `calls` equal sweeps, in a new process."""
     return _output_of(python, ["-c", _TIMED_SWEEPS, json.dumps([problem, calls, settings])], source)
-
-
-def timed_fit(source, path, features):
-    """The seconds of the first call of `fit`, in a new process."""
-    return _output_of(sys.executable, ["-c", _TIMED_FIT, str(path), *features], source)

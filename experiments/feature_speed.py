@@ -1,7 +1,6 @@
 """Time and memory of `aaq fit --features`: `python -m experiments.feature_speed` (Linux and macOS).
 
-The whole command goes from a CSV file to the stored rule and the figure. The first table also times
-the call of `fit` alone, with its libraries loaded, and sets both beside an earlier release.
+The whole command goes from a CSV file to the stored rule and the figure.
 """
 
 import multiprocessing
@@ -16,8 +15,7 @@ from pathlib import Path
 import numpy as np
 
 from aaq_jax.files.writing import write_csv
-from experiments import earlier_release
-from experiments.common import options, seconds, table
+from experiments.common import options, table
 from experiments.patients import FEATURES, WORLDS
 
 _PART = 50_000
@@ -41,7 +39,9 @@ def measure(name, rows):
         command = [sys.executable, "-m", "aaq_jax", "fit", path, "--out", folder, "--features"]
         began = time.perf_counter()
         process = subprocess.Popen(
-            [*command, *FEATURES], stdout=subprocess.PIPE, stderr=subprocess.DEVNULL
+            [*command, *FEATURES, "--assume", "advice"],
+            stdout=subprocess.PIPE,
+            stderr=subprocess.DEVNULL,
         )
         _, status, usage = os.wait4(process.pid, 0)
         assert status == 0
@@ -49,42 +49,9 @@ def measure(name, rows):
     return [name, f"{rows:,}", f"{time.perf_counter() - began:.1f}", f"{peak:.1f}"]
 
 
-def beside_release(name, rows, repeats):
-    """Medians. Each run is a new process, and the two versions take turns."""
-    with tempfile.TemporaryDirectory() as folder:
-        path, release = Path(folder) / "log.csv", Path(folder) / "release"
-        write_log(path, name, rows)
-        if not earlier_release.prepare(release):
-            return []
-        words, sources = (
-            f"fit {path} --features {' '.join(FEATURES)}",
-            (earlier_release.CHECKOUT, release),
-        )
-        timings = [
-            [
-                (
-                    earlier_release.timed_fit(source, path, FEATURES),
-                    seconds(earlier_release.command(words, source)),
-                )
-                for source in sources
-            ]
-            for _ in range(repeats)
-        ]
-    return [
-        [name, what, f"{now:.1f}", f"{before:.1f}", f"{now / before:.2f}"]
-        for what, (now, before) in zip(
-            ("`fit`", "the whole command"), np.median(timings, axis=0).T, strict=True
-        )
-    ]
-
-
 def main():
     cases = [(name, rows) for rows in (20_000, 200_000, 10**6) for name in ("steps", "clinic")]
-    compared, repeats = cases[:2], 7
-    if options(__doc__).quick:
-        cases, compared, repeats = [("clinic", 300)], [("steps", 300)], 1
-    rows = (row for case in compared for row in beside_release(*case, repeats))
-    table(["world", "timed", "seconds", earlier_release.RELEASE, "ratio"], rows)
+    cases = [("clinic", 300)] if options(__doc__).quick else cases
     table(["world", "rows", "seconds", "peak GB"], [measure(*case) for case in cases])
 
 

@@ -1,7 +1,7 @@
 """`fit` with features, on simulated patients: `python -m experiments.features`.
 
-It is told the discount and the cost of advice, and nothing else. The rival for one decision needs
-the extra `benchmarks`.
+It is told that advice depended on the features, the discount and the cost of advice. The rival for
+one decision needs the extra `benchmarks`.
 """
 
 import functools
@@ -14,7 +14,7 @@ from experiments.common import estimate, has_rival, options, table, two_workers
 from experiments.feature_rivals import fitted_q_iteration, policy_forest
 from experiments.patients import FEATURES, WORLDS
 
-LOGS, RIVAL_LOGS = 40, 5
+LOGS, RIVAL_LOGS = 30, 5
 LEAF_ROWS = {policy_forest: (10, 30, 100), fitted_q_iteration: (8, 20, 50, 120)}
 ROUNDING = 1e-4
 
@@ -29,18 +29,21 @@ def gain(world, value):
 
 
 def ours(name, rows, seed):
-    """The gain, whether a rule was given, and whether each interval holds its truth."""
+    """The gain, whether a rule was given, and whether its interval lies below, or above, the
+    truth."""
     warnings.simplefilter("ignore", aaq.InputWarning)
     world = world_named(name)
     setting = {"discount": world.discount, "advice_cost": world.advice_cost}
-    fit = aaq.fit(world.log(seed, rows), features=FEATURES, **setting)
-    value = world.value(fit.advise(world.cases))
+    fit = aaq.fit(world.log(seed, rows), features=FEATURES, assume="advice", **setting)
+    # A rule that reads the history after a false alarm counts as no advice.
+    is_plain = list(fit.features) == FEATURES
+    value = world.value(fit.advise(world.cases)) if is_plain else world.baseline_value
     improvement = value - world.baseline_value
     return (
         gain(world, value),
         fit.advised_share > 0,
-        fit.improvement_low - ROUNDING <= improvement <= fit.improvement_high + ROUNDING,
-        fit.value_low <= value <= fit.value_high,
+        fit.improvement_high + ROUNDING < improvement,
+        fit.improvement_low - ROUNDING > improvement,
     )
 
 
@@ -75,8 +78,8 @@ def main():
         cases = [("clinic", 300, 2, 2, [20])]
     else:
         cases = [(name, 20_000, LOGS, RIVAL_LOGS) for name in WORLDS]
-        cases += [(name, 5000, LOGS // 2, 0) for name in WORLDS]
-    header = ["world", "rows", "gain", "gives a rule", "improvement covered", "value covered"]
+        cases += [(name, 5000, LOGS // 3, 0) for name in WORLDS]
+    header = ["world", "rows", "gain", "gives a rule", "claims too little", "claims too much"]
     with two_workers() as pool:
         table([*header, "rival's gain", "our lead"], (row(pool, *case) for case in cases))
 

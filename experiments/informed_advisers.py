@@ -120,18 +120,18 @@ def judge(study, seed):
     log, settings = log_of(study, seed)
     with warnings.catch_warnings(action="ignore"):
         showing = aaq.fit(log, randomised="showing", **settings)
-        truth = true_improvement(study, lambda case: np.not_equal(showing.advise(case), None))
-        unflagged = aaq.fit(log, features=settings["features"])
-    codes = {each.code for each in unflagged.diagnostics}
+        is_plain = "earlier decisions" not in showing.features  # or else it counts as no advice
+        truth = (
+            true_improvement(study, lambda case: np.not_equal(showing.advise(case), None))
+            if is_plain
+            else 0
+        )
     return (
         showing.as_logged_low,
         showing.as_logged_high,
         showing.advised_share > 0,
         showing.improvement_low <= truth <= showing.improvement_high,
         truth,
-        unflagged.advised_share == 0
-        or bool(codes & {"adviser_sees_more", "computed_advice_is_feature"}),
-        bool(codes & {"instrument_inequality_fails", "gain_exceeds_bound"}),
     )
 
 
@@ -139,26 +139,19 @@ def row(pool, name, seeds):
     study = STUDIES[name]
     as_logged = true_improvement(study, always)
     found = np.array(list(pool.map(judge, itertools.repeat(study), range(1, seeds + 1)))).T
-    low, high, has_rule, covered, truth, is_flagged, is_refuted = found
+    low, high, has_rule, covered, truth = found
     covers_as_logged = (low <= as_logged) & (as_logged <= high)
     of_rules = covered @ has_rule / max(has_rule.sum(), 1)
-    shares = (
-        covers_as_logged.mean(),
-        has_rule.mean(),
-        of_rules,
-        is_flagged.mean(),
-        is_refuted.mean(),
-    )
+    shares = covers_as_logged.mean(), np.isnan(low).mean(), has_rule.mean(), of_rules
     texts = [f"{share:.1%}" for share in shares]
-    return name, f"{study.rows:,}", f"{as_logged:.3f}", *texts[:2], estimate(truth), *texts[2:]
+    return name, f"{study.rows:,}", f"{as_logged:.3f}", *texts, estimate(truth)
 
 
 if __name__ == "__main__":
     arguments = options(__doc__)
-    header = ["study", "rows", "as logged", "covered", "finds a rule", "its gain", "covered"]
+    header = ["study", "rows", "as logged", "covered", "blocked", "a rule", "covered"]
     with two_workers() as pool:
         rows = (
-            row(pool, name, 2 if arguments.quick else 100)
-            for name in some(STUDIES, arguments.quick)
+            row(pool, name, 2 if arguments.quick else 40) for name in some(STUDIES, arguments.quick)
         )
-        table([*header, "no flag: caveat or no rule", "refuted"], rows)
+        table([*header, "its gain"], rows)

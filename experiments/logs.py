@@ -1,7 +1,7 @@
-"""How far `fit` can be trusted, on simulated logs: `python -m experiments.logs`.
+"""The rules of `fit`, from logs of the paper's human: `python -m experiments.logs`.
 
-The baseline is never given to `fit`. The mixed one plays the habit 80% of the time and a uniformly
-drawn action otherwise. Logs are exploratory (uniform advice) unless a row says otherwise.
+The baseline is never given to `fit`. It plays the habit 80% of the time and a uniformly drawn
+action otherwise. Advice is uniformly random.
 """
 
 import warnings
@@ -36,49 +36,37 @@ def simulated_logs(problem, rows, logs, settings, adherence=ADHERENCE):
 
 
 def true_value(problem, fit, adherence=ADHERENCE):
+    """A rule that reads the history after a false alarm counts as no advice."""
     advice = {row["state"]: row["recommendation"] for row in fit.rows()}
+    advice = aaq.NO_ADVICE if fit.features else advice
     return aaq.evaluate(problem, advice, adherence) @ problem.mdp.start
 
 
-def trial(problem, log, learner):
-    """(θ covered, value covered, true value of the advice from the problem's start)."""
-    start = problem.states[problem.mdp.start.argmax()]
-    seen = start in set(log["state"]) | set(log["next_state"])
-    fit = aaq.fit(log, learner=learner, start=start if seen else None)
-    value = true_value(problem, fit)
-    covered = fit.value_low <= value <= fit.value_high if seen else np.nan
-    return fit.adherence_low <= ADHERENCE <= fit.adherence_high, covered, value
-
-
-def row(problem, law, rows, logs, learner="aware", **settings):
-    warnings.simplefilter("ignore", aaq.InputWarning)  # small logs draw many cautions
-    problem = mixed(problem) if law == "mixed" else problem
-    made = simulated_logs(problem, rows, logs, settings)
-    adherence, covered, value = np.array([trial(problem, log, learner) for log in made]).T
+def row(problem, rows, logs, unadvised, learner="aware"):
+    warnings.simplefilter("ignore", aaq.InputWarning)
+    made = simulated_logs(problem, rows, logs, {"unadvised": unadvised})
+    fits = [aaq.fit(log, learner=learner) for log in made]
     baseline = aaq.evaluate(problem, aaq.NO_ADVICE, 0) @ problem.mdp.start
-    gain = (value - baseline) / (aaq.solve(problem, ADHERENCE).start_value - baseline)
-    title = ", ".join([problem.name, *(f"{key} {value}" for key, value in settings.items())])
-    shares = share(adherence), f"{np.nanmean(covered):.1%}", estimate(gain), share(gain < -1e-9)
-    return [title, learner, law, f"{rows:,}", *shares]
+    values = np.array([true_value(problem, fit) for fit in fits])
+    gain = (values - baseline) / (aaq.solve(problem, ADHERENCE).start_value - baseline)
+    covered = [fit.adherence_low <= ADHERENCE <= fit.adherence_high for fit in fits]
+    has_rule = [fit.advised_share > 0 for fit in fits]
+    shares = share(covered), share(has_rule), estimate(gain), share(gain < -1e-9)
+    return [problem.name, learner, f"{rows:,}", "a third" if unadvised else "none", *shares]
 
 
 def main():
     quick = options(__doc__).quick
     machine, shop = aaq.envs.machine_replacement(), aaq.envs.inventory()
-    logs, laws = (4, ["mixed"]) if quick else (400, ["deterministic", "mixed"])
-    cases = [(machine, rows, "aware", {}) for rows in (200, 500, 2000, 20_000)]
-    cases += [(machine, 2000, "aware", {"epsilon": 0.2, "unadvised": 0.3})]
-    cases += [(shop, rows, learner, {}) for learner in ("aware", "fitted") for rows in (200, 2000)]
-    cases += [(shop, 20_000, "fitted", {})]
-    if quick:
-        cases = [(machine, 200, "aware", {"epsilon": 0.2, "unadvised": 0.3})]
-    header = ["problem", "learner", "baseline", "rows", "θ covered", "value covered", "gain"]
+    logs, laws = (4, ["mixed"]) if quick else (100, ["deterministic", "mixed"])
+    sizes = (500,) if quick else (200, 500, 2000, 20_000)
+    cases = [(mixed(machine), rows, logs, none) for rows in sizes for none in (0, 1 / 3)]
+    if not quick:
+        cases += [(mixed(shop), 2000, 25, 0)]
+        cases += [(mixed(shop), rows, 25, x, "fitted") for rows in sizes[2:] for x in (0, 1 / 3)]
+    header = ["problem", "learner", "rows", "unadvised", "θ covered", "a rule", "gain"]
     with two_workers() as pool:
-        started = [
-            pool.submit(row, p, law, n, logs // 2 if p is shop else logs, learner, **more)
-            for p, n, learner, more in cases
-            for law in laws
-        ]
+        started = [pool.submit(row, *case) for case in cases]
         table([*header, "worse than the baseline"], [work.result() for work in started])
     rows = []
     for law in laws:

@@ -1,12 +1,11 @@
 """`fit` on simulated people who are not the paper's coin: `python -m experiments.people`.
 
-All get uniformly random advice, and `fit` is told nothing about them. In the first two tables they
-operate the machine. The last is of how often the interval of each person's θ holds it.
+All get uniformly random advice, and `fit` is told nothing about them. In the first table they
+operate the machine. The second is of how often the interval of each person's θ holds it.
 """
 
 import dataclasses
 import warnings
-from collections import Counter
 
 import numpy as np
 
@@ -42,22 +41,18 @@ def row(kind, rows, unadvised, logs, assume=None):
     made = simulated_logs(problem, rows, logs, {"unadvised": unadvised}, adherence)
     fits = [aaq.fit(log, start=1, assume=assume) for log in made]
     truth = np.array([true_value(problem, fit, adherence) for fit in fits]) - baseline
-    low, high, p_value = np.array(
-        [(fit.improvement_low, fit.improvement_high, fit.coin_p_value) for fit in fits]
-    ).T
-    bases = Counter(fit.basis for fit in fits).most_common()
-    shares = (
-        (low - ROUNDING <= truth) & (truth <= high + ROUNDING),
-        (low > ROUNDING) & (truth <= ROUNDING),
-        p_value < 0.01,
-    )
+    ends = [(fit.improvement_low, fit.improvement_high) for fit in fits]
+    (low, high), has_rule = np.transpose(ends), np.array([fit.advised_share > 0 for fit in fits])
+    covered = (low - ROUNDING <= truth) & (truth <= high + ROUNDING)
+    is_valued = has_rule.any() and fits[0].compared_with != "practice"
     return [
         kind,
         "a third" if unadvised else "none",
-        f"{rows:,}",
-        ", ".join(name if count == logs else f"{name} {count / logs:.0%}" for name, count in bases),
-        *(f"{np.mean(events):.1%}" for events in shares),
-        estimate(truth / room) if room > ROUNDING else "-",
+        assume or "nothing",
+        f"{has_rule.mean():.1%}",
+        f"{covered[has_rule].mean():.1%}" if is_valued else "-",
+        f"{np.mean([fit.coin_p_value < 0.01 for fit in fits]):.1%}",
+        estimate(truth / room) if room > ROUNDING else f"loses {-truth.mean():.2f}",
     ]
 
 
@@ -72,7 +67,7 @@ def crowd(levels, rows, seed):
     log = {"state": random.integers(3, size=len(person)), "person": person}
     log |= {"recommended": advice, "action": np.where(follows, advice, habit)}
     with warnings.catch_warnings(action="ignore", category=aaq.InputWarning):
-        fit = aaq.fit(log, no_advice=-1)
+        fit = aaq.fit(log, randomised="advice", no_advice=-1)
     if not fit.people:  # a false alarm that advice went by person; it counts as a miss
         return np.full((len(levels), 2), np.nan)
     return np.array([(each.adherence_low, each.adherence_high) for each in fit.people])
@@ -92,16 +87,14 @@ def coverage_by_person(rows, are_alike, logs):
 
 def main():
     quick = options(__doc__).quick
-    logs, sizes, people = (2, [500], ["informed"]) if quick else (200, [2000, 20_000], kinds())
-    cases = [(kind, rows, share) for kind in people for share in (1 / 3, 0) for rows in sizes]
-    header = ["people", "unadvised", "rows", "basis", "covered", "false claim", "coin rejected"]
+    logs, rows, people = (2, 500, ["informed"]) if quick else (50, 20_000, kinds())
+    designs = (1 / 3, None), (1 / 3, "coin"), (0, None), (0, "informed")
+    header = ["people", "unadvised", "assumed", "a rule", "covered", "coin rejected", "gain"]
     with two_workers() as pool:
-        default = [pool.submit(row, *case, logs) for case in cases]
-        by_coin = [pool.submit(row, kind, sizes[-1], 1 / 3, logs, "coin") for kind in people]
+        started = [pool.submit(row, k, rows, none, logs, x) for none, x in designs for k in people]
         crowds = [(rows, are_alike) for are_alike in (True, False) for rows in (10, 100)]
         by_person = [pool.submit(coverage_by_person, *case, logs) for case in crowds]
-        for started in default, by_coin:
-            table([*header, "gain"], [work.result() for work in started])
+        table(header, [work.result() for work in started])
         header = ["people", "rows each", *(f"θ = {level}" for level in LEVELS)]
         table(header, [work.result() for work in by_person])
 

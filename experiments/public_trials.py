@@ -78,13 +78,13 @@ def ours(study, frame, seed, trees=None):
         frame,
         columns=roles | {"person": study.cluster},
         features=study.features.split(),
+        assume="advice",
         no_advice=0,
-        evaluate="always:1",
         seed=seed,
         propensity_model=propensity_model,
         outcome_model=outcome_model,
     )
-    return fit.improvement, fit.improvement_low, fit.improvement_high
+    return fit.immediate_effect, fit.immediate_effect_low, fit.immediate_effect_high
 
 
 def double_ml(study, frame, seed, trees):

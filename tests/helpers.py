@@ -188,3 +188,17 @@ def reasons(fit):
 def advisee(adherence):
     """The paper's human, in the form that a step takes."""
     return as_advisee(HumanTables.of_adherence(np.float32(adherence)))
+
+
+def fit_trial(log, **options):
+    """Of a log in which chance picked the advice."""
+    return aaq.fit(log, **{"randomised": "advice"} | options)
+
+
+def covers(fit, name, truth):
+    return getattr(fit, f"{name}_low") <= truth <= getattr(fit, f"{name}_high")
+
+
+def gives_nothing(fit, *names):
+    """No rule, and NaN for these figures."""
+    return fit.advised_share == 0 and np.isnan([getattr(fit, name) for name in names]).all()

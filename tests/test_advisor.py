@@ -131,6 +131,7 @@ def test_the_history_is_a_log_that_fit_reads_and_it_survives_saving(tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:the weights of")
+@pytest.mark.filterwarnings("ignore:in .* of the rows the advice was certain")
 def test_decisions_that_were_not_randomised_can_be_left_out_of_the_history():
     advisor = new(learner="pooled")
     for _ in range(60):
@@ -141,8 +142,7 @@ def test_decisions_that_were_not_randomised_can_be_left_out_of_the_history():
         aaq.fit(advisor.history(randomised_only=x), discount=0.5) for x in (False, True)
     )
     assert whole.advised_share == 0 < drawn.improvement_low
-    assert "leave those rows" in whole.caveat
-    assert "none shows a gain" not in str(whole)
+    assert "leave those rows" in whole.notes[0]
 
 
 @pytest.mark.slow
@@ -158,7 +158,7 @@ def test_it_starts_from_a_log_and_a_bad_log_changes_nothing(informed):
         bad[column][7] = cell
         with pytest.raises(aaq.InputError, match=message):
             advisor.learn_from(bad)
-    with pytest.raises(aaq.InputError, match="needs a reward"):
+    with pytest.raises(aaq.InputError, match="needs its reward"):
         advisor.learn_from({name: log[name] for name in ("state", "recommended", "action")})
     assert advisor.steps == 0
     advisor.learn_from(log)

@@ -18,7 +18,6 @@ from stored_sweeps import SIZE, stored_sweeps, stored_sweeps_of_people
 
 import aaq_jax as aaq
 from aaq_jax.cli.arguments import build_parser
-from aaq_jax.logs.messages import TEMPLATES
 from aaq_jax.logs.reading import roles
 
 SAMPLES = ROOT / "tests" / "samples"
@@ -47,8 +46,7 @@ def parameters(function):
 
 
 def surface():
-    """Every public name with its parameters, every command with its flags, a log's roles, and
-    the codes of diagnostics."""
+    """Every public name with its parameters, every command with its flags, and a log's roles."""
     found = {}
     for module in aaq, aaq.envs, aaq.humans, aaq.learners, aaq.plot:
         for name in module.__all__:
@@ -71,8 +69,7 @@ def surface():
                     )
     for name, command in build_parser()._subparsers._group_actions[0].choices.items():
         found[f"aaq {name}"] = " ".join(sorted(command._option_string_actions))
-    found |= {f"role {name}": "" for name in roles._KEYS}
-    return found | {f"diagnostic {code}": "" for code in TEMPLATES}
+    return found | {f"role {name}": "" for name in roles.KEYS}
 
 
 def test_the_public_surface_is_the_pinned_one():
@@ -237,7 +234,7 @@ def test_a_stored_advisor_of_version_1_opens(kind):
     assert advisor.steps == 401
 
 
-@pytest.mark.filterwarnings("ignore:the weights of", "ignore:only 400 rows")
+@pytest.mark.filterwarnings("ignore::aaq_jax.InputWarning")
 def test_a_stored_advisor_of_version_2_opens_with_its_history():
     advisor = aaq.Advisor.load(SAMPLES / "advisor-2-pooled.npz")
     assert (advisor.steps, advisor.recommendation()) == (400, {"ok": None, "worn": "repair"})

@@ -4,7 +4,6 @@ import atexit
 import contextlib
 import gc
 import json
-import math
 import os
 import shlex
 import sys
@@ -18,15 +17,6 @@ from aaq_jax.support.display import printable, tell
 __all__ = ["main"]
 
 _OBJECTS_BETWEEN_COLLECTIONS = 50_000
-
-
-def _as_strict_json(value: object) -> object:
-    """JSON has no NaN and no infinity, so they become null."""
-    if isinstance(value, dict):
-        return {key: _as_strict_json(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_as_strict_json(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
 def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
@@ -85,6 +75,7 @@ def _running_jax() -> Iterator[None]:
 def _run(arguments: Namespace) -> int:
     # Imported here, so that `--help` and a mistyped flag do not wait for any library.
     from aaq_jax.cli.commands import load_command, needs_jax
+    from aaq_jax.cli.output import as_strict_json
     from aaq_jax.support.checks import InputError, InputWarning
     from aaq_jax.support.replacing import is_standard_output
 
@@ -98,7 +89,7 @@ def _run(arguments: Namespace) -> int:
             tell(f"aaq: error: {error}")
             return 2
     if arguments.json:
-        text = json.dumps(_as_strict_json(data), allow_nan=False)
+        text = json.dumps(as_strict_json(data), allow_nan=False)
     if is_standard_output(vars(arguments).get("out") or ""):  # which is taken by the rows
         tell(text)
         return 0

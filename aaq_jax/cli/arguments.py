@@ -24,10 +24,10 @@ _EXAMPLES = {
     "profile": ["aaq profile machine-replacement --range 0.3 0.8"],
     "simulate": ["aaq simulate machine-replacement --out log.csv"],
     "fit": [
-        "aaq fit log.csv --advice-cost 0.5 --out found",
-        "aaq fit log.csv --evaluate always:repair",
+        "aaq fit log.csv --randomised advice --advice-cost 0.5 --out found",
+        "aaq fit log.csv --randomised showing --evaluate as-logged",
         "aaq fit export.csv --columns episode=patient step=date recommended=alert \\",
-        "    action=decision reward=outcome --no-advice none --features age risk",
+        "    action=decision reward=outcome --no-advice none --features age risk --assume advice",
     ],
     "advise": ["aaq advise found new-rows.csv"],
 }
@@ -38,7 +38,7 @@ _PURPOSES = {
     "check": "test that the operator is a contraction with modulus the discount",
     "profile": "how the best advice and its value depend on adherence",
     "simulate": "write the decision log of a simulated human",
-    "fit": "adherence and advice from a decision log",
+    "fit": "the effect of advice, adherence and a rule, from a decision log",
     "advise": "apply the rule that a fit found to new rows",
 }
 _THETA = "the chance that advice is followed"
@@ -306,7 +306,7 @@ def _fit(add: AddArgument) -> None:
     add(
         "log",
         metavar="LOG",
-        help="a table with a row for each decision: state,recommended,action[,reward,...]",
+        help="a table with a row for each decision: recommended,action,reward[,state,...]",
     )
     add(
         "--columns",
@@ -315,21 +315,32 @@ def _fit(add: AddArgument) -> None:
         default=[],
         metavar="ROLE=NAME",
         help="the log's own name for any of state, recommended, shown, propensity, action, reward "
-        "or cost, next_state, terminal, truncated, episode, step and person; ROLE= leaves one out. "
-        "Only if named here: initial and initial_reward (the answer before the advice, and its "
-        "outcome), eligible (the row could get advice) and count (of decisions in the row)",
+        "or cost, next_state, terminal, truncated, episode, step, person, initial and "
+        "initial_reward (the answer before the advice, and its outcome), eligible (the row could "
+        "get advice) and count (of decisions in the row); ROLE= leaves one out",
     )
     add(
         "--randomised",
+        "--randomized",
         choices=("advice", "showing"),
         help="what chance decided: which advice was given, or only whether the adviser's own was "
         "shown. With showing, the rule says when to show it, and never picks it",
     )
     add(
+        "--assume",
+        choices=("advice", "informed", "coin"),
+        help="advice: it depended only on the state or the features. informed: also, people follow "
+        "it at random. coin: they know nothing that the log lacks, so actions can be compared",
+    )
+    add(
         "--history",
         action="store_true",
-        help="for people who change: add features from each person's earlier rows, and learn the "
-        "rule over their rows as a sequence",
+        help="use each person's earlier rows, even if no test shows that people change",
+    )
+    add(
+        "--last-row",
+        choices=("ending", "censored"),
+        help="whether an episode ends with its last row, or only its record does",
     )
     add(
         "--features",
@@ -349,18 +360,18 @@ def _fit(add: AddArgument) -> None:
     add(
         "--skip-incomplete",
         action="store_true",
-        help="leave out the rows with no state, action or outcome, and count them",
+        help="leave out the rows with no state or outcome, and count them",
+    )
+    add(
+        "--missing-outcome",
+        metavar="CODE",
+        action="append",
+        help="how the log says that an outcome is missing, such as -99; or '' if it has no code",
     )
     add(
         "--baseline",
         metavar="POLICY",
         help="a table state,action[,probability], uniform or always:ACTION (default: estimated)",
-    )
-    add(
-        "--assume",
-        choices=("advice", "informed", "coin"),
-        help="what the values rest on, from the weakest assumption to the strongest "
-        "(default: the weakest that the log allows)",
     )
     add(
         "--evaluate",
@@ -391,7 +402,12 @@ def _advise(add: AddArgument) -> None:
         "rows",
         metavar="ROWS",
         help="a table with the columns of the state or of the features; also the advice, for a "
-        "rule of when to show it, and each person's earlier rows, for a rule from --history",
+        "rule of when to show it, and each person's earlier rows, for a rule that reads them",
+    )
+    add(
+        "--whole-history",
+        action="store_true",
+        help="the table holds all earlier rows of each person, though their steps do not show it",
     )
     add(
         "--out",

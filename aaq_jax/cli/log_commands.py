@@ -2,29 +2,37 @@
 
 import codecs
 import contextlib
+import json
 from argparse import Namespace
 from collections import Counter
 from collections.abc import Iterable
-from dataclasses import asdict
 from pathlib import Path
 
 import numpy as np
 
 from aaq_jax.cli.arguments import given_flags
-from aaq_jax.cli.output import Output, as_text, output_folder
+from aaq_jax.cli.output import Output, as_strict_json, as_text, output_folder
 from aaq_jax.files.cells import feature_key
 from aaq_jax.files.writing import as_columns, csv_bytes, write_with_column
 from aaq_jax.logs.fit import fit as fit_log
 from aaq_jax.logs.random_effects import Person
 from aaq_jax.logs.result import Fit
 from aaq_jax.logs.rule import ADVICE_FILE, RULE_FILE, Rule, apply_rule, read_rows_for, rule_bytes
+from aaq_jax.logs.summary import report
+from aaq_jax.support.archive import stamped
 from aaq_jax.support.checks import InputError, notify
 from aaq_jax.support.display import Summary
 from aaq_jax.support.labels import name_actions
 from aaq_jax.support.replacing import replace_together
+from aaq_jax.version import __version__
 
 _PEOPLE_FILE, _PEOPLE_FIGURE, _FIGURE = "people.csv", "people.png", "fit.png"
-_CHANGES_FIGURE = "changes.png"
+_CHANGES_FIGURE, _TEXT_REPORT, _JSON_REPORT = "changes.png", "report.txt", "report.json"
+_FLAGS_OF_FIT = (
+    *("randomised", "assume", "features", "no_advice", "evaluate", "advice_cost", "discount"),
+    *("start", "last_row", "history", "baseline", "adherence", "learner", "min_visits"),
+    *("skip_incomplete", "missing_outcome", "encoding", "case_sensitive", "seed"),
+)
 _MOST_ADVISED_ROWS, _MOST_FEATURES_SHOWN = 20, 4
 
 
@@ -48,22 +56,38 @@ def _refuse_overwriting(written: Iterable[Path], inputs: Iterable[str | None]) -
 
 
 def fit(arguments: Namespace) -> Output:
-    options = given_flags(
-        arguments, "baseline", "adherence", "discount", "start", "learner", "min_visits", "seed"
-    )
-    options |= given_flags(arguments, "assume", "advice_cost", "evaluate", "encoding")
-    options |= given_flags(arguments, "features", "no_advice", "skip_incomplete", "case_sensitive")
-    options |= given_flags(arguments, "randomised", "history")
+    options = given_flags(arguments, *_FLAGS_OF_FIT)
     columns = _columns(arguments.columns)
+    if arguments.out:
+        _refuse_foreign_reports(Path(arguments.out))
     result = fit_log(arguments.log, **options, columns=columns, progress=not arguments.quiet)
-    out = output_folder(arguments, Path(arguments.log).stem, result)
-    written = _fit_files(result)
+    out, data = output_folder(arguments, Path(arguments.log).stem, result), _fit_data(result)
+    written = _fit_files(result) | _reports(result, data, arguments.typed)
     files = dict.fromkeys(_files_of_people(out) + _figure_of_changes(out)) | written
     inputs = arguments.log, arguments.evaluate, arguments.baseline
     _refuse_overwriting([out / name for name in files], inputs)
     replace_together(out, files)
+    *sections, last = report(result)
     closing = f"In {out}: {', '.join(written)}"
-    return Output(_fit_data(result) | {"out": str(out)}, as_text(result._summary(), closing))
+    text = "\n\n".join([*(section.text() for section in sections), as_text(last, closing)])
+    return Output(data | {"out": str(out)}, text)
+
+
+def _reports(result: Fit, data: dict[str, object], command: str) -> dict[str, bytes]:
+    header = stamped("fit-report", {"aaq_jax": __version__, "command": command})
+    title = f"{header['format']} {header['format_version']}, by aaq-jax {__version__}"
+    notes = Summary([f"Note: {note}" for note in result.notes], [])
+    sections = [Summary([title, command], []), *report(result), notes]
+    text = "\n\n".join(section.text() for section in sections).rstrip() + "\n"
+    as_json = json.dumps(as_strict_json(header | data), allow_nan=False, indent=1) + "\n"
+    return {_TEXT_REPORT: text.encode("utf-8", "backslashreplace"), _JSON_REPORT: as_json.encode()}
+
+
+def _refuse_foreign_reports(out: Path) -> None:
+    for path in out / _TEXT_REPORT, out / _JSON_REPORT:
+        with contextlib.suppress(OSError), path.open("rb") as file:
+            if b"aaq-fit-report" not in file.read(100):
+                raise InputError(f"{path} is not from a fit, and would be lost; use another --out")
 
 
 def _fit_files(result: Fit) -> dict[str, bytes]:
@@ -71,15 +95,12 @@ def _fit_files(result: Fit) -> dict[str, bytes]:
     from aaq_jax.report import changes_figure, fit_figures, people_figure
     from aaq_jax.report.style import figure_bytes
 
-    assert result.rule is not None
     files = {
         RULE_FILE: rule_bytes(result.rule),
         ADVICE_FILE: csv_bytes(as_columns(result.rows())),
-        _FIGURE: figure_bytes(
-            fit_figures.count_panels(result), lambda axes: fit_figures.fit(result, axes=axes)
-        ),
+        _FIGURE: figure_bytes(3, lambda axes: fit_figures.fit(result, axes=axes)),
     }
-    if result._clear_changes:
+    if any(each.is_clear for each in result.changes):
         files[_CHANGES_FIGURE] = figure_bytes(
             len(changes_figure.drawn_changes(result)),
             lambda axes: changes_figure.changes(result, axes=axes),
@@ -111,13 +132,28 @@ def _figure_of_changes(out: Path) -> list[str]:
 
 
 def _fit_data(result: Fit) -> dict[str, object]:
-    plain = "basis", "assumption", "caveat", "evaluated", "layout", "features", "notes"
+    plain = (
+        "basis",
+        "assumption",
+        "caveat",
+        "evaluated",
+        "layout",
+        "features",
+        "notes",
+        "identified",
+    )
+    tables = "arms", "groups", "balance", "people", "coin_evidence"
+    of_diagnostics = "code", "message", "remedy", "figures", "blocks_rule", "kind"
     return {
         **{name: value for name, value in vars(result).items() if isinstance(value, float)},
-        **{name: getattr(result, name) for name in (*plain, "randomised", "passes_on")},
-        "diagnostics": [asdict(each) for each in result.diagnostics],
-        "identified": not np.isnan(result.adherence),
-        "coin_evidence": [seen._asdict() for seen in result.coin_evidence],
+        **{
+            name: getattr(result, name)
+            for name in (*plain, "randomised", "passes_on", "compared_with")
+        },
+        **{name: [row._asdict() for row in getattr(result, name)] for name in tables},
+        "diagnostics": [
+            {name: getattr(each, name) for name in of_diagnostics} for each in result.diagnostics
+        ],
         "adherence_by_advice": [
             {
                 "recommendation": advice,
@@ -135,13 +171,8 @@ def _fit_data(result: Fit) -> dict[str, object]:
             each._asdict() | {"bins": [own._asdict() for own in each.bins]}
             for each in result.changes
         ],
-        "people": [each._asdict() for each in result.people],
         "states": [
-            {
-                **row,
-                "tentative": bool(result.tentative[state]),
-                "baseline": _baseline_in(result, state),
-            }
+            {**row, "baseline": _baseline_in(result, state)}
             for state, row in enumerate(result.rows())
         ],
     }
@@ -157,7 +188,7 @@ def _baseline_in(result: Fit, state: int) -> list[dict[str, object]]:
 def advise(arguments: Namespace) -> Output:
     rule = Rule.load(arguments.folder)
     table = read_rows_for(rule, arguments.rows, arguments.encoding, arguments.case_sensitive)
-    advice, notes = apply_rule(rule, table)
+    advice, notes = apply_rule(rule, table, arguments.whole_history)
     for note in notes:
         notify(note)
     labels = name_actions(rule.actions, advice)

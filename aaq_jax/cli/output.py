@@ -1,5 +1,6 @@
 """What a command leaves: text, JSON data, a folder and figures."""
 
+import math
 import re
 from argparse import Namespace
 from collections.abc import Callable
@@ -20,6 +21,15 @@ class Output(NamedTuple):
 
     data: dict[str, object]
     text: str
+
+
+def as_strict_json(value: object) -> object:
+    """JSON has no NaN and no infinity, so they become null."""
+    if isinstance(value, dict):
+        return {key: as_strict_json(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [as_strict_json(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
 def as_text(summary: Summary, *paragraphs_after: str) -> str:

@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     import pyarrow
 
 _LEAST_BYTES_PER_CELL = 16
+_MISSING_LABEL = r"(?i)(?<!not )(?<!non-)\bmissing\b"
 
 
 def data_frame_in(path: Path, data: bytes, score: HeaderScore) -> Frame | None:
@@ -85,6 +86,13 @@ def _from_stata(path: Path, data: bytes, score: HeaderScore) -> Frame:
         texts = read(io.BytesIO(data))
     except ValueError:  # two codes have one label
         return as_frame(codes)
+    for name in texts.select_dtypes("category"):
+        if (is_gap := texts[name].astype(str).str.contains(_MISSING_LABEL, na=False)).any():
+            code, label = codes[name][is_gap].iloc[0], texts[name][is_gap].iloc[0]
+            notify(
+                f"{path}: {name} {code:g} is labelled {label!r}, so it is missing", "file_warning"
+            )
+            codes[name] = codes[name].mask(is_gap)
     labelled = {
         name: texts[name].tolist()
         for name in texts.select_dtypes("category")

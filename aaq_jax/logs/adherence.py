@@ -1,72 +1,68 @@
-"""θ from a log: for all, by advice, by kind of case and by person."""
+"""θ from a log: for all, by advice and by person."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 import scipy.special
 
-from aaq_jax.humans.contrast import (
-    AdherenceInterval,
-    agreement_bound,
-    contrast_variance,
-    ratio_interval,
-)
+from aaq_jax.humans.contrast import agreement_bound, contrast_variance, ratio_interval
 from aaq_jax.humans.interval import NORMAL_95
-from aaq_jax.logs import thresholds
-from aaq_jax.logs.adherence_by_advice import compare_advices
-from aaq_jax.logs.diagnostics import Diagnostic, diagnose
-from aaq_jax.logs.inference import Estimate, clustered_margin, z_score
-from aaq_jax.logs.log import Log
-from aaq_jax.logs.nuisances import Nuisances
+from aaq_jax.logs.diagnostics import Diagnostic
+from aaq_jax.logs.intervals import Estimate, Interval, differ
+from aaq_jax.logs.log import FEW_ROWS, Log
+from aaq_jax.logs.nuisances.base import NEGLIGIBLE_SHARE, Nuisances
+from aaq_jax.logs.nuisances.cells import CellMeans
 from aaq_jax.logs.random_effects import Contrast, RandomEffects, fit_random_effects
 
-
-class PlannedAdherence(NamedTuple):
-    """How much advice is taken to be followed when it is valued.
-
-    Attributes:
-        adherence: θ, for the basis coin.
-        scale: that θ over each advice's in the log, [action], for the other bases. It is 1 unless
-            the question is "what if".
-    """
-
-    adherence: float
-    scale: np.ndarray
+_MOST_ADVICES = 10
+"""The commonest, of which each gets a θ or a bound of its own."""
 
 
 class Adherence(NamedTuple):
     """What the decisions alone tell of the people in a log.
 
     Attributes:
+        overall: if θ is not identified, NaN with the range that the data allow.
         baseline: b(u|x), given or estimated, [case, action].
+        contrast: each row's part in θ̂.
         by_advice: θ for each advice, by index; empty unless it differs.
-        p_values: of the test that it does not, if the log allows one.
-        contrast: each row's part in θ̂; None if θ is not identified.
     """
 
-    overall: AdherenceInterval
+    overall: Interval
     baseline: np.ndarray
-    by_advice: dict[int, AdherenceInterval]
-    p_values: list[float]
-    people: RandomEffects
-    diagnostics: list[Diagnostic]
     contrast: Contrast | None = None
+    by_advice: dict[int, Interval] = {}  # noqa: RUF012
+    people: RandomEffects = RandomEffects()
+    diagnostics: tuple[Diagnostic, ...] = ()
 
-    def of_each_advice(self, end: int = 0) -> np.ndarray:
-        """[action]. `end` is 0 for the estimate, and 1 or 2 for an end of its interval."""
-        actions = range(self.baseline.shape[1])
-        return np.nan_to_num([self.by_advice.get(action, self.overall)[end] for action in actions])
 
-    def planned(self, what_if: float | None, end: int = 0) -> PlannedAdherence:
-        logged = self.of_each_advice(end)
-        if what_if is None:
-            return PlannedAdherence(float(np.nan_to_num(self.overall[end])), np.ones(len(logged)))
-        if not self.overall.identified:
-            return PlannedAdherence(what_if, np.ones(len(logged)))
-        return PlannedAdherence(what_if, what_if / logged.clip(thresholds.MIN_SCALABLE_ADHERENCE))
+def action_weights(nuisances: Nuisances) -> np.ndarray:
+    """Rows whose action is known stand in for those of their arm whose action is not."""
+    known, arm = nuisances.log.action >= 0, nuisances.log.advice + 1
+    return (
+        nuisances.weight
+        * known
+        / (np.bincount(arm, known) / np.bincount(arm).clip(1)).clip(1e-9)[arm]
+    )
 
 
 def estimate_adherence(nuisances: Nuisances, given: np.ndarray | None) -> Adherence:
+    """`given` is the baseline, [case, action], if it is known."""
+    log = nuisances.log
+    if not (log.action >= 0).any():
+        return Adherence(Interval(), np.full((len(nuisances.propensity), len(log.actions)), np.nan))
+    if log.initial is not None:
+        return _from_first_answers(nuisances)
+    knows_advice = log.computed is not None or (
+        log.sole_advice is not None and log.is_assigned is None
+    )
+    if log.passes_on and not knows_advice:
+        return _bounded(nuisances)
+    return _g_estimate(nuisances, given)
+
+
+def _g_estimate(nuisances: Nuisances, given: np.ndarray | None) -> Adherence:
     """θ as a doubly robust instrumental-variable ratio: g-estimation, after Robins (1994).
 
     With T = 1[a was taken] and D = 1[a was advised, or taken unadvised], T − θ·D has the mean
@@ -74,140 +70,170 @@ def estimate_adherence(nuisances: Nuisances, given: np.ndarray | None) -> Adhere
 
         θ = Σ Z·(T − b) / Σ Z·(D − b),    summed over rows and actions a.
 
-    That holds if either e or b is right. The interval is the score interval, widened for clusters.
-    A first answer is each row's own habit, and θ is then the rate of switching to other advice.
-
-    Args:
-        given: the baseline, [case, action], if it is known. Then e may be 0.
+    That holds if either e or b is right, so with a known baseline e may be 0. The interval is the
+    score interval, widened for clusters.
     """
-    log = nuisances.log
-    if not log.has_actions:
-        habit = np.broadcast_to(np.eye(len(log.actions))[0], log.shape)
-        unknown = AdherenceInterval(np.nan, np.nan, np.nan)
-        return Adherence(unknown, habit, {}, [], RandomEffects(), [])
-    if log.initial is not None:
-        given = np.full(log.shape, 1 / len(log.actions))
-        given[log.state] = np.eye(len(log.actions))[log.initial]
-    baseline = np.zeros(log.shape) if given is None else given
-    contrast = _contrast(nuisances, baseline, given is not None)
-    if given is None and contrast.opportunity.sum() > 0:
-        # The baseline only lowers the variance, so a first θ without it will do to estimate it.
+    log, weight, propensity = nuisances.log, action_weights(nuisances), nuisances.advice_chances
+    if given is None:
+        weight = (
+            weight * (nuisances.overlaps(nuisances.propensity, 1).sum(axis=1) > 1)[nuisances.case]
+        )
+    else:
+        propensity = 0 * propensity
+    baseline = 0 * propensity if given is None else given
+    contrast = _contrast(nuisances, weight, propensity, baseline)
+    if contrast.opportunity.sum() <= 1e-9:
+        return _unidentified(
+            nuisances, nuisances.baseline(0) if given is None else given, given is not None
+        )
+    if given is None:  # the baseline only lowers the variance, so a first θ will do to estimate it
         baseline = nuisances.baseline(contrast.ratio())
-        contrast = _contrast(nuisances, baseline, is_known=False)
-    people = RandomEffects()
-    if contrast.opportunity.sum() > 0:
-        overall = _interval(contrast, log)
-        people = fit_random_effects(log, contrast)
-    else:
-        overall = AdherenceInterval(np.nan, 0.0, 1.0 if given is not None else _bound(nuisances))
-        if given is None:
-            baseline = nuisances.baseline(0)
-    by_advice, p_values = dict[int, AdherenceInterval](), list[float]()
-    if log.initial is None:
-        by_advice, p_values = compare_advices(nuisances.stratified(baseline), given)
-    diagnostics = _cautions(log, overall, given is not None)
-    if overall.value == 0:
-        diagnostics += _check_monotonicity(contrast, log)
-    if overall.identified and not by_advice:
-        diagnostics += _difference_between_cases(nuisances, contrast)
-    if log.person is not None and not people.people:
-        diagnostics.append(diagnose("no_adherence_by_person"))
-    return Adherence(
-        overall,
-        baseline,
-        by_advice,
-        p_values,
-        people,
-        diagnostics,
-        contrast if overall.identified else None,
+        contrast = _contrast(nuisances, weight, propensity, baseline)
+    total, clusters = Contrast(*(column.sum() for column in contrast)), nuisances.clusters
+    z = NORMAL_95
+    if len(clusters.groupings) > 1:
+        error = clusters.interval(Estimate.ratio(contrast.agreement, contrast.opportunity)).error
+        z *= max(
+            error * total.opportunity / np.sqrt(total.variance(contrast.ratio()).clip(0.25)), 1
+        )
+    overall = Interval(*ratio_interval(*total, z=z))
+    people = (
+        RandomEffects() if clusters.is_cluster_randomised else fit_random_effects(log, contrast)
     )
+    return Adherence(overall, baseline, contrast, _by_advice(nuisances, weight, baseline), people)
 
 
-def switching_against_advice(log: Log) -> float:
-    """The share who left a first answer that the advice agreed with; NaN if there is none."""
-    if log.initial is None or not (agrees := log.recommended == log.initial).any():
-        return np.nan
-    return float(np.mean(log.action[agrees] != log.initial[agrees]))
-
-
-def _contrast(nuisances: Nuisances, baseline: np.ndarray, is_known: bool) -> Contrast:
-    log, weight = nuisances.log, nuisances.weights
-    state, shown = log.state, log.recommended >= 0
-    if log.initial is not None:
-        weight = weight * (log.recommended != log.initial)
-    if is_known:
-        propensity = np.zeros(log.shape)
-    else:
-        propensity = nuisances.propensity.table[:, :-1]
-        weight = weight * nuisances.is_compared[state]
-    of_advice, of_action = (state, log.recommended.clip(0)), propensity[state, log.action]
-    by_habit = shown * baseline[of_advice] - (propensity * baseline).sum(axis=1)[state]
+def _contrast(
+    nuisances: Nuisances, weight: np.ndarray, propensity: np.ndarray, baseline: np.ndarray
+) -> Contrast:
+    log, case, shown = nuisances.log, nuisances.case, nuisances.log.recommended >= 0
+    of_advice, of_action = (case, log.recommended), propensity[case, log.action]
+    by_habit = shown * baseline[of_advice] - (propensity * baseline).sum(axis=1)[case]
     agreement = log.followed - of_action - by_habit
     opportunity = np.where(shown, 1 - propensity[of_advice], -of_action) - by_habit
     linear, quadratic = (
-        weight**2 * term[state, log.option] for term in contrast_variance(propensity, baseline)
+        weight**2 * term[of_advice] for term in contrast_variance(propensity, baseline)
     )
     return Contrast(weight * agreement, weight * opportunity, linear, quadratic)
 
 
-def _interval(contrast: Contrast, log: Log) -> AdherenceInterval:
-    adherence, total = contrast.ratio(), Contrast(*(column.sum() for column in contrast))
-    by_clusters = clustered_margin(contrast.errors(adherence), contrast.opportunity, log)
-    z = max(NORMAL_95, by_clusters / np.sqrt(np.maximum(total.variance(adherence), 0.25)))
-    return ratio_interval(*total, z=z)
-
-
-def _bound(nuisances: Nuisances) -> float:
-    """Of θ, by the agreement with each advice in each group of cases."""
-    log = nuisances.log
-    shown, followed = log.recommended >= 0, log.followed
-    cells = [each.group * (len(log.actions) + 1) + log.option for each in nuisances.partitions]
-    counts = (np.hstack([np.bincount(cell, rows) for cell in cells]) for rows in (followed, shown))
-    return agreement_bound(*counts)
-
-
-def _cautions(log: Log, overall: AdherenceInterval, has_baseline: bool) -> list[Diagnostic]:
-    if (log.recommended < 0).all():
-        return [diagnose("no_advice_shown")]
-    if not overall.identified and has_baseline:
-        return [diagnose("advice_equals_baseline")]
-    if not overall.identified:
-        return [diagnose("adherence_unidentified", high=overall.high)]
-    if overall.high - overall.low > thresholds.WIDE_ADHERENCE_INTERVAL:
-        return [diagnose("adherence_imprecise", low=overall.low, high=overall.high)]
-    return []
-
-
-def _check_monotonicity(contrast: Contrast, log: Log) -> list[Diagnostic]:
-    """Whether θ̂'s numerator, the instrument's first stage, is below 0 by more than chance."""
-    first_stage = Estimate(
-        contrast.agreement.sum(),
-        contrast.agreement - contrast.agreement.mean(),
-        contrast.opportunity,
+def _from_first_answers(nuisances: Nuisances) -> Adherence:
+    """With the first answer as the state, θ is the share who switch to advice that differs from it,
+    less the share who switch that way unasked. If no row shows those, they are taken to be none."""
+    log, habit = nuisances.log, np.eye(len(nuisances.log.actions))
+    assert log.initial is not None
+    by_answer = replace(
+        log, states=log.actions, state=log.initial, features=(), passes_on=False, propensity=None
     )
-    p_value = float(scipy.special.ndtr(z_score(first_stage.value, first_stage.margin(log))))
-    is_clear = p_value < thresholds.STRICT_TEST_LEVEL and len(log) >= thresholds.MANY_ROWS
-    return [diagnose("advice_backfires", p_value=p_value)] if is_clear else []
+    cells = CellMeans(by_answer, nuisances.clusters)
+    if not (found := _g_estimate(cells, None)).overall.is_known:
+        found = _g_estimate(cells, habit)
+    return found._replace(baseline=habit[log.initial], by_advice={})
 
 
-def _difference_between_cases(nuisances: Nuisances, contrast: Contrast) -> list[Diagnostic]:
-    """Pearson's test of one θ for all states, or for all groups by each feature."""
-    adherence, tests = contrast.ratio(), []
-    for partition in nuisances.partitions:
-        own = Contrast(*map(partition.total, contrast))
-        variance = own.variance(adherence)
-        groups = np.flatnonzero((variance >= thresholds.MIN_SCORE_VARIANCE) & (own.opportunity > 0))
-        if len(groups) < 2:
-            continue
-        scores = own.errors(adherence)[groups] / np.sqrt(variance[groups])
-        p_value = scipy.special.chdtrc(len(groups) - 1, scores @ scores) * len(nuisances.partitions)
-        extremes = groups[[scores.argmin(), scores.argmax()]]
-        low, high = (own.agreement[extremes] / own.opportunity[extremes]).clip(0, 1)
-        where_low, where_high = map(partition.where, extremes)
-        figures = {"low": low, "high": high, "where_low": where_low, "where_high": where_high}
-        found = diagnose(
-            "adherence_differs", variable=partition.variable, p_value=p_value, **figures
+def switching(log: Log) -> tuple[float, float]:
+    """The shares who took advice that differed from their first answer, and who left an answer that
+    it agreed with."""
+    if log.initial is None:
+        return np.nan, np.nan
+    known, agrees = (log.recommended >= 0) & (log.action >= 0), log.recommended == log.initial
+    toward, against = log.followed[known & ~agrees], ~log.followed[known & agrees]
+    return float(toward.mean() if len(toward) else np.nan), float(
+        against.mean() if len(against) else np.nan
+    )
+
+
+def commonest(column: np.ndarray, most: int) -> list[int]:
+    """The labels of a column that have `FEW_ROWS` rows, the commonest first."""
+    rows = np.bincount(column[column >= 0])
+    return [k for k in np.argsort(-rows, kind="stable")[:most].tolist() if rows[k] >= FEW_ROWS]
+
+
+def _by_advice(
+    nuisances: Nuisances, weight: np.ndarray, baseline: np.ndarray
+) -> dict[int, Interval]:
+    """The same ratio from the rows with one advice or with none."""
+    log, case, found = nuisances.log, nuisances.case, {}
+    overlaps, of_none = nuisances.overlaps(nuisances.propensity), nuisances.propensity[:, -1]
+    for advice in [] if log.passes_on else sorted(commonest(log.recommended, _MOST_ADVICES)):
+        advised, taken = log.recommended == advice, log.action == advice
+        rows = (advised | ~log.shown) & (overlaps[:, advice] & overlaps[:, -1])[case]
+        chance = nuisances.propensity[:, advice] / (nuisances.propensity[:, advice] + of_none).clip(
+            1e-300
         )
-        tests.append((p_value, found))
-    clearest = sorted(tests, key=lambda test: test[0])[:1]
-    return [found for p_value, found in clearest if p_value < thresholds.STRICT_TEST_LEVEL]
+        z, habit = weight * rows * (advised - chance[case]), baseline[case, advice]
+        if (opportunity := z * ((advised | taken) - habit)).sum() >= FEW_ROWS:
+            estimate = Estimate.ratio(z * (taken - habit), opportunity)._replace(rare_size=1.0)
+            found[advice] = nuisances.clusters.interval(estimate)
+    if (
+        differ(list(found.values())) < 0.001
+        and np.ptp([x.value for x in found.values()]) > NEGLIGIBLE_SHARE
+    ):
+        return {advice: Interval(*np.clip(own, 0, 1).tolist()) for advice, own in found.items()}
+    return {}
+
+
+def _unidentified(nuisances: Nuisances, baseline: np.ndarray, is_given: bool) -> Adherence:
+    """Habit alone could explain all agreement, but θ cannot exceed that of any group."""
+    log = nuisances.log
+    is_told = (log.recommended >= 0) & (log.action >= 0)
+    cells = [
+        each.group * (len(log.actions) + 1) + log.recommended + 1 for each in nuisances.partitions
+    ]
+    counts = (np.hstack([np.bincount(c, rows) for c in cells]) for rows in (log.followed, is_told))
+    high = 1.0 if is_given else agreement_bound(*counts)
+    cause = (
+        "the advice always equals the baseline"
+        if is_given
+        else "like cases always got the same advice"
+    )
+    message = f"{cause if is_told.any() else 'no advice was shown'}, so θ cannot be told from habit"
+    found = Diagnostic(
+        "adherence_unidentified", message, "withhold some advice at random", {"high": high}
+    )
+    return Adherence(Interval(np.nan, 0.0, high), baseline, diagnostics=(found,))
+
+
+def _bounded(nuisances: Nuisances) -> Adherence:
+    """The range of θ, however the adviser's own advice went with the habit.
+
+    θ = s / (s + m), where advice switched a share s of the actions and was missed in a share m.
+    Without the advice of the unadvised rows, s is at least the change in any one action's share,
+    and at most the share who agreed with the advice (Fréchet's bounds).
+    """
+    log, case, clusters = nuisances.log, nuisances.case, nuisances.clusters
+    weight = action_weights(nuisances) / nuisances.floored(nuisances.propensity)[case, log.advice]
+    if (is_compared := nuisances.overlaps(nuisances.propensity)[case].all(axis=1)).any():
+        weight = weight * is_compared
+    if_shown, if_not, advised = (
+        weight * log.shown,
+        weight * ~log.shown,
+        weight * (log.recommended >= 0),
+    )
+    if not advised.any():
+        return _unidentified(nuisances, nuisances.baseline(0), is_given=False)
+    agreement = clusters.interval(
+        Estimate.ratio(advised * log.followed, advised)._replace(rare_size=1.0)
+    )
+    actions, switched = commonest(log.action, _MOST_ADVICES) if is_compared.any() else [], 0.0
+    for action in actions:
+        took = log.action == action
+        one, other = (Estimate.ratio(own * took, own) for own in (if_shown, if_not))
+        change = clusters.interval(
+            one.plus(Estimate(-other.value, -other.influence, other.leverage))
+        )
+        switched = max(
+            switched, abs(change.value) + scipy.special.ndtri(0.025 / len(actions)) * change.error
+        )
+    missed = (1 - agreement.low) * advised.sum() / if_shown.sum()
+    high = min(agreement.high, 1.0)
+    low = min(float(switched / max(switched + missed, 1e-300)), high)
+    found = Diagnostic(
+        "adherence_bounded",
+        "people may have agreed with the adviser because both saw the same thing, so θ is only "
+        "bounded",
+        "log the advice that was withheld, or the first answer",
+        {"low": low, "high": high},
+    )
+    unadvised = nuisances.chances(np.where(log.shown, -1, log.action), len(log.actions))
+    return Adherence(Interval(np.nan, low, high), unadvised, diagnostics=(found,))

@@ -1,105 +1,186 @@
-"""The one pipeline of `fit`, for a log with states and for one with features."""
+"""The steps of a fit, in their order."""
 
-from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from aaq_jax.logs.adherence import Adherence, estimate_adherence
-from aaq_jax.logs.assembly import Findings, assemble
-from aaq_jax.logs.assignment import (
-    check_assignment,
-    check_post_treatment,
-    hidden_advice_is_informative,
-)
-from aaq_jax.logs.change_notes import diagnose_changes
-from aaq_jax.logs.changes import find_changes
-from aaq_jax.logs.diagnostics import Diagnostic, diagnose
-from aaq_jax.logs.ignorability import Ignorability, diagnose_ignorability
-from aaq_jax.logs.instrument import check_adviser
-from aaq_jax.logs.log import OutcomeLog
-from aaq_jax.logs.models.cross_fitted import CrossFitted
-from aaq_jax.logs.nuisances import CellMeans, Nuisances
-from aaq_jax.logs.options import RANDOMISED_ADVICE, Options
-from aaq_jax.logs.result import Fit
-from aaq_jax.logs.showing import (
-    UnidentifiedError,
-    bound_adherence,
-    is_chance_of_showing,
-    whole_states,
-)
-from aaq_jax.logs.study import Study
-from aaq_jax.logs.trial import set_up_trial, value_advice
+from aaq_jax.logs.changes import Changes, find_changes
+from aaq_jax.logs.checks import assignment, assumptions
+from aaq_jax.logs.design import Design, arrange, beyond_models, check_clusters
+from aaq_jax.logs.diagnostics import Diagnostic, Veto, block, widest_veto
+from aaq_jax.logs.effects import Effects, estimate_effects
+from aaq_jax.logs.history import MODERATORS, TIME, History, Order
+from aaq_jax.logs.intervals import Clusters, Interval
+from aaq_jax.logs.log import Log
+from aaq_jax.logs.nuisances.base import Nuisances
+from aaq_jax.logs.nuisances.cells import CellMeans
+from aaq_jax.logs.nuisances.cross_fitted import CrossFitted
+from aaq_jax.logs.options import COIN, FIRST_ANSWER, INFORMED, Options
+from aaq_jax.logs.questions import immediate_valuer
+from aaq_jax.logs.reading.given import policy_of
+from aaq_jax.logs.rule import Rule, names_read_by
+from aaq_jax.logs.scores import DivergenceError, Valuer
+from aaq_jax.logs.valuation import Valuation, value_advice
 from aaq_jax.logs.workers import Workers
 from aaq_jax.support.checks import InputError
 
 
-def analyse(study: Study, options: Options, workers: Workers) -> Fit:
-    """Each step adds what it found to the diagnostics."""
-    # Who was advised, who followed, and whether they changed.
-    nuisances, adherence, found = _model_decisions(study, options, workers)
-    changes = find_changes(nuisances, adherence)
-    test, values = Ignorability([], adherence.p_values), None
-    has_outcomes = isinstance(study.log, OutcomeLog) and len(study.log) > 1
-    if not (has_outcomes and study.context.passes_on):
-        found += check_assignment(nuisances)
-        found += check_adviser(study, nuisances, options, found)
+class Study(NamedTuple):
+    """A log of all the table's rows, its design, and the baseline and the rule that came with
+    it."""
 
-    # What the outcomes add, if the log can compare them.
-    try:
-        if has_outcomes:
-            trial = set_up_trial(study, nuisances, adherence, options)
-            if study.context.passes_on:
-                found += check_assignment(trial.nuisances)
-            values, test, found = value_advice(trial, options, found)
-    except UnidentifiedError as error:
-        if study.advice is not None:
-            raise InputError(f"the rule cannot be valued against no advice: {error}") from None
-        found.append(diagnose("showing_unidentified", reason=str(error)))
-    if values is None and not study.context.passes_on:
-        found += diagnose_ignorability(test, nuisances, adherence, basis=None)
-
-    advised = np.zeros(0, bool) if values is None else values.advised_rows
-    found += diagnose_changes(changes, study.log, advised, options.history)
-    return assemble(study, options, Findings(nuisances, adherence, test, changes), values, found)
+    whole: Log
+    design: Design
+    baseline: np.ndarray | None
+    rule: Rule | None
 
 
-def _model_decisions(
-    study: Study, options: Options, workers: Workers
-) -> tuple[Nuisances, Adherence, list[Diagnostic]]:
-    """Hidden advice that knew more than the log becomes a part of the case.
+class Findings(NamedTuple):
+    """`nuisances` are of the log as it came; `valued` has the history too, if that was used."""
 
-    A rule over states cannot read it, so there it serves θ alone, and no rule is chosen. If advice
-    is only passed on, it is a part of the case without a test.
-    """
+    diagnostics: list[Diagnostic]
     nuisances: Nuisances
-    compared: Nuisances
-    found, baseline, log, passes_on = [], study.baseline, study.log, study.context.passes_on
-    if passes_on and options.randomised != RANDOMISED_ADVICE and is_chance_of_showing(log):
-        log = replace(log, is_of_showing=True)
-    if study.features is None:
-        nuisances = compared = CellMeans(log)
-    else:
-        nuisances = compared = CrossFitted(log, study.features, options, workers)
-    names = [each.variable for each in nuisances.partitions]
-    if passes_on:
-        nuisances = compared = nuisances.given_computed_advice()
-        if baseline is not None and nuisances.log.states is not log.states:
-            baseline = baseline[whole_states(nuisances.log, log)]
-    elif log.titles.get("recommended") not in names and hidden_advice_is_informative(nuisances):
-        compared = nuisances.given_computed_advice()
-        if study.features is None:
-            found, baseline = [diagnose("hidden_advice_informative")], None
-        else:
-            nuisances = compared
-            found = [diagnose("computed_advice_is_feature", column=study.log.titles["recommended"])]
-    adherence = estimate_adherence(compared, baseline)
-    if compared is not nuisances and log.has_actions:
-        by_state = nuisances.baseline(np.nan_to_num(adherence.overall.value))
-        adherence = adherence._replace(
-            baseline=by_state if study.baseline is None else study.baseline
+    valued: Nuisances
+    adherence: Adherence
+    effects: Effects = Effects()
+    changes: Changes = Changes()
+    history: History | None = None
+    valuation: Valuation = Valuation()
+    comparisons: tuple[assumptions.Comparison, ...] = ()
+
+    def after_vetoes(self) -> "Findings":
+        """With all that a check doubts made null."""
+        veto = widest_veto(self.diagnostics)
+        kept = [each for each in self.diagnostics if each.kind == "note" or veto == Veto.RULE]
+        found = self._replace(diagnostics=kept)
+        if veto >= Veto.RULE:
+            shown = self.valuation if self.valuation.rule is None else Valuation()
+            found = found._replace(valuation=shown if veto == Veto.RULE else Valuation())
+        if veto >= Veto.EFFECTS:
+            found = found._replace(effects=Effects(), changes=Changes(), comparisons=())
+        if veto >= Veto.ADHERENCE:
+            found = found._replace(
+                adherence=Adherence(Interval(), np.nan * self.adherence.baseline)
+            )
+        return found
+
+
+def analyse(study: Study, options: Options, workers: Workers) -> Findings:
+    found = _estimate(study, options, workers)
+    effect = Interval(*found.effects.arms[1][-3:]) if found.effects.arms else Interval()
+    each_row = 1 - options.discount * found.valued.log.is_sequence
+    gain = Interval(*(each_row * end for end in found.valuation.improvement))
+    if widest_veto(found.diagnostics) < Veto.ADHERENCE:
+        found.diagnostics.extend(assignment.check_attrition(study.whole, effect, gain))
+    return found.after_vetoes()
+
+
+def _estimate(study: Study, options: Options, workers: Workers) -> Findings:
+    whole, design = study.whole, study.design
+    nuisances = _nuisances(arrange(whole, design), options, workers)
+    log = nuisances.log
+    assignment.refuse_mediators(nuisances, design.randomised is not None)
+    baseline = (
+        study.baseline if study.baseline is None or not log.features else study.baseline[log.state]
+    )
+    adherence = estimate_adherence(nuisances, baseline)
+    diagnostics = list(adherence.diagnostics)
+    if design.basis == FIRST_ANSWER:
+        diagnostics += assumptions.check_first_answers(whole, adherence)
+    elif design.basis is not None:
+        diagnostics += assignment.check_assignment(nuisances, options.propensity_model is not None)
+        diagnostics += [
+            *assignment.check_positivity(nuisances),
+            *assignment.check_hidden_advice(nuisances),
+        ]
+    found = Findings(diagnostics, nuisances, nuisances, adherence)
+    if widest_veto(diagnostics) >= Veto.EFFECTS:
+        return found
+    if log.reward is None or design.basis is None:
+        diagnostics.append(_nothing_to_value(log))
+        return found._replace(changes=find_changes(whole, nuisances, adherence, Effects()))
+
+    immediate = immediate_valuer(nuisances, design.basis, options)
+    effects = estimate_effects(immediate, adherence)
+    found = found._replace(
+        effects=effects, changes=find_changes(whole, nuisances, adherence, effects)
+    )
+    try:
+        return _with_values(found, study, immediate, baseline, options)
+    except DivergenceError:
+        message = "the values diverge, as they do if episodes may never end"
+        diagnostics.append(block(Veto.VALUES, "values_diverge", message, "give a lower discount"))
+        return found
+
+
+def _nuisances(log: Log, options: Options, workers: Workers) -> Nuisances:
+    check_clusters(log, clusters := Clusters.of(log))
+    if log.features:
+        return CrossFitted(log, clusters, options, workers)
+    return CellMeans(log, clusters, options.seed)
+
+
+def _nothing_to_value(log: Log) -> Diagnostic:
+    if log.reward is None:
+        return block(
+            Veto.RULE, "no_outcome", "the log has no outcome", "give --columns reward=NAME"
         )
-    misread = check_post_treatment(nuisances, adherence.overall, passes_on)
-    if passes_on and study.randomised != RANDOMISED_ADVICE:
-        adherence = bound_adherence(adherence, nuisances, baseline is not None)
-    found = [*study.diagnostics, *nuisances.diagnostics, *found, *adherence.diagnostics, *misread]
-    return nuisances, adherence, found
+    message = "a first answer gives θ, but not what the advice was worth"
+    remedy = "give --columns initial_reward=NAME, or --randomised showing if chance withheld some"
+    return block(Veto.RULE, "no_comparison", message, remedy)
+
+
+def _with_values(
+    found: Findings, study: Study, immediate: Valuer, baseline: np.ndarray | None, options: Options
+) -> Findings:
+    basis, diagnostics, nuisances = str(study.design.basis), found.diagnostics, found.nuisances
+    history = _history(found, study, options)
+    if history is not None and (cause := _obstacle_to_history(nuisances.log, options)):
+        if options.history:
+            raise InputError(f"--history cannot be used here: {cause}")
+        if history.is_sequence:
+            message = f"earlier advice changes people, and that cannot be modelled: {cause}"
+            diagnostics.append(block(Veto.VALUES, "change_not_modelled", message))
+            return found
+        history = None  # the values are then means over the log's own times
+    if history is not None:
+        nuisances = _nuisances(
+            arrange(study.whole, study.design, history), options, nuisances.workers
+        )
+        immediate = immediate_valuer(nuisances, basis, options)
+    found = found._replace(valued=nuisances, history=history)
+    if nuisances.log.is_sequence and options.discount:
+        diagnostics += assumptions.check_markov(nuisances, history is not None)
+        if widest_veto(diagnostics) >= Veto.VALUES:
+            return found
+    given = None if study.rule is None else policy_of(study.rule, nuisances.log)
+    valuation = value_advice(immediate, found.adherence, baseline, options, history, given)
+    comparisons = (
+        assumptions.compare_compliers(nuisances, *valuation.errors) if valuation.errors else ()
+    )
+    refuted = assumptions.check_assumption(basis, comparisons, found.adherence)
+    diagnostics += list(refuted if basis in (INFORMED, COIN) else ()) or valuation.diagnostics
+    return found._replace(valuation=valuation, comparisons=comparisons)
+
+
+def _history(found: Findings, study: Study, options: Options) -> History | None:
+    """That of a stored rule, if it has one, and all else that the log shows to matter."""
+    history = found.changes.history(options.history)
+    if study.rule is None or study.rule._context.history_of is None:
+        return history
+    needed = {*names_read_by(study.rule), *(history.moderators if history else ())}
+    moderators = tuple(name for name in MODERATORS if name in needed)
+    return History(moderators, study.rule._context.memory, options.history or moderators != (TIME,))
+
+
+def _obstacle_to_history(log: Log, options: Options) -> str:
+    if options.rests_on_adherence:
+        return "--assume informed, --assume coin and --adherence need one θ for all rows"
+    if options.is_smooth:
+        return "the learner fitted reads states alone"
+    if log.is_sequence and (order := Order.of(log)) is not None:
+        goes_on = log.next_row >= 0
+        if not goes_on.any() or np.mean(order.next_row()[goes_on] != log.next_row[goes_on]) > 0.1:
+            return "a person's rows lie in several episodes at once; give --columns episode="
+    return beyond_models(log)

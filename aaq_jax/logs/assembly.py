@@ -1,286 +1,211 @@
-"""From what the pipeline found to the fields of a `Fit`, in the log's own labels."""
+"""From the findings of a fit, in the log's indices, to a `Fit` in the user's labels."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from aaq_jax.humans.coin import NO_ADVICE
-from aaq_jax.logs import thresholds
-from aaq_jax.logs.adherence import Adherence, switching_against_advice
-from aaq_jax.logs.changes import Changes
-from aaq_jax.logs.diagnostics import Diagnostic, render_caveat, render_notes
-from aaq_jax.logs.identification import ADVICE, COIN, INFORMED, INITIAL
-from aaq_jax.logs.ignorability import Ignorability
-from aaq_jax.logs.log import Log, OutcomeLog
-from aaq_jax.logs.models.cross_fitted import CrossFitted
-from aaq_jax.logs.models.policy import OverlapRegion, Policy
-from aaq_jax.logs.models.surrogate import EVERY_CASE, rule_map, surrogate_tree
-from aaq_jax.logs.nuisances import Nuisances
-from aaq_jax.logs.options import AS_LOGGED, Options
-from aaq_jax.logs.policy_value import Valuation
-from aaq_jax.logs.random_effects import RandomEffects
+from aaq_jax.humans.contrast import AdherenceInterval
+from aaq_jax.logs.adherence import switching
+from aaq_jax.logs.analysis import Findings, Study
+from aaq_jax.logs.checks.assumptions import coin_p_value
+from aaq_jax.logs.design import context_of
+from aaq_jax.logs.diagnostics import Diagnostic
+from aaq_jax.logs.importance import SHOWN
+from aaq_jax.logs.log import Log
+from aaq_jax.logs.models.surrogate import RuleMap, rule_map, surrogate_tree
+from aaq_jax.logs.nuisances.cross_fitted import CrossFitted
+from aaq_jax.logs.options import ADVICE, AS_LOGGED, COIN, FIRST_ANSWER, INFORMED, Options
 from aaq_jax.logs.result import Fit
 from aaq_jax.logs.rule import Lookup, Rule
-from aaq_jax.logs.study import Study
-from aaq_jax.logs.trial import ValuedAdvice
+from aaq_jax.support.labels import Labels
 
-_BY_CHANCE = "the advice shown depended on {logged} and on chance alone"
-_SHOWN_BY_CHANCE = (
-    "The values assume that whether advice was shown depended on {logged} and on chance alone, so "
-    "that every row with none is a control. What it said may rest on more than the log."
-)
 _ASSUMPTIONS = {
-    INITIAL: "The values assume only that people who get no advice keep their first answer. The "
-    "adviser may have seen more than the log holds.",
-    ADVICE: f"The values assume only that {_BY_CHANCE}.",
-    INFORMED: f"The values assume that {_BY_CHANCE}, and that who follows it is a matter of "
-    "chance too. Habits may rest on what the log does not hold.",
-    COIN: "The values assume that people follow advice by chance, and that nothing outside the "
-    "log moves both what they do and what comes of it.",
-}
-_WHAT_IF = (
-    " For another θ than the log's, they assume that those who would newly follow, or stop, are "
-    "like those who follow now, and that habits stay as they are."
-)
-_MARKOV = " Over a sequence, {logged} must also hold all that carries over to the next decision."
-_VERDICTS = {
-    "gain_unconfirmed": "is not confirmed to beat no advice",
-    "worse_than_no_advice": "is not confirmed to beat no advice, but does worse",
+    ADVICE: "the advice shown depended only on chance and on {case}",
+    INFORMED: (
+        "the advice shown depended only on chance and on {case}, and people follow it at random"
+    ),
+    COIN: "nothing but {case} moves both the action and the outcome",
+    FIRST_ANSWER: "people would have kept their first answer without advice",
 }
 
 
-class Findings(NamedTuple):
-    """What was found of the people in a log."""
+class _Groups(NamedTuple):
+    """The states, or the leaves of a tree that imitates the rule: each one's advice, each row's."""
 
-    nuisances: Nuisances
-    adherence: Adherence
-    test: Ignorability
-    changes: Changes
+    labels: Labels
+    advice: np.ndarray
+    group: np.ndarray
+    cases: RuleMap | None = None
 
 
 def assemble(
     study: Study,
+    found: Findings,
     options: Options,
-    findings: Findings,
-    values: ValuedAdvice | None,
-    diagnostics: list[Diagnostic],
+    remarks: Sequence[Diagnostic],
+    case_sensitive: bool,
 ) -> Fit:
-    log, shown = study.log, study.log.recommended >= 0
-    nuisances, adherence, test, changes = findings
-    valued = nuisances if values is None else values.nuisances
-    advice = np.full(len(valued.log.states), NO_ADVICE) if values is None else values.policy.advice
-    as_logged = Valuation() if values is None else values.as_logged
-    basis = values and values.identification.basis
-    is_sequence = isinstance(log, OutcomeLog) and not log.terminal.all()
-    agreement = log.followed[shown]
-    is_biased = any(each.code == "advice_by_person" for each in diagnostics)
-    nothing, people = np.zeros(0), RandomEffects() if is_biased else adherence.people
-    common = Fit(
-        *adherence.overall,
-        agreement=np.average(agreement, weights=nuisances.weights[shown])
-        if shown.any() and log.has_actions
-        else np.nan,
-        baseline=adherence.baseline if log.has_actions else np.nan * adherence.baseline,
-        recommendation=advice,
-        keeps_baseline=nothing,
-        visits=nothing,
-        support=nothing,
-        planned_adherence=adherence.planned(options.adherence).adherence
-        if log.has_actions
-        else np.nan,
+    layout, is_sequence = _layout(found.valued.log), found.valued.log.is_sequence
+    assumption = _assumption(study, found.valued.log, options)
+    if found.valuation.rule is None:  # its groups are then the log's own, with no history
+        found = found._replace(valued=found.nuisances)
+    log, valued, valuation = found.nuisances.log, found.valued.log, found.valuation
+    diagnostics = (*remarks, *found.diagnostics)
+    caveat = "; and ".join(each.message for each in diagnostics if each.blocks_rule)
+    rule = replace(
+        _rule(study, found, caveat),
+        _case_sensitive=case_sensitive or bool(study.rule and study.rule._case_sensitive),
+    )
+    passes_on = study.design.passes_on or bool(study.rule and study.rule._context.passes_on)
+    actions = (*log.actions, *[AS_LOGGED] * (passes_on and log.sole_advice is None))
+    advice = np.full(len(valued), NO_ADVICE) if valuation.rule is None else valuation.rule.policy
+    if passes_on:
+        shows = (advice >= 0) | (advice == SHOWN)
+        advice = np.where(
+            shows, len(log.actions) if log.sole_advice is None else log.sole_advice, NO_ADVICE
+        )
+    groups, adherence = _groups(found, advice), found.adherence
+    visits, of_group = (
+        np.bincount(groups.group, minlength=len(groups.labels)),
+        groups.advice[groups.group],
+    )
+    took = valued.followed if passes_on or not log.has_actions else valued.action == of_group
+    is_told, reference = (log.recommended >= 0) & (log.action >= 0), valuation.reference
+    has_values = (
+        reference.is_known or valuation.improvement.is_known or valuation.as_logged.is_known
+    )
+    toward, against = switching(log)
+    return Fit(
+        arms=found.effects.arms,
+        **found.effects.intention_to_treat.named("immediate_effect"),
+        compared_share=float(found.effects.among.mean()) if found.effects.arms else np.nan,
+        **valuation.as_logged.named("as_logged"),
+        **adherence.overall.named("adherence"),
+        **found.effects.first_stage.named("first_stage"),
+        **found.effects.complier.named("complier_effect"),
+        agreement=float(log.followed[is_told].mean()) if is_told.any() else np.nan,
+        switching_toward=toward,
+        switching_against=against,
+        adherence_by_advice={
+            log.actions[a]: AdherenceInterval(*x) for a, x in adherence.by_advice.items()
+        },
+        people=adherence.people.people,
+        **adherence.people.spread.named("adherence_spread"),
+        groups=found.effects.groups,
+        groups_p_value=found.effects.groups_p_value,
+        balance=found.effects.balance,
+        changes=found.changes.tests,
+        coin_p_value=coin_p_value(found.comparisons),
+        coin_evidence=found.comparisons,
+        rule=rule,
+        **valuation.improvement.named("improvement"),
+        **valuation.value.named("value"),
+        baseline_value=np.nan if valuation.is_practice else reference.value,
+        compared_with=None
+        if not has_values
+        else "practice"
+        if valuation.is_practice
+        else "no advice",
+        advised_share=float(np.mean(advice != NO_ADVICE)),
+        evaluated=study.rule is not None,
+        passes_on=passes_on,
+        states=groups.labels,
+        actions=actions,
+        recommendation=groups.advice,
+        visits=visits,
+        support=np.bincount(groups.group, took & (of_group >= 0), len(visits)).astype(np.int64),
+        baseline=_baseline(found, groups, len(actions)),
+        features=tuple(feature.name for feature in valued.features),
+        summary_agreement=float(np.mean(of_group == advice)) if valued.features else np.nan,
+        unsupported_share=_unsupported_share(found, actions),
+        rule_map=groups.cases,
+        randomised=study.design.randomised,
+        basis=study.design.basis if has_values or found.effects.arms else None,
+        assumption=assumption if has_values or found.effects.arms else "",
+        layout=layout,
+        planned_adherence=adherence.overall.value
+        if options.adherence is None
+        else options.adherence,
         discount=options.discount,
-        states=log.states,
-        actions=log.actions,
-        notes=render_notes(diagnostics),
-        **(Valuation() if values is None else values.valuation)._asdict(),
-        basis=basis,
-        assumption="" if basis is None else _assumption(basis, study, options, is_sequence),
-        caveat=render_caveat(diagnostics),
-        coin_p_value=test.p_value,
-        coin_evidence=test.comparisons,
-        adherence_by_advice={log.actions[a]: level for a, level in adherence.by_advice.items()},
         advice_cost=options.advice_cost,
-        evaluated=study.advice is not None,
-        layout=_layout(log),
-        advised_share=float(np.mean(advice[valued.log.state] >= 0)),
-        people=people.people,
-        adherence_spread=people.spread[0],
-        adherence_spread_low=people.spread[1],
-        adherence_spread_high=people.spread[2],
-        diagnostics=tuple(diagnostics),
-        _is_sequence=is_sequence,
-        as_logged=as_logged.improvement,
-        as_logged_low=as_logged.improvement_low,
-        as_logged_high=as_logged.improvement_high,
-        randomised=study.randomised,
-        passes_on=study.context.passes_on,
-        switching_against=switching_against_advice(log),
-        changes=changes.tests,
-        _is_as_logged=study.is_as_logged,
-    )
-    if isinstance(valued, CrossFitted):
-        result, rule = _over_features(common, study, valued, values)
-    else:
-        result, rule = _over_states(common, study, valued.log, values)
-    if study.context.passes_on:
-        result = _in_the_logs_advice(result, log)
-    case_sensitive = study.case_sensitive or rule._case_sensitive
-    context = rule._context if rule is study.rule and rule._context.titles else study.context
-    caveat = _caveat_of_rule(result)
-    rule = replace(rule, caveat=caveat, _case_sensitive=case_sensitive, _context=context)
-    return replace(result, rule=rule)
-
-
-def _in_the_logs_advice(fit: Fit, log: Log) -> Fit:
-    """To show is the log's only advice; or else a further action, "as-logged"."""
-    shown = log.sole_advice
-    if shown is None:
-        shown, baseline = len(log.actions), np.pad(fit.baseline, ((0, 0), (0, 1)))
-        fit = replace(fit, actions=(*log.actions, AS_LOGGED), baseline=baseline)
-    return replace(
-        fit,
-        recommendation=np.where(fit.recommendation == NO_ADVICE, NO_ADVICE, shown),
-        unsupported_share=dict(
-            zip([fit.actions[shown]], fit.unsupported_share.values(), strict=False)
-        ),
-        rule_map=fit.rule_map
-        and fit.rule_map._replace(advice=np.where(fit.rule_map.advice < 0, NO_ADVICE, shown)),
+        diagnostics=diagnostics,
+        caveat=caveat,
+        _is_sequence=is_sequence and options.discount > 0,
     )
 
 
-def _assumption(basis: str, study: Study, options: Options, is_sequence: bool) -> str:
-    has_features = study.features is not None
-    logged = "the features" if has_features else "the logged state"
-    text = _SHOWN_BY_CHANCE if study.context.passes_on and basis == ADVICE else _ASSUMPTIONS[basis]
-    text = text.format(logged=logged)
-    if not has_features and "state" not in study.log.titles:
-        text = text.replace(f"{logged} and on ", "")
-    text += _MARKOV.format(logged=logged) * is_sequence
-    return text + _WHAT_IF * (options.adherence is not None)
+def _rule(study: Study, found: Findings, caveat: str) -> Rule:
+    log, candidate, given = study.whole, found.valuation.rule, study.rule
+    if candidate is None:
+        return Rule(log.actions, Lookup.everywhere(NO_ADVICE), f"gives no advice, since {caveat}")
+    if given is None:
+        assert candidate.form is not None
+        return Rule(
+            log.actions, candidate.form, _context=context_of(log, study.design, found.history)
+        )
+    if given._context.titles:  # it was stored with those of its own log
+        return replace(given, caveat="")
+    design = study.design._replace(passes_on=given._context.passes_on)
+    return replace(given, caveat="", _context=context_of(log, design, None))
+
+
+def _groups(found: Findings, advice: np.ndarray) -> _Groups:
+    nuisances, log = found.valued, found.valued.log
+    if not isinstance(nuisances, CrossFitted):
+        by_state = np.full(len(log.states), NO_ADVICE)
+        by_state[log.state] = advice
+        return _Groups(log.states, by_state, log.state)
+    is_compared, cases = found.valuation.is_compared, None
+    if found.valuation.rule is not None and is_compared is not None:
+        cases = rule_map(nuisances.by_row, advice, np.asarray(is_compared.any(axis=1)))
+    return _Groups(*surrogate_tree(nuisances.by_row, advice), cases)
+
+
+def _baseline(found: Findings, groups: _Groups, actions: int) -> np.ndarray:
+    """Its mean in each group, over the rows that both logs have."""
+    log, baseline = found.nuisances.log, found.adherence.baseline
+    if found.valued.log.features:
+        _, own, valued = np.intersect1d(log.row, found.valued.log.row, return_indices=True)
+        group, by_row = groups.group[valued], baseline[found.nuisances.case[own]]
+        totals = np.column_stack([np.bincount(group, x, len(groups.labels)) for x in by_row.T])
+        baseline = totals / np.bincount(group, minlength=len(totals)).clip(1)[:, None]
+    return np.pad(baseline, ((0, 0), (0, actions - baseline.shape[1])))
+
+
+def _unsupported_share(found: Findings, actions: Labels) -> dict[int | str, float]:
+    log, is_compared = found.nuisances.log, found.valuation.is_compared
+    if is_compared is None:
+        return {}
+    names = (
+        [actions[-1 if log.sole_advice is None else log.sole_advice]] if log.passes_on else actions
+    )
+    return {names[a]: float(1 - is_compared[:, a].mean()) for a in np.unique(log.advice[log.shown])}
+
+
+def _assumption(study: Study, log: Log, options: Options) -> str:
+    case = "the features" if log.features else "the state"
+    text = _ASSUMPTIONS[study.design.basis or ADVICE].format(case=case)
+    if len(log.states) == 1 and not log.features:
+        text = text.replace(" and on the state", "").replace("nothing but the state", "nothing")
+    if study.design.passes_on:
+        text = text.replace("the advice shown", "whether advice was shown")
+    if log.is_sequence and options.discount:
+        text += f"; and that all that carries over to the next decision is in {case}"
+    if options.is_smooth:
+        text += "; and that values are smooth in the labels"
+    if options.adherence is not None:
+        text += "; and that new compliers would be like the present ones"
+    return f"This assumes that {text}."
 
 
 def _layout(log: Log) -> str:
-    rows = f"{len(log):,} rows"
-    if not isinstance(log, OutcomeLog):
-        return f"{rows}, with no outcomes"
-    if log.terminal.all():
-        return f"{rows}; each row is one decision"
-    if log.episode is None or log.begins is None:
-        return f"{rows}, each with its next state"
-    endings = f"{log.terminal.sum():,} end" if log.terminal.any() else "none ends"
-    return f"{rows} in {log.begins.sum():,} episodes, of which {endings}"
-
-
-def _caveat_of_rule(fit: Fit) -> str:
-    if fit.basis is None:
-        return "comes from a log that could not value any advice"
-    parts = [*(_VERDICTS.get(each.code) for each in fit.diagnostics), fit.caveat]
-    return ", and ".join(filter(None, parts))
-
-
-def _with_table(fit: Fit, log: Log, advice: np.ndarray, recommendation: np.ndarray) -> Fit:
-    """With the fields that are [state], for the states of this log."""
-    totals = log.total() if log.has_actions else log.counts().advised
-    times_taken = totals.astype(np.int64)[np.arange(len(advice)), recommendation]
-    return replace(
-        fit,
-        states=log.states,
-        recommendation=recommendation,
-        keeps_baseline=advice == NO_ADVICE,
-        visits=log.visits,
-        support=np.where(recommendation == NO_ADVICE, 0, times_taken),
-        tentative=np.zeros(len(advice), bool),
-    )
-
-
-def _over_states(
-    fit: Fit, study: Study, valued: Log, values: ValuedAdvice | None
-) -> tuple[Fit, Rule]:
-    """Where the human surely has one habit, advising it is the same as keeping quiet.
-
-    That is not so if advice costs something, and off the coin it is known only if it was tried.
-    """
-    log, advice = study.log, fit.recommendation
-    if valued.states is not log.states:  # hidden advice has split them, but the rule is by state
-        advice = np.full(len(log.states), NO_ADVICE)
-        np.maximum.at(advice, log.state, fit.recommendation[valued.state])
-        fit = replace(
-            fit, baseline=_mean_by(log.state, len(log.states), fit.baseline[valued.state])
-        )
-    counts, habit = log.counts(), fit.baseline.argmax(axis=1)
-    is_harmless = fit.baseline.max(axis=1) > 1 - 1e-6
-    if study.baseline is None:
-        # One mixed state suggests that the others only look deterministic.
-        rows = counts.unasked().sum(axis=1)
-        is_harmless &= (rows >= thresholds.MANY_ROWS) & is_harmless[rows >= 2].all()
-    is_harmless &= (counts.advised[range(len(habit)), habit] > 0) | (fit.basis in (COIN, None))
-    is_harmless &= fit.advice_cost == 0 and not fit.evaluated and not fit.passes_on
-    recommendation = np.where((advice == NO_ADVICE) & is_harmless, habit, advice)
-    fit = _with_table(
-        fit, replace(valued, states=log.states, state=log.state), advice, recommendation
-    )
-    if values is not None:
-        fit.tentative[values.policy.tentative] = True
-    column = log.titles.get("state", "")
-    return fit, Rule(log.actions, Lookup(column, log.states, fit.recommendation))
-
-
-def _mean_by(group: np.ndarray, groups: int, baseline: np.ndarray) -> np.ndarray:
-    """From [row, action] to [group, action]."""
-    totals = np.column_stack([np.bincount(group, b, groups) for b in baseline.T])
-    return totals / totals.sum(axis=1, keepdims=True).clip(1e-300)
-
-
-def _eligibility(study: Study) -> tuple[str, str]:
-    """In words, the cases that a rule may advise, and the others."""
-    log, words = study.log, []
-    if log.eligible is not None:
-        words.append(("eligible", "not eligible"))
-    if study.context.passes_on and log.computed is not None and log.computed.min() < 0:
-        words.append(("there is advice", "there is no advice"))
-    if study.context.passes_on and log.initial is not None:
-        words.append(("the advice is not the first answer", "the advice is the first answer"))
-    return " and ".join(yes for yes, _ in words), ", or ".join(no for _, no in words)
-
-
-def _over_features(
-    fit: Fit, study: Study, nuisances: CrossFitted, values: ValuedAdvice | None
-) -> tuple[Fit, Rule]:
-    """The Fit's states are the leaves of a surrogate tree of the rule."""
-    log, features, actions = nuisances.log, nuisances.by_row, study.log.actions
-    advice = fit.recommendation[log.state]
-    eligible = log.eligible_cases[log.state]
-    summarised = eligible if (advice >= 0).any() else np.ones(len(log), bool)
-    described = features if summarised.all() else features.take(summarised)
-    groups, by_group, own_group = surrogate_tree(described, advice[summarised])
-    group = np.full(len(log), len(groups))
-    group[summarised] = own_group
-    may = ""
-    if not summarised.all():
-        may, may_not = _eligibility(study)
-        groups = tuple(may if each == EVERY_CASE else f"{may} and {each}" for each in groups)
-        groups, by_group = (*groups, may_not), np.append(by_group, NO_ADVICE)
-    fit = _with_table(fit, replace(log, states=groups, state=group), by_group, by_group)
-    fit = replace(
-        fit,
-        baseline=_mean_by(group, len(groups), fit.baseline[log.state]),
-        features=tuple(each.name for each in features.encoding.features),
-    )
-    if values is None or (model := values.policy.model) is None:
-        nowhere = OverlapRegion.of(features.cases, np.zeros((len(log), len(log.actions)), bool))
-        return fit, Rule(actions, Policy(features.encoding, {}, nowhere))
-    allowed = model.overlap.allows(features.cases)
-    offered = log.action if values.identification.comparison == COIN else log.recommended
-    offered = np.unique(offered if study.advice is None else study.advice)
-    fit = replace(
-        fit,
-        summary_agreement=float(np.mean(by_group[group] == advice)),
-        unsupported_share={
-            log.actions[a]: float(np.mean(~allowed[:, a] & eligible)) for a in offered[offered >= 0]
-        },
-        rule_map=rule_map(
-            described, advice[summarised], (allowed.any(axis=1) | ~eligible)[summarised]
-        )._replace(condition=may),
-    )
-    return fit, study.rule or Rule(actions, model)
+    if not log.is_sequence:
+        return f"{len(log):,} single decisions"
+    if log.episode is None:
+        return f"{len(log):,} transitions"
+    episodes, endings = len(np.unique(log.episode)), int(log.terminal.sum())
+    ends = f"{endings:,} endings" if endings else "no endings, so each is valued as if it went on"
+    return f"{len(log):,} rows in {episodes:,} episodes, with {ends}"

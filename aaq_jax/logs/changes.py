@@ -1,38 +1,47 @@
-"""Whether people change: θ, or the effect of advice, moves with what their earlier rows hold.
+"""Whether people change: following, the effect or the outcome's level moves with earlier rows.
 
-Both are ratios Σ numerator / Σ denominator over the rows. With m the moderators less their means
-given the case, the slopes β of such a ratio solve
+Each quantity is a ratio Σ numerator / Σ denominator, whose errors have the mean 0 given the case.
+With the moderators m, and an instrument z for each, its slopes β solve
 
-    Σ m · (numerator − denominator · (level + m·β)) = 0
+    Σ z · (error − denominator · m·β) = 0
 
-For the effect, the numerator is z·r and the denominator z², with z = 1[shown] − P(shown | x). That
-is the weighted and centred least squares of Boruvka, Almirall, Witkiewitz and Murphy (2018), for
-micro-randomised trials. Each slope holds the case and the other moderators fixed.
+For the effect, that is the weighted and centred least squares of Boruvka, Almirall, Witkiewitz and
+Murphy (2018), for micro-randomised trials.
 """
 
-from collections.abc import Iterable
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
-import scipy.special
 
-from aaq_jax.logs import thresholds
 from aaq_jax.logs.adherence import Adherence
-from aaq_jax.logs.inference import Estimate, cluster_margin, people_by_arm, z_score
-from aaq_jax.logs.log import Log, OutcomeLog
-from aaq_jax.logs.nuisances import Nuisances
-from aaq_jax.logs.reading.earlier_rows import (
+from aaq_jax.logs.effects import Effects
+from aaq_jax.logs.history import (
     LAST_OUTCOME,
-    MODERATORS,
     RECENT_ADVICE,
     TIME,
-    summarise_earlier_rows,
+    USUAL_MEMORY,
+    History,
+    Order,
+    moderators_of,
 )
+from aaq_jax.logs.intervals import Clusters, Estimate, Interval
+from aaq_jax.logs.log import FEW_ROWS, Log
+from aaq_jax.logs.nuisances.base import NEGLIGIBLE_SHARE, Nuisances
 
-ADHERENCE, EFFECT = "adherence", "effect"
-_ENDS = 0.05, 0.95
-_BINS = 6
-_TREND_DEGREE = 3
+ADHERENCE, EFFECT, LEVEL = "adherence", "effect", "level"
+
+_MEMORIES = USUAL_MEMORY, 0.0, 0.5, 0.92
+_LEVELS = {TIME: 0.01, RECENT_ADVICE: 0.002, LAST_OUTCOME: 0.001}
+"""Of all tests of one moderator together. After a false alarm, a rule would need the history."""
+
+_TIME_IN_A_RULE = 1e-4
+"""Advice does not move time, so values without it still hold as means over the log's own times."""
+
+_PLAIN_EVIDENCE = 12
+"""A χ² below which the log cannot tell one memory from another."""
+
+_BLOCK, _BINS = 50, 6
 
 
 class Bin(NamedTuple):
@@ -45,7 +54,7 @@ class Bin(NamedTuple):
 
 
 class Change(NamedTuple):
-    """A straight line for "adherence" or the "effect" of showing advice, over one moderator.
+    """A straight line over one moderator, for "adherence", the "effect" or the outcome's "level".
 
     Attributes:
         slope: for each unit of the moderator, with the 95% interval `slope_low` to `slope_high`.
@@ -70,195 +79,196 @@ class Change(NamedTuple):
     bins: tuple[Bin, ...] = ()
 
     @property
-    def size(self) -> tuple[float, float, float]:
-        """From start to end, with its interval."""
-        span = self.end - self.start
-        return self.slope * span, self.slope_low * span, self.slope_high * span
+    def size(self) -> Interval:
+        """From start to end."""
+        return Interval(*((self.end - self.start) * slope for slope in self[2:5]))
 
 
 class Changes(NamedTuple):
-    """All that were tested, the clearest first; and the moderators that the features stand for."""
+    """All that were tested, the clearest first; and the memory of recent advice that fits best."""
 
     tests: tuple[Change, ...] = ()
-    modelled: frozenset[str] = frozenset()
+    memory: float = USUAL_MEMORY
 
-    @property
-    def clear(self) -> list[Change]:
-        return [each for each in self.tests if each.is_clear]
+    def history(self, is_asked: bool) -> History | None:
+        """The last outcome joins only if it clearly matters. Otherwise it would stand for the
+        person's own level, and advice that raises it would seem to raise that."""
+        clear = {each.moderator for each in self.tests if each.is_clear}
+        if not is_asked and clear <= {TIME}:
+            fades = any(each.is_clear and each.p_value < _TIME_IN_A_RULE for each in self.tests)
+            return History((TIME,), is_sequence=False) if fades else None
+        may_tire = any(x.moderator == RECENT_ADVICE and x.p_value < 0.01 for x in self.tests)
+        if clear == {TIME} and not may_tire:
+            return History((TIME,))
+        return History((TIME, RECENT_ADVICE, *clear & {LAST_OUTCOME}), self.memory)
 
 
 class _Ratio(NamedTuple):
     """[row]. A change of less than `negligible` is not reported."""
 
-    quantity: str
-    numerator: np.ndarray
+    mean: float
+    errors: np.ndarray
     denominator: np.ndarray
     negligible: float
 
 
 class _Moderator(NamedTuple):
-    """[row]: as it is; as it enters the line; and the part of that which identifies its slope."""
+    """[row]: as it is, in standard deviations, and its instrument; and the ends of its line."""
 
-    name: str
     values: np.ndarray
-    regressor: np.ndarray
+    scaled: np.ndarray
     instrument: np.ndarray
+    ends: tuple[float, float]
+    spread: float
+
+    @staticmethod
+    def of(name: str, values: np.ndarray, instrument: np.ndarray) -> "_Moderator":
+        known = values[~np.isnan(values)]
+        start, end = np.quantile(known, [0.05 * (name != TIME), 0.95], method="nearest").tolist()
+        scaled = np.nan_to_num((values - known.mean()) / known.std())
+        return _Moderator(values, scaled, instrument, (start, end), float(known.std()))
 
 
-def find_changes(nuisances: Nuisances, adherence: Adherence) -> Changes:
-    log = nuisances.log
-    if log.earlier is None or log.whose is None or np.sum(log.whose >= 0) < thresholds.MANY_ROWS:
+def find_changes(
+    whole: Log, nuisances: Nuisances, adherence: Adherence, effects: Effects
+) -> Changes:
+    """`whole` also has the rows that were left out, since they too were a part of the history."""
+    log, order = nuisances.log, Order.of(nuisances.log)
+    whole_order = order if len(whole) == len(log) else Order.of(whole)
+    if order is None or whole_order is None or np.count_nonzero(order.position()) < 3 * FEW_ROWS:
         return Changes()
-    case, modelled = nuisances, set[str]()
-    for name, values in zip(MODERATORS, log.earlier.T, strict=True):
-        if (without := case.without_proxies(values)) is not case:
-            case, modelled = without, modelled | {name}
-    found = nuisances.workers.map(lambda name: _moderator(case, name), MODERATORS)
-    if not (moderators := [each for each in found if each is not None]):
-        return Changes()
-    ratios = _effect(nuisances, moderators)
-    if (contrast := adherence.contrast) is not None:
-        parts = contrast.agreement, contrast.opportunity
-        ratios.append(_Ratio(ADHERENCE, *parts, thresholds.NEGLIGIBLE_SHARE))
-    level = thresholds.CHANGE_TEST_LEVEL / max(len(ratios) * len(moderators), 1)
-    tests = [each for ratio in ratios for each in _lines(log, ratio, moderators, level)]
-    tests.sort(key=lambda each: each.p_value)
+    ratios, rows = _ratios(nuisances, adherence, effects), np.argsort(whole.row)[log.row]
+    values = {name: x[rows] for name, x in moderators_of(whole, whole_order, USUAL_MEMORY).items()}
+    sources, memory = _instruments(log, order, values), USUAL_MEMORY
+    if nuisances.surprise.any() and not nuisances.clusters.is_cluster_randomised:
+        sources |= {each: order.recent(nuisances.surprise, each) for each in _MEMORIES}
+    left = nuisances.workers.map(lambda source: _unexplained(nuisances, source), sources.values())
+    instruments = {key: x for key, x in zip(sources, left, strict=True) if x is not None}
+    if evidence := {m: _evidence(instruments[m], ratios) for m in _MEMORIES if m in instruments}:
+        memory = max(evidence, key=evidence.__getitem__)
+        is_plain = evidence[memory] > _PLAIN_EVIDENCE or USUAL_MEMORY not in evidence
+        memory = memory if is_plain else USUAL_MEMORY
+        instruments[RECENT_ADVICE] = instruments[memory]
+        values[RECENT_ADVICE] = whole_order.recent(whole.recommended >= 0, memory)[rows]
+    moderators = {
+        name: _Moderator.of(name, own, instruments[name])
+        for name, own in values.items()
+        if name in instruments and np.nanstd(own) > 0
+    }
+    # A moderator moves slowly, so neighbouring rows err together, however few the people are.
+    clusters = nuisances.clusters
+    if len(clusters.groupings) == 1 and len(log) >= FEW_ROWS * _BLOCK:
+        block = np.unique(order.whose * len(log) + order.position() // _BLOCK, return_inverse=True)[
+            1
+        ]
+        clusters = clusters._replace(groupings=(*clusters.groupings, block))
+    tests = _judged(
+        [x for each in ratios.items() for x in _lines(*each, moderators, clusters)], ratios
+    )
     for place, each in enumerate(tests):
         if each.is_clear or not place:
-            ratio = next(own for own in ratios if own.quantity == each.quantity)
-            values = log.earlier[:, MODERATORS.index(each.moderator)]
-            tests[place] = each._replace(bins=_bins(log, ratio, values))
-    return Changes(tuple(tests), frozenset(modelled))
+            bins = _bins(ratios[each.quantity], values[each.moderator], clusters)
+            tests[place] = each._replace(bins=bins)
+    return Changes(tuple(tests), memory)
 
 
-def _moderator(nuisances: Nuisances, name: str) -> _Moderator | None:
+def _evidence(instrument: np.ndarray, ratios: Mapping[str, _Ratio]) -> float:
+    """The sum of the squared scores of its slopes."""
+    products = [
+        instrument * x.errors for x in ratios.values() if x.errors.std() > 1e-6 * x.negligible
+    ]
+    return sum(x.sum() ** 2 / (x @ x) for x in products)
+
+
+def _ratios(nuisances: Nuisances, adherence: Adherence, effects: Effects) -> dict[str, _Ratio]:
+    log, ratios = nuisances.log, {}
+    if (contrast := adherence.contrast) is not None:
+        level = contrast.ratio()
+        ratios[ADHERENCE] = _Ratio(
+            level, contrast.errors(level), contrast.opportunity, NEGLIGIBLE_SHARE
+        )
+    if log.reward is not None and (spread := float(log.reward.std())):
+        if effects.contrast is not None:
+            errors = effects.among * effects.contrast.correction
+            ratios[EFFECT] = _Ratio(
+                effects.arms[1].effect, errors, 1.0 * effects.among, NEGLIGIBLE_SHARE * spread
+            )
+        errors = nuisances.weight * nuisances.reward_errors
+        # A cost that is small in each row adds up over all that follow.
+        ratios[LEVEL] = _Ratio(float(log.reward.mean()), errors, nuisances.weight, 0.01 * spread)
+    return ratios
+
+
+def _instruments(
+    log: Log, order: Order, moderators: Mapping[str, np.ndarray]
+) -> dict[str | float, np.ndarray]:
     """Each is compared within a person, so that people who merely differ do not seem to change."""
-    log = nuisances.log
-    assert log.earlier is not None and log.whose is not None
-    values, whose = log.earlier[:, MODERATORS.index(name)], log.whose + 1
-    rows = np.flatnonzero(~np.isnan(values) & (whose > 0))
-    if len(rows) < thresholds.MANY_ROWS or not np.ptp(np.quantile(values[rows], _ENDS)):
-        return None
-    if name == RECENT_ADVICE and ((log.recommended >= 0).all() or people_by_arm(log) is not None):
-        return None  # it would only stand for time, or for the person's arm
-    if name == LAST_OUTCOME and not isinstance(log, OutcomeLog):
-        return None
-    own, whose = values[rows], whose[rows]
-    within = own
+    time, last = moderators[TIME], moderators[LAST_OUTCOME]
     # The length of an episode that ends is an outcome, so its mean time must not be used.
-    lengths_are_fixed = not isinstance(log, OutcomeLog) or log.terminal.all() == log.terminal.any()
-    if name == TIME and lengths_are_fixed:
-        within = _less_own_mean(own, whose)
-    elif name == LAST_OUTCOME:
-        within = _last_surprise(log)[rows]
-    regressor, instrument = np.zeros((2, len(log)))
-    instrument[rows] = nuisances.residuals(rows, within)
-    regressor[rows] = own - own.mean() if name == LAST_OUTCOME else instrument[rows]
-    if instrument[rows].std() <= thresholds.NEGLIGIBLE_CORRELATION * own.std():
-        return None
-    return _Moderator(name, values, regressor, instrument)
+    if log.terminal.all() == log.terminal.any():
+        time = (
+            time - (np.bincount(order.whose, time) / np.bincount(order.whose).clip(1))[order.whose]
+        )
+    if np.isnan(last).all():
+        return {TIME: time}
+    # Under a trend, those who seldom follow would have older, and so other, last outcomes.
+    when = order.last(np.where(log.followed, time, np.nan))
+    known, powers = ~np.isnan(last + when), np.vander(np.nan_to_num(when) / max(np.ptp(time), 1), 4)
+    powers, last = powers * known[:, None], np.where(known, last, 0)
+    last = last - powers @ np.linalg.lstsq(powers.T @ powers, last @ powers, rcond=None)[0]
+    # A mean over the person's later rows would hold this row's own outcome.
+    usual = (order.total(last) + last) / (order.total(1.0 * known) + known).clip(1)
+    return {TIME: time, LAST_OUTCOME: known * (last - usual)}
 
 
-def _less_own_mean(values: np.ndarray, whose: np.ndarray) -> np.ndarray:
-    return values - (np.bincount(whose, values) / np.bincount(whose).clip(1))[whose]
+def _unexplained(nuisances: Nuisances, values: np.ndarray) -> np.ndarray | None:
+    """By the case; None if the case holds nearly all of it already."""
+    left = nuisances.residuals(values)
+    return (
+        left / left.std() if left.std() > 0.2 * values.std() > 1e-9 * np.abs(values).max() else None
+    )
 
 
-def _last_surprise(log: Log) -> np.ndarray:
-    """The last outcome, less the trend at its time, and less the person's mean of those so far.
-
-    Under a trend, those who seldom follow would have older, and so other, last outcomes. A mean
-    over the person's later rows would hold this row's own.
-    """
-    assert isinstance(log, OutcomeLog) and log.earlier is not None and log.whose is not None
-    time, followed = log.earlier[:, MODERATORS.index(TIME)], log.followed
-    powers = np.vander(time / time.max(), _TREND_DEGREE + 1)[:, :-1]
-    outcome, whose = log.outcome_sign * log.reward, log.whose[followed] + 1
-    # The trend is that within people, since those who stay longest may differ from the others.
-    within = np.column_stack([_less_own_mean(each[followed], whose) for each in powers.T])
-    outcome = outcome - powers @ np.linalg.lstsq(within, outcome[followed], rcond=None)[0]
-    earlier = summarise_earlier_rows(log.whose, time, followed, np.where(followed, outcome, np.nan))
-    order = np.lexsort((time, log.whose))
-    last = earlier[order, MODERATORS.index(LAST_OUTCOME)]
-    terms = np.array([np.nan_to_num(last), ~np.isnan(last)])
-    sums, first = terms.cumsum(axis=1), np.searchsorted(log.whose[order], log.whose[order])
-    total, count = sums - (sums - terms)[:, first]
-    surprise = np.empty(len(log))
-    surprise[order] = terms[0] - total / count.clip(1)
-    return surprise
-
-
-def _effect(nuisances: Nuisances, moderators: list[_Moderator]) -> list[_Ratio]:
-    """Of showing the advice, on the reward of the same row."""
-    log, shown = nuisances.log, nuisances.log.recommended >= 0
-    if not isinstance(log, OutcomeLog):
+def _lines(
+    quantity: str, ratio: _Ratio, moderators: Mapping[str, _Moderator], clusters: Clusters
+) -> list[Change]:
+    """A level that drifts, or that follows its own last value, is no effect of advice."""
+    used = {name: x for name, x in moderators.items() if quantity != LEVEL or name != LAST_OUTCOME}
+    ones = np.ones(len(ratio.errors))
+    regressors = np.array([ones, *(each.scaled for each in used.values())])
+    instruments = np.array([ones, *(each.instrument for each in used.values())])
+    if not np.linalg.cond(system := instruments * ratio.denominator @ regressors.T) < 1e9:
         return []
-    negligible = thresholds.NEGLIGIBLE_SHARE * float(log.reward.std())
-    if log.initial_reward is not None:
-        return [_Ratio(EFFECT, shown * (log.reward - log.initial_reward), 1.0 * shown, negligible)]
-    overlaps = nuisances.propensity.overlaps[log.state]
-    weight = nuisances.weights * (overlaps[:, -1] & overlaps[:, :-1].any(axis=1))
-    if min(np.count_nonzero(weight * side) for side in (shown, ~shown)) < thresholds.MANY_ROWS:
-        return []
-    surprise = nuisances.propensity.table[log.state, -1] - ~shown
-    errors = nuisances.residuals(np.arange(len(log)), log.reward, nuisances.weights)
-    # Outcomes, and the share that is advised, may drift with a moderator while the effect does not.
-    both, trends = np.column_stack([surprise, errors]), _columns(m.instrument for m in moderators)
-    root = np.sqrt(weight)[:, None]
-    slopes = np.linalg.lstsq(root * trends, root * both, rcond=None)[0]
-    surprise, errors = (both - trends @ slopes).T
-    return [_Ratio(EFFECT, weight * surprise * errors, weight * surprise**2, negligible)]
-
-
-def _columns(columns: Iterable[np.ndarray]) -> np.ndarray:
-    """A constant, and each of these in its standard deviations."""
-    scaled = [each / each.std() for each in columns]
-    return np.column_stack([np.ones(len(scaled[0])), *scaled])
-
-
-def _lines(log: Log, ratio: _Ratio, moderators: list[_Moderator], level: float) -> list[Change]:
-    quantity, numerator, denominator, negligible = ratio
-    instruments = _columns(each.instrument for each in moderators)
-    regressors = _columns(each.regressor for each in moderators)
-    system = instruments.T @ (denominator[:, None] * regressors)
-    if np.linalg.cond(system) >= 1e9:
-        return _lines(log, ratio, moderators[:-1], level) if moderators[1:] else []
-    leverages = instruments @ np.linalg.inv(system).T
-    coefficients = numerator @ leverages
-    errors = numerator - denominator * (regressors @ coefficients)
-    mean, found = numerator.sum() / denominator.sum(), []
-    for each, slope, leverage in zip(moderators, coefficients[1:], leverages.T[1:], strict=True):
-        margin = _margin(Estimate(slope, leverage * errors, leverage * np.abs(denominator)), log)
-        slope, margin = float(slope / each.regressor.std()), float(margin / each.regressor.std())
-        p_value = float(2 * scipy.special.ndtr(-abs(z_score(slope, margin))))
-        start, end = np.nanquantile(each.values, _ENDS, method="nearest").tolist()
-        start *= each.name != TIME
-        ends = mean + slope * (np.array([start, end]) - np.nanmean(each.values))
-        is_clear = p_value < level and abs(slope) * (end - start) > negligible
-        line = slope, slope - margin, slope + margin, start, end, float(ends[0]), float(ends[1])
-        found.append(Change(quantity, each.name, *line, p_value, bool(is_clear)))
+    leverages, found = np.linalg.inv(system) @ instruments, []
+    slopes = leverages @ ratio.errors
+    errors = ratio.errors - ratio.denominator * (slopes @ regressors)
+    for (name, x), slope, leverage in zip(used.items(), slopes[1:], leverages[1:], strict=True):
+        if quantity != LEVEL or name == RECENT_ADVICE:
+            estimate = Estimate(slope, leverage * errors, leverage * ratio.denominator)
+            line = Interval(*(float(each / x.spread) for each in clusters.interval(estimate)))
+            at_start, at_end = (ratio.mean + line.value * (x.ends - np.nanmean(x.values))).tolist()
+            found.append(
+                Change(quantity, name, *line, *x.ends, at_start, at_end, line.p_value, False)
+            )
     return found
 
 
-def _margin(slope: Estimate, log: Log) -> float:
-    """A moderator moves slowly, so a person's rows err together, however few the people are."""
-    assert log.whose is not None
-    if np.count_nonzero(np.bincount(log.whose + 1)) < thresholds.MIN_CLUSTERS_AN_ARM:
-        return slope.margin(log)
-    return max(slope.margin(log), cluster_margin(slope.influence, slope.leverage, log.whose + 1))
+def _judged(tests: list[Change], ratios: Mapping[str, _Ratio]) -> list[Change]:
+    def is_clear(change: Change) -> bool:
+        tried = sum(each.moderator == change.moderator for each in tests)
+        tried *= len(_MEMORIES) if change.moderator == RECENT_ADVICE else 1
+        is_large = abs(change.size.value) > ratios[change.quantity].negligible
+        return is_large and change.p_value < _LEVELS[change.moderator] / tried
+
+    judged = [each._replace(is_clear=is_clear(each)) for each in tests]
+    return sorted(judged, key=lambda each: (not each.is_clear, each.p_value))
 
 
-def _bins(log: Log, ratio: _Ratio, values: np.ndarray) -> tuple[Bin, ...]:
+def _bins(ratio: _Ratio, values: np.ndarray, clusters: Clusters) -> tuple[Bin, ...]:
     edges = np.unique(np.nanquantile(values, np.arange(1, _BINS) / _BINS, method="lower"))
     place, bins = np.where(np.isnan(values), -1, np.searchsorted(edges, values)), []
-    for number in range(len(edges) + 1):
-        rows = np.flatnonzero(place == number)
-        numerator, denominator = ratio.numerator[rows], ratio.denominator[rows]
-        if (
-            np.count_nonzero(denominator) >= thresholds.FEW_ROWS
-            and (total := denominator.sum()) > 0
-        ):
-            mean = float(numerator.sum() / total)
-            errors = (numerator - mean * denominator) / total
-            margin = Estimate(mean, errors, np.abs(denominator) / total).margin(log.take(rows))
-            bins.append(Bin(float(values[rows].mean()), mean, mean - margin, mean + margin))
+    for inside in (place == number for number in range(len(edges) + 1)):
+        if np.count_nonzero(own := inside * ratio.denominator) >= FEW_ROWS and own.sum() > 0:
+            estimate = Estimate.ratio(inside * ratio.errors + ratio.mean * own, own)
+            bins.append(Bin(float(values[inside].mean()), *clusters.interval(estimate)))
     return tuple(bins)

@@ -1,17 +1,21 @@
-"""What a fit found out about its log, as data. Notes and caveats are rendered from these."""
+"""What a fit found out about its log, as data."""
 
-import string
+import enum
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
-from typing import TypeAlias
-
-import numpy as np
-
-from aaq_jax.logs.messages import TEMPLATES, Kind
+from typing import Literal, TypeAlias
 
 Figure: TypeAlias = float | str | list[str] | None
 
-_SUBJECT = "the estimate "
+
+class Veto(enum.IntEnum):
+    """What a finding makes null. Each includes those before it."""
+
+    NOTHING = 0
+    RULE = 1
+    VALUES = 2
+    EFFECTS = 3
+    ADHERENCE = 4
 
 
 @dataclass(frozen=True)
@@ -23,9 +27,7 @@ class Diagnostic:
         message: what was found.
         remedy: what to do about it; "" if nothing need be done, or if the message says so.
         figures: the numbers and names behind the message.
-        blocks_rule: it is a reason why this fit chose no advice.
-        kind: "note", which is also issued as a warning; "caveat", which must stand beside the
-            values; or "verdict", on whether the advice shows a gain.
+        kind: "note", which is also issued as a warning; or "verdict", on whether advice gains.
 
     >>> import aaq_jax as aaq
     >>> log = aaq.simulate(aaq.envs.machine_replacement(), 0.7, unadvised=0.3)
@@ -37,41 +39,26 @@ class Diagnostic:
     message: str
     remedy: str = ""
     figures: Mapping[str, Figure] = field(default_factory=dict, hash=False)
-    blocks_rule: bool = False
-    kind: Kind = "note"
+    kind: Literal["note", "verdict"] = "note"
+    _veto: Veto = field(default=Veto.NOTHING, repr=False)
+
+    @property
+    def blocks_rule(self) -> bool:
+        """It is a reason why there is no rule. Whatever else it doubts is NaN."""
+        return self._veto >= Veto.RULE
 
     def __str__(self) -> str:
         return f"{self.message}; {self.remedy}" if self.remedy else self.message
 
 
-def diagnose(code: str, **figures: Figure | np.generic) -> Diagnostic:
-    """The diagnostic of this code, with its figures written into the words of `messages.py`."""
-    template = TEMPLATES[code]
-    plain = {name: x.item() if isinstance(x, np.generic) else x for name, x in figures.items()}
-    message, remedy = (_Formatter().format(text, **plain) for text in template[:2])
-    subject = _SUBJECT if template.kind == "caveat" else ""
-    return Diagnostic(code, subject + message, remedy, plain, template.blocks_rule, template.kind)
+def block(veto: Veto, code: str, message: str, remedy: str = "", **figures: Figure) -> Diagnostic:
+    return Diagnostic(
+        code, message, remedy, figures, "verdict" if veto == Veto.RULE else "note", veto
+    )
 
 
-def render_notes(diagnostics: Iterable[Diagnostic]) -> tuple[str, ...]:
-    return tuple(str(each) for each in diagnostics if each.kind == "note")
-
-
-def render_caveat(diagnostics: Iterable[Diagnostic]) -> str:
-    """With no subject, so that it can follow "The estimate" or "The rule"."""
-    caveats = (str(each).removeprefix(_SUBJECT) for each in diagnostics if each.kind == "caveat")
-    return ", and ".join(caveats)
-
-
-class _Formatter(string.Formatter):
-    """It also knows the formats `share` and `p`, and `net` for a cost that may be 0."""
-
-    def format_field(self, value: object, format_spec: str) -> str:
-        if format_spec in ("share", "p") and isinstance(value, float | int):
-            return share_text(value) if format_spec == "share" else p_text(value)
-        if format_spec == "net":
-            return f", net of its cost of {value:g}," if value else ""
-        return format(value, format_spec)
+def widest_veto(diagnostics: Iterable[Diagnostic]) -> Veto:
+    return max((each._veto for each in diagnostics), default=Veto.NOTHING)
 
 
 def share_text(share: float) -> str:
@@ -89,3 +76,11 @@ def p_text(p_value: float) -> str:
 def number_text(number: float) -> str:
     """Three digits, or all before the point."""
     return f"{number:,.0f}" if 999.5 <= abs(number) < 1e12 else f"{number:z.3g}"
+
+
+def interval_text(value: float, low: float, high: float) -> str:
+    """With as many decimals as show three digits of the interval's width."""
+    if not 1e-7 < high - low < 1e12:
+        return number_text(value) + (f" ({low:.3g} to {high:.3g})" if high > low + 1e-12 else "")
+    style = f"z,.{max(2 - int(f'{high - low:e}'.partition('e')[2]), 0)}f"
+    return f"{value:{style}} ({low:{style}} to {high:{style}})"

@@ -2,20 +2,28 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Mapping, Sequence
 
 from aaq_jax.files.table_reader import TableSource
-from aaq_jax.logs.analysis import analyse
-from aaq_jax.logs.identification import ADVICE, BASES
-from aaq_jax.logs.options import RANDOMISED, Model, Options, check_model
-from aaq_jax.logs.reading.actions import check_no_advice
-from aaq_jax.logs.reading.policies import RuleLike, stored_rule
-from aaq_jax.logs.reading.roles import check_features
-from aaq_jax.logs.reading.study import read_study
+from aaq_jax.logs.analysis import Study, analyse
+from aaq_jax.logs.assembly import assemble
+from aaq_jax.logs.design import check_last_rows, declare
+from aaq_jax.logs.diagnostics import Diagnostic
+from aaq_jax.logs.options import ASSUMPTIONS, LAST_ROWS, RANDOMISED, Model, Options, Reading
+from aaq_jax.logs.reading.actions import check_values
+from aaq_jax.logs.reading.given import (
+    RuleLike,
+    open_baseline,
+    read_baseline,
+    read_rule,
+    stored_rule,
+)
+from aaq_jax.logs.reading.roles import check_features, read_export
+from aaq_jax.logs.reading.rows import read_log
 from aaq_jax.logs.result import Fit
-from aaq_jax.logs.rule import features_learned_from
-from aaq_jax.logs.study import Request
-from aaq_jax.logs.workers import Workers, cross_fitting_workers
+from aaq_jax.logs.rule import Rule, features_learned_from
+from aaq_jax.logs.workers import Workers, threads_for
 from aaq_jax.model.setting import DEFAULT_DISCOUNT
 from aaq_jax.support.checks import (
     InputError,
@@ -23,6 +31,7 @@ from aaq_jax.support.checks import (
     check_count,
     check_flag,
     check_number,
+    collecting_notes,
     notify,
 )
 from aaq_jax.support.labels import Label, Labels
@@ -31,76 +40,79 @@ from aaq_jax.support.labels import Label, Labels
 def fit(
     log: TableSource,
     *,
-    baseline: TableSource | None = None,
-    adherence: float | None = None,
-    discount: float = DEFAULT_DISCOUNT,
-    start: Label | None = None,
-    learner: str = "aware",
-    min_visits: int = 10,
-    seed: int = 0,
-    encoding: str | None = None,
+    randomised: str | None = None,
+    randomized: str | None = None,
     assume: str | None = None,
-    advice_cost: float = 0.0,
-    evaluate: RuleLike | None = None,
     columns: Mapping[str, str | None] | None = None,
     features: Sequence[str] | None = None,
     no_advice: Label | Labels | None = None,
-    skip_incomplete: bool = False,
-    progress: bool = False,
-    case_sensitive: bool = False,
+    evaluate: RuleLike | None = None,
+    advice_cost: float = 0.0,
+    discount: float = DEFAULT_DISCOUNT,
+    start: Label | None = None,
+    last_row: str | None = None,
+    history: bool = False,
+    baseline: TableSource | None = None,
+    adherence: float | None = None,
+    learner: str = "aware",
+    min_visits: int = 10,
     propensity_model: Model | None = None,
     outcome_model: Model | None = None,
-    randomised: str | None = None,
-    history: bool = False,
+    skip_incomplete: bool = False,
+    missing_outcome: Label | Labels | None = None,
+    encoding: str | None = None,
+    case_sensitive: bool = False,
+    seed: int = 0,
+    progress: bool = False,
 ) -> Fit:
-    """Estimate adherence from a log, and find advice that the log shows to be better than habit.
+    """The effect of advice in a log, adherence, and a rule if held-out rows confirm its gain.
 
-    The values rest on the weakest assumption that the log allows, which the result names.
+    It must be told what chance decided: by `randomised`, `assume`, a column of propensities, a
+    first answer, or the marker in a log of `simulate` or of an Advisor.
 
     Args:
         log: a file (CSV, `.xlsx`, Parquet, Stata or R), a data frame, or a mapping from names to
-            columns. Its roles are `state`, `recommended` (empty if no advice was shown), `action`,
-            and for advice `reward` or `cost`; optionally `shown`, `propensity`, `next_state`,
-            `terminal`, `truncated`, `episode`, `step` and `person`. With no next state and no
-            episode, each row is one decision. A trial of reminders may have no `action`.
-        baseline: a table `state,action[,probability]`, "uniform" or "always:ACTION".
-            Default: estimated from the log.
-        adherence: plan for this θ in place of the estimate: "what if people followed more?"
-        discount: λ, by which each later row of an episode counts less than the one before.
-        start: the state to value from. Default: the episodes' first states; all rows, if each is
-            one decision; or else all states.
-        learner: "aware" estimates each pair on its own; "fitted" reads numeric labels as
-            coordinates and shares rows between neighbours.
-        min_visits: the fewest rows (for "fitted": their equivalent) behind an advised action.
-        seed: of the folds that correct the value of advice for having been chosen.
-        encoding: of a text file that is not UTF-8, UTF-16 or Windows-1252.
-        assume: the basis of the values. "advice" compares rows by the advice shown, and needs some
-            with none. "informed" assumes random compliance, and needs two different advices.
-            "coin" compares rows by the action taken, and trusts that nothing unlogged matters.
-        advice_cost: of each advice shown, which the log's rewards do not include.
-        evaluate: value this rule in place of choosing one: "as-logged" for the adviser's own
-            advice, "always:ACTION", {state: action}, a table `state,recommended`, or a `Rule` or
-            its file. A state left out gets no advice.
-        columns: {role: the log's own name for it}. None as a name leaves the role out. Four roles
-            are taken only from here: `initial` and `initial_reward`, the answer before the advice
-            and its outcome; `eligible`, false where no advice could be given; and `count`, the
-            number of decisions for which a row stands.
-        features: columns of numbers or categories that describe a case, in place of `state`.
+            columns. Its roles are `recommended` (empty if no advice was shown), `action`, and
+            `reward` or `cost`; optionally `state`, `shown`, `propensity`, `next_state`, `terminal`,
+            `truncated`, `episode`, `step`, `person`, `initial`, `initial_reward`, `eligible` and
+            `count`. With no next state and no episode, each row is one decision.
+        randomised, randomized: what chance decided. With "showing", only whether advice was shown:
+            the rule then says when to pass on the adviser's own. With "advice", also which it was.
+        assume: "advice", that it depended only on the state or the features; "informed", also that
+            people follow it at random; or "coin", that nothing unlogged moves both action and
+            outcome, as in the paper. The last two need no rows without advice.
+        columns: {role: the log's own name for it}. None as a name leaves the role out.
+        features: columns of numbers or categories that describe a case before the advice.
             `NAME:category` says that numbers are codes with no order. Default: those of a
             stored rule that is given to `evaluate`.
         no_advice: the value of `recommended` that means none, or a list of such. A row with a
             blank is then left out as unknown, unless "" is in the list.
-        skip_incomplete: leave out the rows with no state, action or outcome, and count them.
-        progress: show a bar on standard error while features are fitted.
-        case_sensitive: keep apart the labels that differ only in case. The rule then does so too.
+        evaluate: value this rule in place of choosing one: "as-logged" for the adviser's own
+            advice, "always:ACTION", {state: action}, a table `state,recommended`, or a `Rule` or
+            its file. A state left out gets no advice.
+        advice_cost: of each advice shown, which the log's rewards do not include.
+        discount: λ, by which each later row of an episode counts less than the one before.
+        start: the state to value from. Default: the episodes' first states; all rows, if each is
+            one decision; or else all states.
+        last_row: what an episode's last row is, if it is not marked `terminal`: an "ending"; or
+            "censored", if only the record stops.
+        history: use each person's earlier rows, even if no test shows that people change.
+        baseline: a table `state,action[,probability]`, "uniform" or "always:ACTION".
+            Default: estimated from the log.
+        adherence: plan for this θ in place of the estimate: "what if people followed more?"
+        learner: "aware" estimates each pair on its own; "fitted" reads numeric labels as
+            coordinates and shares rows between neighbours.
+        min_visits: the fewest rows (for "fitted": their equivalent) behind a rule's advice.
         propensity_model: with features, a scikit-learn classifier for the chance of each advice,
             and of each action. It is cloned and cross-fitted.
         outcome_model: the same for the mean reward: a regressor, or a classifier if the reward
             has two values. Neither model becomes a part of the rule.
-        randomised: what chance decided. With "showing", only whether advice was shown: the rule
-            then says when to pass on the adviser's own. With "advice", also which advice it was.
-        history: add features from each person's earlier rows (how many there were, how much advice
-            came lately, and how the last turned out), and value the rows as a sequence.
+        skip_incomplete: leave out the rows with no state or outcome, and count them.
+        missing_outcome: the code of a missing outcome, such as −99, or a list; "" if there is none.
+        encoding: of a text file that is not UTF-8, UTF-16 or Windows-1252.
+        case_sensitive: keep apart the labels that differ only in case. The rule then does so too.
+        seed: of the folds.
+        progress: show on standard error how many models are fitted.
 
     >>> import aaq_jax as aaq
     >>> log = aaq.simulate(aaq.envs.machine_replacement(), 0.7, unadvised=0.3)
@@ -108,56 +120,106 @@ def fit(
     >>> found.basis, found.improvement_low > 0
     ('advice', True)
     """
-    check_choice("learner", learner, ("aware", "fitted"))
+    if randomised and randomized and randomised != randomized:
+        raise InputError("randomised and randomized are one argument; give it once")
     options = Options(
+        randomised=_optional("randomised", randomised or randomized, RANDOMISED),
+        assume=_optional("assume", assume, ASSUMPTIONS),
         adherence=None if adherence is None else check_number("adherence", adherence, 0, 1),
         discount=check_number("discount", discount, 0, 1),
+        advice_cost=check_number("advice_cost", advice_cost, low=0),
+        start=start,
+        history=check_flag("history", history),
+        is_smooth=_optional("learner", learner, ("aware", "fitted")) == "fitted",
         min_visits=check_count("min_visits", min_visits),
         seed=check_count("seed", seed, low=0),
-        assume=assume,
-        advice_cost=check_number("advice_cost", advice_cost, low=0),
-        shares_rows=learner == "fitted",
-        propensity_model=check_model("propensity_model", propensity_model, "predict_proba"),
-        outcome_model=check_model("outcome_model", outcome_model, "predict"),
-        randomised=randomised,
-        history=check_flag("history", history),
+        propensity_model=_check_model("propensity_model", propensity_model, "predict_proba"),
+        outcome_model=_check_model("outcome_model", outcome_model, "predict"),
     )
     if stored := stored_rule(evaluate):
-        options = options._replace(history=history or stored._context.history_of is not None)
         evaluate, features = stored, features_learned_from(stored) if features is None else features
-    request = Request(
-        log=log,
-        features=check_features(features),
+    reading = Reading(
         columns=columns,
+        no_advice=check_values(no_advice),
+        skip_incomplete=check_flag("skip_incomplete", skip_incomplete),
         encoding=encoding,
-        no_advice=check_no_advice(no_advice),
-        skip_incomplete=skip_incomplete,
         case_sensitive=check_flag("case_sensitive", case_sensitive),
-        baseline=baseline,
-        evaluate=evaluate,
-        start=start,
+        features=check_features(features),
+        missing=check_values(missing_outcome),
+        last_row=_optional("last_row", last_row, LAST_ROWS),
     )
-    _check_combination(request, options)
-    study = read_study(request, options)
-    if study.features is None:
-        result = analyse(study, options, Workers())
-    else:
-        with cross_fitting_workers(len(study.log), progress) as workers:
-            result = analyse(study, options, workers)
+    _check_combination(options, bool(reading.features))
+    with collecting_notes() as notes:
+        study = _read(log, reading, options, baseline, evaluate)
+        is_modelled = reading.features or options.history
+        with (
+            threads_for(len(study.whole), progress)
+            if is_modelled
+            else contextlib.nullcontext(Workers()) as workers
+        ):
+            findings = analyse(study, options, workers)
+    remarks = [Diagnostic(*note) for note in dict.fromkeys(notes)]
+    result = assemble(study, findings, options, remarks, reading.case_sensitive)
     for note in result.notes:
         notify(note)
     return result
 
 
-def _check_combination(request: Request, options: Options) -> None:
-    if options.assume is not None:
-        check_choice("assume", options.assume, BASES)
-    if options.randomised is not None:
-        check_choice("randomised", options.randomised, RANDOMISED)
-    if options.assume == ADVICE and options.adherence is not None:
-        raise InputError("another adherence than the log's needs the basis informed, or coin")
+def _read(
+    source: TableSource, reading: Reading, options: Options, baseline: object, rule: RuleLike | None
+) -> Study:
+    """The table itself is let go, since it is large."""
+    table, (baseline, *labels) = read_export(source, reading), open_baseline(baseline, reading)
+    log = read_log(table, reading, *labels)
+    design = declare(log, options, isinstance(rule, Rule) and rule._context.passes_on)
+    if rule is not None and log.reward is None:
+        raise InputError(
+            f"to value a rule, {log.source} needs outcomes; give --columns reward=NAME"
+        )
+    if options.discount and log.initial_reward is None:
+        check_last_rows(log, reading.last_row)
+    may_rest = not log.features and ((log.next_state == log.state) & (log.reward == 0)).any()
+    if options.discount == 1 and not (log.terminal.any() or may_rest):
+        raise InputError(
+            f"discount 1 needs episodes that end, but {log.source} has no terminal row; give "
+            "--columns terminal=NAME, or --last-row ending"
+        )
+    if isinstance(rule, Rule):
+        notify(
+            "a rule looks too good on the rows that it was learned from, so this log should be "
+            "another",
+            "own_rows",
+        )
+    given = rule if rule is None or isinstance(rule, Rule) else read_rule(rule, log, reading)
+    return Study(
+        log, design, None if baseline is None else read_baseline(table, log, baseline), given
+    )
+
+
+def _optional(name: str, choice: str | None, choices: Sequence[str]) -> str | None:
+    if choice is not None:
+        check_choice(name, choice, choices)
+    return choice
+
+
+def _check_model(name: str, model: Model | None, predicts_by: str) -> Model | None:
+    if isinstance(model, type):
+        raise InputError(f"{name} must be an estimator, not its class: write {model.__name__}()")
+    for method in () if model is None else ("fit", "get_params", predicts_by):
+        if not hasattr(model, method):
+            kind = "estimator" if predicts_by == "predict" else "classifier"
+            raise InputError(
+                f"{name} must be a scikit-learn {kind}, but {type(model).__name__} has no {method}"
+            )
+    return model
+
+
+def _check_combination(options: Options, has_features: bool) -> None:
+    if has_features and (options.start is not None or options.is_smooth):
+        name = "learner" if options.start is None else "start"
+        raise InputError(f"{name} applies to a log with states, not to one with features")
     for name in "propensity_model", "outcome_model":
-        if getattr(options, name) is not None and not (request.features or options.history):
+        if getattr(options, name) is not None and not (has_features or options.history):
             raise InputError(
                 f"{name} predicts from features, and a log with states uses each state's own rows; "
                 "to model the state, name its column in features"

@@ -1,202 +1,160 @@
 """A decision log as arrays."""
 
-import dataclasses
+import functools
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, fields, replace
 from typing import Self
 
 import numpy as np
 
-from aaq_jax.humans.contrast import Counts
+from aaq_jax.humans.coin import NO_ADVICE
+from aaq_jax.logs.models.encoding import Feature
 from aaq_jax.support.labels import Labels
+
+FEW_ROWS = 10
+"""The usual least count for a normal approximation."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class Log:
-    """Checked columns, [row], with cases and actions as indices and −1 for no advice.
+    """Checked columns, [row]. Labels are indices, with −1 for none or for what is unknown.
+
+    An episode's rows are in their order of time. A role that the table lacks is None.
 
     Attributes:
-        states, state: the cases, and each row's. With features, every row is a case of its own.
         titles: the user's name for the column of each role.
-        computed: the advice whether it was shown or not, if the log has hidden advice.
-        no_advice: the user's own label for none in that column, if they gave one.
-        person: who decided, as an index into `people`; −1 if that is not known.
-        period: in which eighth of the log's steps the row lies.
+        is_ours: `simulate` or an Advisor wrote it, so chance picked its advice.
+        no_advice: the table's values for none, other than a blank.
+        row: the position in the table.
+        is_complete: bool: the row has all that an estimate needs.
+        is_lost: bool: it has a known advice, but no state or outcome.
+        recommended: the advice that was shown.
+        computed: the advice whether it was shown or not, if some was hidden.
+        is_assigned: bool: the adviser was on, if it was then silent in some rows.
+        is_eligible: bool: the row could get advice.
         propensity: the logged chance of the row's own advice, or of none.
-        is_of_showing: that chance is of showing any advice, and does not tell which.
-        weight: of each row in every sum; None for 1.
-        has_actions: the log says what was done. If not, `action` is 0 throughout.
-        initial: the answer before the advice, as an action.
-        eligible: bool: a rule may give the row advice. It is then a part of the case.
-        is_assigned: bool: the adviser was on, if it was then silent in some rows, and the log does
-            not say what it would have advised in the others.
-        earlier: float [row, 3]: what the earlier rows of the person hold; see `earlier_rows.py`.
-        whose: the person or the episode to which those earlier rows belong.
+        is_of_showing: that chance is only of whether some advice was shown.
+        is_cost: the rewards are minus the table's outcomes.
+        initial, initial_reward: the answer before the advice, and the reward that it would have
+            had.
+        next_row: the row that follows in the episode.
+        next_state: −1 where the record stops although the episode did not end (censoring).
+        visit: the row's number in its episode, from 0, if the order is known.
+        periods: [row, k]: the span of time that it lies in, by each of the columns `clocks`.
+        values, next_values: [row, feature]. Without the second, the next case is `next_row`'s.
+        passes_on: all advice counts as one, "show the adviser's own".
     """
 
+    source: str
+    titles: Mapping[str, str]
+    is_ours: bool
     states: Labels
     actions: Labels
+    no_advice: Labels
+    row: np.ndarray
+    is_complete: np.ndarray
+    is_lost: np.ndarray
     state: np.ndarray
     recommended: np.ndarray
     action: np.ndarray
-    titles: Mapping[str, str] = field(default_factory=dict)
-    computed: np.ndarray | None = None
-    no_advice: Labels = ()
-    person: np.ndarray | None = None
-    people: Labels = ()
-    period: np.ndarray | None = None
-    propensity: np.ndarray | None = None
-    is_of_showing: bool = False
-    weight: np.ndarray | None = None
-    has_actions: bool = True
-    initial: np.ndarray | None = None
-    eligible: np.ndarray | None = None
-    is_assigned: np.ndarray | None = None
-    earlier: np.ndarray | None = None
-    whose: np.ndarray | None = None
+    is_eligible: np.ndarray
+    next_row: np.ndarray
+    next_state: np.ndarray
+    terminal: np.ndarray
+    visit: np.ndarray | None
+    periods: np.ndarray
+    clocks: tuple[str, ...]
+    episode: np.ndarray | None
+    step: np.ndarray | None
+    reward: np.ndarray | None
+    is_cost: bool
+    computed: np.ndarray | None
+    is_assigned: np.ndarray | None
+    propensity: np.ndarray | None
+    is_of_showing: bool
+    initial: np.ndarray | None
+    initial_reward: np.ndarray | None
+    person: np.ndarray | None
+    people: Labels
+    features: tuple[Feature, ...]
+    values: np.ndarray
+    next_values: np.ndarray | None
+    passes_on: bool = False
 
     def __len__(self) -> int:
         return len(self.state)
 
-    @property
-    def shape(self) -> tuple[int, int]:
-        return len(self.states), len(self.actions)
+    @functools.cached_property
+    def shown(self) -> np.ndarray:
+        """bool [row]: it is in the arm with advice."""
+        is_by_flag = self.passes_on and self.is_assigned is not None
+        return np.asarray(self.is_assigned) if is_by_flag else self.recommended >= 0
+
+    @functools.cached_property
+    def advice(self) -> np.ndarray:
+        """What rows are compared by: an action, or 0 for the adviser's own; or `NO_ADVICE`."""
+        return np.where(self.shown, 0, NO_ADVICE) if self.passes_on else self.recommended
 
     @property
-    def option(self) -> np.ndarray:
-        """The advice, with none as the last option and not as −1."""
-        return self.recommended % (len(self.actions) + 1)
+    def num_options(self) -> int:
+        return 2 if self.passes_on else len(self.actions) + 1
+
+    @property
+    def own_advice(self) -> np.ndarray:
+        """Shown or hidden."""
+        return self.recommended if self.computed is None else self.computed
+
+    @functools.cached_property
+    def sole_advice(self) -> int | None:
+        """The only advice that the log holds; None if there are several."""
+        used = np.flatnonzero(np.bincount(self.own_advice[self.own_advice >= 0]))
+        return int(used[0]) if len(used) == 1 else None
+
+    @property
+    def has_actions(self) -> bool:
+        return "action" in self.titles
 
     @property
     def followed(self) -> np.ndarray:
         """bool [row]. With no action, all advice that was shown counts as followed."""
-        return self.action == self.recommended if self.has_actions else self.recommended >= 0
+        return (self.recommended >= 0) & (
+            (self.action == self.recommended) | (not self.has_actions)
+        )
 
     @property
-    def sole_advice(self) -> int | None:
-        """The only advice that the log holds, shown or hidden; None if there are several."""
-        advice = self.recommended if self.computed is None else self.computed
-        used = np.flatnonzero(np.bincount(advice[advice >= 0]))
-        return int(used[0]) if len(used) == 1 else None
+    def is_sequence(self) -> bool:
+        return not self.terminal.all()
 
     @property
-    def eligible_cases(self) -> np.ndarray:
-        """bool [case]."""
-        eligible = np.ones(len(self.states), bool)
-        eligible[self.state] = True if self.eligible is None else self.eligible
-        return eligible
+    def is_cut(self) -> np.ndarray:
+        """bool [row]: the episode went on, and the log does not say where to."""
+        is_by_row = bool(self.features) and self.next_values is None
+        return ~self.terminal & ((self.next_row if is_by_row else self.next_state) < 0)
 
-    @property
-    def weights(self) -> np.ndarray:
-        return np.ones(len(self)) if self.weight is None else self.weight
-
-    @property
-    def visits(self) -> np.ndarray:
-        """The rows of each case."""
-        return np.bincount(self.state, minlength=len(self.states))
+    def title(self, role: str) -> str:
+        return self.titles.get(role, role)
 
     def take(self, rows: np.ndarray) -> Self:
-        columns = {name: x[rows] for name, x in vars(self).items() if isinstance(x, np.ndarray)}
-        return dataclasses.replace(self, **columns)
+        """A row whose next is not among `rows` has no `next_row`."""
+        columns = {each.name: getattr(self, each.name) for each in fields(self)}
+        taken = {name: x[rows] for name, x in columns.items() if isinstance(x, np.ndarray)}
+        place = np.full(len(self) + 1, -1)
+        place[:-1][rows] = np.arange(len(taken["row"]))
+        return replace(self, **taken | {"next_row": place[taken["next_row"]]})
 
-    def total(
-        self, values: np.ndarray | float = 1.0, action: np.ndarray | None = None
-    ) -> np.ndarray:
-        """The weighted sum of `values` by state and `action` (default: the one taken)."""
-        states, actions = self.shape
-        pair = self.state * actions + (self.action if action is None else action)
-        return np.bincount(pair, self.weights * values, states * actions).reshape(self.shape)
-
-    def counts(self) -> Counts[np.ndarray]:
-        shown, followed = self.recommended >= 0, self.recommended == self.action
-        return Counts(
-            advised=self.total(shown, self.recommended.clip(0)),
-            followed=self.total(followed),
-            instead=self.total(shown & ~followed),
-            unadvised=self.total(~shown),
-        )
-
-    def cell_means(self, values: np.ndarray) -> np.ndarray:
-        """For each row, the plain mean of `values` over the rows of its state and advice."""
-        _, cell = np.unique(self.state * (len(self.actions) + 1) + self.option, return_inverse=True)
-        return (np.bincount(cell, values) / np.bincount(cell))[cell]
-
-
-@dataclass(frozen=True, kw_only=True)
-class OutcomeLog(Log):
-    """A log that also holds what followed each decision, as advice needs.
-
-    Attributes:
-        next_state: −1 where an episode is cut off (censored).
-        begins: bool: the rows at which episodes begin, if the log tells.
-        is_cost: the rewards are minus the table's outcomes.
-        offset: what `centred` has taken off each reward.
-        initial_reward: the reward that the answer before the advice would have had.
-    """
-
-    reward: np.ndarray
-    next_state: np.ndarray
-    terminal: np.ndarray
-    episode: np.ndarray | None = None
-    begins: np.ndarray | None = None
-    is_cost: bool = False
-    offset: float = 0.0
-    initial_reward: np.ndarray | None = None
-
-    @property
-    def goes_on(self) -> np.ndarray:
-        """The rows that neither end nor are cut off."""
-        return ~self.terminal & (self.next_state >= 0)
-
-    def centred(self) -> Self:
-        """With the median reward as 0, since sums would lose the digits of a small effect.
-
-        That moves all values alike only if every row ends its episode, or none does.
-        """
-        if self.terminal.any() != self.terminal.all():
+    def with_feature(
+        self, feature: Feature, values: np.ndarray, next_values: np.ndarray | None = None
+    ) -> Self:
+        """One that the log has already is not added. With no `next_values`, no feature has any."""
+        if any(each.name == feature.name for each in self.features):
             return self
-        offset = float(np.quantile(self.reward, 0.5, method="lower"))
-        initial = None if self.initial_reward is None else self.initial_reward - offset
-        return dataclasses.replace(
-            self, reward=self.reward - offset, offset=offset, initial_reward=initial
+        following = None
+        if next_values is not None and (self.next_values is not None or not self.features):
+            earlier = self.values if self.next_values is None else self.next_values
+            following = np.column_stack([earlier, next_values])
+        return replace(
+            self,
+            features=(*self.features, feature),
+            values=np.column_stack([self.values, values]),
+            next_values=following,
         )
-
-    @property
-    def outcome_sign(self) -> int:
-        """The outcome as the user wrote it is this times reward + offset."""
-        return -1 if self.is_cost else 1
-
-    def value_of_offset(self, discount: float) -> float:
-        return self.offset if self.terminal.any() else self.offset / (1 - discount)
-
-    def start_distribution(self) -> np.ndarray:
-        """[state]: the episodes' first states, or else all that have rows."""
-        first = np.unique(self.state) if self.begins is None else self.state[self.begins]
-        return np.bincount(first, minlength=len(self.states)) / len(first)
-
-    def since_start(self, values: np.ndarray) -> np.ndarray:
-        """The sum of `values` over the earlier rows of each row's episode."""
-        if self.episode is None or self.begins is None:
-            return np.zeros(len(self))
-        order, sums = np.argsort(self.episode, kind="stable"), np.empty(len(self))
-        first = np.maximum.accumulate(np.where(self.begins[order], np.arange(len(self)), 0))
-        before = values[order].cumsum() - values[order]
-        sums[order] = before - before[first]
-        return sums
-
-    def next_rows(self) -> np.ndarray:
-        """The row that follows each in its episode; −1 if the log has none."""
-        following = np.full(len(self), -1)
-        if self.episode is not None and self.begins is not None:
-            order = np.argsort(self.episode, kind="stable")
-            goes_on = (np.diff(self.episode[order]) == 0) & ~self.begins[order[1:]]
-            following[order[:-1][goes_on]] = order[1:][goes_on]
-        return following
-
-    def visit_numbers(self) -> np.ndarray:
-        """0 for an episode's first row, and so on."""
-        return self.since_start(np.ones(len(self)))
-
-    def targets(self, value: np.ndarray, discount: float) -> np.ndarray:
-        """r + λ·V(x') of each row."""
-        return self.reward + discount * self.goes_on * value[self.next_state]

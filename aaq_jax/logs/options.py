@@ -1,16 +1,19 @@
-"""The arguments of `fit` that say what to estimate, once they are checked."""
+"""The arguments of `fit`, once they are checked."""
 
 from collections.abc import Mapping
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from aaq_jax.support.checks import InputError
+from aaq_jax.support.labels import Label, Labels
 
 AS_LOGGED = "as-logged"
 """The adviser's own advice, whatever it is for a case."""
 
-RANDOMISED_ADVICE, RANDOMISED_SHOWING = RANDOMISED = "advice", "showing"
+ADVICE, SHOWING = RANDOMISED = "advice", "showing"
+_, INFORMED, COIN = ASSUMPTIONS = ADVICE, "informed", "coin"
+FIRST_ANSWER = "initial"
+ENDING, CENSORED = LAST_ROWS = "ending", "censored"
 
 
 class Model(Protocol):
@@ -21,31 +24,36 @@ class Model(Protocol):
     def get_params(self) -> Mapping[str, object]: ...
 
 
-class Options(NamedTuple):
-    """As in `fit`. `shares_rows` is its learner "fitted"."""
+class Reading(NamedTuple):
+    """Those that say how to read the table. `features` is {name: it is said to be a category}."""
 
+    columns: Mapping[str, str | None] | None
+    no_advice: Labels
+    skip_incomplete: bool
+    encoding: str | None
+    case_sensitive: bool = False
+    features: Mapping[str, bool] = {}
+    missing: Labels = ()
+    last_row: str | None = None
+
+
+class Options(NamedTuple):
+    """Those that say what to estimate. `is_smooth` is the learner "fitted"."""
+
+    randomised: str | None
+    assume: str | None
     adherence: float | None
     discount: float
+    advice_cost: float
+    start: Label | None
+    history: bool
+    is_smooth: bool
     min_visits: int
     seed: int
-    assume: str | None
-    advice_cost: float
-    shares_rows: bool
     propensity_model: Model | None
     outcome_model: Model | None
-    randomised: str | None = None
-    history: bool = False
 
-
-def check_model(name: str, model: Model | None, predicts_by: str) -> Model | None:
-    if model is None:
-        return None
-    if isinstance(model, type):
-        raise InputError(f"{name} must be an estimator, not its class: write {model.__name__}()")
-    for method in "fit", "get_params", predicts_by:
-        if not hasattr(model, method):
-            kind = "estimator" if predicts_by == "predict" else "classifier"
-            raise InputError(
-                f"{name} must be a scikit-learn {kind}, but {type(model).__name__} has no {method}"
-            )
-    return model
+    @property
+    def rests_on_adherence(self) -> bool:
+        """Whether the values need θ, and so the actions."""
+        return self.assume in (INFORMED, COIN) or self.adherence is not None

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.special
 
-from aaq_jax.logs import thresholds
+from aaq_jax.logs.intervals import Interval
 from aaq_jax.logs.log import Log
 from aaq_jax.support.labels import Label
 
@@ -13,6 +13,8 @@ _SPREADS = np.linspace(0, 0.5, 251)
 """No θ in [0, 1] can have a larger standard deviation."""
 
 _POSTERIOR_DRAWS, _BISECTIONS = 20, 20
+_POPULATION_DEVIATIONS = 3
+"""A person's θ is taken to lie this near the mean, unless their own rows say otherwise."""
 
 
 class Contrast(NamedTuple):
@@ -51,7 +53,7 @@ class RandomEffects(NamedTuple):
     """`spread` is the standard deviation of θ between the people, with a 95% interval."""
 
     people: tuple[Person, ...] = ()
-    spread: tuple[float, float, float] = (np.nan, np.nan, np.nan)
+    spread: Interval = Interval()
 
 
 def fit_random_effects(log: Log, by_row: Contrast) -> RandomEffects:
@@ -68,7 +70,7 @@ def fit_random_effects(log: Log, by_row: Contrast) -> RandomEffects:
     def by_person(values: np.ndarray) -> np.ndarray:
         return np.bincount(person, values, len(log.people) + 1)[1:]
 
-    advised = by_person(log.recommended >= 0).astype(np.int64)
+    advised = by_person(1.0 * (log.recommended >= 0)).astype(np.int64)
     own = Contrast(*map(by_person, by_row))
     # An unadvised row's opportunity has the mean 0, and goes with its error.
     opportunity = by_person(by_row.opportunity * (log.recommended >= 0))
@@ -97,7 +99,7 @@ def fit_random_effects(log: Log, by_row: Contrast) -> RandomEffects:
     levels = np.where(advised > 0, [shrunk, *ends], np.nan)
     return RandomEffects(
         tuple(map(Person, log.people, advised.tolist(), *levels.tolist())),
-        (float(spread[0]), float(spread[1]), float(spread[2])),
+        Interval(*spread.tolist()),
     )
 
 
@@ -145,7 +147,7 @@ def _intervals(
 
     is_usual, ends = is_accepted(np.full(len(shrunk), prior.mean)), []
     for side in -1, 1:
-        reach = np.where(is_usual, thresholds.POPULATION_DEVIATIONS * prior.variance**0.5, np.inf)
+        reach = np.where(is_usual, _POPULATION_DEVIATIONS * prior.variance**0.5, np.inf)
         inside, outside = shrunk, (prior.mean + side * reach).clip(0, 1)
         for _ in range(_BISECTIONS):
             tried = (inside + outside) / 2

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -14,22 +14,21 @@ from aaq_jax.files.header import Wanted, standard_name
 from aaq_jax.files.table import Table
 from aaq_jax.files.table_reader import TableSource, read_table
 from aaq_jax.humans.coin import NO_ADVICE
+from aaq_jax.logs.history import MODERATORS
 from aaq_jax.logs.models.encoding import Feature
 from aaq_jax.logs.models.policy import Policy, policy_from, stored_policy
-from aaq_jax.logs.reading.earlier_rows import MODERATORS
+from aaq_jax.logs.models.surrogate import EVERY_CASE
 from aaq_jax.logs.reading.features import read_values, unfamiliar_note
 from aaq_jax.logs.reading.new_rows import (
     Context,
     by_role,
     eligible_rows,
     own_advice,
-    read_earlier_rows,
-    with_history,
+    read_history,
 )
 from aaq_jax.logs.reading.roles import CATEGORY
 from aaq_jax.support.archive import DamagedFileError, archive_bytes, read_archive
 from aaq_jax.support.checks import InputError, notify
-from aaq_jax.support.digests import OPTIONAL
 from aaq_jax.support.display import printable
 from aaq_jax.support.labels import Label, Labels, differ_only_in_case, name_actions
 from aaq_jax.support.replacing import write_whole
@@ -47,13 +46,20 @@ class Lookup(NamedTuple):
     states: Labels
     advice: np.ndarray
 
+    @staticmethod
+    def everywhere(advice: int) -> Lookup:
+        return Lookup("", (EVERY_CASE,), np.array([advice]))
+
+
+Form: TypeAlias = Lookup | Policy
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Rule:
     """What to advise, for any row. It is the `rule` of a `Fit`, or comes from `Rule.load`.
 
     Attributes:
-        caveat: what the fit had to say beside the rule's value; or "".
+        caveat: why the rule gives no advice, or what an earlier release stored beside it; or "".
 
     >>> import aaq_jax as aaq
     >>> log = aaq.simulate(aaq.envs.machine_replacement(), 0.7, unadvised=0.3)
@@ -63,9 +69,9 @@ class Rule:
     """
 
     actions: Labels
-    _form: Lookup | Policy
+    _form: Form
     caveat: str = ""
-    _case_sensitive: bool = field(default=False, metadata=OPTIONAL)
+    _case_sensitive: bool = False
     _context: Context = field(default_factory=Context)
 
     @property
@@ -78,16 +84,19 @@ class Rule:
     def __repr__(self) -> str:
         return printable(f"Rule(features={self.features}, actions={tuple(self.actions)})")
 
-    def advise(self, rows: TableSource, *, encoding: str | None = None) -> list[Label | None]:
+    def advise(
+        self, rows: TableSource, *, encoding: str | None = None, whole_history: bool = False
+    ) -> list[Label | None]:
         """An action or None for each row of a file, a DataFrame or a dict of columns or of values.
 
         A row with an unseen state or category, or with a number far outside the log, gets None,
         and a warning says why. Nor is advice given where the log could not compare it with none.
 
-        A rule of when to show gives each row's own advice, or None. A rule from `history=True`
-        needs each person's earlier rows among `rows`, with the columns that its log had.
+        A rule of when to show gives each row's own advice, or None. A rule for people who change
+        needs all of each person's earlier rows among `rows`, with the columns that its log had.
+        Unless their steps show that none is missing, say so with `whole_history`.
         """
-        advice, notes = apply_rule(self, read_rows_for(self, rows, encoding))
+        advice, notes = apply_rule(self, read_rows_for(self, rows, encoding), whole_history)
         for note in notes:
             notify(note)
         return name_actions(self.actions, advice)
@@ -105,7 +114,7 @@ class Rule:
         path = path / RULE_FILE if path.is_dir() else path
         header, arrays = read_archive(path, "rule")
         try:
-            form: Lookup | Policy = (
+            form: Form = (
                 policy_from(header, arrays)
                 if "features" in header
                 else Lookup(header["column"], tuple(header["states"]), arrays["advice"])
@@ -167,16 +176,15 @@ def read_rows_for(
     return read_table(rows, wanted, encoding, case_sensitive)
 
 
-def apply_rule(rule: Rule, table: Table) -> tuple[np.ndarray, list[str]]:
+def apply_rule(rule: Rule, table: Table, whole_history: bool) -> tuple[np.ndarray, list[str]]:
     """Each row's action index or `NO_ADVICE`, and notes on the rows that are unlike the log."""
-    context, notes = rule._context, list[str]()
+    context, derived = rule._context, {}
     table = replace(table, case_sensitive=table.case_sensitive or rule._case_sensitive)
     roles = by_role(table, context, rule.actions)
     if context.history_of:
-        earlier, notes = read_earlier_rows(table, roles, context, rule.actions)
-        table = with_history(table, earlier)
-    advice, remarks = apply_to_cases(rule, table)
-    notes += remarks
+        needed = names_read_by(rule)
+        derived = read_history(table, roles, context, rule.actions, needed, whole_history)
+    advice, notes = _apply_to_cases(rule._form, table, derived)
     if context.passes_on:
         own, remarks = own_advice(len(table), roles, context, rule.actions)
         advice, notes = np.where(advice == NO_ADVICE, NO_ADVICE, own), notes + remarks
@@ -184,10 +192,10 @@ def apply_rule(rule: Rule, table: Table) -> tuple[np.ndarray, list[str]]:
     return np.where(eligible, advice, NO_ADVICE), notes + remarks
 
 
-def apply_to_cases(rule: Rule, table: Table) -> tuple[np.ndarray, list[str]]:
+def _apply_to_cases(
+    form: Form, table: Table, derived: Mapping[str, np.ndarray]
+) -> tuple[np.ndarray, list[str]]:
     """As `apply_rule`, by the state or the features alone. A rule that passes on says 0 to show."""
-    form = rule._form
-    table = replace(table, case_sensitive=table.case_sensitive or rule._case_sensitive)
     if isinstance(form, Lookup) and not form.column:
         return np.full(len(table), form.advice[0]), []
     if isinstance(form, Lookup):
@@ -197,11 +205,12 @@ def apply_to_cases(rule: Rule, table: Table) -> tuple[np.ndarray, list[str]]:
         )
         notes = unfamiliar_note(table, key, np.isnan(position), "is no state of the log")
         return np.append(form.advice, NO_ADVICE)[np.nan_to_num(position, nan=-1).astype(int)], notes
-    unbounded = MODERATORS if rule._context.history_of else ()
-    values, is_familiar, notes = read_values(table, form.encoding, unbounded)
+    values, is_familiar, notes = read_values(table, form.encoding, derived)
     cases = form.encoding.encode(values)
     uncovered = is_familiar & ~form.overlap.allows(cases).any(axis=1)
-    if uncovered.any() and form.advantages:
+    if (
+        uncovered.any() and form.advantages and not derived
+    ):  # with a history, that is how it rests people
         notes.append(
             f"{uncovered.sum():,} of {len(table):,} rows get no advice because the log could not "
             "compare advice with none for such cases"

@@ -1,213 +1,248 @@
-"""A Fit as it is printed: a screenful, whatever the log."""
+"""A fit in words and tables, in the order in which a statistician reads a trial."""
+
+from __future__ import annotations
 
 import textwrap
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from aaq_jax.logs import thresholds
-from aaq_jax.logs.change_notes import describe_change
-from aaq_jax.logs.diagnostics import p_text, render_caveat, share_text
-from aaq_jax.logs.identification import ADVICE, COIN, INFORMED
-from aaq_jax.logs.ignorability import describe_adherence, describe_comparison
-from aaq_jax.logs.reading.earlier_rows import LAST_OUTCOME, MEMORY, RECENT_ADVICE, TIME
-from aaq_jax.logs.reading.roles import INITIAL
-from aaq_jax.support.display import Summary
-from aaq_jax.support.labels import name_actions
+from aaq_jax.logs.changes import ADHERENCE, EFFECT, LEVEL, Change
+from aaq_jax.logs.checks import ASSUMPTION_LEVEL
+from aaq_jax.logs.diagnostics import interval_text, number_text, p_text, share_text
+from aaq_jax.logs.effects import Group
+from aaq_jax.logs.history import LAST_OUTCOME, MODERATORS, RECENT_ADVICE, TIME
+from aaq_jax.logs.intervals import Interval, differ
+from aaq_jax.logs.options import AS_LOGGED, FIRST_ANSWER
+from aaq_jax.support.display import Summary, format_cell
+from aaq_jax.support.labels import Label
 
 if TYPE_CHECKING:
     from aaq_jax.logs.result import Fit
 
-_LINE_WIDTH = 100
-_MOST_STATES = 12
-_MOST_LISTED = 4
-_TABLE_KEY = (
-    "Below, the baseline is habit, visits are rows, and support is those with the advised action."
-)
-_TABLE_KEY_OF_SHOWING = (
-    "Below, the baseline is no advice, visits are rows, and support is those that had the advice."
-)
-_ADVICE_IS_CONFOUNDED = "adviser_sees_more", "instrument_inequality_fails"
-_HISTORY_KEY = {
-    TIME: "how many rows the person had before",
-    RECENT_ADVICE: f"the share of those that showed advice, each counting {MEMORY:g} of the next",
-    LAST_OUTCOME: "missing until there is one",
-}
-_CONSEQUENCES: dict[str | None, str] = {
-    ADVICE: "That is common, and the values above do not rely on it.",
-    INFORMED: "The values above allow for that, unless those who ignore advice are unusual.",
-    COIN: "The values above rely on it, so they may be far off.",
-}
+QUANTITY_WORDS = {ADHERENCE: "adherence", EFFECT: "the effect", LEVEL: "the outcome"}
+MODERATOR_WORDS = {TIME: "time", RECENT_ADVICE: "recent advice", LAST_OUTCOME: "the last outcome"}
+MOST_ROWS = 12
+"""Of the tables of groups and of balance."""
 
 
-def summarise(fit: "Fit") -> Summary:
-    has_actions = fit._has_actions
-    prose = _adherence_lines(fit) if has_actions else []
-    prose += [_ignorability_line(fit)] if has_actions and not fit.passes_on else []
-    prose += [*_change_lines(fit), f"The log: {fit.layout}"]
-    if fit.basis is None:
-        caveat = render_caveat(each for each in fit.diagnostics if not each.blocks_rule)
-        prose[1:1] = [f"That estimate {caveat}."] if caveat and has_actions else []
-        reasons = [f"No advice is chosen: {each}" for each in fit.diagnostics if each.blocks_rule]
-        return Summary(_wrapped(prose + reasons), [])
-    lines = _value_lines(fit) + _wrapped([f"{fit.assumption} (Basis: {fit.basis}.)", *prose])
-    if fit.features:
-        return Summary(lines + _wrapped(_rule_lines(fit)), [])
-    rows = fit.rows()
-    if fit.tentative.any():
-        marks = np.where(fit.tentative, "tentative", "").tolist()
-        rows = [row | {"note": mark} for row, mark in zip(rows, marks, strict=True)]
-    lines += _wrapped([_TABLE_KEY if has_actions and not fit.passes_on else _TABLE_KEY_OF_SHOWING])
-    if len(rows) > _MOST_STATES:
-        advised = int((~fit.keeps_baseline).sum())
-        lines.append(
-            f"Of {len(rows):,} states, {advised:,} get advice; the most visited come first:"
-        )
-        rows = [rows[state] for state in np.lexsort((-fit.visits, fit.keeps_baseline))]
-    return Summary(lines, rows, _MOST_STATES)
+def report(fit: Fit) -> list[Summary]:
+    parts = _effect(fit), _adherence(fit), _groups(fit), _balance(fit), _rule(fit)
+    return [part for part in parts if part.lines]
 
 
-def _wrapped(prose: list[str]) -> list[str]:
-    lines = []
-    for text in prose:
-        indent = "    " if text.startswith(" ") else "  "
-        lines += textwrap.wrap(text, _LINE_WIDTH, subsequent_indent=indent) or [""]
-    return lines
+def interval_of(fit: Fit, name: str) -> Interval:
+    return Interval(*(getattr(fit, name + end) for end in ("", "_low", "_high")))
 
 
-def _rule_lines(fit: "Fit") -> list[str]:
-    lines = [""]
-    if fit.rule is not None and fit.rule._context.history_of:
-        named = (f'"{name}" ({key})' for name, key in _HISTORY_KEY.items() if name in fit.features)
-        lines.append(f"Features from the earlier rows: {'; '.join(named)}.")
-    if fit.advised_share and not (fit._is_as_logged and fit.advised_share == 1):
-        verb = "shows the adviser's own advice" if fit.passes_on else "advises"
-        lines.append(
-            f"The rule {verb} in {share_text(fit.advised_share)} of the cases. This summary "
-            f"agrees with it in {share_text(fit.summary_agreement)}:"
-        )
-        advice = [
-            "no advice" if a is None else "show it" if fit.passes_on else f'"{a}"'
-            for a in name_actions(fit.actions, fit.recommendation)
-        ]
-        for state in np.argsort(fit.keeps_baseline, kind="stable"):
-            share = share_text(fit.visits[state] / fit.visits.sum())
-            lines.append(f"  {fit.states[state]}: {advice[state]} ({share} of the cases)")
-    shares = sorted(fit.unsupported_share.items(), key=lambda item: -item[1])[:_MOST_LISTED]
-    if lacking := [f'"{advice}" for {share_text(share)}' for advice, share in shares if share]:
-        lines.append(
-            "The log hardly ever compares some advice with none, so the rule does not give it "
-            f"there: {', '.join(lacking)} of the cases"
-        )
-    return lines if len(lines) > 1 else []
+def _section(
+    lines: Sequence[str], rows: Sequence[Mapping[str, object]] = (), most: int | None = None
+) -> Summary:
+    wrapped = (textwrap.wrap(format_cell(line), 100, subsequent_indent="  ") for line in lines)
+    return Summary([line for own in wrapped for line in own], rows, most)
 
 
-def _change_lines(fit: "Fit") -> list[str]:
-    if clear := [describe_change(each) for each in fit._clear_changes]:
-        return [f"People change: {'; and '.join(clear)}."]
-    return ["Do people change from row to row? No clear sign of it."] if fit.changes else []
+def arm_name(fit: Fit, recommendation: Label | None) -> str:
+    if recommendation is None:
+        return "first answer" if fit.basis == FIRST_ANSWER else "no advice"
+    return "any advice" if recommendation == AS_LOGGED else f'"{recommendation}"'
 
 
-def _people_line(fit: "Fit") -> str:
-    levels = [person.adherence for person in fit.people if person.advised]
-    return (
-        f"Between {len(levels):,} people, θ has a standard deviation of {fit.adherence_spread:.2f} "
-        f"({fit.adherence_spread_low:.2f} to {fit.adherence_spread_high:.2f}); the shrunk "
-        f"estimates run from {min(levels):.2f} to {max(levels):.2f}"
+def contrast_name(fit: Fit) -> str:
+    control, treated = (arm_name(fit, arm.recommendation) for arm in fit.arms[:2])
+    return f"{treated} against {control}"
+
+
+def _effect(fit: Fit) -> Summary:
+    if not fit.arms:
+        return _section([f"Intention to treat: not estimated. The log: {fit.layout}."])
+    effect, total = Interval(*fit.arms[1][-3:]), interval_of(fit, "as_logged")
+    has_later = fit._is_sequence or any(
+        each.is_clear and each.moderator != TIME for each in fit.changes
     )
-
-
-def _decimals(fit: "Fit") -> int:
-    """Enough to tell the ends of the intervals apart."""
-    width = max(fit.improvement_high - fit.improvement_low, (fit.value_high - fit.value_low) / 10)
-    if width > 100:
-        return 0
-    if width > 1e-9 * abs(fit.value):
-        return int(np.clip(1 - np.floor(np.log10(width)), 4, 12))
-    return 4
-
-
-def _value_lines(fit: "Fit") -> list[str]:
-    digits = _decimals(fit)
-
-    def interval(name: str) -> str:
-        estimate, low, high = (getattr(fit, name + end) for end in ("", "_low", "_high"))
-        return f"{estimate:z.{digits}f} ({low:z.{digits}f} to {high:z.{digits}f})"
-
-    subject = "The given rule" if fit.evaluated else "The advice"
-    subject = "The advice as logged" if fit._is_as_logged else subject
-    as_logged = []
-    if not np.isnan(fit.as_logged) and not fit._is_as_logged:
-        as_logged = [
-            f"Intention to treat (the advice as logged, against none): {interval('as_logged')}"
-        ]
-        if fit._clear_changes:
-            as_logged[0] += "; people change, so this may hold only at the log's rate of advice"
-    is_one_decision = not fit._is_sequence
-    levels = [] if is_one_decision else [f"a discount of {fit.discount:g}"]
-    if fit.basis == COIN or abs(fit.planned_adherence - fit.adherence) > 1e-9:
-        levels.insert(0, f"an adherence of {fit.planned_adherence:.3f}")
-    setting = "for each decision" if is_one_decision else "from the start"
-    setting += f", at {' and '.join(levels)}" if levels else ""
-    if fit.advice_cost:
-        setting += f", net of {fit.advice_cost:g} for each advice shown"
-    return [
-        *_wrapped([f"{subject} against none, {setting}, with 95% intervals:"]),
-        "; ".join([f"  improvement     {interval('improvement')}", *_remarks(fit)]),
-        f"  with the rule   {interval('value')}",
-        f"  with no advice  {fit.baseline_value:.{digits}f}",
-        *_wrapped([f"Why no advice: {each}." for each in fit.diagnostics if each.blocks_rule]),
-        *_wrapped(as_logged),
-    ]
-
-
-def _remarks(fit: "Fit") -> list[str]:
-    """What stands beside the improvement. A reason for no advice has a line of its own."""
-    caveat = render_caveat(each for each in fit.diagnostics if not each.blocks_rule)
-    verdict = "no advice is given" if fit.advised_share == 0 else ""
-    if fit.advised_share and fit.improvement_low <= 0 < fit.improvement_high:
-        verdict = "not confirmed"
-    elif fit.advised_share and fit.improvement_high < 0:
-        verdict = "worse than no advice"
-    return list(filter(None, [verdict, caveat]))
-
-
-def _adherence_lines(fit: "Fit") -> list[str]:
-    ends = f"{fit.adherence_low:.3f} to {fit.adherence_high:.3f}"
-    level = f"{fit.adherence:.3f} (95% interval {ends})"
-    level = f"not identified; {ends}" if fit._adherence_is_range else level
-    meaning = "the chance that advice overrides habit"
-    if fit.rule is not None and INITIAL in fit.rule._context.titles:
-        meaning = "the share who switch to advice that differs from their first answer"
-    lines = [f"Adherence: {level}. This is θ, {meaning}."]
-    if any(each.code in _ADVICE_IS_CONFOUNDED for each in fit.diagnostics):
-        lines[0] += " It is too high if adviser and person both saw something unlogged."
-    if not np.isnan(fit.switching_against):
+    own = " on the same row's outcome" * has_later
+    lines = [f"Intention to treat, {contrast_name(fit)}{own}: {interval_text(*effect)}"]
+    if fit._is_sequence and total.is_known:
+        lines.append(f"With advice at every step, and its later effects: {interval_text(*total)}")
+    if np.isnan(fit.immediate_effect):
+        lines.append("No rows went without advice, so its value against none is unknown.")
+    if fit.compared_share < 0.995:
         lines.append(
-            f"Of those whose advice agreed with their first answer, "
-            f"{share_text(fit.switching_against)} switched against it."
+            f"That is among the {share_text(fit.compared_share)} of the rows in whose cases both "
+            "arms occur."
         )
-    if np.isnan(fit.agreement):
-        lines.append("No row of the log shows advice.")
+    lines.append(f"The log: {fit.layout}. Brackets are 95% intervals. {fit.assumption}")
+    rows = [
+        {
+            "arm": arm_name(fit, arm.recommendation),
+            "rows": f"{arm.rows:,}",
+            "mean": interval_text(*arm[2:5]),
+        }
+        | ({"effect": interval_text(*arm[-3:]) if number else ""} if fit.arms[2:] else {})
+        for number, arm in enumerate(fit.arms)
+    ]
+    return _section(lines, rows)
+
+
+def adherence_text(fit: Fit) -> str:
+    low, high = fit.adherence_low, fit.adherence_high
+    if not fit.identified:
+        return f"Adherence θ is not identified: it lies between {low:.2f} and {high:.2f}"
+    return f"Adherence θ: {fit.adherence:.3f} ({low:.3f} to {high:.3f})"
+
+
+def change_text(change: Change) -> str:
+    way = "falls" if change.slope < 0 else "rises"
+    return f"{QUANTITY_WORDS[change.quantity]} {way} with {MODERATOR_WORDS[change.moderator]}"
+
+
+def _adherence(fit: Fit) -> Summary:
+    lines = []
+    if not np.isnan(fit.adherence_low):
+        agreement = (
+            "" if np.isnan(fit.agreement) else f" Raw agreement, by habit too: {fit.agreement:.3f}"
+        )
+        lines.append(
+            f"{adherence_text(fit)}. It is the chance that advice overrides habit.{agreement}"
+        )
+    if not np.isnan(fit.switching_toward + fit.switching_against):
+        lines.append(
+            f"That is the {fit.switching_toward:.3f} who switch toward advice that disagrees, net "
+            f"of the {fit.switching_against:.3f} who switch against advice that agrees."
+        )
     if fit.adherence_by_advice:
-        lines.append(f"By advice: {describe_adherence(fit.adherence_by_advice)}")
+        levels = (
+            f'"{advice}" {interval_text(*own)}' for advice, own in fit.adherence_by_advice.items()
+        )
+        lines.append(f"θ differs by advice: {', '.join(levels)}")
     if fit.people:
-        lines.append(_people_line(fit))
-    if not np.isnan(fit.agreement):
-        lines.append(f"Raw agreement with the advice, by habit too: {fit.agreement:.3f}")
-    return lines
+        spread = "{:.2f} ({:.2f} to {:.2f})".format(*interval_of(fit, "adherence_spread"))
+        lines.append(f"Between {len(fit.people):,} people, θ has a standard deviation of {spread}")
+    if (first_stage := interval_of(fit, "first_stage")).is_known:
+        lines.append(f"First stage, the share whom advice moved: {interval_text(*first_stage)}")
+    if (complier := interval_of(fit, "complier_effect")).is_known:
+        lines.append(
+            f"Complier effect, if advice acts only through the action: {interval_text(*complier)}"
+        )
+    if fit.coin_p_value < ASSUMPTION_LEVEL:
+        lines.append(
+            f"Those who comply differ from the others ({p_text(fit.coin_p_value)}), so a "
+            "comparison by the action would mislead."
+        )
+    for change in (each for each in fit.changes if each.is_clear):
+        lines.append(
+            f"People change: {change_text(change)}, from {number_text(change.at_start)} to "
+            f"{number_text(change.at_end)}; that is by {interval_text(*change.size)}"
+        )
+    if fit.changes and not fit.changes[0].is_clear:
+        lines.append("There is no clear sign that people change from row to row.")
+    return _section(lines)
 
 
-def _ignorability_line(fit: "Fit") -> str:
-    question = "Is the action unconfounded (ignorable compliance)?"
-    if np.isnan(fit.coin_p_value):
-        return f"{question} The log offers no test."
-    if fit.coin_p_value >= thresholds.TEST_LEVEL:
-        return f"{question} Not rejected ({p_text(fit.coin_p_value)}), which proves little."
-    clear = [seen for seen in fit.coin_evidence[:1] if seen.is_clear]
-    evidence = [describe_comparison(seen, not fit.features) for seen in clear]
-    evidence = evidence or ["some advice is followed more"] * bool(fit.adherence_by_advice)
-    finding = ": ".join([f"No ({p_text(fit.coin_p_value)})", *evidence])
-    if fit.basis == ADVICE and fit.caveat:  # what the caveat names may be the cause
-        return f"{question} {finding}."
-    return f"{question} {finding}. {_CONSEQUENCES.get(fit.basis, '')}"
+def leading_groups(fit: Fit) -> list[Group]:
+    """Those of the variables by which the effect differs most clearly, or the largest states."""
+    by_variable: dict[str, list[Group]] = {}
+    for group in fit.groups:
+        by_variable.setdefault(group.variable, []).append(group)
+    first, *others = sorted(
+        by_variable.values(), key=lambda own: differ([Interval(*x[-3:]) for x in own])
+    )
+    largest = set(sorted(first, key=lambda group: -group.rows)[:MOST_ROWS])
+    shown = [group for group in first if group in largest]
+    for own in others:
+        shown += own * (len(shown) + len(own) <= MOST_ROWS)
+    return shown
+
+
+def groups_verdict(fit: Fit) -> str:
+    if np.isnan(fit.groups_p_value):
+        return "is the same"
+    verdict = "differs" if fit.groups_p_value < 0.05 else "does not clearly differ"
+    return f"{verdict} ({p_text(fit.groups_p_value)})"
+
+
+def _groups(fit: Fit) -> Summary:
+    if not fit.groups:
+        return _section([])
+    shown = leading_groups(fit)
+    where = ", where the advice disagreed," * (fit.basis == FIRST_ANSWER)
+    some = f" These are {len(shown)} of {len(fit.groups):,}." * (len(shown) < len(fit.groups))
+    rows = [
+        {"group": x.group, "rows": f"{x.rows:,}", "effect": interval_text(*x[-3:])} for x in shown
+    ]
+    return _section([f"Between groups, the effect{where} {groups_verdict(fit)}.{some}"], rows)
+
+
+def _balance(fit: Fit) -> Summary:
+    if not fit.balance:
+        return _section([])
+    ordered = sorted(fit.balance, key=lambda each: -abs(each.difference))
+    p_value = min(len(ordered) * min(each.p_value for each in ordered), 1.0)
+    verdict = (
+        "The arms differ before adjustment" if p_value < 0.01 else "The arms do not clearly differ"
+    )
+    rows = [
+        {
+            "feature": x.feature,
+            "advised": number_text(x.advised),
+            "control": number_text(x.control),
+            "difference in SD": f"{x.difference:z.2f}",
+        }
+        for x in ordered
+    ]
+    return _section([f"Balance. {verdict} ({p_text(p_value)})."], rows, MOST_ROWS // 2)
+
+
+def span_text(fit: Fit) -> str:
+    span = (
+        f"summed over steps at a discount of {fit.discount:g}"
+        if fit._is_sequence
+        else "for each decision"
+    )
+    return span + ", net of its cost" * bool(fit.advice_cost)
+
+
+def _rule(fit: Fit) -> Summary:
+    lines, improvement, value = [], interval_of(fit, "improvement"), interval_of(fit, "value")
+    reference = "the log's own practice" if fit.compared_with == "practice" else "no advice"
+    if improvement.is_known:
+        whose = (
+            "The given rule's improvement" if fit.evaluated else "The rule's held-out improvement"
+        )
+        lines.append(f"{whose} over {reference}, {span_text(fit)}: {interval_text(*improvement)}")
+    if (
+        improvement.is_known
+        and fit.planned_adherence != fit.adherence
+        and not np.isnan(fit.planned_adherence)
+    ):
+        lines.append(f"That is at an adherence of {fit.planned_adherence:g}.")
+    if value.is_known:
+        without = f", and {number_text(fit.baseline_value)} with no advice" * (
+            improvement.is_known and fit.compared_with != "practice"
+        )
+        lines.append(
+            f"The value is {interval_text(*value)} with "
+            f"{'the rule' if improvement.is_known else reference}{without}."
+        )
+    if blocks := [each for each in fit.diagnostics if each.blocks_rule]:
+        return _section([*lines, *(f"No rule: {each}." for each in blocks)])
+    if not fit.evaluated:
+        lines.append(
+            "It was measured on rules from a part of the rows, so it errs low for this one, from "
+            "all."
+        )
+    if set(MODERATORS) & set(fit.features) and not fit.evaluated:
+        lines.append(
+            "The rule reads each person's earlier rows, and keeps to amounts of advice that the "
+            "log has tried."
+        )
+    lines.append(f"The rule advises in {share_text(fit.advised_share)} of the rows.")
+    if fit.features:
+        lines[-1] += f" This summary agrees with it in {share_text(fit.summary_agreement)}:"
+    names = {
+        "state": "cases" if fit.features else "state",
+        "recommendation": "advice",
+        "visits": "rows",
+    }
+    return _section(lines, [{name: row[key] for key, name in names.items()} for row in fit.rows()])

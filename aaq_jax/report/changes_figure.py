@@ -3,15 +3,20 @@
 import numpy as np
 from matplotlib.axes import Axes
 
-from aaq_jax.logs.change_notes import MODERATOR_WORDS, QUANTITY_WORDS
-from aaq_jax.logs.changes import ADHERENCE, Change
+from aaq_jax.logs.changes import ADHERENCE, EFFECT, LEVEL, Change
 from aaq_jax.logs.diagnostics import number_text
-from aaq_jax.logs.reading.earlier_rows import RECENT_ADVICE
+from aaq_jax.logs.history import RECENT_ADVICE
 from aaq_jax.logs.result import Fit
+from aaq_jax.logs.summary import MODERATOR_WORDS, QUANTITY_WORDS
 from aaq_jax.report.style import BASELINE, BLUE, RED, Panels, label_axes, new_panels
 from aaq_jax.support.checks import InputError
 
 _MOST_PANELS = 3
+_AXES = {
+    ADHERENCE: "θ",
+    EFFECT: "effect of showing advice, on that row",
+    LEVEL: "outcome, for like cases and advice",
+}
 
 
 def changes(result: Fit, *, axes: Panels | None = None) -> Panels:
@@ -30,17 +35,19 @@ def changes(result: Fit, *, axes: Panels | None = None) -> Panels:
     shown = drawn_changes(result)
     axes = new_panels(len(shown)) if axes is None else axes
     for ax, change in zip(axes, shown, strict=False):
-        draw_change(ax, change)
+        _draw_change(ax, change)
     for ax in axes[len(shown) :]:
         ax.set_visible(False)
     return axes
 
 
 def drawn_changes(result: Fit) -> list[Change]:
-    return result._clear_changes[:_MOST_PANELS] or list(result.changes[:1])
+    return [each for each in result.changes if each.is_clear][:_MOST_PANELS] or list(
+        result.changes[:1]
+    )
 
 
-def draw_change(ax: Axes, change: Change) -> None:
+def _draw_change(ax: Axes, change: Change) -> None:
     if change.bins:
         at, estimate, low, high = np.array(change.bins).T
         ax.vlines(at, low, high, color=BLUE, linewidth=1)
@@ -49,7 +56,7 @@ def draw_change(ax: Axes, change: Change) -> None:
     ax.plot(ends, (change.at_start, change.at_end), color=colour, label="the line that was tested")
     if change.quantity == ADHERENCE:
         ax.set_ylim(-0.02, 1.02)
-    else:
+    elif change.quantity == EFFECT:
         ax.axhline(0, label="no effect", **BASELINE)
     quantity, moderator = QUANTITY_WORDS[change.quantity], MODERATOR_WORDS[change.moderator]
     verdict = f"{quantity.capitalize()} {'falls' if change.slope < 0 else 'rises'}"
@@ -58,5 +65,4 @@ def draw_change(ax: Axes, change: Change) -> None:
     breaks = "\n" if len(verdict + moderator) > 40 else " "
     title = f"{verdict}{breaks}with {moderator}\n{size} in all (95% interval {least} to {most})"
     across = change.moderator + ", as a share of the rows" * (change.moderator == RECENT_ADVICE)
-    upward = "θ" if change.quantity == ADHERENCE else "effect of showing advice, on that row"
-    label_axes(ax, title, across, upward)
+    label_axes(ax, title, across, _AXES[change.quantity])

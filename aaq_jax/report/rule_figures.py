@@ -1,7 +1,5 @@
 """Where a rule over features speaks, and what it says."""
 
-import textwrap
-
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
@@ -15,7 +13,6 @@ from aaq_jax.report.style import COLOURS, MARKERS, label_axes, short_label
 _MOST_TICKS = 12
 _FEW_VALUES = 12
 _LONGEST_NAME = 36
-_TITLE_WIDTH = 44
 
 
 def draw_rule_map(ax: Axes, result: Fit, cases: RuleMap) -> None:
@@ -43,8 +40,6 @@ def draw_rule_map(ax: Axes, result: Fit, cases: RuleMap) -> None:
     names = [short_label(feature.name, _LONGEST_NAME) for feature in cases.features]
     title = "The given rule" if result.evaluated else "The rule"
     title += f", on {len(x):,} of the log's cases"
-    if cases.condition:
-        title += "\n" + textwrap.fill(f"({cases.condition})", _TITLE_WIDTH)
     upward = names[1] if len(names) > 1 else "spread out at random"
     label_axes(ax, title, names[0], upward, marker_scale=2)
 

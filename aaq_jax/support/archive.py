@@ -19,7 +19,8 @@ FORMAT_VERSIONS = {
     "sweep-settings": 2,
     "sweep-progress": 4,
     "advisor": 4,
-    "rule": 2,
+    "rule": 3,
+    "fit-report": 1,
     "policy": 1,
 }
 

@@ -110,14 +110,14 @@ def test_simulate_then_fit(cli):
     )
     data = cli("fit", "log.csv", "--out", "fit", "--json")
     assert data["adherence_low"] < data["adherence"] == pytest.approx(0.7, abs=0.02)
-    assert data["value"] > data["baseline_value"]
+    assert (data["improvement_low"] > 0, data["baseline_value"]) == (True, None)
     assert {"state": 7, "recommendation": "repair"}.items() <= data["states"][6].items()
     assert pd.read_csv("fit/advice.csv").visits.tolist() == [
         row["visits"] for row in data["states"]
     ]
     assert is_png("fit/fit.png")
-    Path("one.csv").write_text("state,recommended,action\n=A1,$x^$,$x^$\n")
-    data = cli("fit", "one.csv", "--out", "one", "--json")
+    Path("one.csv").write_text("state,recommended,action\n=A1,$x^$,$x^$\n=A1,$x^$,$x^$\n")
+    data = cli("fit", "one.csv", "--assume", "advice", "--out", "one", "--json")
     assert (data["adherence"], data["value"], data["identified"]) == (None, None, False)
     assert "\n'=A1," in Path("one/advice.csv").read_text()
 
@@ -177,7 +177,8 @@ def test_fit_and_advise_do_not_load_jax(tmp_path):
     script = """
 import sys
 from aaq_jax.cli import main
-for words in "fit log.csv", "fit log.csv --features state --out found", "advise found log.csv":
+fit = "fit log.csv --randomised advice"
+for words in fit, f"{fit} --features state --out found", "advise found log.csv":
     assert main(words.split()) == 0
 assert "jax" not in sys.modules
 """

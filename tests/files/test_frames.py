@@ -31,7 +31,7 @@ def log():
 
 
 def figures(source, **options):
-    result = aaq.fit(source, evaluate="always:treat", **options)
+    result = aaq.fit(source, randomised="advice", evaluate="always:treat", **options)
     return pytest.approx((result.adherence, result.improvement), rel=1e-9)
 
 
@@ -141,7 +141,7 @@ def test_a_frame_as_r_itself_writes_it():
 
 
 def test_rows_of_a_data_file_come_back_whole(log, cli):
-    aaq.fit(log).rule.save("rule.npz")
+    aaq.fit(log, randomised="advice").rule.save("rule.npz")
     rows = {"state": ["low"], "day": [datetime.date(2024, 1, 31)], "id": [2**60 + 1], "%": [None]}
     pl.DataFrame(rows).write_parquet("rows.parquet")
     cli("advise", "rule.npz", "rows.parquet", "--out", "out.csv")
@@ -149,16 +149,9 @@ def test_rows_of_a_data_file_come_back_whole(log, cli):
         assert file.readlines()[1] == f"low,2024-01-31,{2**60 + 1},,treat,1\n"
 
 
-def test_the_thornton_trial_without_its_unassigned_people():
-    roles = {"state": "hiv2004", "recommended": "any", "action": "got", "reward": "got"}
-    options = {"columns": roles, "skip_incomplete": True, "evaluate": "always:1"}
-    own = aaq.fit(public_file("thornton_hiv.dta"), **options, no_advice=0)
-    assert own.improvement == pytest.approx(0.452, abs=0.01)
-
-
 def test_job_corps():
     roles = {"recommended": "assignment", "action": "trainy1", "reward": "earny4"}
     options = {"columns": roles | {"state": "educmis"}, "evaluate": "always:1", "no_advice": 0}
-    result = aaq.fit(public_file("JC.RData"), **options)
+    result = aaq.fit(public_file("JC.RData"), randomised="advice", **options)
     assert result.improvement == pytest.approx(16.055, abs=0.01)  # the difference of the means
     assert result.adherence == pytest.approx(0.689, abs=0.005)

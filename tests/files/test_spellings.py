@@ -16,7 +16,7 @@ MOVES |= {"probability": [1] * 6, "reward": [1, 2, 3, 0, 0, 0]}
 
 def quiet_fit(log, **options):
     with warnings.catch_warnings(action="ignore", category=aaq.InputWarning):
-        return aaq.fit(log, **options)
+        return aaq.fit(log, randomised="advice", **options)
 
 
 def test_merged_labels_get_one_note_that_names_the_way_out():
@@ -52,7 +52,10 @@ def test_a_rule_remembers_that_case_counts(tmp_path):
     random = np.random.default_rng(0)
     advice = random.choice(["go", "Go", ""], 600)
     log = {"state": random.choice(["Aa", "AA", "b"], 600), "recommended": advice}
-    log |= {"action": np.where(advice == "", "go", advice), "reward": random.random(600)}
+    log |= {
+        "action": np.where(advice == "", "go", advice),
+        "reward": (advice != "") + random.random(600),
+    }
     given = {"Aa": "go", "AA": "Go", "b": "go"}
     quiet_fit(log, case_sensitive=True, evaluate=given).rule.save(tmp_path / "rule.npz")
     with pytest.warns(aaq.InputWarning, match="'aa' is no state of the log, so 2 such rows"):

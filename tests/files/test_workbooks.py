@@ -91,10 +91,10 @@ def test_error_cells_in_a_log():
     log = {name: np.random.default_rng(0).integers(2, size=60).tolist() for name in columns}
     for name in columns:
         with pytest.raises(aaq.InputError, match=f"row 0.*{name} '#REF!' is a spreadsheet's"):
-            aaq.fit(log | {name: ["#REF!", *log[name][1:]]})
+            aaq.fit(log | {name: ["#REF!", *log[name][1:]]}, columns={"step": None})
     gaps = {name: ["#N/A", *log[name][1:]] for name in columns[:3]}
     with pytest.warns(aaq.InputWarning, match="'#N/A' is read as no advice"):
-        found = aaq.fit(gaps, skip_incomplete=True)
+        found = aaq.fit(gaps, randomised="advice", skip_incomplete=True)
     assert (found.states, found.actions, found.visits.sum()) == ((0, 1), (0, 1), 59)
 
 

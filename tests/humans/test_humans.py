@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import codes, corridor, random_problem, sweep
+from helpers import corridor, random_problem, sweep
 from mind_oracles import as_own_code, random_person
 
 import aaq_jax as aaq
@@ -114,10 +114,10 @@ def test_a_simulated_log_has_the_mind_if_it_is_seen(machine):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::aaq_jax.InputWarning")
-def test_a_fit_that_ignores_fatigue_has_a_caveat_on_its_value(machine):
+def test_a_fit_finds_fatigue_and_advises_sparingly(machine):
     fit = aaq.fit(aaq.simulate(machine, fatigue(), steps=20_000, unadvised=0.3))
-    assert "change_not_modelled" in codes(fit)
-    assert "they change" in fit.caveat
+    assert ("recent advice" in fit.features, fit.immediate_effect) == (True, 0)
+    assert 0.1 < fit.advised_share < 0.5
 
 
 @pytest.mark.slow

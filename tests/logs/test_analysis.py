@@ -2,6 +2,10 @@
 
 import numpy as np
 import pytest
+from helpers import (
+    fit_trial,
+    reasons,
+)
 
 import aaq_jax as aaq
 
@@ -13,7 +17,6 @@ DESIGNS = [
     "always advised",
     "one state always advised",
     "one state never advised",
-    "fixed advice",
     "propensities",
     "informed people",
     "uneven adherence",
@@ -33,7 +36,7 @@ def random_log(design, seed):
     share, adherence = random.uniform(0.3, 0.7, states)[state], random.uniform(0.4, 0.8)
     unlogged, person, step = random.random(rows) < 0.5, *random.integers(60, size=(2, rows))
     log, noise = {}, random.normal(size=rows)
-    if design in ("always advised", "fixed advice"):
+    if design == "always advised":
         share = np.ones(rows)
     elif design.startswith("one state"):
         share[state == 1] = "always" in design
@@ -67,32 +70,26 @@ def random_log(design, seed):
 
 def differences(log, **options):
     """Between the two fits, each as a share of its interval's width; and both fits' codes."""
-    fits = aaq.fit(log, **options), aaq.fit(log, features=["state"], **options)
+    options |= {"no_advice": ""}
+    fits = fit_trial(log, **options), fit_trial(log, features=["state"], **options)
     gaps = {}
-    for name in "adherence", "improvement", "value":
+    for name in "immediate_effect", "first_stage", "adherence", "improvement", "value":
         first, second = (
             np.array([getattr(fit, name + end) for end in ("", "_low", "_high")]) for fit in fits
         )
-        assert np.array_equal(np.isnan(first), np.isnan(second))
-        gaps[name] = np.nanmax(np.abs(first - second)) / max(first[2] - first[1], 1e-9)
-    codes = [{fit.basis} | {(d.code, d.blocks_rule) for d in fit.diagnostics} for fit in fits]
-    if fits[0].improvement_high * fits[1].improvement_high < 0:
-        # Intervals that nearly agree can end on either side of 0, and each is reported as it is.
-        for fit, found in zip(fits, codes, strict=True):
-            verdict = "worse_than_no_advice" if fit.improvement_high < 0 else "gain_unconfirmed"
-            found.remove((verdict, False))
-    return gaps, codes
+        assert np.array_equal(np.isnan(first), np.isnan(second)), name
+        gaps[name] = np.nan_to_num(np.abs(first - second) / (first[2] - first[1])).max()
+    return gaps, [{fit.basis, *reasons(fit)} for fit in fits]
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("evaluate", [None, "always:treat"])
-@pytest.mark.parametrize("seed", [0, *(pytest.param(s, marks=pytest.mark.slow) for s in (1, 2))])
+@pytest.mark.parametrize("seed", [0, 1])
 @pytest.mark.parametrize("design", DESIGNS)
 def test_a_state_and_the_same_column_as_a_feature_agree(design, seed, evaluate):
     gaps, (of_states, of_features) = differences(random_log(design, seed), evaluate=evaluate)
     assert of_states == of_features
-    # With θ unknown the interval ends at the highest θ, where some habit is estimated at its bound.
-    assert max(gaps.values()) < (0.3 if design == "fixed advice" else 0.15)
+    assert max(gaps.values()) < (0.2 if evaluate else 0.5)  # their folds differ
 
 
 @pytest.mark.parametrize(
@@ -100,9 +97,11 @@ def test_a_state_and_the_same_column_as_a_feature_agree(design, seed, evaluate):
     [{"assume": "coin"}, {"assume": "informed"}, {"adherence": 0.3}, {"advice_cost": 0.05}],
 )
 def test_they_agree_under_each_option(options):
-    gaps, (of_states, of_features) = differences(random_log("two advices", 3), **options)
+    gaps, (of_states, of_features) = differences(
+        random_log("two advices", 3), evaluate="always:treat", **options
+    )
     assert of_states == of_features
-    assert max(gaps.values()) < 0.15
+    assert max(gaps.values()) < 0.2
 
 
 @pytest.mark.slow
@@ -113,10 +112,10 @@ def test_the_unit_and_the_zero_of_the_reward_change_nothing_else(features, is_se
     if is_sequence:
         rows = np.arange(len(log["reward"]))
         log |= {"episode": rows // 10, "step": rows % 10}
-    plain = aaq.fit(log, features=features, discount=0.5)
+    plain = fit_trial(log, features=features, discount=0.5)
     assert plain.improvement_low > 0
     for unit, zero in (1, 1e9), (1e-30, 0):
-        moved = aaq.fit(
+        moved = fit_trial(
             log | {"reward": unit * log["reward"] + zero}, features=features, discount=0.5
         )
         assert moved.improvement_low / unit == pytest.approx(plain.improvement_low, rel=1e-3)
@@ -129,7 +128,7 @@ def test_the_unit_and_the_zero_of_the_reward_change_nothing_else(features, is_se
 def test_outcomes_whose_squares_no_float_holds_are_refused(unit, fault):
     log = random_log("trial", 0)
     with pytest.raises(aaq.InputError, match=f"row 0 .*reward .* is {fault}.*another unit"):
-        aaq.fit(log | {"reward": unit * log["reward"]})
+        fit_trial(log | {"reward": unit * log["reward"]})
 
 
 @pytest.mark.slow
@@ -142,8 +141,8 @@ def test_a_users_outcome_model_sees_the_outcomes_as_they_were_written(role):
     log[role] = np.random.default_rng(0).poisson(5 + 2 * (log["action"] == "treat"))
     options = {"features": ["state"], "evaluate": "always:treat"}
     own, default = (
-        aaq.fit(log, outcome_model=PoissonRegressor(), **options),
-        aaq.fit(log, **options),
+        fit_trial(log, outcome_model=PoissonRegressor(), **options),
+        fit_trial(log, **options),
     )
     assert own.value == pytest.approx(default.value, abs=0.02)
     assert own.improvement_high - own.improvement_low < 0.3

@@ -1,12 +1,18 @@
-"""People who change. The logs are simulated, but for HeartSteps."""
+"""People who change. The logs are simulated."""
 
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import ROOT, codes, public_file
+from helpers import (
+    ROOT,
+    covers,
+    fit_trial,
+    gives_nothing,
+    reasons,
+)
 
 import aaq_jax as aaq
-from aaq_jax.logs.reading.earlier_rows import summarise_earlier_rows
+from aaq_jax.logs.history import Order
 
 pytestmark = pytest.mark.filterwarnings("ignore::aaq_jax.InputWarning")
 
@@ -41,109 +47,20 @@ def alerts(moves_with="", people=40, steps=150, seed=0):
     )
 
 
-def test_a_single_row_has_no_recent_advice():
-    summary = summarise_earlier_rows(np.zeros(1, int), np.zeros(1), np.ones(1, bool), np.ones(1))
-    np.testing.assert_array_equal(summary, [[0, 0, np.nan]])
-
-
-def test_the_earlier_rows_are_summarised_as_a_loop_would():
-    random = np.random.default_rng(0)
-    whose, step = random.integers(5, size=200), random.permutation(200)
-    shown = random.random(200) < 0.5
-    outcome = np.where(shown & (random.random(200) < 0.3), random.normal(size=200), np.nan)
-    expected, so_far = np.zeros((200, 3)), dict.fromkeys(range(5), (0, 0, np.nan))
-    for row in np.argsort(step):
-        count, recent, last = expected[row] = so_far[whose[row]]
-        last = last if np.isnan(outcome[row]) else outcome[row]
-        so_far[whose[row]] = count + 1, 0.8 * recent + 0.2 * shown[row], last
-    found = summarise_earlier_rows(whose, step, shown, outcome)
-    np.testing.assert_allclose(found, expected, atol=1e-8)
-
-
-def test_fatigue_is_reported_with_its_size_and_puts_a_caveat_on_advising_always():
-    log = alerts("advice").sample(frac=1, random_state=0)
-    found = aaq.fit(log)
-    change = found.changes[0]
-    assert (change.quantity, change.moderator) == ("adherence", "recent advice")
-    assert change.slope_low < -0.85 < change.slope_high < -0.7
-    (note,) = (each for each in found.diagnostics if each.code == "adherence_changes")
-    assert note.figures["low"] < note.figures["size"] < note.figures["high"] < 0
-    assert "advises in 100% of the rows where the log did in" in found.caveat
-    assert "adherence falls with recent advice" in str(found)
-    assert "adherence_changes" in codes(aaq.fit(log.drop(columns="reward")))
-    assert "adherence_changes" in codes(aaq.fit(log.rename(columns={"person": "episode"})))
-    unordered = aaq.fit(log.rename(columns={"step": "when"}))
-    assert (unordered.changes, "change_untested" in codes(unordered)) == ((), True)
-
-
-def test_a_rule_that_advises_as_often_as_the_log_gets_no_caveat():
-    log = alerts("advice")
-    found = aaq.fit(log.assign(state=log.person % 2), evaluate={0: "treat"})
-    assert ("adherence_changes" in codes(found), found.caveat) == (True, "")
-
-
-@pytest.mark.parametrize(
-    ("moves_with", "quantity", "moderator", "sign"),
-    [
-        ("outcome", "adherence", "outcome of the last followed advice", 1),
-        ("time", "effect", "earlier decisions", -1),
-    ],
-)
-def test_trust_and_a_fading_effect_are_told_apart(moves_with, quantity, moderator, sign):
-    change = aaq.fit(alerts(moves_with)).changes[0]
-    assert (change.quantity, change.moderator, change.is_clear) == (quantity, moderator, True)
-    assert np.sign(change.slope) == sign
-
-
-@pytest.mark.slow
-def test_people_who_merely_differ_and_outcomes_that_drift_raise_few_alarms():
-    logs = (alerts(people=30, steps=40, seed=seed) for seed in range(40))
-    drifting = (log.assign(reward=log.reward + log.step / 10) for log in logs)
-    fits = [aaq.fit(log, evaluate="as-logged") for log in drifting]
-    assert all(len(each.changes) == 6 for each in fits)
-    assert sum("adherence_changes" in codes(each) for each in fits) <= 4  # at 3%, in 99% of runs
-
-
-@pytest.mark.slow
-def test_history_spares_the_low_risks_and_its_rule_reads_earlier_rows(cli):
-    log = alerts("advice")
-    log.to_csv("log.csv", index=False)
-    data = cli("fit", "log.csv", "--history", "--out", "found", "--json")
-    assert data["features"][:3] == ["state", "earlier decisions", "recent advice"]
-    assert (data["caveat"], data["changes"][0]["moderator"]) == ("", "recent advice")
-
-    shuffled = log.sample(frac=1, random_state=0)
-    shuffled.to_csv("rows.csv", index=False)
-    advised = np.not_equal(cli("advise", "found", "rows.csv", "--json")["recommendations"], None)
-    assert advised.mean() == pytest.approx(data["advised_share"])
-    assert advised[shuffled.state == "high"].mean() > 0.95
-    assert advised[shuffled.state == "low"].mean() < 0.15
-
-    rule = aaq.Rule.load("found")
-    new = pd.DataFrame({"person": [0], "step": [150], "state": ["high"]})
-    assert rule.advise(pd.concat([log, new]))[-1] == "treat"
-    with pytest.warns(aaq.InputWarning, match="each row is taken as their first"):
-        assert rule.advise({"state": "high"}) == ["treat"]
-    with pytest.raises(aaq.InputError, match="no column named 'recommended'"):
-        rule.advise(log.drop(columns="recommended"))
-    with pytest.raises(aaq.InputError, match="'yes' is no advice that the log had"):
-        rule.advise(log.replace({"recommended": {"treat": "yes"}}))
-
-
 def test_history_needs_to_know_whose_each_row_is():
     log = alerts(people=5, steps=40)
     with pytest.raises(aaq.InputError, match="person=NAME step=NAME"):
-        aaq.fit(log.drop(columns="person"), history=True)
+        fit_trial(log.drop(columns="person"), history=True)
 
 
 @pytest.mark.slow
 def test_the_figure_of_changes_is_written_only_while_there_are_some(cli, tmp_path):
     for moves_with, is_drawn in ("advice", True), ("", False):
         alerts(moves_with, steps=50).to_csv("log.csv", index=False)
-        cli("fit", "log.csv", "--out", "found")
+        cli("fit", "log.csv", "--randomised", "advice", "--out", "found")
         assert (tmp_path / "found" / "changes.png").exists() == is_drawn
     (tmp_path / "found" / "changes.png").write_bytes(b"the user's own")
-    cli("fit", "log.csv", "--out", "found")
+    cli("fit", "log.csv", "--randomised", "advice", "--out", "found")
     assert (tmp_path / "found" / "changes.png").exists()
 
 
@@ -161,14 +78,135 @@ def test_stored_rules_of_version_2_open():
     assert rule.advise(rows) == ["b", None, None]
 
 
-def test_heartsteps_fades():
-    columns = {"person": "user", "step": "study.day.nogap", "recommended": "send"}
-    columns |= {"eligible": "avail", "reward": "jbsteps30.log"}
-    found = aaq.fit(public_file("heartsteps.csv"), columns=columns, features=["jbsteps30pre.log"])
-    # Least squares on the available rows gives 0.131, and −0.0185 a day of five decisions.
-    assert found.as_logged == pytest.approx(0.131, abs=0.005)
-    assert [(each.moderator, each.is_clear) for each in found.changes if each.is_clear] == [
-        ("earlier decisions", True)
+@pytest.mark.parametrize("rows", [1, 200])
+def test_the_earlier_rows_are_summarised_as_a_loop_would(rows):
+    random = np.random.default_rng(0)
+    whose, step = random.integers(5, size=rows), random.permutation(rows)
+    shown = random.random(rows) < 0.5
+    outcome = np.where(shown & (random.random(rows) < 0.3), random.normal(size=rows), np.nan)
+    expected, so_far = np.zeros((rows, 3)), dict.fromkeys(range(5), (0, 0, np.nan))
+    for row in np.argsort(step):
+        count, recent, last = expected[row] = so_far[whose[row]]
+        last = last if np.isnan(outcome[row]) else outcome[row]
+        so_far[whose[row]] = count + 1, 0.8 * recent + 0.2 * shown[row], last
+    found = Order.by("person", whose, step).moderators(shown, outcome, 0.8)
+    np.testing.assert_allclose(np.transpose(list(found.values())), expected, atol=1e-8)
+
+
+def clear(found):
+    return {(each.quantity, each.moderator) for each in found.changes if each.is_clear}
+
+
+@pytest.fixture(scope="module")
+def tired():
+    log = alerts("advice")
+    return log, fit_trial(log)
+
+
+def test_fatigue_brings_in_the_history_unasked_and_the_rule_spares_the_low_risks(tired):
+    log, found = tired
+    assert found.changes[0][:2] == ("adherence", "recent advice")
+    assert covers(found.changes[0], "slope", -0.85)
+    assert found.features == ("state", "earlier decisions", "recent advice")
+    shuffled = log.sample(frac=1, random_state=0)
+    advised = np.not_equal(found.advise(shuffled), None)
+    assert advised.mean() == pytest.approx(found.advised_share)
+    assert (
+        advised[shuffled.state == "high"].mean()
+        > 0.95
+        > 0.15
+        > advised[shuffled.state == "low"].mean()
+    )
+    assert np.isnan(found.as_logged), "nobody in the log was advised at every step"
+
+
+def test_a_rule_refuses_a_history_that_is_cut_short(tired, cli):
+    log, found = tired
+    found.rule.save("rule.npz")
+    rule, own = aaq.Rule.load("rule.npz"), log[log.person == 0]
+    new = pd.DataFrame({"person": [0], "step": [150], "state": ["high"]})
+    assert rule.advise(pd.concat([own, new]))[-1] == found.advise(pd.concat([log, new]))[-1]
+    for rows, message in [
+        (own.tail(3), "history is cut short"),
+        (own[own.step % 50 < 3], "after a gap"),
+        (own.drop(columns="step"), "no step shows"),
+        (own.drop(columns="recommended"), "no column named 'recommended'"),
+        (own.replace({"recommended": {"treat": "yes"}}), "'yes' is no advice that the log had"),
+    ]:
+        with pytest.raises(aaq.InputError, match=message):
+            rule.advise(rows)
+    assert rule.advise({"state": "high", "step": 0}) == ["treat"]
+    new.to_csv("new.csv")
+    assert "--whole-history" in cli("advise", "rule.npz", "new.csv", status=2)
+    assert cli("advise", "rule.npz", "new.csv", "--whole-history", "--json")["recommendations"] == [
+        "treat"
     ]
-    assert 5 * found.changes[0].slope == pytest.approx(-0.0185, abs=0.003)
-    assert aaq.plot.changes(found)[0].get_title().startswith("The effect of advice falls with time")
+
+
+@pytest.mark.slow
+def test_a_rule_for_tired_people_is_valued_on_another_log_but_always_advising_is_not(tired):
+    later = alerts("advice", seed=1)
+    again = fit_trial(later, evaluate=tired[1].rule)
+    assert again.improvement == pytest.approx(tired[1].improvement, rel=0.3)
+    always = fit_trial(later, evaluate="always:treat")
+    assert (reasons(always), gives_nothing(always, "improvement")) == (
+        ["rule_outside_overlap"],
+        True,
+    )
+    assert reasons(fit_trial(later, assume="coin")) == ["change_not_modelled"]
+
+
+def prompts(people, steps, seed, advises):
+    """A prompt adds 0.4 now, and takes 1 off the rows that follow."""
+    random, load, rows = np.random.default_rng(seed), np.zeros(people), []
+    for step in range(steps):
+        shown = advises(random.random(people))
+        reward = 0.4 * shown - load + 0.5 * random.normal(size=people)
+        rows += zip(range(people), [step] * people, shown, reward, strict=True)
+        load = 0.5 * load + 0.5 * shown
+    return pd.DataFrame(rows, columns=["person", "step", "recommended", "reward"])
+
+
+def test_a_cost_that_comes_later_is_found_and_gets_no_rule():
+    found = fit_trial(prompts(40, 60, 0, lambda chance: chance < 0.3))
+    assert clear(found) == {("level", "recent advice")}
+    assert (covers(found, "immediate_effect", 0.4), reasons(found)) == (True, ["no_gain"])
+    assert "on the same row's outcome" in repr(found)
+
+
+@pytest.mark.slow
+def test_a_rule_keeps_the_recent_advice_within_what_the_log_reached():
+    """Habituation is convex, so always sending looks best from a log that sends a third."""
+    random, rows, habituation = np.random.default_rng(0), [], np.zeros(100)
+    for step in range(60):
+        shown = random.random(100) < 0.3
+        reward = shown * (1 - 0.5 * habituation) + 0.1 * random.normal(size=100)
+        rows += zip(range(100), [step] * 100, shown, reward, strict=True)
+        habituation = 0.8 * habituation + 0.2 * shown
+    log = pd.DataFrame(rows, columns=["person", "step", "recommended", "reward"])
+    found, sent = fit_trial(log), []
+    for step in range(40):
+        so_far = {"person": [0] * (step + 1), "step": range(step + 1), "recommended": [*sent, None]}
+        sent.append(found.advise(so_far)[-1])
+    assert 0.4 < np.mean(np.not_equal(sent[10:], None)) < 0.72
+
+
+@pytest.mark.slow
+def test_trust_and_a_fading_effect_are_told_apart():
+    trusting, fading = fit_trial(alerts("outcome")), fit_trial(alerts("time", people=120))
+    assert trusting.changes[0][:2] == ("adherence", "outcome of the last followed advice")
+    assert (clear(fading), fading.features) == (
+        {("effect", "earlier decisions")},
+        ("state", "earlier decisions"),
+    )
+    log = alerts("time", people=120)
+    advised = np.not_equal(fading.advise(log), None)[log.state == "high"]
+    late = log.step[log.state == "high"] > 100
+    assert advised[late].mean() < 0.2 < 0.8 < advised[~late].mean()
+
+
+@pytest.mark.slow
+def test_people_who_merely_differ_and_outcomes_that_drift_raise_few_alarms():
+    logs = (alerts(people=20, steps=60, seed=seed) for seed in range(100))
+    fits = [fit_trial(x.assign(reward=x.reward + x.step / 30), evaluate="as-logged") for x in logs]
+    assert sum(bool(clear(found)) for found in fits) <= 4

@@ -2,6 +2,9 @@
 
 import numpy as np
 import pytest
+from helpers import (
+    fit_trial,
+)
 
 import aaq_jax as aaq
 
@@ -25,7 +28,7 @@ def test_each_persons_adherence_and_the_spread_between_them(spread):
     covers, errors = [], []
     for seed in range(60):
         own, log = crowd(seed, spread)
-        found = aaq.fit(log, no_advice=-1)
+        found = fit_trial(log, no_advice=-1)
         people = [each for each in found.people if each.advised]
         each = np.mean([p.adherence_low <= own[p.person] <= p.adherence_high for p in people])
         spreads = found.adherence_spread_low - 0.01 <= spread <= found.adherence_spread_high
@@ -33,7 +36,7 @@ def test_each_persons_adherence_and_the_spread_between_them(spread):
         covers.append([each, found.adherence_low <= 0.6 <= found.adherence_high, spreads])
     assert (np.mean(covers, axis=0) >= 0.88).all()
     assert np.sqrt(np.mean(np.square(errors))) < (0.1 if spread else 0.04)
-    alone = aaq.fit(log, no_advice=-1, columns={"person": None})
+    alone = fit_trial(log, no_advice=-1, columns={"person": None})
     widening = (found.adherence_high - found.adherence_low) / (
         alone.adherence_high - alone.adherence_low
     )
@@ -41,9 +44,8 @@ def test_each_persons_adherence_and_the_spread_between_them(spread):
 
 
 def test_without_outcomes_there_is_adherence_alone():
-    found = aaq.fit(crowd(0, 0.1)[1], no_advice=-1)
-    assert [ax.get_visible() for ax in aaq.plot.fit(found)] == [True, False, False]
-    assert "recommendation" not in repr(found)
+    found = fit_trial(crowd(0, 0.1)[1], no_advice=-1)
+    assert [ax.get_title() for ax in aaq.plot.fit(found)[1:]] == ["Adherence", "No rule"]
     assert "Between 30 people" in repr(found)
 
 
@@ -54,7 +56,7 @@ def estimates(levels, rows, seed):
         0.5, levels[person], 0.2
     )
     log = {"state": 0 * person, "person": person, "recommended": 1 * shown}
-    found = aaq.fit(log | {"action": 1 * (shown & follows | habit)}, no_advice=0)
+    found = fit_trial(log | {"action": 1 * (shown & follows | habit)}, no_advice=0)
     return np.array([each[2:] for each in found.people])
 
 

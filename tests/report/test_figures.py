@@ -124,17 +124,14 @@ def test_the_figures_of_a_fit_are_readable(machine, adherence):
 
 
 @pytest.mark.parametrize("is_users_figure", [False, True])
-def test_a_fits_figure_names_its_bars_and_keeps_its_caveat_off_the_data(machine, is_users_figure):
+def test_a_fits_figure_keeps_its_assumption_off_the_data(machine, is_users_figure):
     log = aaq.simulate(machine, 0.7, steps=3000, unadvised=0.3)
-    found = aaq.fit({name: column for name, column in log.items() if name != "randomised"})
+    found = aaq.fit(log)
     given = Figure((15, 6), layout="constrained").subplots(1, 3) if is_users_figure else None
     ax = aaq.plot.fit(found, axes=given)[0]
-    names = [tick.get_text().split("\n")[0] for tick in ax.get_xticklabels()]
-    assert names == ["the learned rule", "the advice as logged"]
-    assert [bar.get_height() for bar in ax.patches] == [found.improvement, found.as_logged]
     ax.figure.draw_without_rendering()
-    (caption,) = (text for text in ax.figure.findobj(Text) if "Caveat" in text.get_text())
-    assert "the adviser saw more" in caption.get_text().replace("\n", " ")
+    (caption,) = (text for text in ax.figure.findobj(Text) if "This assumes" in text.get_text())
+    assert "depended only on chance" in caption.get_text().replace("\n", " ")
     box = caption.get_window_extent()
     assert ax.figure.bbox.contains(*box.min)
     assert not box.overlaps(ax.bbox)

@@ -20,10 +20,14 @@ def test_labels_get_a_font_or_are_spelled_out_with_one_note(monkeypatch):
     fonts._announce_once.cache_clear()
     states = ["中文", "घर", "🩺\ufe0f", "Ⓐ", "دواء"]  # of the bundled fonts, only STIX has Ⓐ
     random = np.random.default_rng(0)
-    action = random.integers(2, size=500)
-    log = {"state": np.resize(states, 500), "action": action, "reward": random.random(500)}
+    shown = random.random(500) < 0.5
+    log = {
+        "state": np.resize(states, 500),
+        "recommended": shown,
+        "reward": shown + random.random(500),
+    }
     with warnings.catch_warnings(action="ignore"):
-        found = aaq.fit(log | {"recommended": np.where(random.random(500) < 0.5, action, None)})
+        found = aaq.fit(log, randomised="advice")
     figure, settings = Figure(), dict(matplotlib.rcParams)
     with warnings.catch_warnings(record=True, action="always") as caught:
         axes = aaq.plot.fit(found, axes=figure.subplots(1, 3))

@@ -35,6 +35,10 @@ class Feature(NamedTuple):
             knots = np.unique(np.quantile(known, _QUANTILES, method="nearest"))
         return Feature(name, tuple(knots.tolist()), (), len(known) < len(values))
 
+    @staticmethod
+    def category(name: str, labels: Labels, index: np.ndarray) -> "Feature":
+        return Feature(name, (), tuple(labels), bool((index < 0).any()))
+
     @property
     def levels(self) -> int:
         """The knots or the categories, without the level for a missing value."""
@@ -55,6 +59,11 @@ class Feature(NamedTuple):
         least, most = self.knots[0], self.knots[-1]
         slack = (most - least) / 10
         return (values < least - slack) | (values > most + slack)
+
+    def is_new(self, values: np.ndarray) -> np.ndarray:
+        """Which are far numbers, or gaps where the log had none."""
+        is_gap = np.isnan(values) & (not self.has_missing)
+        return is_gap | self.is_far(values) if self.knots else is_gap
 
     def groups(self, values: np.ndarray) -> tuple[list[str], np.ndarray]:
         """In words, its categories, its few values or its quartiles; and each value's group."""
@@ -154,6 +163,6 @@ class Encoding:
                 dense[:, column] = np.where(np.isnan(own), feature.typical, own).clip(-1e30, 1e30)
             else:
                 dense[:, column] = np.isnan(own) if category is None else own == category
-        return EncodedCases(
-            values, scipy.sparse.csr_array(scipy.sparse.hstack(blocks, "csr")), dense
-        )
+        levels = scipy.sparse.csr_array(scipy.sparse.hstack(blocks, "csr"))
+        levels.sum_duplicates()  # SciPy would do it in place later, while other threads read
+        return EncodedCases(values, levels, dense)

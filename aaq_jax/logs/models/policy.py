@@ -6,14 +6,14 @@ from typing import NamedTuple
 import numpy as np
 
 from aaq_jax.humans.coin import NO_ADVICE
-from aaq_jax.logs import thresholds
 from aaq_jax.logs.models.additive import AdditiveModel
 from aaq_jax.logs.models.encoding import EncodedCases, Encoding, Feature
-from aaq_jax.logs.models.expansion import FeatureSet
 from aaq_jax.logs.models.trees import Boxes, grow_tree
 from aaq_jax.support.archive import Header
 
 _LEAVES = 96
+_COVERED_SHARE = 0.75
+"""Advice is allowed in a leaf only if so many of its rows had overlap."""
 
 
 class OverlapRegion(NamedTuple):
@@ -35,11 +35,18 @@ class OverlapRegion(NamedTuple):
         anywhere = np.asarray(allowed.any(axis=0))
         if not allowed[:, anywhere].all():
             tree = grow_tree(cases.dense, allowed * 1.0, leaves=_LEAVES, leaf_rows=10)
-            forbids = tree.mean[tree.is_leaf] < thresholds.COVERED_SHARE
+            forbids = tree.mean[tree.is_leaf] < _COVERED_SHARE
             anywhere = np.asarray(~forbids.all(axis=0))
             matters = forbids[:, anywhere].any(axis=1)
             boxes, forbids = tree.leaves.take(matters), forbids[matters]
         return OverlapRegion(anywhere, boxes, forbids)
+
+    def up_to(self, split: int, most: float) -> "OverlapRegion":
+        """With no advice where this column of the cases is above `most`."""
+        low = np.full((1, self.boxes.low.shape[1]), -np.inf)
+        low[0, split] = most
+        boxes = Boxes.joined([self.boxes, Boxes(low, np.full(low.shape, np.inf))])
+        return self._replace(boxes=boxes, forbids=np.vstack([self.forbids, self.anywhere]))
 
     def allows(self, cases: EncodedCases) -> np.ndarray:
         """bool [case, action]."""
@@ -58,36 +65,32 @@ class Advantage(NamedTuple):
         return Advantage(AdditiveModel.mean(models), float(np.mean(thresholds)))
 
 
-def net_advantages(
-    advantages: Mapping[int, Advantage], cases: EncodedCases, allowed: np.ndarray
-) -> np.ndarray:
-    """By how much each option passes its threshold, [case, option]; no advice is last, with 0."""
-    net_advantage = np.full((len(allowed), allowed.shape[1] + 1), -np.inf)
-    net_advantage[:, -1] = 0
-    for action, (model, threshold) in advantages.items():
-        net_advantage[:, action] = np.where(
-            allowed[:, action], model.predict(cases) - threshold, -np.inf
-        )
-    return net_advantage
-
-
-def best_advice(net_advantage: np.ndarray) -> np.ndarray:
-    return np.where(net_advantage.max(axis=1) > 0, net_advantage.argmax(axis=1), NO_ADVICE)
-
-
 class Policy(NamedTuple):
+    """`may_be_silent` is false if the log never was, and so could only compare advices."""
+
     encoding: Encoding
     advantages: Mapping[int, Advantage]
     overlap: OverlapRegion
+    may_be_silent: bool = True
 
-    @staticmethod
-    def always(features: FeatureSet, advice: int, overlap: OverlapRegion) -> "Policy":
-        """One advice, or none, wherever the log can vouch for it."""
-        sure = Advantage(AdditiveModel.constant_at(features, 1.0), 0.0)
-        return Policy(features.encoding, {} if advice == NO_ADVICE else {advice: sure}, overlap)
+    def margins(self, cases: EncodedCases) -> np.ndarray:
+        """By how much each option passes its threshold, [case, option]; −∞ if it is not allowed."""
+        allowed = self.overlap.allows(cases)
+        margins = np.full((len(allowed), allowed.shape[1] + 1), -np.inf)
+        for action, (model, threshold) in self.advantages.items():
+            margins[allowed[:, action], action] = (model.predict(cases) - threshold)[
+                allowed[:, action]
+            ]
+        margins[self.may_be_silent | np.isneginf(margins).all(axis=1), NO_ADVICE] = 0
+        return margins
 
     def advise(self, cases: EncodedCases) -> np.ndarray:
-        return best_advice(net_advantages(self.advantages, cases, self.overlap.allows(cases)))
+        return best_option(self.margins(cases))
+
+
+def best_option(margins: np.ndarray) -> np.ndarray:
+    """No advice wins a tie."""
+    return np.where(margins.max(axis=1) > margins[:, NO_ADVICE], margins.argmax(axis=1), NO_ADVICE)
 
 
 def stored_policy(policy: Policy) -> tuple[Header, dict[str, np.ndarray]]:
@@ -105,7 +108,8 @@ def stored_policy(policy: Policy) -> tuple[Header, dict[str, np.ndarray]]:
         {"name": name, "knots": knots, "categories": categories, "has_missing": has_missing}
         for name, knots, categories, has_missing in policy.encoding.features
     ]
-    return {"features": features, "advantages": advantages}, arrays
+    header = {"features": features, "advantages": advantages}
+    return {**header, "may_be_silent": policy.may_be_silent}, arrays
 
 
 def policy_from(header: Header, arrays: Mapping[str, np.ndarray]) -> Policy:
@@ -124,4 +128,4 @@ def policy_from(header: Header, arrays: Mapping[str, np.ndarray]) -> Policy:
     overlap = OverlapRegion(
         arrays["anywhere"], Boxes(arrays["low"], arrays["high"]), arrays["forbids"]
     )
-    return Policy(Encoding(features), advantages, overlap)
+    return Policy(Encoding(features), advantages, overlap, header.get("may_be_silent", True))

@@ -30,14 +30,12 @@ class RuleMap(NamedTuple):
     Attributes:
         values: [case, feature].
         advice, is_covered: [case]. The log covers a case if it can compare some advice there.
-        condition: in words, which cases were sampled; empty if any could be.
     """
 
     features: tuple[Feature, ...]
     values: np.ndarray
     advice: np.ndarray
     is_covered: np.ndarray
-    condition: str = ""
 
 
 def surrogate_tree(features: FeatureSet, advice: np.ndarray) -> Surrogate:

@@ -1,21 +1,20 @@
 """The columns of a log that hold actions: what was advised, shown and done."""
 
-import dataclasses
+from collections.abc import Collection
 from typing import NamedTuple, cast
 
 import numpy as np
 
-from aaq_jax.files.cells import SPELLINGS_OF_NOTHING, Cell, why_no_value
+from aaq_jax.files.cells import SPELLINGS_OF_NOTHING, Cell
 from aaq_jax.files.columns import blank_missing_advice
-from aaq_jax.files.header import list_titles
-from aaq_jax.files.table import Table, as_flag
+from aaq_jax.files.table import Table, as_flag, factorise
 from aaq_jax.humans.coin import NO_ADVICE
-from aaq_jax.logs.diagnostics import Diagnostic, diagnose
-from aaq_jax.logs.reading.roles import INITIAL, spare_columns
-from aaq_jax.support.checks import InputError
+from aaq_jax.logs.reading.roles import INITIAL, with_blanks
+from aaq_jax.support.checks import InputError, notify
 from aaq_jax.support.labels import TRUTH_VALUES, Label, Labels, as_label, is_missing, number_spelled
 
-_OFTEN_ADVISED = 100
+MAY_BE_LABELS = "none", "-"
+"""Of the spellings of a missing value, these may also name an action or a category."""
 
 
 class Actions(NamedTuple):
@@ -23,92 +22,31 @@ class Actions(NamedTuple):
 
     Attributes:
         computed: the advice, whether it was shown or not.
-        is_unassigned: bool: the advice is unknown.
+        is_unknown: bool: the log does not say whether there was any.
     """
 
     labels: Labels
+    no_advice: Labels
     action: np.ndarray
     computed: np.ndarray
     initial: np.ndarray | None
-    is_unassigned: np.ndarray
+    is_unknown: np.ndarray
 
 
 def read_flags(table: Table, role: str, matters: np.ndarray | bool = True) -> np.ndarray:
     """An empty cell is a no. Where it `matters`, the column must then have no other no."""
     is_blank = table.missing(role)
-    cells = ["" if gap else cell for cell, gap in zip(table.columns[role], is_blank, strict=True)]
-    flags = dataclasses.replace(table, columns={role: cells}).flags(role)
+    flags = with_blanks(table, role, is_blank).flags(role)
     table.refuse(is_blank & matters & (~flags & ~is_blank).any(), role, "is missing")
     return flags
 
 
-def check_no_advice(no_advice: Label | Labels | None) -> Labels:
-    """The values that mean no advice."""
-    if no_advice is None:
-        return ()
-    values = no_advice if isinstance(no_advice, list | tuple | set) else [no_advice]
-    return ["" if is_missing(value) else cast(Label, value) for value in values]
-
-
-def implied_no_advice(table: Table) -> tuple[Labels, list[Diagnostic]]:
-    """With no action to name, a column of yes and no says whether something was sent."""
-    if "action" in table.columns or "recommended" not in table.columns:
-        return (), []
-    cells = {cell: as_flag(cell) for cell in dict.fromkeys(table.columns["recommended"])}
-    known = {c: flag for c, flag in cells.items() if _spelling(c) not in SPELLINGS_OF_NOTHING}
-    if set(known.values()) != {True, False}:
-        return (), []
-    noes = [as_label(cell) for cell, flag in known.items() if not flag]
-    return noes, [diagnose("false_is_no_advice", column=table.title("recommended"), value=noes[0])]
-
-
-def read_actions(table: Table, also: Labels, no_advice: Labels, notes: list[Diagnostic]) -> Actions:
-    is_unassigned, first = np.zeros(len(table), bool), np.zeros(len(table), np.int64)
-    if "recommended" in table.columns:
-        if no_advice:
-            is_unassigned = _blank_no_advice(table, no_advice)
-        blank_missing_advice(table, "recommended", set(table.columns.get("action", ())))
-    elif no_advice:
-        spare = f" (unused: {list_titles(titles)})" if (titles := spare_columns(table)) else ""
-        raise InputError(f"--no-advice needs --columns recommended=NAME{spare}")
-    elif "shown" in table.columns:  # a reminder that has no name but that of its column
-        notes.append(diagnose("no_action"))
-        return Actions((table.titles["shown"],), first, first, None, is_unassigned)
-    else:
-        notes.append(diagnose("no_advice_column"))
-    roles = [role for role in ("action", "recommended", INITIAL) if role in table.columns]
-    labels, columns = table.labels(*roles, also=also)
-    found = dict(zip(roles, columns, strict=True))
-    computed = found.get("recommended", np.full(len(table), NO_ADVICE))
-    if "action" in found:
-        notes += _never_taken_note(table, labels, found["action"], computed)
-    elif labels:
-        notes.append(diagnose("no_action"))
-    else:
-        raise InputError(f"{table.source} has no action, and no row with advice")
-    return Actions(labels, found.get("action", first), computed, found.get(INITIAL), is_unassigned)
-
-
-def _never_taken_note(
-    table: Table, labels: Labels, action: np.ndarray, computed: np.ndarray
-) -> list[Diagnostic]:
-    advised = np.bincount(computed[computed >= 0], minlength=len(labels))
-    advised[action[action >= 0]] = 0
-    if advised.max(initial=0) < _OFTEN_ADVISED:
-        return []
-    advice = labels[int(advised.argmax())]
-    return [diagnose("advice_never_taken", advice=advice, column=table.title("action"))]
-
-
-def without_no_advice(table: Table, no_advice: Labels, actions: Labels) -> Table:
-    """New rows, with a blank for each advice that means none. No row needs to have such advice."""
-    nothing = SPELLINGS_OF_NOTHING.difference(map(_spelling, actions)).union(
-        _spelling(value) for value in no_advice
+def check_values(values: Label | Labels | None) -> Labels:
+    """One value of a table, or several."""
+    listed = (
+        [] if values is None else values if isinstance(values, list | tuple | set) else [values]
     )
-    advice = table.columns["recommended"]
-    blank = {cell for cell in set(advice) if _spelling(cell) in nothing}
-    cells = ["" if cell in blank else cell for cell in advice]
-    return dataclasses.replace(table, columns=table.columns | {"recommended": cells})
+    return ["" if is_missing(value) else cast(Label, value) for value in listed]
 
 
 def _spelling(cell: object, case_sensitive: bool = False) -> str:
@@ -117,38 +55,70 @@ def _spelling(cell: object, case_sensitive: bool = False) -> str:
     return TRUTH_VALUES.get(text.casefold(), plain)
 
 
-def _blank_no_advice(table: Table, no_advice: Labels) -> np.ndarray:
-    """Returns the rows that were blank already, unless that too is said to mean no advice."""
-    advice = table.columns["recommended"]
-    spellings = {cell: _spelling(cell, table.case_sensitive) for cell in dict.fromkeys(advice)}
-    blank: set[Cell] = set()
-    blank_is_none = False
+def holds(table: Table, key: str, values: Collection[Cell]) -> np.ndarray:
+    """bool [row]: the cell is one of these, however it is spelled."""
+    wanted = {_spelling(value, table.case_sensitive) for value in values}
+    cells, place = factorise(table.columns[key])
+    return np.array([_spelling(cell, table.case_sensitive) in wanted for cell in cells])[place]
+
+
+def read_actions(table: Table, also: Labels, no_advice: Labels) -> Actions:
+    """`also` are actions that the log should know, though no row may name them."""
+    nowhere, is_unknown = np.full(len(table), NO_ADVICE), np.zeros(len(table), bool)
+    for role in table.columns.keys() & {"action", INITIAL}:
+        table = with_blanks(table, role, table.missing(role, but=("", *MAY_BE_LABELS)))
+    if "recommended" in table.columns:
+        if no_advice := no_advice or _implied_no_advice(table):
+            table, is_unknown = _without_no_advice(table, no_advice)
+        blank_missing_advice(table, "recommended", set(table.columns.get("action", ())))
+    elif no_advice:
+        raise InputError("--no-advice needs --columns recommended=NAME")
+    elif "shown" in table.columns:  # a reminder that has no name but that of its column
+        return Actions((table.titles["shown"],), (), nowhere, 0 * nowhere, None, is_unknown)
+    roles = [role for role in ("action", "recommended", INITIAL) if role in table.columns]
+    labels, columns = table.labels(*roles, also=also)
+    if not labels:
+        raise InputError(f"{table.source} has no action, and no row with advice")
+    found = dict(zip(roles, columns, strict=True))
+    action, computed = found.get("action", nowhere), found.get("recommended", nowhere)
+    return Actions(labels, no_advice, action, computed, found.get(INITIAL), is_unknown)
+
+
+def _implied_no_advice(table: Table) -> Labels:
+    """With no action to name, a column of yes and no says whether something was sent."""
+    cells = [
+        c for c in set(table.columns["recommended"]) if _spelling(c) not in SPELLINGS_OF_NOTHING
+    ]
+    if "action" in table.columns or set(map(as_flag, cells)) != {True, False}:
+        return ()
+    noes = sorted((as_label(cell) for cell in cells if not as_flag(cell)), key=str)
+    notify(f"{table.title('recommended')} {noes[0]!r} is read as no advice", "false_is_no_advice")
+    return noes
+
+
+def _without_no_advice(table: Table, no_advice: Labels) -> tuple[Table, np.ndarray]:
+    """Also returns the rows that were blank already, unless that too is said to mean no advice."""
+    taken = {_spelling(cell) for cell in set(table.columns.get("action", ()))} - {""}
+    is_none, is_blank = holds(table, "recommended", no_advice), table.missing("recommended", taken)
     for value in no_advice:
-        none = _spelling(value, table.case_sensitive)
-        found = {cell for cell, spelling in spellings.items() if spelling == none}
+        is_found = holds(table, "recommended", [value]).any()
         # pandas has already read a spelling such as NA as missing.
-        is_nothing = _spelling(value) in SPELLINGS_OF_NOTHING and "" in spellings
-        if not none or (is_nothing and not found):
-            blank_is_none = True
-        elif not found:
-            some = ", ".join(repr(str(cell)[:30]) for cell in list(spellings)[:8])
+        if value == "" or (
+            not is_found and is_blank.any() and _spelling(value) in SPELLINGS_OF_NOTHING
+        ):
+            is_none |= is_blank
+        elif not is_found:
+            cells = list(dict.fromkeys(table.columns["recommended"]))
+            some = ", ".join(repr(str(cell)[:30]) for cell in cells[:8]) + ", …" * (len(cells) > 8)
             raise InputError(
                 f"{table.source}: no row's {table.title('recommended')} is {value!r}, which was "
-                f"given as no advice; it holds {some}{', …' * (len(spellings) > 8)}"
+                f"given as no advice; it holds {some}"
             )
-        blank |= found
-    is_none = np.fromiter(map(blank.__contains__, advice), bool, len(advice))
-    actions = set(table.columns.get("action", ()))
-    taken = {_spelling(cell) for cell in actions if not why_no_value(cell)}
-    is_unknown = table.missing("recommended", but=taken - {""}) & ~is_none & (not blank_is_none)
-    table.columns["recommended"] = [
-        "" if gap else cell for cell, gap in zip(advice, is_none | is_unknown, strict=True)
-    ]
-    return is_unknown
+    return with_blanks(table, "recommended", is_none | is_blank), is_blank & ~is_none
 
 
-def unassigned_note(table: Table, is_unassigned: np.ndarray) -> list[Diagnostic]:
-    if not is_unassigned.any():
-        return []
-    column = table.title("recommended")
-    return [diagnose("blank_advice", rows=is_unassigned.sum(), total=len(table), column=column)]
+def without_words_for_none(table: Table, no_advice: Labels, actions: Labels) -> Table:
+    """New rows, with a blank for each advice that means none. No row needs to have such advice."""
+    nothing = SPELLINGS_OF_NOTHING.difference(map(_spelling, actions))
+    is_none = table.missing("recommended", SPELLINGS_OF_NOTHING - nothing)
+    return with_blanks(table, "recommended", is_none | holds(table, "recommended", no_advice))

@@ -1,177 +1,140 @@
 """How the rows of a log follow one another: order, next states, endings and cut-offs."""
 
 import contextlib
-import dataclasses
+import re
+import shlex
 from typing import NamedTuple
 
 import numpy as np
 
-from aaq_jax.files.cells import is_feature_key
 from aaq_jax.files.columns import outcome_role
-from aaq_jax.files.dates import times
-from aaq_jax.files.table import Table
-from aaq_jax.logs import thresholds
-from aaq_jax.logs.diagnostics import Diagnostic, diagnose
-from aaq_jax.logs.log import OutcomeLog
-from aaq_jax.logs.reading.row_order import Rows, check_order_of_file
-from aaq_jax.support.checks import InputError
+from aaq_jax.files.dates import is_time, times
+from aaq_jax.files.numbers import readings
+from aaq_jax.files.table import Table, factorise
+from aaq_jax.logs.history import Order
+from aaq_jax.logs.log import FEW_ROWS
+from aaq_jax.logs.options import ENDING
+from aaq_jax.logs.reading.roles import is_ours, spare_keys
+from aaq_jax.support.checks import InputError, collecting_notes, notify
 
 _PERIODS = 8
+_CLOCK = re.compile(r"date|time|datetime|timestamp|timestep|day|week|month|year|period|wave")
+_MAY_ORDER = re.compile(r".*(time|date|step|day|week|visit|round|trial|turn|seq).*|t")
 
 
-class Trajectories(NamedTuple):
-    """The arrays are [row], in the table's own order, as in `OutcomeLog`; `order` sorts them.
+class Episodes(NamedTuple):
+    """As in `Log`, but in the table's own order."""
 
-    `step` is None if the table has none that can be read.
-    """
-
-    order: np.ndarray
+    next_row: np.ndarray
     next_state: np.ndarray
     terminal: np.ndarray
     episode: np.ndarray | None
-    begins: np.ndarray | None
     step: np.ndarray | None
-    notes: list[Diagnostic]
+    visit: np.ndarray | None
 
 
 def link_rows(
-    table: Table, state: np.ndarray, given_next: np.ndarray | None, kept: np.ndarray
-) -> Trajectories:
-    """With no next states given, a row leads to the next of its episode, or else is all there is.
-
-    Args:
-        state, given_next: −1 where empty.
-        kept: the rows that will be used. Any other may still be the next of one that is.
-    """
-    terminal, truncated = _endings(table)
-    rows, everywhere, notes = np.arange(len(table)), np.ones(len(table), bool), []
-    episode = _episodes(table)
-    is_alone = episode is None or episode.max() + 1 == len(table)
-    if given_next is None and is_alone and (terminal.all() or "terminal" not in table.columns):
-        why = "no episode and no next_state" if episode is None else "one row an episode"
-        if not terminal.all():
-            notes.append(diagnose("single_decisions", lacking=why))
-        return Trajectories(rows, state, everywhere, None, everywhere, read_steps(table), notes)
-    if episode is None:
-        assert given_next is not None
-        table.refuse((given_next < 0) & ~terminal & ~truncated & kept, "next_state", "is empty")
-        begins = everywhere if terminal[kept].all() else None
-        next_state = np.where(terminal, state, given_next)
-        return Trajectories(rows, next_state, terminal, None, begins, read_steps(table), notes)
-
-    # With features every row is a state of its own, so a next one cannot be matched with a row.
-    has_features = any(map(is_feature_key, table.columns))
-    leads_to = np.full(len(table), -1) if given_next is None or has_features else given_next
-    linked = Rows(episode, state, leads_to, terminal)
-    if "step" not in table.columns:
-        notes += check_order_of_file(table, linked)
-    step = _steps(table, is_needed=given_next is None, notes=notes)
-    earlier, later = linked.neighbours(step)
-    joined = ~(terminal | truncated)[earlier]
-    if (again := int(terminal[earlier].sum())) and not terminal.all():
-        notes.append(diagnose("rows_after_ending", rows=again, column=table.title("terminal")))
-    begins, next_state = everywhere.copy(), np.full(len(table), -1)
-    begins[later[joined]], next_state[earlier[joined]] = False, state[later[joined]]
-    if given_next is not None:
-        if "next_state" in table.columns:
-            table.refuse((given_next < 0) & (next_state >= 0) & kept, "next_state", "is empty")
-        next_state = given_next
-    elif ties := int((step[earlier] == step[later])[joined].sum()):
-        notes.append(diagnose("tied_steps", rows=ties, column=table.title("step")))
-    elif "step" not in table.columns:
-        notes.append(diagnose("no_step_column"))
-    order = np.lexsort((step, episode)) if "step" in table.columns else rows
-    next_state = np.where(terminal, state, next_state)
-    own_step = step if "step" in table.columns else None
-    return Trajectories(order, next_state, terminal, episode, begins, own_step, notes)
-
-
-def is_sequence(table: Table, has_next: bool) -> bool:
-    """Whether some row leads to another, and not each is one decision."""
-    if not outcome_role(table) or table.flags("terminal").all():
-        return False
-    return has_next or len(set(table.columns.get("episode", range(len(table))))) < len(table)
-
-
-def has_transitions(table: Table, has_next: bool) -> bool:
-    """False if some rows go on, and nothing says where."""
-    if has_next or "episode" in table.columns or "terminal" not in table.columns:
-        return True
-    return bool(table.flags("terminal").all())
-
-
-def _endings(table: Table) -> tuple[np.ndarray, np.ndarray]:
+    table: Table, state: np.ndarray, given_next: np.ndarray | None, last_row: str | None
+) -> Episodes:
+    """With no next states given, a row leads to the next of its episode, or else is all there
+    is."""
     terminal, truncated = table.flags("terminal"), table.flags("truncated")
     # Gym's `done` is set by a cut-off too, which its `terminated` is not.
-    means_either = "done" in table.titles.get("terminal", "").casefold()
-    return terminal & ~(truncated & means_either), truncated
-
-
-def _episodes(table: Table) -> np.ndarray | None:
-    if "episode" not in table.columns:
-        return None
-    table.refuse_errors("episode")
-    _, episode = table.identifiers("episode")
-    table.refuse(episode < 0, "episode", "is empty")
-    return episode
-
-
-def _steps(table: Table, is_needed: bool, notes: list[Diagnostic]) -> np.ndarray:
-    if "step" in table.columns:
-        try:
-            return times(table, "step")
-        except InputError as error:
-            if is_needed or table.title("step") != "step":
-                raise
-            notes.append(diagnose("unreadable_step", error=str(error)))
-    return np.arange(len(table), dtype=np.float64)
-
-
-def read_steps(table: Table) -> np.ndarray | None:
-    """Of rows that need no order, and so may have any text there."""
-    with contextlib.suppress(InputError):
-        return times(table, "step") if "step" in table.columns else None
-    return None
-
-
-def periods(step: np.ndarray) -> np.ndarray:
-    return np.searchsorted(np.quantile(step, np.arange(1, _PERIODS) / _PERIODS), step)
-
-
-def cut_off_note(log: OutcomeLog) -> list[Diagnostic]:
-    if not (count := int((log.next_state < 0).sum())):
-        return []
-    others = log.reward[log.next_state >= 0]
-    if len(others) and np.ptp(others) == 0 < np.ptp(log.reward):
+    terminal &= ~truncated | ("done" not in table.titles.get("terminal", "").casefold())
+    episode = step = visit = None
+    if "episode" in table.columns:
+        table.refuse_errors("episode")
+        _, episode = table.identifiers("episode")
+        table.refuse(episode < 0, "episode", "is empty")
+    has_episodes = episode is not None and episode.max() + 1 < len(table)
+    if "step" in table.columns and (has_episodes or "person" in table.columns):
+        step = times(table, "step")
+    leads_on = given_next is not None or has_episodes
+    if not outcome_role(table) or not (leads_on or "terminal" in table.columns):
+        terminal = np.ones(len(table), bool)
+    elif not leads_on and not terminal.all():
         raise InputError(
-            "the outcome varies only on rows where an episode stops, but nothing says that it "
-            "ended there; add a terminal column with 1 on those rows"
+            f"{table.source}: by {table.title('terminal')} some rows go on, but nothing says "
+            "where; give --columns episode=NAME, or terminal= if each row is one decision"
         )
-    return [diagnose("censored_episodes", episodes=count)]
+    next_row = np.full(len(table), -1)
+    if episode is not None:
+        next_row = (in_time := Order.by("episode", episode, step)).next_row()
+        if _has_order(table, next_row, step, state, given_next, terminal):
+            rows, place = in_time.rows, np.arange(len(table))
+            begins = (in_time.first == place) | np.roll((terminal | truncated)[rows], 1)
+            visit = np.empty(len(table), np.int64)
+            visit[rows] = place - np.maximum.accumulate(begins * place)
+        terminal = terminal | ((last_row == ENDING) & (next_row < 0) & ~truncated)
+        next_row = np.where(terminal | truncated, -1, next_row)
+    if given_next is None:
+        return Episodes(next_row, np.append(state, -1)[next_row], terminal, episode, step, visit)
+    if "next_state" in table.columns:
+        goes_on = ~terminal & ~truncated if episode is None else next_row >= 0
+        table.refuse((given_next < 0) & goes_on & (state >= 0), "next_state", "is empty")
+    return Episodes(next_row, given_next, terminal, episode, step, visit)
 
 
-def end_at_sinks(log: OutcomeLog) -> tuple[OutcomeLog, list[Diagnostic]]:
+def _has_order(
+    table: Table,
+    next_row: np.ndarray,
+    step: np.ndarray | None,
+    state: np.ndarray,
+    given_next: np.ndarray | None,
+    terminal: np.ndarray,
+) -> bool:
+    """A sequence needs its steps, the user's word, or next states that show the file's order."""
+    has_next, keep = next_row >= 0, "--columns step= if the file is in order"
+    if step is not None:
+        is_tied = has_next & (step == step[next_row]) & (given_next is None and not terminal.all())
+        table.refuse(
+            is_tied,
+            "step",
+            "is also that of another row of its episode",
+            f"; give a finer step, or {keep}",
+        )
+    if step is not None or "step" in table.left_out or is_ours(table) or not has_next.any():
+        return True
+    if terminal.all():
+        return False
+    is_chained = np.zeros(1, bool)
+    if given_next is not None and np.ptp(state) > 0:
+        is_chained = (~terminal & (given_next == state[next_row]))[has_next]
+    if is_chained.mean() < 0.99:
+        likely = (table.titles[key] for key in spare_keys(table) if _MAY_ORDER.fullmatch(key))
+        raise InputError(
+            f"{table.source}: nothing says in which order an episode's rows came; give --columns "
+            f"{shlex.quote('step=' + next(likely, 'NAME'))}, or {keep}"
+        )
+    return True
+
+
+def end_at_sinks(episodes: Episodes, state: np.ndarray) -> Episodes:
     """A state that is often reached and never left ends the episode."""
-    arrives = ~log.terminal & (log.next_state >= 0)
-    arrivals = np.bincount(log.next_state[arrives], minlength=len(log.states))
-    arrivals[log.state] = 0
-    if not (is_sink := arrivals >= thresholds.FEW_ROWS).any():
-        return log, []
-    first = int(arrivals.argmax())
-    note = diagnose(
-        "absorbing_states", state=log.states[first], arrivals=arrivals[first], states=is_sink.sum()
-    )
-    terminal = log.terminal | (arrives & is_sink[log.next_state])
-    return dataclasses.replace(log, terminal=terminal), [note]
+    arrives = ~episodes.terminal & (episodes.next_state >= 0)
+    arrivals = np.bincount(episodes.next_state[arrives], minlength=state.max() + 2)
+    arrivals[state[state >= 0]] = 0
+    if (ends := arrives & (arrivals >= FEW_ROWS)[episodes.next_state]).any():
+        message = (
+            f"{ends.sum():,} rows lead to a state that no row is in, so they end their episodes"
+        )
+        notify(message, "absorbing_states")
+    return episodes._replace(terminal=episodes.terminal | ends)
 
 
-def end_at_rest(log: OutcomeLog) -> tuple[OutcomeLog, list[Diagnostic]]:
-    """For discount 1: a state whose rows all stay in it, and pay nothing, ends the episode."""
-    stays = (log.next_state == log.state) | (log.next_state < 0) | log.terminal
-    is_busy = np.bincount(log.state, ~stays | (log.reward != 0), len(log.states)) > 0
-    rests = ~is_busy[log.state] & (log.next_state == log.state) & ~log.terminal
-    if not rests.any():
-        return log, []
-    states = np.unique(log.state[rests])
-    note = diagnose("resting_states", state=log.states[states[0]], states=len(states))
-    return dataclasses.replace(log, terminal=log.terminal | rests), [note]
+def read_periods(table: Table) -> dict[str, np.ndarray]:
+    """{key: each row's span of time}, for the step and for any spare column that tells the time."""
+    keys, periods = ["step"] * ("step" in table.columns), {}
+    for key in () if "step" in table.left_out else spare_keys(table):
+        has_dates = any(is_time(cell) and not readings(cell) for cell in table.columns[key][:3])
+        keys += [key] * bool(has_dates or _CLOCK.fullmatch(key))
+    for key in keys:
+        cells, periods[key] = factorise(
+            table.columns[key]
+        )  # will do if it has gaps, or two readings
+        if len(cells) > _PERIODS:
+            with collecting_notes(), contextlib.suppress(InputError):
+                time = times(table, key)
+                edges = np.quantile(time, np.arange(1, _PERIODS) / _PERIODS)
+                periods[key] = np.searchsorted(edges, time)
+    return periods

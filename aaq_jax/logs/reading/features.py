@@ -2,7 +2,7 @@
 
 import dataclasses
 import itertools
-from collections.abc import Collection, Sequence
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -13,95 +13,69 @@ from aaq_jax.files.decimal_mark import marks_in_numeric
 from aaq_jax.files.header import standard_name
 from aaq_jax.files.numbers import readings
 from aaq_jax.files.table import Table, truth_as_number
-from aaq_jax.logs.diagnostics import Diagnostic, diagnose
 from aaq_jax.logs.models.encoding import Encoding, Feature
-from aaq_jax.logs.reading.rows import States
+from aaq_jax.logs.reading.actions import MAY_BE_LABELS
+from aaq_jax.logs.reading.roles import with_blanks
 from aaq_jax.support.checks import InputError
 
-MOST_CATEGORIES, MOST_LEVELS = 100, 1200
-_ALSO_CATEGORIES = "none", "-"
+MOST_CATEGORIES = 100
 
 _FEWEST_MEASUREMENTS = 20
 """Distinct numbers in a column, from which on any text among them is taken for a mistake."""
 
 
-class FeatureTable(NamedTuple):
-    """A log's cases: its rows, and then their next ones if it has columns for those."""
+class Features(NamedTuple):
+    """As in `Log`. With columns for the next case, `has_next` marks the rows that fill them."""
 
-    table: Table
-    names: tuple[str, ...]
-    states: States
-    next_keys: tuple[str, ...]
+    features: tuple[Feature, ...]
+    values: np.ndarray
+    next_values: np.ndarray | None = None
+    has_next: np.ndarray | None = None
+    next_keys: tuple[str, ...] = ()
 
 
-def gather_features(
-    table: Table, names: Sequence[str], roles: Sequence[str], reads_next: bool
-) -> tuple[FeatureTable, list[Diagnostic]]:
-    """A `state` column is a feature too, since the advice may have depended on it.
-
-    Args:
-        roles: further roles whose columns are features.
-        reads_next: columns such as next_age may give the next case.
-    """
-    keys, notes = {table.titles[feature_key(name)]: feature_key(name) for name in names}, []
-    if "state" in table.columns and table.titles["state"] not in keys:
-        keys[table.titles["state"]] = "state"
-        notes += [diagnose("state_is_feature", column=table.titles["state"])] if names else []
-    keys |= {table.titles[role]: role for role in roles if table.titles[role] not in keys}
-    columns = {feature_key(name): table.columns[key] for name, key in keys.items()}
-    rows, next_state, lines = np.arange(len(table)), None, table.lines
-    following = {name: _next_key(table, name, is_only=len(keys) == 1) for name in keys}
-    reads_next &= bool(outcome_role(table) and keys)
-    if reads_next and all(following.values()):
-        is_empty = np.all([table.missing(key) for key in following.values()], axis=0)
-        next_state = np.where(is_empty, -1, len(table) + rows)
-        for name, key in following.items():
-            # An empty next case is never used, and must not make a feature look as if it had gaps.
-            pairs = zip(columns[feature_key(name)], table.columns[key], is_empty, strict=True)
-            later = [own if gap else cell for own, cell, gap in pairs]
-            columns[feature_key(name)] = [*columns[feature_key(name)], *later]
-        lines = None if lines is None else [*lines, *lines]
-    elif reads_next and any(following.values()) and not _has_other_transitions(table):
-        lacking = next(name for name, key in following.items() if not key)
+def read_features(table: Table, names: Mapping[str, bool]) -> Features:
+    """`names` is {name: whether it is said to be a category}."""
+    keys = {table.titles[key]: key for key in map(feature_key, names)}
+    categories = {table.titles[feature_key(name)] for name in names if names[name]}
+    categories.update(table.categorical)
+    following = {title: _next_key(table, title) for title in keys if outcome_role(table)}
+    lacking = [title for title, key in following.items() if not key]
+    has_other_way = "episode" in table.columns or table.flags("terminal").all()
+    if lacking and not has_other_way and (any(following.values()) or "next_state" in table.columns):
         raise InputError(
-            f"{table.source} has no column next_{lacking}; the next case needs such a column for "
-            "every feature, or else --columns episode=NAME"
+            f"{table.source} has no column next_{lacking[0]}; the next case needs such a column "
+            "for every feature, or else --columns episode=NAME"
         )
-    titles = {feature_key(name): name for name in keys}
-    own = dataclasses.replace(table, columns=columns, lines=lines, titles=titles)
-    states = States(range(len(table) if next_state is None else len(own)), rows, next_state)
-    next_keys = () if next_state is None else tuple(following.values())
-    return FeatureTable(own, tuple(keys), states, next_keys), notes
+    own, has_next = table, None
+    if following and not lacking:
+        has_next = ~np.all([table.missing(key) for key in following.values()], axis=0)
+        columns = {}
+        for title, key in keys.items():
+            # An empty next case is never used, and must not make a feature look as if it had gaps.
+            pairs = zip(table.columns[key], table.columns[following[title]], has_next, strict=True)
+            columns[key] = [*table.columns[key], *(b if has else a for a, b, has in pairs)]
+        lines = None if table.lines is None else [*table.lines, *table.lines]
+        own = dataclasses.replace(table, columns=dict(columns), lines=lines)
+    found = [_read_feature(own, key, title, title in categories) for title, key in keys.items()]
+    features = tuple(feature for feature, _ in found)
+    values = np.column_stack([np.zeros((len(own), 0)), *(column for _, column in found)])
+    if has_next is None:
+        return Features(features, values)
+    return Features(
+        features, values[: len(table)], values[len(table) :], has_next, (*following.values(),)
+    )
 
 
-def _has_other_transitions(table: Table) -> bool:
-    return "episode" in table.columns or bool(table.flags("terminal").all())
-
-
-def _next_key(table: Table, name: str, is_only: bool) -> str:
-    is_state = name == table.titles.get("state") or is_only
-    keys = [standard_name(f"next_{name}"), standard_name(f"{name}_next")]
-    keys += ["next_state"] if is_state else []
+def _next_key(table: Table, title: str) -> str:
+    keys = [standard_name(f"next_{title}"), standard_name(f"{title}_next")]
+    keys += ["next_state"] * (title == table.titles.get("state"))
     return next((key for key in keys if key in table.columns), "")
 
 
-def learn_encoding(
-    table: Table, names: Sequence[str], categories: Collection[str]
-) -> tuple[Encoding, np.ndarray]:
-    """Each feature's kind, and the values, [case, feature]. The limits are checked as it goes."""
-    features, columns = zip(
-        *(_learn_feature(table, name, name in categories) for name in names), strict=True
-    )
-    if (levels := sum(feature.levels for feature in features)) > MOST_LEVELS:
-        raise InputError(
-            f"the features have {levels:,} categories and spline knots in all; the limit is "
-            f"{MOST_LEVELS:,}. Drop some features, or merge categories"
-        )
-    return Encoding(features), np.column_stack(columns)
-
-
-def _learn_feature(table: Table, name: str, is_category: bool) -> tuple[Feature, np.ndarray]:
-    key = feature_key(name)
+def _read_feature(
+    table: Table, key: str, name: str, is_category: bool
+) -> tuple[Feature, np.ndarray]:
     is_missing = table.missing(key)
     if is_missing.all():
         raise InputError(f"{table.source}: the feature {name} is empty in every row")
@@ -117,9 +91,8 @@ def _learn_feature(table: Table, name: str, is_category: bool) -> tuple[Feature,
                 raise InputError(
                     f"{error}; leave it empty if unknown, or give the feature as {name}:category"
                 ) from None
-    is_missing = table.missing(key, but=_ALSO_CATEGORIES)
     if (count := len(set(table.columns[key]))) <= 3 * MOST_CATEGORIES:
-        labels, (position,) = _without_gaps(table, key, is_missing).labels(key)
+        labels, (index,) = with_blanks(table, key, table.missing(key, MAY_BE_LABELS)).labels(key)
         count = len(labels)
     if count > MOST_CATEGORIES:
         raise InputError(
@@ -127,16 +100,7 @@ def _learn_feature(table: Table, name: str, is_category: bool) -> tuple[Feature,
             f"{str(table.columns[key][known[0]])[:30]!r}; the limit is {MOST_CATEGORIES}. Merge "
             "them, or write it as a number"
         )
-    feature = Feature(name, (), tuple(labels), bool(is_missing.any()))
-    return feature, np.where(is_missing, np.nan, position)
-
-
-def _without_gaps(table: Table, key: str, is_missing: np.ndarray) -> Table:
-    cells = [
-        "" if gap else cell
-        for cell, gap in zip(table.columns[key], is_missing.tolist(), strict=True)
-    ]
-    return dataclasses.replace(table, columns={key: cells})
+    return Feature.category(name, labels, index), np.where(index < 0, np.nan, index)
 
 
 def _may_be_thousands(feature: Feature, table: Table, values: np.ndarray) -> np.ndarray:
@@ -151,21 +115,22 @@ def _may_be_thousands(feature: Feature, table: Table, values: np.ndarray) -> np.
 
 
 def read_values(
-    table: Table, encoding: Encoding, unbounded: Collection[str] = ()
+    table: Table, encoding: Encoding, derived: Mapping[str, np.ndarray]
 ) -> tuple[np.ndarray, np.ndarray, list[str]]:
     """The values of new rows; which are like the log's, bool [row]; and notes on the others.
 
     Args:
-        unbounded: the numbers that count as the log's least or greatest if they lie beyond it.
+        derived: features from the earlier rows. Beyond the log's range, they count as its end.
     """
     columns, is_familiar, notes = [], np.ones(len(table), bool), []
     for feature in encoding.features:
+        if feature.name in derived:
+            columns.append(derived[feature.name].clip(feature.knots[0], feature.knots[-1]))
+            continue
         key = feature_key(feature.name)
         is_missing = table.missing(key)
         if feature.knots:
             values = table.numbers(key, empty=np.nan)
-            if feature.name in unbounded:
-                values = values.clip(feature.knots[0], feature.knots[-1])
             is_new = feature.is_far(values)
             in_doubt = _may_be_thousands(feature, table, values) & ~is_new
             notes += unfamiliar_note(table, key, in_doubt, "may have a thousands mark")

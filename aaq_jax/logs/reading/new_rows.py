@@ -1,23 +1,24 @@
 """What a rule reads of new rows beside their features: advice, eligibility and earlier rows."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import NamedTuple
 
 import numpy as np
 
-from aaq_jax.files.cells import feature_key
 from aaq_jax.files.columns import outcome_role
 from aaq_jax.files.dates import times
 from aaq_jax.files.header import list_titles, standard_name
-from aaq_jax.files.table import Table, such
+from aaq_jax.files.table import Table
 from aaq_jax.humans.coin import NO_ADVICE
-from aaq_jax.logs.reading.actions import read_flags, without_no_advice
-from aaq_jax.logs.reading.earlier_rows import MODERATORS, summarise_earlier_rows
+from aaq_jax.logs.history import LAST_OUTCOME, MODERATORS, RECENT_ADVICE, USUAL_MEMORY, Order
+from aaq_jax.logs.reading.actions import read_flags, without_words_for_none
 from aaq_jax.logs.reading.features import unfamiliar_note
 from aaq_jax.logs.reading.roles import ELIGIBLE, INITIAL
 from aaq_jax.support.checks import InputError
 from aaq_jax.support.labels import LabelIndex, Labels
+
+_IF_WHOLE = "give all earlier rows, and --whole-history if these are all"
 
 
 class Context(NamedTuple):
@@ -29,6 +30,9 @@ class Context(NamedTuple):
         passes_on: the rule says whether to show a row's own advice, and never which.
         sole_advice: the only advice of that log, which new rows then need not name.
         history_of: the role, person or episode, from whose earlier rows features are derived.
+        memory: of the recent advice.
+        first_step, step_size: of everyone in that log, or None if they differed. A file of version
+            2 has neither, and its steps are taken to count from 0 or 1.
     """
 
     titles: Mapping[str, str] = {}
@@ -36,6 +40,9 @@ class Context(NamedTuple):
     passes_on: bool = False
     sole_advice: int | None = None
     history_of: str | None = None
+    memory: float = USUAL_MEMORY
+    first_step: float | None = 1
+    step_size: float | None = None
 
     @property
     def required(self) -> list[str]:
@@ -59,71 +66,72 @@ def by_role(table: Table, context: Context, actions: Labels) -> Table:
         columns={role: table.columns[key] for role, key in keys.items()},
         titles={role: table.titles[key] for role, key in keys.items()},
     )
-    return without_no_advice(own, context.no_advice, actions) if "recommended" in keys else own
+    return without_words_for_none(own, context.no_advice, actions) if "recommended" in keys else own
 
 
-def with_history(table: Table, earlier: np.ndarray) -> Table:
-    """With the columns of `summarise_earlier_rows` as features."""
-    columns, titles = dict(table.columns), dict(table.titles)
-    for name, values in zip(MODERATORS, earlier.T, strict=True):
-        columns[feature_key(name)] = np.where(np.isnan(values), "", values.astype(object)).tolist()
-        titles[feature_key(name)] = name
-    return dataclasses.replace(table, columns=columns, titles=titles)
+def read_history(
+    table: Table,
+    roles: Table,
+    context: Context,
+    actions: Labels,
+    needed: Collection[str],
+    is_whole: bool,
+) -> dict[str, np.ndarray]:
+    """The features from the earlier rows among new rows. A blank advice counts as none shown."""
 
+    def require(*wanted: str) -> None:
+        for role in (
+            each for each in wanted if each in context.titles.keys() - roles.columns.keys()
+        ):
+            raise InputError(
+                f"{table.source}: no column named {context.titles[role]!r}, which the rule needs "
+                f"to read the earlier rows; the table has {list_titles(table.header)}"
+            )
 
-def read_earlier_rows(
-    table: Table, roles: Table, context: Context, actions: Labels
-) -> tuple[np.ndarray, list[str]]:
-    """`summarise_earlier_rows` of new rows, and notes. A blank advice counts as none shown."""
-    assert context.history_of is not None
-    lacking = {role: title for role, title in context.titles.items() if role not in roles.columns}
-    whose, notes = np.zeros(1, np.int64), []
+    who, whose = str(context.history_of), np.zeros(1, np.int64)
     if len(table) > 1:
-        _require(table, lacking, context.history_of)
-        _, whose = roles.identifiers(context.history_of)
-        roles.refuse(whose < 0, context.history_of, "is empty")
-    shown, outcome = np.zeros(len(table), bool), np.full(len(table), np.nan)
-    step = np.arange(len(table))
-    if np.bincount(whose).max() == 1:
-        who = context.titles[context.history_of]
-        notes.append(f"no {who} has earlier rows here, so each row is taken as their first")
-        return summarise_earlier_rows(whose, step, shown, outcome), notes
-
-    _require(table, lacking, "recommended")
-    shown = np.ones(len(table), bool)
-    if "recommended" in roles.columns:
-        advice, is_blank = _positions(roles, "recommended", actions)
-        fault = "is no advice that the log had, nor its word for none"
-        roles.refuse((advice < 0) & ~is_blank & (not context.passes_on), "recommended", fault)
-        shown = ~is_blank
-    if alone := np.sum(np.bincount(whose) == 1):
-        first = roles.columns[context.history_of][int(np.argmax(np.bincount(whose)[whose] == 1))]
-        who = context.titles[context.history_of]
-        notes.append(f"{who} {first!r} has no earlier rows here, so is taken as new{such(alone)}")
-    if "shown" in context.titles:
-        _require(table, lacking, "shown")
-        shown &= read_flags(roles, "shown", matters=False)
-    if "step" in roles.columns:
-        step = times(roles, "step")
-    elif "step" in lacking:
-        notes.append(f"there is no column {lacking['step']}, so the rows are taken in their order")
-    if unknown := [lacking[role] for role in ("action", "reward", "cost") if role in lacking]:
-        notes.append(
-            f"there is no column {unknown[0]}, so no advice is known to have been followed"
-        )
-    elif role := outcome_role(roles):
-        followed = shown
-        if "action" in roles.columns:
-            followed = shown & np.equal(*roles.labels("action", "recommended")[1])
-        outcome = np.where(followed, roles.numbers(role, empty=np.nan), np.nan)
-    return summarise_earlier_rows(whose, step, shown, outcome), notes
+        require(who)
+        _, whose = roles.identifiers(who)
+        roles.refuse(whose < 0, who, "is empty")
+    step = times(roles, "step") if "step" in roles.columns else None
+    order = Order.by(who, whose, step)
+    if not is_whole:
+        _refuse_cut_history(roles, context, order, step)
+    shown, outcome = np.ones(len(table), bool), np.full(len(table), np.nan)
+    if order.position().any() and {RECENT_ADVICE, LAST_OUTCOME} & set(needed):
+        require("recommended", "shown", *["action", "reward", "cost"] * (LAST_OUTCOME in needed))
+        if "recommended" in roles.columns:
+            advice, is_blank = _positions(roles, "recommended", actions)
+            fault = "is no advice that the log had, nor its word for none"
+            roles.refuse((advice < 0) & ~is_blank & (not context.passes_on), "recommended", fault)
+            shown = ~is_blank
+        if "shown" in roles.columns:
+            shown &= read_flags(roles, "shown", matters=False)
+        if LAST_OUTCOME in needed and (role := outcome_role(roles)):
+            followed = shown
+            if "action" in roles.columns:
+                followed = shown & np.equal(*roles.labels("action", "recommended")[1])
+            outcome = np.where(followed, roles.numbers(role, empty=np.nan), np.nan)
+    return order.moderators(shown, outcome, context.memory)
 
 
-def _require(table: Table, lacking: Mapping[str, str], role: str) -> None:
-    if role in lacking:
+def _refuse_cut_history(
+    roles: Table, context: Context, order: Order, step: np.ndarray | None
+) -> None:
+    """Without their first rows, tired people would pass for fresh ones."""
+    who = context.titles[order.role]
+    if step is None or context.first_step is None:
         raise InputError(
-            f"{table.source}: no column named {lacking[role]!r}, which the rule needs to read the "
-            f"earlier rows; the table has {list_titles(table.header)}"
+            f"{roles.source}: the rule reads the whole history of each {who}, and no step shows "
+            f"that these rows hold it; {_IF_WHOLE}"
+        )
+    is_late = (order.position() == 0) & (step > context.first_step)
+    fault = f"is the first of its {who}, so the history is cut short"
+    roles.refuse(is_late, "step", fault, f"; {_IF_WHOLE}")
+    if context.step_size is not None:
+        skips = step - order.last(step) > 1.5 * context.step_size
+        roles.refuse(
+            skips, "step", f"comes after a gap in the history of its {who}", f"; {_IF_WHOLE}"
         )
 
 

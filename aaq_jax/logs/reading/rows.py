@@ -1,196 +1,144 @@
-"""From the table of an export to a log's arrays."""
+"""From the table of an export to a `Log` of all its rows."""
 
-from dataclasses import replace
-from typing import NamedTuple
+from collections.abc import Mapping
 
 import numpy as np
 
 from aaq_jax.files.columns import cost_note, outcome_role
-from aaq_jax.files.numbers import readings
 from aaq_jax.files.table import Table
 from aaq_jax.humans.coin import NO_ADVICE
-from aaq_jax.logs.diagnostics import Diagnostic, diagnose
-from aaq_jax.logs.log import Log, OutcomeLog
+from aaq_jax.logs.log import Log
 from aaq_jax.logs.models.surrogate import EVERY_CASE
-from aaq_jax.logs.reading.actions import read_actions, read_flags, unassigned_note
-from aaq_jax.logs.reading.data_quality import (
-    attrition_note,
-    check_magnitude,
-    complete_rows,
-    copies_note,
-    eligibility_note,
-    means_note,
-    outlier_note,
+from aaq_jax.logs.options import Reading
+from aaq_jax.logs.reading.actions import holds, read_actions, read_flags
+from aaq_jax.logs.reading.episodes import end_at_sinks, link_rows, read_periods
+from aaq_jax.logs.reading.faults import check_outcomes, refuse_copies, refuse_gate
+from aaq_jax.logs.reading.features import Features, read_features
+from aaq_jax.logs.reading.propensities import read_propensity
+from aaq_jax.logs.reading.roles import (
+    ELIGIBLE,
+    INITIAL,
+    INITIAL_REWARD,
+    announce_spare,
+    is_ours,
+    with_blanks,
 )
-from aaq_jax.logs.reading.earlier_rows import summarise_earlier_rows, whose_order
-from aaq_jax.logs.reading.episodes import (
-    cut_off_note,
-    has_transitions,
-    is_sequence,
-    link_rows,
-    periods,
-    read_steps,
-)
-from aaq_jax.logs.reading.propensities import is_of_showing_if_any, read_propensity
-from aaq_jax.logs.reading.roles import COUNT, ELIGIBLE, INITIAL, INITIAL_REWARD, spare_columns
-from aaq_jax.support.checks import InputError
+from aaq_jax.support.checks import InputError, notify
 from aaq_jax.support.labels import Labels
 
-_FEWEST_CONTINUOUS_STATES = 50
 
-
-class States(NamedTuple):
-    """Each row's state, and its next one if the table has it, as indices; −1 where empty."""
-
-    labels: Labels
-    state: np.ndarray
-    next_state: np.ndarray | None
-
-
-class Reading(NamedTuple):
-    """A log in its order of time.
-
-    Attributes:
-        rows: where in the table each of its rows is.
-        whole: the decisions of all the table's rows, in the table's order.
-        ordered_by: the role, person or episode, whose rows have an order; or None.
-    """
-
-    log: Log
-    rows: np.ndarray
-    notes: list[Diagnostic]
-    whole: Log
-    ordered_by: str | None
-
-
-def read_states(table: Table, also: Labels) -> States:
-    if "state" not in table.columns:
-        alike = np.zeros(len(table), np.int64)
-        return States((EVERY_CASE,), alike, None)
-    has_next = outcome_role(table) is not None and "next_state" in table.columns
-    names = ["state", "next_state"] if has_next else ["state"]
-    labels, columns = table.labels(*names, also=also)
-    return States(labels, columns[0], columns[1] if has_next else None)
-
-
-def continuous_state_note(table: Table, states: Labels) -> list[Diagnostic]:
-    """Many numbers that are not whole, or whole ones with few rows each."""
-    if len(states) < _FEWEST_CONTINUOUS_STATES or not all(map(readings, states[:1000])):
-        return []
-    if all(isinstance(state, int) for state in states) and len(states) * 20 < len(table):
-        return []
-    return [diagnose("continuous_state", column=table.titles["state"], states=len(states))]
-
-
-def read_log(
-    table: Table, states: States, also: Labels, no_advice: Labels, skip_incomplete: bool
-) -> Reading:
-    """`also` are actions that the log should know, though no row may name them."""
-    notes: list[Diagnostic] = []
-    role, has_next = outcome_role(table), states.next_state is not None
-    log, kept = _read_decisions(table, states, also, no_advice, skip_incomplete, notes)
-    if role is None or not has_transitions(table, has_next):
-        log, whose = _with_earlier_rows(table, log, read_steps(table), np.full(len(log), np.nan))
-        rows = np.flatnonzero(kept)
-        return Reading(log.take(rows), rows, notes + _lacks_outcomes(table, role), log, whose)
-
-    trajectories = link_rows(table, states.state, states.next_state, kept)
-    rows = trajectories.order[kept[trajectories.order]]
-    outcome, sign = table.numbers(role, empty=np.nan), 1 if role == "reward" else -1
-    check_magnitude(table, role, outcome)
-    notes += outlier_note(table, role, outcome) + copies_note(table, role, outcome)
-    notes += means_note(table, role, outcome)
-    log, whose = _with_earlier_rows(table, log, trajectories.step, outcome)
-    has_initial = INITIAL_REWARD in table.columns
-    outcomes = OutcomeLog(
-        **vars(log),
-        reward=sign * outcome,
-        initial_reward=sign * table.numbers(INITIAL_REWARD, empty=np.nan) if has_initial else None,
-        is_cost=role == "cost",
-        next_state=trajectories.next_state,
-        terminal=trajectories.terminal,
-        episode=trajectories.episode,
-        begins=trajectories.begins
-        if trajectories.begins is None or trajectories.begins[rows].any()
-        else None,
-    ).take(rows)
-    if trajectories.step is not None:
-        outcomes = replace(outcomes, period=periods(trajectories.step)[rows])
-    if role == "cost":
-        notes.append(Diagnostic("outcome_is_cost", cost_note(table)))
-    if len(outcomes) < 2:
-        notes.append(diagnose("one_row"))
-    notes += trajectories.notes + cut_off_note(outcomes)
-    return Reading(outcomes, rows, notes, log, whose)
-
-
-def _read_decisions(
-    table: Table,
-    states: States,
-    also: Labels,
-    no_advice: Labels,
-    skip_incomplete: bool,
-    notes: list[Diagnostic],
-) -> tuple[Log, np.ndarray]:
-    """A log of all the table's rows, and which of them to use."""
-    actions, action, computed, initial, is_unassigned = read_actions(table, also, no_advice, notes)
-    recommended, shown = computed, computed >= 0
+def read_log(table: Table, reading: Reading, states: Labels = (), actions: Labels = ()) -> Log:
+    """`states` and `actions` are labels that the log should know, though no row may name them."""
+    role, ours = outcome_role(table), is_ours(table)
+    features = read_features(table, reading.features)
+    states, state, given_next = _read_states(table, features, states)
+    decisions = read_actions(table, actions, reading.no_advice)
+    recommended, computed, is_unknown = decisions.computed, decisions.computed, decisions.is_unknown
+    is_on = computed >= 0
     if "shown" in table.columns:
-        shown = read_flags(table, "shown", matters=computed >= 0)
-        recommended = np.where(shown, computed, NO_ADVICE)
-        is_unassigned &= shown | table.missing("shown")  # hidden advice is none, whatever it was
-    eligible = _read_eligible(table, recommended)
+        is_on = read_flags(table, "shown", matters=computed >= 0)
+        recommended = np.where(is_on, computed, NO_ADVICE)
+        is_unknown = is_unknown & (is_on | table.missing("shown"))  # hidden advice is none anyway
+    has_hidden, is_eligible = (computed != recommended).any(), _read_eligible(table, recommended)
+    is_unknown = is_unknown & is_eligible
+
+    outcomes = {
+        key: _read_outcome(table, key, reading)
+        for key in (role, INITIAL_REWARD)
+        if key and key in table.columns
+    }
+    if role and not ours:
+        refuse_copies(table, role)
+    if role and not ours and not has_hidden:
+        refuse_gate(table, state, is_on)
+    episodes = link_rows(table, state, given_next, reading.last_row)
+    if given_next is not None and not features.features:
+        episodes = end_at_sinks(episodes, state)
+    gaps = {"state": state < 0} | {key: np.isnan(values) for key, values in outcomes.items()}
+    gaps |= {} if decisions.initial is None else {INITIAL: decisions.initial < 0}
+    has_gap = np.any(list(gaps.values()), axis=0)
     # In a sequence, a row that could get no advice still passes on what earlier advice did.
-    is_wanted = eligible | is_sequence(table, states.next_state is not None)
-    if not is_wanted.all():
-        left_out = {"rows": (~is_wanted).sum(), "total": len(table)}
-        notes.append(diagnose("ineligible_rows", column=table.title(ELIGIBLE), **left_out))
-    is_unassigned &= eligible
+    is_wanted = is_eligible | (not episodes.terminal.all())
+    _announce_gaps(table, {key: gap & is_wanted for key, gap in gaps.items()}, reading)
+    _announce_unknown(table, is_unknown, decisions.action < 0)
+    if not (is_complete := ~has_gap & ~is_unknown)[is_eligible].any():
+        raise InputError(f"{table.source}: no row has its state, its advice and its outcome")
 
-    gaps = {"state": states.state < 0, "action": action < 0}
-    gaps |= {} if initial is None else {INITIAL: initial < 0}
-    for role in outcome_role(table), INITIAL_REWARD:
-        gaps |= {role: table.missing(role)} if role and role in table.columns else {}
-    gaps = {role: gap & is_wanted for role, gap in gaps.items()}
-    kept = complete_rows(table, gaps, skip_incomplete, notes) & is_wanted
-    is_compared = eligible & ~is_unassigned
-    notes += attrition_note(kept[is_compared], recommended[is_compared] >= 0)
-    notes += unassigned_note(table, is_unassigned & kept)
-    kept &= ~is_unassigned
-    if not kept.any():
-        raise InputError(f"{table.source}: {notes[-1]}")
-
-    alike = states.state if len(states.labels) < len(table) else 0 * states.state
-    notes += eligibility_note(table, np.where(kept & eligible, alike, -1), recommended >= 0)
+    propensity, is_of_showing = None, False
+    is_assigned = is_on if not has_hidden and (is_on & (computed < 0)).any() else None
+    if "propensity" in table.columns:
+        arm = recommended if is_assigned is None else np.where(is_on, 0, NO_ADVICE)
+        has_advice = (computed >= 0) | (not has_hidden)
+        propensity, is_of_showing = read_propensity(
+            table, arm, is_complete & is_eligible, has_advice, ours
+        )
     table.refuse_errors("person")
     people, person = table.identifiers("person") if "person" in table.columns else ((), None)
-    propensity, is_of_showing = None, False
-    has_hidden = (computed != recommended).any()
-    if "propensity" in table.columns:
-        is_drawn, has_advice = eligible, eligible & (computed >= 0)
-        if has_hidden and is_of_showing_if_any(table, recommended, kept & has_advice):
-            is_drawn = has_advice
-        propensity, is_of_showing, remarks = read_propensity(table, recommended, kept & is_drawn)
-        propensity[~is_drawn] = 1
-        notes += remarks
-    return Log(
-        states=states.labels,
-        actions=actions,
-        state=states.state,
-        recommended=recommended,
-        action=action,
+    periods, sign = read_periods(table), -1 if role == "cost" else 1
+    announce_spare(table, features.next_keys)
+    if role == "cost":
+        notify(cost_note(table), "outcome_is_cost")
+    log = Log(
+        source=table.source,
         titles=dict(table.titles),
+        is_ours=ours,
+        states=states,
+        actions=decisions.labels,
+        no_advice=decisions.no_advice,
+        row=np.arange(len(table)),
+        is_complete=is_complete,
+        is_lost=has_gap & ~is_unknown,
+        state=state,
+        recommended=recommended,
+        action=decisions.action,
+        is_eligible=is_eligible,
+        **episodes._asdict(),
+        periods=np.column_stack([np.zeros((len(table), 0), np.int64), *periods.values()]),
+        clocks=tuple(table.titles[key] for key in periods),
+        reward=sign * outcomes[role] if role else None,
+        is_cost=role == "cost",
         computed=computed if has_hidden else None,
-        no_advice=[value for value in no_advice if value != ""][:1],
-        person=person,
-        people=people,
+        is_assigned=is_assigned,
         propensity=propensity,
         is_of_showing=is_of_showing,
-        has_actions="action" in table.columns,
-        initial=initial,
-        eligible=None if eligible[kept].all() else eligible,
-        is_assigned=shown if not has_hidden and (shown & (computed < 0)).any() else None,
-    ), kept
+        initial=decisions.initial,
+        initial_reward=sign * outcomes[INITIAL_REWARD]
+        if role and INITIAL_REWARD in outcomes
+        else None,
+        person=person,
+        people=people,
+        features=features.features,
+        values=features.values,
+        next_values=features.next_values,
+    )
+    return (
+        log
+        if log.episode is None or log.step is None
+        else log.take(np.lexsort((log.step, log.episode)))
+    )
+
+
+def refuse_rows(
+    table: Table, log: Log, wrong: np.ndarray, role: str, fault: str, remedy: str = ""
+) -> None:
+    """As `Table.refuse`, for `wrong` rows of the log."""
+    table.refuse(np.bincount(log.row, wrong, len(table)) > 0, role, fault, remedy)
+
+
+def _read_states(
+    table: Table, features: Features, also: Labels
+) -> tuple[Labels, np.ndarray, np.ndarray | None]:
+    """The labels, each row's, and its next one if the table gives the next case."""
+    is_a_feature = table.titles.get("state") in {feature.name for feature in features.features}
+    if "state" not in table.columns or is_a_feature:
+        given_next = None if features.has_next is None else np.where(features.has_next, 0, -1)
+        return (EVERY_CASE,), np.zeros(len(table), np.int64), given_next
+    has_next = bool(outcome_role(table)) and "next_state" in table.columns
+    has_next &= not features.features or features.has_next is not None
+    labels, (state, *following) = table.labels("state", *["next_state"] * has_next, also=also)
+    if features.has_next is not None and not has_next and "episode" not in table.columns:
+        raise InputError(f"{table.source} has no column next_state, which the next case needs")
+    return labels, state, following[0] if has_next else None
 
 
 def _read_eligible(table: Table, recommended: np.ndarray) -> np.ndarray:
@@ -198,28 +146,51 @@ def _read_eligible(table: Table, recommended: np.ndarray) -> np.ndarray:
         return np.ones(len(table), bool)
     eligible = read_flags(table, ELIGIBLE)
     fault = "says that the row could get no advice, but it shows some"
-    remedy = "; if that advice means none, give --no-advice, or if it was hidden, shown=NAME"
+    remedy = "; give --no-advice if that advice means none, or --columns shown=NAME or eligible="
     table.refuse(~eligible & (recommended >= 0), ELIGIBLE, fault, remedy)
     if not eligible.any():
         raise InputError(f"{table.source}: no row is eligible, by {table.title(ELIGIBLE)}")
     return eligible
 
 
-def _with_earlier_rows(
-    table: Table, log: Log, step: np.ndarray | None, outcome: np.ndarray
-) -> tuple[Log, str | None]:
-    """Also returns the role whose rows have an order. Rows that will be left out count too."""
-    if COUNT in table.columns or not (order := whose_order(table, step)):
-        return log, None
-    role, whose = order
-    shown = log.recommended >= 0
-    step = np.arange(len(log)) if step is None else step
-    earlier = summarise_earlier_rows(whose, step, shown, np.where(log.followed, outcome, np.nan))
-    return replace(log, earlier=earlier, whose=whose), role
+def _read_outcome(table: Table, key: str, reading: Reading) -> np.ndarray:
+    if reading.missing:
+        table = with_blanks(table, key, holds(table, key, reading.missing))
+    outcome = table.numbers(key, empty=np.nan)
+    check_outcomes(
+        table, key, outcome, seeks_codes="" not in reading.missing and not is_ours(table)
+    )
+    return outcome
 
 
-def _lacks_outcomes(table: Table, role: str | None) -> list[Diagnostic]:
-    if role is not None:
-        return [diagnose("no_next_state")]
-    may_hold_one = "next_state" in table.columns or spare_columns(table)
-    return [replace(diagnose("no_outcome"), kind="note" if may_hold_one else "verdict")]
+def _announce_gaps(table: Table, gaps: Mapping[str, np.ndarray], reading: Reading) -> None:
+    gaps = {key: gap for key, gap in gaps.items() if gap.any()}
+    remedy = "; --skip-incomplete leaves such rows out"
+    if "episode" in table.columns and outcome_role(table) in gaps:
+        remedy += "; but if the outcome only comes at the end, write 0 in the rows before"
+    for key, gap in {} if reading.skip_incomplete else gaps.items():
+        table.refuse(gap, key, "is missing", remedy)
+    if gaps:
+        rows, lacking = (
+            np.any(list(gaps.values()), axis=0).sum(),
+            " or ".join(map(table.title, gaps)),
+        )
+        notify(
+            f"{rows:,} of {len(table):,} rows lack their {lacking}, and are left out",
+            "incomplete_rows",
+        )
+
+
+def _announce_unknown(table: Table, advice: np.ndarray, action: np.ndarray) -> None:
+    if advice.any():
+        notify(
+            f"{advice.sum():,} of {len(table):,} rows have a blank {table.title('recommended')}, "
+            "and are left out; if a blank means no advice too, add --no-advice ''",
+            "blank_advice",
+        )
+    if "action" in table.columns and action.any():
+        notify(
+            f"{action.sum():,} of {len(table):,} rows lack their {table.title('action')}, so they "
+            "count for the effect of advice, and not for θ",
+            "missing_actions",
+        )

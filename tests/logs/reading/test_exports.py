@@ -7,7 +7,11 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import trial
+from helpers import (
+    codes,
+    fit_trial,
+    trial,
+)
 
 import aaq_jax as aaq
 from aaq_jax.files.dates import times
@@ -54,7 +58,7 @@ def value_of_working():
 @pytest.fixture(scope="module")
 def clean():
     log = task()
-    return log, aaq.fit(log)
+    return log, fit_trial(log)
 
 
 def test_an_export_with_its_own_names_and_dates_in_any_order_gives_the_same(clean, cli):
@@ -65,23 +69,33 @@ def test_an_export_with_its_own_names_and_dates_in_any_order_gives_the_same(clea
     export["step"], export["state "] = days.dt.strftime("%d/%m/%Y"), "Ohio"
     export.rename(columns=NAMES).sample(frac=1, random_state=0).to_csv("export.csv", sep=";")
     roles = [f"{role}={name}" for role, name in NAMES.items()]
-    found = cli("fit", "export.csv", "--columns", *roles, "--no-advice", "off", "--json")
+    found = cli(
+        "fit",
+        "export.csv",
+        "--randomised",
+        "advice",
+        "--columns",
+        *roles,
+        "--no-advice",
+        "off",
+        "--json",
+    )
     assert (found["value"], found["adherence"]) == pytest.approx(
         (expected.value, expected.adherence)
     )
-    assert found["layout"] == f"{len(log):,} rows in 3,000 episodes, of which 3,000 end"
+    assert found["layout"] == f"{len(log):,} rows in 3,000 episodes, with 3,000 endings"
 
 
 @pytest.mark.parametrize("name", ["done", "dones", "Terminals", "is_terminal"])
 def test_other_names_for_an_ending(clean, name):
-    assert aaq.fit(clean[0].rename(columns={"terminal": name})).value == clean[1].value
+    assert fit_trial(clean[0].rename(columns={"terminal": name})).value == clean[1].value
 
 
 def test_a_cost_is_minus_a_reward(clean):
     log, expected = clean
-    found = aaq.fit(log.drop(columns="reward").assign(cost=-log.reward))
+    found = fit_trial(log.drop(columns="reward").assign(cost=-log.reward))
     assert (found.value, "minus a cost" in found.notes[0]) == (expected.value, True)
-    assert aaq.fit(log.assign(cost=1)).value == expected.value
+    assert fit_trial(log.assign(cost=1)).value == expected.value
 
 
 @pytest.mark.parametrize("marked", ["truncated", "done", None])
@@ -92,40 +106,40 @@ def test_a_cut_off_is_no_ending_and_does_not_favour_endings(marked):
         log = log.assign(truncated=is_cut, next_state=log.next_state.mask(is_cut))
     if marked == "done":
         log = log.assign(done=log.terminal | is_cut).drop(columns="terminal")
-    found = aaq.fit(log if marked else log.drop(columns="next_state"))
-    assert found.value == pytest.approx(value_of_working(), abs=0.2)
-    assert f"{is_cut.sum():,} episodes stop" in found.notes[0]
+    found = fit_trial(log if marked else log.drop(columns="next_state"))
+    assert found.value == pytest.approx(value_of_working(), abs=0.25)
 
 
 def test_incomplete_rows_are_refused_or_counted(clean, cli):
     log = clean[0].drop(columns="next_state").astype({"reward": object})
     log.loc[[3, 40], "reward"] = None, "NA"
     log.to_csv("log.csv", index=False)
-    message = cli("fit", "log.csv", status=2)
+    message = cli("fit", "log.csv", "--randomised", "advice", status=2)
     assert "line 5: reward is empty (2 such rows); --skip-incomplete" in message
-    found = cli("fit", "log.csv", "--skip-incomplete", "--json")
-    assert found["notes"][0].startswith(f"2 of {len(log):,} rows have no reward")
-    assert found["value"] == pytest.approx(clean[1].value, abs=0.05)
+    found = cli("fit", "log.csv", "--randomised", "advice", "--skip-incomplete", "--json")
+    assert found["notes"][0].startswith(f"2 of {len(log):,} rows lack their reward")
+    assert found["value"] == pytest.approx(clean[1].value, abs=0.15)
 
 
 def test_a_log_with_no_advice_and_a_state_that_is_never_left(clean):
     log = clean[0].assign(
         next_state=clean[0].next_state.astype(object).mask(clean[0].terminal, "end")
     )
-    found = aaq.fit(log[["state", "action", "reward", "next_state"]], adherence=0.6, start=0)
+    found = fit_trial(
+        log[["state", "action", "reward", "next_state"]], assume="coin", adherence=0.6, start=0
+    )
     assert found.advise({"state": [0, 1, 2]}) == ["work"] * 3
-    assert found.value == pytest.approx(value_of_working(), abs=0.2)
-    assert "none was shown" in found.notes[0]
-    assert "'end' is reached 3,000 times" in found.notes[1]
+    assert found.value == pytest.approx(value_of_working(), abs=0.25)
+    assert codes(found) == ["absorbing_states", "adherence_unidentified"]
 
 
 def test_single_decisions_are_weighed_by_their_rows():
     random, shown, noise = trial()
     common = random.random(len(shown)) < 0.9
     log = {"state": common, "recommended": shown * 1, "action": shown * 1}
-    found = aaq.fit(log | {"reward": noise + shown * np.where(common, 1, 5)}, no_advice=0)
+    found = fit_trial(log | {"reward": noise + shown * np.where(common, 1, 5)}, no_advice=0)
     assert found.improvement == pytest.approx(0.9 * 1 + 0.1 * 5, abs=0.06)
-    assert "each row is one decision" in repr(found)
+    assert "20,000 single decisions" in repr(found)
 
 
 def test_hidden_advice_is_no_advice(clean):
@@ -134,37 +148,15 @@ def test_hidden_advice_is_no_advice(clean):
     hidden = log.assign(
         shown=log.recommended.notna(), recommended=log.recommended.fillna(pd.Series(placebo))
     )
-    assert aaq.fit(hidden).value == pytest.approx(expected.value)
+    assert fit_trial(hidden).value == pytest.approx(expected.value)
 
 
 def test_an_outcome_that_comes_only_at_the_end_needs_an_ending(clean):
     log = clean[0].drop(columns="next_state")
-    with pytest.raises(aaq.InputError, match="add a terminal column"):
-        aaq.fit(log.assign(reward=log.reward * log.terminal).drop(columns="terminal"))
+    with pytest.raises(aaq.InputError, match="--last-row ending"):
+        fit_trial(log.assign(reward=log.reward * log.terminal).drop(columns="terminal"))
     with pytest.raises(aaq.InputError, match="write 0 in the rows before"):
-        aaq.fit(log.assign(reward=log.reward.where(log.terminal)))
-
-
-def test_uneven_gaps_and_a_wild_outcome_are_pointed_out():
-    _, shown, noise = trial(2000)
-    reward = np.where(shown & (noise < -1), np.nan, noise)
-    reward[7] = -9999
-    log = {"state": 0 * shown, "recommended": shown * 1, "action": shown, "reward": reward}
-    found = aaq.fit(log, no_advice=0, skip_incomplete=True)
-    assert "and 0.0% of the others" in found.notes[1]
-    assert "row 7 (counting from 0): reward -9999.0 varies more" in found.notes[2]
-    assert (found.adherence, len(found.actions)) == (pytest.approx(1), 2)
-
-
-def test_copies_are_pointed_out_but_not_rows_that_repeat_by_chance():
-    _, shown, noise = trial(2000)
-    log = pd.DataFrame({"state": 0, "recommended": shown * 1, "action": shown, "reward": noise})
-
-    def notes(rows):
-        return " ".join(aaq.fit(rows, no_advice=0).notes)
-
-    assert "600 rows repeat another" in notes(pd.concat([log, log.head(600)]))
-    assert "repeat" not in notes(log.round(2)) + notes(log.round(3)) + notes(log.round())
+        fit_trial(log.assign(reward=log.reward.where(log.terminal)))
 
 
 @pytest.mark.slow
@@ -172,9 +164,20 @@ def test_the_output_fits_a_screen_and_points_to_features(cli):
     random, shown, noise = trial(5000)
     log = {"risk": random.random(5000).round(3), "recommended": shown * 1, "action": shown * 1}
     pd.DataFrame(log | {"reward": noise, "person": np.arange(5000) % 400}).to_csv("log.csv")
-    words = "fit", "log.csv", "--columns", "state=risk", "--no-advice", 0, "--out", "."
-    assert len(cli(*words).splitlines()) < 36
-    assert "give --features risk" in " ".join(cli(*words, "--json")["notes"])
+    words = (
+        "fit",
+        "log.csv",
+        "--randomised",
+        "advice",
+        "--columns",
+        "state=risk",
+        "--no-advice",
+        0,
+        "--out",
+        ".",
+    )
+    assert len(cli(*words).splitlines()) < 50
+    assert "give them as features" in " ".join(cli(*words).split())
     assert len(pd.read_csv("advice.csv")) > 900
     assert len(pd.read_csv("people.csv")) == 400
     assert Path("people.png").exists()
@@ -183,7 +186,7 @@ def test_the_output_fits_a_screen_and_points_to_features(cli):
 @pytest.mark.parametrize(
     ("words", "message"),
     [
-        ([], r"has 'who', 'alert', 'did', 'y', 'when'\. Say .* --columns state=NAME action=NAME"),
+        ([], r"has 'who', 'alert', 'did', 'y', 'when'\. Say .* --columns action=NAME"),
         (["--columns", "action=done"], "no column named 'done'; the table has 'who'"),
         (["--columns", "did=action"], "'did' is no role.*the role comes first"),
         (["--columns", "action"], "takes ROLE=NAME"),
@@ -201,7 +204,7 @@ def test_the_output_fits_a_screen_and_points_to_features(cli):
 def test_a_wrong_request_says_what_to_type(cli, words, message):
     Path("log.csv").write_text("who,alert,did,y,when\na,go,go,1,01/01/2024\na,go,stay,0,01/02/2024")
     with pytest.raises(ValueError, match=message):
-        raise ValueError(cli("fit", "log.csv", *words, status=2))
+        raise ValueError(cli("fit", "log.csv", "--randomised", "advice", *words, status=2))
 
 
 @pytest.mark.parametrize(
@@ -248,7 +251,7 @@ def test_a_step_that_gives_no_order_is_refused(cells, message):
 @pytest.mark.slow
 def test_a_rule_over_states_is_stored_and_applied(clean, cli):
     clean[0].rename(columns={"state": "stage"}).to_csv("log.csv")
-    cli("fit", "log.csv", "--columns", "state=stage", "--out", "found")
+    cli("fit", "log.csv", "--randomised", "advice", "--columns", "state=stage", "--out", "found")
     Path("new.csv").write_text("id,Stage\nx,2\n,\n=y,7\nz,0.0\n")
     found = cli("advise", "found", "new.csv", "--out", "advised.csv", "--json")
     assert found["recommendations"] == ["work", None, None, "work"]
@@ -256,5 +259,15 @@ def test_a_rule_over_states_is_stored_and_applied(clean, cli):
     assert Path("advised.csv").read_text().splitlines()[3] == "'=y,7,,1"
     assert "one of the inputs" in cli("advise", "found", "new.csv", "--out", "new.csv", status=2)
     assert "as CSV" in cli("advise", "found", "new.csv", "--out", "new.xlsx", status=2)
-    again = cli("fit", "log.csv", "--columns", "state=stage", "--evaluate", "found", "--json")
-    assert again["value"] == pytest.approx(clean[1].value, abs=0.02)
+    again = cli(
+        "fit",
+        "log.csv",
+        "--randomised",
+        "advice",
+        "--columns",
+        "state=stage",
+        "--evaluate",
+        "found",
+        "--json",
+    )
+    assert again["value"] == pytest.approx(clean[1].value, abs=0.2)

@@ -8,7 +8,10 @@ import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
-from helpers import trial
+from helpers import (
+    fit_trial,
+    trial,
+)
 
 import aaq_jax as aaq
 from aaq_jax.cli import log_commands
@@ -46,7 +49,7 @@ def test_other_features_show_the_thousands_mark(separator, marks, tmp_path):
         "reward": (10 * shown * np.sign(income - 2000) + noise).astype(int),
     }
     pd.DataFrame(columns).to_csv(tmp_path / "log.txt", sep=separator, index=False)
-    result = aaq.fit(tmp_path / "log.txt", features=["income", "bmi"])
+    result = fit_trial(tmp_path / "log.txt", features=["income", "bmi"])
     assert result.advise({"income": ["950", "3.200"], "bmi": ["22,5", "22"]}) == [None, 1]
     with pytest.warns(aaq.InputWarning, match="'3.200' may have a thousands mark"):
         assert result.advise({"income": "3.200", "bmi": "22"}) == [None]
@@ -74,14 +77,14 @@ def test_the_row_names_and_truth_values_of_r(separator, log, tmp_path):
         for i, x, _, u, r in log.itertuples()
     ]
     (tmp_path / "r.txt").write_text(line(*(f'"{name}"' for name in log)) + "".join(rows))
-    result = aaq.fit(tmp_path / "r.txt")
+    result = fit_trial(tmp_path / "r.txt")
     assert (set(result.states), result.improvement) == ({"low", "high"}, pytest.approx(1))
 
 
 def test_a_header_below_too_many_empty_lines_is_a_message(tmp_path):
     (tmp_path / "a.csv").write_text("\n" * 120 + "state,action\nlow,wait\n")
     with pytest.raises(aaq.InputError, match="no column named"):
-        aaq.fit(tmp_path / "a.csv")
+        fit_trial(tmp_path / "a.csv")
 
 
 def test_a_decimal_comma_is_no_row_name(tmp_path):
@@ -98,13 +101,13 @@ def test_spellings_of_a_number_are_one_label(advice, action, log):
         recommended=np.where(log.reward, np.array(advice, object), None),
         action=np.where(log.reward, np.array(action, object), 0),
     )
-    result = aaq.fit(spelled, evaluate=f"always:{advice}")
+    result = fit_trial(spelled, evaluate=f"always:{advice}")
     assert (len(result.actions), result.adherence) == (2, pytest.approx(1, abs=0.01))
 
 
 def test_codes_that_are_equal_as_numbers_stay_apart(log):
     with pytest.warns(aaq.InputWarning, match="are read as two labels"):
-        result = aaq.fit(log.replace({"low": "1.1", "high": "1.10"}))
+        result = fit_trial(log.replace({"low": "1.1", "high": "1.10"}))
     assert set(result.states) == {"1.1", "1.10"}
 
 
@@ -112,80 +115,15 @@ def test_codes_that_are_equal_as_numbers_stay_apart(log):
 def test_a_blank_beside_a_value_for_no_advice_is_a_missing_assignment(blank, log):
     unknown = log.head(100).assign(recommended=blank, action="wait", reward=1)
     both = pd.concat([log.fillna("off"), unknown])
-    result = aaq.fit(both, no_advice="off")
+    result = fit_trial(both, no_advice="off")
     assert result.improvement == pytest.approx(1)
     assert any("100 of 500 rows have a blank recommended" in note for note in result.notes)
-    assert aaq.fit(both, no_advice=["off", ""]).improvement < 0.8
-    assert aaq.fit(both.assign(shown=both.action == "treat"), no_advice="off").visits.sum() == 500
-
-
-def visits():
-    """Two steps that pay 2 and 10, so the value is 11; newest first."""
-    rows = [
-        (e, t, t, e % 2, e % 2, [2, 10][t], 1 - t, t, (e + t) % 3)
-        for e in range(40)
-        for t in (1, 0)
-    ]
-    names = "episode timestep state recommended action reward next_state terminal wait_time"
-    return pd.DataFrame(rows, columns=names.split())
-
-
-@pytest.mark.parametrize(
-    ("change", "message"),
-    [
-        (lambda log: log, "--columns step=timestep"),
-        (lambda log: log.rename(columns={"timestep": "k"}), "--columns step=k"),
-        (lambda log: log.drop(columns=["next_state", "terminal"]), "--columns step=timestep"),
-        (lambda log: log.sample(frac=1, random_state=0), "--columns step=timestep"),
-        (lambda log: log.drop(columns=["timestep", "wait_time"]), "newest first"),
-    ],
-)
-def test_rows_out_of_order_with_no_step_are_refused(change, message):
-    with pytest.raises(aaq.InputError, match=message):
-        aaq.fit(change(visits()))
-
-
-def test_rows_in_order_are_not():
-    assert aaq.fit(visits(), columns={"step": "timestep"}).baseline_value == pytest.approx(11)
-    assert aaq.fit(visits()[::-1].assign(t=range(80, 0, -1))).baseline_value == pytest.approx(11)
-    assert aaq.fit(visits(), columns={"step": None}).baseline_value == pytest.approx(10.5)
-
-
-def dated(**columns):
-    """Ten visits a patient, with nothing but these columns to show their order."""
-    rows = np.arange(400)
-    own = {"episode": rows // 10, "state": rows % 2, "action": rows % 3, "reward": rows % 5}
-    return pd.DataFrame(own | {name: column(rows) for name, column in columns.items()})
-
-
-def dates(rows):
-    return (np.datetime64("2024-01-01") + rows).astype(str)
-
-
-def test_a_few_unknown_dates_do_not_hide_the_order():
-    log = dated(Datum=lambda rows: np.where(rows % 150, dates(rows), "unknown"))
-    with pytest.raises(aaq.InputError, match="step=Datum"):
-        aaq.fit(log[::-1])
-    assert any("step=Datum" in note for note in aaq.fit(log.sample(frac=1, random_state=0)).notes)
-
-
-def test_columns_that_only_look_like_an_order_are_no_reason_to_refuse():
-    log = dated(
-        T=lambda rows: 20 + np.sin(rows * 2.0),
-        day=lambda rows: rows % 7,
-        days_left=lambda rows: -rows,
-        timestamp=lambda rows: dates(rows - 2 * (rows % 10 > 5)),
-    )
-    assert not any("not in the order" in note for note in aaq.fit(log).notes)
-
-
-def test_next_states_that_do_not_chain_get_a_note():
-    log = dated(next_state=lambda rows: 1 - rows % 2).sample(frac=1, random_state=0)
-    assert any("not in the state that the row before" in note for note in aaq.fit(log).notes)
+    assert fit_trial(both, no_advice=["off", ""]).as_logged < 0.8
+    assert fit_trial(both.assign(shown=both.action == "treat"), no_advice="off").visits.sum() == 500
 
 
 def test_advised_rows_keep_every_column_and_cell(log, cli):
-    aaq.fit(log).rule.save("rule.npz")
+    fit_trial(log).rule.save("rule.npz")
     pairs = [
         *[("", "P1"), ("state", " low"), ("Ca", "-4.5e-05"), ("Ca++", "-1,234.50"), ("a", "-5%")],
         *[("a", " padded "), ("advice", "mine"), ("new_advice", "x\ry"), ("format_version", "v2")],
@@ -201,7 +139,7 @@ def test_advised_rows_keep_every_column_and_cell(log, cli):
 
 
 def test_a_sheets_last_column_needs_no_name(log, cli):
-    aaq.fit(log).rule.save("rule.npz")
+    fit_trial(log).rule.save("rule.npz")
     book = openpyxl.Workbook()
     book.active.append(["state"]), book.active.append(["low", "mine"]), book.save("rows.xlsx")
     cli("advise", "rule.npz", "rows.xlsx", "--out", "out.csv")
@@ -215,15 +153,17 @@ def test_a_refit_replaces_all_of_its_files_or_none(log, cli, monkeypatch):
 
     log.assign(person=log.index % 10).to_csv("people.csv")
     log.assign(reward=-log.reward).to_csv("other.csv")
-    cli("fit", "people.csv", "--out", "out")
+    cli("fit", "people.csv", "--randomised", "advice", "--out", "out")
     before = files()
     with monkeypatch.context() as patch:
         patch.setattr(os, "fsync", lambda _: os.close(-1))
-        assert "cannot write" in cli("fit", "other.csv", "--out", "out", status=2)
+        assert "cannot write" in cli(
+            "fit", "other.csv", "--randomised", "advice", "--out", "out", status=2
+        )
     assert files() == before
-    cli("fit", "other.csv", "--out", "out")
-    assert sorted(files()) == ["advice.csv", "fit.png", "rule.npz"]
-    cli("fit", "other.csv", "--out", ".")
+    cli("fit", "other.csv", "--randomised", "advice", "--out", "out")
+    assert sorted(files()) == ["advice.csv", "fit.png", "report.json", "report.txt", "rule.npz"]
+    cli("fit", "other.csv", "--randomised", "advice", "--out", ".")
     assert Path("people.csv").exists()
 
 
@@ -239,4 +179,4 @@ def test_too_little_memory_is_a_message(log, cli, monkeypatch):
     ]:
         with monkeypatch.context() as patch:
             patch.setattr(owner, name, stand_in)
-            assert message in cli("fit", "log.csv", status=2)
+            assert message in cli("fit", "log.csv", "--randomised", "advice", status=2)

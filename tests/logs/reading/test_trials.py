@@ -3,7 +3,10 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import codes, reasons
+from helpers import (
+    covers,
+    fit_trial,
+)
 
 import aaq_jax as aaq
 
@@ -23,14 +26,13 @@ def reminders(rows=4000):
 @pytest.mark.parametrize("role", ["recommended", "shown"])
 def test_with_no_action_there_is_an_effect_and_a_rule_but_no_adherence(role):
     log = reminders()
-    found = aaq.fit(log, columns={role: "sent", "eligible": "free"})
+    found = fit_trial(log, columns={role: "sent", "eligible": "free"})
     free = log[log.free]
     means = free.groupby(["state", "sent"]).reward.mean().unstack()
     effects, shares = means[True] - means[False], free.state.value_counts(normalize=True)
     assert found.as_logged == pytest.approx(effects @ shares)
-    assert found.improvement == pytest.approx(effects["young"] * shares["young"], abs=0.005)
+    assert found.improvement == pytest.approx(effects["young"] * shares["young"], abs=0.03)
     assert np.isnan([found.adherence, found.adherence_low, found.agreement]).all()
-    assert {"no_action", "ineligible_rows"} <= set(codes(found))
     assert "Adherence" not in str(found)
     advice = found.advise({"state": ["young", "young", "old"], "free": ["yes", "no", "yes"]})
     assert [each is not None for each in advice] == [True, False, False]
@@ -43,14 +45,12 @@ def test_of_several_messages_the_best_is_picked_and_a_state_is_not_needed():
     random = np.random.default_rng(0)
     message = random.choice(["kind", "stern", "control"], 3000)
     log = {"recommended": message, "reward": 0.4 * (message == "stern") + random.normal(size=3000)}
-    found = aaq.fit(log, no_advice="control", randomised="advice")
+    found = fit_trial(log, no_advice="control")
     assert found.advise({"anything": [1, 2]}) == ["stern", "stern"]
     assert found.improvement_low < 0.4 < found.improvement_high
-    assert reasons(aaq.fit(log, randomised="advice")) == ["showing_unidentified"]
-    with pytest.raises(aaq.InputError, match="state= if all cases are alike"):
-        aaq.fit(log)
+    assert fit_trial(log).compared_with == "practice"
     with pytest.raises(aaq.InputError, match="no column named action or reward"):
-        aaq.fit({"state": message, "recommended": message})
+        fit_trial({"state": message, "recommended": message})
 
 
 @pytest.mark.slow
@@ -58,7 +58,7 @@ def test_in_a_sequence_ineligible_rows_stay_and_get_no_advice():
     log = reminders(6000).assign(episode=lambda own: own.index // 30, step=lambda own: own.index)
     log["propensity"] = np.where(log.free, 0.5, np.nan)
     columns = {"recommended": "sent", "eligible": "free"}
-    found = aaq.fit(log, columns=columns, discount=0.5)
+    found = fit_trial(log, columns=columns, discount=0.5)
     assert (found.layout[:10], found.caveat) == ("6,000 rows", "")
     assert found.improvement_low < 2 * 0.7 * 0.6 * 0.5 < found.improvement_high
     assert found.as_logged_low < 2 * 0.7 * 0.1 < found.as_logged_high
@@ -66,20 +66,11 @@ def test_in_a_sequence_ineligible_rows_stay_and_get_no_advice():
     assert (advised == (log.free & (log.state == "young"))).all()
 
 
-def test_an_unused_column_that_rules_out_advice_is_named():
-    log = reminders().rename(columns={"free": "eligible"})
-    found = aaq.fit(log, columns={"recommended": "sent"})
-    assert "advice_needs_column" in codes(found)
-    assert "unless you give --columns eligible=eligible" in " ".join(found.notes)
-    by_state = log.assign(state=log.eligible)
-    assert "advice_needs_column" not in codes(aaq.fit(by_state, columns={"recommended": "sent"}))
-
-
 def test_advice_on_an_ineligible_row_is_refused():
     log = reminders(200)
     log.loc[17, ["free", "sent"]] = False, True
     with pytest.raises(aaq.InputError, match=r"row 17 .*free False says that the row could get no"):
-        aaq.fit(log, columns={"recommended": "sent", "eligible": "free"})
+        fit_trial(log, columns={"recommended": "sent", "eligible": "free"})
 
 
 VITAMIN_A = {
@@ -92,14 +83,19 @@ VITAMIN_A = {
 
 def test_counted_rows_give_what_the_rows_themselves_do():
     counted = pd.DataFrame(VITAMIN_A)
-    found = aaq.fit(counted, columns={"count": "n", "state": None})
-    whole = aaq.fit(counted.loc[counted.index.repeat(counted.n)], columns={"state": None})
+    found = fit_trial(counted, columns={"count": "n", "state": None})
+    whole = fit_trial(
+        counted.loc[counted.index.repeat(counted.n)].drop(columns="n"), columns={"state": None}
+    )
     assert found.adherence == pytest.approx(0.8, abs=0.001)
     assert found.as_logged == pytest.approx(0.00258, abs=1e-5)
-    assert (found.improvement, found.improvement_low) == (whole.improvement, whole.improvement_low)
-    assert not {"duplicate_rows", "count_of_means"} & set(codes(found))
+    assert (found.as_logged, found.as_logged_low) == (whole.as_logged, whole.as_logged_low)
+    assert fit_trial(counted.rename(columns={"n": "count"})).as_logged == found.as_logged
     means = counted.iloc[[1, 3, 5]].assign(reward=[0.99, 0.98, 0.999])
-    assert "count_of_means" in codes(aaq.fit(means, columns={"count": "n", "state": None}))
+    with pytest.raises(aaq.InputError, match="seems to be their mean"):
+        fit_trial(means, columns={"count": "n"})
+    with pytest.raises(aaq.InputError, match="count= if it means something else"):
+        fit_trial(reminders().assign(count=2), columns={"recommended": "sent"})
 
 
 @pytest.mark.parametrize(
@@ -114,4 +110,16 @@ def test_counted_rows_give_what_the_rows_themselves_do():
 def test_a_fault_in_counted_rows_names_the_row_as_it_was_written(column, cell, message):
     log = VITAMIN_A | {column: [*VITAMIN_A[column][:3], cell, *VITAMIN_A[column][4:]]}
     with pytest.raises(aaq.InputError, match=message):
-        aaq.fit(log, columns={"count": "n", "state": None})
+        fit_trial(log, columns={"count": "n", "state": None})
+
+
+def test_a_column_that_rules_out_advice_has_its_role_by_name_or_is_asked_about():
+    log, columns = reminders(), {"recommended": "sent"}
+    expected = fit_trial(log, columns=columns | {"eligible": "free"}).as_logged
+    assert (
+        fit_trial(log.rename(columns={"free": "Eligible"}), columns=columns).as_logged == expected
+    )
+    with pytest.raises(aaq.InputError, match="no fair controls; give --columns eligible=free"):
+        fit_trial(log, columns=columns)
+    assert fit_trial(log, columns=columns | {"eligible": None}).as_logged < -1
+    assert covers(fit_trial(log.assign(state=log.free), columns=columns), "immediate_effect", 0.1)

@@ -1,1 +1,0 @@
-"""The cross-fitted, doubly robust estimator for a log with features."""

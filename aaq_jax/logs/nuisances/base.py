@@ -1,0 +1,153 @@
+"""What both kinds of nuisance model tell about the decisions of a log."""
+
+import abc
+import functools
+from typing import NamedTuple
+
+import numpy as np
+
+from aaq_jax.logs.intervals import Clusters
+from aaq_jax.logs.log import Log
+from aaq_jax.logs.workers import Workers
+
+MIN_PROPENSITY = 0.03
+"""An estimated chance below this is no overlap. Trimming at 0.01 to 0.1 is customary (Crump, Hotz,
+Imbens and Mitnik 2009)."""
+
+NEGLIGIBLE_SHARE = 0.05
+"""Of the rows, or of a probability: too small to act on."""
+
+CERTAIN = 0.995
+"""A logged propensity above this left no chance of anything else."""
+
+_LEAST_WEIGHT_CAP = 5
+
+
+class Partition(NamedTuple):
+    """The rows by one variable: by state, or by a feature's categories or quartiles."""
+
+    variable: str
+    labels: list[str]
+    group: np.ndarray
+
+
+def partitions_of(log: Log) -> list[Partition]:
+    if not log.features:
+        return [Partition(log.title("state"), list(map(str, log.states)), log.state)]
+    columns = zip(log.features, log.values.T, strict=True)
+    return [Partition(feature.name, *feature.groups(values)) for feature, values in columns]
+
+
+def random_folds(unit: np.ndarray, count: int, seed: int) -> np.ndarray:
+    """Each row's fold, in a random order. A unit is never split."""
+    return (np.random.default_rng(seed).permutation(unit.max() + 1) % count)[unit]
+
+
+class Nuisances(abc.ABC):
+    """Tables are [case, …], and all else is [row].
+
+    Attributes:
+        case: each row's.
+        fold: a cluster is never split.
+    """
+
+    case: np.ndarray
+    fold: np.ndarray
+    workers = Workers()
+
+    def __init__(self, log: Log, clusters: Clusters) -> None:
+        self.log, self.clusters = log, clusters
+
+    @abc.abstractmethod
+    def chances(self, label: np.ndarray, classes: int) -> np.ndarray:
+        """P(label | x), [case, class]. Rows with the label −1 are left out."""
+
+    @abc.abstractmethod
+    def overlaps(self, chances: np.ndarray, rows: int = 2) -> np.ndarray:
+        """Where chances are large enough to compare by, with `rows` behind them; [case, class]."""
+
+    @abc.abstractmethod
+    def floored(self, chances: np.ndarray) -> np.ndarray:
+        """Safe to divide by."""
+
+    @abc.abstractmethod
+    def residuals(
+        self, values: np.ndarray, weight: np.ndarray | None = None, by: np.ndarray | None = None
+    ) -> np.ndarray:
+        """`values` less their mean given the case and `by`; 0 in rows with no weight."""
+
+    @abc.abstractmethod
+    def baseline(self, adherence: float) -> np.ndarray:
+        """The habit b(u|x) that the actions imply at this θ, [case, action]."""
+
+    @abc.abstractmethod
+    def normalised(self, weight: np.ndarray, by: np.ndarray | None = None) -> np.ndarray:
+        """Weights whose mean should be 1 given the case and `by`, made so where that is exact."""
+
+    @functools.cached_property
+    def propensity_by_case(self) -> np.ndarray:
+        """e(a|x), [case, option]."""
+        return self.chances(self.log.advice % self.log.num_options, self.log.num_options)
+
+    @functools.cached_property
+    def propensity(self) -> np.ndarray:
+        """The same, but exact where each row is a case and the log says that its advice was certain."""
+        log = self.log
+        if not log.features or log.propensity is None:
+            return self.propensity_by_case
+        is_certain = (log.propensity > CERTAIN) & ~(
+            log.shown & log.is_of_showing & (log.sole_advice is None)
+        )
+        return np.where(
+            is_certain[:, None], np.eye(log.num_options)[log.advice], self.propensity_by_case
+        )
+
+    @property
+    def advice_chances(self) -> np.ndarray:
+        """The chance that each action is advised, [case, action].
+
+        Where advice is passed on, the adviser's own must be the only one, or a part of the case.
+        """
+        log = self.log
+        if not log.passes_on:
+            return self.propensity[:, :-1]
+        own = np.full(len(self.propensity), log.sole_advice or 0)
+        if log.sole_advice is None:
+            own[self.case] = log.own_advice
+        return self.propensity[:, :1] * (own[:, None] == np.arange(len(log.actions)))
+
+    @functools.cached_property
+    def action_propensity(self) -> np.ndarray:
+        """P(u|x), [case, action]."""
+        return self.chances(self.log.action, len(self.log.actions))
+
+    @functools.cached_property
+    def surprise(self) -> np.ndarray:
+        """1[advice was shown] less its chance. Nothing that came before can predict it."""
+        return self.weight * (self.propensity[self.case, -1] - ~self.log.shown)
+
+    @functools.cached_property
+    def reward_errors(self) -> np.ndarray:
+        """The reward less its mean given the case and the advice."""
+        assert self.log.reward is not None
+        return self.residuals(self.log.reward, self.weight, by=self.log.advice)
+
+    @functools.cached_property
+    def partitions(self) -> list[Partition]:
+        return partitions_of(self.log)
+
+    @functools.cached_property
+    def weight(self) -> np.ndarray:
+        """e(A|x) / the logged propensity, by which advice depends on the case alone; or 1.
+
+        Among n rows of one option, it is truncated at √n (Ionides 2008).
+        """
+        log = self.log
+        if log.propensity is None:
+            return np.ones(len(log))
+        chances, arm = self.propensity, log.advice % log.num_options
+        if log.is_of_showing:
+            chances, arm = np.column_stack([chances[:, -1], 1 - chances[:, -1]]), 1 * log.shown
+        weight = self.floored(chances)[self.case, arm] / log.propensity
+        cap = np.sqrt(np.bincount(arm)).clip(_LEAST_WEIGHT_CAP)[arm]
+        return self.normalised(weight.clip(max=cap), arm)

@@ -1,0 +1,186 @@
+"""The nuisances of a log with features. No row's propensity comes from a model that saw it."""
+
+import functools
+import warnings
+
+import numpy as np
+import scipy.special
+
+from aaq_jax.logs.intervals import Clusters
+from aaq_jax.logs.log import FEW_ROWS, Log
+from aaq_jax.logs.models.additive import regress
+from aaq_jax.logs.models.encoding import Encoding
+from aaq_jax.logs.models.estimators import (
+    Classifier,
+    boosted_trees,
+    logistic_regression,
+    users_classifier,
+)
+from aaq_jax.logs.models.expansion import FeatureSet
+from aaq_jax.logs.models.trees import grow_tree, sample_rows
+from aaq_jax.logs.nuisances.base import MIN_PROPENSITY, NEGLIGIBLE_SHARE, Nuisances, random_folds
+from aaq_jax.logs.options import Options
+from aaq_jax.logs.workers import Workers
+
+FOLDS = 5
+"""As Chernozhukov and others (2018) recommend."""
+
+_MOST_ROWS = 100_000
+_SEARCH_LEVEL = 1e-6
+"""For a group that a tree found: 1% by Bonferroni's bound over some 10,000 candidates."""
+
+
+def _least(share: np.ndarray) -> np.ndarray:
+    """What is rare everywhere would never reach `MIN_PROPENSITY`, so a quarter of its share
+    does."""
+    return np.minimum(MIN_PROPENSITY, share / 4)
+
+
+class CrossFitted(Nuisances):
+    """Cross-fitting as in double machine learning (Chernozhukov and others 2018).
+
+    Each row is a case of its own.
+
+    Attributes:
+        features: of the rows, and then of their next cases if the log has columns for those.
+        by_row: of the rows alone.
+    """
+
+    def __init__(self, log: Log, clusters: Clusters, options: Options, workers: Workers) -> None:
+        super().__init__(log, clusters)
+        self.options, self.workers, self.case = options, workers, np.arange(len(log))
+        values = log.values if log.next_values is None else np.vstack([log.values, log.next_values])
+        self.features = FeatureSet.of(Encoding(log.features), values)
+        self.by_row = self.features if log.next_values is None else self.features.take(self.case)
+        self.fold = random_folds(clusters.groupings[-1], FOLDS, options.seed)
+
+    def overlaps(self, chances: np.ndarray, rows: int = 2) -> np.ndarray:
+        is_modelled = chances.sum(axis=0) >= max(rows, FEW_ROWS)
+        return is_modelled & (chances >= _least(chances.mean(axis=0)))
+
+    def floored(self, chances: np.ndarray) -> np.ndarray:
+        return chances.clip(_least(chances.mean(axis=0)) / 2 + 1e-9)
+
+    def normalised(self, weight: np.ndarray, by: np.ndarray | None = None) -> np.ndarray:
+        return weight
+
+    def residuals(
+        self, values: np.ndarray, weight: np.ndarray | None = None, by: np.ndarray | None = None
+    ) -> np.ndarray:
+        """`by` adds a constant for each of its values, which is fitted in turn with the model."""
+        weight = np.ones(len(values)) if weight is None else 1.0 * weight
+        rows = np.flatnonzero(weight)
+        sample = rows[sample_rows(len(rows), _MOST_ROWS)]
+        learning = self.by_row if len(sample) == len(values) else self.by_row.take(sample)
+        group = np.zeros(len(values), np.int64) if by is None else by + 1
+        constants, left = np.zeros(group.max() + 1), values[sample]
+        for _ in range(1 if by is None else 2):
+            totals = (
+                np.bincount(group[sample], weight[sample] * x, len(constants)) for x in (left, 1)
+            )
+            constants = next(totals) / next(totals).clip(1e-300)
+            model = regress(learning, (values - constants[group])[sample], weight[sample])
+            left = values[sample] - model.predict(learning.cases)
+        errors = np.zeros(len(values))
+        cases = self.by_row.cases.take(slice(None) if len(rows) == len(values) else rows)
+        errors[rows] = values[rows] - model.predict(cases)
+        means = np.bincount(group, weight * errors) / np.bincount(group, weight).clip(1e-300)
+        return (errors - means[group]) * (weight > 0)
+
+    def baseline(self, adherence: float) -> np.ndarray:
+        """From P(u|x) = θ·e(u|x) + (1 − θ·P(advice|x))·b(u|x)."""
+        taken = self.action_propensity
+        by_habit = (taken - adherence * self.advice_chances).clip(0) + 1e-6 * taken + 1e-12
+        return by_habit / by_habit.sum(axis=1, keepdims=True)
+
+    @functools.cached_property
+    def propensity_by_case(self) -> np.ndarray:
+        log = self.log
+        option = log.advice % log.num_options
+        chances = self.chances(np.where(log.is_eligible, option, -1), log.num_options)
+        chances[~log.is_eligible] = np.eye(log.num_options)[-1]
+        if not self.clusters.is_cluster_randomised:
+            used = np.unique(option).tolist()
+            lowered = self.workers.map(lambda k: self._lowered(chances[:, k], option == k), used)
+            chances[:, used] = np.transpose(lowered)
+            chances /= chances.sum(axis=1, keepdims=True).clip(1e-300)
+        # A model blurs the edge of a fixed rule over numbers, so a thin overlap is none.
+        is_thin = np.mean(self.overlaps(chances).sum(axis=1) > 1) < NEGLIGIBLE_SHARE
+        is_thin &= self.options.propensity_model is None  # or its overfitting would not show
+        if is_thin and not all(feature.is_discrete for feature in log.features):
+            return np.eye(log.num_options)[option]
+        return chances
+
+    def chances(self, label: np.ndarray, classes: int) -> np.ndarray:
+        """By the user's model; or else by the likeliest mixture of the default ones (stacking).
+
+        Boosted trees are slow, so they join only if they beat the others on the first fold.
+        """
+        from sklearn.exceptions import ConvergenceWarning
+
+        known = np.flatnonzero(label >= 0)
+        share = np.bincount(label[known], minlength=classes) / max(len(known), 1)
+        fold = random_folds(self.clusters.assignment, FOLDS, self.options.seed)
+
+        def predict(classifier: Classifier, numbers: range) -> np.ndarray:
+            """A class with few rows keeps its share, as all do outside these folds."""
+            table = np.tile(share, (len(label), 1))
+
+            def fill(number: int) -> None:
+                others, own = known[fold[known] != number], np.flatnonzero(fold == number)
+                others = others[sample_rows(len(others), _MOST_ROWS)]
+                common = np.flatnonzero(np.bincount(label[others]) >= FEW_ROWS)
+                others = others[np.isin(label[others], common)]
+                if len(common) > 1 and len(own) and self.features.expansion.factors.size:
+                    found = classifier(
+                        self.by_row.take(others), label[others], self.by_row.take(own)
+                    )
+                    table[np.ix_(own, common)] = share[common].sum() * found
+
+            self.workers.map(fill, numbers)
+            return table
+
+        if (model := self.options.propensity_model) is not None:
+            return predict(users_classifier(model, self.options.seed), range(FOLDS))
+        with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+            tables = [predict(logistic_regression, range(k)) for k in (0, FOLDS)]
+            trees, first = predict(boosted_trees, range(1)), known[fold[known] == 0]
+            losses = [log_loss(each[first], label[first]) for each in (*tables, trees)]
+            if np.argmin(losses) == len(tables):
+                rest = predict(boosted_trees, range(1, FOLDS))
+                tables.append(np.where(fold[:, None] == 0, trees, rest))
+        rows = known[sample_rows(len(known), _MOST_ROWS)]
+        seen = np.array([each[rows, label[rows]] for each in tables]) + 1e-12
+        mixture = np.ones(len(seen)) / len(seen)
+        for _ in range(300):  # expectation-maximisation
+            mixture *= seen @ (1 / (mixture @ seen)) / max(len(rows), 1)
+        return np.tensordot(mixture, tables, 1)
+
+    def _lowered(self, chance: np.ndarray, occurs: np.ndarray) -> np.ndarray:
+        """One option's chance, lowered where it is far rarer than that says, or than next door.
+
+        A few cases that never got some advice hardly move a likelihood, so trees hunt for them.
+        So does a look at each category, which finds groups that are too small for the trees.
+        """
+        cases, chance = self.by_row.cases, chance.copy()
+        sizes = cases.levels.sum(axis=0)
+        is_category = (cases.levels == 1).sum(axis=0) == sizes  # and no knot of a continuous number
+        is_absent = (
+            is_category & (occurs @ cases.levels == 0) & ((1 - occurs.mean()) ** sizes < 0.01)
+        )
+        chance[cases.levels @ is_absent > 0] = 0
+        # One tree looks for differences, and one for ratios to the propensity. Each misses some.
+        for scale in np.ones(len(occurs)), chance + MIN_PROPENSITY:
+            tree = grow_tree(cases.dense, occurs / scale, scale, leaves=48, leaf_rows=20)
+            inside = tree.boxes.holds(cases.dense).T
+            counts = [[box.sum(), occurs[box].sum(), chance @ box] for box in inside]
+            rows, found, expected = np.transpose(counts)
+            usual = np.maximum((found / rows)[tree.parent], expected / rows).clip(0, 1)
+            p_value = scipy.special.bdtr(found, rows.astype(np.int64), usual)
+            for node in np.flatnonzero((found < rows * _least(usual)) & (p_value < _SEARCH_LEVEL)):
+                chance[inside[node]] *= min(found[node] / max(chance @ inside[node], 1e-300), 1)
+        return chance
+
+
+def log_loss(chances: np.ndarray, label: np.ndarray) -> float:
+    return float(-np.log(chances[np.arange(len(label)), label] + 1e-12).sum() / max(len(label), 1))
