@@ -9,7 +9,7 @@ import scipy.special
 from aaq_jax.humans.contrast import agreement_bound, contrast_variance, ratio_interval
 from aaq_jax.humans.interval import NORMAL_95
 from aaq_jax.logs.diagnostics import Diagnostic
-from aaq_jax.logs.intervals import Estimate, Interval, differ
+from aaq_jax.logs.intervals import Estimate, Interval, differ, differ_by_group
 from aaq_jax.logs.log import FEW_ROWS, Log
 from aaq_jax.logs.nuisances.base import NEGLIGIBLE_SHARE, Nuisances
 from aaq_jax.logs.nuisances.cells import CellMeans
@@ -35,6 +35,10 @@ class Adherence(NamedTuple):
     by_advice: dict[int, Interval] = {}  # noqa: RUF012
     people: RandomEffects = RandomEffects()
     diagnostics: tuple[Diagnostic, ...] = ()
+
+    @property
+    def differs_by_case(self) -> bool:
+        return any(each.code == "adherence_differs" for each in self.diagnostics)
 
 
 def action_weights(nuisances: Nuisances) -> np.ndarray:
@@ -100,7 +104,8 @@ def _g_estimate(nuisances: Nuisances, given: np.ndarray | None) -> Adherence:
     people = (
         RandomEffects() if clusters.is_cluster_randomised else fit_random_effects(log, contrast)
     )
-    return Adherence(overall, baseline, contrast, _by_advice(nuisances, weight, baseline), people)
+    by_advice = _by_advice(nuisances, weight, baseline)
+    return Adherence(overall, baseline, contrast, by_advice, people, _by_case(nuisances, contrast))
 
 
 def _contrast(
@@ -128,7 +133,8 @@ def _from_first_answers(nuisances: Nuisances) -> Adherence:
     cells = CellMeans(by_answer, nuisances.clusters)
     if not (found := _g_estimate(cells, None)).overall.is_known:
         found = _g_estimate(cells, habit)
-    return found._replace(baseline=habit[log.initial], by_advice={})
+    notes = () if found.overall.is_known else found.diagnostics
+    return found._replace(baseline=habit[log.initial], by_advice={}, diagnostics=notes)
 
 
 def switching(log: Log) -> tuple[float, float]:
@@ -173,6 +179,20 @@ def _by_advice(
     return {}
 
 
+def _by_case(nuisances: Nuisances, contrast: Contrast) -> tuple[Diagnostic, ...]:
+    """A note, if θ clearly differs between states, or between the groups by some feature."""
+    errors, partitions = contrast.errors(contrast.ratio()), nuisances.partitions
+    for variable, _, group in partitions:
+        p_value, spread = differ_by_group(errors, group, nuisances.clusters.groupings[-1])
+        if (
+            p_value < 0.001 / len(partitions)
+            and spread > NEGLIGIBLE_SHARE * contrast.opportunity.mean()
+        ):
+            message = f"θ differs by {variable}, so the θ that is given is a weighted mean"
+            return (Diagnostic("adherence_differs", message, "", {"variable": variable}),)
+    return ()
+
+
 def _unidentified(nuisances: Nuisances, baseline: np.ndarray, is_given: bool) -> Adherence:
     """Habit alone could explain all agreement, but θ cannot exceed that of any group."""
     log = nuisances.log
@@ -185,12 +205,10 @@ def _unidentified(nuisances: Nuisances, baseline: np.ndarray, is_given: bool) ->
     cause = (
         "the advice always equals the baseline"
         if is_given
-        else "like cases always got the same advice"
+        else "like cases always got the same advice, or always did as it says"
     )
     message = f"{cause if is_told.any() else 'no advice was shown'}, so θ cannot be told from habit"
-    found = Diagnostic(
-        "adherence_unidentified", message, "withhold some advice at random", {"high": high}
-    )
+    found = Diagnostic("adherence_unidentified", message, "", {"high": high})
     return Adherence(Interval(np.nan, 0.0, high), baseline, diagnostics=(found,))
 
 

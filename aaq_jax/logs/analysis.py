@@ -1,5 +1,6 @@
 """The steps of a fit, in their order."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -66,7 +67,7 @@ class Findings(NamedTuple):
         return found
 
 
-def analyse(study: Study, options: Options, workers: Workers) -> Findings:
+def analyse(study: Study, options: Options, workers: Callable[[], Workers]) -> Findings:
     found = _estimate(study, options, workers)
     effect = Interval(*found.effects.arms[1][-3:]) if found.effects.arms else Interval()
     each_row = 1 - options.discount * found.valued.log.is_sequence
@@ -76,7 +77,7 @@ def analyse(study: Study, options: Options, workers: Workers) -> Findings:
     return found.after_vetoes()
 
 
-def _estimate(study: Study, options: Options, workers: Workers) -> Findings:
+def _estimate(study: Study, options: Options, workers: Callable[[], Workers]) -> Findings:
     whole, design = study.whole, study.design
     nuisances = _nuisances(arrange(whole, design), options, workers)
     log = nuisances.log
@@ -89,6 +90,7 @@ def _estimate(study: Study, options: Options, workers: Workers) -> Findings:
     if design.basis == FIRST_ANSWER:
         diagnostics += assumptions.check_first_answers(whole, adherence)
     elif design.basis is not None:
+        diagnostics += assignment.check_cluster_sizes(nuisances)
         diagnostics += assignment.check_assignment(nuisances, options.propensity_model is not None)
         diagnostics += [
             *assignment.check_positivity(nuisances),
@@ -107,17 +109,17 @@ def _estimate(study: Study, options: Options, workers: Workers) -> Findings:
         effects=effects, changes=find_changes(whole, nuisances, adherence, effects)
     )
     try:
-        return _with_values(found, study, immediate, baseline, options)
+        return _with_values(found, study, immediate, baseline, options, workers)
     except DivergenceError:
         message = "the values diverge, as they do if episodes may never end"
         diagnostics.append(block(Veto.VALUES, "values_diverge", message, "give a lower discount"))
         return found
 
 
-def _nuisances(log: Log, options: Options, workers: Workers) -> Nuisances:
+def _nuisances(log: Log, options: Options, workers: Callable[[], Workers]) -> Nuisances:
     check_clusters(log, clusters := Clusters.of(log))
     if log.features:
-        return CrossFitted(log, clusters, options, workers)
+        return CrossFitted(log, clusters, options, workers())
     return CellMeans(log, clusters, options.seed)
 
 
@@ -132,7 +134,12 @@ def _nothing_to_value(log: Log) -> Diagnostic:
 
 
 def _with_values(
-    found: Findings, study: Study, immediate: Valuer, baseline: np.ndarray | None, options: Options
+    found: Findings,
+    study: Study,
+    immediate: Valuer,
+    baseline: np.ndarray | None,
+    options: Options,
+    workers: Callable[[], Workers],
 ) -> Findings:
     basis, diagnostics, nuisances = str(study.design.basis), found.diagnostics, found.nuisances
     history = _history(found, study, options)
@@ -145,9 +152,7 @@ def _with_values(
             return found
         history = None  # the values are then means over the log's own times
     if history is not None:
-        nuisances = _nuisances(
-            arrange(study.whole, study.design, history), options, nuisances.workers
-        )
+        nuisances = _nuisances(arrange(study.whole, study.design, history), options, workers)
         immediate = immediate_valuer(nuisances, basis, options)
     found = found._replace(valued=nuisances, history=history)
     if nuisances.log.is_sequence and options.discount:
@@ -156,9 +161,9 @@ def _with_values(
             return found
     given = None if study.rule is None else policy_of(study.rule, nuisances.log)
     valuation = value_advice(immediate, found.adherence, baseline, options, history, given)
-    comparisons = (
-        assumptions.compare_compliers(nuisances, *valuation.errors) if valuation.errors else ()
-    )
+    comparisons: tuple[assumptions.Comparison, ...] = ()
+    if valuation.errors and history is None:  # in a history, advice acts apart from the action
+        comparisons = assumptions.compare_compliers(nuisances, *valuation.errors)
     refuted = assumptions.check_assumption(basis, comparisons, found.adherence)
     diagnostics += list(refuted if basis in (INFORMED, COIN) else ()) or valuation.diagnostics
     return found._replace(valuation=valuation, comparisons=comparisons)

@@ -41,7 +41,7 @@ _TIME_IN_A_RULE = 1e-4
 _PLAIN_EVIDENCE = 12
 """A χ² below which the log cannot tell one memory from another."""
 
-_BLOCK, _BINS = 50, 6
+_FEWEST_ROWS, _BLOCK, _BINS = 100, 50, 6
 
 
 class Bin(NamedTuple):
@@ -85,14 +85,19 @@ class Change(NamedTuple):
 
 
 class Changes(NamedTuple):
-    """All that were tested, the clearest first; and the memory of recent advice that fits best."""
+    """All that were tested, the clearest first; and the memory of recent advice that fits best.
+
+    `drifts`: anything may move with time, be it only the outcome's level.
+    """
 
     tests: tuple[Change, ...] = ()
     memory: float = USUAL_MEMORY
+    drifts: bool = False
 
     def history(self, is_asked: bool) -> History | None:
         """The last outcome joins only if it clearly matters. Otherwise it would stand for the
-        person's own level, and advice that raises it would seem to raise that."""
+        person's own level, and advice that raises it would seem to raise that. Time joins only if
+        anything drifts, since values from the start then rest on the first rows alone."""
         clear = {each.moderator for each in self.tests if each.is_clear}
         if not is_asked and clear <= {TIME}:
             fades = any(each.is_clear and each.p_value < _TIME_IN_A_RULE for each in self.tests)
@@ -100,7 +105,7 @@ class Changes(NamedTuple):
         may_tire = any(x.moderator == RECENT_ADVICE and x.p_value < 0.01 for x in self.tests)
         if clear == {TIME} and not may_tire:
             return History((TIME,))
-        return History((TIME, RECENT_ADVICE, *clear & {LAST_OUTCOME}), self.memory)
+        return History((*[TIME] * self.drifts, RECENT_ADVICE, *clear & {LAST_OUTCOME}), self.memory)
 
 
 class _Ratio(NamedTuple):
@@ -135,7 +140,7 @@ def find_changes(
     """`whole` also has the rows that were left out, since they too were a part of the history."""
     log, order = nuisances.log, Order.of(nuisances.log)
     whole_order = order if len(whole) == len(log) else Order.of(whole)
-    if order is None or whole_order is None or np.count_nonzero(order.position()) < 3 * FEW_ROWS:
+    if order is None or whole_order is None or np.count_nonzero(order.position()) < _FEWEST_ROWS:
         return Changes()
     ratios, rows = _ratios(nuisances, adherence, effects), np.argsort(whole.row)[log.row]
     values = {name: x[rows] for name, x in moderators_of(whole, whole_order, USUAL_MEMORY).items()}
@@ -162,14 +167,28 @@ def find_changes(
             1
         ]
         clusters = clusters._replace(groupings=(*clusters.groupings, block))
-    tests = _judged(
-        [x for each in ratios.items() for x in _lines(*each, moderators, clusters)], ratios
-    )
+    lines = [x for each in ratios.items() for x in _lines(*each, moderators, clusters)]
+    scale = 1.0 if log.reward is None else float(log.reward.std()) or 1.0
+    drifts = any(_drifts(each, 1.0 if each.quantity == ADHERENCE else scale) for each in lines)
+    tests = _judged([x for x in lines if x.quantity != LEVEL or x.moderator != TIME], ratios)
     for place, each in enumerate(tests):
         if each.is_clear or not place:
             bins = _bins(ratios[each.quantity], values[each.moderator], clusters)
             tests[place] = each._replace(bins=bins)
-    return Changes(tuple(tests), memory)
+    return Changes(tuple(tests), memory, drifts)
+
+
+def _drifts(line: Change, scale: float) -> bool:
+    """With time: by much in all, or fast enough to pass for the history that builds up meanwhile.
+
+    A person's first few rows alone would give a long log a slight slope.
+    """
+    size, in_twenty_rows = abs(line.size.value) / scale, 20 * abs(line.slope) / scale
+    return (
+        line.moderator == TIME
+        and line.p_value < _LEVELS[TIME]
+        and (size > 0.25 or in_twenty_rows > 0.05)
+    )
 
 
 def _evidence(instrument: np.ndarray, ratios: Mapping[str, _Ratio]) -> float:
@@ -232,7 +251,7 @@ def _unexplained(nuisances: Nuisances, values: np.ndarray) -> np.ndarray | None:
 def _lines(
     quantity: str, ratio: _Ratio, moderators: Mapping[str, _Moderator], clusters: Clusters
 ) -> list[Change]:
-    """A level that drifts, or that follows its own last value, is no effect of advice."""
+    """A level that follows its own last value is no effect of advice."""
     used = {name: x for name, x in moderators.items() if quantity != LEVEL or name != LAST_OUTCOME}
     ones = np.ones(len(ratio.errors))
     regressors = np.array([ones, *(each.scaled for each in used.values())])
@@ -243,13 +262,10 @@ def _lines(
     slopes = leverages @ ratio.errors
     errors = ratio.errors - ratio.denominator * (slopes @ regressors)
     for (name, x), slope, leverage in zip(used.items(), slopes[1:], leverages[1:], strict=True):
-        if quantity != LEVEL or name == RECENT_ADVICE:
-            estimate = Estimate(slope, leverage * errors, leverage * ratio.denominator)
-            line = Interval(*(float(each / x.spread) for each in clusters.interval(estimate)))
-            at_start, at_end = (ratio.mean + line.value * (x.ends - np.nanmean(x.values))).tolist()
-            found.append(
-                Change(quantity, name, *line, *x.ends, at_start, at_end, line.p_value, False)
-            )
+        estimate = Estimate(slope, leverage * errors, leverage * ratio.denominator)
+        line = Interval(*(float(each / x.spread) for each in clusters.interval(estimate)))
+        at_start, at_end = (ratio.mean + line.value * (x.ends - np.nanmean(x.values))).tolist()
+        found.append(Change(quantity, name, *line, *x.ends, at_start, at_end, line.p_value, False))
     return found
 
 

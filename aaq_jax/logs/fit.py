@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 from collections.abc import Mapping, Sequence
 
 from aaq_jax.files.table_reader import TableSource
@@ -23,7 +22,7 @@ from aaq_jax.logs.reading.roles import check_features, read_export
 from aaq_jax.logs.reading.rows import read_log
 from aaq_jax.logs.result import Fit
 from aaq_jax.logs.rule import Rule, features_learned_from
-from aaq_jax.logs.workers import Workers, threads_for
+from aaq_jax.logs.workers import workers_on_demand
 from aaq_jax.model.setting import DEFAULT_DISCOUNT
 from aaq_jax.support.checks import (
     InputError,
@@ -151,12 +150,7 @@ def fit(
     _check_combination(options, bool(reading.features))
     with collecting_notes() as notes:
         study = _read(log, reading, options, baseline, evaluate)
-        is_modelled = reading.features or options.history
-        with (
-            threads_for(len(study.whole), progress)
-            if is_modelled
-            else contextlib.nullcontext(Workers()) as workers
-        ):
+        with workers_on_demand(len(study.whole), progress) as workers:
             findings = analyse(study, options, workers)
     remarks = [Diagnostic(*note) for note in dict.fromkeys(notes)]
     result = assemble(study, findings, options, remarks, reading.case_sensitive)

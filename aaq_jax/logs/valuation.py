@@ -70,7 +70,9 @@ def value_advice(
     given: np.ndarray | None,
 ) -> Valuation:
     """`given` is the policy to value; with none, a rule is learned."""
-    if options.rests_on_adherence and (unknown := check_adherence(adherence, options)):
+    if options.rests_on_adherence and (
+        unknown := check_adherence(immediate.log, adherence, options)
+    ):
         return Valuation([unknown])
     theta, as_shown = adherence.overall, immediate.question.importance
     level = theta.value if theta.is_known else min(options.adherence or 0, theta.high)
@@ -110,7 +112,7 @@ def _value(estimator: _Estimator, given: np.ndarray | None) -> Valuation:
         value=without,
         as_logged=interval(as_logged[0]) if isinstance(as_logged, tuple) else Interval(),
         is_practice=is_practice,
-        errors=(scores.errors, question.censoring),
+        errors=(scores.errors, question.censoring * valuer.nuisances.weight),
         is_compared=valuer.compares if isinstance(valuer, FeatureValuer) else None,
     )
     result = _of_learned(estimator) if given is None else _of_fixed(estimator, given)
@@ -123,7 +125,8 @@ def _value(estimator: _Estimator, given: np.ndarray | None) -> Valuation:
     if gained.low > rounding:
         return valued._replace(rule=candidate)
     what = "on held-out rows, the best rule" if given is None else "the given rule"
-    message = f"{what} adds {interval_text(*gained)}, which does not show a gain"
+    verdict = "is a loss" if gained.high < 0 else "does not show a gain"
+    message = f"{what} adds {interval_text(*gained)}, which {verdict}"
     why = block(Veto.RULE, "no_gain", message, "", **gained.named("improvement"))
     return (found if given is None else valued)._replace(diagnostics=[why])
 
@@ -155,7 +158,11 @@ def _of_learned(estimator: _Estimator) -> tuple[Estimate, Candidate] | Diagnosti
         return _no_overlap(Veto.RULE, "no case has enough rows of two options")
     plan, rule = valuer.forward()
     if (rule.policy == NO_ADVICE).all() or all((own.policy == NO_ADVICE).all() for _, own in plan):
-        return block(Veto.RULE, "no_gain", "no advice shows a gain")
+        return block(
+            Veto.RULE,
+            "no_gain",
+            "in no case does advice clearly gain, in the rows that a rule is learned from",
+        )
     gain, scores = estimator.improvement(plan)
     silent = _share_of_visits(scores, (rule.policy == NO_ADVICE) & valuer.log.is_eligible)
     if valuer.question.importance.is_practice and silent > NEGLIGIBLE_SHARE:

@@ -1,6 +1,7 @@
 """A thread for each fold. The matrices are small, so that beats threads inside the libraries."""
 
 import contextlib
+import functools
 import os
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -38,7 +39,14 @@ class Workers(NamedTuple):
 
 
 @contextlib.contextmanager
-def threads_for(rows: int, progress: bool) -> Iterator[Workers]:
+def workers_on_demand(rows: int, progress: bool) -> Iterator[Callable[[], Workers]]:
+    """They start at the first call, since cell means need neither threads nor scikit-learn."""
+    with contextlib.ExitStack() as stack:
+        yield functools.cache(lambda: stack.enter_context(_threads(rows, progress)))
+
+
+@contextlib.contextmanager
+def _threads(rows: int, progress: bool) -> Iterator[Workers]:
     """Within this block the libraries keep to one thread each."""
     import sklearn.ensemble  # noqa: F401  (a library must be loaded before it can be limited)
 

@@ -107,7 +107,7 @@ def test_fatigue_brings_in_the_history_unasked_and_the_rule_spares_the_low_risks
     log, found = tired
     assert found.changes[0][:2] == ("adherence", "recent advice")
     assert covers(found.changes[0], "slope", -0.85)
-    assert found.features == ("state", "earlier decisions", "recent advice")
+    assert found.features == ("state", "recent advice")
     shuffled = log.sample(frac=1, random_state=0)
     advised = np.not_equal(found.advise(shuffled), None)
     assert advised.mean() == pytest.approx(found.advised_share)

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from helpers import (
+    codes,
     covers,
     fit_trial,
     gives_nothing,
@@ -285,3 +286,43 @@ def test_an_assumption_that_the_log_refutes_gives_no_value(assume):
     assert (reasons(found), found.coin_p_value < 1e-6) == ([f"{assume}_rejected"], True)
     assert gives_nothing(found, "improvement", "value", "as_logged")
     assert covers(found, "immediate_effect", 0)
+
+
+@pytest.mark.parametrize("options", [{"assume": "coin"}, {"adherence": 1}])
+def test_values_that_need_one_adherence_are_blocked_where_it_differs_by_state(options):
+    random, shown, noise = trial(4000)
+    state = random.integers(2, size=4000)
+    takes = shown & (random.random(4000) < 0.1 + 0.8 * state)
+    log = {"state": state, "recommended": shown, "action": takes, "reward": noise + takes}
+    found = fit_trial(log, no_advice=False, **options)
+    assert codes(found) == ["adherence_differs", "adherence_needed"]
+    assert gives_nothing(found, "improvement", "value")
+
+
+def test_the_coin_stands_where_propensities_went_with_the_outcome():
+    random, sick, noise = trial(6000)
+    shown = random.random(6000) < (chance := np.where(sick, 0.8, 0.2))
+    takes = (shown & (random.random(6000) < 0.5)) | (random.random(6000) < 0.2)
+    log = {
+        "recommended": shown,
+        "propensity": chance,
+        "action": takes,
+        "reward": noise + takes - 2 * sick,
+    }
+    found = aaq.fit(log, no_advice=False, assume="coin", evaluate="always:True")
+    assert (found.coin_p_value > 0.01, covers(found, "improvement", 0.4)) == (True, True)
+
+
+def test_advice_by_user_that_drives_them_away():
+    """Each row pays 1, or 1.3 with advice; but the advised leave three times as fast."""
+    random, shown, _ = trial(1000)
+    user = np.repeat(np.arange(1000), random.geometric(np.where(shown, 0.3, 0.1)))
+    step = np.arange(len(user)) - np.searchsorted(user, user)
+    log = {
+        "user": user,
+        "recommended": shown[user],
+        "reward": 1 + 0.3 * shown[user] + random.normal(size=len(user)),
+    }
+    found = fit_trial(log | {"step": step}, columns={"episode": "user"}, last_row="ending")
+    assert covers(found, "as_logged", 1.3 / (1 - 0.9 * 0.7) - 1 / (1 - 0.9 * 0.9))
+    assert reasons(fit_trial(log, columns={"person": "user"})) == ["differential_attrition"]

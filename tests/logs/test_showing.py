@@ -193,3 +193,9 @@ def test_a_first_answer_in_other_words_is_refused():
     log = quiz(500).replace({"first": {"a": "Yes", "b": "No"}})
     with pytest.raises(aaq.InputError, match=r"first '(Yes|No)' is never a final action"):
         aaq.fit(log, columns=FIRST_ANSWER)
+
+
+def test_a_rule_of_showing_one_advice_passes_on_no_other():
+    log = quiz().query("recommended != 'b'")
+    found = aaq.fit(log.assign(reward=log.reward + (log.recommended == "a")), randomised="showing")
+    assert found.advise({"state": ["novice"] * 2, "recommended": ["a", "b"]}) == ["a", None]

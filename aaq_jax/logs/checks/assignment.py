@@ -28,9 +28,14 @@ def check_assignment(nuisances: Nuisances, has_own_model: bool) -> Iterator[Diag
     causes = [("advice_by_period", *each) for each in zip(log.clocks, log.periods.T, strict=True)]
     if log.person is not None and not clusters.is_cluster_randomised:
         causes.append(("advice_by_person", log.title("person"), log.person + 1))
+    # A cluster's advice is drawn once. How long the cluster then stays is an outcome.
+    drawn = np.unique(clusters.assignment, return_index=True)[1]
+    rows = np.arange(len(drawn))
     for (code, title, group), k in itertools.product(causes, commonest(option, 4)[::-1]):
         surprise = nuisances.weight * ((option == k) - table[nuisances.case, k])
-        p_value, spread = differ_by_group(surprise, group, clusters.assignment)
+        p_value, spread = differ_by_group(
+            surprise[drawn] - surprise[drawn].mean(), group[drawn], rows
+        )
         is_uneven = p_value < LEVEL / 4 and spread > FEW
         if is_uneven and (
             code == "advice_by_period" or _goes_with_outcomes(nuisances, surprise, group)
@@ -49,6 +54,28 @@ def check_assignment(nuisances: Nuisances, has_own_model: bool) -> Iterator[Diag
         if log_loss(table, option) > (1 + NEGLIGIBLE_SHARE) * log_loss(shares, option) + 1e-9:
             message = "propensity_model predicts the advice worse than a constant does"
             yield block(Veto.ADHERENCE, "propensity_model_overfits", message, "give a smoother one")
+
+
+def check_cluster_sizes(nuisances: Nuisances) -> Iterator[Diagnostic]:
+    """Where advice went by person and changed how many rows they have, their rows are no sample."""
+    log, cluster = nuisances.log, nuisances.clusters.assignment
+    if nuisances.clusters.is_cluster_randomised and not log.is_sequence:
+        first = np.unique(cluster, return_index=True)[1]
+        size = np.log(np.bincount(cluster))
+        if (
+            np.ptp(size)
+            and differ_by_group(size - size.mean(), log.advice[first] + 1, cluster[first])[0]
+            < LEVEL
+        ):
+            message = (
+                "people in one arm have more rows than those in another, so advice decides which "
+                "decisions occur"
+            )
+            remedy = (
+                "give each one's total as a row; or --columns episode=NAME step=NAME with "
+                "--last-row"
+            )
+            yield block(Veto.ADHERENCE, "differential_attrition", message, remedy)
 
 
 def _goes_with_outcomes(nuisances: Nuisances, surprise: np.ndarray, person: np.ndarray) -> bool:

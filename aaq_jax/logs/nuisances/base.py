@@ -91,7 +91,7 @@ class Nuisances(abc.ABC):
 
     @functools.cached_property
     def propensity(self) -> np.ndarray:
-        """The same, but exact where each row is a case and the log says that its advice was certain."""
+        """The same; but with features, exact in the rows whose advice is logged as certain."""
         log = self.log
         if not log.features or log.propensity is None:
             return self.propensity_by_case

@@ -142,6 +142,8 @@ def own_advice(
     notes = []
     if "recommended" in roles.columns:
         advice, is_blank = _positions(roles, "recommended", actions)
+        if context.sole_advice is not None:
+            advice[advice != context.sole_advice] = NO_ADVICE
         is_new = (advice < 0) & ~is_blank
         notes = unfamiliar_note(roles, "recommended", is_new, "is advice that the log never had")
         notes += unfamiliar_note(roles, "recommended", is_blank, "holds nothing to pass on")
