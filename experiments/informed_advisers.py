@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 import aaq_jax as aaq
+from aaq_jax.logs.history import MODERATORS
 from experiments.common import estimate, options, some, table, two_workers
 
 ACTIONS, LEVELS, DISCOUNT, LENGTH = np.array(["run", "repair"]), 5, 0.9, 20
@@ -120,7 +121,7 @@ def judge(study, seed):
     log, settings = log_of(study, seed)
     with warnings.catch_warnings(action="ignore"):
         showing = aaq.fit(log, randomised="showing", **settings)
-        is_plain = "earlier decisions" not in showing.features  # or else it counts as no advice
+        is_plain = not set(MODERATORS) & set(showing.features)  # or else it counts as no advice
         truth = (
             true_improvement(study, lambda case: np.not_equal(showing.advise(case), None))
             if is_plain
@@ -129,8 +130,8 @@ def judge(study, seed):
     return (
         showing.as_logged_low,
         showing.as_logged_high,
-        showing.advised_share > 0,
-        showing.improvement_low <= truth <= showing.improvement_high,
+        is_plain and showing.advised_share > 0,
+        is_plain and showing.improvement_low <= truth <= showing.improvement_high,
         truth,
     )
 

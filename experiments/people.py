@@ -52,7 +52,7 @@ def row(kind, rows, unadvised, logs, assume=None):
         f"{has_rule.mean():.1%}",
         f"{covered[has_rule].mean():.1%}" if is_valued else "-",
         f"{np.mean([fit.coin_p_value < 0.01 for fit in fits]):.1%}",
-        estimate(truth / room) if room > ROUNDING else f"loses {-truth.mean():.2f}",
+        estimate(truth / room) if room > ROUNDING else f"adds {truth.mean():z.2f}",
     ]
 
 

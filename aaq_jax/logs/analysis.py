@@ -164,7 +164,7 @@ def _with_values(
     comparisons: tuple[assumptions.Comparison, ...] = ()
     if valuation.errors and history is None:  # in a history, advice acts apart from the action
         comparisons = assumptions.compare_compliers(nuisances, *valuation.errors)
-    refuted = assumptions.check_assumption(basis, comparisons, found.adherence)
+    refuted = assumptions.check_assumption(basis, comparisons)
     diagnostics += list(refuted if basis in (INFORMED, COIN) else ()) or valuation.diagnostics
     return found._replace(valuation=valuation, comparisons=comparisons)
 

@@ -45,23 +45,23 @@ def immediate_valuer(nuisances: Nuisances, basis: str, options: Options) -> Valu
     return SingleDecisions(question) if log.features else Tabular(question, options.min_visits)
 
 
-def check_adherence(log: Log, adherence: Adherence, options: Options) -> Diagnostic | None:
+def check_adherence(adherence: Adherence, options: Options) -> Diagnostic | None:
     """Of options whose values rest on θ."""
     if not adherence.overall.is_known and (options.assume != COIN or options.adherence is None):
         message = "the values rest on θ, which this log does not identify"
         return block(
             Veto.VALUES, "adherence_needed", message, "give --assume coin --adherence THETA"
         )
-    # Between states, the weights of the basis informed are normalised, so its θ cancels.
-    if adherence.differs_by_case and (
-        log.features or options.adherence is not None or options.assume == COIN
-    ):
-        message = "the values need one θ for all cases, and this log shows that it differs"
+    # With no unadvised rows, a θ that differs by advice shows as one that differs between cases.
+    if adherence.differs_by_case or (adherence.by_advice and options.assume in (INFORMED, COIN)):
+        message = (
+            "the values need one θ for all cases and all advice, and this log shows that it differs"
+        )
         return block(
             Veto.VALUES,
             "adherence_needed",
             message,
-            "fit each kind of case on its own, or compare by the advice shown",
+            "compare by the advice shown, with neither --assume nor --adherence",
         )
     is_scaled = options.assume != COIN and options.adherence is not None
     if is_scaled and adherence.overall.low < _LEAST_ADHERENCE:

@@ -70,9 +70,7 @@ def value_advice(
     given: np.ndarray | None,
 ) -> Valuation:
     """`given` is the policy to value; with none, a rule is learned."""
-    if options.rests_on_adherence and (
-        unknown := check_adherence(immediate.log, adherence, options)
-    ):
+    if options.rests_on_adherence and (unknown := check_adherence(adherence, options)):
         return Valuation([unknown])
     theta, as_shown = adherence.overall, immediate.question.importance
     level = theta.value if theta.is_known else min(options.adherence or 0, theta.high)

@@ -243,6 +243,7 @@ def test_the_margin_is_the_spread_over_logs(mixed_machine, unadvised, options):
     assert 0.85 < np.nanmean(high - low) / (2 * 1.96 * np.nanstd(value)) < 1.35
 
 
+@pytest.mark.filterwarnings("ignore::aaq_jax.InputWarning")
 def test_adherence_by_advice_is_reported(mixed_machine):
     levels = {"wait": 0.9, "repair": 0.25}
     fit = aaq.fit(aaq.simulate(mixed_machine, levels, unadvised=0.3))
@@ -250,6 +251,9 @@ def test_adherence_by_advice_is_reported(mixed_machine):
         levels, abs=0.04
     )
     assert not aaq.fit(aaq.simulate(mixed_machine, 0.7, unadvised=0.3)).adherence_by_advice
+    assert reasons(aaq.fit(aaq.simulate(mixed_machine, levels), assume="informed")) == [
+        "adherence_needed"
+    ]
 
 
 def test_episodes_of_a_fixed_length_are_not_taken_for_ones_that_end_by_chance():

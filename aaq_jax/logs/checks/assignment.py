@@ -193,7 +193,11 @@ def refuse_mediators(nuisances: Nuisances, is_randomised: bool) -> None:
     log, clusters = nuisances.log.take(rows), nuisances.clusters.take(rows)
     columns = feature_columns(log)
     for advice in commonest(log.recommended, 3) if log.has_actions and not log.is_ours else ():
-        advised, took = log.recommended == advice, log.action == advice
+        # What an adviser said goes with all that they saw, so then only its showing is compared.
+        advised, took = (
+            log.shown if log.passes_on else log.recommended == advice,
+            log.action == advice,
+        )
         others = log.is_eligible & (~advised if log.shown.all() else ~log.shown)
         declined = ~took & (log.action >= 0)
         roles = {log.title(role) for role in ("recommended", "initial_action")}

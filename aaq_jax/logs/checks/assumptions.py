@@ -120,9 +120,7 @@ def coin_p_value(comparisons: tuple[Comparison, ...]) -> float:
     return min(len(comparisons) * comparisons[0].interval.p_value, 1.0) if comparisons else np.nan
 
 
-def check_assumption(
-    basis: str, comparisons: tuple[Comparison, ...], adherence: Adherence
-) -> Iterator[Diagnostic]:
+def check_assumption(basis: str, comparisons: tuple[Comparison, ...]) -> Iterator[Diagnostic]:
     """Under the basis informed, only those who declined advice must be like the unadvised."""
     comparisons = tuple(each for each in comparisons if basis == COIN or each.group == DECLINED)
     remedy = "compare by the advice shown, with --randomised or --assume advice"
@@ -135,13 +133,6 @@ def check_assumption(
         )
         code = "coin_rejected" if basis == COIN else "informed_rejected"
         yield block(Veto.VALUES, code, message, remedy, p_value=p_value)
-    elif basis == COIN and adherence.by_advice:
-        yield block(
-            Veto.VALUES,
-            "coin_rejected",
-            "the log refutes --assume coin: θ differs by advice",
-            remedy,
-        )
 
 
 def check_markov(nuisances: Nuisances, has_history: bool) -> Iterator[Diagnostic]:
