@@ -105,12 +105,14 @@ def _value(estimator: _Estimator, given: np.ndarray | None) -> Valuation:
         return Valuation([_no_overlap(Veto.VALUES, cause)])
     without = interval(reference) if unknown <= NEGLIGIBLE_SHARE else Interval()
     as_logged = None if is_practice else _of_fixed(estimator, np.full(len(valuer.log), SHOWN))
+    # Comparing by the action takes the rows as they are, whatever their propensities were.
+    weight = 1 if question.importance.is_by_action else valuer.nuisances.weight
     found = Valuation(
         reference=without,
         value=without,
         as_logged=interval(as_logged[0]) if isinstance(as_logged, tuple) else Interval(),
         is_practice=is_practice,
-        errors=(scores.errors, question.censoring * valuer.nuisances.weight),
+        errors=(scores.errors, question.censoring * weight),
         is_compared=valuer.compares if isinstance(valuer, FeatureValuer) else None,
     )
     result = _of_learned(estimator) if given is None else _of_fixed(estimator, given)

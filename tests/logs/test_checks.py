@@ -299,7 +299,7 @@ def test_values_that_need_one_adherence_are_blocked_where_it_differs_by_state(op
     assert gives_nothing(found, "improvement", "value")
 
 
-def test_the_coin_stands_where_propensities_went_with_the_outcome():
+def test_propensities_that_went_with_the_outcome_confound_the_action_alone():
     random, sick, noise = trial(6000)
     shown = random.random(6000) < (chance := np.where(sick, 0.8, 0.2))
     takes = (shown & (random.random(6000) < 0.5)) | (random.random(6000) < 0.2)
@@ -309,8 +309,9 @@ def test_the_coin_stands_where_propensities_went_with_the_outcome():
         "action": takes,
         "reward": noise + takes - 2 * sick,
     }
-    found = aaq.fit(log, no_advice=False, assume="coin", evaluate="always:True")
+    found = aaq.fit(log, no_advice=False, assume="informed", evaluate="always:True")
     assert (found.coin_p_value > 0.01, covers(found, "improvement", 0.4)) == (True, True)
+    assert reasons(aaq.fit(log, no_advice=False, assume="coin")) == ["coin_rejected"]
 
 
 def test_advice_by_user_that_drives_them_away():
