@@ -147,7 +147,8 @@ def test_a_rule_refuses_a_history_that_is_cut_short(tired, cli):
 def test_a_rule_for_tired_people_is_valued_on_another_log_but_always_advising_is_not(tired):
     later = alerts("advice", seed=1)
     again = fit_trial(later, evaluate=tired[1].rule)
-    assert again.improvement == pytest.approx(tired[1].improvement, rel=0.3)
+    assert 0 < again.improvement_low < tired[1].improvement_high
+    assert again.improvement_high > tired[1].improvement_low
     always = fit_trial(later, evaluate="always:treat")
     assert (reasons(always), gives_nothing(always, "improvement")) == (
         ["rule_outside_overlap"],

@@ -150,7 +150,7 @@ def test_advice_that_went_by_episode_leaves_no_false_gaps():
 
 @pytest.mark.slow
 def test_rows_that_share_an_episode_count_as_one():
-    log = visits(1000).assign(episode=np.arange(1000), terminal=True)
+    log = visits(1000, offer=lambda x: 0.5).assign(episode=np.arange(1000), terminal=True)
     once, thrice = (
         fit(each, evaluate="always:treat")
         for each in (log, pd.concat([log] * 3).assign(visit=range(3000)))
