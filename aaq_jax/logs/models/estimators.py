@@ -53,8 +53,10 @@ def logistic_regression(learning: FeatureSet, label: np.ndarray, new: FeatureSet
     """On a few smooth functions of each feature, shrunk so that a small log shows no false gaps."""
     from sklearn.linear_model import LogisticRegression
 
-    model = LogisticRegression(C=0.1, max_iter=60, tol=1e-3).fit(learning.factors, label)
-    return model.predict_proba(new.factors)
+    # Scaled inputs give a tenfold ridge penalty, whose argument scikit-learn 1.10 renames.
+    scale = 0.1**0.5
+    model = LogisticRegression(max_iter=60, tol=1e-3 * scale).fit(scale * learning.factors, label)
+    return model.predict_proba(scale * new.factors)
 
 
 def boosted_trees(learning: FeatureSet, label: np.ndarray, new: FeatureSet) -> np.ndarray:
