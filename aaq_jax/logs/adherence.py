@@ -9,7 +9,7 @@ import scipy.special
 from aaq_jax.humans.contrast import agreement_bound, contrast_variance, ratio_interval
 from aaq_jax.humans.interval import NORMAL_95
 from aaq_jax.logs.diagnostics import Diagnostic
-from aaq_jax.logs.intervals import Estimate, Interval, differ, differ_by_group
+from aaq_jax.logs.intervals import Estimate, Interval, differ, differ_by_group, group_means
 from aaq_jax.logs.log import FEW_ROWS, Log
 from aaq_jax.logs.nuisances.base import NEGLIGIBLE_SHARE, Nuisances
 from aaq_jax.logs.nuisances.cells import CellMeans
@@ -44,11 +44,7 @@ class Adherence(NamedTuple):
 def action_weights(nuisances: Nuisances) -> np.ndarray:
     """Rows whose action is known stand in for those of their arm whose action is not."""
     known, arm = nuisances.log.action >= 0, nuisances.log.advice + 1
-    return (
-        nuisances.weight
-        * known
-        / (np.bincount(arm, known) / np.bincount(arm).clip(1)).clip(1e-9)[arm]
-    )
+    return nuisances.weight * known / group_means(arm, known).clip(1e-9)
 
 
 def estimate_adherence(nuisances: Nuisances, given: np.ndarray | None) -> Adherence:

@@ -25,7 +25,7 @@ from aaq_jax.logs.history import (
     Order,
     moderators_of,
 )
-from aaq_jax.logs.intervals import Clusters, Estimate, Interval
+from aaq_jax.logs.intervals import Clusters, Estimate, Interval, group_means
 from aaq_jax.logs.log import FEW_ROWS, Log
 from aaq_jax.logs.nuisances.base import NEGLIGIBLE_SHARE, Nuisances
 
@@ -225,9 +225,7 @@ def _instruments(
     time, last = moderators[TIME], moderators[LAST_OUTCOME]
     # The length of an episode that ends is an outcome, so its mean time must not be used.
     if log.terminal.all() == log.terminal.any():
-        time = (
-            time - (np.bincount(order.whose, time) / np.bincount(order.whose).clip(1))[order.whose]
-        )
+        time = time - group_means(order.whose, time)
     if np.isnan(last).all():
         return {TIME: time}
     # Under a trend, those who seldom follow would have older, and so other, last outcomes.

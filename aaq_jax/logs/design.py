@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from aaq_jax.logs.history import MODERATORS, TIME, History, Order, moderators_of
-from aaq_jax.logs.intervals import Clusters, differ_by_group
+from aaq_jax.logs.intervals import Clusters, differ_by_group, group_means
 from aaq_jax.logs.log import FEW_ROWS, Log
 from aaq_jax.logs.models.encoding import Feature
 from aaq_jax.logs.nuisances.base import partitions_of
@@ -223,7 +223,7 @@ def beyond_models(log: Log) -> str:
 
 def check_clusters(log: Log, clusters: Clusters) -> None:
     if clusters.is_cluster_randomised:
-        first = np.unique(clusters.assignment, return_index=True)[1]
+        first = clusters.first_rows()
         if np.sort(np.bincount(log.advice[first] + 1))[-2:].min() < _FEWEST_CLUSTERS_AN_ARM:
             role = "person" if log.person is not None else "episode"
             raise InputError(
@@ -250,7 +250,7 @@ def check_last_rows(log: Log, last_row: str | None) -> None:
     causes = (
         decisions | {"the outcome": quartile} | {x.variable: x.group for x in partitions_of(log)}
     )
-    surprise = stops - (np.bincount(log.visit, stops) / np.bincount(log.visit).clip(1))[log.visit]
+    surprise = stops - group_means(log.visit, stops)
     for cause, group in causes.items():
         rows, goes_on = np.bincount(group), np.bincount(group, ~stops)
         is_certain = cause not in decisions and rows[goes_on == 0].max(initial=0) > max(

@@ -1,5 +1,4 @@
-"""What a trial reports first: its arms, the intention-to-treat effect, compliers, groups and
-balance.
+"""What a trial reports first: arms, the intention-to-treat effect, compliers, groups, balance.
 
 All are of a row's own outcome, among the cases in which both arms occur.
 """

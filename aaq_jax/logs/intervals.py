@@ -73,6 +73,11 @@ class Estimate(NamedTuple):
         return Estimate(value, influence, self.leverage / other.value, self.rare_size)
 
 
+def group_means(group: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """For each row, the mean of `values` in its group. Groups are numbered from 0."""
+    return (np.bincount(group, values) / np.bincount(group).clip(1))[group]
+
+
 def rare_size(errors: np.ndarray) -> float:
     """|μ₃| / μ₂, which is the size of a rare event, and 0 for errors that are symmetric."""
     scale = max(float(np.abs(errors).max(initial=0)), 1e-300)
@@ -114,6 +119,10 @@ class Clusters(NamedTuple):
     @property
     def is_cluster_randomised(self) -> bool:
         return bool(self.assignment.max() + 1 < len(self.assignment))
+
+    def first_rows(self) -> np.ndarray:
+        """One for each unit by which advice was assigned."""
+        return np.unique(self.assignment, return_index=True)[1]
 
     def take(self, rows: np.ndarray) -> "Clusters":
         others = (np.unique(each[rows], return_inverse=True)[1] for each in self.groupings[1:])
@@ -158,11 +167,9 @@ class Clusters(NamedTuple):
 def _advice_goes_by(group: np.ndarray, log: Log) -> bool:
     """Whether groups keep to one option each, but for a tenth of the rows that chance would
     move."""
-    pairs, rows = np.unique(
-        group * log.num_options + log.advice % log.num_options, return_counts=True
-    )
+    pairs, rows = np.unique(group * log.num_options + log.option, return_counts=True)
     squares = np.bincount(pairs // log.num_options, rows**2.0)
-    sizes, shares = np.bincount(group), np.bincount(log.advice % log.num_options) / len(log)
+    sizes, shares = np.bincount(group), np.bincount(log.option) / len(log)
     by_chance = (sizes - 1).sum() * (1 - shares @ shares)
     return bool(by_chance >= FEW_ROWS and (sizes - squares / sizes).sum() < 0.1 * by_chance)
 

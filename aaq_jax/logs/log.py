@@ -100,6 +100,11 @@ class Log:
         return 2 if self.passes_on else len(self.actions) + 1
 
     @property
+    def option(self) -> np.ndarray:
+        """`advice`, with none as the last index, so that it can be counted."""
+        return self.advice % self.num_options
+
+    @property
     def own_advice(self) -> np.ndarray:
         """Shown or hidden."""
         return self.recommended if self.computed is None else self.computed

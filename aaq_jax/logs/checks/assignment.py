@@ -9,7 +9,7 @@ from aaq_jax.logs.adherence import commonest
 from aaq_jax.logs.checks import ASSUMPTION_LEVEL, FEW, LEVEL
 from aaq_jax.logs.diagnostics import Diagnostic, Veto, block, p_text, share_text
 from aaq_jax.logs.effects import feature_columns, standardised_difference
-from aaq_jax.logs.intervals import FEWEST_CLUSTERS, Estimate, Interval, differ_by_group
+from aaq_jax.logs.intervals import FEWEST_CLUSTERS, Estimate, Interval, differ_by_group, group_means
 from aaq_jax.logs.log import Log
 from aaq_jax.logs.models.trees import sample_rows
 from aaq_jax.logs.nuisances.base import CERTAIN, NEGLIGIBLE_SHARE, Nuisances
@@ -24,12 +24,12 @@ _RECORDS_ACTION = 0.6
 def check_assignment(nuisances: Nuisances, has_own_model: bool) -> Iterator[Diagnostic]:
     """Given the case, nothing but chance should tell which rows got which advice."""
     log, table, clusters = nuisances.log, nuisances.propensity, nuisances.clusters
-    option = log.advice % log.num_options
+    option = log.option
     causes = [("advice_by_period", *each) for each in zip(log.clocks, log.periods.T, strict=True)]
     if log.person is not None and not clusters.is_cluster_randomised:
         causes.append(("advice_by_person", log.title("person"), log.person + 1))
     # A cluster's advice is drawn once. How long the cluster then stays is an outcome.
-    drawn = np.unique(clusters.assignment, return_index=True)[1]
+    drawn = clusters.first_rows()
     rows = np.arange(len(drawn))
     for (code, title, group), k in itertools.product(causes, commonest(option, 4)[::-1]):
         surprise = nuisances.weight * ((option == k) - table[nuisances.case, k])
@@ -60,7 +60,7 @@ def check_cluster_sizes(nuisances: Nuisances) -> Iterator[Diagnostic]:
     """Where advice went by person and changed how many rows they have, their rows are no sample."""
     log, cluster = nuisances.log, nuisances.clusters.assignment
     if nuisances.clusters.is_cluster_randomised and not log.is_sequence:
-        first = np.unique(cluster, return_index=True)[1]
+        first = nuisances.clusters.first_rows()
         size = np.log(np.bincount(cluster))
         if (
             np.ptp(size)
@@ -79,13 +79,12 @@ def check_cluster_sizes(nuisances: Nuisances) -> Iterator[Diagnostic]:
 
 
 def _goes_with_outcomes(nuisances: Nuisances, surprise: np.ndarray, person: np.ndarray) -> bool:
-    """Whether those who got more advice differ otherwise too (Mundlak 1978), or are too few to
-    tell.
+    """Whether those with more advice differ otherwise too (Mundlak 1978), or are too few to tell.
 
     If not, their shares are as good as random, and the clustered interval allows for them.
     """
     log = nuisances.log
-    share = (np.bincount(person, surprise) / np.bincount(person).clip(1))[person]
+    share = group_means(person, surprise)
     outcomes = [1.0 * (log.action == k) for k in commonest(log.action, 1)]
     outcomes += [] if log.reward is None else [log.reward]
     errors = (nuisances.residuals(each, by=log.advice) for each in outcomes)
@@ -112,7 +111,7 @@ def check_positivity(nuisances: Nuisances) -> Iterator[Diagnostic]:
         )
         yield block(Veto.ADHERENCE, "extreme_propensities", message, remedy, share=share)
         return
-    option = log.advice % log.num_options
+    option = log.option
     for k in () if log.is_of_showing or log.is_ours else commonest(option, 10):
         if (could := overlaps[nuisances.case, k] & ~is_certain).any():
             reach = Estimate.ratio(could * (option == k) / log.propensity, 1.0 * could)

@@ -10,7 +10,7 @@ from aaq_jax.logs.checks import ASSUMPTION_LEVEL, FEW, LEVEL
 from aaq_jax.logs.diagnostics import Diagnostic, Veto, block, interval_text, p_text
 from aaq_jax.logs.effects import feature_columns
 from aaq_jax.logs.history import MODERATORS, USUAL_MEMORY, Order
-from aaq_jax.logs.intervals import Clusters, Interval
+from aaq_jax.logs.intervals import Clusters, Interval, group_means
 from aaq_jax.logs.log import FEW_ROWS, Log
 from aaq_jax.logs.nuisances.base import NEGLIGIBLE_SHARE, Nuisances
 from aaq_jax.logs.options import COIN
@@ -23,8 +23,7 @@ FOLLOWED, DECLINED = "advised to", "advised otherwise"
 def check_first_answers(whole: Log, adherence: Adherence) -> Iterator[Diagnostic]:
     """The first answer's outcome is what no advice would have brought, unless the two outcomes
     differ where no advice asked for a change: with none, with advice that agreed, or with the
-    answer
-    kept."""
+    answer kept."""
     assert whole.reward is not None and whole.initial_reward is not None
     gain, kept = whole.reward - whole.initial_reward, whole.action == whole.initial
     kinds = {
@@ -84,7 +83,7 @@ def compare_compliers(
 ) -> tuple[Comparison, ...]:
     """If people follow by chance and know nothing that the log lacks, then given the case and the
     action, the advice says nothing of the outcome. The clearest comparison is first."""
-    log, found = nuisances.log, []
+    log = nuisances.log
     if log.passes_on or not log.has_actions:
         return ()
     weight = weight * (log.action >= 0)
@@ -148,9 +147,7 @@ def check_markov(nuisances: Nuisances, has_history: bool) -> Iterator[Diagnostic
     order, goes_on = Order.by("episode", log.episode), log.next_row >= 0
     shown, now = nuisances.surprise, nuisances.reward_errors
     expected = log.reward - now
-    expected -= (np.bincount(log.advice + 1, expected) / np.bincount(log.advice + 1).clip(1))[
-        log.advice + 1
-    ]
+    expected -= group_means(log.advice + 1, expected)
     later = nuisances.residuals(expected[log.next_row], goes_on, by=log.advice)
 
     def predicts(cause: np.ndarray, errors: np.ndarray, least: float) -> bool:

@@ -87,7 +87,7 @@ class Nuisances(abc.ABC):
     @functools.cached_property
     def propensity_by_case(self) -> np.ndarray:
         """e(a|x), [case, option]."""
-        return self.chances(self.log.advice % self.log.num_options, self.log.num_options)
+        return self.chances(self.log.option, self.log.num_options)
 
     @functools.cached_property
     def propensity(self) -> np.ndarray:
@@ -145,7 +145,7 @@ class Nuisances(abc.ABC):
         log = self.log
         if log.propensity is None:
             return np.ones(len(log))
-        chances, arm = self.propensity, log.advice % log.num_options
+        chances, arm = self.propensity, log.option
         if log.is_of_showing:
             chances, arm = np.column_stack([chances[:, -1], 1 - chances[:, -1]]), 1 * log.shown
         weight = self.floored(chances)[self.case, arm] / log.propensity

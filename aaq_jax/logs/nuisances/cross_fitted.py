@@ -96,7 +96,7 @@ class CrossFitted(Nuisances):
     @functools.cached_property
     def propensity_by_case(self) -> np.ndarray:
         log = self.log
-        option = log.advice % log.num_options
+        option = log.option
         chances = self.chances(np.where(log.is_eligible, option, -1), log.num_options)
         chances[~log.is_eligible] = np.eye(log.num_options)[-1]
         if not self.clusters.is_cluster_randomised:
