@@ -245,7 +245,11 @@ def test_a_continuous_state_with_its_next_state_is_a_feature():
         ({"ward": lambda x: "n" + x.index.astype(str)}, {}, "ward is text with 400 categories"),
         ({"risk": lambda x: x.risk.astype(object).mask(x.index == 7, ">9")}, {}, "row 7.*'>9'"),
         ({"lab": None}, {}, "lab is empty in every row"),
-        ({"action": lambda x: x.action.where(x.index > 30, x.index)}, {}, "may have 20 actions"),
+        (
+            {"action": lambda x: np.where(x.index > 30, x.action, x.index)},
+            {},
+            "may have 20 actions",
+        ),
         ({}, {"start": 0}, "start applies to a log with states"),
         ({}, {"baseline": {"state": [0], "action": ["wait"]}}, "uniform, always:ACTION"),
     ],
