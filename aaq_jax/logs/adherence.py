@@ -134,8 +134,7 @@ def _from_first_answers(nuisances: Nuisances) -> Adherence:
 
 
 def switching(log: Log) -> tuple[float, float]:
-    """The shares who took advice that differed from their first answer, and who left an answer that
-    it agreed with."""
+    """The shares who switched to the advice from their first answer, and away from it."""
     if log.initial is None:
         return np.nan, np.nan
     known, agrees = (log.recommended >= 0) & (log.action >= 0), log.recommended == log.initial

@@ -28,8 +28,7 @@ from aaq_jax.support.checks import InputError
 
 
 class Study(NamedTuple):
-    """A log of all the table's rows, its design, and the baseline and the rule that came with
-    it."""
+    """A log of all the table's rows, its design, and the baseline and rule that came with it."""
 
     whole: Log
     design: Design
@@ -69,7 +68,7 @@ class Findings(NamedTuple):
 
 def analyse(study: Study, options: Options, workers: Callable[[], Workers]) -> Findings:
     found = _estimate(study, options, workers)
-    effect = Interval(*found.effects.arms[1][-3:]) if found.effects.arms else Interval()
+    effect = found.effects.arms[1].effect_interval if found.effects.arms else Interval()
     each_row = 1 - options.discount * found.valued.log.is_sequence
     gain = Interval(*(each_row * end for end in found.valuation.improvement))
     if widest_veto(found.diagnostics) < Veto.ADHERENCE:

@@ -81,7 +81,8 @@ class Change(NamedTuple):
     @property
     def size(self) -> Interval:
         """From start to end."""
-        return Interval(*((self.end - self.start) * slope for slope in self[2:5]))
+        span = self.end - self.start
+        return Interval(span * self.slope, span * self.slope_low, span * self.slope_high)
 
 
 class Changes(NamedTuple):

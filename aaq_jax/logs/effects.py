@@ -35,6 +35,14 @@ class Arm(NamedTuple):
     effect_low: float = np.nan
     effect_high: float = np.nan
 
+    @property
+    def mean_interval(self) -> Interval:
+        return Interval(self.mean, self.mean_low, self.mean_high)
+
+    @property
+    def effect_interval(self) -> Interval:
+        return Interval(self.effect, self.effect_low, self.effect_high)
+
 
 class Group(NamedTuple):
     """The second arm against the first, in a state or in a group of cases by one feature."""
@@ -45,6 +53,10 @@ class Group(NamedTuple):
     effect: float
     effect_low: float
     effect_high: float
+
+    @property
+    def effect_interval(self) -> Interval:
+        return Interval(self.effect, self.effect_low, self.effect_high)
 
 
 class Balance(NamedTuple):
@@ -75,7 +87,7 @@ class Effects(NamedTuple):
     @property
     def intention_to_treat(self) -> Interval:
         has_control = self.arms and self.arms[0].recommendation is None
-        return Interval(*self.arms[1][-3:]) if has_control else Interval()
+        return self.arms[1].effect_interval if has_control else Interval()
 
 
 def estimate_effects(valuer: Valuer, adherence: Adherence) -> Effects:

@@ -165,8 +165,7 @@ class Clusters(NamedTuple):
 
 
 def _advice_goes_by(group: np.ndarray, log: Log) -> bool:
-    """Whether groups keep to one option each, but for a tenth of the rows that chance would
-    move."""
+    """Whether groups keep to one option, but for a tenth of the rows that chance would move."""
     pairs, rows = np.unique(group * log.num_options + log.option, return_counts=True)
     squares = np.bincount(pairs // log.num_options, rows**2.0)
     sizes, shares = np.bincount(group), np.bincount(log.option) / len(log)

@@ -120,8 +120,7 @@ def score(question: Question, policy: np.ndarray, rows: np.ndarray, fitted: Valu
 
 
 class Candidate(NamedTuple):
-    """A rule that was learned, and its policy. `shape` is a function of the case that V
-    resembles."""
+    """A learned rule and its policy. `shape` is a function of the case that V resembles."""
 
     form: Form | None
     policy: np.ndarray
@@ -228,8 +227,7 @@ class Valuer(abc.ABC):
         return [(k, learned[sizes.index(min(k, last))]) for k in scored], learned[0]
 
     def improvement(self, plan: Plan) -> tuple[Estimate, Scores]:
-        """Over the reference, in the rows that the plan scores. With no plan, the reference's
-        value."""
+        """The gain over the reference in the plan's rows; with no plan, the reference's value."""
         folds = [fold for fold, _ in plan if fold is not None]
         is_held_out = self.is_cross_fitted or bool(folds)
         if is_held_out not in self._references:

@@ -57,7 +57,7 @@ def contrast_name(fit: Fit) -> str:
 def _effect(fit: Fit) -> Summary:
     if not fit.arms:
         return _section([f"Intention to treat: not estimated. The log: {fit.layout}."])
-    effect, total = Interval(*fit.arms[1][-3:]), interval_of(fit, "as_logged")
+    effect, total = fit.arms[1].effect_interval, interval_of(fit, "as_logged")
     has_later = fit._is_sequence or any(
         each.is_clear and each.moderator != TIME for each in fit.changes
     )
@@ -77,9 +77,13 @@ def _effect(fit: Fit) -> Summary:
         {
             "arm": arm_name(fit, arm.recommendation),
             "rows": f"{arm.rows:,}",
-            "mean": interval_text(*arm[2:5]),
+            "mean": interval_text(*arm.mean_interval),
         }
-        | ({"effect": interval_text(*arm[-3:]) if number else ""} if fit.arms[2:] else {})
+        | (
+            {"effect": interval_text(*arm.effect_interval) if number else ""}
+            if fit.arms[2:]
+            else {}
+        )
         for number, arm in enumerate(fit.arms)
     ]
     return _section(lines, rows)
@@ -146,7 +150,7 @@ def leading_groups(fit: Fit) -> list[Group]:
     for group in fit.groups:
         by_variable.setdefault(group.variable, []).append(group)
     first, *others = sorted(
-        by_variable.values(), key=lambda own: differ([Interval(*x[-3:]) for x in own])
+        by_variable.values(), key=lambda own: differ([x.effect_interval for x in own])
     )
     largest = set(sorted(first, key=lambda group: -group.rows)[:MOST_ROWS])
     shown = [group for group in first if group in largest]
@@ -169,7 +173,8 @@ def _groups(fit: Fit) -> Summary:
     where = ", where the advice disagreed," * (fit.basis == FIRST_ANSWER)
     some = f" These are {len(shown)} of {len(fit.groups):,}." * (len(shown) < len(fit.groups))
     rows = [
-        {"group": x.group, "rows": f"{x.rows:,}", "effect": interval_text(*x[-3:])} for x in shown
+        {"group": x.group, "rows": f"{x.rows:,}", "effect": interval_text(*x.effect_interval)}
+        for x in shown
     ]
     return _section([f"Between groups, the effect{where} {groups_verdict(fit)}.{some}"], rows)
 

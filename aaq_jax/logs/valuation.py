@@ -45,8 +45,7 @@ class Valuation(NamedTuple):
 
 
 class _Estimator(NamedTuple):
-    """Where the weights rest on θ̂, `nudged` has it moved a step, and `influence` is θ̂'s in
-    steps."""
+    """Where weights rest on θ̂, `nudged` moves it a step, and `influence` is θ̂'s in steps."""
 
     valuer: Valuer
     nudged: Valuer | None = None

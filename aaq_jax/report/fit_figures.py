@@ -92,7 +92,7 @@ def _arm(result: Fit, number: int) -> str:
 
 
 def _draw_effects(ax: Axes, result: Fit) -> None:
-    effects = [Interval(*arm[-3:]) for arm in result.arms[1:]]
+    effects = [arm.effect_interval for arm in result.arms[1:]]
     _forest(ax, [(f"{_arm(result, k)}\n{interval_text(*x)}", x) for k, x in enumerate(effects, 1)])
     ax.axvline(0, label="no effect", **BASELINE)
     label_axes(
@@ -107,7 +107,7 @@ def _draw_means(ax: Axes, result: Fit) -> None:
     _forest(
         ax,
         [
-            (f"{_arm(result, k)}\n{x.rows:,} rows", Interval(*x[2:5]))
+            (f"{_arm(result, k)}\n{x.rows:,} rows", x.mean_interval)
             for k, x in enumerate(result.arms)
         ],
     )
@@ -116,7 +116,7 @@ def _draw_means(ax: Axes, result: Fit) -> None:
 
 def _draw_groups(ax: Axes, result: Fit) -> None:
     groups = leading_groups(result)
-    _forest(ax, [(short_label(x.group, _LONGEST_GROUP), Interval(*x[-3:])) for x in groups])
+    _forest(ax, [(short_label(x.group, _LONGEST_GROUP), x.effect_interval) for x in groups])
     ax.axvline(0, label="no effect", **BASELINE)
     some = f"\n({len(groups)} of {len(result.groups):,} groups)" * (
         len(groups) < len(result.groups)

@@ -125,8 +125,7 @@ def check_positivity(nuisances: Nuisances) -> Iterator[Diagnostic]:
 
 
 def check_hidden_advice(nuisances: Nuisances) -> Iterator[Diagnostic]:
-    """Advice that nobody saw is a negative control: it should predict neither action nor
-    outcome."""
+    """Unseen advice is a negative control: it should predict neither action nor outcome."""
     log = nuisances.log
     if log.computed is None or log.passes_on or log.shown.all():
         return

@@ -75,7 +75,7 @@ class Comparison(NamedTuple):
 
     @property
     def interval(self) -> Interval:
-        return Interval(*self[-3:])
+        return Interval(self.difference, self.low, self.high)
 
 
 def compare_compliers(
@@ -135,12 +135,7 @@ def check_assumption(basis: str, comparisons: tuple[Comparison, ...]) -> Iterato
 
 
 def check_markov(nuisances: Nuisances, has_history: bool) -> Iterator[Diagnostic]:
-    """Given the case, an episode's earlier rows should predict neither the reward nor the next
-    case.
-
-    If earlier cases do, the case only stands for a lasting trait. That misleads if advice moves it,
-    as coaching lifts a score and not talent.
-    """
+    """Given the case, earlier rows should predict neither the reward nor the next case."""
     log, clusters = nuisances.log, nuisances.clusters
     if log.episode is None or log.visit is None or log.reward is None or not log.visit.any():
         return

@@ -31,8 +31,7 @@ _SEARCH_LEVEL = 1e-6
 
 
 def _least(share: np.ndarray) -> np.ndarray:
-    """What is rare everywhere would never reach `MIN_PROPENSITY`, so a quarter of its share
-    does."""
+    """What is rare everywhere cannot reach `MIN_PROPENSITY`; a quarter of its share will do."""
     return np.minimum(MIN_PROPENSITY, share / 4)
 
 

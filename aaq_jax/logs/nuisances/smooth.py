@@ -129,8 +129,7 @@ class Smooth(Tabular):
 
     @functools.cached_property
     def _rows_worth(self) -> np.ndarray:
-        """As many rows of its own would pin an option's value down equally well; [state,
-        option]."""
+        """How many rows of its own would pin down an option's value as well; [state, option]."""
         silence = np.full(len(self.log.states), NO_ADVICE)
         return 1 / self._fit(silence, np.arange(len(self.log))).leverage.clip(1e-12)
 

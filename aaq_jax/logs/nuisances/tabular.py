@@ -141,8 +141,7 @@ class Tabular(Valuer):
         return best_of(effects, is_open), value
 
     def learn(self, rows: np.ndarray) -> Candidate:
-        """Policy iteration from no advice, until a round changes nothing or adds next to
-        nothing."""
+        """Policy iteration from no advice, until a round adds next to nothing."""
         advice, levels = np.full(len(self.log.states), NO_ADVICE), []
         visits = np.bincount(self.cell, minlength=self.cells)
         for _ in range(_MOST_ROUNDS if self.question.discount else 1):

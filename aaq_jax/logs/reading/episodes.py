@@ -36,8 +36,7 @@ class Episodes(NamedTuple):
 def link_rows(
     table: Table, state: np.ndarray, given_next: np.ndarray | None, last_row: str | None
 ) -> Episodes:
-    """With no next states given, a row leads to the next of its episode, or else is all there
-    is."""
+    """Without next states, a row leads to the next of its episode, or else stands alone."""
     terminal, truncated = table.flags("terminal"), table.flags("truncated")
     # Gym's `done` is set by a cut-off too, which its `terminated` is not.
     terminal &= ~truncated | ("done" not in table.titles.get("terminal", "").casefold())
