@@ -73,9 +73,12 @@ class Estimate(NamedTuple):
         return Estimate(value, influence, self.leverage / other.value, self.rare_size)
 
 
-def group_means(group: np.ndarray, values: np.ndarray) -> np.ndarray:
+def group_means(
+    group: np.ndarray, values: np.ndarray, weight: np.ndarray | None = None
+) -> np.ndarray:
     """For each row, the mean of `values` in its group. Groups are numbered from 0."""
-    return (np.bincount(group, values) / np.bincount(group).clip(1))[group]
+    sums = np.bincount(group, values if weight is None else weight * values)
+    return (sums / np.bincount(group, weight).clip(1e-300))[group]
 
 
 def rare_size(errors: np.ndarray) -> float:

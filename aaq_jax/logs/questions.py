@@ -112,9 +112,8 @@ def users_question(question: Question, options: Options) -> Question:
     question = question._replace(reward=reward, cost=cost, start=_start(log, options))
     if not log.is_sequence or not options.discount:
         return question
-    if (
-        not log.terminal.any() and options.discount < 1
-    ):  # sums would lose the digits of a small effect
+    if not log.terminal.any() and options.discount < 1:
+        # Sums would lose the digits of a small effect.
         level = float(np.median(reward))
         question = question._replace(
             reward=reward - level, offset=question.offset + level / (1 - options.discount)

@@ -50,6 +50,10 @@ class Lookup(NamedTuple):
     def everywhere(advice: int) -> Lookup:
         return Lookup("", (EVERY_CASE,), np.array([advice]))
 
+    def at(self, position: np.ndarray) -> np.ndarray:
+        """The advice for these positions in `states`; none for NaN, which is an unknown state."""
+        return np.append(self.advice, NO_ADVICE)[np.nan_to_num(position, nan=-1).astype(int)]
+
 
 Form: TypeAlias = Lookup | Policy
 
@@ -204,13 +208,12 @@ def _apply_to_cases(
             *table.identifiers(key), table.case_sensitive
         )
         notes = unfamiliar_note(table, key, np.isnan(position), "is no state of the log")
-        return np.append(form.advice, NO_ADVICE)[np.nan_to_num(position, nan=-1).astype(int)], notes
+        return form.at(position), notes
     values, is_familiar, notes = read_values(table, form.encoding, derived)
     cases = form.encoding.encode(values)
     uncovered = is_familiar & ~form.overlap.allows(cases).any(axis=1)
-    if (
-        uncovered.any() and form.advantages and not derived
-    ):  # with a history, that is how it rests people
+    # With a history, that is how the rule rests people.
+    if uncovered.any() and form.advantages and not derived:
         notes.append(
             f"{uncovered.sum():,} of {len(table):,} rows get no advice because the log could not "
             "compare advice with none for such cases"

@@ -5,7 +5,7 @@ import functools
 import numpy as np
 
 from aaq_jax.humans.contrast import Counts, estimate_baseline
-from aaq_jax.logs.intervals import Clusters
+from aaq_jax.logs.intervals import Clusters, group_means
 from aaq_jax.logs.log import Log
 from aaq_jax.logs.nuisances.base import Nuisances, random_folds
 from aaq_jax.support.resources import check_fits
@@ -47,7 +47,7 @@ class CellMeans(Nuisances):
             cell = cell * (by.max() + 2) + by + 1
             if cell.max() > 10 * len(cell):
                 cell = np.unique(cell, return_inverse=True)[1]
-        return (np.bincount(cell, weight * values) / np.bincount(cell, weight).clip(1e-300))[cell]
+        return group_means(cell, values, weight)
 
     def residuals(
         self, values: np.ndarray, weight: np.ndarray | None = None, by: np.ndarray | None = None

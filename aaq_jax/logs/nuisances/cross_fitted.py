@@ -6,7 +6,7 @@ import warnings
 import numpy as np
 import scipy.special
 
-from aaq_jax.logs.intervals import Clusters
+from aaq_jax.logs.intervals import Clusters, group_means
 from aaq_jax.logs.log import FEW_ROWS, Log
 from aaq_jax.logs.models.additive import regress
 from aaq_jax.logs.models.encoding import Encoding
@@ -83,8 +83,7 @@ class CrossFitted(Nuisances):
         errors = np.zeros(len(values))
         cases = self.by_row.cases.take(slice(None) if len(rows) == len(values) else rows)
         errors[rows] = values[rows] - model.predict(cases)
-        means = np.bincount(group, weight * errors) / np.bincount(group, weight).clip(1e-300)
-        return (errors - means[group]) * (weight > 0)
+        return (errors - group_means(group, errors, weight)) * (weight > 0)
 
     def baseline(self, adherence: float) -> np.ndarray:
         """From P(u|x) = θ·e(u|x) + (1 − θ·P(advice|x))·b(u|x)."""

@@ -169,9 +169,7 @@ class Smooth(Tabular):
             fitted.value[:, None] + question.cost * (advice != NO_ADVICE)[:, None] - fitted.table
         )
         augmentation = pairs @ (representer * offsets).ravel()
-        visits = (fitted.visits * len(self.log) / np.bincount(self.cell, None, self.cells).clip(1))[
-            state
-        ]
+        visits = self._visits_of_rows(fitted.visits, rows)
         by_habit = question.importance.habit_term(rows, fitted.table[:, :-1] - fitted.table[:, -1:])
         augmentation += (
             visits * (1 - question.importance.follows * (advice[state] != NO_ADVICE)) * by_habit

@@ -102,6 +102,11 @@ class Tabular(Valuer):
             raise DivergenceError
         return value[:-1], visits[:-1]
 
+    def _visits_of_rows(self, visits: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """w(x): a cell's discounted visits, over its share of the log."""
+        counts = np.bincount(self.cell, minlength=self.cells)
+        return (visits * len(self.log) / counts.clip(1))[self.cell[rows]]
+
     def _errors(self, value: np.ndarray, rows: np.ndarray) -> np.ndarray:
         future = self.discount[rows] * value[self.next_cell[rows]]
         return self.question.reward[rows] + future - value[self.cell[rows]]
@@ -157,9 +162,7 @@ class Tabular(Valuer):
         policy, question, cell = candidate.policy, self.question, self.cell[rows]
         others = self.others(fold)
         value, visits = self._solve(policy, others)
-        visits = (visits * len(self.log) / np.bincount(self.cell, minlength=self.cells).clip(1))[
-            cell
-        ]
+        visits = self._visits_of_rows(visits, rows)
         weight = question.weights(policy, rows)
         if fold is None:  # errors about a mean of n rows are too small by √((n − 1)/n)
             count = np.bincount(cell, weight) ** 2 / np.bincount(cell, weight**2).clip(1e-300)

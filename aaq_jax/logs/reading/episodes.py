@@ -128,9 +128,8 @@ def read_periods(table: Table) -> dict[str, np.ndarray]:
         has_dates = any(is_time(cell) and not readings(cell) for cell in table.columns[key][:3])
         keys += [key] * bool(has_dates or _CLOCK.fullmatch(key))
     for key in keys:
-        cells, periods[key] = factorise(
-            table.columns[key]
-        )  # will do if it has gaps, or two readings
+        # Its distinct cells will do if it has gaps, or two readings.
+        cells, periods[key] = factorise(table.columns[key])
         if len(cells) > _PERIODS:
             with collecting_notes(), contextlib.suppress(InputError):
                 time = times(table, key)

@@ -121,7 +121,7 @@ def policy_of(rule: Rule, log: Log) -> np.ndarray:
                 raise InputError(
                     f"the rule names none of the log's states; it has {form.states[0]!r}"
                 )
-            advice = np.append(form.advice, NO_ADVICE)[np.nan_to_num(place, nan=-1).astype(int)]
+            advice = form.at(place)
     else:
         columns = np.array([_values_of(each, rule, log) for each in form.encoding.features])
         is_new = np.any(
