@@ -56,6 +56,7 @@ __all__ = [  # noqa: F405
     "solve",
     "state_value",
     "sweep",
+    "td_error",
     "train",
 ]
 

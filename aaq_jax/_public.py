@@ -12,6 +12,7 @@ from aaq_jax.humans.coin import state_value as state_value
 from aaq_jax.humans.estimate import AdherenceEstimate as AdherenceEstimate
 from aaq_jax.humans.human import Human as Human
 from aaq_jax.humans.transition import Transition as Transition
+from aaq_jax.learning.equations import td_error as td_error
 from aaq_jax.learning.interface import Learner as Learner
 from aaq_jax.learning.policy import Policy as Policy
 from aaq_jax.learning.task import Situation as Situation

@@ -23,13 +23,13 @@ from aaq_jax.learning.pooled.learner import PooledMemory
 from aaq_jax.learning.rates import check_schedules, schedules_in
 from aaq_jax.learning.registry import LEARNERS, as_learner
 from aaq_jax.learning.stored_memories import renamed, uncentred
-from aaq_jax.learning.task_building import task_of
+from aaq_jax.learning.task_building import UNKNOWN_ENDING, task_of
 from aaq_jax.logs.advisor_log import LARGEST_REWARD, History, read_decisions
 from aaq_jax.logs.options import Reading
 from aaq_jax.logs.reading.actions import check_values
 from aaq_jax.model.mdp import check_available
 from aaq_jax.model.policies import BaselineLike
-from aaq_jax.model.setting import DEFAULT_DISCOUNT, check_setting, check_spaces
+from aaq_jax.model.terms import DEFAULT_DISCOUNT, check_spaces, check_terms
 from aaq_jax.support.archive import archive_bytes, read_archive
 from aaq_jax.support.checks import (
     InputError,
@@ -140,14 +140,16 @@ class Advisor:
         self._knows_baseline = baseline is not None
         if baseline is None:
             baseline = "uniform"  # a stand-in, which the learner never reads
-        self._setting = check_setting(
+        self._spaces = spaces
+        self._terms = check_terms(
             spaces, baseline, discount, state_coordinates, action_coordinates, advice_cost
         )
         self._learner_name = learner if isinstance(learner, str) else None
         self._options = {name: check_number(name, value) for name, value in (options or {}).items()}
         self._seed = check_count("seed", seed, low=0)
         self._learner = jax.device_put(_make_learner(learner, self._options, self._knows_baseline))
-        task = task_of(self._setting, spaces.available)
+        self._has_schedules = bool(schedules_in(self._learner))
+        task = task_of(spaces.available, **self._terms, ending_guess=UNKNOWN_ENDING)
         self._task, memory = live.begin(self._learner, task, seed_key(self._seed))
         self._check_learner(memory)
         self._progress = _Progress(
@@ -164,8 +166,8 @@ class Advisor:
                 "baseline, when given by name or made with learn_baseline=True"
             )
         if (
-            self._setting.advice_cost > 0
-            and jax.eval_shape(read_memory, self._task, memory).silence is None
+            self._terms["advice_cost"] > 0
+            and jax.eval_shape(read_memory, self._task, memory).silence_value is None
         ):
             raise InputError(
                 "advice_cost needs a learner that can keep silent, as the built-in ones can"
@@ -197,7 +199,7 @@ class Advisor:
         memory = progress.memory.read()
         integers = np.array([self._seed, state, progress.steps, progress.draws], np.int32)
         proposed = live.advise(self._learner, self._task, memory, integers).item()
-        if proposed not in range(NO_ADVICE, len(self._setting.actions)):
+        if proposed not in range(NO_ADVICE, len(self._spaces.actions)):
             refuse_advice(THE_LEARNER, self._task, self._learner, progress.steps, proposed)
         if progress.history is None:
             return OpenDecision(state, int(proposed))
@@ -205,7 +207,7 @@ class Advisor:
         return OpenDecision(state, int(proposed), float(chances[int(proposed)]))
 
     def _name_advice(self, advice: int) -> Label | None:
-        return None if advice == NO_ADVICE else self._setting.actions[advice]
+        return None if advice == NO_ADVICE else self._spaces.actions[advice]
 
     def report(
         self,
@@ -262,7 +264,7 @@ class Advisor:
     def open_decisions(self) -> dict[int | str, dict[str, Label | None]]:
         """{decision_id: {"state": …, "recommended": …}} for those that await their reports."""
         return {
-            name: {"state": self._setting.states[state], "recommended": self._name_advice(advice)}
+            name: {"state": self._spaces.states[state], "recommended": self._name_advice(advice)}
             for name, (state, advice, _) in self._progress.open.identified().values()
         }
 
@@ -281,7 +283,7 @@ class Advisor:
         `fit`, it takes on trust that the logged advice depended on the state and on chance alone.
         """
         reading = Reading(columns, check_values(no_advice), skip_incomplete, encoding)
-        indices, reward = read_decisions(log, self._setting, reading)
+        indices, reward = read_decisions(log, self._spaces, self._terms["baseline"], reading)
         with self._lock:
             before = self._progress
             memory = before.memory.after_log(indices, reward, before.steps)
@@ -289,8 +291,7 @@ class Advisor:
 
     def _accept(self, progress: _Progress) -> None:
         """Unless a step size has left [0, 1], which shows as a Q that holds NaN."""
-        has_schedules = self._task.own_code and schedules_in(self._learner)
-        if has_schedules and live.has_nan(self._task, progress.memory.read()):
+        if self._has_schedules and live.has_nan(self._task, progress.memory.read()):
             check_schedules(THE_LEARNER, self._learner, progress.steps)
         self._progress = progress
 
@@ -308,7 +309,7 @@ class Advisor:
         """
         if (history := self._progress.history) is None:
             raise InputError("only the learner 'pooled' keeps a history")
-        columns = history.columns(self._setting)
+        columns = history.columns(self._spaces)
         if randomised_only:
             columns = {name: x[columns["propensity"] < 1] for name, x in columns.items()}
         if out is not None:
@@ -331,10 +332,10 @@ class Advisor:
 
     def _check_action(self, action: Label, state_index: int, advice: int) -> int:
         taken = self._find_action(action)
-        where = f"in state {self._setting.states[state_index]!r}"
-        if not self._setting.available[state_index, taken]:
+        where = f"in state {self._spaces.states[state_index]!r}"
+        if not self._spaces.available[state_index, taken]:
             raise InputError(f"action {action!r} is not available {where}")
-        if taken != advice and self._setting.baseline[state_index, taken] == 0:
+        if taken != advice and self._terms["baseline"][state_index, taken] == 0:
             raise InputError(f"action {action!r} is neither the advice nor the baseline {where}")
         return taken
 
@@ -363,8 +364,8 @@ class Advisor:
 
     def recommendation(self) -> dict[Label, Label | None]:
         """The best advice so far for every state, with no exploration."""
-        advice = name_actions(self._setting.actions, self._greedy())
-        return dict(zip(self._setting.states, advice, strict=True))
+        advice = name_actions(self._spaces.actions, self._greedy())
+        return dict(zip(self._spaces.states, advice, strict=True))
 
     def save(self, path: str | Path, *, overwrite: bool = False) -> None:
         """Write all that `load` needs to go on exactly from here, as one `.npz` file.
@@ -382,16 +383,16 @@ class Advisor:
             "options": self._options,
             "seed": self._seed,
             "knows_baseline": self._knows_baseline,
-            "states": list(self._setting.states),
-            "actions": list(self._setting.actions),
-            "discount": self._setting.discount,
-            "advice_cost": self._setting.advice_cost,
+            "states": list(self._spaces.states),
+            "actions": list(self._spaces.actions),
+            "discount": self._terms["discount"],
+            "advice_cost": self._terms["advice_cost"],
             "steps": progress.steps,
             "draws": progress.draws,
             **progress.open.stored(),
         }
-        setting = self._setting._asdict()
-        arrays = {name: setting[name] for name in _STORED_ARRAYS if setting[name] is not None}
+        given = self._spaces._asdict() | self._terms
+        arrays = {name: given[name] for name in _STORED_ARRAYS if given[name] is not None}
         arrays |= pack(progress.memory.read(), "memory")
         arrays |= {} if progress.history is None else progress.history.arrays()
         # Most of a replay is still zeros, so the compressed file grows with the data.
@@ -442,5 +443,5 @@ class Advisor:
         vars(self).update(state, _lock=threading.RLock())
 
     def __repr__(self) -> str:
-        states, actions = self._setting.available.shape
+        states, actions = self._spaces.available.shape
         return f"Advisor({states:,} states, {actions:,} actions, {self.steps:,} decisions)"

@@ -4,8 +4,9 @@ Needs the extra `benchmarks`. Contenders take turns, and each figure is a median
 """
 
 import itertools
+import json
+import subprocess
 import sys
-import tempfile
 
 import jax
 import numpy as np
@@ -14,18 +15,25 @@ import aaq_jax as aaq
 from aaq_jax.support.precision import float64
 from experiments import rivals
 from experiments.common import has_rival, options, seconds, some, table
-from experiments.earlier_release import CHECKOUT, RELEASE, command, prepare, timed_sweeps
 from experiments.numba_loop import numba_fatigue, numba_loop
 
 ADHERENCE = 0.7
 NAMES = {
     "machine_replacement": "machine replacement",
     "inventory": "inventory",
-    "icu_sepsis": "ICU-Sepsis",
 }
 # (problem, learner, runs, steps)
 AWARE_SWEEPS = ("machine_replacement", "aware", 1024, 200_000), ("inventory", "aware", 256, 200_000)
 TINY_SWEEP = "machine_replacement", "aware", 2, 100
+
+TIMED_SWEEP = """
+import json, sys, time
+from aaq_jax import envs, sweep
+name, settings = json.loads(sys.argv[1])
+problem, began = getattr(envs, name)(), time.perf_counter()
+sweep(problem, checkpoints=1, progress=False, **settings)
+print(time.perf_counter() - began)
+"""
 
 
 def race(contenders, repeats):
@@ -152,69 +160,24 @@ def timed_row(title, rival, ours, theirs, compiling):
     return [title, rival, f"{ours:.3g} s", f"{theirs:.3g} s", times(theirs / ours), compiling]
 
 
-def in_turns(contenders, repeats, problem, learner, runs, steps, calls=1):
-    """The median seconds, [contender, call]. A contender is a source and an interpreter."""
+def first_sweep(python, problem, learner, runs, steps):
+    """The seconds of the first call in a new process, with its compiling."""
     settings = {"adherence": ADHERENCE, "learners": learner, "seeds": runs, "steps": steps}
-    found = [
-        [timed_sweeps(source, problem, calls, python, **settings) for source, python in contenders]
-        for _ in range(repeats)
-    ]
-    return np.median(found, axis=0)
-
-
-def sweep_title(problem, learner, runs, steps):
-    return f"`{learner}`, {NAMES[problem]}, {runs:,} runs of {steps:,} steps"
-
-
-def whole_sweeps(rival, contenders, repeats, cases):
-    """The first call in a process, with its compiling."""
-    for case in cases:
-        ours, theirs = in_turns(contenders, repeats, *case)[:, 0]
-        yield timed_row(sweep_title(*case), rival, ours, theirs, "")
-
-
-def compiling_pooled(contenders, repeats, problem):
-    """What the first call of a tiny sweep takes beyond the second."""
-    first, second = in_turns(contenders, repeats, problem, "pooled", runs=2, steps=16, calls=2).T
-    return timed_row(f"compiling `pooled`, {NAMES[problem]}", RELEASE, *(first - second), "")
-
-
-def whole_command(release, words, repeats):
-    """With an empty cache of compiled programs, and with the cache that it left before."""
-    with tempfile.TemporaryDirectory() as ours, tempfile.TemporaryDirectory() as theirs:
-        for when, caches in {"first time": (None, None), "second time": (ours, theirs)}.items():
-            work = {
-                "aaq": command(words, CHECKOUT, caches[0]),
-                RELEASE: command(words, release, caches[1]),
-            }
-            median, _ = race(work, repeats)
-            yield timed_row(f"`aaq {words}`, {when}", RELEASE, *median.values(), "")
-
-
-def against_the_release(quick, repeats):
-    with tempfile.TemporaryDirectory() as release:
-        if not prepare(release):
-            print(f"Left out: the rows against {RELEASE}, which need a clone with git's history")
-            return
-        both = (CHECKOUT, sys.executable), (release, sys.executable)
-        if quick:
-            yield from whole_sweeps(RELEASE, both, repeats, [TINY_SWEEP])
-            return
-        pooled = ("inventory", "pooled", 64, 10**4), ("icu_sepsis", "pooled", 16, 10**6)
-        yield from whole_sweeps(RELEASE, both, repeats, [*pooled, *AWARE_SWEEPS])
-        for problem in NAMES:
-            yield compiling_pooled(both, repeats, problem)
-        yield from whole_command(release, "sweep machine-replacement", repeats)
+    words = [python, "-c", TIMED_SWEEP, json.dumps([problem, settings])]
+    return float(subprocess.run(words, capture_output=True, check=True).stdout)
 
 
 def on_colabs_versions(python, quick, repeats):
     if python is None:
         print("Left out: the rows on Colab's versions, which need --colab")
         return
-    both = (CHECKOUT, python.absolute()), (CHECKOUT, sys.executable)
-    cases = [TINY_SWEEP] if quick else AWARE_SWEEPS
-    for title, *cells in whole_sweeps(f"JAX {jax.__version__}", both, repeats, cases):
-        yield [f"on Colab's versions: {title}", *cells]
+    for problem, learner, runs, steps in [TINY_SWEEP] if quick else AWARE_SWEEPS:
+        turns = [
+            [first_sweep(each, problem, learner, runs, steps) for each in (python, sys.executable)]
+            for _ in range(repeats)
+        ]
+        title = f"on Colab's versions: `{learner}`, {NAMES[problem]}, {runs:,} runs of {steps:,}"
+        yield timed_row(title, f"JAX {jax.__version__}", *np.median(turns, axis=0), "")
 
 
 def many_levels(problem, repeats):
@@ -283,8 +246,6 @@ def main():
     }
     for title, case in some(tiring.items(), quick):
         rows += learning_fatigue(title, repeats, *case)
-    # Each of these starts a process, and some take a minute.
-    rows += against_the_release(quick, min(repeats, 3))
     rows += on_colabs_versions(chosen.colab, quick, min(repeats, 3))
     problems = ("machine replacement", machine, 1024), ("inventory", shop, 256)
     for name, problem, runs in some(problems, quick):

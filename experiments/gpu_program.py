@@ -22,10 +22,9 @@ from aaq_jax.sweeps import programs
 from aaq_jax.sweeps.layouts import Layout
 from aaq_jax.sweeps.levels import check_levels
 from aaq_jax.sweeps.memory import working_bytes
-from aaq_jax.sweeps.rollout_scorer import roll_out_each
+from aaq_jax.sweeps.rollout_scores import roll_out_each
 from aaq_jax.training.advice_functions import as_advice_function
-from aaq_jax.training.own_code import NOT_IDENTIFIED
-from aaq_jax.training.worlds import DEFAULT_EPISODE_LENGTH, make_world
+from aaq_jax.training.testbed import make_testbed
 from experiments.accelerator_checks import with_observations
 from experiments.common import some
 
@@ -119,19 +118,19 @@ def on_h100(arguments):
 
 def sweep_programs(problem, learner, human):
     """`advance` in each layout, lowered. The sweep's other programs are compiled on the way."""
-    humans = check_levels([human] * RUNS, problem).stack
-    world = make_world(problem, "uniform", DEFAULT_EPISODE_LENGTH, humans)
-    world = world.running(NOT_IDENTIFIED) if isinstance(problem, aaq.Simulator) else world
+    levels = check_levels([human] * RUNS, problem)
+    humans = levels.stack
+    testbed = make_testbed(problem, levels.kinds)
     learner, keys = sized_for(learner, STEPS), np.zeros((RUNS, 2), np.uint32)
-    runs = programs.begin(True).shapes(world, learner, humans, keys)
-    programs.begin(True).lower(*on_h100((world, learner, humans, keys))).compile()
-    programs.snapshot.lower(*on_h100((world, runs))).compile()
+    runs = programs.begin(True).shapes(testbed, learner, humans, keys)
+    programs.begin(True).lower(*on_h100((testbed, learner, humans, keys))).compile()
+    programs.snapshot.lower(*on_h100((testbed, runs))).compile()
     if isinstance(problem, aaq.Simulator):
-        policies = programs.snapshot.shapes(world, runs).learned
-        advice = jax.eval_shape(jax.vmap(partial(as_advice_function, task=world.task)), policies)
-        played = on_h100((world, humans, advice, np.float32(0.9), np.int32(100)))
+        policies = programs.snapshot.shapes(testbed, runs).learned
+        advice = jax.eval_shape(jax.vmap(partial(as_advice_function, task=testbed.task)), policies)
+        played = on_h100((testbed, humans, advice, np.float32(0.9), np.int32(100)))
         roll_out_each.lower(*played, count=problem.rollouts).compile()
-    arguments = on_h100((world, learner, runs, keys, humans, *np.int32([RUNS, 0, STEPS])))
+    arguments = on_h100((testbed, learner, runs, keys, humans, *np.int32([RUNS, 0, STEPS])))
     layouts = Layout.ACCELERATOR, *Layout.ACCELERATOR.fallbacks
     return {layout: programs.advance(layout).lower(*arguments) for layout in layouts}
 

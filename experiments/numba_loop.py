@@ -9,9 +9,11 @@ import numba
 import numpy as np
 from numba import uint64
 
-from aaq_jax.learning.rates import default_step_size
+from aaq_jax.envs._environment import outcome_table
+from aaq_jax.learning.equations import default_step_size
 from aaq_jax.learning.tabular import EPSILON
-from aaq_jax.training.worlds import DEFAULT_EPISODE_LENGTH, make_world
+from aaq_jax.model.alias import alias_table
+from aaq_jax.training.testbed import DEFAULT_EPISODE_LENGTH, make_testbed, restart_distribution
 
 _STEPS_BETWEEN_REFRESHES = 2**16
 """A running sum drifts in float32."""
@@ -49,13 +51,14 @@ def _argmax(q, state):
 def numba_loop(problem, adherence, runs, steps):
     """A function to time, which returns each run's Q. The tables are built off the clock."""
     assert not problem.signals
-    world = make_world(problem, "uniform", DEFAULT_EPISODE_LENGTH)
+    testbed = make_testbed(problem)
     states, actions = problem.baseline.shape
-    is_mixed, has_ends = world.habits is not None, bool(problem.mdp.terminal.any())
-    starts_anywhere, discount = world.starts is None, np.float32(problem.discount)
+    is_mixed, has_ends = testbed.habits is not None, bool(problem.mdp.terminal.any())
+    starts = restart_distribution(problem, "uniform")
+    starts_anywhere, discount = bool(np.ptp(starts) == 0), np.float32(problem.discount)
     # The default step size is (1 + decay·visits)^−¾.
     decay = np.float32(float(default_step_size(np.int32(1), discount)) ** (-4 / 3) - 1)
-    one, choices = np.float32(1), world.task.choices
+    one, choices = np.float32(1), testbed.task.choices
     is_restricted = choices is not None
     # Constants of the compiled loop. Not −∞, which `fastmath` takes never to occur.
     options, counts = map(np.array, choices or (np.zeros((1, 1), np.int32), [0]))
@@ -140,14 +143,17 @@ def numba_loop(problem, adherence, runs, steps):
             )
         return q, earned
 
-    cells, unused = np.array(world.outcomes.cells), np.zeros((1, 1, 3), np.uint32)
+    cells, unused = (
+        np.array(outcome_table(problem.mdp).cells.entries),
+        np.zeros((1, 1, 3), np.uint32),
+    )
     tables = (
         cells,
         cells.view(np.float32),
         problem.baseline.argmax(axis=1),
         problem.baseline.astype(np.float32),
-        np.array(world.habits.cells) if is_mixed else unused,
-        unused if starts_anywhere else np.array(world.starts.cells)[None],
+        np.array(testbed.habits.cells.entries) if is_mixed else unused,
+        unused if starts_anywhere else np.array(alias_table(starts).cells.entries)[None],
     )
     return lambda: all_runs(*tables)[0]
 
@@ -158,8 +164,10 @@ def numba_fatigue(problem, levels, tires, recovers, runs, steps):
     It is written for that human, a habit that is certain, and no ending or unavailable action.
     It keeps θ̂ and T̂ ready, and mends only the entry and the row that a step changes.
     """
-    world = make_world(problem, "uniform", DEFAULT_EPISODE_LENGTH)
-    assert world.habits is None and world.task.choices is None and not problem.mdp.terminal.any()
+    testbed = make_testbed(problem)
+    assert (
+        testbed.habits is None and testbed.task.choices is None and not problem.mdp.terminal.any()
+    )
     (states, actions), minds = problem.baseline.shape, len(levels)
     discount, one = np.float32(problem.discount), np.float32(1)
     decay = np.float32(float(default_step_size(np.int32(1), discount)) ** (-4 / 3) - 1)
@@ -248,5 +256,5 @@ def numba_fatigue(problem, levels, tires, recovers, runs, steps):
             earned[run] = one_run(advice[run], cells, rewards, habit, run)
         return advice, earned
 
-    cells = np.array(world.outcomes.cells)
+    cells = np.array(outcome_table(problem.mdp).cells.entries)
     return lambda: all_runs(cells, cells.view(np.float32), problem.baseline.argmax(axis=1))[0]

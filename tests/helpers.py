@@ -13,7 +13,6 @@ import pytest
 
 import aaq_jax as aaq
 from aaq_jax.humans.tables import HumanTables
-from aaq_jax.training.advisees import as_advisee
 
 ROOT = Path(__file__).parent.parent
 ENVIRONMENT = {**os.environ, "PYTHONPATH": str(ROOT), "MPLBACKEND": "Agg"}
@@ -185,9 +184,9 @@ def reasons(fit):
     return [each.code for each in fit.diagnostics if each.blocks_rule]
 
 
-def advisee(adherence):
+def papers_human(adherence):
     """The paper's human, in the form that a step takes."""
-    return as_advisee(HumanTables.of_adherence(np.float32(adherence)))
+    return HumanTables.of_adherence(np.float32(adherence)).for_runs()
 
 
 def fit_trial(log, **options):

@@ -26,7 +26,7 @@ from aaq_jax.support.checks import InputError, collecting_notes, notify
 from aaq_jax.support.display import Summary
 from aaq_jax.support.labels import Label, name_actions
 from aaq_jax.support.types import Array
-from aaq_jax.training.worlds import check_human_of
+from aaq_jax.training.testbed import check_human_of
 
 
 def _describe_setting(problem: Problem | MultiItemInventory, human: np.ndarray | AnyHuman) -> str:

@@ -13,7 +13,7 @@ from aaq_jax.sweeps import hosts
 from aaq_jax.sweeps.backends import check_backend
 from aaq_jax.sweeps.levels import check_levels
 from aaq_jax.sweeps.speed import measure_speed
-from aaq_jax.training.worlds import DEFAULT_EPISODE_LENGTH, make_world
+from aaq_jax.training.testbed import make_testbed
 
 _RUNS_ON_A_CPU = 64, 1024
 _RUNS_ON_AN_ACCELERATOR = 64, 1024, 16384
@@ -32,11 +32,11 @@ def speed(arguments: Namespace) -> Output:
     seconds = check_number("--seconds", arguments.seconds, 0, 3600)
     learners = {name: as_learner(name) for word in arguments.learners for name in word.split(",")}
     levels = check_levels(load_human(arguments, problem), problem)
-    world = make_world(problem, "uniform", DEFAULT_EPISODE_LENGTH, levels.at(0))
+    testbed = make_testbed(problem, levels.kinds)
     found = []
     for name, learner in learners.items():
         for runs in sizes:
-            speed = measure_speed(world, levels, name, learner, runs, seconds, platform)
+            speed = measure_speed(testbed, levels, name, learner, runs, seconds, platform)
             found.append((name, runs, speed))
             # A row can take minutes, and Ctrl-C should not lose those before it.
             rate = f"{speed.steps_per_second:,.0f} steps a second"

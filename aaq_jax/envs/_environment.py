@@ -9,7 +9,6 @@ from aaq_jax.model.mdp import MDP
 from aaq_jax.model.problem import Problem, check_problem, refuse_signals
 from aaq_jax.model.simulator import Environment
 from aaq_jax.support.checks import is_traced
-from aaq_jax.xla.indexing import PLAIN_INDEXER, Indexer
 
 
 def outcome_table(mdp: MDP) -> AliasTable:
@@ -19,10 +18,10 @@ def outcome_table(mdp: MDP) -> AliasTable:
 
 
 def draw_outcome(
-    outcomes: AliasTable, indexer: Indexer, word: jax.Array, state: jax.Array, action: jax.Array
+    outcomes: AliasTable, word: jax.Array, state: jax.Array, action: jax.Array
 ) -> tuple[jax.Array, jax.Array, jax.Array]:
     """(next state, reward, terminal) from one random word."""
-    destination, reward = outcomes.draw(indexer, word, state, action)
+    destination, reward = outcomes.draw(word, state, action)
     next_state, terminal = (destination >> 1).astype(jnp.int32), (destination & 1) == 1
     return next_state, reward.view(jnp.float32), terminal
 
@@ -45,13 +44,13 @@ def environment(problem: Problem) -> Environment[jax.Array]:
     may_end = is_traced(mdp) or bool(mdp.terminal.any())  # a Simulator sees a constant False
 
     def reset(key: jax.Array) -> jax.Array:
-        return starts.draw_index(PLAIN_INDEXER, jax.random.bits(key, dtype=jnp.uint32))
+        return starts.draw_index(jax.random.bits(key, dtype=jnp.uint32))
 
     def step(
         key: jax.Array, state: jax.Array, action: jax.Array
     ) -> tuple[jax.Array, jax.Array, jax.Array]:
         word = jax.random.bits(key, dtype=jnp.uint32)
-        reached, reward, terminal = draw_outcome(outcomes, PLAIN_INDEXER, word, state, action)
+        reached, reward, terminal = draw_outcome(outcomes, word, state, action)
         return reached, reward, terminal if may_end else jnp.bool_(False)
 
     return Environment(reset, step)

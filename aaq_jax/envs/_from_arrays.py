@@ -14,7 +14,7 @@ from aaq_jax.envs._terminal_states import ArrayModel, end_at
 from aaq_jax.model.mdp import OutcomeRows, PairError, from_outcomes
 from aaq_jax.model.policies import BaselineLike
 from aaq_jax.model.problem import Problem
-from aaq_jax.model.setting import DEFAULT_DISCOUNT, check_spaces
+from aaq_jax.model.terms import DEFAULT_DISCOUNT, check_spaces
 from aaq_jax.support.checks import InputError, as_floats, as_indices, check_choice, check_shape
 from aaq_jax.support.labels import Labels, check_labels
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from aaq_jax.model.mdp import BYTES_PER_OUTCOME, MDP
 from aaq_jax.model.problem import Problem
-from aaq_jax.model.setting import DEFAULT_DISCOUNT
+from aaq_jax.model.terms import DEFAULT_DISCOUNT
 from aaq_jax.support.checks import check_count
 from aaq_jax.support.resources import check_fits
 

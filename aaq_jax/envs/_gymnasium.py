@@ -11,7 +11,7 @@ from aaq_jax.humans.adherence import AdherenceLike, check_adherence
 from aaq_jax.model.mdp import PairError, from_outcomes
 from aaq_jax.model.policies import BaselineLike
 from aaq_jax.model.problem import Problem, refuse_signals
-from aaq_jax.model.setting import DEFAULT_DISCOUNT
+from aaq_jax.model.terms import DEFAULT_DISCOUNT
 from aaq_jax.support.checks import InputError, check_count, notify
 from aaq_jax.support.extras import import_extra
 

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from aaq_jax.humans.human import Human
 from aaq_jax.model.mdp import BYTES_PER_OUTCOME, MDP
 from aaq_jax.model.problem import Problem
-from aaq_jax.model.setting import DEFAULT_DISCOUNT
+from aaq_jax.model.terms import DEFAULT_DISCOUNT
 from aaq_jax.support.checks import (
     SUM_TOLERANCE,
     InputError,

@@ -4,8 +4,8 @@ import numpy as np
 
 from aaq_jax.model.mdp import MDP, OutcomeRows, from_outcomes
 from aaq_jax.model.problem import Problem
-from aaq_jax.model.setting import DEFAULT_DISCOUNT
 from aaq_jax.model.signals import Signal
+from aaq_jax.model.terms import DEFAULT_DISCOUNT
 from aaq_jax.support.checks import check_number
 
 

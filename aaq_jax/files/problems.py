@@ -19,8 +19,8 @@ from aaq_jax.files.unused import announce_unused, ending_reasons
 from aaq_jax.model.mdp import MDP, OutcomeRows, PairError, from_outcomes
 from aaq_jax.model.policies import BaselineLike
 from aaq_jax.model.problem import Problem
-from aaq_jax.model.setting import DEFAULT_DISCOUNT
 from aaq_jax.model.signals import Signal
+from aaq_jax.model.terms import DEFAULT_DISCOUNT
 from aaq_jax.support.checks import SUM_TOLERANCE, InputError, check_flag, notify
 from aaq_jax.support.labels import Label, LabelIndex, Labels, label_coordinates
 

@@ -11,6 +11,7 @@ from aaq_jax.support.checks import InputError, check_fractions, is_traced
 from aaq_jax.support.precision import standard_promotion
 from aaq_jax.support.types import Array, Numeric
 from aaq_jax.xla.portable import sum_in_fixed_order
+from aaq_jax.xla.tables import Row
 
 NOT_AN_ACTION = -(2**30)
 """The advice or the action of own code that has failed, which its run reports."""
@@ -66,8 +67,11 @@ def action_given_coin(
     return jnp.where(follows, advice, habit)
 
 
-def baseline_mean(q: Array, baseline: Array, axis: int = -1) -> jax.Array:
+def baseline_mean(q: Array | Row, baseline: Array | Row, axis: int = -1) -> jax.Array:
     """Σ_u b(u|x)·Q(x,u) over the axis of actions. An unavailable action's −∞ does not count."""
+    if isinstance(q, Row) and isinstance(baseline, Row):
+        return q.mean_under(baseline, baseline_mean)
+    q, baseline = jnp.asarray(q), jnp.asarray(baseline)
     is_used = baseline > 0
     with standard_promotion():
         # The outer `where` parts each product from the sum, which a compiler could otherwise fuse

@@ -46,7 +46,7 @@ class Events:
 
     def of(self, seen: Transition) -> jax.Array:
         if self.function is not None:
-            return as_index("event", self.function(_WithoutStep(*seen[:-1], jnp.int32(0))))
+            return as_index("event", self.function(_WithoutStep(*seen._replace(step=jnp.int32(0)))))
         event = response_to(seen.recommended, seen.action)
         if self.count == MOST_STANDARD_EVENTS:
             # In float32, as a run holds rewards, so that exact answers draw the same line.

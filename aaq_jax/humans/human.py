@@ -5,11 +5,12 @@ from __future__ import annotations
 import dataclasses
 import inspect
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any, Generic, TypeAlias, TypeVar
+from dataclasses import dataclass, field
+from typing import Any, Concatenate, Generic, TypeAlias, TypeVar
 
 import jax
 
+from aaq_jax.humans.events import STANDARD_RESPONSES, Events
 from aaq_jax.humans.transition import Transition
 from aaq_jax.support.checks import InputError, check_count
 from aaq_jax.support.display import printable
@@ -62,6 +63,8 @@ class Human(Generic[Mind]):
         num_minds: how many values `observe` has.
         name: shown in tables and figures.
 
+    The other fields serve a run, and may change.
+
     >>> import jax
     >>> import aaq_jax as aaq
     >>> def act(key, was_advised, observation, advice, habit):  # never twice running
@@ -75,11 +78,16 @@ class Human(Generic[Mind]):
     """
 
     init: Callable[[jax.Array], Mind]
-    act: Callable[[jax.Array, Mind, jax.Array, jax.Array, jax.Array], Numeric]
+    act: Callable[Concatenate[jax.Array, Mind, jax.Array, jax.Array, jax.Array, ...], Numeric]
     update: Callable[[jax.Array, Mind, Transition], Mind]
     observe: Callable[[Mind], Numeric] | None = None
     num_minds: int | None = None
     name: str = "human"
+    # What a mind's moves may depend on; and (mind, state, advice) -> θ, where that is known.
+    events: Events = field(default=STANDARD_RESPONSES, init=False)
+    adherence_to: Callable[[Mind, jax.Array, jax.Array], jax.Array] | None = field(
+        default=None, init=False
+    )
 
     def __post_init__(self) -> None:
         for name in "init", "act", "update", *["observe"] * (self.observe is not None):
@@ -105,6 +113,10 @@ class Human(Generic[Mind]):
 
         tables = tables_in(self)
         return tables.dynamics.start if tables and tables.dynamics else None
+
+    def seen(self, mind: Mind) -> Numeric:
+        """The index that the adviser sees; 0 if the mind is hidden."""
+        return 0 if self.observe is None else self.observe(mind)
 
     def replace(self, **changes: object) -> Human[Mind]:
         """A checked copy with some attributes changed. `observe=None` hides the mind."""

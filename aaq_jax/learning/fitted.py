@@ -16,6 +16,7 @@ from aaq_jax.humans.coin import NO_ADVICE
 from aaq_jax.humans.estimate import AdherenceEstimate
 from aaq_jax.learning.adherence import adherence_by_state, count_with_habits, initial_estimate
 from aaq_jax.learning.centre import Centre
+from aaq_jax.learning.equations import discount_after, td_target
 from aaq_jax.learning.greedy import greedy_advice
 from aaq_jax.learning.habits import Habits, baseline_table
 from aaq_jax.learning.interface import Learner, StateValues
@@ -26,7 +27,7 @@ from aaq_jax.learning.refits import InParts, Refitting
 from aaq_jax.learning.regression import Regression, Weights
 from aaq_jax.learning.replay import Replay, check_capacity
 from aaq_jax.learning.silence import values_of
-from aaq_jax.learning.task import Situation, Task, Transition, bellman_target
+from aaq_jax.learning.task import Situation, Task, Transition
 from aaq_jax.support.checks import InputError, check_count
 from aaq_jax.support.pytrees import StaticPartial, as_partial
 from aaq_jax.support.random_words import to_key, words_of_key
@@ -86,7 +87,7 @@ def _mean_targets(
     values, last_q = memory.valuing(task), memory.fit.q
 
     def value_of(q: jax.Array) -> jax.Array:
-        return values(q).believed
+        return values(q).believed_value
 
     def summed_errors(q: jax.Array) -> jax.Array:
         """Errors are small where targets are not, so they add up accurately in float32."""
@@ -95,7 +96,8 @@ def _mean_targets(
         def error(rows: Replay) -> jax.Array:
             terminal = rows.next_state < 0
             reward = memory.centre.reward(task, rows.reward, terminal)
-            target = bellman_target(reward, task.discount, terminal, value[rows.next_state])
+            discount = discount_after(terminal, task.discount)
+            target = td_target(reward, discount, value[rows.next_state])
             return target - q.ravel()[rows.pair]
 
         return replay.total(task, filled, q.size, error).reshape(q.shape)
@@ -154,7 +156,7 @@ def _refit(
     is_bounded = jnp.all((jnp.abs(q) <= 10 * unit * horizon) | ~task.available)
     had_diverged = jnp.isnan(memory.fit.q).any()
     q = jnp.where(is_bounded & ~had_diverged, q, jnp.nan)
-    advice, _ = greedy_advice(task, q, memory.valuing(task)(q).silence)
+    advice, _ = greedy_advice(task, q, memory.valuing(task)(q).silence_value)
     return memory._replace(fit=FittedQ(weights, q, advice), centre=memory.centre.fixed())
 
 

@@ -69,8 +69,8 @@ class StateValues(NamedTuple):
     """In a state: Q, [action]; the Q below which silence wins, if it is weighed; and V."""
 
     q: jax.Array
-    silence: jax.Array | None
-    believed: jax.Array
+    silence_value: jax.Array | None
+    believed_value: jax.Array
 
     @staticmethod
     def of_advice(values: jax.Array) -> StateValues:
@@ -109,10 +109,10 @@ def read_at(task: Task, memory: object, state: jax.Array) -> Reading:
     """The best advice in one state, of a memory with no table."""
     if not isinstance(memory, ValuesStates):
         values = _own_values_at(task, memory, state)
-        return Reading(best_advice(values.q, values.silence), values)
+        return Reading(best_advice(values.q, values.silence_value), values)
     centred = memory.centred_values_at(task, state)
     values = jax.tree.map(memory.centre.added_to, centred)
-    return Reading(best_advice(centred.q, centred.silence), values)
+    return Reading(best_advice(centred.q, centred.silence_value), values)
 
 
 def _own_values_at(task: Task, memory: object, state: jax.Array) -> StateValues:
@@ -144,7 +144,7 @@ class Knowledge(NamedTuple):
     advice: jax.Array
     diverged: jax.Array
     q: jax.Array
-    silence: jax.Array | None
+    silence_value: jax.Array | None
     believed_value: jax.Array | None
     estimate: AdherenceEstimate | None
 
@@ -161,7 +161,7 @@ def read_memory(task: Task, memory: Memory | ValuesTables | ValuesStates) -> Kno
         believed = getattr(memory, "believed_value", None)
         advice, diverged = greedy_advice(task, memory.q, silence)
         return Knowledge(advice, diverged, memory.q, silence, believed, estimate_in(memory))
-    advice, diverged = greedy_advice(task, centred.q, centred.silence)
+    advice, diverged = greedy_advice(task, centred.q, centred.silence_value)
     q, silence, believed = jax.tree.map(memory.centre.added_to, centred)
     return Knowledge(advice, diverged, q, silence, believed, estimate_in(memory))
 

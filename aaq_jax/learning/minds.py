@@ -12,7 +12,7 @@ With one mind, Q is the same for all k, silence is never better, and this is the
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -23,28 +23,29 @@ from aaq_jax.humans.events import IGNORED, TAKEN
 from aaq_jax.humans.transition import Transition
 from aaq_jax.learning.adherence import count_for_mind, initial_estimate
 from aaq_jax.learning.centre import Centre
-from aaq_jax.learning.habits import Habits
-from aaq_jax.learning.interface import StateValues
-from aaq_jax.learning.prospects import (
-    Prospects,
+from aaq_jax.learning.equations import (
     advice_values,
     after_moves,
-    best_values,
+    discount_after,
+    habitual_values,
+    td_target,
+)
+from aaq_jax.learning.habits import Habits
+from aaq_jax.learning.interface import StateValues
+from aaq_jax.learning.moves import (
     event_by_response,
     events_of,
     future_by_response,
-    habitual_values,
     move_index,
     places,
     with_move,
 )
-from aaq_jax.learning.q_table import moved_toward
+from aaq_jax.learning.q_table import stepped
 from aaq_jax.learning.rates import Rate, rate_at, step_size_at
 from aaq_jax.learning.silence import first_silence
 from aaq_jax.learning.task import (
     Situation,
     Task,
-    bellman_target,
     learner_state,
     split_decision,
     split_state,
@@ -113,17 +114,17 @@ class MindMemory(NamedTuple):
         """Its Q is what each advice is worth, net of its cost."""
 
         def of_state(state: jax.Array) -> jax.Array:
-            advised, silent = advice_values(_prospects(task, self, state))
+            advised, silent = advice_values(*_read_state(task, self, state))
             return jnp.column_stack([advised.T, silent])
 
         values = jax.vmap(of_state)(jnp.arange(len(self.table), dtype=jnp.int32))
         return StateValues.of_advice(values.reshape(len(task.available), -1))
 
 
-def _prospects(
+def _read_state(
     task: Task, memory: MindMemory, state: jax.Array, mind: jax.Array | None = None
-) -> Prospects:
-    """For one mind, or for all."""
+) -> tuple[Any, ...]:
+    """The arguments of `advice_values`, for one mind or for all."""
     indexer, first_pair = task.indexer, learner_state(task, state, 0)
     responses = memory.table.shape[2]
     adherence = indexer.compute_on_blocks(_adherence_in, memory.estimate, mind)
@@ -143,14 +144,15 @@ def _prospects(
         habitual = q(indexer.read(task.habit, first_pair), _ALL)
     else:
         habitual = indexer.compute_on_blocks(habitual_values, q(_ALL, _ALL), baseline)
-    return Prospects(
-        taken=q(_ALL, responses - 1),
-        ignored=q(_ALL, IGNORED) if responses > TAKEN else None,
-        habitual=habitual,
-        adherence=adherence,
-        baseline=baseline if responses > TAKEN else None,
-        available=None if task.choices is None else indexer.read_block(task.available, first_pair),
-        advice_cost=task.advice_cost,
+    ignored = q(_ALL, IGNORED) if responses > TAKEN else None
+    return (
+        q(_ALL, responses - 1),
+        ignored,
+        habitual,
+        None if ignored is None else baseline,
+        adherence,
+        task.advice_cost,
+        None if task.choices is None else indexer.read_block(task.available, first_pair),
     )
 
 
@@ -161,9 +163,15 @@ def _adherence_in(estimate: AdherenceEstimate, mind: jax.Array | None) -> jax.Ar
     return max_of_first_axis(jnp.where(places(value) == mind[None], value, 0))[None]
 
 
-def _best_advice(prospects: Prospects) -> jax.Array:
-    """For prospects of one mind."""
-    advised, silent = advice_values(prospects)
+def _best_values(state: tuple[Any, ...]) -> jax.Array:
+    """V, [mind], from what `_read_state` gives."""
+    advised, silent = advice_values(*state)
+    return jnp.maximum(max_of_first_axis(advised), silent)
+
+
+def _best_advice(state: tuple[Any, ...]) -> jax.Array:
+    """From what `_read_state` gives for one mind."""
+    advised, silent = advice_values(*state)
     best = max_of_first_axis(advised)
     candidates = jnp.where(advised >= best[None], places(advised), len(advised) - 1)
     return jnp.where(silent >= best, NO_ADVICE, reduce_axis(jnp.minimum, candidates, 0))[0]
@@ -178,13 +186,14 @@ def _learned(
     """Q of one state and action, [response, mind]. `events` has that of each response."""
     alpha, visits, reward, discount, terminal = (scalar[None, None] for scalar in scalars)
     future = future_by_response(after_event, events)
-    return moved_toward(bellman_target(reward, discount, terminal, future), old, alpha, visits)
+    error = td_target(reward, discount_after(terminal, discount), future) - old
+    return stepped(old, alpha, error, visits)
 
 
 def recommend(epsilon: Rate, task: Task, memory: MindMemory, situation: Situation) -> jax.Array:
     """ε-greedy among the advice and silence, which wins a tie."""
-    prospects = _prospects(task, memory, *split_state(task, situation.state))
-    greedy = task.indexer.compute_on_blocks(_best_advice, prospects)
+    state = _read_state(task, memory, *split_state(task, situation.state))
+    greedy = task.indexer.compute_on_blocks(_best_advice, state)
     return task.explore(situation, greedy, rate_at(epsilon, situation.step), silence=True)
 
 
@@ -206,7 +215,7 @@ def update(step_size: Rate | None, task: Task, memory: MindMemory, seen: Transit
     moves = compute(with_move, memory.moves.tables, move_index(task, seen, mind, next_mind))
     memory = memory._replace(moves=Whole(moves), evidence=Whole(estimate), habits=habits)
 
-    value = compute(best_values, _prospects(task, memory, reached))
+    value = compute(_best_values, _read_state(task, memory, reached))
     visits, earlier_visits = indexer.increment(memory.visits, (state, action))
     alpha = jnp.asarray(step_size_at(step_size, earlier_visits, task.discount))
     new = compute(

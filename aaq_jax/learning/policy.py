@@ -178,7 +178,7 @@ def policy_in(task: Task, memory: object, state: jax.Array) -> Policy:
     _, values = read_at(task, memory, state)
     kept = _only_what_is_read(partial(read_at, task, state=blank_state(task)), memory)
     is_finite = jnp.isfinite(values.q).any() & ~jnp.isnan(values.q).any()
-    return Policy(task, kept, ~(is_finite & jnp.isfinite(values.believed)))
+    return Policy(task, kept, ~(is_finite & jnp.isfinite(values.believed_value)))
 
 
 def _only_what_is_read(function: Callable[[T], object], tree: T) -> T:

@@ -18,7 +18,6 @@ from aaq_jax.learning.stored_memories import uncentred
 from aaq_jax.learning.task import Task, blank_state
 from aaq_jax.learning.task_building import for_a_human, task_of
 from aaq_jax.model.observations import MaskFunction, PolicyFunction
-from aaq_jax.model.setting import Setting
 from aaq_jax.support.archive import DamagedFileError, Header, read_archive, write_archive
 from aaq_jax.support.checks import InputError, is_traced
 from aaq_jax.support.packing import pack, unpack
@@ -152,9 +151,7 @@ def _task_of(
 ) -> Task:
     """A baseline that is no function is in the file."""
     habit = as_partial(baseline) if callable(baseline) else arrays["baseline"]
-    spaces = (), (), arrays["available"]
-    setting = Setting(*spaces, habit, header["discount"], None, None, header["advice_cost"])  # type: ignore[arg-type]
-    task = task_of(setting, arrays["available"])
+    task = task_of(arrays["available"], habit, header["discount"], header["advice_cost"])
     return dataclasses.replace(
         for_a_human(task, header["minds"], Events(header["events"]), header["knows_habit"]),
         observation=jax.ShapeDtypeStruct(tuple(header["shape"]), header["dtype"]),

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -15,11 +15,9 @@ from aaq_jax.learning.task import ITEM_AXIS, Task, count_states
 from aaq_jax.support.checks import InputError, as_floats, is_traced
 from aaq_jax.support.precision import rounding_dither
 from aaq_jax.support.types import Array
+from aaq_jax.xla.tables import SHORT_ROW, Row
 
 T = TypeVar("T")
-
-SHORT_ROW = 4
-"""Up to this many actions, comparing them all is cheaper than remembering the best."""
 
 
 class QTable(NamedTuple):
@@ -36,37 +34,28 @@ class QTable(NamedTuple):
     def init(q: jax.Array) -> QTable:
         return QTable(q, jnp.zeros(q.shape, jnp.int32))
 
+    def at(self, task: Task, state: jax.Array) -> jax.Array:
+        """Q(x,·), [action]."""
+        return cast(jax.Array, Row(self.q, state, task.indexer, self.greedy))
+
     def best(self, task: Task, state: jax.Array) -> tuple[jax.Array, jax.Array]:
         """(argmax_u, max_u) of Q(x,u); of equal entries, the first."""
-        indexer, read = task.indexer, task.indexer.read
-        if self.q.shape[1] > SHORT_ROW:
-            if self.greedy is None:
-                action = indexer.argmax(self.q, state, jnp.int32(0), in_doubt=jnp.bool_(True))
-            else:
-                action = read(self.greedy, state)
-            return action, read(self.q, state, action)
-        action, value = jnp.int32(0), read(self.q, state, 0)
-        for other in range(1, self.q.shape[1]):
-            other_value = read(self.q, state, other)
-            is_better = other_value > value
-            action = jnp.where(is_better, other, action)
-            value = jnp.where(is_better, other_value, value)
-        return action, value
+        return Row(self.q, state, task.indexer, self.greedy).best()
 
     def learn(
         self,
         task: Task,
         state: jax.Array,
         action: jax.Array,
-        target: jax.Array,
+        error: jax.Array,
         step_size: Rate | None,
     ) -> QTable:
-        """Q(x,u) += α·(target − Q(x,u)), with α a function of the pair's earlier visits."""
+        """Q(x,u) += α·δ, with α a function of the pair's earlier visits."""
         indexer, pair = task.indexer, (state, action)
         visits, earlier_visits = indexer.increment(self.visits, pair)
         alpha = step_size_at(step_size, earlier_visits, task.discount)
         old = indexer.read(self.q, *pair)
-        new = moved_toward(target.astype(old.dtype), old, alpha, earlier_visits)
+        new = stepped(old, alpha, error.astype(old.dtype), earlier_visits)
         table = self._replace(q=indexer.write(self.q, pair, new), visits=visits)
         return table._with_greedy_updated(task, state, jnp.asarray(action, jnp.int32), old, new)
 
@@ -88,11 +77,9 @@ class QTable(NamedTuple):
         return self._replace(greedy=indexer.write(self.greedy, (state,), leader))
 
 
-def moved_toward(
-    target: jax.Array, old: jax.Array, alpha: jax.Array, visits: jax.Array
-) -> jax.Array:
-    """old + α·(target − old). A step below float32's last digit still counts on average."""
-    return old + (rounding_dither(old, visits) + alpha * (target - old))
+def stepped(old: jax.Array, alpha: jax.Array, error: jax.Array, visits: jax.Array) -> jax.Array:
+    """old + α·δ. A step below float32's last digit still counts on average."""
+    return old + (rounding_dither(old, visits) + alpha * error)
 
 
 def with_greedy(tree: T, remembered: bool) -> T:

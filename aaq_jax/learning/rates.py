@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
+from aaq_jax.learning.equations import default_step_size
 from aaq_jax.support.checks import InputError, check_number, check_shape, is_traced
 from aaq_jax.support.precision import standard_promotion
 from aaq_jax.support.pytrees import pytree
@@ -115,13 +116,3 @@ def rate_at(rate: Rate, count: jax.Array) -> jax.Array:
 def step_size_at(step_size: Rate | None, visits: jax.Array, discount: jax.Array) -> jax.Array:
     """α after so many earlier visits; None stands for the default."""
     return default_step_size(visits, discount) if step_size is None else rate_at(step_size, visits)
-
-
-def default_step_size(visits: jax.Array, discount: jax.Array) -> jax.Array:
-    """α = (1 + 3·(1−λ)·n)^(−3/4) after n earlier visits, with 1−λ at least 0.02.
-
-    It stays large for about a horizon's worth of visits, while values still travel between
-    states, and then decays with Σα = ∞ and Σα² < ∞, as Theorem 1 asks.
-    """
-    root = jnp.sqrt(1 + 3 * jnp.maximum(1 - discount, 0.02) * visits.astype(jnp.float32))
-    return 1 / (root * jnp.sqrt(root))  # two roots cost much less than one power

@@ -70,7 +70,7 @@ class Replay(NamedTuple):
         return jax.tree.map(write, self, row)
 
     def recall(self, task: Task, slots: jax.Array) -> Transition:
-        """A batch of decisions. Each step is the slot, and advice that is not kept is none."""
+        """A batch of decisions. Each step is the slot. Cuts are not kept, nor perhaps advice."""
         rows, actions = jax.tree.map(lambda column: column[slots], self), task.available.shape[1]
         (state, action), next_state = jnp.divmod(rows.pair, actions), rows.next_state.clip(0)
         if (form := task.observation) is not None:
@@ -81,9 +81,8 @@ class Replay(NamedTuple):
             jnp.full_like(action, actions) if rows.advised is None else rows.advised % (actions + 1)
         )
         advice = jnp.where(advice == actions, NO_ADVICE, advice)
-        return Transition(
-            state, advice, action, rows.reward, next_state, rows.next_state < 0, slots
-        )
+        ends = rows.next_state < 0
+        return Transition(state, advice, action, rows.reward, next_state, ends, slots)
 
     def advice_cell(self) -> jax.Array:
         assert self.advised is not None

@@ -16,12 +16,13 @@ from aaq_jax.humans.estimate import AdherenceEstimate
 from aaq_jax.learning import minds
 from aaq_jax.learning.adherence import count_with_habits
 from aaq_jax.learning.centre import NO_CENTRE, Centre
+from aaq_jax.learning.equations import discount_after, td_error
 from aaq_jax.learning.habits import Habits, baseline_table
 from aaq_jax.learning.interface import AnyLearner, Learner, MemoryT, StateValues, winning_ties
 from aaq_jax.learning.minds import MindMemory
 from aaq_jax.learning.q_table import QTable, check_initial_q, first_q
 from aaq_jax.learning.rates import Rate, check_rate, rate_at
-from aaq_jax.learning.silence import WORTHLESS, best_value, break_even, first_silence, values_of
+from aaq_jax.learning.silence import WORTHLESS, first_silence, silence_value, values_of
 from aaq_jax.learning.task import Situation, Task, Transition, assert_one_step
 from aaq_jax.support.checks import check_flag
 from aaq_jax.support.pytrees import Constant, StaticPartial
@@ -49,11 +50,11 @@ class TabularMemory(NamedTuple):
     def adherence(self) -> jax.Array:
         return jnp.float32(1) if self.estimate is None else self.estimate.value
 
-    def habitual_value(self, task: Task, state: jax.Array) -> jax.Array:
-        """Σ_u b(u|x)·Q(x,u), less the centre."""
+    def baseline_at(self, task: Task, state: jax.Array) -> jax.Array:
+        """b(·|x), [action]: the task's, or as it is learned."""
         if self.habits is None:
-            return task.habitual_value(self.table.q, state)
-        return baseline_mean(self.table.q[state], self.habits.baseline(task, state, self.estimate))
+            return task.baseline_row(state)
+        return self.habits.baseline(task, state, self.estimate)
 
     def centred_values(self, task: Task) -> StateValues:
         baseline = baseline_table(task, self.habits, self.estimate)
@@ -91,63 +92,78 @@ AwareMemory: TypeAlias = TabularMemory | MindMemory
 def _aware_update(
     step_size: Rate | None, task: Task, memory: AwareMemory, seen: Transition
 ) -> AwareMemory:
-    """The paper's algorithm, for the action u that the human implemented:
-
-    V(x')   = θ̂·max_a Q(x',a) + (1−θ̂)·Σ_a b(a|x')·Q(x',a)
-    Q(x,u) += α·(r + λ·V(x') − Q(x,u))
-    """
+    """The paper's update: count the decision toward θ̂, and move Q of the action that was taken."""
     assert_one_step(seen)
     if isinstance(memory, MindMemory):
         return minds.update(step_size, task, memory, seen)
-    table, centre, estimate, habits = memory
-    assert estimate is not None
-    habits, estimate = count_with_habits(task, habits, estimate, seen)
-    memory = TabularMemory(table, centre.update(task, seen), estimate, habits)
+    assert memory.estimate is not None
+    habits, estimate = count_with_habits(task, memory.habits, memory.estimate, seen)
+    memory = TabularMemory(memory.table, memory.centre.update(task, seen), estimate, habits)
+    error = _aware_error(task, memory, seen)
+    return memory._replace(
+        table=memory.table.learn(task, seen.state, seen.action, error, step_size)
+    )
+
+
+def _aware_error(task: Task, memory: TabularMemory, seen: Transition) -> jax.Array:
+    return td_error(
+        q=memory.table.at(task, seen.state),
+        action=seen.action,
+        reward=memory.centre.reward(task, seen.reward, seen.terminal),
+        discount=discount_after(seen.terminal, task.discount),
+        next_q=memory.table.at(task, seen.next_state),
+        next_baseline=memory.baseline_at(task, seen.next_state),
+        adherence=memory.adherence,
+        advice_cost=task.cost_if_silence_is_weighed,
+    )
+
+
+def _plain_error(task: Task, table: QTable, seen: Transition, column: jax.Array) -> jax.Array:
+    """r + λ·max_a Q(x',a) − Q(x, column)."""
     _, best = table.best(task, seen.next_state)
-    value = best_value(task, best, memory.habitual_value(task, seen.next_state), estimate.value)
-    target = task.target(memory.centre.centred(task, seen), value)
-    return memory._replace(table=table.learn(task, seen.state, seen.action, target, step_size))
+    return task.target(seen, best) - table.at(task, seen.state)[column]
 
 
 def _blind_update(
     step_size: Rate | None, task: Task, memory: TabularMemory, seen: Transition
 ) -> TabularMemory:
-    """Q(x,u) += α·(r + λ·max_a Q(x',a) − Q(x,u))."""
+    """Q-learning on the action that was taken. It weighs silence as `aware` would at θ = 1."""
     assert_one_step(seen)
     table, centre, _, habits = memory
-    memory = TabularMemory(
-        table, centre.update(task, seen), None, habits and habits.add(task, seen)
-    )
-    _, value = table.best(task, seen.next_state)
+    centre, habits = centre.update(task, seen), habits and habits.add(task, seen)
+    memory = TabularMemory(table, centre, None, habits)
     if task.weighs_silence:
-        habitual = memory.habitual_value(task, seen.next_state)
-        value = best_value(task, value, habitual, memory.adherence)
-    target = task.target(memory.centre.centred(task, seen), value)
-    return memory._replace(table=table.learn(task, seen.state, seen.action, target, step_size))
+        error = _aware_error(task, memory, seen)
+    else:
+        error = _plain_error(task, table, centre.centred(task, seen), seen.action)
+    return memory._replace(table=table.learn(task, seen.state, seen.action, error, step_size))
 
 
 def _blackbox_update(
     step_size: Rate | None, task: Task, memory: AdviceMemory, seen: Transition
 ) -> AdviceMemory:
-    """The blind update, credited to the advice whatever the human did, and net of its cost."""
+    """Q-learning, credited to the advice whatever the human did, and net of its cost."""
     assert_one_step(seen)
     advice, action = jnp.asarray(seen.recommended, jnp.int32), jnp.asarray(seen.action, jnp.int32)
     unadvised = task.available.shape[1] if memory.has_silence else action
     credited = jnp.where(advice == NO_ADVICE, unadvised, advice)
     centre = memory.centre.update(task, seen)
     seen = centre.centred(task, seen._replace(reward=task.net_reward(seen)))
-    target = task.target(seen, memory.table.best(task, seen.next_state)[1])
-    table = memory.table.learn(task, seen.state, credited, target, step_size)
+    error = _plain_error(task, memory.table, seen, credited)
+    table = memory.table.learn(task, seen.state, credited, error, step_size)
     return memory._replace(table=table, centre=centre)
 
 
 def _recommend(epsilon: Rate, task: Task, memory: AwareMemory, situation: Situation) -> jax.Array:
+    """ε-greedy in Q. Silence is the greedy advice if it is weighed, and worth more."""
     if isinstance(memory, MindMemory):
         return minds.recommend(epsilon, task, memory, situation)
-    greedy, best = memory.table.best(task, situation.state)
+    state = situation.state
+    greedy, best = memory.table.best(task, state)
     if task.weighs_silence:
-        silence = break_even(task, memory.habitual_value(task, situation.state), memory.adherence)
-        greedy = jnp.where(silence > best, NO_ADVICE, greedy)
+        habitual = baseline_mean(memory.table.at(task, state), memory.baseline_at(task, state))
+        silent = silence_value(task, habitual, memory.adherence)
+        greedy = jnp.where(silent > best, NO_ADVICE, greedy)
     share = rate_at(epsilon, situation.step)
     return task.explore(situation, greedy, share, silence=task.tries_silence)
 
@@ -158,7 +174,7 @@ def _blackbox_recommend(
     greedy, best = memory.table.best(task, situation.state)
     silence: bool | jax.Array = False
     if memory.has_silence:
-        silent = task.indexer.read(memory.table.q, situation.state, task.available.shape[1])
+        silent = memory.table.at(task, situation.state)[task.available.shape[1]]
         greedy, silence = jnp.where(silent >= best, NO_ADVICE, greedy), silent > WORTHLESS
     return task.explore(situation, greedy, rate_at(epsilon, situation.step), silence=silence)
 

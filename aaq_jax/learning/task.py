@@ -14,6 +14,7 @@ from aaq_jax.humans.acting import NOT_AN_ACTION, baseline_mean
 from aaq_jax.humans.coin import NO_ADVICE
 from aaq_jax.humans.events import Events
 from aaq_jax.humans.transition import Transition
+from aaq_jax.learning.equations import discount_after, td_target
 from aaq_jax.model.observations import (
     MaskFunction,
     PolicyFunction,
@@ -26,6 +27,7 @@ from aaq_jax.support.precision import standard_promotion
 from aaq_jax.support.pytrees import pytree
 from aaq_jax.support.types import Numeric
 from aaq_jax.xla.indexing import PLAIN_INDEXER, Indexer
+from aaq_jax.xla.tables import Row
 
 ITEM_AXIS = "items"
 
@@ -63,7 +65,6 @@ class Choices(NamedTuple):
 @pytree(
     "shares_human",
     "indexer",
-    "own_code",
     "program",
     "num_minds",
     "observation",
@@ -110,7 +111,6 @@ class Task:
     choices: Choices | None  # None if every action is available everywhere
     shares_human: bool = False  # the task is one of several items, vmapped over ITEM_AXIS
     indexer: Indexer = PLAIN_INDEXER
-    own_code: bool = False  # the run holds a user's code, and is watched for faults
     program: str = ""  # the digest of the run's traced code, so that an edit compiles anew
     num_minds: int = 1
     events: Events | None = None  # with minds, what their moves may depend on
@@ -147,6 +147,10 @@ class Task:
         return self.weighs_silence if self.has_cost is None else self.has_cost
 
     @property
+    def cost_if_silence_is_weighed(self) -> jax.Array | None:
+        return self.advice_cost if self.weighs_silence else None
+
+    @property
     def restricts_actions(self) -> bool:
         return self.choices is not None or self.available_function is not None
 
@@ -167,13 +171,16 @@ class Task:
             chex.assert_shape(q, self.available.shape[1:])
             return baseline_mean(q, self.baseline_at(state))
         chex.assert_shape(q, self.available.shape)
-        if self.habit is None:
-            return self.indexer.of_rows(baseline_mean, state, q, self.baseline)
-        return self.indexer.read(q, state, self.indexer.read(self.habit, state))
+        return baseline_mean(Row(q, state, self.indexer), self.baseline_row(state))
+
+    def baseline_row(self, state: jax.Array) -> jax.Array:
+        """`baseline_at` for a numbered state, in the form that a table's row is quickest with."""
+        return cast(jax.Array, Row(self.baseline, state, self.indexer, self.habit))
 
     def target(self, transition: Transition, next_value: Numeric) -> jax.Array:
         """r + λ·V(x'), with V(x') = 0 after a terminal outcome."""
-        return bellman_target(transition.reward, self.discount, transition.terminal, next_value)
+        discount = discount_after(transition.terminal, self.discount)
+        return td_target(transition.reward, discount, next_value)
 
     def cost_of(self, advice: jax.Array) -> jax.Array:
         """The cost of advice if any is shown, and else 0."""
@@ -233,12 +240,8 @@ class Task:
             drawn = jnp.where(jnp.logical_and(silence, rank >= count), NO_ADVICE, drawn)
         advice = jnp.where(noise < epsilon, drawn, jnp.asarray(greedy, jnp.int32))
         if jnp.issubdtype(jnp.result_type(greedy), jnp.inexact):
-            advice = self.unless_failed(jnp.floor(greedy) != greedy, advice)
-        return self.unless_failed(jnp.isnan(epsilon), advice)
-
-    def unless_failed(self, failed: jax.Array, advice: jax.Array) -> jax.Array:
-        """The advice; or `NOT_AN_ACTION`, if the run is watched and `failed`."""
-        return jnp.where(failed, NOT_AN_ACTION, advice) if self.own_code else advice
+            advice = jnp.where(jnp.floor(greedy) != greedy, NOT_AN_ACTION, advice)
+        return jnp.where(jnp.isnan(epsilon), NOT_AN_ACTION, advice)
 
 
 def learner_state(task: Task, observed: jax.Array, mind: Numeric) -> jax.Array:
@@ -294,13 +297,6 @@ def is_mind_of(task: Task, state: jax.Array) -> jax.Array:
 def count_states(task: Task) -> int:
     """Those of the problem itself."""
     return task.available.shape[-2] // task.num_minds
-
-
-def bellman_target(
-    reward: jax.Array, discount: jax.Array, terminal: jax.Array, next_value: Numeric
-) -> jax.Array:
-    with standard_promotion():
-        return reward + discount * jnp.where(terminal, 0, next_value)
 
 
 def assert_one_step(seen: Transition) -> None:

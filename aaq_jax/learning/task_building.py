@@ -12,12 +12,15 @@ from aaq_jax.humans.events import STANDARD_RESPONSES, Events
 from aaq_jax.humans.human import AnyHuman, Human
 from aaq_jax.humans.tables import tables_in
 from aaq_jax.learning.task import Choices, Task
+from aaq_jax.model.observations import PolicyFunction
 from aaq_jax.model.problem import Problem, has_endings, spaces_of, visible_baseline
-from aaq_jax.model.setting import Setting
 from aaq_jax.model.simulator import AnySimulator, Simulator
 from aaq_jax.support.checks import InputError, is_traced
 from aaq_jax.support.precision import as_float32
-from aaq_jax.support.types import Array
+from aaq_jax.support.types import Array, Numeric
+
+UNKNOWN_ENDING = -np.inf
+"""The `ending_guess` where nothing tells whether episodes end."""
 
 
 def make_task(problem: Problem | AnySimulator, human: AnyHuman | None = None) -> Task:
@@ -35,11 +38,11 @@ def make_task(problem: Problem | AnySimulator, human: AnyHuman | None = None) ->
         raise InputError(
             f"make_task needs one Problem or one Simulator, not a {type(problem).__name__}"
         )
-    task = task_of(problem, spaces_of(problem).available)
+    task = _task_of_problem(problem)
     if not isinstance(human, Human | None):
         raise InputError(f"human must be a Human, not a {type(human).__name__}")
     tables = None if human is None else tables_in(human)
-    if human is None or (tables and len(tables.adherence) == 1 and tables.baseline is None):
+    if human is None or (tables and tables.is_the_papers):
         return task
     events = tables.dynamics.events if tables and tables.dynamics else STANDARD_RESPONSES
     knows_habit = tables is not None and tables.baseline is None
@@ -70,53 +73,61 @@ def for_a_human(task: Task, minds: int, events: Events, knows_habit: bool) -> Ta
     )
 
 
-def task_of(setting: Setting | Problem | AnySimulator, available: np.ndarray) -> Task:
-    """A traced baseline is taken to be mixed, and traced actions to be partly unavailable."""
-    state_coordinates, action_coordinates = jax.tree.map(
-        as_float32, (setting.state_coordinates, setting.action_coordinates)
+def _task_of_problem(problem: Problem | AnySimulator) -> Task:
+    task = task_of(
+        spaces_of(problem).available,
+        visible_baseline(problem) if isinstance(problem, Problem) else problem.baseline,
+        problem.discount,
+        problem.advice_cost,
+        problem.state_coordinates,
+        problem.action_coordinates,
+        _ending_guess(problem),
     )
-    baseline = visible_baseline(setting) if isinstance(setting, Problem) else setting.baseline
-    function, has_cost = None, is_traced(setting.advice_cost) or bool(setting.advice_cost > 0)
-    mask = getattr(setting, "available", None)
+    if isinstance(problem, Problem):
+        return dataclasses.replace(task, has_signals=bool(problem.signals))
+    mask = problem.available if callable(problem.available) else None
+    return dataclasses.replace(task, observation=problem.observation, available_function=mask)
+
+
+def task_of(
+    available: np.ndarray,
+    baseline: Array | PolicyFunction,
+    discount: Numeric,
+    advice_cost: Numeric,
+    state_coordinates: Array | None = None,
+    action_coordinates: Array | None = None,
+    ending_guess: Numeric | None = None,
+) -> Task:
+    """A traced baseline is taken to be mixed, and traced actions to be partly unavailable."""
+    function = None
     if callable(baseline):
         function, baseline = baseline, np.zeros((0, available.shape[1]))
+    numbers = baseline, discount, state_coordinates, action_coordinates, advice_cost
     return Task(
-        available=jax.device_put(available),
-        baseline=as_float32(baseline),
-        discount=as_float32(setting.discount),
-        state_coordinates=state_coordinates,
-        action_coordinates=action_coordinates,
-        advice_cost=as_float32(setting.advice_cost),
-        habit=None if function else _certain_habit(baseline),
+        jax.device_put(available),
+        *jax.tree.map(as_float32, numbers),
+        habit=None if function else _certain_habit(baseline),  # type: ignore[misc]
         choices=_choices(available),
-        observation=setting.observation if isinstance(setting, Simulator) else None,
         baseline_function=function,
-        available_function=mask if callable(mask) else None,
-        weighs_silence=has_cost,
-        has_cost=jnp.asarray(setting.advice_cost > 0) if is_traced(setting.advice_cost) else None,
-        has_signals=bool(getattr(setting, "signals", ())),
-        ending_guess=_ending_guess(setting),
+        weighs_silence=is_traced(advice_cost) or bool(advice_cost > 0),
+        has_cost=jnp.asarray(advice_cost > 0) if is_traced(advice_cost) else None,
+        ending_guess=jax.tree.map(as_float32, ending_guess),
     )
 
 
-def _ending_guess(setting: Setting | Problem | AnySimulator) -> jax.Array | None:
-    """What an ending is taken to pay until one is seen.
+def _ending_guess(problem: Problem | AnySimulator) -> Numeric | None:
+    """What an ending is taken to pay until one is seen: 0 if there are endings, and else None.
 
-    It is 0 if there are endings, None if there are none, and −∞ if that is not known. A simulator
-    that only may end gets no more hope than its own rewards can bear.
+    A simulator that only may end gets no more hope than its own rewards can bear.
     """
-    if isinstance(setting, Setting):
-        return as_float32(-np.inf)
-    if isinstance(setting, Simulator):
-        share = 1 - as_float32(setting.discount)
-        return (
-            jnp.where(share > 0, as_float32(setting.hoped_reward) / jnp.maximum(share, 1e-9), 0)
-            if setting.may_end
-            else None
-        )
-    if is_traced(ends := has_endings(setting)):
-        return jnp.where(ends, jnp.float32(0), -jnp.inf)
-    return as_float32(0.0) if ends else None
+    if isinstance(problem, Simulator):
+        if not problem.may_end:
+            return None
+        share = 1 - as_float32(problem.discount)
+        return jnp.where(share > 0, as_float32(problem.hoped_reward) / jnp.maximum(share, 1e-9), 0)
+    if is_traced(ends := has_endings(problem)):
+        return jnp.where(ends, jnp.float32(0), UNKNOWN_ENDING)
+    return 0.0 if ends else None
 
 
 def _certain_habit(baseline: Array) -> jax.Array | None:

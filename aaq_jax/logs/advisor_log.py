@@ -14,7 +14,7 @@ from aaq_jax.logs.log import Log
 from aaq_jax.logs.options import ADVICE, Reading
 from aaq_jax.logs.reading.roles import ELIGIBLE, INITIAL, MARKER, read_export
 from aaq_jax.logs.reading.rows import read_log, refuse_rows
-from aaq_jax.model.setting import Setting
+from aaq_jax.model.policies import Spaces
 from aaq_jax.support.checks import InputError, notify
 from aaq_jax.support.labels import LabelIndex, differ_only_in_case
 
@@ -59,11 +59,11 @@ class History(NamedTuple):
         rows = np.array(self.rows[: self.length], np.float64).reshape(-1, 7)
         return {"history_indices": rows[:, :5].astype(np.int32), "history_numbers": rows[:, 5:]}
 
-    def columns(self, setting: Setting) -> dict[str, np.ndarray]:
+    def columns(self, spaces: Spaces) -> dict[str, np.ndarray]:
         indices, numbers = self.arrays().values()
         state, advice, action, next_state, terminal = indices.T
-        states = np.array(list(setting.states), dtype=object)
-        actions = np.array([*setting.actions, None], dtype=object)  # NO_ADVICE indexes the last
+        states = np.array(list(spaces.states), dtype=object)
+        actions = np.array([*spaces.actions, None], dtype=object)  # NO_ADVICE indexes the last
         return {
             "state": states[state],
             "recommended": actions[advice],
@@ -76,16 +76,18 @@ class History(NamedTuple):
         }
 
 
-def read_decisions(source: TableSource, setting: Setting, reading: Reading) -> Decisions:
-    """A log, read as `fit` reads it, in the indices of `setting`."""
-    case_sensitive = differ_only_in_case(setting.states) or differ_only_in_case(setting.actions)
+def read_decisions(
+    source: TableSource, spaces: Spaces, baseline: np.ndarray, reading: Reading
+) -> Decisions:
+    """A log, read as `fit` reads it, in the indices of `spaces`."""
+    case_sensitive = differ_only_in_case(spaces.states) or differ_only_in_case(spaces.actions)
     table = read_export(source, reading._replace(case_sensitive=case_sensitive))
     outcome = "cost" if "cost" in table.columns else "reward"
     if lacking := [role for role in ("state", "action", outcome) if role not in table.columns]:
         raise InputError(f"to learn from {table.source}, each row needs its {lacking[0]}")
     if table.columns.keys() & {INITIAL, ELIGIBLE}:
         raise InputError("an advisor cannot use the roles initial and eligible; `fit` can")
-    log = read_log(table, reading, actions=setting.actions)
+    log = read_log(table, reading, actions=spaces.actions)
     if not reading.skip_incomplete:
         remedy = "; skip_incomplete leaves such rows out"
         refuse_rows(table, log, log.action < 0, "action", "is missing", remedy)
@@ -93,7 +95,7 @@ def read_decisions(source: TableSource, setting: Setting, reading: Reading) -> D
     assert log.reward is not None
     goes_to = np.where(log.terminal, log.state, _with_borrowed_next_states(log))
     state, next_state, action, advice = (
-        _positions(table, log, role, column, setting)
+        _positions(table, log, role, column, spaces)
         for role, column in (
             ("state", log.state),
             ("next_state", goes_to),
@@ -102,10 +104,10 @@ def read_decisions(source: TableSource, setting: Setting, reading: Reading) -> D
         )
     )
     unavailable = "is not available in that row's state"
-    is_foreign = (action != advice) & (setting.baseline[state, action] == 0)
+    is_foreign = (action != advice) & (baseline[state, action] == 0)
     for wrong, role, fault in (
-        (~setting.available[state, action], "action", unavailable),
-        ((advice >= 0) & ~setting.available[state, advice], "recommended", unavailable),
+        (~spaces.available[state, action], "action", unavailable),
+        ((advice >= 0) & ~spaces.available[state, advice], "recommended", unavailable),
         (is_foreign, "action", "is neither the advice nor the baseline"),
         (np.abs(log.reward) > LARGEST_REWARD, outcome, "is too large"),
     ):
@@ -137,13 +139,11 @@ def _with_borrowed_next_states(log: Log) -> np.ndarray:
     return next_state
 
 
-def _positions(
-    table: Table, log: Log, role: str, column: np.ndarray, setting: Setting
-) -> np.ndarray:
+def _positions(table: Table, log: Log, role: str, column: np.ndarray, spaces: Spaces) -> np.ndarray:
     """A column of the log's indices, as the advisor's. No advice stays as it is."""
     kind = "state" if role.endswith("state") else "action"
     labels, known = (
-        (log.states, setting.states) if kind == "state" else (log.actions, setting.actions)
+        (log.states, spaces.states) if kind == "state" else (log.actions, spaces.actions)
     )
     find = LabelIndex(kind, known)
     positions = np.array([*map(find.get, labels), NO_ADVICE])[column]

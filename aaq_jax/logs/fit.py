@@ -23,7 +23,7 @@ from aaq_jax.logs.reading.rows import read_log
 from aaq_jax.logs.result import Fit
 from aaq_jax.logs.rule import Rule, features_learned_from
 from aaq_jax.logs.workers import workers_on_demand
-from aaq_jax.model.setting import DEFAULT_DISCOUNT
+from aaq_jax.model.terms import DEFAULT_DISCOUNT
 from aaq_jax.support.checks import (
     InputError,
     check_choice,

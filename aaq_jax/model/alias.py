@@ -9,7 +9,7 @@ import numpy as np
 from aaq_jax.support.checks import is_traced
 from aaq_jax.support.random_words import to_index
 from aaq_jax.support.types import Array
-from aaq_jax.xla.indexing import Indexer
+from aaq_jax.xla.tables import Table
 
 _FULL = 2**32
 """The weight that fills one column."""
@@ -23,21 +23,21 @@ class AliasTable(NamedTuple):
             outcome, and those of its alias. A draw touches one cell, and so about one cache line.
     """
 
-    cells: jax.Array
+    cells: Table
 
-    def draw(self, indexer: Indexer, word: jax.Array, *index: jax.Array) -> list[jax.Array]:
+    def draw(self, word: jax.Array, *index: jax.Array) -> list[jax.Array]:
         """The values (uint32) of one outcome of the distribution at `index`."""
         columns, cell_size = self.cells.shape[-2:]
         count = cell_size // 2
         column = to_index(word, columns)
         height = word * jnp.uint32(columns)  # the bits that did not go into picking the column
-        takes_alias = height >= indexer.read(self.cells, *index, column, 0)
+        takes_alias = height >= self.cells[*index, column, 0]
         offset = jnp.where(takes_alias, 1 + count, 1)
-        return [indexer.read(self.cells, *index, column, offset + k) for k in range(count)]
+        return [self.cells[*index, column, offset + k] for k in range(count)]
 
-    def draw_index(self, indexer: Indexer, word: jax.Array, *index: jax.Array) -> jax.Array:
+    def draw_index(self, word: jax.Array, *index: jax.Array) -> jax.Array:
         """The position of one outcome, from a table that was built with no values."""
-        return self.draw(indexer, word, *index)[0].astype(jnp.int32)
+        return self.draw(word, *index)[0].astype(jnp.int32)
 
 
 def alias_table(probability: Array, *values: Array) -> AliasTable:
@@ -47,12 +47,13 @@ def alias_table(probability: Array, *values: Array) -> AliasTable:
         values: 32-bit arrays shaped like `probability`. Default: each outcome's position.
     """
     if not is_traced(probability, values):
-        return AliasTable(jax.device_put(_cells(probability, *values)))
+        return AliasTable(Table(jax.device_put(_cells(probability, *values))))
     # The construction needs 64-bit integers, which JAX lacks by default, so the host does it.
     cell_size = 1 + 2 * max(len(values), 1)
     shape = jax.ShapeDtypeStruct((*probability.shape, cell_size), jnp.uint32)
     inputs = jax.lax.stop_gradient((probability, *values))
-    return AliasTable(jax.pure_callback(_cells, shape, *inputs, vmap_method="broadcast_all"))
+    cells = jax.pure_callback(_cells, shape, *inputs, vmap_method="broadcast_all")
+    return AliasTable(Table(cells))
 
 
 def _cells(probability: Array, *values: Array) -> np.ndarray:

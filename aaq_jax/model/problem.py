@@ -14,11 +14,10 @@ from numpy.typing import ArrayLike
 
 from aaq_jax.model.mdp import MDP, every_policy_ends_soon, final_states
 from aaq_jax.model.policies import BaselineLike, Spaces
-from aaq_jax.model.setting import DEFAULT_DISCOUNT, check_setting, check_spaces
 from aaq_jax.model.signals import Cases, Signal, check_signals, joint_mdp
 from aaq_jax.model.simulator import AnySimulator
+from aaq_jax.model.terms import DEFAULT_DISCOUNT, check_spaces, check_terms
 from aaq_jax.support.checks import InputError, check_shape, frozen, is_traced
-from aaq_jax.support.digests import IGNORED, OPTIONAL
 from aaq_jax.support.display import printable
 from aaq_jax.support.labels import Labels
 from aaq_jax.support.pytrees import pytree
@@ -60,9 +59,9 @@ class Problem:
     name: str
     state_coordinates: np.ndarray | None
     action_coordinates: np.ndarray | None
-    advice_cost: float = dataclasses.field(metadata=OPTIONAL)
-    signals: tuple[Signal, ...] = dataclasses.field(metadata=OPTIONAL)
-    preferred: np.ndarray | None = dataclasses.field(metadata=IGNORED)
+    advice_cost: float
+    signals: tuple[Signal, ...]
+    preferred: np.ndarray | None
 
     def __init__(
         self,
@@ -81,16 +80,14 @@ class Problem:
         if not isinstance(mdp, MDP):
             raise InputError(f"mdp must be an MDP, not {type(mdp).__name__}")
         spaces = check_spaces(states, actions, mdp.available)
-        setting = check_setting(
+        terms = check_terms(
             spaces, baseline, discount, state_coordinates, action_coordinates, advice_cost
         )
-        fields = setting._asdict()
-        del fields["available"]  # the MDP holds it
         if preferred is not None:
             check_shape("preferred", preferred, mdp.available.shape)
             preferred = preferred if is_traced(preferred) else frozen(preferred, bool)
-        fields["preferred"] = preferred
-        vars(self).update(mdp=mdp, name=name, signals=check_signals(signals, spaces), **fields)
+        vars(self).update(terms, mdp=mdp, states=spaces.states, actions=spaces.actions, name=name)
+        vars(self).update(signals=check_signals(signals, spaces), preferred=preferred)
 
     def replace(self, **changes: object) -> Problem:
         """A checked copy with some attributes changed. They may be traced, as under `vmap`."""

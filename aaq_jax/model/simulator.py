@@ -23,9 +23,8 @@ from aaq_jax.model.observations import (
     is_distribution,
 )
 from aaq_jax.model.policies import BaselineLike
-from aaq_jax.model.setting import DEFAULT_DISCOUNT, check_setting, check_spaces
+from aaq_jax.model.terms import DEFAULT_DISCOUNT, check_spaces, check_terms
 from aaq_jax.support.checks import InputError, check_count, is_traced
-from aaq_jax.support.digests import IGNORED, OPTIONAL
 from aaq_jax.support.labels import Labels
 from aaq_jax.support.pytrees import as_partial, pytree
 from aaq_jax.support.random_words import seed_key
@@ -138,11 +137,11 @@ class Simulator(Generic[Position]):
     name: str
     state_coordinates: np.ndarray | None
     action_coordinates: np.ndarray | None
-    advice_cost: float = dataclasses.field(metadata=OPTIONAL)
-    observation: jax.ShapeDtypeStruct | None = dataclasses.field(init=False, metadata=IGNORED)
-    may_end: bool = dataclasses.field(init=False, metadata=IGNORED)
-    may_truncate: bool = dataclasses.field(init=False, metadata=IGNORED)
-    hoped_reward: Numeric = dataclasses.field(init=False, metadata=IGNORED)
+    advice_cost: float
+    observation: jax.ShapeDtypeStruct | None = dataclasses.field(init=False)
+    may_end: bool = dataclasses.field(init=False)
+    may_truncate: bool = dataclasses.field(init=False)
+    hoped_reward: Numeric = dataclasses.field(init=False)
 
     def __init__(
         self,
@@ -185,11 +184,11 @@ class Simulator(Generic[Position]):
         if not is_traced(available):
             available = check_available(cast(ArrayLike | None, available), shape)
         spaces = check_spaces(states, actions, cast(np.ndarray, available))
-        setting = check_setting(
+        terms = check_terms(
             spaces, baseline, discount, state_coordinates, action_coordinates, advice_cost
         )
-        if not is_traced(setting.discount):
-            horizon = check_horizon(horizon, setting.discount)
+        if not is_traced(terms["discount"]):
+            horizon = check_horizon(horizon, terms["discount"])
         vars(self).update(
             environment=environment,
             num_states=num_states,
@@ -199,7 +198,8 @@ class Simulator(Generic[Position]):
             horizon=horizon,
             name=name,
             observation=None if num_states else _form_of_observations(environment, observe),
-            **setting._asdict(),
+            **spaces._asdict(),
+            **terms,
         )
         vars(self).update(baseline=function or self.baseline, available=mask or self.available)
         self._try_out()
@@ -356,8 +356,13 @@ AnySimulator: TypeAlias = Simulator[Any]
 """A Simulator whose kind of state does not matter."""
 
 
-def restart_if(over: Numeric, reset: Callable[[], Position], position: Position) -> Position:
-    """`reset() if over else position`, in the dtypes of `position`."""
+def restart_if(
+    over: Numeric, reset: Callable[[], Position], position: Position, is_costly: bool = True
+) -> Position:
+    """`reset() if over else position`, in the dtypes of `position`.
+
+    A reset that is not costly is computed at every step, which spares a branch.
+    """
     position = jax.tree.map(jnp.asarray, position)
 
     def fresh() -> Position:
@@ -369,7 +374,10 @@ def restart_if(over: Numeric, reset: Callable[[], Position], position: Position)
     def select(over: jax.Array) -> Position:  # at a branch, a GPU would wait for its host
         return jax.tree.map(lambda new, old: jnp.where(over, new, old), fresh(), position)
 
-    return jax.lax.platform_dependent(jnp.asarray(over, bool), cpu=branch, default=select)
+    over = jnp.asarray(over, bool)
+    if not is_costly:
+        return select(over)
+    return jax.lax.platform_dependent(over, cpu=branch, default=select)
 
 
 def check_horizon(horizon: int | None, discount: float) -> int:

@@ -6,7 +6,7 @@ import contextlib
 import itertools
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import jax
 import jax.numpy as jnp
@@ -79,8 +79,8 @@ class Plan(Displayed):
     converged: Array
     states: Labels
     actions: Labels
-    upper_bound: bool = field(default=False, kw_only=True)
-    adherence_by_state: bool = field(default=False, kw_only=True)
+    upper_bound: bool
+    adherence_by_state: bool
 
     def _summary(self) -> Summary:
         if is_traced(self) or np.ndim(self.start_value):

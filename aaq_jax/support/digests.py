@@ -1,8 +1,5 @@
 """A digest of what a computation depends on, to tell whether stored work belongs to it.
 
-Stored sweeps hold the digest of their problem and their humans. The fields of those must therefore
-stay as they are, and one that is added later is marked OPTIONAL.
-
 Code that is not ours is just marked as the user's own. What any code does is told by `traces`.
 """
 
@@ -20,12 +17,6 @@ from numpy.typing import ArrayLike
 from aaq_jax.support.checks import loaded_jax
 
 Description: TypeAlias = "bool | int | str | list[Description] | dict[str, Description] | None"
-
-OPTIONAL = {"optional": True}
-"""The metadata of a dataclass field that counts only if it is not 0 or empty."""
-
-IGNORED = {"ignored": True}
-"""The metadata of a dataclass field on which no run depends."""
 
 _OWN_CODE = "<own code>"
 
@@ -63,7 +54,7 @@ def _describe(describe_numbers: Callable[[ArrayLike], Description], thing: objec
         if isinstance(thing, tuple | list):
             return [recurse(part) for part in thing]
         if dataclasses.is_dataclass(thing):
-            thing = _fields_that_count(thing)
+            thing = given_fields(thing)
         if isinstance(thing, dict):
             return {str(key): recurse(value) for key, value in thing.items()}
         public = {name: value for name, value in vars(thing).items() if not name.startswith("_")}
@@ -81,14 +72,10 @@ def _describe_numbers(numbers: ArrayLike) -> Description:
     return str(array[()]) if array.ndim == 0 else f"{array.shape} {_hash(array.tobytes())}"
 
 
-def _fields_that_count(thing: object) -> dict[str, object]:
+def given_fields(thing: object) -> dict[str, object]:
+    """Those that a dataclass is made from. The others follow from them."""
     assert dataclasses.is_dataclass(thing)
-    fields = [
-        (field, getattr(thing, field.name))
-        for field in dataclasses.fields(thing)
-        if field.metadata != IGNORED
-    ]
-    return {field.name: value for field, value in fields if field.metadata != OPTIONAL or value}
+    return {each.name: getattr(thing, each.name) for each in dataclasses.fields(thing) if each.init}
 
 
 def _is_ours(module: object) -> bool:

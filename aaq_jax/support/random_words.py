@@ -1,5 +1,7 @@
 """Random 32-bit words by counter, and the draws that are made from them."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 
@@ -39,6 +41,42 @@ def next_word(word: jax.Array) -> jax.Array:
     return word * jnp.uint32(0x915F77F5)
 
 
+class StepWords(NamedTuple):
+    """The two random words of a step. Each of its draws comes from one of them."""
+
+    first: jax.Array
+    second: jax.Array
+    shared_coin: jax.Array | None = None  # of several items
+
+    @property
+    def coin(self) -> jax.Array:
+        return self.first if self.shared_coin is None else self.shared_coin
+
+    @property
+    def exploration(self) -> jax.Array:
+        return next_word(self.first)
+
+    @property
+    def restart(self) -> jax.Array:
+        return next_word(self.exploration)
+
+    @property
+    def first_mind(self) -> jax.Array:
+        return next_word(self.restart)
+
+    @property
+    def outcome(self) -> jax.Array:
+        return self.second
+
+    @property
+    def habit(self) -> jax.Array:
+        return next_word(self.second)
+
+    @property
+    def next_mind(self) -> jax.Array:
+        return next_word(self.habit)
+
+
 def to_uniform(word: jax.Array) -> jax.Array:
     """A float32 in [0, 1)."""
     return (word >> 8).astype(jnp.int32).astype(jnp.float32) * jnp.float32(2**-24)
@@ -63,6 +101,16 @@ def to_key(key_words: jax.Array) -> jax.Array:
 def key_for(word: jax.Array, purpose: int) -> jax.Array:
     """A key for a user's function. Those of one word are independent, if their purposes differ."""
     return to_key(jnp.stack([word, next_word(word) + purpose]))
+
+
+def is_word(key: jax.Array) -> bool:
+    """Whether it is one random word, and not a key, typed or raw."""
+    return not key.shape and not jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
+
+
+def as_word(key: jax.Array) -> jax.Array:
+    """A word as it is, or one that is drawn with a key."""
+    return key if is_word(key) else jax.random.bits(key, dtype=jnp.uint32)
 
 
 def seed_key(seed: int) -> jax.Array:

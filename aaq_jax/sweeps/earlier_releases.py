@@ -20,7 +20,8 @@ from aaq_jax.learning.stored_memories import uncentred
 from aaq_jax.learning.tabular import aware, blackbox, blind
 from aaq_jax.learning.task import Task
 from aaq_jax.support.archive import Header
-from aaq_jax.training.worlds import AnyWorld
+from aaq_jax.support.digests import digest, given_fields
+from aaq_jax.training.testbed import Learnable, Testbed
 
 Stored: TypeAlias = Any
 """Parsed JSON."""
@@ -29,6 +30,13 @@ Stored: TypeAlias = Any
 def predates_centring(settings: Header) -> bool:
     """Whether they are of format version 1."""
     return "own_code" not in settings
+
+
+def problem_digest_of_version_1(problem: Learnable) -> str:
+    """It left out the preferred actions, and a cost or signals where there were none."""
+    fields = given_fields(problem)
+    unset = {name for name in ("advice_cost", "signals") if not fields.get(name)}
+    return digest({name: fields[name] for name in fields.keys() - unset - {"preferred"}})
 
 
 def learner_described(description: Stored) -> AnyLearner | None:
@@ -87,18 +95,18 @@ def learner_described(description: Stored) -> AnyLearner | None:
     return None
 
 
-def as_begun(world: AnyWorld, learner: AnyLearner, memory: object) -> tuple[AnyWorld, AnyLearner]:
+def as_begun(testbed: Testbed, learner: AnyLearner, memory: object) -> tuple[Testbed, AnyLearner]:
     """So that all runs of the folder are alike, and fit its arrays. `memory` shows a run's form.
 
     Q started at 0, the problem's habit was trusted, and only `dqn` weighed silence unasked.
     """
-    task, is_deep = world.task, isinstance(memory, DeepMemory) and memory.design.target != "blind"
+    task, is_deep = testbed.task, isinstance(memory, DeepMemory) and memory.design.target != "blind"
     silence = is_deep and (task.num_minds > 1 or bool(task.advice_cost.any()))
     task = dataclasses.replace(
         task, weighs_silence=silence, has_signals=False, knows_habit=True, ending_guess=None
     )
     init = Partial(_init_uncentred, learner.init)
-    return dataclasses.replace(world, task=task), learner._replace(init=init)
+    return dataclasses.replace(testbed, task=task), learner._replace(init=init)
 
 
 def _init_uncentred(

@@ -5,9 +5,9 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
+from aaq_jax.humans.human import AnyHuman
 from aaq_jax.support.types import Shape
 from aaq_jax.sweeps.levels import Levels
-from aaq_jax.training.advisees import AnyAdvisee
 
 CURVES = ("value", "estimated_value", "adherence_estimate", "average_reward", "diverged")
 
@@ -28,7 +28,7 @@ class BatchInputs(NamedTuple):
 
     key_words: np.ndarray
     level: np.ndarray
-    human: AnyAdvisee
+    human: AnyHuman
 
 
 @dataclass(frozen=True)

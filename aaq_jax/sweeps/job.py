@@ -30,13 +30,12 @@ from aaq_jax.sweeps.grid import CURVES, BatchInputs, Chunk, Grid, Records, padde
 from aaq_jax.sweeps.jax_settings import with_callers_settings
 from aaq_jax.sweeps.layouts import Batching, Layout
 from aaq_jax.sweeps.memory import COPIES, Share, narrowed, working_bytes
-from aaq_jax.sweeps.policy_scorer import PolicyScorer
 from aaq_jax.sweeps.recording import Recorder
 from aaq_jax.sweeps.scoring import Scorer
 from aaq_jax.training.faults import refuse_faults
 from aaq_jax.training.loop import BLOCK_SIZE
-from aaq_jax.training.step import AnyRunState
-from aaq_jax.training.worlds import AnyWorld
+from aaq_jax.training.step import Run
+from aaq_jax.training.testbed import Testbed
 
 _CALL_SECONDS = 0.5
 """A compiled call cannot be interrupted, so each is kept about this short."""
@@ -68,7 +67,7 @@ class Effort(NamedTuple):
 
 @dataclass
 class Job:
-    """`worlds` holds a copy of the world on each device. `steps_per_call` adapts to the speed.
+    """`testbeds` holds a copy of the testbed on each device. `steps_per_call` adapts to the speed.
 
     Attributes:
         owner: how a message names the learner.
@@ -77,9 +76,9 @@ class Job:
 
     owner: str
     grid: Grid
-    worlds: dict[Device, AnyWorld]
+    testbeds: dict[Device, Testbed]
     learner: AnyLearner
-    scorer: Scorer | PolicyScorer
+    scorer: Scorer
     batching: Batching
     backend: str
     share: Share
@@ -101,13 +100,13 @@ class Job:
     def _compile(self, device: Device, width: int) -> float:
         """Take this width, and compile the three programs side by side. Returns a batch's bytes."""
         self.batching = self.batching._replace(width=width)
-        world, inputs = self.worlds[device], self.first_inputs()
+        testbed, inputs = self.testbeds[device], self.first_inputs()
         with ThreadPoolExecutor(1) as helper:
             with TRACING:
-                begin = self._begin.lower(world, self.learner, inputs.human, inputs.key_words)
+                begin = self._begin.lower(testbed, self.learner, inputs.human, inputs.key_words)
                 beginning = helper.submit(with_callers_settings(begin.compile))
                 runs = self._shapes(device, inputs)
-                snapshot = programs.snapshot.lower(world, runs)
+                snapshot = programs.snapshot.lower(testbed, runs)
                 looking = helper.submit(with_callers_settings(snapshot.compile))
             arguments = self._arguments(device, runs, inputs, 0, 0, 0)
             self.use(suited_to_scatters(self.batching.layout, arguments))
@@ -119,7 +118,7 @@ class Job:
     @property
     def form(self) -> Hashable:
         """Equal for the jobs that can share compiled programs, as at the points of a grid."""
-        return form_of((next(iter(self.worlds.values())), self.learner))
+        return form_of((next(iter(self.testbeds.values())), self.learner))
 
     @property
     def alternatives(self) -> tuple[Layout, ...]:
@@ -187,39 +186,41 @@ class Job:
         return self.grid.inputs(Chunk(0, 0, 1), self.batching.width)
 
     @property
-    def _begin(self) -> Program[AnyRunState]:
+    def _begin(self) -> Program[Run]:
         return programs.begin(self.batching.layout.is_for_accelerators)
 
-    def _shapes(self, device: Device, inputs: BatchInputs) -> AnyRunState:
+    def _shapes(self, device: Device, inputs: BatchInputs) -> Run:
         """Of the runs that `begin` gives."""
         shapes = self._begin.shapes(
-            self.worlds[device], self.learner, inputs.human, inputs.key_words
+            self.testbeds[device], self.learner, inputs.human, inputs.key_words
         )
         place = jax.device_put(0, device).sharding  # no constructor serves every version of JAX
         return jax.tree.map(lambda shape: shape.update(sharding=place), shapes)
 
     def _working_bytes(
-        self, layout: Layout, device: Device, runs: AnyRunState, inputs: BatchInputs
+        self, layout: Layout, device: Device, runs: Run, inputs: BatchInputs
     ) -> int | None:
         """Of `advance`, which is compiled if that is not done yet. None if it cannot be."""
         if device not in self._compilers:
-            self._compilers[device] = Compiler(is_own_code=self.worlds[device].task.own_code)
+            self._compilers[device] = Compiler(is_own_code=self.testbeds[device].has_own_code)
         arguments = self._arguments(device, runs, inputs, 0, 0, 0)
         return self._compilers[device].compile(layout, len(inputs.level), arguments)
 
-    def begin(self, device: Device, inputs: BatchInputs) -> AnyRunState:
-        runs = self._begin(self.worlds[device], self.learner, inputs.human, inputs.key_words)
-        return jax.device_put(runs, device)  # they have none if `begin` reads nothing of the world
+    def begin(self, device: Device, inputs: BatchInputs) -> Run:
+        runs = self._begin(self.testbeds[device], self.learner, inputs.human, inputs.key_words)
+        return jax.device_put(
+            runs, device
+        )  # they have none if `begin` reads nothing of the testbed
 
     def _arguments(
-        self, device: Device, runs: AnyRunState, inputs: BatchInputs, *counts: int
+        self, device: Device, runs: Run, inputs: BatchInputs, *counts: int
     ) -> tuple[object, ...]:
-        world = self.worlds[device]
-        return world, self.learner, runs, inputs.key_words, inputs.human, *map(np.int32, counts)
+        testbed = self.testbeds[device]
+        return testbed, self.learner, runs, inputs.key_words, inputs.human, *map(np.int32, counts)
 
     def take_steps(
-        self, layout: Layout, device: Device, runs: AnyRunState, inputs: BatchInputs, *counts: int
-    ) -> AnyRunState:
+        self, layout: Layout, device: Device, runs: Run, inputs: BatchInputs, *counts: int
+    ) -> Run:
         """`counts` are the runs that are used, and the steps at which to start and to stop."""
         after = programs.advance(layout)(*self._arguments(device, runs, inputs, *counts))
         return jax.block_until_ready(after)
@@ -227,19 +228,19 @@ class Job:
     def _advance(
         self,
         device: Device,
-        runs: AnyRunState,
+        runs: Run,
         inputs: BatchInputs,
         used: int,
         start: int,
         stop: int,
-    ) -> AnyRunState:
+    ) -> Run:
         layout = self.batching.layout
         # A chunk that another machine saved may be wider than the batch that was tried.
         if layout.is_kernel and self._working_bytes(layout, device, runs, inputs) is None:
             layout = Layout.PLAIN
         runs = self.take_steps(layout, device, runs, inputs, used, start, stop)
         if runs.fault is not None:
-            refuse_faults(self.owner, self.worlds[device].task, self.learner, runs.fault)
+            refuse_faults(self.owner, self.testbeds[device].task, self.learner, runs.fault)
         return runs
 
     def _adapt_call_length(self, steps: int, seconds: float) -> None:
@@ -249,26 +250,24 @@ class Job:
             # Whole blocks, after each of which alone an accelerator's host waits.
             self.steps_per_call = wanted // BLOCK_SIZE * BLOCK_SIZE or wanted
 
-    def snapshot(self, device: Device, runs: AnyRunState) -> programs.Snapshot:
+    def snapshot(self, device: Device, runs: Run) -> programs.Snapshot:
         """On the host."""
-        return jax.device_get(programs.snapshot(self.worlds[device], runs))
+        return jax.device_get(programs.snapshot(self.testbeds[device], runs))
 
-    def _record(
-        self, device: Device, runs: AnyRunState, recorder: Recorder, checkpoint: int
-    ) -> None:
+    def _record(self, device: Device, runs: Run, recorder: Recorder, checkpoint: int) -> None:
         seen = self.snapshot(device, runs)
         if seen.learned.diverged.any():
             check_schedules(self.owner, self.learner, int(self.grid.checkpoints[checkpoint]))
         recorder.record(seen, checkpoint)
 
-    def _record_q(self, device: Device, runs: AnyRunState, records: Records) -> None:
+    def _record_q(self, device: Device, runs: Run, records: Records) -> None:
         if self.grid.keep_q:
-            q = np.asarray(programs.final_q(self.worlds[device], runs))
+            q = np.asarray(programs.final_q(self.testbeds[device], runs))
             records["q"][:] = q[: len(records["q"])].reshape(records["q"].shape)
 
     def _resume(
         self, device: Device, chunk: Chunk, folder: Folder | None, inputs: BatchInputs
-    ) -> tuple[int, Records, AnyRunState | None]:
+    ) -> tuple[int, Records, Run | None]:
         """(step, records, runs), from the saved progress if there is any. No runs if finished."""
         if folder is not None and chunk in folder.saved:
             try:
@@ -279,7 +278,7 @@ class Job:
 
     def _load(
         self, device: Device, chunk: Chunk, folder: Folder, inputs: BatchInputs
-    ) -> tuple[int, Records, AnyRunState | None]:
+    ) -> tuple[int, Records, Run | None]:
         step, arrays = folder.load(chunk)
         blank = self.grid.blank_records(chunk.size)
         arrays = renamed(arrays)
@@ -319,9 +318,7 @@ class Job:
         return replace(self, grid=replace(self.grid, checkpoints=checkpoints))
 
 
-def _save(
-    folder: Folder, chunk: Chunk, step: int, records: Records, runs: AnyRunState | None
-) -> None:
+def _save(folder: Folder, chunk: Chunk, step: int, records: Records, runs: Run | None) -> None:
     runs = None if runs is None else runs._replace(fault=None)  # one with a fault is never saved
     state = {name: array[: chunk.size] for name, array in pack(runs, "runs").items()}
     folder.save(chunk, step, pack(records, "records") | state)

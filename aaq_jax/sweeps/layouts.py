@@ -20,12 +20,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from aaq_jax.humans.human import AnyHuman
 from aaq_jax.learning.interface import AnyLearner
 from aaq_jax.learning.registry import without_refits
 from aaq_jax.support.pytrees import bytes_of
-from aaq_jax.training.advisees import AnyAdvisee
-from aaq_jax.training.step import AnyRunState, StepWords, take_step
-from aaq_jax.training.worlds import AnyWorld
+from aaq_jax.support.random_words import StepWords
+from aaq_jax.training.step import Run, take_step
+from aaq_jax.training.testbed import Testbed
 from aaq_jax.xla.accelerator_indexing import AcceleratorIndexer
 from aaq_jax.xla.compatibility import KernelSupport, kernel_support
 from aaq_jax.xla.gpu_options import (
@@ -37,6 +38,7 @@ from aaq_jax.xla.gpu_options import (
 from aaq_jax.xla.indexing import PLAIN_INDEXER, Indexer
 from aaq_jax.xla.kernel import QUICKER_TO_COMPILE, compiler_options
 from aaq_jax.xla.kernel_indexing import KernelIndexer
+from aaq_jax.xla.tables import with_indexer
 
 
 class Layout(enum.Enum):
@@ -150,7 +152,7 @@ _SUPPORT: dict[str, KernelSupport] = {}
 
 
 def choose_batching(
-    world: AnyWorld, learner: AnyLearner, run: AnyRunState, human: AnyAdvisee, work: Workload
+    testbed: Testbed, learner: AnyLearner, run: Run, human: AnyHuman, work: Workload
 ) -> Batching:
     """`run` and `human` show the shapes of one run."""
     run_bytes = bytes_of(run)
@@ -162,7 +164,7 @@ def choose_batching(
         """Lanes pay even when half of them are padding."""
         return runs_that_fit >= lanes and 2 * work.runs_in_reach >= lanes
 
-    layout = _fastest_layout(world, learner, run, human, work.platform, can_fill(_FEWEST_LANES))
+    layout = _fastest_layout(testbed, learner, run, human, work.platform, can_fill(_FEWEST_LANES))
     if layout is not Layout.LANES:
         width = min(WIDEST[layout], runs_that_fit, work.runs_per_worker)
         return Batching(layout, evened(width, work.runs_per_worker) if layout.is_vmapped else width)
@@ -177,33 +179,34 @@ def evened(width: int, runs: int) -> int:
 
 
 def _fastest_layout(
-    world: AnyWorld,
+    testbed: Testbed,
     learner: AnyLearner,
-    run: AnyRunState,
-    human: AnyAdvisee,
+    run: Run,
+    human: AnyHuman,
     platform: str,
     can_fill_lanes: bool,
 ) -> Layout:
     if platform != "cpu":
         return Layout.ACCELERATOR
-    if world.task.shares_human:
+    if testbed.task.shares_human:
         return Layout.VMAP
 
     def step(
-        run: AnyRunState,
-        world: AnyWorld,
+        run: Run,
+        testbed: Testbed,
         learner: AnyLearner,
-        human: AnyAdvisee,
+        human: AnyHuman,
         number: jax.Array,
         words: StepWords,
-    ) -> AnyRunState:
-        return take_step(world.with_indexer(KernelIndexer()), learner, human, run, number, words)[0]
+    ) -> Run:
+        testbed, human = testbed.with_indexer(KernelIndexer()), with_indexer(human, KernelIndexer())
+        return take_step(testbed, learner, human, run, number, words)[0]
 
     word, (learner, refitting) = jnp.uint32(0), without_refits(learner)
-    inputs = world, learner, human, np.int32(0), StepWords(word, word)
-    support = _SUPPORT.get(world.task.program) or kernel_support(step, run, *inputs)
-    if world.task.program:
-        _SUPPORT[world.task.program] = support
+    inputs = testbed, learner, human, np.int32(0), StepWords(word, word)
+    support = _SUPPORT.get(testbed.task.program) or kernel_support(step, run, *inputs)
+    if testbed.task.program:
+        _SUPPORT[testbed.task.program] = support
     if support is KernelSupport.NONE:
         return Layout.PLAIN
     if refitting is not None:

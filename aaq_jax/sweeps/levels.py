@@ -21,8 +21,8 @@ from aaq_jax.support.devices import unplaced
 from aaq_jax.support.digests import Description, digest
 from aaq_jax.support.pytrees import stack
 from aaq_jax.support.types import Shape
-from aaq_jax.training.advisees import AnyAdvisee, OneOf, as_advisee
-from aaq_jax.training.worlds import Learnable, table_shape
+from aaq_jax.training.people import for_runs, one_of
+from aaq_jax.training.testbed import Learnable, table_shape
 
 HumansLike: TypeAlias = LevelsLike | AnyHuman | Sequence[HumanLike]
 
@@ -37,7 +37,7 @@ class Levels:
     """
 
     adherence: np.ndarray
-    stack: AnyAdvisee
+    stack: AnyHuman
     humans: tuple[CheckedHuman, ...] = ()
     names: tuple[str, ...] = ()
 
@@ -46,7 +46,7 @@ class Levels:
         table = adherence.reshape(
             len(adherence), 1, *adherence.shape[1:], *[1] * (3 - adherence.ndim)
         )
-        return Levels(adherence, as_advisee(HumanTables(table)))
+        return Levels(adherence, HumanTables(table).for_runs())
 
     def __len__(self) -> int:
         return len(self.adherence)
@@ -55,7 +55,17 @@ class Levels:
     def num_minds(self) -> int | None:
         return self.humans[0].num_minds if self.humans else None
 
-    def at(self, level: np.ndarray | int) -> AnyAdvisee:
+    @property
+    def kinds(self) -> tuple[CheckedHuman, ...]:
+        """Enough of the humans to tell what a testbed must serve."""
+        return self.humans or (self.checked(0),)
+
+    def checked(self, level: int) -> CheckedHuman:
+        if self.humans:
+            return self.humans[level]
+        return HumanTables.of_adherence(np.asarray(self.adherence[level]))
+
+    def at(self, level: np.ndarray | int) -> AnyHuman:
         """One level's human, or a stack of several."""
         return jax.tree.map(lambda leaf: leaf[level], self.stack)
 
@@ -70,7 +80,8 @@ class Levels:
         """The one θ of each mind that the adviser tells apart, or NaN; [level, mind]."""
         table = np.full((len(self), self.num_minds or 1), np.nan)
         for row, human in zip(table, self.humans, strict=False):
-            if isinstance(human, HumanTables) and as_advisee(human).has_uneven_adherence is False:
+            is_coin = isinstance(human, HumanTables) and human.baseline is None
+            if isinstance(human, HumanTables) and is_coin and not human.has_uneven_adherence:
                 row[:] = human.adherence.ravel()
         return table
 
@@ -131,11 +142,11 @@ def _of_humans(humans: list[CheckedHuman], names: tuple[str, ...]) -> Levels:
                 f"{names[0]!r} and {seen[1]} of {name!r}; make a sweep for each"
             )
     adherence = [h.adherence.mean() if isinstance(h, HumanTables) else np.nan for h in humans]
-    advisees = [as_advisee(h.replace(name="") if isinstance(h, Human) else h) for h in humans]
-    forms = [(jax.tree.structure(each), _shapes_in(each)) for each in advisees]
+    people = [for_runs(each) for each in humans]
+    forms = [(jax.tree.structure(each), _shapes_in(each)) for each in people]
     if any(form != forms[0] for form in forms):
-        advisees = [OneOf(np.array(k, np.int32), tuple(advisees)) for k in range(len(advisees))]
-    stacked = jax.tree.map(stack, *unplaced(advisees))
+        people = [one_of(people, k) for k in range(len(people))]
+    stacked = jax.tree.map(stack, *unplaced(people))
     return Levels(np.array(adherence), stacked, tuple(humans), names)
 
 

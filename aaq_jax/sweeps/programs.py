@@ -11,6 +11,7 @@ from jax import lax
 from aaq_jax.humans.acting import baseline_mean
 from aaq_jax.humans.coin import state_value
 from aaq_jax.humans.estimate import AdherenceEstimate
+from aaq_jax.humans.human import AnyHuman
 from aaq_jax.learning.adherence import adherence_by_state, over_all_minds
 from aaq_jax.learning.interface import AnyLearner, Memory, estimate_in, read_memory
 from aaq_jax.learning.policy import Policy
@@ -18,18 +19,18 @@ from aaq_jax.learning.task import Task
 from aaq_jax.support.precision import KahanSum
 from aaq_jax.support.programs import Program, program
 from aaq_jax.sweeps.layouts import Layout
-from aaq_jax.training.advisees import AnyAdvisee
-from aaq_jax.training.episodes import Episodes
 from aaq_jax.training.loop import Pacing, take_steps
 from aaq_jax.training.step import (
-    AnyRunState,
+    Episodes,
+    Run,
     begin_run,
     for_each_item,
-    policy_of,
 )
-from aaq_jax.training.worlds import AnyWorld
+from aaq_jax.training.testbed import Testbed
+from aaq_jax.training.tracing import policy_of
 from aaq_jax.xla.gpu_options import DETERMINISTIC, CompilerOptions
 from aaq_jax.xla.kernel import call_as_kernel
+from aaq_jax.xla.tables import with_indexer
 
 _SHORTEST_BLOCK = 8
 
@@ -58,12 +59,10 @@ class Snapshot(NamedTuple):
     episodes: Episodes | None
 
 
-def _begin(
-    world: AnyWorld, learner: AnyLearner, human: AnyAdvisee, key_words: jax.Array
-) -> AnyRunState:
-    def begin_one(human: AnyAdvisee, key_words: jax.Array) -> AnyRunState:
-        run = begin_run(world, learner, human, key_words)
-        return run._replace(episodes=Episodes.none()) if world.counts_episodes else run
+def _begin(testbed: Testbed, learner: AnyLearner, human: AnyHuman, key_words: jax.Array) -> Run:
+    def begin_one(human: AnyHuman, key_words: jax.Array) -> Run:
+        run = begin_run(testbed, learner, human, key_words)
+        return run._replace(episodes=Episodes.none()) if testbed.counts_episodes else run
 
     return jax.vmap(begin_one)(human, key_words)
 
@@ -81,9 +80,9 @@ def _tables_of(task: Task, memory: Memory) -> Tables:
     return Tables(advice, diverged, best, habitual)
 
 
-def snapshot_of(world: AnyWorld, runs: AnyRunState) -> Snapshot:
-    def of_one(world: AnyWorld, run: AnyRunState) -> Snapshot:
-        task, estimate = world.task, estimate_in(run.memory)
+def snapshot_of(testbed: Testbed, runs: Run) -> Snapshot:
+    def of_one(testbed: Testbed, run: Run) -> Snapshot:
+        task, estimate = testbed.task, estimate_in(run.memory)
         overall = by_mind = None if estimate is None else estimate.value
         if estimate is not None and task.num_minds > 1 and estimate.value.ndim:
             overall = over_all_minds(estimate).value
@@ -93,42 +92,42 @@ def snapshot_of(world: AnyWorld, runs: AnyRunState) -> Snapshot:
             estimate.opportunity.total > 0 if isinstance(estimate, AdherenceEstimate) else True
         )
         learned = (
-            _tables_of(task, run.memory) if task.observation is None else policy_of(world, run)
+            _tables_of(task, run.memory) if task.observation is None else policy_of(testbed, run)
         )
         return Snapshot(
             learned, overall, by_mind, has_evidence, run.estimand, run.earned, run.episodes
         )
 
-    return jax.vmap(partial(for_each_item(world, of_one), world))(runs)
+    return jax.vmap(partial(for_each_item(testbed, of_one), testbed))(runs)
 
 
 snapshot = Program(snapshot_of, options=DETERMINISTIC)
 
 
 def _advance(
-    world: AnyWorld,
+    testbed: Testbed,
     learner: AnyLearner,
-    runs: AnyRunState,
+    runs: Run,
     key_words: jax.Array,
-    human: AnyAdvisee,
+    human: AnyHuman,
     used: jax.Array,
     start: jax.Array,
     stop: jax.Array,
     layout: Layout,
-) -> AnyRunState:
+) -> Run:
     """Steps `start` to `stop` of a batch, of which the first `used` runs are wanted."""
-    world = world.with_indexer(layout.indexer)
+    testbed, human = testbed.with_indexer(layout.indexer), with_indexer(human, layout.indexer)
     runs_at_once = runs.age.size if layout.is_vmapped else runs.age[0].size
     pacing = Pacing(
         vmapped=layout.is_vmapped,
         block_size=max(layout.words_per_block // runs_at_once, _SHORTEST_BLOCK),
         run_block=call_as_kernel if layout.is_kernel else None,
     )
-    take = partial(take_steps, world, learner, start=start, stop=stop, pacing=pacing)
+    take = partial(take_steps, testbed, learner, start=start, stop=stop, pacing=pacing)
     if layout.is_vmapped:
         return take(runs, key_words, human)
 
-    def advance_one(index: jax.Array, runs: AnyRunState) -> AnyRunState:
+    def advance_one(index: jax.Array, runs: Run) -> Run:
         run = take(*jax.tree.map(lambda leaf: leaf[index], (runs, key_words, human)))
         return jax.tree.map(
             lambda leaf, new: lax.dynamic_update_index_in_dim(leaf, new, index, 0), runs, run
@@ -138,20 +137,20 @@ def _advance(
 
 
 @program(options=DETERMINISTIC)
-def final_q(world: AnyWorld, runs: AnyRunState) -> jax.Array:
-    of_one = for_each_item(world, lambda world, run: read_memory(world.task, run.memory).q)
-    return jax.vmap(partial(of_one, world))(runs)
+def final_q(testbed: Testbed, runs: Run) -> jax.Array:
+    of_one = for_each_item(testbed, lambda testbed, run: read_memory(testbed.task, run.memory).q)
+    return jax.vmap(partial(of_one, testbed))(runs)
 
 
 @cache
-def begin(on_accelerator: bool) -> Program[AnyRunState]:
+def begin(on_accelerator: bool) -> Program[Run]:
     """The jitted `_begin`. It runs once for each batch, so a CPU would lose by optimising it."""
     unoptimised: CompilerOptions = {"xla_backend_optimization_level": 0}
     return Program(_begin, options=DETERMINISTIC if on_accelerator else unoptimised)
 
 
 @cache
-def advance(layout: Layout) -> Program[AnyRunState]:
+def advance(layout: Layout) -> Program[Run]:
     """The jitted `_advance` for a layout."""
     # An accelerator's layouts differ in their options alone, and so share one trace.
     steps = _advance_in(Layout.ACCELERATOR if layout.is_for_accelerators else layout)
@@ -159,16 +158,16 @@ def advance(layout: Layout) -> Program[AnyRunState]:
 
 
 @cache
-def _advance_in(layout: Layout) -> Callable[..., AnyRunState]:
+def _advance_in(layout: Layout) -> Callable[..., Run]:
     def advance(
-        world: AnyWorld,
+        testbed: Testbed,
         learner: AnyLearner,
-        runs: AnyRunState,
+        runs: Run,
         key_words: jax.Array,
-        human: AnyAdvisee,
+        human: AnyHuman,
         *counts: jax.Array,
-    ) -> AnyRunState:
+    ) -> Run:
         used, start, stop = counts
-        return _advance(world, learner, runs, key_words, human, used, start, stop, layout)
+        return _advance(testbed, learner, runs, key_words, human, used, start, stop, layout)
 
     return advance

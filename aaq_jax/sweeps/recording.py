@@ -16,7 +16,6 @@ from aaq_jax.support.pytrees import bytes_of
 from aaq_jax.support.waiting import wait_for
 from aaq_jax.sweeps.grid import Grid, Records
 from aaq_jax.sweeps.jax_settings import with_callers_settings
-from aaq_jax.sweeps.policy_scorer import PolicyScorer
 from aaq_jax.sweeps.programs import Snapshot
 from aaq_jax.sweeps.scoring import Scorer
 
@@ -35,7 +34,7 @@ class Recorder:
     def __init__(
         self,
         grid: Grid,
-        scorer: Scorer | PolicyScorer,
+        scorer: Scorer,
         records: Records,
         levels: np.ndarray,
         threads: int = 0,
@@ -84,23 +83,16 @@ class Recorder:
         if seen.adherence_estimate is not None:
             estimate[:] = by_run(seen.adherence_estimate)[:, :1]  # several items share it
         if isinstance(learned, Policy):
-            assert isinstance(self._scorer, PolicyScorer)
-            scores = self._scorer.curves(learned, levels)
+            scores = self._scorer.of_policies(learned, levels)
             if is_last:
                 stored = as_bytes(learned, size)
                 records["policies"][:, : stored.shape[1]] = stored
         else:
-            assert not isinstance(self._scorer, PolicyScorer)
             best, habitual = by_run(learned.best).copy(), by_run(learned.habitual).copy()
             best[diverged] = habitual[diverged] = np.nan
             # A learner with no estimate of θ takes its advice to be followed.
             believed_value = state_value(best, habitual, np.nan_to_num(estimate, nan=1))
-            value, margin = self._scorer.score(np.asarray(learned.advice), levels)
-            scores = {
-                "value": value,
-                "value_margin": margin,
-                "estimated_value": (believed_value * self._scorer.start(levels)).sum(axis=1),
-            }
+            scores = self._scorer.of_tables(by_run(learned.advice), believed_value, levels)
             if is_last:
                 advice = records["recommendation"]
                 advice[:] = learned.advice.reshape(advice.shape)

@@ -27,15 +27,15 @@ from aaq_jax.sweeps.jax_settings import with_callers_settings
 from aaq_jax.sweeps.job import Effort, Job
 from aaq_jax.sweeps.layouts import Workload, choose_batching
 from aaq_jax.sweeps.memory import COPIES, Share
-from aaq_jax.sweeps.policy_scorer import PolicyScorer
-from aaq_jax.sweeps.scoring import RolloutBatch, Scorer
+from aaq_jax.sweeps.rollout_scores import RolloutBatch
+from aaq_jax.sweeps.scoring import Scorer
 from aaq_jax.sweeps.trials import settle_layout
 
 
 def make_jobs(
     entrants: dict[str, Entrant],
     grid: Grid,
-    scorer: Scorer | PolicyScorer,
+    scorer: Scorer,
     backend: str,
     devices: list[Device],
     used_bytes: float,
@@ -63,12 +63,14 @@ def make_jobs(
     if backend != "cpu":
         # Rollouts come between two calls, when the device holds one copy of the batch.
         scorer = scorer.side_by_side(RolloutBatch(workload.runs_per_worker, share.room / 2))
-    # The entrants' worlds differ only in what is static, so one copy of the arrays serves all.
-    arrays = {id(leaf): leaf for each in entrants.values() for leaf in jax.tree.leaves(each.world)}
+    # The entrants' testbeds differ only in what is static, so one copy of the arrays serves all.
+    arrays = {
+        id(leaf): leaf for each in entrants.values() for leaf in jax.tree.leaves(each.testbed)
+    }
     copies = {device: jax.device_put(arrays, device) for device in set(devices)}
     jobs = []
     for name, learner in learners.items():
-        leaves, structure = jax.tree.flatten(entrants[name].world)
+        leaves, structure = jax.tree.flatten(entrants[name].testbed)
         watched = {
             device: jax.tree.unflatten(structure, [copy[id(leaf)] for leaf in leaves])
             for device, copy in copies.items()

@@ -1,147 +1,226 @@
-"""What learned advice is truly worth, and the reference values to hold it against."""
+"""What learned advice is truly worth, and the reference values to hold it against.
 
-from collections.abc import Callable, Sequence
-from typing import Generic, NamedTuple, Protocol, TypeVar
+Each score is what `evaluate` gives for that advice, from the start: exact for a Problem and a human
+with tables, and otherwise the mean of the same rollouts.
+"""
 
+import copy
+import dataclasses
+from functools import cache, lru_cache
+from operator import itemgetter
+from typing import NamedTuple, Self, TypeAlias
+
+import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
+from aaq_jax.envs._inventory import MultiItemInventory
+from aaq_jax.humans.coin import NO_ADVICE
+from aaq_jax.humans.tables import HumanTables
+from aaq_jax.learning.policy import Policy, read_policy
+from aaq_jax.learning.task import split_state
+from aaq_jax.model.problem import Problem
+from aaq_jax.model.simulator import Simulator
+from aaq_jax.support.devices import host_device, on
+from aaq_jax.support.programs import program
+from aaq_jax.sweeps.exact_scores import ExactModel
 from aaq_jax.sweeps.intervals import mean_interval
+from aaq_jax.sweeps.levels import Levels
+from aaq_jax.sweeps.rollout_scores import Pairing, Player, RolloutBatch
+from aaq_jax.training.advice_functions import as_advice_function
+from aaq_jax.training.people import for_runs
+from aaq_jax.training.testbed import Learnable, Testbed, make_testbed
+
+Scores: TypeAlias = dict[str, np.ndarray]
+"""Some curves of a SweepResult at one checkpoint, each [run]."""
+
+_MODELS_KEPT = 4
 
 
 class References(NamedTuple):
-    """As in a SweepResult. What concerns the optimum is NaN where no table gives it.
+    """As in a SweepResult, for one level. The optimum's are NaN where no table gives them."""
 
-    Those of the baseline are [level] only if the humans differ in what they do unadvised.
+    baseline_value: float
+    baseline_reward: float
+    optimal_reward: np.ndarray
+    optimal_value: float = np.nan
+    optimal_return: float = np.nan
+    blind_value: float = np.nan
+    baseline_margin: float = 0.0
+    baseline_return: float = np.nan
+
+
+class Scorer:
+    """For all the levels of one sweep. Their indices come as `levels`, [run].
+
+    States are the learner's. Those of several items stand end to end, and their values add up.
+
+    Attributes:
+        rollout_steps: the most that one score takes. With 0 all are exact, and made on the host.
     """
 
-    optimal_value: np.ndarray
-    blind_value: np.ndarray
-    baseline_value: float | np.ndarray
-    baseline_reward: float | np.ndarray
-    optimal_reward: np.ndarray
-    baseline_return: float | np.ndarray | None = None
-    baseline_margin: float | np.ndarray = 0.0
-    optimal_return: np.ndarray | None = None
+    def __init__(
+        self, problem: Learnable, testbed: Testbed, levels: Levels, restart: str, length: int
+    ) -> None:
+        self._problem, self._levels, self._episodes = problem, levels, (restart, length)
+        self._humans = [levels.checked(level) for level in range(len(levels))]
+        self._is_exact = np.array([isinstance(each, HumanTables) for each in self._humans])
+        self._is_exact &= not isinstance(problem, Simulator)
+        # Blind advice is the best for the paper's human at θ = 1. In the shape of the levels' θ,
+        # it spares a compilation.
+        ones = np.ones(() if levels.humans else levels.adherence.shape[1:])
+        self._obedient = HumanTables.of_adherence(ones)
+        self._models_of = lru_cache(_MODELS_KEPT)(self._models_of)  # type: ignore[method-assign]
+        self._first_states = cache(self._first_states)  # type: ignore[method-assign]
+        self.rollout_steps = 0
+        if self._is_exact.any():
+            self._models(int(self._is_exact.argmax()))  # before any threads ask for them
+        if not self._is_exact.all():
+            assert not isinstance(problem, MultiItemInventory)
+            self._restarting = self._player = Player(problem, jax.device_put(testbed))
+            if isinstance(problem, Problem):
+                from_the_start = make_testbed(problem, levels.kinds, "start")
+                from_the_start = from_the_start.with_task(program=testbed.task.program)
+                self._player = Player(problem, jax.device_put(from_the_start))
+            self.rollout_steps = self._player.count * self._player.horizon
 
-    @staticmethod
-    def without_optimum(
-        levels: int, checkpoints: np.ndarray, value: float | np.ndarray, reward: float | np.ndarray
-    ) -> "References":
-        unknown = np.full(levels, np.nan)
-        return References(
-            unknown, unknown, value, reward, np.full((levels, len(checkpoints)), np.nan)
-        )
+    def side_by_side(self, batch: RolloutBatch) -> Self:
+        """Its form for an accelerator."""
+        scorer = copy.copy(self)
+        if self.rollout_steps:
+            scorer._player = dataclasses.replace(self._player, batch=batch)
+        return scorer
+
+    def of_tables(self, advice: np.ndarray, believed: np.ndarray, levels: np.ndarray) -> Scores:
+        """From each run's advice and its own estimate of V, both [run, state]."""
+        rows = np.ascontiguousarray(np.column_stack([levels.astype(advice.dtype), advice]))
+        row_bytes = rows.view(f"V{rows.shape[1] * rows.itemsize}").ravel()
+        _, distinct, inverse = np.unique(row_bytes, return_index=True, return_inverse=True)
+        value, margin = self._values(advice[distinct], levels[distinct])[:, inverse]
+        estimated = np.empty(len(levels))
+        for level in np.unique(levels):
+            estimated[levels == level] = (believed[levels == level] * self._start(level)).sum(
+                axis=1
+            )
+        return {"value": value, "value_margin": margin, "estimated_value": estimated}
+
+    def of_policies(self, policies: Policy, levels: np.ndarray) -> Scores:
+        each = [jax.tree.map(itemgetter(run), policies) for run in range(len(levels))]
+        pairings = [self._pairing(*pair) for pair in zip(levels, each, strict=True)]
+        found, rollouts = [], self._player.play_each(pairings)
+        for policy, pairing, played in zip(each, pairings, rollouts, strict=True):
+            with on(host_device()):
+                value = np.nan if policy.diverged else _believed_value(policy, played.first_state)
+            returns = played.discounted_return, self._player.whole_returns(pairing, played)
+            found.append([*_mean_and_margin(returns[0]), *_mean_and_margin(returns[1]), value])
+        names = "value", "value_margin", "episode_return", "return_margin", "estimated_value"
+        return dict(zip(names, np.array(found).T, strict=True))
+
+    def references(self, checkpoints: np.ndarray) -> dict[str, np.ndarray | float | None]:
+        """Each is [level, …]; but one number for the baseline, if the humans share it."""
+        played = cache(lambda level: self._played_references(level, checkpoints))
+        each = [
+            self._exact_references(level, checkpoints)
+            if is_exact
+            else played(self._first_alike(level))
+            for level, is_exact in enumerate(self._is_exact)
+        ]
+        found: dict[str, np.ndarray | float | None] = {}
+        for name, by_level in zip(References._fields, zip(*each, strict=True), strict=True):
+            values = np.array(by_level)
+            is_shared = "baseline" in name and np.allclose(values, values[0], 1e-9, 0, True)
+            found[name] = float(values[0]) if is_shared else values
+        if not self.rollout_steps or self._player.testbed.task.observation is None:
+            found["baseline_return"] = None
+        return found
+
+    def _values(self, advice: np.ndarray, levels: np.ndarray) -> np.ndarray:
+        """The value of each row, and half of the 95% interval that its rollouts leave; [2, row]."""
+        scores, is_exact = np.zeros((2, len(levels))), self._is_exact[levels]
+        for level in np.unique(levels[is_exact]):
+            models, rows = self._models(level), levels == level
+            by_item = np.split(advice[rows], len(models), axis=1)
+            for model, own in zip(models, by_item, strict=True):
+                scores[0, rows] += model.values(own, self._tables(level))
+        if len(played := np.flatnonzero(~is_exact)):
+            pairings = [self._pairing(levels[row], advice[row]) for row in played]
+            for row, rollouts in zip(played, self._player.play_each(pairings), strict=True):
+                scores[:, row] = _mean_and_margin(rollouts.discounted_return)
+        return scores
+
+    def _start(self, level: int) -> np.ndarray:
+        """The distribution of the learner's first state."""
+        if not self._is_exact[level]:
+            return self._first_states(self._first_alike(level))
+        start = np.concatenate([model.start for model in self._models(level)])
+        human = self._tables(level)
+        return start if human.is_seen else start.reshape(-1, len(human.adherence)).sum(axis=1)
+
+    # Exact
+
+    def _tables(self, level: int) -> HumanTables:
+        human = self._humans[level]
+        assert isinstance(human, HumanTables)
+        return human
+
+    def _models(self, level: int) -> list[ExactModel]:
+        human = self._tables(level)
+        return self._models_of(human if human.dynamics else self._obedient)
+
+    def _models_of(self, human: HumanTables) -> list[ExactModel]:
+        problem = self._problem
+        assert not isinstance(problem, Simulator)
+        items = problem if isinstance(problem, MultiItemInventory) else [problem]
+        return [ExactModel(item, human, *self._episodes) for item in items]
+
+    def _exact_references(self, level: int, checkpoints: np.ndarray) -> References:
+        human, by_item = self._tables(level), []
+        for model, plain in zip(self._models(level), self._models_of(self._obedient), strict=True):
+            optimal, earned, returned = model.optimum(human, checkpoints)
+            blind = model.values(plain.best_advice[None], human).item()
+            by_item.append(References(*model.baseline, earned, optimal, returned, blind))
+        return References(*map(sum, zip(*by_item, strict=True)))  # type: ignore[arg-type]
+
+    # By rollouts
+
+    def _first_alike(self, level: int) -> int:
+        """The paper's humans are all alike without advice."""
+        return level if self._levels.humans else 0
+
+    def _pairing(self, level: int, advice: np.ndarray | Policy | None) -> Pairing:
+        """None is no advice."""
+        human, task = for_runs(self._humans[level]), self._player.testbed.task
+        if task.observation is not None:
+            return human, as_advice_function(NO_ADVICE if advice is None else advice, task)
+        silence = np.full(len(task.available), NO_ADVICE, np.int32)
+        return human, np.asarray(silence if advice is None else advice)[None]
+
+    def _first_states(self, level: int) -> np.ndarray:
+        player = self._player
+        states = player.play(self._pairing(level, None), 1, player.count).first_state
+        return np.bincount(states, minlength=len(player.testbed.task.available)) / len(states)
+
+    def _played_references(self, level: int, checkpoints: np.ndarray) -> References:
+        player, unadvised = self._player, self._pairing(level, None)
+        played = player.play(unadvised, player.horizon, player.count)
+        value, margin = _mean_and_margin(played.discounted_return)
+        reward = self._restarting.reward_per_step(unadvised, self._episodes[1])
+        found = References(value, reward, np.full(len(checkpoints), np.nan), baseline_margin=margin)
+        if player.testbed.task.observation is None:
+            return found
+        returned, _ = _mean_and_margin(player.whole_returns(unadvised, played))
+        return found._replace(baseline_return=returned)
 
 
-def alike_or_by_level(values: np.ndarray) -> float | np.ndarray:
-    return float(values[0]) if np.allclose(values, values[0], 1e-9, 0, equal_nan=True) else values
-
-
-class Scores(NamedTuple):
-    """Values, and half of the 95% interval that their rollouts leave each; both [row]."""
-
-    value: np.ndarray
-    margin: np.ndarray
-
-    @staticmethod
-    def exact(value: np.ndarray) -> "Scores":
-        return Scores(value, np.zeros_like(value))
-
-
-def mean_and_margin(returns: ArrayLike) -> tuple[float, float]:
+def _mean_and_margin(returns: ArrayLike) -> tuple[float, float]:
     """Of some rollouts. From one, the margin is NaN."""
     mean, _, high = mean_interval(np.asarray(returns, np.float64))
     return float(mean), float(high - mean)
 
 
-class RolloutBatch(NamedTuple):
-    """The most runs whose rollouts an accelerator may be given at once, and the bytes for them."""
+@program()
+def _believed_value(policy: Policy, states: jax.Array) -> jax.Array:
+    def at(state: jax.Array) -> jax.Array:
+        return read_policy(policy, *split_state(policy.task, state)).values.believed_value
 
-    runs: int
-    room: float
-
-
-class Scorer(Protocol):
-    """`levels` are indices, [row]. States are the learner's; with several items, end to end.
-
-    Attributes:
-        rollout_steps: the most that one score takes. With 0 it is exact, and made on the host.
-    """
-
-    rollout_steps: int
-
-    def start(self, levels: np.ndarray) -> np.ndarray:
-        """The distribution of the first state, [state] or [row, state]."""
-
-    def score(self, advice: np.ndarray, levels: np.ndarray) -> Scores:
-        """Advice [row, (item,) state] → the value from the start, [row]."""
-
-    def side_by_side(self, batch: RolloutBatch) -> "Scorer":
-        """Its form for an accelerator."""
-
-
-class FullScorer(Scorer, Protocol):
-    def references(self, levels: int, episode_length: int, checkpoints: np.ndarray) -> References:
-        """For so many levels."""
-
-
-Part = TypeVar("Part", bound=Scorer)
-
-
-class ScorerByLevel(Generic[Part]):
-    """For humans who each have a scorer of their own, in which theirs is the only level."""
-
-    def __init__(self, scorers: Sequence[Part]) -> None:
-        self._scorers = scorers
-        self.rollout_steps = max(scorer.rollout_steps for scorer in scorers)
-
-    def start(self, levels: np.ndarray) -> np.ndarray:
-        return np.stack([scorer.start(np.zeros(1, int)) for scorer in self._scorers])[levels]
-
-    def side_by_side(self, batch: RolloutBatch) -> Scorer:
-        return ScorerByLevel([scorer.side_by_side(batch) for scorer in self._scorers])
-
-    def score(self, advice: np.ndarray, levels: np.ndarray) -> Scores:
-        scores = np.empty((2, len(advice)))
-        for level in np.unique(levels):
-            rows = levels == level
-            scores[:, rows] = self._scorers[level].score(advice[rows], np.zeros_like(levels[rows]))
-        return Scores(*scores)
-
-    def references(
-        self: "ScorerByLevel[FullScorer]", levels: int, episode_length: int, checkpoints: np.ndarray
-    ) -> References:
-        each = [scorer.references(1, episode_length, checkpoints) for scorer in self._scorers]
-        *by_level, earned, _, margins, returns = zip(*each, strict=True)
-        optimal, blind, value, reward = map(np.hstack, by_level)
-        baselines = alike_or_by_level(value), alike_or_by_level(reward)
-        return References(
-            optimal,
-            blind,
-            *baselines,
-            np.vstack(earned),
-            baseline_margin=alike_or_by_level(np.hstack(margins)),
-            optimal_return=np.hstack([np.nan if own is None else own for own in returns]),
-        )
-
-
-def score_distinct(
-    score_batch: Callable[[np.ndarray, np.ndarray, int], ArrayLike],
-    advice: np.ndarray,
-    levels: np.ndarray,
-) -> np.ndarray:
-    """Score each distinct (advice, level) once, in batches of one shape so that it compiles once.
-
-    `score_batch(advice, levels, used)` need only score the first `used` rows.
-    """
-    rows = np.concatenate([advice, levels.reshape(len(advice), -1)], axis=1)
-    row_bytes = np.ascontiguousarray(rows).view(f"V{rows.shape[1] * rows.itemsize}").ravel()
-    _, distinct, inverse = np.unique(row_bytes, return_index=True, return_inverse=True)
-    size = int(np.clip(2**16 // advice.shape[1], 1, 256))
-    scores = []
-    for batch in np.split(distinct, range(size, len(distinct), size)):
-        padded = np.resize(batch, size)
-        batch_scores = score_batch(advice[padded], levels[padded], len(batch))
-        scores.append(np.asarray(batch_scores)[: len(batch)])
-    return np.concatenate(scores)[inverse]
+    return jax.vmap(at)(states).mean()

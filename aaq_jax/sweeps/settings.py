@@ -19,11 +19,15 @@ from aaq_jax.model.problem import Problem
 from aaq_jax.model.simulator import Simulator
 from aaq_jax.support.archive import Header
 from aaq_jax.support.digests import Description, describe, digest
-from aaq_jax.sweeps.earlier_releases import learner_described, predates_centring
+from aaq_jax.sweeps.earlier_releases import (
+    learner_described,
+    predates_centring,
+    problem_digest_of_version_1,
+)
 from aaq_jax.sweeps.entrants import Entrant, Tracer
 from aaq_jax.sweeps.grid import Grid
 from aaq_jax.sweeps.jax_settings import RANDOM_DEFAULTS, jax_settings
-from aaq_jax.training.worlds import Learnable
+from aaq_jax.training.testbed import Learnable
 from aaq_jax.version import __version__
 
 _CIRCUMSTANCES = "fingerprint", "versions", "note", "jax_settings", "traced_with", "written_as"
@@ -64,7 +68,7 @@ class SettingsRecipe:
         self._note = str(note)
         self.hardware: dict[str, str] = {}
         seeds_count_up = np.array_equal(grid.seeds, np.arange(len(grid.seeds)))
-        own_code = [name for name, each in entrants.items() if each.world.task.own_code]
+        own_code = [name for name, each in entrants.items() if each.testbed.has_own_code]
         self._identity: Header = {
             "problem": problem.name,
             "problem_digest": digest(problem) if self._unhashed is None else None,
@@ -139,7 +143,7 @@ Comparer = Callable[[Header, Header], Differences]
 
 
 def compare(
-    tracer: Tracer, entrants: dict[str, Entrant], stored: Header, own: Header
+    problem: Learnable, tracer: Tracer, entrants: dict[str, Entrant], stored: Header, own: Header
 ) -> Differences:
     """`stored` may be a header of progress, whose fingerprint cannot see into a callback."""
     changed = changed_jax_settings(stored, own)
@@ -147,6 +151,8 @@ def compare(
         return Differences(changed)
     if "learners" not in stored:
         return Differences([], list(entrants) if changed else own["calls_python"])
+    if predates_centring(stored):
+        own = own | {"problem_digest": problem_digest_of_version_1(problem)}
     has_humans = any(isinstance(level, dict) for level in own["adherence"])
     # A simulator's digest holds the names of any built-in functions.
     keys = _PLAIN + ("problem_digest",) * (not own["simulator"] or not other_release(stored))
@@ -198,7 +204,7 @@ def _across_releases(
     was = tracer.entrant(name, learner)
     if (was.trace, _numbers(was)) != (entrant.trace, _numbers(entrant)):
         return _CHANGED
-    return _UNCHECKED if own["simulator"] or entrant.world.task.own_code else _SAME
+    return _UNCHECKED if own["simulator"] or entrant.testbed.has_own_code else _SAME
 
 
 def changed_jax_settings(stored: Header, own: Header) -> list[str]:

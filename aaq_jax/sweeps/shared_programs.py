@@ -13,20 +13,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
+from aaq_jax.humans.human import AnyHuman
 from aaq_jax.learning.interface import AnyLearner, Learner
 from aaq_jax.support.digests import holds_own_code
 from aaq_jax.support.pytrees import StaticPartial, form_of
 from aaq_jax.support.traces import inputs_read
 from aaq_jax.sweeps import programs
 from aaq_jax.sweeps.hyperparameters import Configuration, Factory, Value
-from aaq_jax.training.advisees import AnyAdvisee
-from aaq_jax.training.own_code import NOT_IDENTIFIED
-from aaq_jax.training.step import AnyRunState, begin_run, step_words, take_step
-from aaq_jax.training.worlds import AnyWorld
+from aaq_jax.training.step import Run, begin_run, step_words, take_step
+from aaq_jax.training.testbed import Testbed
+from aaq_jax.training.tracing import NOT_IDENTIFIED
 
 
 def sharing_programs(
-    configurations: list[Configuration], world: AnyWorld, human: AnyAdvisee
+    configurations: list[Configuration], testbed: Testbed, human: AnyHuman
 ) -> dict[str, AnyLearner]:
     """The learners by label. Those of one factory differ only in their leaves, where they can."""
     learners: dict[str, AnyLearner] = {}
@@ -36,7 +36,7 @@ def sharing_programs(
         for key in _float_keys(family) if len(family) > 1 and holds_own_code(made) else ():
             trial = [_with_traced(configuration, [*traced, key]) for configuration in family]
             one_of_each_form = {form_of(learner): learner for learner in trial}.values()
-            if all(_can_trace(world, human, learner) for learner in one_of_each_form):
+            if all(_can_trace(testbed, human, learner) for learner in one_of_each_form):
                 traced.append(key)
         if traced:
             wrapped = [_with_traced(configuration, traced) for configuration in family]
@@ -78,20 +78,21 @@ def _with_traced(configuration: Configuration, keys: list[str]) -> AnyLearner:
     return Learner(*(Partial(StaticPartial(_call, recipe), traced) for recipe in recipes))
 
 
-def _can_trace(world: AnyWorld, human: AnyAdvisee, learner: AnyLearner) -> bool:
+def _can_trace(testbed: Testbed, human: AnyHuman, learner: AnyLearner) -> bool:
     """Whether a run traces in parts, as a sweep's programs take it, and reads each of its numbers.
 
     One that goes unread may have failed a test such as `isinstance(rate, float)`.
     """
-    world, key_words = world.running(NOT_IDENTIFIED), jnp.zeros(2, jnp.uint32)
+    testbed = testbed.for_learner(learner).with_task(program=NOT_IDENTIFIED)
+    key_words = jnp.zeros(2, jnp.uint32)
 
-    def begin(learner: AnyLearner) -> AnyRunState:
-        return begin_run(world, learner, human, key_words)
+    def begin(learner: AnyLearner) -> Run:
+        return begin_run(testbed, learner, human, key_words)
 
-    def step(learner: AnyLearner, run: AnyRunState, number: jax.Array) -> object:
-        words = step_words(world, key_words, number)
-        after, _ = take_step(world, learner, human, run, number, words)
-        return after, programs.snapshot_of(world, jax.tree.map(lambda leaf: leaf[None], after))
+    def step(learner: AnyLearner, run: Run, number: jax.Array) -> object:
+        words = step_words(testbed, key_words, number)
+        after, _ = take_step(testbed, learner, human, run, number, words)
+        return after, programs.snapshot_of(testbed, jax.tree.map(lambda leaf: leaf[None], after))
 
     try:
         beginning, run = jax.make_jaxpr(begin, return_shape=True)(learner)

@@ -1,7 +1,7 @@
 """How fast the machine's devices take a sweep's learning steps."""
 
 import math
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,9 +13,9 @@ from aaq_jax.sweeps import hosts, scheduler
 from aaq_jax.sweeps.entrants import Entrant
 from aaq_jax.sweeps.grid import Grid
 from aaq_jax.sweeps.levels import Levels
-from aaq_jax.sweeps.scoring import RolloutBatch, Scores
+from aaq_jax.sweeps.scoring import Scorer, Scores
 from aaq_jax.training.loop import BLOCK_SIZE
-from aaq_jax.training.worlds import AnyWorld
+from aaq_jax.training.testbed import Testbed
 
 _FASTEST_GROWTH = 16
 
@@ -28,23 +28,18 @@ class Speed(NamedTuple):
     compile_seconds: float
 
 
-class _NoScorer:
+class _NoScorer(Scorer):
     """Scoring many runs exactly can take far longer than their steps."""
 
-    rollout_steps = 0
+    def __init__(self) -> None:
+        self.rollout_steps = 0
 
-    def start(self, levels: np.ndarray) -> np.ndarray:
-        return np.zeros(1)
-
-    def score(self, advice: np.ndarray, levels: np.ndarray) -> Scores:
-        return Scores.exact(np.full(len(advice), np.nan))
-
-    def side_by_side(self, batch: RolloutBatch) -> Self:
-        return self
+    def of_tables(self, advice: np.ndarray, believed: np.ndarray, levels: np.ndarray) -> Scores:
+        return {}
 
 
 def measure_speed(
-    world: AnyWorld,
+    testbed: Testbed,
     levels: Levels,
     name: str,
     learner: AnyLearner,
@@ -53,14 +48,14 @@ def measure_speed(
     backend: str,
 ) -> Speed:
     """Make ever longer runs, until their learning takes at least `seconds`."""
-    shape, devices = world.task.available.shape, hosts.worker_devices(backend, None)
+    shape, devices = testbed.task.available.shape, hosts.worker_devices(backend, None)
     budget, record_bytes = hosts.default_budget(devices), 8.0 * runs * (8 + math.prod(shape[:-1]))
     check_fits(f"a sweep of {runs:,} runs", record_bytes, budget)
     steps, compiling = BLOCK_SIZE, 0.0
     while True:
         grid = Grid(levels, np.arange(runs), 0, np.array([steps]), shape, keep_q=False)
         jobs = scheduler.make_jobs(
-            {name: Entrant(learner, world, Trace(None, calls_python=False))},
+            {name: Entrant(learner, testbed, Trace(None, calls_python=False))},
             grid,
             _NoScorer(),
             backend,

@@ -8,18 +8,18 @@ import functools
 import math
 from collections.abc import Callable, Sequence
 from pathlib import Path
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from aaq_jax.envs._inventory import MultiItemInventory
-from aaq_jax.humans.human import Human
+from aaq_jax.humans.human import AnyHuman, Human
 from aaq_jax.humans.tables import HumanTables
 from aaq_jax.learning.interface import AnyLearner
 from aaq_jax.learning.policy import Policy
 from aaq_jax.learning.registry import DEFAULT_LEARNERS
-from aaq_jax.model.people import CheckedHuman
 from aaq_jax.model.problem import Problem
 from aaq_jax.model.simulator import Simulator
 from aaq_jax.support.archive import Header
@@ -40,7 +40,6 @@ from aaq_jax.sweeps import hosts, scheduler
 from aaq_jax.sweeps.backends import Crew, check_backend, choose_crew
 from aaq_jax.sweeps.earlier_releases import as_begun, predates_centring
 from aaq_jax.sweeps.entrants import CANNOT_BE_TRACED, Entrant, Tracer
-from aaq_jax.sweeps.exact_scorer import ExactScorer, mind_scorers
 from aaq_jax.sweeps.folder import Folder
 from aaq_jax.sweeps.grid import CURVES, Grid, Records
 from aaq_jax.sweeps.hyperparameters import (
@@ -50,31 +49,26 @@ from aaq_jax.sweeps.hyperparameters import (
     check_learners,
     count_configurations,
 )
-from aaq_jax.sweeps.levels import HumansLike, Levels, check_levels, note_list_of_levels
-from aaq_jax.sweeps.policy_scorer import PolicyScorer
+from aaq_jax.sweeps.levels import HumansLike, check_levels, note_list_of_levels
 from aaq_jax.sweeps.rechecks import recheck
-from aaq_jax.sweeps.rollout_scorer import RolloutScorer
-from aaq_jax.sweeps.scoring import FullScorer, References, ScorerByLevel
+from aaq_jax.sweeps.scoring import Scorer
 from aaq_jax.sweeps.settings import SettingsRecipe, compare
 from aaq_jax.sweeps.shared_programs import sharing_programs
 from aaq_jax.sweeps.sweep_result import SweepResult
-from aaq_jax.training.advisees import AnyAdvisee, as_advisee
 from aaq_jax.training.checkpoints import check_checkpoints
 from aaq_jax.training.step import (
     begin_run,
-    policy_of,
-    tracks_estimand,
 )
-from aaq_jax.training.worlds import (
+from aaq_jax.training.testbed import (
     RESTARTS,
-    AnyWorld,
     Learnable,
     check_episode_length,
     check_learnable,
-    make_world,
+    make_testbed,
     shows_arrays,
     table_shape,
 )
+from aaq_jax.training.tracing import policy_of
 
 DEFAULT_LEVELS = tuple(level / 10 for level in range(11))
 
@@ -179,20 +173,18 @@ def sweep(
     used_bytes = _bytes_needed(problem, shape, runs, len(checkpoint_steps), keep_q)
     check_fits(f"a sweep of {runs:,} runs", used_bytes, budget)
     family = check_count("seed", seed, low=0)
-    keep_estimand = bool(levels.humans) or tracks_estimand(
-        human, bool(getattr(problem, "signals", ()))
-    )
     chosen_seeds = _check_seeds(seeds)
 
     with on(host_device()):
-        world = make_world(problem, restart, episode_length, human)
-    tracer = Tracer(problem, world, human)
+        testbed = make_testbed(problem, levels.kinds, restart, episode_length)
+    keep_estimand = bool(levels.humans) or testbed.tracks_estimand
+    tracer = Tracer(testbed, human)
     entrants = {
         name: tracer.entrant(name, learner)
-        for name, learner in sharing_programs(configurations, world, human).items()
+        for name, learner in sharing_programs(configurations, testbed, human).items()
     }
     by_rollouts = isinstance(problem, Simulator) or any(isinstance(x, Human) for x in levels.humans)
-    kept = keep_q, keep_estimand, world.counts_episodes, by_rollouts
+    kept = keep_q, keep_estimand, testbed.counts_episodes, by_rollouts
     plan = Grid(levels, chosen_seeds, family, checkpoint_steps, shape, *kept)
     recipe = SettingsRecipe(problem, entrants, plan, episode_length, restart, note)
 
@@ -201,7 +193,7 @@ def sweep(
     if out is not None:
         asked = recipe()
         out = out(asked["fingerprint"]) if callable(out) else out
-        folder = Folder(out, asked, functools.partial(compare, tracer, entrants))
+        folder = Folder(out, asked, functools.partial(compare, problem, tracer, entrants))
     if folder and predates_centring(folder.settings):
         entrants = {name: _as_begun(each, human) for name, each in entrants.items()}
     blanks = tuple(_blank_policy(each, human) for each in entrants.values() if on_arrays)
@@ -220,13 +212,10 @@ def sweep(
         return _reported(stored, blanks)
 
     with on(host_device()), blas_on_one_thread():
-        programs = sorted({each.world.task.program for each in entrants.values()})
-        is_own = any(each.world.task.own_code for each in entrants.values())
-        scorer = _make_scorer(
-            problem, world.running("".join(programs) * is_own, is_own), levels, restart
-        )
-        periods = min(episode_length, plan.steps), plan.checkpoints
-        references = functools.cache(lambda: scorer.references(len(levels), *periods))
+        programs = sorted({each.testbed.task.program for each in entrants.values()})
+        scored = testbed.with_task(program="".join(programs) * testbed.has_own_code)
+        scorer = Scorer(problem, scored, levels, restart, min(episode_length, plan.steps))
+        references = functools.cache(lambda: scorer.references(plan.checkpoints))
         compiling: list[float] = []
 
         def prepare(backend: str) -> Crew:
@@ -261,19 +250,19 @@ def sweep(
     return _reported(result, blanks)
 
 
-def _blank_policy(entrant: Entrant, human: AnyAdvisee) -> Policy:
+def _blank_policy(entrant: Entrant, human: AnyHuman) -> Policy:
     """The shapes of a run's Policy."""
-    learner, world, _ = entrant
+    learner, testbed, _ = entrant
 
     def first_policy(learner: AnyLearner) -> Policy:
-        return policy_of(world, begin_run(world, learner, human, jnp.zeros(2, jnp.uint32)))
+        return policy_of(testbed, begin_run(testbed, learner, human, jnp.zeros(2, jnp.uint32)))
 
     return jax.eval_shape(first_policy, learner)
 
 
-def _as_begun(entrant: Entrant, human: AnyAdvisee) -> Entrant:
-    world, learner = as_begun(entrant.world, entrant.learner, entrant.shapes(human).memory)
-    return entrant._replace(world=world, learner=learner)
+def _as_begun(entrant: Entrant, human: AnyHuman) -> Entrant:
+    testbed, learner = as_begun(entrant.testbed, entrant.learner, entrant.shapes(human).memory)
+    return entrant._replace(testbed=testbed, learner=learner)
 
 
 def _count_seeds(seeds: int | Sequence[int]) -> int:
@@ -304,38 +293,11 @@ def _bytes_needed(
     return float(2 * runs * (curves + advice + q) + tables)
 
 
-def _make_scorer(
-    problem: Learnable, world: AnyWorld, levels: Levels, restart: str
-) -> FullScorer | PolicyScorer:
-    if isinstance(problem, Simulator) and shows_arrays(problem):
-        return PolicyScorer(problem, world, levels)
-    if not levels.humans and not isinstance(problem, Simulator):
-        return ExactScorer(problem, restart, levels.adherence)
-    assert not isinstance(problem, MultiItemInventory)
-    from_the_start = world
-    if isinstance(problem, Problem):
-        from_the_start = make_world(problem, "start", 1, levels.at(0)).running(
-            world.task.program, world.task.own_code
-        )
-        with_minds = mind_scorers(problem, restart)
-    if not levels.humans:
-        return RolloutScorer(problem, from_the_start, world, levels.at)
-
-    def scorer_for(human: CheckedHuman) -> FullScorer:
-        if isinstance(problem, Simulator) or not isinstance(human, HumanTables):
-            return RolloutScorer(problem, from_the_start, world, lambda _: as_advisee(human))
-        if human.dynamics is None:
-            return ExactScorer(problem, restart, np.asarray(human.as_adherence())[None])
-        return with_minds(human)
-
-    return ScorerByLevel([scorer_for(human) for human in levels.humans])
-
-
 def _as_result(
     configurations: list[Configuration],
     grid: Grid,
     records: Records,
-    references: References,
+    references: dict[str, Any],
     settings: Header | SettingsRecipe,
     timings: dict[str, float],
 ) -> SweepResult:
@@ -350,12 +312,12 @@ def _as_result(
         humans=grid.levels.names,
         upper_bound=tuple(
             isinstance(human, HumanTables) and human.has_hidden_minds and bool(np.isfinite(optimum))
-            for human, optimum in zip(grid.levels.humans, references.optimal_value, strict=False)
+            for human, optimum in zip(grid.levels.humans, references["optimal_value"], strict=False)
         ),
         seeds=grid.seeds,
         checkpoints=grid.checkpoints,
         **arrays,  # type: ignore[arg-type]
-        **references._asdict(),
+        **references,
         settings=settings,
         timings=timings,
     )

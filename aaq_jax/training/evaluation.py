@@ -20,10 +20,10 @@ from aaq_jax.support.checks import InputError, check_count, is_traced, notify
 from aaq_jax.support.precision import as_float32
 from aaq_jax.support.types import Array
 from aaq_jax.training.advice_functions import FunctionLike, as_advice_function
-from aaq_jax.training.advisees import as_advisee
 from aaq_jax.training.faults import refuse_faults
+from aaq_jax.training.people import for_runs
 from aaq_jax.training.rollouts import LONGEST_EPISODE, ROLLOUTS, AdviceFunction, Rollouts, roll_out
-from aaq_jax.training.worlds import DEFAULT_EPISODE_LENGTH, make_world, shows_arrays
+from aaq_jax.training.testbed import make_testbed, shows_arrays
 
 _EPISODES_AT_ONCE = 2**16
 
@@ -111,9 +111,7 @@ def evaluate(
         )
     human = check_human(adherence, problem)
     horizon = None if horizon is None else check_count("horizon", horizon)
-    if rollouts is None:
-        rollouts = problem.rollouts if isinstance(problem, Simulator) else ROLLOUTS
-    rollouts = check_count("rollouts", rollouts)
+    rollouts = rollout_count(problem) if rollouts is None else check_count("rollouts", rollouts)
     seed = check_count("seed", seed, low=0)
     if isinstance(problem, Problem) and isinstance(human, HumanTables):
         assert not callable(recommendation)
@@ -124,6 +122,11 @@ def evaluate(
         )
     value, error = _by_rollouts(problem, recommendation, human, horizon, rollouts, seed)
     return (value, error) if return_error else value
+
+
+def rollout_count(problem: Problem | AnySimulator) -> int:
+    """The episodes behind each value, unless the user says."""
+    return problem.rollouts if isinstance(problem, Simulator) else ROLLOUTS
 
 
 def rollout_horizon(problem: Problem | AnySimulator) -> int:
@@ -143,12 +146,12 @@ def _by_rollouts(
     count: int,
     seed: int,
 ) -> tuple[Array, Array]:
-    advisee, spaces = as_advisee(human), spaces_of(problem)
-    world = make_world(problem, "start", DEFAULT_EPISODE_LENGTH, advisee)
+    person, spaces = for_runs(human), spaces_of(problem)
+    testbed = make_testbed(problem, [human], "start")
     advice: jax.Array | AdviceFunction
     valid = None
     if shows_arrays(problem):
-        advice = as_advice_function(recommendation, world.task)
+        advice = as_advice_function(recommendation, testbed.task)
     else:
         assert not callable(recommendation)
         if horizon is None:
@@ -158,13 +161,13 @@ def _by_rollouts(
         if is_traced(table) and table.ndim == 3:
             valid = is_valid_advice(jnp.asarray(table))
         if is_traced(table, spaces.available):
-            table = jax.vmap(without_unavailable, (0, None))(table, world.task.available)
+            table = jax.vmap(without_unavailable, (0, None))(table, testbed.task.available)
         advice = jnp.asarray(table, jnp.int32 if table.ndim == 2 else jnp.float32)
     steps = jnp.int32(horizon or rollout_horizon(problem))
 
     def play(state: jax.Array | None) -> Rollouts:
         return roll_out(
-            world, advisee, advice, as_float32(problem.discount), steps, count, seed, state
+            testbed, person, advice, as_float32(problem.discount), steps, count, seed, state
         )
 
     # With no `jit`, which would remember what a user's functions did with the globals of that time.
@@ -177,7 +180,7 @@ def _by_rollouts(
         returns = jnp.where(played.fault.happened, jnp.nan, played.discounted_return)
         returns = jnp.asarray(nan_unless(valid, nan_unless(is_valid(problem, human), returns)))
         return returns.mean(axis=-1), returns.std(axis=-1, ddof=count > 1) / count**0.5
-    refuse_faults("a rollout", world.task, None, played.fault)
+    refuse_faults("a rollout", testbed.task, None, played.fault)
     is_cut = ~np.asarray(played.ended)
     if isinstance(problem, Problem) and problem.discount == 1 and horizon is None and is_cut.any():
         notify(f"{is_cut.sum():,} rollouts had not ended after {steps:,} steps, and were cut there")

@@ -4,6 +4,7 @@ A compiled step cannot raise. It notes its first fault, and the host makes that 
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple, TypeVar
 
 import chex
@@ -13,9 +14,11 @@ import numpy as np
 
 from aaq_jax.humans.acting import NOT_AN_ACTION
 from aaq_jax.humans.coin import NO_ADVICE
+from aaq_jax.humans.human import AnyHuman
+from aaq_jax.humans.transition import Transition
 from aaq_jax.learning.interface import AnyLearner
 from aaq_jax.learning.rates import check_schedules
-from aaq_jax.learning.task import Task, count_states
+from aaq_jax.learning.task import Situation, Task, count_states, learner_state
 from aaq_jax.model.observations import is_distribution
 from aaq_jax.support.checks import InputError
 from aaq_jax.support.types import Array, Numeric
@@ -26,7 +29,10 @@ THE_LEARNER = "the learner"
 """How a message names a learner that is not one of several."""
 
 _NONE, _BAD_ADVICE, _BAD_STATE, _BAD_ACTION, _BAD_MIND, _BAD_EVENT, _NAN_IN_MIND = range(7)
-_BAD_OBSERVATION, _BAD_BASELINE, _BAD_RECOMMENDATION, _BAD_CHANCES = range(7, 11)
+_BAD_OBSERVATION, _BAD_BASELINE = range(7, 9)
+
+NOT_CHANCES = -(2**29)
+"""The advice that is drawn from numbers which are no probabilities."""
 
 
 class Fault(NamedTuple):
@@ -52,31 +58,30 @@ class Fault(NamedTuple):
             return self._with(_BAD_OBSERVATION, ~jnp.isfinite(state).all(), step, jnp.float32(0))
         return self._with(_BAD_STATE, _is_outside(state, count_states(task)), step, state)
 
-    def with_baseline(self, step: jax.Array, chances: jax.Array) -> "Fault":
-        return self._with(_BAD_BASELINE, ~is_distribution(chances), step, chances.sum())
-
-    def with_recommendation(self, task: Task, step: jax.Array, choice: jax.Array) -> "Fault":
-        """`choice` is an index, or probabilities."""
-        if choice.ndim:
-            return self._with(_BAD_CHANCES, ~is_distribution(choice, True), step, choice.sum())
-        return self._with(_BAD_RECOMMENDATION, ~is_advice(task, choice), step, choice)
-
-    def with_action(self, step: jax.Array, action: jax.Array, is_available: jax.Array) -> "Fault":
-        return self._with(_BAD_ACTION, ~is_available, step, action)
-
-    def with_mind(self, step: jax.Array, mind: jax.Array, minds: int) -> "Fault":
-        return self._with(_BAD_MIND, _is_outside(mind, minds), step, mind)
-
-    def with_event(self, step: jax.Array, event: jax.Array, events: int) -> "Fault":
-        return self._with(_BAD_EVENT, _is_outside(event, events), step, event)
-
-    def with_numbers_of(self, step: jax.Array, mind: object) -> "Fault":
-        """A θ of NaN would pass for 0, since no coin falls below it."""
-        floats = [x for x in jax.tree.leaves(mind) if jnp.issubdtype(x.dtype, jnp.floating)]
-        if not floats:
+    def with_baseline(self, task: Task, felt: Transition) -> "Fault":
+        if task.baseline_function is None and task.available_function is None:
             return self
-        has_nan = jnp.stack([jnp.isnan(leaf).any() for leaf in floats]).any()
-        return self._with(_NAN_IN_MIND, has_nan, step, jnp.float32(0))
+        state = learner_state(task, felt.state, 0)
+        chances = jnp.where(task.available_at(state), task.baseline_at(state), 0)
+        return self._with(_BAD_BASELINE, ~is_distribution(chances), felt.step, chances.sum())
+
+    def with_response(self, task: Task, human: AnyHuman, felt: Transition) -> "Fault":
+        """The human's action, and the event that moves their mind."""
+        action, actions = felt.action, task.available.shape[-1]
+        is_allowed = task.allows(learner_state(task, felt.state, 0), action.clip(0, actions - 1))
+        fault = self._with(
+            _BAD_ACTION, _is_outside(action, actions) | ~is_allowed, felt.step, action
+        )
+        event = human.events.of(felt)
+        return fault._with(_BAD_EVENT, _is_outside(event, human.events.count), felt.step, event)
+
+    def with_mind(self, human: AnyHuman, step: jax.Array, mind: object) -> "Fault":
+        """A θ of NaN would pass for 0, since no coin falls below it."""
+        fault, seen = self, jnp.asarray(human.seen(mind))
+        for leaf in jax.tree.leaves(mind):
+            if jnp.issubdtype(leaf.dtype, jnp.floating):
+                fault = fault._with(_NAN_IN_MIND, jnp.isnan(leaf).any(), step, jnp.float32(0))
+        return fault._with(_BAD_MIND, _is_outside(seen, human.num_minds or 1), step, seen)
 
     def _with(self, kind: int, wrong: jax.Array, step: jax.Array, value: jax.Array) -> "Fault":
         is_first = wrong & ~self.happened
@@ -107,21 +112,47 @@ def as_proposal(returned: Numeric | None) -> jax.Array:
     return proposed
 
 
+def checked(learner: AnyLearner, is_own: bool) -> AnyLearner:
+    """A learner whose functions, as they are traced, must return what a loop can take."""
+
+    def recommend(task: Task, memory: object, situation: Situation) -> jax.Array:
+        return as_proposal(learner.recommend(task, memory, situation))
+
+    def update(task: Task, memory: State, seen: Transition) -> State:
+        learn = partial(learner.update, task, memory, seen)
+        after = task.indexer.adapt_writes(learn) if is_own else learn()
+        check_update(memory, after)
+        return after
+
+    return learner._replace(recommend=recommend, update=update)
+
+
+def as_advice(task: Task, state: jax.Array, proposed: jax.Array) -> jax.Array:
+    """What a learner has proposed, as an int32. What cannot be taken counts as no advice."""
+    advice = jnp.where(is_advice(task, proposed), proposed.astype(jnp.int32), NO_ADVICE)
+    advice = task.indexer.compute_once(advice)
+    if not task.restricts_actions:
+        return advice
+    return jnp.where(task.allows(state, advice), advice, NO_ADVICE)
+
+
 def is_advice(task: Task, advice: jax.Array) -> jax.Array:
     """Whether a number of any dtype is an action's index or `NO_ADVICE`."""
+    if advice.dtype == jnp.int32:
+        return (advice >= NO_ADVICE) & (advice < task.available.shape[-1])
     number = advice.astype(jnp.float32)
     is_in_range = (number >= NO_ADVICE) & (number < task.available.shape[-1])
     return is_in_range & (number == jnp.floor(number))
 
 
 def refuse_faults(owner: str, task: Task, learner: AnyLearner | None, faults: Fault) -> None:
-    """Raise the earliest of any number of runs' faults. `owner` names the learner."""
+    """Raise the earliest of any number of runs' faults. `owner` names the learner, if any."""
     kinds, steps, values = (np.ravel(field) for field in jax.device_get(faults))
     if not kinds.any():
         return
     first = np.where(kinds == _NONE, np.inf, steps).argmin()
     kind, step, value = kinds[first], int(steps[first]), values[first]
-    if kind == _BAD_ADVICE:
+    if kind == _BAD_ADVICE and learner is not None:
         refuse_advice(owner, task, learner, step, value)
     if kind == _BAD_ACTION and value == NOT_AN_ACTION:
         raise InputError(
@@ -144,11 +175,14 @@ def refuse_faults(owner: str, task: Task, learner: AnyLearner | None, faults: Fa
         _BAD_OBSERVATION: "the simulator's observation was not finite",
         _BAD_BASELINE: f"the baseline gave no available {action_index}, nor probabilities of such "
         "that sum to 1",
-        _BAD_RECOMMENDATION: f"the recommendation gave {value:g}, which is neither NO_ADVICE nor "
-        f"an {action_index}",
-        _BAD_CHANCES: "the recommendation gave probabilities that are negative, or sum to more "
-        "than 1; for Q, take its argmax",
+        _BAD_ADVICE: f"the recommendation gave {value:g}, which is neither NO_ADVICE nor an "
+        f"{action_index}",
     }
+    if value == NOT_CHANCES:
+        faults_in_words[_BAD_ADVICE] = (
+            "the recommendation gave probabilities that are negative, or sum to more than 1; for "
+            "Q, take its argmax"
+        )
     raise InputError(f"at step {step:,} {faults_in_words[kind]}")
 
 

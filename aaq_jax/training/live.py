@@ -11,7 +11,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from aaq_jax.humans.transition import call_own_code
 from aaq_jax.learning.interface import Learner, Memory, MemoryT, read_memory
 from aaq_jax.learning.pooled.learner import PooledMemory, settled
 from aaq_jax.learning.tabular import AdviceMemory, TabularMemory
@@ -34,7 +33,7 @@ def begin(learner: Learner[MemoryT], task: Task, key: jax.Array) -> tuple[Task, 
     A user's code may have changed since it was last compiled, so it gets programs of its own.
     """
     if holds_own_code(learner):
-        task = dataclasses.replace(task, own_code=True, program=uuid.uuid4().hex)
+        task = dataclasses.replace(task, program=uuid.uuid4().hex)
     return task, _first_memory(learner, task, key)
 
 
@@ -44,7 +43,7 @@ def _first_memory(learner: Learner[MemoryT], task: Task, key: jax.Array) -> Memo
         return learn(learner, task, memory, jnp.zeros(6, jnp.int32), jnp.float32(0))
 
     memory = learner.init(task, key)
-    return promoted(learn_once, memory) if task.own_code else memory
+    return promoted(learn_once, memory)
 
 
 # These two take their integers as one array: each further argument makes a call slower.
@@ -63,12 +62,9 @@ def learn(
     learner: Learner[MemoryT], task: Task, memory: MemoryT, integers: jax.Array, reward: jax.Array
 ) -> MemoryT:
     state, advice, action, next_state, ending, step = integers
-    seen = Transition(state, advice, action, reward, next_state, ending == TERMINAL, step)
-
-    def update(seen: Transition) -> MemoryT:
-        return learner.update(task, memory, seen)
-
-    return call_own_code(update, seen._replace(truncated=ending == TRUNCATED))
+    ends, is_cut = ending == TERMINAL, ending == TRUNCATED
+    seen = Transition(state, advice, action, reward, next_state, ends, step, is_cut)
+    return learner.update(task, memory, seen)
 
 
 @partial(shared_jit, donate=("memory",))
@@ -154,7 +150,8 @@ class JournalledMemory(Generic[MemoryT]):
             self._latest = None
         memory = learn(self._learner, self._task, memory, integers, reward)
         # Our own update of a table allocates nothing and cannot fail, and waiting doubles its time.
-        if self._task.own_code or not isinstance(memory, TabularMemory | AdviceMemory):
+        is_own = bool(self._task.program)
+        if is_own or not isinstance(memory, TabularMemory | AdviceMemory):
             _finished(memory)
         journal = (*journal, (integers, reward))
         return JournalledMemory(self._learner, self._task, checkpoint, journal, memory)

@@ -8,21 +8,22 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from aaq_jax.humans.human import AnyHuman
 from aaq_jax.learning.interface import AnyLearner
 from aaq_jax.learning.q_table import with_greedy
 from aaq_jax.learning.refits import SHORTEST_PERIOD
 from aaq_jax.learning.registry import without_refits
 from aaq_jax.learning.tabular import is_tabular
-from aaq_jax.training.advisees import AnyAdvisee
-from aaq_jax.training.step import AnyRunState, StepWords, for_each_item, step_words, take_step
-from aaq_jax.training.worlds import AnyWorld
+from aaq_jax.support.random_words import StepWords
+from aaq_jax.training.step import Run, for_each_item, step_words, take_step
+from aaq_jax.training.testbed import Testbed
 from aaq_jax.xla.indexing import move_batch_axis
 from aaq_jax.xla.portable import update_rarely
 
 BLOCK_SIZE = 64
 """Steps whose random words are drawn at once. It is small, since many runs may be vmapped."""
 
-BlockRunner: TypeAlias = Callable[[Callable[[jax.Array], AnyRunState], jax.Array], AnyRunState]
+BlockRunner: TypeAlias = Callable[[Callable[[jax.Array], Run], jax.Array], Run]
 """Given a block's loop and its number of steps, it returns `loop(steps)`."""
 
 
@@ -41,24 +42,25 @@ class Pacing(NamedTuple):
 
 
 def take_steps(
-    world: AnyWorld,
+    testbed: Testbed,
     learner: AnyLearner,
-    run: AnyRunState,
+    run: Run,
     key_words: jax.Array,
-    human: AnyAdvisee,
+    human: AnyHuman,
     start: jax.Array,
     stop: jax.Array,
     pacing: Pacing,
-) -> AnyRunState:
+) -> Run:
     """Steps `start` to `stop`. A learner's refits are made between the blocks."""
     learner, refitting = without_refits(learner)
-    draw, step = partial(step_words, world), partial(take_step, world, learner)
+    draw, step = partial(step_words, testbed), partial(take_step, testbed, learner)
     if pacing.vmapped:
         draw = jax.vmap(jax.vmap(draw, in_axes=(0, None)), in_axes=(None, 0))
         step = jax.vmap(step, in_axes=(0, 0, None, 0))
+    together = testbed.task.indexer.compute_together
     blocks = _Blocks(
         lambda run, number, words: step(human, run, number, words)[0],
-        lambda numbers: StepWords(*world.task.indexer.compute_together(*draw(key_words, numbers))),
+        lambda numbers: StepWords(*together(*draw(key_words, numbers)[:2])),
     )
     if is_tabular(learner):
         run = blocks.take(with_greedy(run, remembered=True), start, stop, pacing, BLOCK_SIZE)
@@ -66,18 +68,20 @@ def take_steps(
     if refitting is None:
         return blocks.take(run, start, stop, pacing, BLOCK_SIZE)
 
-    def refit(inputs: tuple[AnyWorld, jax.Array], run: AnyRunState) -> AnyRunState:
-        world, decisions = inputs
-        of_one = for_each_item(world, lambda task, memory: refitting.refit(task, memory, decisions))
+    def refit(inputs: tuple[Testbed, jax.Array], run: Run) -> Run:
+        testbed, decisions = inputs
+        of_one = for_each_item(
+            testbed, lambda task, memory: refitting.refit(task, memory, decisions)
+        )
         of_all = jax.vmap(of_one, in_axes=(None, 0)) if pacing.vmapped else of_one
-        return run._replace(memory=of_all(world.task, run.memory))
+        return run._replace(memory=of_all(testbed.task, run.memory))
 
-    def take_period(carry: tuple[AnyRunState, jax.Array]) -> tuple[AnyRunState, jax.Array]:
+    def take_period(carry: tuple[Run, jax.Array]) -> tuple[Run, jax.Array]:
         run, first = carry
         to_refit = refitting.steps_to_refit(first)
         last = first + jnp.minimum(to_refit, stop - first)
         run = blocks.take(run, first, last, pacing, SHORTEST_PERIOD)
-        return update_rarely(last - first == to_refit, refit, (world, last), run), last
+        return update_rarely(last - first == to_refit, refit, (testbed, last), run), last
 
     return lax.while_loop(lambda carry: carry[1] < stop, take_period, (run, start))[0]
 
@@ -89,12 +93,12 @@ class _Blocks(NamedTuple):
     draw(steps' numbers, [block]) -> their words, [block, …]
     """
 
-    step: Callable[[AnyRunState, jax.Array, StepWords], AnyRunState]
+    step: Callable[[Run, jax.Array, StepWords], Run]
     draw: Callable[[jax.Array], StepWords]
 
     def take(
-        self, run: AnyRunState, start: jax.Array, stop: jax.Array, pacing: Pacing, whole_size: int
-    ) -> AnyRunState:
+        self, run: Run, start: jax.Array, stop: jax.Array, pacing: Pacing, whole_size: int
+    ) -> Run:
         """An accelerator's host asks after each trip whether a loop goes on, unless the number of
         trips is a constant. So there the steps go in blocks of `whole_size`, and the rest after."""
         if pacing.run_block is not None and pacing.vmapped:
@@ -104,8 +108,8 @@ class _Blocks(NamedTuple):
             return self._up_to(run, start, stop, pacing)
         traced_once = self._replace(step=jax.jit(self.step))
 
-        def on_accelerator(run: AnyRunState) -> AnyRunState:
-            def take_whole(block: jax.Array, run: AnyRunState) -> AnyRunState:
+        def on_accelerator(run: Run) -> Run:
+            def take_whole(block: jax.Array, run: Run) -> Run:
                 first = start + block * whole_size
                 with jax.named_scope("whole_block"):
                     return traced_once._block(run, first, whole_size)(whole_size)
@@ -118,15 +122,13 @@ class _Blocks(NamedTuple):
         return lax.platform_dependent(run, cpu=on_cpu, default=on_accelerator)
 
     def _with_batch_last(self) -> "_Blocks":
-        def step(run: AnyRunState, number: jax.Array, words: StepWords) -> AnyRunState:
+        def step(run: Run, number: jax.Array, words: StepWords) -> Run:
             return move_batch_axis(self.step(move_batch_axis(run, -1, 0), number, words), 0, -1)
 
         return self._replace(step=step)
 
-    def _up_to(
-        self, run: AnyRunState, start: jax.Array, stop: jax.Array, pacing: Pacing
-    ) -> AnyRunState:
-        def take_block(carry: tuple[AnyRunState, jax.Array]) -> tuple[AnyRunState, jax.Array]:
+    def _up_to(self, run: Run, start: jax.Array, stop: jax.Array, pacing: Pacing) -> Run:
+        def take_block(carry: tuple[Run, jax.Array]) -> tuple[Run, jax.Array]:
             run, first = carry
             loop = self._block(run, first, pacing.block_size)
             steps = jnp.minimum(stop - first, pacing.block_size)
@@ -135,13 +137,11 @@ class _Blocks(NamedTuple):
 
         return lax.while_loop(lambda carry: carry[1] < stop, take_block, (run, start))[0]
 
-    def _block(
-        self, run: AnyRunState, first: jax.Array, size: int
-    ) -> Callable[[jax.Array | int], AnyRunState]:
+    def _block(self, run: Run, first: jax.Array, size: int) -> Callable[[jax.Array | int], Run]:
         """The loop over at most `size` steps, as a function of their number."""
         block_words = self.draw(first + jnp.arange(size, dtype=jnp.int32))
 
-        def take_one(offset: jax.Array, run: AnyRunState) -> AnyRunState:
+        def take_one(offset: jax.Array, run: Run) -> Run:
             row = jnp.uint32(offset)  # unsigned, which spares a test for negative values
             words = jax.tree.map(
                 lambda word: lax.dynamic_index_in_dim(word, row, keepdims=False), block_words

@@ -2,25 +2,24 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Generic, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
 from aaq_jax.humans.coin import NO_ADVICE
-from aaq_jax.humans.human import Mind
-from aaq_jax.learning.task import split_state
-from aaq_jax.model.observations import draw_action
-from aaq_jax.model.simulator import Position
+from aaq_jax.humans.human import AnyHuman
+from aaq_jax.learning.interface import AnyLearner, Learner
+from aaq_jax.learning.task import Situation, Task, learner_state, split_state
+from aaq_jax.model.observations import draw_action, is_distribution
 from aaq_jax.support.checks import LARGEST_COUNT
-from aaq_jax.support.precision import standard_promotion
-from aaq_jax.support.random_words import next_word, threefry, to_uniform
+from aaq_jax.support.precision import KahanSum, standard_promotion
+from aaq_jax.support.random_words import StepWords, next_word, threefry
 from aaq_jax.support.types import Array, Numeric
-from aaq_jax.training.advisees import Advisee
-from aaq_jax.training.faults import Fault, promoted
-from aaq_jax.training.step import StepWords, advisers_view, respond
-from aaq_jax.training.worlds import World
+from aaq_jax.training.faults import NOT_CHANCES, Fault, promoted
+from aaq_jax.training.step import Run, decide, watched
+from aaq_jax.training.testbed import Testbed
 
 ROLLOUTS = 1024
 """The episodes behind each value on a Problem. A Simulator has its own number."""
@@ -36,14 +35,11 @@ AdviceFunction: TypeAlias = Callable[[jax.Array, jax.Array], jax.Array]
 """(observation, mind) -> an int32 index, or probabilities [action]."""
 
 
-class _Episode(NamedTuple, Generic[Position, Mind]):
-    position: Position
-    mind: Mind
+class _Episode(NamedTuple):
+    run: Run
     discounted_return: jax.Array
     total_reward: jax.Array
-    length: jax.Array
     ended: jax.Array
-    fault: Fault
 
 
 class Rollouts(NamedTuple):
@@ -57,79 +53,75 @@ class Rollouts(NamedTuple):
     fault: Fault
 
 
+def only_advising(recommend: Callable[[Task, Situation], jax.Array]) -> AnyLearner:
+    """A learner that keeps nothing and learns nothing."""
+    return Learner(
+        init=lambda task, key: None,
+        recommend=lambda task, memory, situation: recommend(task, situation),
+        update=lambda task, memory, seen: None,
+    )
+
+
 def roll_out(
-    world: World[Position],
-    human: Advisee[Mind],
+    testbed: Testbed,
+    human: AnyHuman,
     advice: jax.Array | AdviceFunction,
     discount: jax.Array,
     horizon: jax.Array,
     count: int,
     seed: Numeric = 0,
-    first_position: Position | None = None,
+    first_position: jax.Array | None = None,
 ) -> Rollouts:
     """All advice meets the same random words.
 
     Args:
         advice: indices [step, state], or probabilities [step, state, action], for the states that
             the adviser sees. A step axis of length 1 stands for all steps. Or a function.
-        first_position: in place of the world's `reset`.
+        first_position: in place of the environment's `reset`.
     """
-
     # Only the horizon and the environment itself cut a rollout off.
-    world = dataclasses.replace(world, episode_length=jnp.int32(LARGEST_COUNT))
+    testbed = dataclasses.replace(testbed, episode_length=jnp.int32(LARGEST_COUNT))
 
-    def advice_at(
-        step: jax.Array, state: jax.Array, word: jax.Array, fault: Fault
-    ) -> tuple[jax.Array, Fault]:
+    def recommend(task: Task, situation: Situation) -> jax.Array:
         if callable(advice):
-            choice = advice(*split_state(world.task, state))
-            fault = fault.with_recommendation(world.task, step, choice)
+            choice = advice(*split_state(task, situation.state))
         else:
-            choice = advice[step % len(advice), state]
-        if choice.ndim:
-            drawn = draw_action(choice, to_uniform(word))
-            choice = jnp.where(drawn < len(choice), drawn, NO_ADVICE)
-        if callable(advice) and world.task.restricts_actions:  # as in a run
-            choice = jnp.where(world.task.allows(state, choice), choice, NO_ADVICE)
-        return choice, fault
+            choice = advice[situation.step % len(advice), situation.state]
+        if not choice.ndim:
+            return choice
+        drawn = draw_action(choice, situation.noise)
+        drawn = jnp.where(drawn < len(choice), drawn, NO_ADVICE)
+        is_sound = is_distribution(choice, may_be_silent=True) if callable(advice) else True
+        return jnp.where(is_sound, drawn, NOT_CHANCES)
 
     def rollout(index: jax.Array) -> Rollouts:
         key_words = jnp.stack([jnp.uint32(_FAMILY) - jnp.uint32(seed), index])
 
-        def step(episode: _Episode[Position, Mind]) -> _Episode[Position, Mind]:
-            position, mind, discounted, total, length, _, fault = episode
-            words = StepWords(*threefry(key_words, length, 0))
-            fault = fault.with_state(world.task, length, world.observe(position))
-            state = advisers_view(world, human, position, mind)
-            shown, fault = advice_at(length, state, words.exploration, fault)
-            response = respond(
-                world, human, position, mind, shown, length, length, words.coin, words
+        def step(episode: _Episode) -> _Episode:
+            before, discounted, total, _ = episode
+            words, adviser = (
+                StepWords(*threefry(key_words, before.age, 0)),
+                only_advising(recommend),
             )
-            fault = response.watched(world, human, mind, fault)
+            run, decision = decide(testbed, adviser, human, before, before.age, words)
             with standard_promotion():
-                reward = world.task.net_reward(response.seen)
-                returns = discounted + discount**length * reward, total + reward
-            ended = response.seen.terminal | response.seen.truncated
-            return _Episode(response.position, response.mind, *returns, length + 1, ended, fault)
+                reward = testbed.task.net_reward(decision.seen)
+                returns = discounted + discount**before.age * reward, total + reward
+            ended = decision.seen.terminal | decision.seen.truncated
+            return _Episode(watched(testbed, human, before, run, decision), *returns, ended)
 
-        def goes_on(episode: _Episode[Position, Mind]) -> jax.Array:
-            return ~episode.ended & (episode.length < horizon)
+        def goes_on(episode: _Episode) -> jax.Array:
+            return ~episode.ended & (episode.run.age < horizon)
 
-        reset_word, _ = threefry(key_words, 0, 1)
-        position = world.reset(reset_word) if first_position is None else first_position
-        mind = human.begin(world.task.indexer, next_word(reset_word))
-        zero = jnp.float32(0)
-        first = _Episode(position, mind, zero, zero, jnp.int32(0), jnp.bool_(False), Fault.none())
-        first = promoted(step, first)
-        last = lax.while_loop(goes_on, step, first)
-        seen_first = advisers_view(world, human, first.position, first.mind)
-        return Rollouts(
-            last.discounted_return,
-            last.total_reward,
-            last.length,
-            last.ended,
-            seen_first,
-            last.fault,
-        )
+        word, _ = threefry(key_words, 0, 1)
+        position = testbed.environment.reset(word) if first_position is None else first_position
+        mind, zero = human.init(next_word(word)), jnp.float32(0)
+        run = Run(None, position, mind, jnp.int32(0), KahanSum.zero(), Fault.none())
+        first = promoted(step, _Episode(run, zero, zero, jnp.bool_(False)))
+        run, discounted, total, ended = lax.while_loop(goes_on, step, first)
+        observation = testbed.observe(first.run.position)
+        first_state = learner_state(testbed.task, observation, human.seen(first.run.mind))
+        assert run.fault is not None
+        return Rollouts(discounted, total, run.age, ended, first_state, run.fault)
 
     return jax.vmap(rollout)(jnp.arange(count, dtype=jnp.uint32))

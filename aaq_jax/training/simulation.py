@@ -11,8 +11,8 @@ import numpy as np
 from jax import lax
 
 from aaq_jax.humans.coin import NO_ADVICE
+from aaq_jax.humans.human import AnyHuman
 from aaq_jax.humans.tables import HumanTables
-from aaq_jax.learning.interface import AnyLearner, Learner
 from aaq_jax.learning.task import Situation, Task, Transition
 from aaq_jax.model.advice import AdviceLike, check_advice_by_mind
 from aaq_jax.model.people import CheckedHuman, HumanLike, check_human
@@ -21,13 +21,14 @@ from aaq_jax.planning.exact import solve
 from aaq_jax.support.checks import InputError, check_count, check_number
 from aaq_jax.support.precision import as_float32
 from aaq_jax.support.programs import Program
+from aaq_jax.support.random_words import StepWords
 from aaq_jax.support.resources import check_fits
 from aaq_jax.support.types import Array
-from aaq_jax.training.advisees import AnyAdvisee, as_advisee
 from aaq_jax.training.faults import Fault, refuse_faults
-from aaq_jax.training.own_code import NOT_IDENTIFIED, runs_own_code
-from aaq_jax.training.step import AnyRunState, StepWords, begin_run, step_words, take_step
-from aaq_jax.training.worlds import DEFAULT_EPISODE_LENGTH, AnyWorld, make_world
+from aaq_jax.training.people import for_runs
+from aaq_jax.training.rollouts import only_advising
+from aaq_jax.training.step import Run, begin_run, step_words, take_step
+from aaq_jax.training.testbed import DEFAULT_EPISODE_LENGTH, Testbed, make_testbed
 
 _BYTES_PER_ROW = 400
 
@@ -50,31 +51,23 @@ class _LoggingPolicy(NamedTuple):
         advice = task.explore(situation, self.advice[situation.state], self.epsilon)
         return jnp.where(shown, advice, NO_ADVICE)
 
-    def as_learner(self) -> AnyLearner:
-        """A learner that keeps nothing and learns nothing."""
-        return Learner(
-            init=lambda task, key: None,
-            recommend=lambda task, memory, situation: self.recommend(task, situation),
-            update=lambda task, memory, seen: None,
-        )
-
 
 def _play(
-    world: AnyWorld, policy: _LoggingPolicy, key_words: jax.Array, human: AnyAdvisee, steps: int
+    testbed: Testbed, policy: _LoggingPolicy, key_words: jax.Array, human: AnyHuman, steps: int
 ) -> tuple[tuple[Transition, jax.Array], Fault | None]:
     """Every decision, and whether it began an episode; and any fault of the human's own code."""
-    learner = policy.as_learner()
+    learner = only_advising(policy.recommend)
 
     def step(
-        run: AnyRunState, inputs: tuple[jax.Array, StepWords]
-    ) -> tuple[AnyRunState, tuple[Transition, jax.Array]]:
-        after, seen = take_step(world, learner, human, run, *inputs)
+        run: Run, inputs: tuple[jax.Array, StepWords]
+    ) -> tuple[Run, tuple[Transition, jax.Array]]:
+        after, seen = take_step(testbed, learner, human, run, *inputs)
         return after, (seen, run.age == 0)
 
     blocks = -(-steps // _ROWS_PER_BLOCK)
     numbers = jnp.arange(blocks * _ROWS_PER_BLOCK, dtype=jnp.int32).reshape(blocks, -1)
-    inputs = numbers, step_words(world, key_words, numbers)
-    first = begin_run(world, learner, human, key_words)
+    inputs = numbers, step_words(testbed, key_words, numbers)
+    first = begin_run(testbed, learner, human, key_words)
     last, rows = lax.scan(partial(lax.scan, step), first, inputs)
     rows = jax.tree.map(lambda column: column.reshape(-1, *column.shape[2:])[:steps], rows)
     return rows, last.fault
@@ -126,16 +119,13 @@ def simulate(
     if advice.ndim != 1:
         raise InputError("recommendation must name one action for each state, not probabilities")
     policy = _LoggingPolicy(jax.device_put(advice), as_float32(epsilon), as_float32(unadvised))
-    human = as_advisee(checked)
-    world = make_world(problem, restart, episode_length, human)
-    if is_own := runs_own_code(problem, None, human):
-        world = world.running(NOT_IDENTIFIED)
-    play = _play if is_own else _jitted_play
+    human, testbed = for_runs(checked), make_testbed(problem, [checked], restart, episode_length)
+    play = _play if testbed.has_own_code else _jitted_play
     key_words = jnp.array([check_count("seed", seed, low=0), 0], jnp.uint32)
-    (seen, begins_episode), fault = jax.device_get(play(world, policy, key_words, human, steps))
+    (seen, begins_episode), fault = jax.device_get(play(testbed, policy, key_words, human, steps))
     if fault is not None:
-        refuse_faults("the log", world.task, None, fault)
-    state, mind = np.divmod(seen.state, human.num_minds)
+        refuse_faults("the log", testbed.task, None, fault)
+    state, mind = np.divmod(seen.state, testbed.task.num_minds)
     states = np.array(list(problem.states), dtype=object)
     actions = np.array([*problem.actions, None], dtype=object)  # NO_ADVICE indexes the last
     by_mind = advice.reshape(len(states), -1)
@@ -146,7 +136,7 @@ def simulate(
         "recommended": actions[seen.recommended],
         "action": actions[seen.action],
         "reward": _shortest_decimals(seen.reward),
-        "next_state": states[seen.next_state // human.num_minds],
+        "next_state": states[seen.next_state // testbed.task.num_minds],
         "terminal": seen.terminal,
         "episode": np.cumsum(begins_episode) - 1,
         **({} if reads_mind else {"randomised": np.full(steps, "advice", dtype=object)}),

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Generic
 
 import jax
@@ -14,6 +14,7 @@ from jax.tree_util import Partial
 
 from aaq_jax.envs._inventory import MultiItemInventory
 from aaq_jax.humans.coin import NO_ADVICE
+from aaq_jax.humans.human import AnyHuman
 from aaq_jax.learning.interface import Learner, MemoryT, estimate_in, read_memory
 from aaq_jax.learning.policy import Policy
 from aaq_jax.learning.rates import check_schedules, has_valid_rates
@@ -27,28 +28,26 @@ from aaq_jax.support.programs import Program
 from aaq_jax.support.pytrees import is_staging
 from aaq_jax.support.random_words import words_of_key
 from aaq_jax.support.types import Array, Shape
-from aaq_jax.training.advisees import AnyAdvisee, as_advisee
 from aaq_jax.training.checkpoints import check_checkpoints
 from aaq_jax.training.faults import THE_LEARNER, Fault, refuse_faults
 from aaq_jax.training.loop import Pacing, take_steps
-from aaq_jax.training.own_code import NOT_IDENTIFIED, runs_own_code, trace_run
+from aaq_jax.training.people import for_runs
 from aaq_jax.training.step import (
-    AnyRunState,
+    Run,
     begin_run,
-    check_memory,
     for_each_item,
-    policy_of,
 )
-from aaq_jax.training.worlds import (
-    AnyWorld,
+from aaq_jax.training.testbed import (
     Learnable,
+    Testbed,
     check_episode_length,
     check_human_of,
     check_learnable,
-    make_world,
+    make_testbed,
     shows_arrays,
     table_shape,
 )
+from aaq_jax.training.tracing import NOT_IDENTIFIED, check_memory, policy_of, trace_run
 
 
 @jax.tree_util.register_dataclass
@@ -60,9 +59,9 @@ class RunSummary:
     recommendation: jax.Array | Policy
     q: jax.Array | Callable[..., jax.Array]
     adherence_estimate: jax.Array | None
+    adherence_estimand: jax.Array | None
     average_reward: jax.Array
     diverged: jax.Array
-    adherence_estimand: jax.Array | None = field(default=None, kw_only=True)
 
     def __repr__(self) -> str:
         def brief(value: object) -> str:
@@ -165,16 +164,17 @@ def train(
         check_has_finite_values(problem[0], adherence, checked)  # no item ever ends
     steps = check_count("steps", steps)
     stops = [steps] if checkpoints is None else check_checkpoints(checkpoints, steps)
-    human, learner = as_advisee(checked), as_learner(learner, shows_arrays(problem))
-    world = make_world(problem, restart, check_episode_length(problem, episode_length), human)
-    if runs_own_code(problem, learner, human):
-        digest = None if is_staging() else trace_run(THE_LEARNER, world, learner, human).digest
-        world = world.running(digest or NOT_IDENTIFIED)
+    human, learner = for_runs(checked), as_learner(learner, shows_arrays(problem))
+    episode_length = check_episode_length(problem, episode_length)
+    testbed = make_testbed(problem, [checked], restart, episode_length).for_learner(learner)
+    if testbed.has_own_code:
+        digest = None if is_staging() else trace_run(THE_LEARNER, testbed, learner, human).digest
+        testbed = testbed.with_task(program=digest or NOT_IDENTIFIED)
     # Under the user's own `jit`, a second one would only keep their closures and tracers alive.
-    run = _train if is_staging() or world.task.program == NOT_IDENTIFIED else _jitted_train
+    run = _train if is_staging() or testbed.task.program == NOT_IDENTIFIED else _jitted_train
     verdicts = [x for x in (is_valid(problem, checked), has_valid_rates(learner)) if x is not None]
     result, fault = run(
-        world,
+        testbed,
         learner,
         words_of_key(key),
         human,
@@ -184,37 +184,37 @@ def train(
         keep_curves=checkpoints is not None,
     )
     if fault is not None and not is_traced(result, fault, learner):
-        refuse_faults(THE_LEARNER, world.task, learner, fault)
+        refuse_faults(THE_LEARNER, testbed.task, learner, fault)
         if result.diverged:
             check_schedules(THE_LEARNER, learner, steps)
     return result
 
 
 def _train(
-    world: AnyWorld,
+    testbed: Testbed,
     learner: Learner[MemoryT],
     key_words: jax.Array,
-    human: AnyAdvisee,
+    human: AnyHuman,
     stops: jax.Array,
     is_invalid: jax.Array | None,
     shape: Shape,
     keep_curves: bool,
 ) -> tuple[TrainResult[MemoryT], Fault | None]:
-    def summarise(run: AnyRunState, steps: jax.Array) -> RunSummary:
+    def summarise(run: Run, steps: jax.Array) -> RunSummary:
         failed = is_invalid
         if run.fault is not None:
             failed = jnp.asarray(run.fault.happened).any() | (False if failed is None else failed)
-        return _summarise(world, run, steps, shape, failed)
+        return _summarise(testbed, run, steps, shape, failed)
 
     def run_to_checkpoint(
-        run: AnyRunState, span: tuple[jax.Array, jax.Array]
-    ) -> tuple[AnyRunState, RunSummary | None]:
+        run: Run, span: tuple[jax.Array, jax.Array]
+    ) -> tuple[Run, RunSummary | None]:
         start, stop = span
-        run = take_steps(world, learner, run, key_words, human, start, stop, Pacing())
+        run = take_steps(testbed, learner, run, key_words, human, start, stop, Pacing())
         return run, summarise(run, stop) if keep_curves else None
 
-    run = begin_run(world, learner, human, key_words)
-    check_memory(THE_LEARNER, world, run)
+    run = begin_run(testbed, learner, human, key_words)
+    check_memory(THE_LEARNER, testbed, run)
     starts = jnp.pad(stops[:-1], (1, 0))
     run, curves = lax.scan(run_to_checkpoint, run, (starts, stops))
     summary = summarise(run, stops[-1])
@@ -225,19 +225,21 @@ _jitted_train = Program(_train, ("shape", "keep_curves"))
 
 
 def _summarise(
-    world: AnyWorld, run: AnyRunState, steps: jax.Array, shape: Shape, failed: jax.Array | None
+    testbed: Testbed, run: Run, steps: jax.Array, shape: Shape, failed: jax.Array | None
 ) -> RunSummary:
     """Several items add up their rewards, and share one estimate of θ. `shape` is that of Q."""
 
-    def estimate_of(run: AnyRunState) -> jax.Array | None:
+    def estimate_of(run: Run) -> jax.Array | None:
         return None if (estimate := estimate_in(run.memory)) is None else estimate.value
 
     def by_mind(adherence: jax.Array | None) -> jax.Array | None:
         """A mind axis stays even if it has length 1."""
-        if adherence is None or world.task.shares_human:
+        if adherence is None or testbed.task.shares_human:
             return None if adherence is None else adherence.ravel()[0]
         return (
-            adherence.reshape(shape[1:-1]) if adherence.size == world.task.num_minds else adherence
+            adherence.reshape(shape[1:-1])
+            if adherence.size == testbed.task.num_minds
+            else adherence
         )
 
     def unless_failed(number: jax.Array | None) -> jax.Array | None:
@@ -245,10 +247,10 @@ def _summarise(
 
     advice: jax.Array | Policy
     q: jax.Array | Callable[..., jax.Array]
-    if world.task.observation is None:
-        advice, q, diverged = _tables_of(world, run, failed, shape)
+    if testbed.task.observation is None:
+        advice, q, diverged = _tables_of(testbed, run, failed, shape)
     else:
-        policy = policy_of(world, run)
+        policy = policy_of(testbed, run)
         diverged = policy.diverged if failed is None else policy.diverged | failed
         advice = replace(policy, diverged=diverged)
         q = Partial(Policy.q, advice)
@@ -259,7 +261,7 @@ def _summarise(
         steps=steps,
         recommendation=advice,
         q=q,
-        adherence_estimate=unless_failed(by_mind(for_each_item(world, estimate_of)(run))),
+        adherence_estimate=unless_failed(by_mind(for_each_item(testbed, estimate_of)(run))),
         adherence_estimand=unless_failed(by_mind(run.estimand and run.estimand.value)),
         average_reward=earned / steps.astype(jnp.float32),
         diverged=diverged,
@@ -267,10 +269,10 @@ def _summarise(
 
 
 def _tables_of(
-    world: AnyWorld, run: AnyRunState, failed: jax.Array | None, shape: Shape
+    testbed: Testbed, run: Run, failed: jax.Array | None, shape: Shape
 ) -> tuple[jax.Array, jax.Array, jax.Array]:
     """The advice, Q, and whether the run has diverged or `failed`."""
-    advice, diverged, q, *_ = for_each_item(world, read_memory)(world.task, run.memory)
+    advice, diverged, q, *_ = for_each_item(testbed, read_memory)(testbed.task, run.memory)
     if failed is not None:
         advice, diverged = jnp.where(failed, NO_ADVICE, advice), diverged | failed
         if jnp.issubdtype(q.dtype, jnp.floating):

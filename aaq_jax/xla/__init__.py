@@ -1,5 +1,5 @@
 """All that is written for the XLA compiler's sake. It changes speed, never a result.
 
-`portable` and `indexing` use JAX's public operations alone, and any code may use them. The others
-rest on how XLA compiles, and only `sweeps` may.
+`portable`, `indexing` and `tables` use JAX's public operations alone, and any code may use them.
+The others rest on how XLA compiles, and only `sweeps` may.
 """

@@ -1,6 +1,5 @@
-"""`truncated`, and the programs that know a Transition as seven fields."""
+"""`truncated`."""
 
-import pickle
 from typing import NamedTuple
 
 import jax
@@ -51,21 +50,16 @@ def test_a_cut_is_truncated_and_not_terminal(simulator, terminal, truncated):
     assert run.memory.rows[2].min() == 1  # never the first state of the next episode
 
 
-def test_a_buffer_of_seven_fields_still_takes_a_transition():
-    blank = aaq.Transition(0, 0, 0, 0.0, 0, False, 0)
-    learner = noting((blank, False), lambda seen: (seen, seen.truncated))
-    rows, truncated = aaq.train(KEY, clock(), 0.5, learner, steps=12, episode_length=5).memory.rows
-    state, _, _, _, _, _, step = rows
-    np.testing.assert_array_equal(state, step % 5)
-    assert np.flatnonzero(truncated).tolist() == [4, 9]
+def test_a_buffer_of_transitions_takes_each_whole():
+    learner = noting(aaq.Transition(0, 0, 0, 0.0, 0, False, 0), lambda seen: seen)
+    rows = aaq.train(KEY, clock(), 0.5, learner, steps=12, episode_length=5).memory.rows
+    np.testing.assert_array_equal(rows.state, rows.step % 5)
+    assert np.flatnonzero(rows.truncated).tolist() == [4, 9]
 
 
-def test_the_flag_survives_copies():
-    seen = aaq.Transition(0, 0, 0, 0.0, 0, False, 0, truncated=True)
-    copies = seen._replace(reward=1.0), pickle.loads(pickle.dumps(seen)), jax.tree.map(abs, seen)
-    assert all(copy.truncated and len(copy) == 7 for copy in copies)
-    assert not seen._replace(truncated=False).truncated
-    assert not aaq.Transition(*seen).truncated
+def test_a_batch_needs_no_flags_to_be_mapped_over():
+    batch = aaq.Transition(*[jnp.arange(3)] * 7)
+    assert jax.vmap(lambda seen: seen.truncated)(batch).tolist() == [False] * 3
 
 
 def test_an_advisor_passes_the_flag_on():

@@ -7,24 +7,24 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from helpers import advisee, from_rows, policy_value, random_problem, sweep
+from helpers import from_rows, papers_human, policy_value, random_problem, sweep
 
 import aaq_jax as aaq
 from aaq_jax.training.step import begin_run, step_words, take_step
-from aaq_jax.training.worlds import make_world
+from aaq_jax.training.testbed import make_testbed
 
 
 def trajectory(problem, learner, adherence, steps):
     """The decisions of seed 0, one step at a time, outside every tuned layout."""
-    world = make_world(problem, "uniform", 100)
-    human = advisee(adherence)
+    testbed = make_testbed(problem)
+    human = papers_human(adherence)
     key, times = jnp.zeros(2, jnp.uint32), jnp.arange(steps, dtype=jnp.int32)
 
     def step(run, inputs):
-        return take_step(world, learner, human, run, *inputs)
+        return take_step(testbed, learner, human, run, *inputs)
 
-    inputs = times, step_words(world, key, times)
-    return jax.device_get(jax.lax.scan(step, begin_run(world, learner, human, key), inputs)[1])
+    inputs = times, step_words(testbed, key, times)
+    return jax.device_get(jax.lax.scan(step, begin_run(testbed, learner, human, key), inputs)[1])
 
 
 def replay(problem, name, seen, centres):
@@ -32,7 +32,7 @@ def replay(problem, name, seen, centres):
     q, b = np.where(problem.mdp.available, 0.0, -np.inf), problem.baseline
     visits, agreement, opportunity, greedy = np.zeros(q.shape), 0.5, 1.0, 0
     rewards, shares, endings, centre = [], [], [], 0.0
-    for x, advice, u, reward, y, terminal, _ in zip(*seen, strict=True):
+    for x, advice, u, reward, y, terminal, *_ in zip(*seen, strict=True):
         share = 1 if terminal else 1 - problem.discount
         if centres:
             if sum(shares) < 100:

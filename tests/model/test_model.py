@@ -114,7 +114,9 @@ def test_alias_tables_hold_their_distributions(columns):
     weights[:, 0] += 1e-3
     weights[0] = 1
     probability = weights / weights.sum(axis=1, keepdims=True)
-    for row, cells in zip(probability, np.asarray(alias_table(probability).cells), strict=True):
+    for row, cells in zip(
+        probability, np.asarray(alias_table(probability).cells.entries), strict=True
+    ):
         own = cells[:, 0] / 2**32
         mass = np.bincount(cells[:, 1], own, columns) + np.bincount(cells[:, 2], 1 - own, columns)
         np.testing.assert_allclose(mass / columns, row, atol=1e-9)

@@ -12,10 +12,10 @@ import pytest
 from helpers import CURVES, ENVIRONMENT, assert_same_runs, corridor, one_hot, random_problem, sweep
 
 import aaq_jax as aaq
-from aaq_jax.sweeps import backends, programs, rollout_scorer, trials
-from aaq_jax.sweeps.exact_scorer import ExactScorer
+from aaq_jax.sweeps import backends, programs, rollout_scores, trials
 from aaq_jax.sweeps.job import Job
 from aaq_jax.sweeps.layouts import Layout
+from aaq_jax.sweeps.scoring import Scorer
 from experiments.accelerator_checks import on_device, standing_in, trial_log
 
 LONG = {"seeds": 5, "steps": 10_000}
@@ -147,11 +147,11 @@ def test_the_projected_time_counts_every_rollout(paces, monkeypatch):
     paces |= {None: 0} | gpu_paces(0, 0, 0)
     now = [0.0]
 
-    def score(scorer, advice, levels):
-        now[0] += 2 * len(advice) if scorer._batch is None else 3
-        return np.zeros((2, len(advice)))
+    def score(scorer, advice, believed, levels):
+        now[0] += 2 * len(advice) if scorer._player.batch is None else 3
+        return {}
 
-    monkeypatch.setattr(rollout_scorer.RolloutScorer, "score", score)
+    monkeypatch.setattr(Scorer, "of_tables", score)
     monkeypatch.setattr(trials, "_shortest", lambda work, _: -now[0] + (work(), now[0])[1])
     with trial_log() as lines:
         result = sweep(corridor(rollouts=4), seeds=10, steps=50, checkpoints=3, workers=1)
@@ -188,7 +188,7 @@ def test_the_caller_can_name_the_back_end(machine, gpu, cli, capsys):
 
 def test_a_stopped_sweep_goes_on_where_it_began(machine, tmp_path, monkeypatch):
     settings = {"seeds": 70, "steps": 3000, "checkpoints": 6}
-    advance, score = Job._advance, ExactScorer.score
+    advance, score = Job._advance, Scorer._values
 
     def stopping(job, device, runs, inputs, used, start, stop):
         if stop == 3000:
@@ -197,7 +197,7 @@ def test_a_stopped_sweep_goes_on_where_it_began(machine, tmp_path, monkeypatch):
 
     with monkeypatch.context() as patch, pytest.raises(MemoryError):
         patch.setattr(Job, "_advance", stopping)
-        patch.setattr(ExactScorer, "score", lambda *given: (time.sleep(0.02), score(*given))[1])
+        patch.setattr(Scorer, "_values", lambda *given: (time.sleep(0.02), score(*given))[1])
         sweep(machine, **settings, out=tmp_path, save_every=0, backend="gpu")
     resumed = sweep(machine, **settings, out=tmp_path)
     assert resumed.backend == aaq.load_sweep(tmp_path).backend == "gpu"
@@ -220,7 +220,7 @@ def test_the_device_learns_on_while_the_host_scores(monkeypatch):
     """No score of a run comes before the last step, and the first checkpoint's comes last."""
     problem, settings = random_problem(0, 4, 9), {"seeds": 3, "steps": 99, "checkpoints": [2, 99]}
     usual = sweep(problem, **settings, backend="cpu")
-    score, calls, is_done = ExactScorer.score, iter(range(9)), threading.Event()
+    score, calls, is_done = Scorer._values, iter(range(9)), threading.Event()
 
     def late(scorer, advice, levels):
         if threading.current_thread() is not threading.main_thread() and not next(calls):
@@ -228,14 +228,14 @@ def test_the_device_learns_on_while_the_host_scores(monkeypatch):
             time.sleep(0.1)
         return score(scorer, advice, levels)
 
-    monkeypatch.setattr(ExactScorer, "score", late)
+    monkeypatch.setattr(Scorer, "_values", late)
     monkeypatch.setattr(Job, "_record_q", lambda *_: is_done.set())
     monkeypatch.setattr(backends.hosts, "cores", lambda: 2)
     assert_same_runs(sweep(problem, **settings, backend="gpu"), usual)
 
 
 def test_an_error_in_scoring_reaches_the_caller(machine, monkeypatch):
-    monkeypatch.setattr(ExactScorer, "start", lambda *_: 1 / 0)
+    monkeypatch.setattr(Scorer, "_start", lambda *_: 1 / 0)
     with pytest.raises(ZeroDivisionError):
         sweep(machine, seeds=2, steps=70, backend="gpu")
 
@@ -276,9 +276,9 @@ def test_rollouts_side_by_side_score_as_in_turn(case, machine, monkeypatch):
         "own human": (machine, [0.3, stubborn()]),
     }[case]
     settings = {"seeds": 5, "steps": 200, "checkpoints": 2}
-    usual, widths, stacked = sweep(problem, humans, **settings), [], rollout_scorer._stacked
-    monkeypatch.setattr(rollout_scorer, "_ROLLOUTS_AT_ONCE", 3 * getattr(problem, "rollouts", 1024))
-    monkeypatch.setattr(rollout_scorer, "_stacked", lambda *x: widths.append(x[1]) or stacked(*x))
+    usual, widths, stacked = sweep(problem, humans, **settings), [], rollout_scores._stacked
+    monkeypatch.setattr(rollout_scores, "_ROLLOUTS_AT_ONCE", 3 * getattr(problem, "rollouts", 1024))
+    monkeypatch.setattr(rollout_scores, "_stacked", lambda *x: widths.append(x[1]) or stacked(*x))
     other = sweep(problem, humans, **settings, backend="gpu")
     assert set(widths) == {3}
     assert len(np.unique(usual.value)) > 3
@@ -313,7 +313,7 @@ jax.local_devices = lambda backend=None: [host if backend == "cpu" else device]
 jax.config.update("jax_default_device", device)  # as JAX's own default would be
 
 import aaq_jax as aaq
-from aaq_jax.sweeps import exact_scorer, hosts, job, rollout_scorer
+from aaq_jax.sweeps import exact_scores, hosts, job, rollout_scores
 hosts.backend_of = lambda each: "cpu" if each == host else "gpu"
 places = set()
 
@@ -326,8 +326,8 @@ def watch(owner, name):
     noting.lower = getattr(function, "lower", None)
     setattr(owner, name, noting)
 
-watch(job.Job, "take_steps"), watch(exact_scorer, "_start_values")
-watch(rollout_scorer, "roll_out_each")
+watch(job.Job, "take_steps"), watch(exact_scores, "_start_values")
+watch(rollout_scores, "roll_out_each")
 sys.path.append("tests")
 from helpers import corridor
 rate = jax.device_put(jax.numpy.float32(0.2), device)

@@ -13,7 +13,7 @@ import aaq_jax as aaq
 from aaq_jax.sweeps import layouts, programs
 from aaq_jax.sweeps.layouts import Layout
 from aaq_jax.sweeps.levels import check_levels
-from aaq_jax.training.worlds import make_world
+from aaq_jax.training.testbed import make_testbed
 from aaq_jax.xla import compatibility
 
 
@@ -76,10 +76,11 @@ def test_new_values_do_not_recompile(machine):
 
 
 def lowering_arguments(problem, learner, width, human=0.0):
-    humans = check_levels([human] * width, problem).stack
-    world, keys = make_world(problem, "uniform", 100, humans), np.zeros((width, 2), np.uint32)
-    runs = programs.begin(False).shapes(world, learner, humans, keys)
-    return world, learner, runs, keys, humans, *np.int32([width, 0, 9])
+    levels = check_levels([human] * width, problem)
+    humans = levels.stack
+    testbed, keys = make_testbed(problem, levels.kinds), np.zeros((width, 2), np.uint32)
+    runs = programs.begin(False).shapes(testbed, learner, humans, keys)
+    return testbed, learner, runs, keys, humans, *np.int32([width, 0, 9])
 
 
 @pytest.mark.parametrize(("layout", "width"), [(Layout.SERIAL, 2), (Layout.LANES, 32)])

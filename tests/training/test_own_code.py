@@ -15,15 +15,15 @@ import jaxlib
 import numpy as np
 import optax
 import pytest
-from helpers import ENVIRONMENT, ROOT, advisee, by_release, sweep
+from helpers import ENVIRONMENT, ROOT, by_release, papers_human, sweep
 from stored_sweeps import SIZE, own_learners
 
 import aaq_jax as aaq
 from aaq_jax.learners import aware, fitted, network, pooled
 from aaq_jax.learning.registry import as_learner
 from aaq_jax.sweeps import compiler, job, rechecks, settings
-from aaq_jax.training.own_code import trace_run
-from aaq_jax.training.worlds import make_world
+from aaq_jax.training.testbed import make_testbed
+from aaq_jax.training.tracing import trace_run
 
 SAMPLES = ROOT / "tests" / "samples" / "own-code-1"
 KEY = jax.random.key(0)
@@ -132,11 +132,13 @@ def holding(alpha):
 
 @pytest.mark.slow
 def test_code_is_known_by_what_it_computes(machine):
-    world = make_world(machine, "uniform", 100)
+    testbed = make_testbed(machine)
 
     def digests(alpha):
         learners = map(as_learner, holding(alpha))
-        return np.array([trace_run("it", world, each, advisee(0.5)).digest for each in learners])
+        return np.array(
+            [trace_run("it", testbed, each, papers_human(0.5)).digest for each in learners]
+        )
 
     half = digests(0.5)
     assert (half == digests(0.5)).all()
@@ -321,7 +323,7 @@ def test_a_fault_shows_in_a_sweep_under_jit_and_in_an_advisor(machine, tmp_path)
 
 def test_pooled_advises_nothing_from_a_failed_schedule(machine):
     own = pooled(epsilon=lambda step: 0.5 - step, capacity=1)
-    task = make_world(machine, "uniform", 100).running("own").task
+    task = make_testbed(machine).task
     memory = jax.eval_shape(own.init, task, KEY)
     memory = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), memory)
     memory = memory._replace(plan=memory.plan._replace(epsilon=own.init.args[0](jnp.int32(1))))

@@ -25,6 +25,7 @@ from aaq_jax.learning.deep.scales import Scales
 from aaq_jax.learning.deep.values import TARGETS, DeepMemory, Design, network_input
 from aaq_jax.learning.greedy import best_advice
 from aaq_jax.learning.interface import AnyLearner, Learner
+from aaq_jax.learning.moves import events_of, move_index, with_move
 from aaq_jax.learning.networks import Network, NetworkLike, own_network, perceptron
 from aaq_jax.learning.parameters import (
     Parameters,
@@ -34,7 +35,6 @@ from aaq_jax.learning.parameters import (
     learned_part,
     with_learned_part,
 )
-from aaq_jax.learning.prospects import events_of, move_index, with_move
 from aaq_jax.learning.q_functions import QFunction
 from aaq_jax.learning.rates import Rate, check_rate, rate_at
 from aaq_jax.learning.replay import Replay, check_capacity

@@ -8,7 +8,7 @@ The outputs form a table [column, response, mind] for each observation.
     blackbox    the advice, or silence   max_a Q(x',a)
 
 Only `aware` with a seen mind has several responses. One outcome then teaches all of them and all
-minds, by the equations in `learning/minds.py`. The others learn for the mind that was met.
+minds, by `advice_values` and `after_moves`. The others learn for the mind that was met.
 """
 
 from __future__ import annotations
@@ -29,17 +29,11 @@ from aaq_jax.humans.transition import Transition
 from aaq_jax.learning.centre import Centre
 from aaq_jax.learning.deep.habits import HabitNetwork
 from aaq_jax.learning.deep.scales import Scales
+from aaq_jax.learning.equations import advice_values, after_moves, habitual_values
 from aaq_jax.learning.interface import StateValues, winning_ties
+from aaq_jax.learning.moves import event_by_response, future_by_response
 from aaq_jax.learning.networks import Network, encode
 from aaq_jax.learning.parameters import Parameters
-from aaq_jax.learning.prospects import (
-    Prospects,
-    advice_values,
-    after_moves,
-    event_by_response,
-    future_by_response,
-    habitual_values,
-)
 from aaq_jax.learning.replay import Replay
 from aaq_jax.learning.task import Task, count_states, split_decision, split_state
 from aaq_jax.support.types import Shape
@@ -156,7 +150,7 @@ class DeepMemory:
                 advised = jnp.where(available[:, None], advised, -jnp.inf)
             return advised, outputs[-1, 0]
         baseline, has_responses = self.baseline_at(task, state), outputs.shape[1] > 1
-        prospects = Prospects(
+        return advice_values(
             taken=outputs[:, -1],
             ignored=outputs[:, 1] if has_responses else None,
             habitual=habitual_values(outputs, baseline),
@@ -167,7 +161,6 @@ class DeepMemory:
             available=available,
             advice_cost=task.advice_cost,
         )
-        return advice_values(prospects)
 
     def squared_error(self, parameters: Parameters, task: Task, seen: Transition) -> jax.Array:
         """Of the outputs that one decision teaches, against r + λ·V(x')."""

@@ -10,8 +10,9 @@ from jax import lax
 
 from aaq_jax.humans.contrast import Counts
 from aaq_jax.learning.centre import Centre
+from aaq_jax.learning.equations import discount_after, td_target
 from aaq_jax.learning.replay import Replay
-from aaq_jax.learning.task import Task, bellman_target
+from aaq_jax.learning.task import Task
 from aaq_jax.support.types import Shape
 
 
@@ -83,7 +84,8 @@ class Experience(NamedTuple):
         A row looks it up, which spares a branch that the processor could not predict.
         """
         is_ending = jnp.arange(1 + len(value), dtype=jnp.int32) == 0
-        return bellman_target(jnp.float32(0), self.task.discount, is_ending, jnp.pad(value, (1, 0)))
+        discount = discount_after(is_ending, self.task.discount)
+        return td_target(jnp.float32(0), discount, jnp.pad(value, (1, 0)))
 
     def target(
         self, reward: jax.Array, next_state: jax.Array, continuation: jax.Array

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.tree_util import Partial
 
+from aaq_jax.humans.acting import NOT_AN_ACTION
 from aaq_jax.humans.coin import NO_ADVICE
 from aaq_jax.humans.estimate import AdherenceEstimate
 from aaq_jax.learning.adherence import adherence_by_state, count_with_habits, initial_estimate
@@ -90,7 +91,7 @@ def _recommend(task: Task, memory: PooledMemory, situation: Situation) -> jax.Ar
         task.available, situation.state, advice
     )
     advice = jnp.where(is_advice, advice, NO_ADVICE)
-    return task.unless_failed(jnp.isnan(memory.plan.epsilon), advice)
+    return jnp.where(jnp.isnan(memory.plan.epsilon), NOT_AN_ACTION, advice)
 
 
 def _replanned(

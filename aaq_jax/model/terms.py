@@ -1,8 +1,8 @@
-"""All of a problem but its dynamics: what a Problem, a Simulator and an Advisor have in common."""
+"""Checks of the arguments that a Problem, a Simulator and an Advisor have in common."""
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, NamedTuple, cast
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -24,43 +24,29 @@ if TYPE_CHECKING:
 DEFAULT_DISCOUNT = 0.9
 
 
-class Setting(NamedTuple):
-    """Checked values, as a Problem describes them. Under a transformation, arrays may be traced."""
-
-    states: Labels
-    actions: Labels
-    available: np.ndarray
-    baseline: np.ndarray
-    discount: float
-    state_coordinates: np.ndarray | None
-    action_coordinates: np.ndarray | None
-    advice_cost: float
-
-
 def check_spaces(states: Labels, actions: Labels, available: np.ndarray) -> Spaces:
     num_states, num_actions = available.shape
     states = check_labels("states", states, num_states)
     return Spaces(states, check_labels("actions", actions, num_actions), available)
 
 
-def check_setting(
+def check_terms(
     spaces: Spaces,
     baseline: BaselineLike,
     discount: Numeric,
     state_coordinates: ArrayLike | None,
     action_coordinates: ArrayLike | None,
     advice_cost: Numeric = 0.0,
-) -> Setting:
-    """Of a traced value, only the shape can be checked."""
+) -> dict[str, Any]:
+    """The other arguments by name, as a Problem holds them. If traced, only shapes are checked."""
     if is_traced(baseline, spaces.available):
         check_shape(
             "under a transformation, baseline", cast(ArrayLike, baseline), spaces.available.shape
         )
     else:
         baseline = check_baseline(baseline, spaces)
-    return Setting(
-        *spaces,
-        baseline=cast(np.ndarray, baseline),
+    return dict(
+        baseline=baseline,
         discount=_check_scalar("discount", discount, high=1),
         state_coordinates=_check_coordinates("state", state_coordinates, len(spaces.states)),
         action_coordinates=_check_coordinates("action", action_coordinates, len(spaces.actions)),
