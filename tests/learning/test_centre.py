@@ -9,7 +9,7 @@ from helpers import from_rows, random_problem, shifted, sweep
 import aaq_jax as aaq
 from aaq_jax.learners import aware, blackbox, blind, dqn, fitted, pooled
 from aaq_jax.learning.interface import read_memory
-from aaq_jax.learning.q_table import moved_toward
+from aaq_jax.learning.q_table import stepped
 
 KEY = jax.random.key(0)
 LEARNERS = {
@@ -155,7 +155,7 @@ def test_the_advice_follows_a_q_that_is_put_into_the_memory():
 
 def test_steps_below_the_last_digit_add_up():
     def step(value, visits):
-        return moved_toward(jnp.float32(200.5), value, jnp.float32(1e-6), visits), None
+        return stepped(value, jnp.float32(1e-6), 200.5 - value, visits), None
 
     last, _ = jax.lax.scan(step, jnp.float32(200), 10**6 + jnp.arange(10**5))
     assert last == pytest.approx(200.5 - 0.5 * np.exp(-0.1), abs=1e-3)

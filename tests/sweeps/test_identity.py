@@ -7,14 +7,14 @@ import pytest
 from helpers import assert_same_runs, by_release, sweep
 
 import aaq_jax as aaq
-from aaq_jax.learning import tabular
+from aaq_jax.learning import equations, tabular
 from aaq_jax.sweeps import scheduler, settings
 
 SMALL = {"seeds": 2, "steps": 300}
 
 
 def edit_the_update(monkeypatch):
-    monkeypatch.setattr(tabular, "best_value", lambda task, best, habitual, adherence: habitual)
+    monkeypatch.setattr(equations, "best_value", lambda q, *_: q.mean())
 
 
 def test_an_edit_of_built_in_code_is_never_stale(machine, tmp_path, monkeypatch):
