@@ -63,10 +63,12 @@ def fit(arguments: Namespace) -> Output:
     result = fit_log(arguments.log, **options, columns=columns, progress=not arguments.quiet)
     out, data = output_folder(arguments, Path(arguments.log).stem, result), _fit_data(result)
     written = _fit_files(result) | _reports(result, data, arguments.typed)
-    files = dict.fromkeys(_files_of_people(out) + _figure_of_changes(out)) | written
+    stale = [
+        name for name in _files_of_people(out) + _figure_of_changes(out) if name not in written
+    ]
     inputs = arguments.log, arguments.evaluate, arguments.baseline
-    _refuse_overwriting([out / name for name in files], inputs)
-    replace_together(out, files)
+    _refuse_overwriting([out / name for name in (*written, *stale)], inputs)
+    replace_together(out, written, stale)
     *sections, last = report(result)
     closing = f"In {out}: {', '.join(written)}"
     text = "\n\n".join([*(section.text() for section in sections), as_text(last, closing)])
@@ -91,6 +93,7 @@ def _refuse_foreign_reports(out: Path) -> None:
 
 
 def _fit_files(result: Fit) -> dict[str, bytes]:
+    """The rule comes first, as `replace_together` needs."""
     # Here, since matplotlib is slow to import.
     from aaq_jax.report import changes_figure, fit_figures, people_figure
     from aaq_jax.report.style import figure_bytes

@@ -1,4 +1,4 @@
-"""Writing a file, or several, so that a failure or a kill leaves the old ones or the new ones.
+"""Writing files so that a failure or a kill leaves each one old or new, and never cut short.
 
 The new content is renamed into place, so another hard link to a file keeps the old.
 """
@@ -10,14 +10,13 @@ import shutil
 import stat
 import sys
 import uuid
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import BinaryIO
 
 from aaq_jax.support.checks import InputError
 from aaq_jax.support.locks import in_turn
 
-_STAGE = ".aaq-replacing"
 _STANDARD_OUTPUT = 1
 
 
@@ -64,13 +63,21 @@ def _creating(path: Path, like: Path) -> Iterator[BinaryIO]:
         os.fsync(file.fileno())
 
 
+def _target_of(path: Path) -> Path:
+    """Where the file belongs: at the end of any symbolic links."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    if path.is_dir():
+        raise OSError(errno.EISDIR, os.strerror(errno.EISDIR))
+    return Path(os.path.realpath(path))
+
+
 @contextlib.contextmanager
-def _draft_for(path: Path, folder: Path | None = None) -> Iterator[Path]:
-    """A free name, by default beside `path`. What is made there takes its place at the end."""
-    draft = (folder or path.parent) / f".{path.name[:40]}.{uuid.uuid4().hex[:8]}.draft"
+def _draft_of(target: Path, tag: str) -> Iterator[Path]:
+    """A name beside `target`, which is free at the start and again at the end."""
+    draft = target.with_name(f".{target.name[:40]}.{tag}.draft")
+    draft.unlink(missing_ok=True)  # a killed process may have left it
     try:
         yield draft
-        os.replace(draft, path)
     finally:
         with contextlib.suppress(OSError):
             draft.unlink()
@@ -88,12 +95,11 @@ def replacing(path: str | Path) -> Iterator[BinaryIO]:
             with open(os.dup(_STANDARD_OUTPUT) if is_standard_output(path) else path, "wb") as file:
                 yield file
             return
-        path.parent.mkdir(parents=True, exist_ok=True)
-        target = Path(os.path.realpath(path))
-        if target.is_dir():
-            raise OSError(errno.EISDIR, os.strerror(errno.EISDIR))
-        with _draft_for(target) as draft, _creating(draft, like=target) as file:
-            yield file
+        target = _target_of(path)
+        with _draft_of(target, uuid.uuid4().hex[:8]) as draft:
+            with _creating(draft, like=target) as file:
+                yield file
+            os.replace(draft, target)
 
 
 def write_whole(path: str | Path, content: bytes) -> None:
@@ -102,122 +108,31 @@ def write_whole(path: str | Path, content: bytes) -> None:
         file.write(content)
 
 
-def replace_together(folder: Path, contents: Mapping[str, bytes | None]) -> None:
-    """Write several files of a folder as one change. None removes a file.
+def replace_together(
+    folder: Path, contents: Mapping[str, bytes], stale: Sequence[str] = ()
+) -> None:
+    """Replace the first of these files, and with it the others, which describe it.
 
-    The folder itself cannot be swapped: it may hold the user's own files, or be where they work.
-    So the old files and the new ones are staged in it, and each name becomes a link that leads
-    through one switch. Turning that switch changes them all, and then they become files again.
+    Nothing changes until all are on the disk. Then the old descriptions go, last first, and the new
+    files come in order. So a kill may leave some missing, but never an old one beside a new one.
+
+    Args:
+        stale: old descriptions that have no successor.
     """
-    stage = Path(os.path.realpath(folder)) / _STAGE
-    streams = {name: content for name, content in contents.items() if is_stream(folder / name)}
-    files = {name: content for name, content in contents.items() if name not in streams}
-    for name in files:
-        if os.path.isdir(folder / name):
-            raise InputError(f"cannot write {folder / name}: it is a folder")
-    with _reporting_failure(folder), in_turn(stage):
-        _unstage(stage)  # what a killed process may have left
-        try:
-            _stage(stage, files)
-            change = _switch if _has_links(stage) else _move_in_turn
-            change(stage, _places(stage, files))
-        finally:
-            _unstage(stage)
-    for name, content in streams.items():
-        write_whole(folder / name, content or b"")
-
-
-def _stage(stage: Path, contents: Mapping[str, bytes | None]) -> None:
-    for side in "old", "new":
-        (stage / side).mkdir(parents=True)
-    for name, content in contents.items():
-        path = stage.parent / name
-        if path.exists():
-            try:
-                os.link(path.resolve(), stage / "old" / name)
-            except OSError:
-                _copy(path, stage / "old" / name)
-        if content is not None:
-            with _creating(stage / "new" / name, like=path) as file:
-                file.write(content)
-
-
-def _copy(source: Path, path: Path) -> None:
-    with _creating(path, like=source) as file:
-        file.write(source.read_bytes())
-
-
-def _link(stage: Path, path: Path, destination: str) -> None:
-    """To a place in the stage. It is relative, so that the folder may be moved or copied."""
-    with _draft_for(path, stage if _share_device(stage, path.parent) else None) as draft:
-        draft.symlink_to(os.path.relpath(stage / destination, path.parent))
-
-
-def _share_device(one: Path, other: Path) -> bool:
-    return one.stat().st_dev == other.stat().st_dev
-
-
-def _has_links(stage: Path) -> bool:
-    """Windows cannot replace a link to a folder in one step, and many mounted drives have none."""
-    if sys.platform != "win32":
-        with contextlib.suppress(OSError):
-            _link(stage, stage / "switch", "old")
-    return (stage / "switch").is_symlink()
-
-
-def _place_of(stage: Path, name: str) -> Path:
-    """Where a file belongs: at the end of the user's own links, if any."""
-    path = stage.parent / name
-    with contextlib.suppress(FileNotFoundError):
-        path.stat()  # which refuses links that go round in a circle
-    while path.is_symlink() and not _is_staged(path):
-        path = path.parent / path.readlink()
-    return Path(os.path.realpath(path.parent)) / path.name
-
-
-def _is_staged(path: Path) -> bool:
-    return path.is_symlink() and _STAGE in path.readlink().parts
-
-
-def _places(stage: Path, contents: Mapping[str, bytes | None]) -> dict[str, Path]:
-    """To remove a user's link is not to remove the file that it leads to."""
-    return {
-        name: stage.parent / name if content is None else _place_of(stage, name)
-        for name, content in contents.items()
-    }
-
-
-def _switch(stage: Path, places: Mapping[str, Path]) -> None:
-    for name, place in places.items():
-        _link(stage, place, f"switch/{name}")
-    _link(stage, stage / "switch", "new")
-
-
-def _move_in_turn(stage: Path, places: Mapping[str, Path]) -> None:
-    """A failure, as of a file that is open in a spreadsheet, is undone. A kill cannot be."""
-    with contextlib.ExitStack() as undo:
-        for name, place in places.items():
-            _move(stage / "new" / name, place)
-            undo.callback(_move, stage / "old" / name, place)
-        undo.pop_all()
-
-
-def _move(source: Path, place: Path) -> None:
-    """With no source, nothing is left in the place."""
-    if not source.exists():
-        place.unlink(missing_ok=True)
-    elif _share_device(source, place.parent):
-        os.replace(source, place)
-    else:
-        with _draft_for(place) as draft:
-            _copy(source, draft)
-
-
-def _unstage(stage: Path) -> None:
-    """Turn each link into the file that it leads to, be that the old one or the new one."""
-    if not stage.exists():
-        return
-    for path in list(stage.parent.iterdir()):
-        if (staged := Path(os.path.realpath(path))).parent.parent == stage:
-            _move(staged, _place_of(stage, path.name))
-    shutil.rmtree(stage)
+    moves: list[tuple[Path, Path]] = []
+    with _reporting_failure(folder), in_turn(folder / "aaq"), contextlib.ExitStack() as drafts:
+        for name, content in contents.items():
+            with _reporting_failure(path := folder / name):
+                if is_stream(path):
+                    write_whole(path, content)
+                    continue
+                target = _target_of(path)
+                draft = drafts.enter_context(_draft_of(target, "next"))
+                with _creating(draft, like=target) as file:
+                    file.write(content)
+                moves.append((draft, target))
+        for old in reversed([*(target for _, target in moves[1:]), *map(folder.joinpath, stale)]):
+            with _reporting_failure(old):
+                old.unlink(missing_ok=True)
+        for draft, target in moves:
+            os.replace(draft, target)

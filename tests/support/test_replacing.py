@@ -13,13 +13,13 @@ import pytest
 from helpers import ENVIRONMENT
 
 import aaq_jax as aaq
-from aaq_jax.support import replacing as module
+from aaq_jax.support.locks import exclusive, in_turn
 from aaq_jax.support.replacing import replace_together, replacing
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="links, pipes and modes of POSIX")
 
-OLD = {"a": b"old a", "b": b"old b", "stale": b"old", "fresh": None}
-NEW = {"a": b"new a", "b": b"new b", "stale": None, "fresh": b"new"}
+OLD = {"rule": b"old rule", "b": b"old b", "stale": b"old"}
+NEW = {"rule": b"new rule", "b": b"new b", "fresh": b"new"}
 
 
 def write(path, content):
@@ -62,14 +62,19 @@ def prepared(folder):
 
 
 def held(folder):
-    return {
-        name: (folder / name).read_bytes() if (folder / name).exists() else None for name in OLD
-    }
+    return {name: (folder / name).read_bytes() for name in OLD | NEW if (folder / name).exists()}
+
+
+def side_of(folder):
+    """0 for the old rule and 1 for the new. Whatever lies beside it must be of its side."""
+    side = [OLD["rule"], NEW["rule"]].index(held(folder)["rule"])
+    assert held(folder).items() <= [OLD, NEW][side].items()
+    return side
 
 
 def assert_tidy(folder, contents):
     names = {path.relative_to(folder).as_posix(): path.is_symlink() for path in folder.rglob("*")}
-    files = ["own", "sub", "sub/real", *(name for name in contents if contents[name])]
+    files = ["own", "sub", "sub/real", *contents]
     assert names == {name: name == "b" for name in files}
     assert held(folder) == contents
 
@@ -80,12 +85,12 @@ def before_each_change(monkeypatch, hook):
         return lambda *arguments, **options: (hook(), call(*arguments, **options))[1]
 
     with monkeypatch.context() as patch:
-        for name in "replace", "symlink", "link", "unlink", "mkdir", "rmdir", "fsync":
+        for name in "replace", "unlink", "mkdir", "fsync":
             patch.setattr(os, name, hooked(getattr(os, name)))
         yield
 
 
-def test_a_kill_at_any_moment_leaves_the_old_files_or_the_new(tmp_path, monkeypatch):
+def test_a_kill_leaves_the_old_rule_or_the_new_and_nothing_of_the_other(tmp_path, monkeypatch):
     folder, snapshots = prepared(tmp_path / "out"), []
 
     def snapshot():
@@ -93,22 +98,19 @@ def test_a_kill_at_any_moment_leaves_the_old_files_or_the_new(tmp_path, monkeypa
         subprocess.run(["cp", "-a", folder, snapshots[-1]], check=True)
 
     with before_each_change(monkeypatch, snapshot):
-        replace_together(folder, NEW)
+        replace_together(folder, NEW, ["stale"])
     assert_tidy(folder, NEW)
-    found = [[OLD, NEW].index(held(each)) for each in snapshots]
+    found = [side_of(each) for each in snapshots]
     assert found == sorted(found)
     assert set(found) == {0, 1}
-    for each, side in zip(snapshots, found, strict=True):
-        replace_together(each, {})
-        assert_tidy(each, [OLD, NEW][side])
+    for each in snapshots:
+        replace_together(each, NEW, ["stale"])
+        assert_tidy(each, NEW)
 
 
-@pytest.mark.parametrize("has_links", [True, False])
-def test_a_failure_at_any_moment_does_too(has_links, tmp_path, monkeypatch):
-    if not has_links:
-        monkeypatch.setattr(module, "_has_links", lambda stage: False)
+def test_a_failure_at_any_moment_does_too(tmp_path, monkeypatch):
     outcomes = set()
-    for moment in range(45):
+    for moment in range(25):
         folder, calls = prepared(tmp_path / str(moment)), iter(range(1000))
 
         def fail(calls=calls, moment=moment):
@@ -116,9 +118,42 @@ def test_a_failure_at_any_moment_does_too(has_links, tmp_path, monkeypatch):
                 raise OSError(errno.ENOSPC, "No space left on device")
 
         with before_each_change(monkeypatch, fail), contextlib.suppress(aaq.InputError):
-            replace_together(folder, NEW)
-        outcomes.add([OLD, NEW].index(held(folder)))
+            replace_together(folder, NEW, ["stale"])
+        outcomes.add(side_of(folder))
     assert outcomes == {0, 1}
+
+
+@pytest.mark.parametrize("side", ["old", "new"])
+def test_a_folder_that_release_0_3_left_with_links_can_be_written_over(side, tmp_path):
+    """Killed, it left each name as a link through one switch, even one that led to no file."""
+    stage = tmp_path / ".aaq-replacing"
+    for name, contents in ("old", OLD), ("new", NEW):
+        replace_together(stage / name, contents)
+    (stage / "switch").symlink_to(side)
+    for name in OLD | NEW:
+        (tmp_path / name).symlink_to(f".aaq-replacing/switch/{name}")
+    before, third = held(tmp_path), {"rule": b"third rule", "fresh": b"third"}
+    replace_together(tmp_path, third, ["stale"])
+    assert held(tmp_path) == third | {"b": before["b"]}
+
+
+def test_a_lock_outlasts_a_turn_within_a_turn_and_leaves_no_file(tmp_path):
+    with in_turn(tmp_path / "a"):
+        with in_turn(tmp_path / "a"):
+            pass
+        with ThreadPoolExecutor(1) as pool:
+            assert not pool.submit(exclusive(tmp_path / ".a.lock").__enter__).result()
+    assert not list(tmp_path.iterdir())
+
+
+def test_a_drive_with_no_locks_gets_a_note_and_is_written(tmp_path, monkeypatch):
+    def refuse(*_):
+        raise OSError(errno.ENOLCK, "No locks available")
+
+    monkeypatch.setattr("fcntl.flock", refuse)
+    with pytest.warns(aaq.InputWarning, match="cannot be locked"):
+        replace_together(tmp_path, NEW)
+    assert held(tmp_path) == NEW
 
 
 @pytest.mark.slow
