@@ -20,7 +20,7 @@ _NAMED_SOUND = re.compile(r".* (?:LETTER|SYLLABLE|CHARACTER|VOWEL SIGN|DIGIT) (?
 
 def drawable(text: str) -> str:
     """The text, with what no installed font has spelled out in Latin letters."""
-    if not (lacking := _lacking(text) - set().union(*_fallbacks(text).values())):
+    if not (lacking := {each for each, family in _fallbacks(text).items() if not family}):
         return text
     _announce_once()
     return "".join(
@@ -30,44 +30,28 @@ def drawable(text: str) -> str:
 
 
 def add_fallback_fonts(artist: Artist) -> None:
-    """Each text within it gets the fonts that it needs. No setting of matplotlib's changes."""
+    """Extend matplotlib's list of fonts for each text within it. No global setting changes."""
     for text in artist.findobj(Text):
-        own = text.get_fontfamily()
-        if more := [family for family in _fallbacks(text.get_text()) if family not in own]:
-            text.set_fontfamily([*own, *more])
+        if more := set(_fallbacks(text.get_text()).values()) - {"", *text.get_fontfamily()}:
+            text.set_fontfamily([*text.get_fontfamily(), *sorted(more)])
 
 
-def _lacking(text: str) -> set[str]:
-    """The characters that the default font does not have."""
-    if text.isascii():
-        return set()
+def _fallbacks(text: str) -> dict[str, str]:
+    """{a character that the default font lacks: a family that has it, or ""}"""
     default = _characters(font_manager.findfont(FontProperties()))
-    return {
-        character for character in text if not (character.isascii() or ord(character) in default)
-    }
+    lacking = (each for each in text if not each.isascii() and ord(each) not in default)
+    return {each: _family_with(each, len(font_manager.fontManager.ttflist)) for each in lacking}
 
 
-def _fallbacks(text: str) -> dict[str, set[str]]:
-    """{font family: the lacking characters that it supplies}"""
-    lacking = frozenset(_lacking(text))
-    return _supply(lacking, len(font_manager.fontManager.ttflist)) if lacking else {}
-
-
-@functools.lru_cache(1024)
-def _supply(lacking: frozenset[str], installed: int) -> dict[str, set[str]]:
-    """`installed` counts the fonts, so that one which is added later is found."""
+@functools.cache
+def _family_with(character: str, installed: int) -> str:
+    """The plainest. `installed` counts the fonts, so that one which is added later is found."""
     fonts = [font for font in font_manager.fontManager.ttflist if not _UNFIT.search(font.name)]
     fonts.sort(key=lambda f: (f.style != "normal", f.weight != 400, "Sans" not in f.name, f.name))
     plainest: dict[str, str] = {}
     for font in fonts:
         plainest.setdefault(font.name, font.fname)
-    supplied = {}
-    for family, path in plainest.items():
-        if not lacking:
-            break
-        if found := {character for character in lacking if ord(character) in _characters(path)}:
-            supplied[family], lacking = found, lacking - found
-    return supplied
+    return next((name for name in plainest if ord(character) in _characters(plainest[name])), "")
 
 
 @functools.cache
