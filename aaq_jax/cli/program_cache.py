@@ -1,13 +1,7 @@
-"""Compiled programs, kept in the user's cache folder from one command to the next.
-
-JAX's persistent cache reads and writes them. This adds what it lacks: a folder for each kind of
-processor, a limit on the size, and an end to damaged entries, which JAX would never replace.
-"""
+"""JAX's persistent cache, which keeps compiled programs from one command to the next."""
 
 import contextlib
-import hashlib
 import os
-import platform
 import re
 import sys
 import warnings
@@ -17,48 +11,13 @@ from pathlib import Path
 import jax
 from jax.experimental.compilation_cache.compilation_cache import reset_cache
 
-_MOST_BYTES = 128 * 2**20
-_BLOCK_BYTES = 4096
 _SETTINGS = {
+    "jax_compilation_cache_max_size": 32 * 2**20,  # small, as JAX lists all entries at each write
     "jax_persistent_cache_min_compile_time_secs": 0.0,
     "jax_persistent_cache_enable_xla_caches": "none",  # a GPU's, which would write files too
 }
 _FAILURE = "Error (reading|writing) persistent compilation cache"
 """How JAX's warning begins. It then compiles the program, or goes on without storing it."""
-
-_CPU_INFO = Path("/proc/cpuinfo")
-_CPU_FIELDS = frozenset(
-    {"vendor_id", "cpu family", "model", "model name", "flags"}  # x86
-    | {"CPU implementer", "CPU part", "Features"}  # Arm
-)
-
-
-def trim(folder: Path, most_bytes: int) -> None:
-    """Drop the files, at any depth, that have gone unused the longest."""
-    files, total = [], 0
-    with contextlib.suppress(OSError):
-        for file in filter(Path.is_file, folder.rglob("*")):
-            with contextlib.suppress(OSError):  # another command may have dropped it
-                status = file.stat()
-                last_used = max(status.st_atime, status.st_mtime)
-                files.append((last_used, max(status.st_size, _BLOCK_BYTES), file))
-    for _, size, file in sorted(files, reverse=True):
-        total += size
-        if total > most_bytes:
-            with contextlib.suppress(OSError):
-                file.unlink()
-
-
-def _processor() -> str:
-    """A digest of what compiled code may depend on: the CPU's features, or else the host's name."""
-    lines: set[str] = set()
-    with contextlib.suppress(OSError):
-        lines = set(_CPU_INFO.read_text("utf-8", "replace").splitlines())
-    facts = sorted(line for line in lines if line.partition(":")[0].strip() in _CPU_FIELDS)
-    if not any(fact.startswith(("flags", "Features")) for fact in facts):
-        facts += [platform.node(), platform.processor()]
-    description = "\n".join([platform.system(), platform.machine(), *facts])
-    return hashlib.sha256(description.encode()).hexdigest()[:16]
 
 
 def _cache_home() -> Path:
@@ -70,17 +29,15 @@ def _cache_home() -> Path:
 
 
 def _private_folder() -> Path | None:
-    """This processor's. None if it cannot be made, or if others could put code there."""
+    """None if it cannot be made, or if others could put code there."""
     try:
         folder = _cache_home() / "aaq-jax" / "programs"
         folder.mkdir(0o700, parents=True, exist_ok=True)
         status = folder.stat()
-        if sys.platform != "win32" and (status.st_uid != os.getuid() or status.st_mode & 0o022):
-            return None
-        (own := folder / _processor()).mkdir(0o700, exist_ok=True)
     except (OSError, RuntimeError):  # the latter, if there is no home folder
         return None
-    return own
+    is_open = sys.platform != "win32" and (status.st_uid != os.getuid() or status.st_mode & 0o022)
+    return None if is_open else folder
 
 
 def _is_wanted() -> bool:
@@ -96,13 +53,15 @@ def _is_wanted() -> bool:
 
 @contextlib.contextmanager
 def _emptied_on_failure(folder: Path) -> Iterator[None]:
-    """JAX's warning does not name the file that it could not read or finish, so all of them go."""
+    """JAX would never replace a damaged entry, and its warning names none. So all of them go."""
     with warnings.catch_warnings():
         show = warnings.showwarning
 
         def handle(message: Warning | str, *details: object, **more: object) -> None:
             if re.match(_FAILURE, str(message)):
-                trim(folder, 0)
+                with contextlib.suppress(OSError):
+                    for entry in folder.glob("*-*"):  # but not JAX's lock
+                        entry.unlink(missing_ok=True)
             else:
                 show(message, *details, **more)  # type: ignore[arg-type]
 
@@ -118,7 +77,6 @@ def keeping_programs() -> Iterator[None]:
         yield
         return
     with contextlib.ExitStack() as undo, _emptied_on_failure(folder):
-        undo.callback(trim, folder.parent, _MOST_BYTES)
         undo.callback(reset_cache)
         for name, value in (_SETTINGS | {"jax_compilation_cache_dir": str(folder)}).items():
             undo.callback(jax.config.update, name, jax.config.values[name])

@@ -1,7 +1,6 @@
 """The command line's cache of compiled programs, and all that can befall its folder."""
 
 import errno
-import os
 import shutil
 import subprocess
 import sys
@@ -14,7 +13,7 @@ from helpers import ENVIRONMENT
 from jax.experimental.compilation_cache.compilation_cache import reset_cache
 
 from aaq_jax.cli import program_cache
-from aaq_jax.cli.program_cache import keeping_programs, trim
+from aaq_jax.cli.program_cache import keeping_programs
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -117,23 +116,14 @@ def test_it_stands_down_on_a_jax_that_lacks_a_setting(folder, monkeypatch):
     assert not folder.exists()
 
 
-def test_another_kind_of_processor_has_its_own_entries(folder, tmp_path, monkeypatch):
-    monkeypatch.setattr(program_cache, "_CPU_INFO", info := tmp_path / "cpuinfo")
-    for flags, speed, count in ("avx2", 2000, 1), ("avx2", 3000, 1), ("avx2 avx512f", 2000, 2):
-        info.write_text(f"cpu MHz\t: {speed}\nflags\t: {flags}\n")
-        compile_one()
-        assert len(entries(folder)) == count
-
-
-def test_what_has_gone_unused_longest_is_dropped(tmp_path):
-    (tmp_path / "processor").mkdir()
-    last_read = {"processor/a": 30, "processor/b": 10, "c": 20, "d": 0}
-    for name, time in last_read.items():
-        (tmp_path / name).write_bytes(bytes(10_000))
-        os.utime(tmp_path / name, (time, 0))
-    trim(tmp_path, 25_000)
-    assert [name for name in last_read if (tmp_path / name).exists()] == ["processor/a", "c"]
-    assert len([path for path in tmp_path.rglob("*") if path.is_file()]) == 2
+def test_the_oldest_programs_make_room(folder, monkeypatch):
+    compile_one()
+    (first,) = entries(folder)
+    limit = first.stat().st_size * 3 // 2
+    monkeypatch.setitem(program_cache._SETTINGS, "jax_compilation_cache_max_size", limit)
+    with keeping_programs():
+        jax.jit(lambda x: 5 * x)(np.float32(2))
+    assert len(entries(folder)) == 1 and not first.exists()
 
 
 def test_other_warnings_are_still_shown(folder):
