@@ -1,7 +1,6 @@
 """What a cell may be, and the cells in which a spreadsheet has no value to give."""
 
 from collections.abc import Callable, Hashable, Iterator, Sequence
-from dataclasses import dataclass
 from typing import TypeAlias
 
 Cell: TypeAlias = Hashable
@@ -30,17 +29,6 @@ _ERRORS = frozenset(
 )
 
 
-@dataclass(frozen=True)
-class BareFormula:
-    """A formula that a program wrote, and that no spreadsheet has computed since."""
-
-    address: str
-    text: str
-
-    def __str__(self) -> str:
-        return f"={self.text}"
-
-
 def feature_key(name: str) -> str:
     """Where a Table keeps a feature. No standard name has a space, so none can clash."""
     return f"feature {name}"
@@ -56,11 +44,6 @@ def is_blank(cells: Sequence[Cell]) -> bool:
 
 def why_no_value(cell: Cell) -> str:
     """The words that follow the column's name in a message; "" for an ordinary cell."""
-    if isinstance(cell, BareFormula):
-        return (
-            f"in cell {cell.address} is a formula with no stored value, which it gets when a "
-            "spreadsheet program recalculates and saves the workbook"
-        )
     if isinstance(cell, str) and cell.strip() in _ERRORS:
         return f"{cell.strip()!r} is a spreadsheet's error, not a value"
     return ""

@@ -1,19 +1,19 @@
 """Parquet, Arrow, Stata and R data files as frames, each through the library of its extra."""
 
-import contextlib
 import io
 import re
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from aaq_jax.files.cells import HeaderScore
+from aaq_jax.files.containers import reporting_damage
 from aaq_jax.files.frames import Frame, as_frame
 from aaq_jax.files.r_data import r_frame
-from aaq_jax.support.checks import InputError, notify
+from aaq_jax.support.checks import notify
 from aaq_jax.support.extras import import_extra
 from aaq_jax.support.resources import check_fits, machine_memory
 
@@ -28,24 +28,13 @@ def data_frame_in(path: Path, data: bytes, score: HeaderScore) -> Frame | None:
     """None for a file of any other format. The content decides, not the name."""
     for kind, (start, read) in _FORMATS.items():
         if re.match(start, data):
-            with _reporting_damage(path, kind), warnings.catch_warnings(record=True) as caught:
+            with reporting_damage(path, kind), warnings.catch_warnings(record=True) as caught:
                 frame = read(path, data, score)
             for each in caught:  # the libraries also warn of much that does not concern the cells
                 if issubclass(each.category, UnicodeWarning):
                     notify(f"{path}: {' '.join(str(each.message).split())}", "file_warning")
             return frame
     return None
-
-
-@contextlib.contextmanager
-def _reporting_damage(path: Path, kind: str) -> Iterator[None]:
-    try:
-        yield
-    except (InputError, MemoryError):
-        raise
-    except Exception as error:  # a parser may fail in any way on bytes that it does not expect
-        cause = str(error).partition("\n")[0] or type(error).__name__
-        raise InputError(f"{path} is {kind} that is damaged or cannot be read ({cause})") from None
 
 
 def _from_parquet(path: Path, data: bytes, score: HeaderScore) -> Frame:

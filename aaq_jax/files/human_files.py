@@ -29,9 +29,8 @@ def read_human_tables(path: Path) -> dict[str, object]:
 
 
 def _read_json(path: Path) -> dict[str, object]:
-    content = read_bytes(path, remedy="save the human's tables as JSON or .npz")
     try:
-        entries = json.loads(content)
+        entries = json.loads(read_bytes(path))
     except (json.JSONDecodeError, UnicodeError) as error:
         raise InputError(f"{path} must be JSON or an .npz file: {error}") from None
     if not isinstance(entries, dict):

@@ -5,18 +5,16 @@ from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import TypeAlias
 
-import numpy as np
-
-from aaq_jax.files.cells import BareFormula, Cell, NumberedRows, feature_key, is_blank
-from aaq_jax.files.containers import is_workbook, read_bytes
+from aaq_jax.files.cells import Cell, NumberedRows, is_blank
+from aaq_jax.files.containers import read_bytes
 from aaq_jax.files.data_files import data_frame_in
 from aaq_jax.files.dates import is_time
 from aaq_jax.files.frames import DataFrame, Frame, aligned_cells, as_frame, cells_of
 from aaq_jax.files.header import Wanted
 from aaq_jax.files.numbers import amount
 from aaq_jax.files.table import QUANTITIES, Table, as_flag, such, truth_as_number
-from aaq_jax.files.text import long_cells, text_rows
-from aaq_jax.files.workbook import sheet_rows
+from aaq_jax.files.text import text_rows
+from aaq_jax.files.workbook import is_workbook, sheet_rows
 from aaq_jax.support.checks import InputError
 from aaq_jax.support.resources import reporting_no_memory
 
@@ -46,7 +44,7 @@ def read_table(
     if not isinstance(wanted, Wanted):
         wanted = Wanted(required=wanted)
     if isinstance(source, str | Path):
-        with reporting_no_memory(source), long_cells():
+        with reporting_no_memory(source):
             table = _from_file(source, wanted, encoding)
     else:
         table = _from_frame("the table", as_frame(source), wanted, reads_all=False)
@@ -84,9 +82,6 @@ def _from_file(path: str | Path, wanted: Wanted, encoding: str | None) -> Table:
     del data
     header_line, header = next(rows, (1, []))
     positions = wanted.positions(f"{path}, line {header_line}", header)
-    if wanted.whole and not separator:  # a sheet's header ends with its last name
-        rows = iter(body := list(rows))
-        header = [*header, *[""] * (max((len(row) for _, row in body), default=0) - len(header))]
     named = [position for position, cell in enumerate(header) if str(cell).strip()]
     width = len(header) if wanted.whole else max([*positions.values(), *named]) + 1
     lines, flat = _read_body(path, rows, width, separator, wanted.whole)
@@ -94,11 +89,7 @@ def _from_file(path: str | Path, wanted: Wanted, encoding: str | None) -> Table:
         raise InputError(f"{path} has column names but no rows")
     cells = {i: flat[i::width] for i in (range(width) if wanted.whole else set(positions.values()))}
     table = _table(str(path), header, positions, cells, wanted)
-    table = dataclasses.replace(table, lines=lines, separator=separator)
-    for key in () if separator else map(feature_key, wanted.features):  # it would be a category
-        is_bare = [isinstance(cell, BareFormula) for cell in table.columns[key]]
-        table.refuse(np.array(is_bare), key, "")
-    return table
+    return dataclasses.replace(table, lines=lines, separator=separator)
 
 
 def _read_body(

@@ -1,45 +1,22 @@
 """From the bytes of a text file to numbered rows of cells, starting at the header."""
 
-import codecs
-import contextlib
 import csv
 import io
 import itertools
 import re
-import threading
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from pathlib import Path
 
 from aaq_jax.files.cells import HEADER_WITHIN, HeaderScore, NumberedRows
-from aaq_jax.support.checks import InputError, notify
+from aaq_jax.files.containers import decode
+from aaq_jax.support.checks import InputError
 from aaq_jax.support.resources import check_fits, machine_memory
 
 _LEAST_BYTES_PER_BYTE = 7
 """Of memory, to read a file. Past a container's limit the process is killed, with no message."""
 
 _SEPARATORS = ",;\t|"
-_LINE_END = re.compile(r"\r\n|\r|\n")
-_BYTE_ORDER_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-)
-_CONTROL_CHARACTER = re.compile(r"[\x01-\x08\x0e-\x19\x1c-\x1f]")
 _MARKUP = re.compile(r'\s*(?:(?P<JSON>\[?\s*\{\s*"|\[\s*\[)|<(?:\?xml|!doctype|html|table))', re.I)
-_FIELD_LIMIT_LOCK = threading.RLock()
-
-
-@contextlib.contextmanager
-def long_cells() -> Iterator[None]:
-    """`csv` limits a cell to 128 kB, with one setting for the whole process."""
-    with _FIELD_LIMIT_LOCK:
-        before = csv.field_size_limit(2**31 - 1)
-        try:
-            yield
-        finally:
-            csv.field_size_limit(before)
 
 
 def text_rows(
@@ -50,16 +27,13 @@ def text_rows(
     encoding: str | None,
     keeps_spaces: bool,
 ) -> tuple[NumberedRows, str]:
-    """The rows from the likeliest header on, and the separator. Read them within `long_cells`.
+    """The rows from the likeliest header on, and the separator.
 
     Args:
         keeps_spaces: leave a cell the spaces that it begins with.
     """
-    head = data[:2000].decode(_evident_encoding(data) or "latin-1", "ignore")
-    if not encoding and len(_CONTROL_CHARACTER.findall(head)) > 2 + len(head) / 50:
-        raise InputError(f"{path} is a binary file, not a table; save it as CSV or .xlsx")
     check_fits(f"reading {path}", _LEAST_BYTES_PER_BYTE * len(data), machine_memory())
-    text = _decode(path, data, encoding).replace("\0", "")
+    text = decode(path, data, encoding)
     if not text.strip():
         raise InputError(f"{path} is empty")
     lines = io.StringIO(text, newline="").readlines()
@@ -83,7 +57,10 @@ def _has_row_names(lines: list[str], separator: str) -> bool:
     The names must be quoted or be numbers; between commas both, since a decimal comma also leaves
     one cell too many. The last of the `lines` may end within a cell.
     """
-    header, *rows = list(filter(None, _parse(lines, separator))) or [[]]
+    try:
+        header, *rows = list(filter(None, _parse(lines, separator))) or [[]]
+    except csv.Error:  # reading the rows will name its line
+        return False
     if not rows or {len(row) for row in rows[: max(len(rows) - 1, 1)]} != {len(header) + 1}:
         return False
     names = {row[0] for row in rows}
@@ -123,43 +100,6 @@ def _find_spaced_header(lines: list[str], score: HeaderScore, to_beat: float) ->
     return best
 
 
-def _evident_encoding(data: bytes) -> str | None:
-    """What a byte-order mark says; or UTF-16, whose ASCII letters are half zeros."""
-    for mark, name in _BYTE_ORDER_MARKS:
-        if data.startswith(mark):
-            return name
-    head = data[:2000]
-    if head.count(0) > len(head) / 4:
-        return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
-    return None
-
-
-def _decode(path: Path, data: bytes, encoding: str | None) -> str:
-    known = _evident_encoding(data) or encoding
-    try:
-        return data.decode(known or "utf-8")
-    except LookupError:
-        raise InputError(f"there is no encoding {encoding!r}") from None
-    except UnicodeDecodeError as error:
-        before = data[: error.start].decode(known or "utf-8", "ignore")
-        place = f"{path}, line {len(_LINE_END.findall(before)) + 1}"
-    if known:
-        raise InputError(f"{place}: the text is not valid {known}")
-    advice = "name its encoding (--encoding cp1251, gbk, …), or save it as UTF-8"
-    # If some accented text is valid UTF-8, a code page would split one label in two.
-    if not data.decode("utf-8", "ignore").isascii():
-        raise InputError(f"{place}: the text is only partly UTF-8; {advice}")
-    try:
-        text = data.decode("cp1252")
-    except UnicodeDecodeError:
-        raise InputError(f"{place}: the text is not UTF-8; {advice}") from None
-    notify(
-        f"{place}: not UTF-8, so read as Windows code page 1252; if names look wrong, {advice}",
-        "encoding_guessed",
-    )
-    return text
-
-
 def _parsed_rows(
     path: Path, lines: list[str], skipped: int, separator: str, keeps_spaces: bool
 ) -> NumberedRows:
@@ -179,4 +119,5 @@ def _parsed_rows(
                 yield line, row
             line = end + 1
     except csv.Error as error:
-        raise InputError(f"{path}, line {line}: a quotation mark is not closed ({error})") from None
+        fault = "a quotation mark is not closed, or a cell is too long"
+        raise InputError(f"{path}, line {line}: {fault} ({error})") from None

@@ -38,7 +38,7 @@ def test_tables_come_from_json_or_npz(cli, machine):
         ("--human fatigue --adherence 0.5", "not both"),
         ("--human fatigue --human trust", "only sweep takes several"),
         ("--human half.json", "half.json has no entry 'transitions'"),
-        ("--human half.npy", "half.npy is a NumPy array; save the human's tables as JSON or .npz"),
+        ("--human half.npy", "half.npy must be JSON or an .npz file"),
     ],
 )
 def test_a_bad_human_is_refused(cli, words, message):

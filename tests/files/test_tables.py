@@ -37,7 +37,8 @@ SAVED = {
     "clean": CLEAN,
     "byte-order mark": CLEAN.encode("utf-8-sig"),
     "UTF-16 with tabs": CLEAN.replace(",", "\t").encode("utf-16"),
-    "UTF-16 with no mark": CLEAN.encode("utf-16-be"),
+    "UTF-32": CLEAN.encode("utf-32"),
+    "zeros at the end": CLEAN + "\0" * 9,
     "Windows line ends": CLEAN.replace("\n", "\r\n"),
     "old Mac line ends": CLEAN.replace("\n", "\r"),
     "decimal commas": EUROPEAN,
@@ -68,7 +69,7 @@ def test_guesses_are_announced(tmp_path):
     extra_columns = "\n".join(f"{n or ''},{line},note," for n, line in enumerate(LINES))
     with pytest.warns(aaq.InputWarning, match="not used, in case it is misspelt: 'note'$"):
         assert_is_clean(read(tmp_path, extra_columns))
-    with pytest.warns(aaq.InputWarning, match="line 3.*1252"):
+    with pytest.warns(aaq.InputWarning, match="read as Windows-1252"):
         assert_is_clean(read(tmp_path, CLEAN.encode("cp1252")))
     with pytest.warns(aaq.InputWarning, match="'Repair' is read as 'repair'"):
         assert_is_clean(read(tmp_path, CLEAN.replace("usé,repair", "usé,Repair")))
@@ -78,6 +79,15 @@ def test_guesses_are_announced(tmp_path):
         assert (read(tmp_path, CLEAN, baseline=None).baseline == 0.5).all()
     russian = CLEAN.replace("usé", "износ").encode("cp1251")
     assert read(tmp_path, russian, encoding="cp1251").states[1] == "износ"
+
+
+def test_a_named_encoding_is_the_only_one_tried_but_a_mark_outranks_it(tmp_path):
+    assert_is_clean(read(tmp_path, CLEAN.encode("utf-16-be"), encoding="utf-16-be"))
+    assert_is_clean(read(tmp_path, CLEAN.encode("cp1252"), encoding="latin-1"))
+    assert_is_clean(read(tmp_path, CLEAN.encode("utf-8-sig"), encoding="cp1251"))
+    for encoding in "utf-8", "misspelt":
+        with pytest.raises(aaq.InputError, match=f"the text is not {encoding};"):
+            read(tmp_path, CLEAN.encode("cp1252"), encoding=encoding)
 
 
 def test_workbooks_and_data_frames(tmp_path):
@@ -113,7 +123,10 @@ REFUSED = {
     "line 2: reward '1,500' may have": f'{LINES[0]}\na,wait,a,1,"1,500"',
     "line 2: reward '1.500' may have": f"{LINES[0].replace(',', ';')}\na;wait;a;1;1.500",
     "line 3: a quotation mark is not closed": CLEAN.replace(",10", ',"10'),
-    "line 6: the text is only partly UTF-8": CLEAN.encode().replace(b"\xc3\xa9,rep", b"\xe9,rep"),
+    "give --encoding utf-16-le": CLEAN.encode("utf-16-le"),
+    "the text is not utf-8;": CLEAN.encode("utf-8-sig") + b"\xe9",
+    "the text is not utf-8 or windows-1252": CLEAN.encode("cp1252") + b"\x81",
+    "the text is only partly UTF-8": CLEAN.encode().replace(b"\xc3\xa9,rep", b"\xe9,rep"),
     "line 7: action is empty": CLEAN + "Total,,,5,1503",
     "no column named reward": CLEAN.replace("reward", "pay"),
     "2 columns are named state": CLEAN.replace("reward", "reward,State"),

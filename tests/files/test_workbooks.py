@@ -1,7 +1,7 @@
 """Workbooks with formulas, errors and merged cells; and files that are no plain table."""
 
 import bz2
-import csv
+import datetime
 import gzip
 import io
 import lzma
@@ -14,7 +14,6 @@ import pytest
 
 import aaq_jax as aaq
 from aaq_jax.files import containers
-from aaq_jax.files.header import Wanted
 from aaq_jax.files.table_reader import read_table
 
 ROWS = [
@@ -65,17 +64,22 @@ def read(tmp_path):
 @pytest.mark.parametrize("address", ["A3", "E3", "F3"])
 @pytest.mark.parametrize("stored", [b"<v/>", b"", b"<v>0</v>"])
 def test_a_formula_with_no_stored_value_is_refused(read, address, stored):
-    with pytest.raises(aaq.InputError, match=f"line 3: .* cell {address} is a formula with no"):
+    with pytest.raises(aaq.InputError, match=f"cell {address} is a formula with no"):
         read(workbook({address: "=1"}, xml=(b"<v/>", stored)))
 
 
-def test_a_formula_is_no_fault_if_it_has_a_value_or_is_unused(read, tmp_path):
+def test_a_formula_with_a_value_and_an_unused_error_are_no_fault(read):
     assert read(workbook({"E3": "=1+1"}, xml=(b"<v/>", b"<v>2</v>"))) == CLEAN
     assert read(workbook({"F2": '=""'}, xml=(b'<c r="F2"', b'<c r="F2" t="str"'))) == CLEAN
     with pytest.warns(aaq.InputWarning, match="'check'"):
-        assert read(workbook({"G1": "check", "G2": "=1", "G3": "#REF!"})) == CLEAN
-    with pytest.raises(aaq.InputError, match="cell G2 is a formula"):
-        read_table(tmp_path / "moves", Wanted((), features=["check"]))
+        assert read(workbook({"G1": "check", "G3": "#REF!"})) == CLEAN
+
+
+def test_cells_keep_their_spelling(tmp_path):
+    cells = {"A2": "007", "A3": 3, "A4": datetime.date(2024, 1, 31), "A5": "None"}
+    (tmp_path / "a.xlsx").write_bytes(workbook(cells))
+    column = read_table(tmp_path / "a.xlsx", ["state"]).columns["state"]
+    assert list(map(str, column)) == ["007", "3", "2024-01-31 00:00:00", "None"]
 
 
 @pytest.mark.parametrize("error", ["#N/A", "#DIV/0!"])
@@ -111,43 +115,37 @@ SAVED = {
     "xz": lzma.compress(TEXT.encode()),
     "spaces": TEXT.replace(",", " "),
     "aligned": "The state of things\n" + TEXT.replace(",", "   ").replace("\n", " \n  "),
-    "a long cell": TEXT.replace("go", "go" * 70_000),
 }
 
 
 @pytest.mark.parametrize("content", SAVED.values(), ids=SAVED)
 def test_other_ways_to_save_a_table(read, content):
-    limit = csv.field_size_limit()
     assert read(content) == CLEAN
-    assert csv.field_size_limit() == limit
 
 
 REFUSED = {
-    "sheet 'Sheet' is damaged": workbook(xml=(b"</sheetData>", b"")),
+    "a workbook that is damaged": workbook(xml=(b"</sheetData>", b"")),
     "is damaged": workbook(xml=(b"<v>3</v>", b"<v>x</v>")),
-    "damaged or cut short": workbook()[:-100],
-    "damaged compressed": gzip.compress(TEXT.encode())[:-10],
+    "a workbook that is damaged or cannot be read .File is not": workbook()[:-100],
+    "a compressed file that is damaged": gzip.compress(TEXT.encode())[:-10],
     "an R data file": gzip.compress(b"RDX3\nX\n\0\0\0\3"),
     "a Parquet file": b"PAR1\x15\x04",
-    "a Python pickle": pickle.dumps(ROWS),
-    "an OpenDocument file": zipped({"content.xml": ""}),
-    "a zip archive; unpack": zipped({"moves.csv": TEXT}),
-    "a binary file": np.random.default_rng(0).bytes(500),
+    "a binary file": pickle.dumps(ROWS),
+    "no .xlsx workbook; unpack": zipped({"moves.csv": TEXT}),
     "holds JSON": '[{"state": "a", "action": "go"}]',
     "line 3: 5 cells under 6 .* spaces": TEXT.replace("0.5,2", "0.5,").replace(",", " "),
-    "line 4: reward 'x{80}…' is not": TEXT.replace("3", "x" * 140_000),
+    "line 4: reward 'x{80}…' is not": TEXT.replace("3", "x" * 1000),
+    "line 4: .* a cell is too long": TEXT.replace("3", "x" * 140_000),
 }
 
 
 @pytest.mark.parametrize(("message", "content"), REFUSED.items(), ids=REFUSED)
 def test_the_true_cause_is_named(read, message, content):
-    limit = csv.field_size_limit()
     with pytest.raises(aaq.InputError, match=message):
         read(content)
-    assert csv.field_size_limit() == limit
 
 
 def test_the_size_limit_holds_for_what_is_unpacked(read, monkeypatch):
     monkeypatch.setattr(containers, "LARGEST_FILE", 1000)
-    with pytest.raises(aaq.InputError, match="unpacked; the limit"):
+    with pytest.raises(aaq.InputError, match="over the limit"):
         read(gzip.compress(TEXT.encode() * 100))
