@@ -1,7 +1,7 @@
 """One cell as a date or a time, in each order of day, month and year that it allows.
 
-A general parser settles each cell on its own, by the machine's zone and today's date. So only the
-names of months and weekdays come from one, and `dates` settles the rest for the whole column.
+A general parser settles each cell on its own, by the machine's zone and today's date. So a date
+must fit one of the formats named here, and `dates` settles the order for the whole column.
 """
 
 import contextlib
@@ -9,13 +9,25 @@ import datetime
 import functools
 import re
 import unicodedata
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from dateutil.parser import parserinfo
 
 from aaq_jax.files.cells import Cell
 
-ORDERS = "day first", "month first", "year first"
+_FORMATS = {
+    "day first": ("%d %m %Y", "%d %m %y", "%d m%m %y"),
+    "month first": ("%m %d %Y", "%m %d %y", "%d m%m %y"),
+    "year first": ("%y %m %d", "%y m%m %d"),
+}
+"""Of a date's numbers, with spaces between them. A month's name has become m1 to m12."""
+
+_IN_ANY_ORDER = (
+    *("%Y %m %d", "%Y m%m %d", "%d m%m %Y", "m%m %d %Y", "m%m %d %y"),
+    *("%Y %m", "%Y m%m", "m%m %Y"),
+)
+ORDERS = tuple(_FORMATS)
 SECOND = 10**9
 """Times are whole nanoseconds, which a float could not hold."""
 
@@ -24,7 +36,6 @@ DAY = 86_400 * SECOND
 _EPOCH = datetime.datetime(1970, 1, 1)
 _MICROSECOND = datetime.timedelta(microseconds=1)
 _WORDS = parserinfo()
-_FIRST_SHORT_YEAR = 1969  # as in POSIX
 
 _NANOSECONDS = re.compile(r"[.,]\d{6}(\d{1,3})")
 _COLON_AFTER_YEAR = re.compile(r"([A-Za-z]{3}\d\d|\d{4}):(?=\d\d:)")  # SAS, and web servers
@@ -40,9 +51,7 @@ _CLOCK = re.compile(
     re.VERBOSE,
 )
 _TOKEN = re.compile(r"[0-9]+|[^\W\d_]+|:")
-
-_Readings = tuple[int | None, ...]
-_NO_DATE: _Readings = (None,) * len(ORDERS)
+_PACKED = re.compile(r"^(\d{4})(\d\d)(\d\d)$")
 
 
 class Moment(NamedTuple):
@@ -55,7 +64,7 @@ class Moment(NamedTuple):
         has_short_year: its year has two digits.
     """
 
-    local: _Readings
+    local: tuple[int | None, ...]
     zone: int | str | None = None
     has_short_year: bool = False
 
@@ -109,64 +118,26 @@ def _zone_of(clock: re.Match[str]) -> int | str | None:
 
 @functools.lru_cache(2**14)
 def _from_date(text: str) -> Moment:
-    """A weekday rules out the readings that fall on another."""
-    numbers: list[str] = []
-    month, weekday, is_month_between = "", None, False
+    parts, weekday = [], None
     for token in _TOKEN.findall(text):
-        if token.isascii() and token.isdigit():
-            numbers.append(token)
-        elif (named := _WORDS.month(token)) and not month:
-            month, is_month_between = f"{named:02}", len(numbers) == 1
+        if token.isdigit():
+            parts.append(token)
+        elif month := _WORDS.month(token):
+            parts.append(f"m{month}")
         elif _WORDS.weekday(token) is not None:
             weekday = _WORDS.weekday(token)
         elif not _WORDS.jump(token) and token not in "年月日":
-            return Moment(_NO_DATE)
-    parts = _with_named_month(numbers, month, is_month_between) if month else _in_digits(numbers)
-    local = tuple(each and _midnight(*each, weekday) for each in parts)
-    return Moment(local, has_short_year=all(len(number) < 4 for number in numbers))
+            return Moment((None,) * len(ORDERS))
+    date = _PACKED.sub(r"\1 \2 \3", " ".join(parts))
+    clear = _midnight(date, _IN_ANY_ORDER, weekday)
+    local = (_midnight(date, own, weekday) if clear is None else clear for own in _FORMATS.values())
+    return Moment(tuple(local), has_short_year=all(len(part) < 4 for part in parts))
 
 
-_Parts = list[tuple[str, str, str] | None]
-"""The year, the month and the day, for each of `ORDERS`."""
-
-
-def _with_named_month(numbers: list[str], month: str, is_month_between: bool) -> _Parts:
-    match numbers:
-        case [year] if len(year) == 4 or (len(year) == 2 and int(year) > 31):
-            return [(year, month, "1")] * 3
-        case [year, day] if len(year) == 4:
-            return [(year, month, day)] * 3
-        case [day, year] if len(year) == 4:
-            return [(year, month, day)] * 3
-        case [day, year]:
-            usual = year, month, day
-            return [usual, usual, (day, month, year) if is_month_between else usual]
-    return [None] * 3
-
-
-def _in_digits(numbers: list[str]) -> _Parts:
-    match numbers:
-        case [year, month, day] if len(year) == 4:
-            return [(year, month, day)] * 3
-        case [first, second, third]:
-            is_padded = len(second) == len(third) == 2
-            year_first = (first, second, third) if is_padded else None
-            return [(third, second, first), (third, first, second), year_first]
-        case [year, month] if len(year) == 4:
-            return [(year, month, "1")] * 3
-        case [packed] if len(packed) == 8:
-            return [(packed[:4], packed[4:6], packed[6:])] * 3
-    return [None] * 3
-
-
-def _midnight(year: str, month: str, day: str, weekday: int | None) -> int | None:
-    if len(year) not in (2, 4) or len(month) > 2 or len(day) > 2:
-        return None
-    number = int(year)
-    if len(year) == 2:
-        number = _FIRST_SHORT_YEAR + (number - _FIRST_SHORT_YEAR) % 100
-    try:
-        date = datetime.datetime(number, int(month), int(day))
-    except ValueError:
-        return None
-    return _nanoseconds(date - _EPOCH) if weekday in (None, date.weekday()) else None
+def _midnight(date: str, formats: Sequence[str], weekday: int | None) -> int | None:
+    """By the first format that fits. A weekday rules out a reading that falls on another."""
+    for each in formats:
+        with contextlib.suppress(ValueError):
+            found = datetime.datetime.strptime(date, each)
+            return _nanoseconds(found - _EPOCH) if weekday in (None, found.weekday()) else None
+    return None

@@ -17,13 +17,15 @@ from aaq_jax.files.cells import (
     is_feature_key,
     why_no_value,
 )
-from aaq_jax.files.decimal_mark import (
+from aaq_jax.files.numbers import (
+    Amount,
+    amount,
     has_bare_hundreds,
     marks_in,
     marks_in_numeric,
     may_all_be_thousands,
+    readings,
 )
-from aaq_jax.files.numbers import Amount, amount, readings
 from aaq_jax.files.spellings import label_of, share_labels
 from aaq_jax.support.checks import InputError, notify
 from aaq_jax.support.labels import TRUTH_VALUES, Labels, differ_only_in_case, quoted

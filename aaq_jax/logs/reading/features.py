@@ -9,9 +9,8 @@ import numpy as np
 
 from aaq_jax.files.cells import feature_key
 from aaq_jax.files.columns import outcome_role
-from aaq_jax.files.decimal_mark import marks_in_numeric
 from aaq_jax.files.header import standard_name
-from aaq_jax.files.numbers import readings
+from aaq_jax.files.numbers import marks_in_numeric, readings
 from aaq_jax.files.table import Table, truth_as_number
 from aaq_jax.logs.models.encoding import Encoding, Feature
 from aaq_jax.logs.reading.actions import MAY_BE_LABELS
