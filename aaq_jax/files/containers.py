@@ -56,12 +56,13 @@ def decode(path: Path, data: bytes, encoding: str | None) -> str:
     # Any bytes are Latin-1, so the library never goes on to guess.
     found = UnicodeDammit(data or b" ", user_encodings=[*named, "latin-1"])
     text, mark = (found.unicode_markup or "").rstrip("\0"), found.detector.sniffed_encoding
-    if "\0" in text:
+    allowed, tried = [mark] if mark else named, len(found.tried_encodings)
+    # Some databases export an empty cell as a zero byte, so a text may hold a few.
+    if text.count("\0") > (len(text) / 10 if tried <= len(allowed) else 0):
         raise InputError(
             f"{path} is a binary file, and none of .xlsx, Parquet, Feather, Stata and R; save the "
             "table as CSV or .xlsx. If it is UTF-16 text, give --encoding utf-16-le"
         )
-    allowed, tried = [mark] if mark else named, len(found.tried_encodings)
     if tried > len(allowed):
         raise InputError(f"{path}: the text is not {' or '.join(allowed)}; {_NAME_ENCODING}")
     if tried > 1:
@@ -71,4 +72,4 @@ def decode(path: Path, data: bytes, encoding: str | None) -> str:
             f"{path}: not UTF-8, so read as Windows-1252; if names look wrong, {_NAME_ENCODING}",
             "encoding_guessed",
         )
-    return text
+    return text.replace("\0", "")

@@ -38,7 +38,7 @@ SAVED = {
     "byte-order mark": CLEAN.encode("utf-8-sig"),
     "UTF-16 with tabs": CLEAN.replace(",", "\t").encode("utf-16"),
     "UTF-32": CLEAN.encode("utf-32"),
-    "zeros at the end": CLEAN + "\0" * 9,
+    "zero bytes": CLEAN.replace("neuf,", "neuf\0,") + "\0" * 99,
     "Windows line ends": CLEAN.replace("\n", "\r\n"),
     "old Mac line ends": CLEAN.replace("\n", "\r"),
     "decimal commas": EUROPEAN,

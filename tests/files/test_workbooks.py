@@ -5,7 +5,6 @@ import datetime
 import gzip
 import io
 import lzma
-import pickle
 import zipfile
 
 import numpy as np
@@ -130,7 +129,7 @@ REFUSED = {
     "a compressed file that is damaged": gzip.compress(TEXT.encode())[:-10],
     "an R data file": gzip.compress(b"RDX3\nX\n\0\0\0\3"),
     "a Parquet file": b"PAR1\x15\x04",
-    "a binary file": pickle.dumps(ROWS),
+    "a binary file": np.random.default_rng(0).bytes(5000),
     "no .xlsx workbook; unpack": zipped({"moves.csv": TEXT}),
     "holds JSON": '[{"state": "a", "action": "go"}]',
     "line 3: 5 cells under 6 .* spaces": TEXT.replace("0.5,2", "0.5,").replace(",", " "),
