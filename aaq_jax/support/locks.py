@@ -2,6 +2,7 @@
 
 import contextlib
 import errno
+import threading
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -10,6 +11,8 @@ from filelock import FileLock, Timeout
 from aaq_jax.support.checks import InputError, notify
 
 _RETRY_SECONDS = 0.01
+_TURNS: set[tuple[int, Path]] = set()
+"""By thread and handle. filelock's own re-entry fails if a signal comes while it acquires."""
 
 
 @contextlib.contextmanager
@@ -19,8 +22,15 @@ def in_turn(path: Path) -> Iterator[None]:
     A thread never waits for itself, as it would if it saved in answer to a signal during a save.
     """
     handle = path.with_name(f".{path.name[:40].lstrip('.')}.lock")
-    with _holding(FileLock(handle, is_singleton=True, poll_interval=_RETRY_SECONDS)):
+    if (turn := (threading.get_ident(), handle)) in _TURNS:
         yield
+        return
+    try:
+        _TURNS.add(turn)
+        with _holding(FileLock(handle, poll_interval=_RETRY_SECONDS)):
+            yield
+    finally:
+        _TURNS.discard(turn)
 
 
 def exclusive(path: Path) -> contextlib.AbstractContextManager[bool]:
@@ -43,7 +53,7 @@ def _holding(lock: FileLock) -> Iterator[bool]:
         yield may_go_on
     finally:
         # filelock would leave the handle in the user's folder. Whoever waits on it opens a new one.
-        if lock.is_locked and lock.lock_counter == 1:
+        if lock.is_locked:
             with contextlib.suppress(OSError):
                 handle.unlink()
         lock.release()

@@ -146,6 +146,19 @@ def test_a_lock_outlasts_a_turn_within_a_turn_and_leaves_no_file(tmp_path):
     assert not list(tmp_path.iterdir())
 
 
+def test_a_signals_handler_may_take_the_lock_that_is_just_being_taken(tmp_path, monkeypatch):
+    import fcntl
+
+    def lock_and_be_signalled(*arguments):
+        monkeypatch.undo()
+        fcntl.flock(*arguments)
+        replace_together(tmp_path, OLD)
+
+    monkeypatch.setattr(fcntl, "flock", lock_and_be_signalled)
+    replace_together(tmp_path, NEW)
+    assert held(tmp_path) == OLD | NEW
+
+
 def test_a_drive_with_no_locks_gets_a_note_and_is_written(tmp_path, monkeypatch):
     def refuse(*_):
         raise OSError(errno.ENOLCK, "No locks available")
