@@ -19,7 +19,7 @@ from pathlib import Path
 
 import jax
 
-from aaq_jax.support.replacing import write_whole
+from aaq_jax.io.replacing import write_whole
 from experiments import accelerator_checks, accelerator_timings, gpu_program
 from experiments.common import hardware, table
 

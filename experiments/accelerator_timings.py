@@ -12,8 +12,8 @@ import numpy as np
 import aaq_jax as aaq
 from aaq_jax.support.pytrees import bytes_of
 from aaq_jax.sweeps import hosts
+from aaq_jax.sweeps.compiling import COPIES
 from aaq_jax.sweeps.layouts import WIDEST, Layout
-from aaq_jax.sweeps.memory import COPIES
 from aaq_jax.sweeps.sweep import DEFAULT_LEVELS
 from experiments.accelerator_checks import trial_log
 from experiments.common import seconds

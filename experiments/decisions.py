@@ -8,7 +8,7 @@ import numpy as np
 import optax
 
 import aaq_jax as aaq
-from aaq_jax.report.style import save_figure
+from aaq_jax.figures.style import save_figure
 from experiments.common import estimate, options, some, table
 
 ADHERENCE = 0.7

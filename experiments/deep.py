@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import aaq_jax as aaq
-from aaq_jax.report.style import save_figure
+from aaq_jax.figures.style import save_figure
 from experiments.common import estimate, options, some, table
 
 LEVELS = 0.3, 0.6

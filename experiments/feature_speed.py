@@ -14,7 +14,7 @@ from pathlib import Path
 
 import numpy as np
 
-from aaq_jax.files.writing import write_csv
+from aaq_jax.io.writing import write_csv
 from experiments.common import options, table
 from experiments.patients import FEATURES, WORLDS
 

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 import aaq_jax as aaq
-from aaq_jax.report.style import BASELINE, BLUE, RED, label_axes, save_figure
+from aaq_jax.figures.style import BASELINE, BLUE, RED, label_axes, save_figure
 from aaq_jax.sweeps.intervals import mean_interval
 from experiments.common import options
 

@@ -17,11 +17,11 @@ import numpy as np
 from jax.experimental import topologies
 
 import aaq_jax as aaq
-from aaq_jax.learning.registry import LEARNERS, sized_for
+from aaq_jax.learners.registry import LEARNERS, sized_for
 from aaq_jax.sweeps import programs
+from aaq_jax.sweeps.compiling import working_bytes
 from aaq_jax.sweeps.layouts import Layout
 from aaq_jax.sweeps.levels import check_levels
-from aaq_jax.sweeps.memory import working_bytes
 from aaq_jax.sweeps.rollout_scores import roll_out_each
 from aaq_jax.training.advice_functions import as_advice_function
 from aaq_jax.training.testbed import make_testbed

@@ -10,7 +10,7 @@ import numpy as np
 from matplotlib.patches import Patch
 
 import aaq_jax as aaq
-from aaq_jax.report.style import label_axes, learner_style, save_figure
+from aaq_jax.figures.style import label_axes, learner_style, save_figure
 from aaq_jax.sweeps.intervals import mean_interval
 from experiments.common import estimate, options, some, table
 

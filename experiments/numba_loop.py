@@ -9,10 +9,10 @@ import numba
 import numpy as np
 from numba import uint64
 
-from aaq_jax.envs._environment import outcome_table
-from aaq_jax.learning.equations import default_step_size
-from aaq_jax.learning.tabular import EPSILON
-from aaq_jax.model.alias import alias_table
+from aaq_jax.learners.equations import default_step_size
+from aaq_jax.learners.tabular import EPSILON
+from aaq_jax.problems.alias import alias_table
+from aaq_jax.problems.sampling import outcome_table
 from aaq_jax.training.testbed import DEFAULT_EPISODE_LENGTH, make_testbed, restart_distribution
 
 _STEPS_BETWEEN_REFRESHES = 2**16

@@ -9,7 +9,7 @@ import functools
 import numpy as np
 
 import aaq_jax as aaq
-from aaq_jax.report.style import save_figure
+from aaq_jax.figures.style import save_figure
 from experiments.common import estimate, options, some, table
 
 ADHERENCE, LEVEL = 0.7, 7

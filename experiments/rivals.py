@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 
-from aaq_jax.model.mdp import continuation_matrix
+from aaq_jax.problems.mdp import continuation_matrix
 
 EPSILON, EPISODE = 0.2, 100
 STEPS_DRAWN_AT_ONCE = 2**26

@@ -16,8 +16,8 @@ from pathlib import Path
 import numpy as np
 
 import aaq_jax as aaq
-from aaq_jax.files.writing import write_csv
-from aaq_jax.report.style import save_figure
+from aaq_jax.figures.style import save_figure
+from aaq_jax.io.writing import write_csv
 from experiments.common import options, seconds, table
 
 

@@ -10,7 +10,7 @@ from types import SimpleNamespace
 import jax
 import pytest
 
-from aaq_jax.xla.accelerator_indexing import AcceleratorIndexer
+from aaq_jax.xla.accelerator import AcceleratorIndexer
 from experiments import accelerator, accelerator_checks
 
 ROWS = {

@@ -76,8 +76,8 @@ def _run(arguments: Namespace) -> int:
     # Imported here, so that `--help` and a mistyped flag do not wait for any library.
     from aaq_jax.cli.commands import load_command, needs_jax
     from aaq_jax.cli.output import as_strict_json
+    from aaq_jax.io.replacing import is_standard_output
     from aaq_jax.support.checks import InputError, InputWarning
-    from aaq_jax.support.replacing import is_standard_output
 
     with warnings.catch_warnings():
         warnings.simplefilter("always", InputWarning)

@@ -7,9 +7,9 @@ from aaq_jax.cli.arguments import given_flags
 from aaq_jax.cli.loading import describe_human, load_human, load_problem
 from aaq_jax.cli.output import Output, as_text, write_figure
 from aaq_jax.humans.human import Human
-from aaq_jax.model.problem import check_problem
+from aaq_jax.planning.contraction import check_contraction
 from aaq_jax.planning.operators import adherence_operator, printed_operator
-from aaq_jax.theory.contraction import check_contraction
+from aaq_jax.problems.problem import check_problem
 
 
 def check(arguments: Namespace) -> Output:
@@ -21,7 +21,7 @@ def check(arguments: Namespace) -> Output:
     report = check_contraction(problem, levels, operator=operator, **options)
     closing = []
     if arguments.out:
-        from aaq_jax.report.analysis_figures import contraction  # matplotlib is slow to import
+        from aaq_jax.figures.analysis_figures import contraction
 
         figure = Path(arguments.out) / "check.png"
         write_figure(figure, 1, lambda axes: contraction(report, ax=axes[0]))

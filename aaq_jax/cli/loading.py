@@ -11,15 +11,15 @@ import numpy as np
 
 from aaq_jax import envs
 from aaq_jax.envs import MultiItemInventory
-from aaq_jax.envs._icu_sepsis import CREDIT
-from aaq_jax.files.human_files import read_human_tables
-from aaq_jax.files.problems import adjust_problem, read_problem
-from aaq_jax.files.state_tables import read_adherence
 from aaq_jax.humans.adherence import DEFAULT_ADHERENCE
 from aaq_jax.humans.built_in import fatigue, finite, trust
 from aaq_jax.humans.human import AnyHuman
 from aaq_jax.humans.tables import HumanTables, tables_in
-from aaq_jax.model.problem import Problem, check_problem, spaces_of
+from aaq_jax.io.human_files import read_human_tables
+from aaq_jax.io.problems import adjust_problem, read_problem
+from aaq_jax.io.state_tables import read_adherence
+from aaq_jax.problems.built_in.icu_sepsis import CREDIT
+from aaq_jax.problems.problem import Problem, check_problem, spaces_of
 from aaq_jax.support.checks import InputError, check_count, check_number, notify
 from aaq_jax.support.display import tell
 from aaq_jax.support.labels import LabelIndex

@@ -12,18 +12,18 @@ import numpy as np
 
 from aaq_jax.cli.arguments import given_flags
 from aaq_jax.cli.output import Output, as_strict_json, as_text, output_folder
-from aaq_jax.files.cells import feature_key
-from aaq_jax.files.writing import as_columns, csv_bytes, write_with_column
+from aaq_jax.io.archive import stamped
+from aaq_jax.io.cells import feature_key
+from aaq_jax.io.replacing import replace_together
+from aaq_jax.io.writing import as_columns, csv_bytes, write_with_column
 from aaq_jax.logs.fit import fit as fit_log
 from aaq_jax.logs.random_effects import Person
 from aaq_jax.logs.result import Fit
 from aaq_jax.logs.rule import ADVICE_FILE, RULE_FILE, Rule, apply_rule, read_rows_for, rule_bytes
 from aaq_jax.logs.summary import report
-from aaq_jax.support.archive import stamped
 from aaq_jax.support.checks import InputError, notify
 from aaq_jax.support.display import Summary
 from aaq_jax.support.labels import name_actions
-from aaq_jax.support.replacing import replace_together
 from aaq_jax.version import __version__
 
 _PEOPLE_FILE, _PEOPLE_FIGURE, _FIGURE = "people.csv", "people.png", "fit.png"
@@ -95,8 +95,8 @@ def _refuse_foreign_reports(out: Path) -> None:
 def _fit_files(result: Fit) -> dict[str, bytes]:
     """The rule comes first, as `replace_together` needs."""
     # Here, since matplotlib is slow to import.
-    from aaq_jax.report import changes_figure, fit_figures, people_figure
-    from aaq_jax.report.style import figure_bytes
+    from aaq_jax.figures import changes_figure, fit_figures, people_figure
+    from aaq_jax.figures.style import figure_bytes
 
     files = {
         RULE_FILE: rule_bytes(result.rule),
@@ -129,7 +129,7 @@ def _files_of_people(out: Path) -> list[str]:
 
 def _figure_of_changes(out: Path) -> list[str]:
     """The one that an earlier fit left, if it is not the user's own."""
-    from aaq_jax.report.style import is_our_figure
+    from aaq_jax.figures.style import is_our_figure
 
     return [_CHANGES_FIGURE] * is_our_figure(out / _CHANGES_FIGURE)
 

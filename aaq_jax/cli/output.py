@@ -11,7 +11,7 @@ from aaq_jax.support.digests import digest
 from aaq_jax.support.display import Summary
 
 if TYPE_CHECKING:
-    from aaq_jax.report.style import Panels
+    from aaq_jax.figures.style import Panels
 
 _MOST_ROWS = 1000
 
@@ -48,6 +48,6 @@ def output_folder(arguments: Namespace, name: str, *identity: object) -> Path:
 
 
 def write_figure(path: Path, panels: int, draw: "Callable[[Panels], object]") -> None:
-    from aaq_jax.report.style import save_figure  # here, since matplotlib is slow to import
+    from aaq_jax.figures.style import save_figure
 
     save_figure(path, panels, draw)

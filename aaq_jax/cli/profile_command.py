@@ -6,9 +6,9 @@ import numpy as np
 
 from aaq_jax.cli.loading import load_adherence, load_problem
 from aaq_jax.cli.output import Output, as_text, output_folder, write_figure
-from aaq_jax.model.problem import Problem, check_problem
+from aaq_jax.figures import analysis_figures
 from aaq_jax.planning import profiles
-from aaq_jax.report import analysis_figures
+from aaq_jax.problems.problem import Problem, check_problem
 from aaq_jax.support.checks import check_number
 from aaq_jax.support.display import Summary
 from aaq_jax.support.labels import name_actions

@@ -6,10 +6,10 @@ from pathlib import Path
 from aaq_jax.cli.arguments import given_flags
 from aaq_jax.cli.loading import load_human, load_problem
 from aaq_jax.cli.output import Output
-from aaq_jax.files.writing import csv_bytes
-from aaq_jax.model.problem import check_problem
+from aaq_jax.io.replacing import is_stream, write_whole
+from aaq_jax.io.writing import csv_bytes
+from aaq_jax.problems.problem import check_problem
 from aaq_jax.support.checks import InputError
-from aaq_jax.support.replacing import is_stream, write_whole
 from aaq_jax.training import simulation
 
 

@@ -13,7 +13,6 @@ from aaq_jax.envs import MultiItemInventory
 from aaq_jax.humans.coin import NO_ADVICE
 from aaq_jax.humans.human import AnyHuman, Human
 from aaq_jax.humans.tables import HumanTables
-from aaq_jax.model.problem import Problem, check_problem, ended_states
 from aaq_jax.planning import costs, exact
 from aaq_jax.planning.exact import (
     UPPER_BOUND,
@@ -22,6 +21,7 @@ from aaq_jax.planning.exact import (
     from_the_start,
     value_of_advice,
 )
+from aaq_jax.problems.problem import Problem, check_problem, ended_states
 from aaq_jax.support.checks import InputError, collecting_notes, notify
 from aaq_jax.support.display import Summary
 from aaq_jax.support.labels import Label, name_actions
@@ -138,7 +138,7 @@ def solve(arguments: Namespace) -> Output:
 
 
 def _rarer_advice(problem: Problem, adherence: np.ndarray | AnyHuman, out: Path) -> Output:
-    from aaq_jax.report.analysis_figures import cost_profile  # matplotlib is slow to import
+    from aaq_jax.figures.analysis_figures import cost_profile
 
     if isinstance(adherence, Human) and adherence.observe is None:
         raise InputError(

@@ -6,7 +6,7 @@ import jax
 
 from aaq_jax.cli.loading import load_human, load_problem
 from aaq_jax.cli.output import Output, as_text
-from aaq_jax.learning.registry import as_learner, without_refits
+from aaq_jax.learners.registry import as_learner, without_refits
 from aaq_jax.support.checks import check_count, check_number
 from aaq_jax.support.display import Summary, tell
 from aaq_jax.sweeps import hosts

@@ -10,11 +10,11 @@ import numpy as np
 from aaq_jax.cli.arguments import given_flags
 from aaq_jax.cli.loading import load_adherence, load_humans, load_problem, parse_value
 from aaq_jax.cli.output import Output, as_text, output_folder, write_figure
-from aaq_jax.files.writing import write_csv
-from aaq_jax.learning.interface import AnyLearner
-from aaq_jax.learning.registry import DEFAULT_LEARNERS, LEARNERS
-from aaq_jax.report.sweep_figures import SWEEP_PANELS
-from aaq_jax.report.sweep_figures import sweep as draw_sweep
+from aaq_jax.figures.sweep_figures import SWEEP_PANELS
+from aaq_jax.figures.sweep_figures import sweep as draw_sweep
+from aaq_jax.io.writing import write_csv
+from aaq_jax.learners.interface import AnyLearner
+from aaq_jax.learners.registry import DEFAULT_LEARNERS, LEARNERS
 from aaq_jax.support.checks import InputError, check_choice
 from aaq_jax.sweeps.folder import FIGURE_FILE, RUNS_FILE
 from aaq_jax.sweeps.hyperparameters import Factory

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from aaq_jax.humans.interval import score_interval
+from aaq_jax.humans.contrast import score_interval
 from aaq_jax.support.precision import KahanSum
 from aaq_jax.support.types import Numeric
 

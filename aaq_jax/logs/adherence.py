@@ -6,8 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.special
 
-from aaq_jax.humans.contrast import agreement_bound, contrast_variance, ratio_interval
-from aaq_jax.humans.interval import NORMAL_95
+from aaq_jax.humans.contrast import NORMAL_95, agreement_bound, contrast_variance, ratio_interval
 from aaq_jax.logs.diagnostics import Diagnostic
 from aaq_jax.logs.intervals import Estimate, Interval, differ, differ_by_group, group_means
 from aaq_jax.logs.log import FEW_ROWS, Log

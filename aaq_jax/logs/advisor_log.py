@@ -7,14 +7,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aaq_jax.files.table import Table
-from aaq_jax.files.table_reader import TableSource
 from aaq_jax.humans.coin import NO_ADVICE
+from aaq_jax.io.table import Table
+from aaq_jax.io.table_reader import TableSource
 from aaq_jax.logs.log import Log
 from aaq_jax.logs.options import ADVICE, Reading
 from aaq_jax.logs.reading.roles import ELIGIBLE, INITIAL, MARKER, read_export
 from aaq_jax.logs.reading.rows import read_log, refuse_rows
-from aaq_jax.model.policies import Spaces
+from aaq_jax.problems.policies import Spaces
 from aaq_jax.support.checks import InputError, notify
 from aaq_jax.support.labels import LabelIndex, differ_only_in_case
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 
-from aaq_jax.files.table_reader import TableSource
+from aaq_jax.io.table_reader import TableSource
 from aaq_jax.logs.analysis import Study, analyse
 from aaq_jax.logs.assembly import assemble
 from aaq_jax.logs.design import check_last_rows, declare
@@ -23,7 +23,7 @@ from aaq_jax.logs.reading.rows import read_log
 from aaq_jax.logs.result import Fit
 from aaq_jax.logs.rule import Rule, features_learned_from
 from aaq_jax.logs.workers import workers_on_demand
-from aaq_jax.model.terms import DEFAULT_DISCOUNT
+from aaq_jax.problems.policies import DEFAULT_DISCOUNT
 from aaq_jax.support.checks import (
     InputError,
     check_choice,

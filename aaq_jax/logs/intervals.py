@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.special
 
-from aaq_jax.humans.interval import NORMAL_95
+from aaq_jax.humans.contrast import NORMAL_95
 from aaq_jax.logs.log import FEW_ROWS, Log
 
 FEWEST_CLUSTERS = 10

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from aaq_jax.files.table_reader import TableSource
 from aaq_jax.humans.contrast import AdherenceInterval
+from aaq_jax.io.table_reader import TableSource
 from aaq_jax.logs.changes import Change
 from aaq_jax.logs.checks.assumptions import Comparison
 from aaq_jax.logs.diagnostics import Diagnostic

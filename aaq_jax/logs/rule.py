@@ -9,11 +9,13 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from aaq_jax.files.cells import feature_key
-from aaq_jax.files.header import Wanted, standard_name
-from aaq_jax.files.table import Table
-from aaq_jax.files.table_reader import TableSource, read_table
 from aaq_jax.humans.coin import NO_ADVICE
+from aaq_jax.io.archive import DamagedFileError, archive_bytes, read_archive
+from aaq_jax.io.cells import feature_key
+from aaq_jax.io.header import Wanted, standard_name
+from aaq_jax.io.replacing import write_whole
+from aaq_jax.io.table import Table
+from aaq_jax.io.table_reader import TableSource, read_table
 from aaq_jax.logs.history import MODERATORS
 from aaq_jax.logs.models.encoding import Feature
 from aaq_jax.logs.models.policy import Policy, policy_from, stored_policy
@@ -27,11 +29,9 @@ from aaq_jax.logs.reading.new_rows import (
     read_history,
 )
 from aaq_jax.logs.reading.roles import CATEGORY
-from aaq_jax.support.archive import DamagedFileError, archive_bytes, read_archive
 from aaq_jax.support.checks import InputError, notify
 from aaq_jax.support.display import printable
 from aaq_jax.support.labels import Label, Labels, differ_only_in_case, name_actions
-from aaq_jax.support.replacing import write_whole
 
 RULE_FILE, ADVICE_FILE = "rule.npz", "advice.csv"
 

@@ -17,9 +17,9 @@ import numpy as np
 from aaq_jax.humans.acting import baseline_mean
 from aaq_jax.humans.coin import state_value
 from aaq_jax.humans.tables import HumanTables
-from aaq_jax.model.problem import Problem, cases_of, may_be_endless, planned_mdp
-from aaq_jax.model.signals import Cases
 from aaq_jax.planning.minds import MindModel, count_groups, mind_model
+from aaq_jax.problems.problem import Problem, cases_of, may_be_endless, planned_mdp
+from aaq_jax.problems.signals import Cases
 from aaq_jax.support.checks import is_traced
 from aaq_jax.support.precision import fresh_views
 from aaq_jax.support.resources import check_fits

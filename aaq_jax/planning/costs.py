@@ -13,12 +13,12 @@ import numpy as np
 
 from aaq_jax.humans.coin import NO_ADVICE
 from aaq_jax.humans.tables import HumanTables
-from aaq_jax.model.people import HumanLike, check_tables
-from aaq_jax.model.problem import Problem, check_problem
 from aaq_jax.planning import solvers
 from aaq_jax.planning.bellman import is_small, model_with_human
 from aaq_jax.planning.exact import from_the_start, refuse_infinite_optimum
 from aaq_jax.planning.solvers import MAX_ITERATIONS, TOLERANCE
+from aaq_jax.problems.people import HumanLike, check_tables
+from aaq_jax.problems.problem import Problem, check_problem
 from aaq_jax.support.checks import InputError, is_traced
 from aaq_jax.support.display import Displayed, Summary
 from aaq_jax.support.precision import float64, fresh_views

@@ -14,14 +14,19 @@ import numpy as np
 
 from aaq_jax.humans.coin import NO_ADVICE
 from aaq_jax.humans.tables import HumanTables
-from aaq_jax.model.advice import AdviceLike, check_advice_by_mind, check_advice_by_step
-from aaq_jax.model.people import CheckedHuman, HumanLike, check_tables
-from aaq_jax.model.problem import Problem, check_problem, may_be_endless, spaces_of
-from aaq_jax.model.validity import is_valid, is_valid_advice, nan_unless
 from aaq_jax.planning import solvers
 from aaq_jax.planning.bellman import advised_entries, is_small, model_with_human
-from aaq_jax.planning.horizons import optimum_by_step, value_by_step
-from aaq_jax.planning.solvers import MAX_ITERATIONS, TOLERANCE
+from aaq_jax.planning.solvers import MAX_ITERATIONS, TOLERANCE, optimum_by_step, value_by_step
+from aaq_jax.problems.advice import AdviceLike, check_advice_by_mind, check_advice_by_step
+from aaq_jax.problems.people import (
+    CheckedHuman,
+    HumanLike,
+    check_tables,
+    is_valid,
+    is_valid_advice,
+    nan_unless,
+)
+from aaq_jax.problems.problem import Problem, check_problem, may_be_endless, spaces_of
 from aaq_jax.support.checks import InputError, check_choice, check_count, check_number, is_traced
 from aaq_jax.support.display import Displayed, Summary
 from aaq_jax.support.labels import Label, Labels, name_actions

@@ -22,8 +22,8 @@ from aaq_jax.humans.coin import NO_ADVICE, state_value
 from aaq_jax.humans.events import RESPONSES, Events, advice_for
 from aaq_jax.humans.tables import HumanTables
 from aaq_jax.humans.transition import Transition
-from aaq_jax.model.mdp import MDP
-from aaq_jax.model.signals import Cases
+from aaq_jax.problems.mdp import MDP
+from aaq_jax.problems.signals import Cases
 from aaq_jax.support.checks import InputError, first_true, is_traced
 from aaq_jax.support.programs import Program, program
 from aaq_jax.support.types import Array

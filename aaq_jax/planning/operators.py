@@ -12,8 +12,6 @@ import jax.numpy as jnp
 from aaq_jax.humans.acting import baseline_mean
 from aaq_jax.humans.adherence import AdherenceLike, check_adherence
 from aaq_jax.humans.human import Human
-from aaq_jax.model.people import HumanLike, check_tables
-from aaq_jax.model.problem import Problem, refuse_signals
 from aaq_jax.planning.bellman import (
     backup,
     best_value,
@@ -22,6 +20,8 @@ from aaq_jax.planning.bellman import (
     q_shape,
     with_habit_column,
 )
+from aaq_jax.problems.people import HumanLike, check_tables
+from aaq_jax.problems.problem import Problem, refuse_signals
 from aaq_jax.support.precision import standard_promotion
 from aaq_jax.support.types import Array, Numeric
 

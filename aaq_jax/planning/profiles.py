@@ -15,7 +15,6 @@ from numpy.typing import ArrayLike
 from aaq_jax.humans.adherence import refuse_humans
 from aaq_jax.humans.coin import NO_ADVICE
 from aaq_jax.humans.tables import HumanTables
-from aaq_jax.model.problem import Problem, check_problem, refuse_signals
 from aaq_jax.planning import thresholds
 from aaq_jax.planning.bellman import PlanningModel, as_dense, is_small, planning_model
 from aaq_jax.planning.endless import cannot_end
@@ -27,6 +26,7 @@ from aaq_jax.planning.solvers import (
     optimum,
     policy_value,
 )
+from aaq_jax.problems.problem import Problem, check_problem, refuse_signals
 from aaq_jax.support.checks import InputError, check_fractions, check_number
 from aaq_jax.support.display import Displayed, Summary
 from aaq_jax.support.labels import Labels

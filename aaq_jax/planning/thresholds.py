@@ -15,8 +15,8 @@ import scipy.sparse
 from numpy.polynomial.polynomial import polyder, polyval
 
 from aaq_jax.humans.coin import state_value
-from aaq_jax.model.mdp import continuation_matrix
-from aaq_jax.model.problem import Problem, planned_mdp
+from aaq_jax.problems.mdp import continuation_matrix
+from aaq_jax.problems.problem import Problem, planned_mdp
 
 _TERMS = 16
 _BISECTIONS = 50

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import jax
 
-from aaq_jax.learning.registry import without_refits
+from aaq_jax.learners.registry import without_refits
 from aaq_jax.support.checks import InputError, check_choice
 from aaq_jax.support.devices import chosen_device
 from aaq_jax.support.display import tell

@@ -10,26 +10,20 @@ from typing import Any, TypeAlias
 import jax
 from jax.tree_util import Partial
 
-from aaq_jax.learning.deep.learner import dqn
-from aaq_jax.learning.deep.values import DeepMemory
-from aaq_jax.learning.fitted import fitted
-from aaq_jax.learning.interface import AnyLearner, MemoryT
-from aaq_jax.learning.pooled.learner import pooled
-from aaq_jax.learning.q_functions import linear, network
-from aaq_jax.learning.stored_memories import uncentred
-from aaq_jax.learning.tabular import aware, blackbox, blind
-from aaq_jax.learning.task import Task
-from aaq_jax.support.archive import Header
+from aaq_jax.learners.centre import uncentred
+from aaq_jax.learners.deep.learner import dqn
+from aaq_jax.learners.deep.values import DeepMemory
+from aaq_jax.learners.fitted_q import fitted
+from aaq_jax.learners.interface import AnyLearner, MemoryT
+from aaq_jax.learners.model_based.learner import pooled
+from aaq_jax.learners.q_functions import linear, network
+from aaq_jax.learners.tabular import aware, blackbox, blind
+from aaq_jax.learners.task import Task
 from aaq_jax.support.digests import digest, given_fields
 from aaq_jax.training.testbed import Learnable, Testbed
 
 Stored: TypeAlias = Any
 """Parsed JSON."""
-
-
-def predates_centring(settings: Header) -> bool:
-    """Whether they are of format version 1."""
-    return "own_code" not in settings
 
 
 def problem_digest_of_version_1(problem: Learnable) -> str:

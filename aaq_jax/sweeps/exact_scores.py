@@ -11,7 +11,6 @@ from jax import lax
 
 from aaq_jax.humans.coin import NO_ADVICE
 from aaq_jax.humans.tables import HumanTables
-from aaq_jax.model.problem import Problem
 from aaq_jax.planning import solvers
 from aaq_jax.planning.bellman import PlanningModel, is_small, model_with_human
 from aaq_jax.planning.earnings import (
@@ -22,6 +21,7 @@ from aaq_jax.planning.earnings import (
 )
 from aaq_jax.planning.exact import from_the_start, refuse_infinite_optimum
 from aaq_jax.planning.solvers import MAX_ITERATIONS, TOLERANCE
+from aaq_jax.problems.problem import Problem
 from aaq_jax.support.devices import host_device, on
 from aaq_jax.support.precision import float64, fresh_views
 from aaq_jax.support.programs import program

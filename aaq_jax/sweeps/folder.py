@@ -8,19 +8,13 @@ from pathlib import Path
 import jax
 import numpy as np
 
-from aaq_jax.support.archive import (
-    DamagedFileError,
-    Header,
-    check_stamp,
-    read_archive,
-    stamped,
-    write_archive,
-)
+from aaq_jax.io.archive import DamagedFileError, check_stamp, read_archive, stamped, write_archive
+from aaq_jax.io.locks import exclusive
+from aaq_jax.io.migrations import Header, other_release
+from aaq_jax.io.replacing import write_whole
 from aaq_jax.support.checks import InputError, notify
-from aaq_jax.support.locks import exclusive
-from aaq_jax.support.replacing import write_whole
 from aaq_jax.sweeps.grid import Chunk
-from aaq_jax.sweeps.settings import Comparer, changed_jax_settings, other_release
+from aaq_jax.sweeps.settings import Comparer, changed_jax_settings
 from aaq_jax.sweeps.sweep_result import RESULT_FILE, SweepResult, load_sweep
 
 SETTINGS_FILE, RUNS_FILE, FIGURE_FILE = "settings.json", "runs.csv", "sweep.png"

@@ -14,8 +14,8 @@ from typing import NamedTuple, TypeAlias
 import jax
 import numpy as np
 
-from aaq_jax.learning.interface import AnyLearner, Learner
-from aaq_jax.learning.registry import as_learner, learner_named
+from aaq_jax.learners.interface import AnyLearner, Learner
+from aaq_jax.learners.registry import as_learner, learner_named
 from aaq_jax.support.checks import InputError
 from aaq_jax.sweeps.sweep_result import COLUMNS, Cell
 

@@ -12,24 +12,30 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from aaq_jax.learning.interface import AnyLearner
-from aaq_jax.learning.rates import check_schedules
-from aaq_jax.learning.replay import Replay
-from aaq_jax.learning.stored_memories import renamed
-from aaq_jax.support.archive import DamagedFileError
+from aaq_jax.io.archive import DamagedFileError
+from aaq_jax.io.migrations import completed_progress
+from aaq_jax.io.packing import named_leaves, pack, unpack
+from aaq_jax.learners.interface import AnyLearner
+from aaq_jax.learners.rates import check_schedules
 from aaq_jax.support.checks import notify
 from aaq_jax.support.devices import on
-from aaq_jax.support.packing import pack, unpack
 from aaq_jax.support.programs import Program
 from aaq_jax.support.pytrees import bytes_of, form_of
 from aaq_jax.support.types import Device
 from aaq_jax.sweeps import hosts, programs
-from aaq_jax.sweeps.compiler import TRACING, Compiler, suited_to_scatters
+from aaq_jax.sweeps.compiling import (
+    COPIES,
+    TRACING,
+    Compiler,
+    Share,
+    narrowed,
+    suited_to_scatters,
+    working_bytes,
+)
 from aaq_jax.sweeps.folder import Folder
 from aaq_jax.sweeps.grid import CURVES, BatchInputs, Chunk, Grid, Records, padded_rows
 from aaq_jax.sweeps.jax_settings import with_callers_settings
 from aaq_jax.sweeps.layouts import Batching, Layout
-from aaq_jax.sweeps.memory import COPIES, Share, narrowed, working_bytes
 from aaq_jax.sweeps.recording import Recorder
 from aaq_jax.sweeps.scoring import Scorer
 from aaq_jax.training.faults import refuse_faults
@@ -41,14 +47,6 @@ _CALL_SECONDS = 0.5
 """A compiled call cannot be interrupted, so each is kept about this short."""
 
 _FASTEST_GROWTH = 8
-
-_LATER_RECORDS = {
-    "adherence_estimand",
-    "episodes",
-    "summed_returns",
-    "value_margin",
-    "return_margin",
-}
 
 _FEWEST_STEPS_FOR_GRAPHS = 10_000
 """In shorter runs, no faster launches could win back the compiling and the trial."""
@@ -281,22 +279,13 @@ class Job:
     ) -> tuple[int, Records, Run | None]:
         step, arrays = folder.load(chunk)
         blank = self.grid.blank_records(chunk.size)
-        arrays = renamed(arrays)
-        # What earlier versions did not count cannot be made up afterwards.
-        unknown = {name: blank[name] * np.nan for name in blank.keys() & _LATER_RECORDS}
-        records = unpack(blank, "records", pack(unknown, "records") | arrays)
+        records = unpack(blank, "records", completed_progress(arrays, pack(blank, "records")))
         if step == self.grid.steps:
             return step, records, None
         shapes = self._shapes(device, inputs)
-        rows = padded_rows(chunk, len(inputs.key_words))
+        rows, saved = padded_rows(chunk, len(inputs.key_words)), shapes._replace(fault=None)
         padded = {name: array[rows] for name, array in arrays.items()}
-        if isinstance(replay := getattr(shapes.memory, "replay", None), Replay):
-            # Version 1 holds a replay's whole capacity, with rows that no step can reach.
-            for name in padded:
-                if name.startswith("runs.memory.replay.") and not name.endswith("observation"):
-                    padded[name] = padded[name][..., : replay.pair.shape[-1]]
-        sums = jax.tree.map(lambda leaf: np.full(leaf.shape, np.nan, leaf.dtype), shapes.estimand)
-        runs = unpack(shapes._replace(fault=None), "runs", pack(sums, "runs.estimand") | padded)
+        runs = unpack(saved, "runs", completed_progress(padded, dict(named_leaves(saved, "runs"))))
         no_faults = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes.fault)
         return step, records, jax.device_put(runs._replace(fault=no_faults), device)
 

@@ -21,20 +21,20 @@ import jax.numpy as jnp
 import numpy as np
 
 from aaq_jax.humans.human import AnyHuman
-from aaq_jax.learning.interface import AnyLearner
-from aaq_jax.learning.registry import without_refits
+from aaq_jax.learners.interface import AnyLearner
+from aaq_jax.learners.registry import without_refits
 from aaq_jax.support.pytrees import bytes_of
 from aaq_jax.support.random_words import StepWords
 from aaq_jax.training.step import Run, take_step
 from aaq_jax.training.testbed import Testbed
-from aaq_jax.xla.accelerator_indexing import AcceleratorIndexer
-from aaq_jax.xla.compatibility import KernelSupport, kernel_support
-from aaq_jax.xla.gpu_options import (
+from aaq_jax.xla.accelerator import (
     DETERMINISTIC,
     LOOPS_IN_GRAPH,
     UNROLLED_IN_GRAPH,
+    AcceleratorIndexer,
     CompilerOptions,
 )
+from aaq_jax.xla.compatibility import KernelSupport, kernel_support
 from aaq_jax.xla.indexing import PLAIN_INDEXER, Indexer
 from aaq_jax.xla.kernel import QUICKER_TO_COMPILE, compiler_options
 from aaq_jax.xla.kernel_indexing import KernelIndexer

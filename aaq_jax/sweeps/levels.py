@@ -11,11 +11,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from aaq_jax.envs._inventory import MultiItemInventory, refuse_all_but_one_coin
 from aaq_jax.humans.adherence import LevelsLike, mappings_as_levels
 from aaq_jax.humans.human import AnyHuman, Human
 from aaq_jax.humans.tables import HumanTables
-from aaq_jax.model.people import CheckedHuman, HumanLike, check_human
+from aaq_jax.problems.built_in.inventory import MultiItemInventory, refuse_all_but_one_coin
+from aaq_jax.problems.people import CheckedHuman, HumanLike, check_human
 from aaq_jax.support.checks import InputError, check_fractions, notify
 from aaq_jax.support.devices import unplaced
 from aaq_jax.support.digests import Description, digest

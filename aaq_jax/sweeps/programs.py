@@ -12,10 +12,11 @@ from aaq_jax.humans.acting import baseline_mean
 from aaq_jax.humans.coin import state_value
 from aaq_jax.humans.estimate import AdherenceEstimate
 from aaq_jax.humans.human import AnyHuman
-from aaq_jax.learning.adherence import adherence_by_state, over_all_minds
-from aaq_jax.learning.interface import AnyLearner, Memory, estimate_in, read_memory
-from aaq_jax.learning.policy import Policy
-from aaq_jax.learning.task import Task
+from aaq_jax.learners.estimates import adherence_by_state, over_all_minds
+from aaq_jax.learners.interface import AnyLearner, Memory, estimate_in
+from aaq_jax.learners.policy import Policy
+from aaq_jax.learners.task import Task
+from aaq_jax.learners.values import read_memory
 from aaq_jax.support.precision import KahanSum
 from aaq_jax.support.programs import Program, program
 from aaq_jax.sweeps.layouts import Layout
@@ -28,7 +29,7 @@ from aaq_jax.training.step import (
 )
 from aaq_jax.training.testbed import Testbed
 from aaq_jax.training.tracing import policy_of
-from aaq_jax.xla.gpu_options import DETERMINISTIC, CompilerOptions
+from aaq_jax.xla.accelerator import DETERMINISTIC, CompilerOptions
 from aaq_jax.xla.kernel import call_as_kernel
 from aaq_jax.xla.tables import with_indexer
 

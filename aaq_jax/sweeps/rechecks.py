@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from aaq_jax.humans.adherence import DEFAULT_ADHERENCE
-from aaq_jax.support.archive import DamagedFileError
+from aaq_jax.io.archive import DamagedFileError
 from aaq_jax.support.checks import notify
 from aaq_jax.support.types import Device
 from aaq_jax.sweeps.folder import Folder

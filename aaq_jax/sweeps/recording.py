@@ -10,8 +10,8 @@ from numpy.typing import ArrayLike
 
 from aaq_jax.humans.coin import state_value
 from aaq_jax.humans.estimate import AdherenceEstimate
-from aaq_jax.learning.policy import Policy
-from aaq_jax.support.packing import as_bytes
+from aaq_jax.io.packing import as_bytes
+from aaq_jax.learners.policy import Policy
 from aaq_jax.support.pytrees import bytes_of
 from aaq_jax.support.waiting import wait_for
 from aaq_jax.sweeps.grid import Grid, Records

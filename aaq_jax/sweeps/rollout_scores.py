@@ -12,16 +12,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from aaq_jax.humans.human import AnyHuman
-from aaq_jax.model.problem import Problem
-from aaq_jax.model.simulator import AnySimulator, Simulator
+from aaq_jax.problems.problem import Problem
+from aaq_jax.problems.simulator import AnySimulator, Simulator
 from aaq_jax.support.programs import Program, program
 from aaq_jax.support.pytrees import bytes_of, form_of, stack
-from aaq_jax.sweeps.memory import narrowed, working_bytes
+from aaq_jax.sweeps.compiling import narrowed, working_bytes
 from aaq_jax.training.evaluation import rollout_count, rollout_horizon
 from aaq_jax.training.faults import refuse_faults
 from aaq_jax.training.rollouts import LONGEST_EPISODE, AdviceFunction, Rollouts, roll_out
 from aaq_jax.training.testbed import Testbed
-from aaq_jax.xla.gpu_options import DETERMINISTIC
+from aaq_jax.xla.accelerator import DETERMINISTIC
 
 _roll_out = Program(roll_out, ("count",))
 

@@ -13,20 +13,20 @@ import jax
 import numpy as np
 from tqdm import tqdm
 
-from aaq_jax.learning.registry import sized_for
+from aaq_jax.learners.registry import sized_for
 from aaq_jax.support.devices import unplaced
 from aaq_jax.support.display import has_error_stream
 from aaq_jax.support.pytrees import bytes_of
 from aaq_jax.support.types import Device
 from aaq_jax.support.waiting import wait_for
 from aaq_jax.sweeps import hosts
+from aaq_jax.sweeps.compiling import COPIES, Share
 from aaq_jax.sweeps.entrants import Entrant, owner_called
 from aaq_jax.sweeps.folder import Folder
 from aaq_jax.sweeps.grid import Chunk, Grid, Records
 from aaq_jax.sweeps.jax_settings import with_callers_settings
 from aaq_jax.sweeps.job import Effort, Job
 from aaq_jax.sweeps.layouts import Workload, choose_batching
-from aaq_jax.sweeps.memory import COPIES, Share
 from aaq_jax.sweeps.rollout_scores import RolloutBatch
 from aaq_jax.sweeps.scoring import Scorer
 from aaq_jax.sweeps.trials import settle_layout

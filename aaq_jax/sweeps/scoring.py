@@ -14,13 +14,13 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from aaq_jax.envs._inventory import MultiItemInventory
 from aaq_jax.humans.coin import NO_ADVICE
 from aaq_jax.humans.tables import HumanTables
-from aaq_jax.learning.policy import Policy, read_policy
-from aaq_jax.learning.task import split_state
-from aaq_jax.model.problem import Problem
-from aaq_jax.model.simulator import Simulator
+from aaq_jax.learners.policy import Policy, read_policy
+from aaq_jax.learners.task import split_state
+from aaq_jax.problems.built_in.inventory import MultiItemInventory
+from aaq_jax.problems.problem import Problem
+from aaq_jax.problems.simulator import Simulator
 from aaq_jax.support.devices import host_device, on
 from aaq_jax.support.programs import program
 from aaq_jax.sweeps.exact_scores import ExactModel

@@ -14,14 +14,13 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from aaq_jax.learning.stored_memories import has_centre
-from aaq_jax.model.problem import Problem
-from aaq_jax.model.simulator import Simulator
-from aaq_jax.support.archive import Header
+from aaq_jax.io.migrations import Header, other_release, predates_centring
+from aaq_jax.learners.centre import has_centre
+from aaq_jax.problems.problem import Problem
+from aaq_jax.problems.simulator import Simulator
 from aaq_jax.support.digests import Description, describe, digest
 from aaq_jax.sweeps.earlier_releases import (
     learner_described,
-    predates_centring,
     problem_digest_of_version_1,
 )
 from aaq_jax.sweeps.entrants import Entrant, Tracer
@@ -118,12 +117,6 @@ class SettingsRecipe:
 
 def _numbers(entrant: Entrant) -> Description:
     return describe(jax.tree.leaves(entrant.learner))
-
-
-def other_release(stored: Header) -> str | None:
-    """The release that began a sweep, unless it is this one."""
-    release = stored["versions"]["aaq-jax"]
-    return release if release != __version__ or predates_centring(stored) else None
 
 
 class Differences(NamedTuple):

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aaq_jax.learning.interface import AnyLearner
+from aaq_jax.learners.interface import AnyLearner
 from aaq_jax.support.checks import LARGEST_COUNT
 from aaq_jax.support.resources import blas_on_one_thread, check_fits
 from aaq_jax.support.traces import Trace

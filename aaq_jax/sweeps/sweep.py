@@ -14,15 +14,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from aaq_jax.envs._inventory import MultiItemInventory
 from aaq_jax.humans.human import AnyHuman, Human
 from aaq_jax.humans.tables import HumanTables
-from aaq_jax.learning.interface import AnyLearner
-from aaq_jax.learning.policy import Policy
-from aaq_jax.learning.registry import DEFAULT_LEARNERS
-from aaq_jax.model.problem import Problem
-from aaq_jax.model.simulator import Simulator
-from aaq_jax.support.archive import Header
+from aaq_jax.io.migrations import Header, predates_centring
+from aaq_jax.learners.interface import AnyLearner
+from aaq_jax.learners.policy import Policy
+from aaq_jax.learners.registry import DEFAULT_LEARNERS
+from aaq_jax.problems.built_in.inventory import MultiItemInventory
+from aaq_jax.problems.problem import Problem
+from aaq_jax.problems.simulator import Simulator
 from aaq_jax.support.checks import (
     InputError,
     check_choice,
@@ -38,8 +38,8 @@ from aaq_jax.support.resources import blas_on_one_thread, check_fits
 from aaq_jax.support.types import Shape
 from aaq_jax.sweeps import hosts, scheduler
 from aaq_jax.sweeps.backends import Crew, check_backend, choose_crew
-from aaq_jax.sweeps.earlier_releases import as_begun, predates_centring
-from aaq_jax.sweeps.entrants import CANNOT_BE_TRACED, Entrant, Tracer
+from aaq_jax.sweeps.earlier_releases import as_begun
+from aaq_jax.sweeps.entrants import CANNOT_BE_TRACED, Entrant, Tracer, sharing_programs
 from aaq_jax.sweeps.folder import Folder
 from aaq_jax.sweeps.grid import CURVES, Grid, Records
 from aaq_jax.sweeps.hyperparameters import (
@@ -53,9 +53,8 @@ from aaq_jax.sweeps.levels import HumansLike, check_levels, note_list_of_levels
 from aaq_jax.sweeps.rechecks import recheck
 from aaq_jax.sweeps.scoring import Scorer
 from aaq_jax.sweeps.settings import SettingsRecipe, compare
-from aaq_jax.sweeps.shared_programs import sharing_programs
 from aaq_jax.sweeps.sweep_result import SweepResult
-from aaq_jax.training.checkpoints import check_checkpoints
+from aaq_jax.training.loop import check_checkpoints
 from aaq_jax.training.step import (
     begin_run,
 )

@@ -10,14 +10,14 @@ from typing import Any, TypeAlias
 import jax
 import numpy as np
 
-from aaq_jax.learning.policy import Policy
-from aaq_jax.support.archive import Header, read_archive, write_archive
+from aaq_jax.io.archive import read_archive, write_archive
+from aaq_jax.io.migrations import Header, other_release
+from aaq_jax.io.packing import from_bytes
+from aaq_jax.learners.policy import Policy
 from aaq_jax.support.checks import InputError, check_choice, check_count
 from aaq_jax.support.display import Displayed, Summary
-from aaq_jax.support.packing import from_bytes
 from aaq_jax.sweeps.grid import CURVES
 from aaq_jax.sweeps.intervals import mean_interval, mean_of_known
-from aaq_jax.sweeps.settings import other_release
 from aaq_jax.sweeps.summary import SweepSummary
 
 RESULT_FILE = "result.npz"
@@ -49,7 +49,7 @@ class _LazySettings:
         return fields["settings"]
 
 
-@dataclass(frozen=True, eq=False, repr=False)
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class SweepResult(Displayed):
     """Curves for every run, as NumPy arrays. A "curve" is [learner, level, seed, checkpoint].
 
@@ -119,7 +119,7 @@ class SweepResult(Displayed):
     baseline_value: float | np.ndarray
     baseline_reward: float | np.ndarray
     settings: _LazySettings = _LazySettings()
-    timings: dict[str, float]  # type: ignore[misc]
+    timings: dict[str, float]
     q: np.ndarray | None = None
     humans: tuple[str, ...] = ()
     upper_bound: tuple[bool, ...] = ()
@@ -344,9 +344,8 @@ def load_sweep(path: str | Path) -> SweepResult:
     header, arrays = read_archive(path, "sweep")
     stored: Header = header | arrays
     stored |= {
-        name: tuple(header.get(name, ()))
+        name: tuple(header[name])
         for name in ("learners", "humans", "upper_bound", "hyperparameters")
     }
-    # Version 1 lacks the fields that came with Humans.
     names = {field.name for field in dataclasses.fields(SweepResult)} & stored.keys()
     return SweepResult(**{name: stored[name] for name in names})

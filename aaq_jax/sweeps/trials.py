@@ -13,7 +13,7 @@ from typing import NamedTuple, TypeAlias, TypeVar, cast
 import jax
 import numpy as np
 
-from aaq_jax.learning.registry import without_refits
+from aaq_jax.learners.registry import without_refits
 from aaq_jax.support.devices import host_device, on
 from aaq_jax.support.digests import digest
 from aaq_jax.support.pytrees import form_of

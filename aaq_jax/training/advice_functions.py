@@ -10,9 +10,9 @@ import numpy as np
 from jax.tree_util import Partial
 
 from aaq_jax.humans.coin import NO_ADVICE
-from aaq_jax.learning.policy import Policy, read_policy
-from aaq_jax.learning.task import Task
-from aaq_jax.model.observations import call_policy
+from aaq_jax.learners.policy import Policy, read_policy
+from aaq_jax.learners.task import Task
+from aaq_jax.problems.observations import call_policy
 from aaq_jax.support.checks import InputError
 from aaq_jax.support.types import Numeric
 from aaq_jax.training.rollouts import AdviceFunction

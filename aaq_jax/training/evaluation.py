@@ -10,12 +10,18 @@ import numpy as np
 from jax import lax
 
 from aaq_jax.humans.tables import HumanTables
-from aaq_jax.model.advice import AdviceLike, check_advice_by_mind, check_advice_by_step
-from aaq_jax.model.people import CheckedHuman, HumanLike, check_human
-from aaq_jax.model.problem import Problem, check_problem, spaces_of
-from aaq_jax.model.simulator import AnySimulator, Simulator, check_horizon
-from aaq_jax.model.validity import is_valid, is_valid_advice, nan_unless
 from aaq_jax.planning.exact import refuse_infinite_value, value_of_advice, without_unavailable
+from aaq_jax.problems.advice import AdviceLike, check_advice_by_mind, check_advice_by_step
+from aaq_jax.problems.people import (
+    CheckedHuman,
+    HumanLike,
+    check_human,
+    is_valid,
+    is_valid_advice,
+    nan_unless,
+)
+from aaq_jax.problems.problem import Problem, check_problem, spaces_of
+from aaq_jax.problems.simulator import AnySimulator, Simulator, check_horizon
 from aaq_jax.support.checks import InputError, check_count, is_traced, notify
 from aaq_jax.support.precision import as_float32
 from aaq_jax.support.types import Array

@@ -16,10 +16,10 @@ from aaq_jax.humans.acting import NOT_AN_ACTION
 from aaq_jax.humans.coin import NO_ADVICE
 from aaq_jax.humans.human import AnyHuman
 from aaq_jax.humans.transition import Transition
-from aaq_jax.learning.interface import AnyLearner
-from aaq_jax.learning.rates import check_schedules
-from aaq_jax.learning.task import Situation, Task, count_states, learner_state
-from aaq_jax.model.observations import is_distribution
+from aaq_jax.learners.interface import AnyLearner
+from aaq_jax.learners.rates import check_schedules
+from aaq_jax.learners.task import Situation, Task, count_states, learner_state
+from aaq_jax.problems.observations import is_distribution
 from aaq_jax.support.checks import InputError
 from aaq_jax.support.types import Array, Numeric
 

@@ -1,19 +1,21 @@
-"""The loop over steps that `train` and `sweep` share."""
+"""The loop over steps that `train` and `sweep` share, and the steps at which it stops."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from aaq_jax.humans.human import AnyHuman
-from aaq_jax.learning.interface import AnyLearner
-from aaq_jax.learning.q_table import with_greedy
-from aaq_jax.learning.refits import SHORTEST_PERIOD
-from aaq_jax.learning.registry import without_refits
-from aaq_jax.learning.tabular import is_tabular
+from aaq_jax.learners.interface import AnyLearner
+from aaq_jax.learners.q_table import with_greedy
+from aaq_jax.learners.refits import SHORTEST_PERIOD
+from aaq_jax.learners.registry import without_refits
+from aaq_jax.learners.tabular import is_tabular
+from aaq_jax.support.checks import check_count
 from aaq_jax.support.random_words import StepWords
 from aaq_jax.training.step import Run, for_each_item, step_words, take_step
 from aaq_jax.training.testbed import Testbed
@@ -149,3 +151,19 @@ class _Blocks(NamedTuple):
             return self.step(run, first + jnp.int32(offset), words)
 
         return lambda steps: lax.fori_loop(0, steps, take_one, run)
+
+
+def check_checkpoints(checkpoints: int | Sequence[int], steps: int) -> np.ndarray:
+    """Sorted steps that end with the last one.
+
+    A number asks for that many, evenly spaced in log(steps) over the last three powers of ten.
+    """
+    if np.ndim(checkpoints):
+        chosen = [
+            check_count("a checkpoint", step, high=steps)
+            for step in np.asarray(checkpoints).tolist()
+        ]
+    else:
+        count = check_count("checkpoints", checkpoints, high=10**6)
+        chosen = np.rint(np.geomspace(steps, max(steps / 1000, 1), count)).tolist()
+    return np.unique([*chosen, steps]).astype(np.int64)

@@ -15,7 +15,7 @@ from aaq_jax.humans.events import Events, as_index
 from aaq_jax.humans.human import AnyHuman, Human, Mind
 from aaq_jax.humans.tables import HumanTables
 from aaq_jax.humans.transition import Transition
-from aaq_jax.model.people import CheckedHuman
+from aaq_jax.problems.people import CheckedHuman
 from aaq_jax.support.pytrees import StaticPartial
 from aaq_jax.support.random_words import key_for, to_uniform
 from aaq_jax.support.types import Array, Numeric

@@ -10,9 +10,9 @@ from jax import lax
 
 from aaq_jax.humans.coin import NO_ADVICE
 from aaq_jax.humans.human import AnyHuman
-from aaq_jax.learning.interface import AnyLearner, Learner
-from aaq_jax.learning.task import Situation, Task, learner_state, split_state
-from aaq_jax.model.observations import draw_action, is_distribution
+from aaq_jax.learners.interface import AnyLearner, Learner
+from aaq_jax.learners.task import Situation, Task, learner_state, split_state
+from aaq_jax.problems.observations import draw_action, is_distribution
 from aaq_jax.support.checks import LARGEST_COUNT
 from aaq_jax.support.precision import KahanSum, standard_promotion
 from aaq_jax.support.random_words import StepWords, next_word, threefry

@@ -13,11 +13,11 @@ from jax import lax
 from aaq_jax.humans.coin import NO_ADVICE
 from aaq_jax.humans.human import AnyHuman
 from aaq_jax.humans.tables import HumanTables
-from aaq_jax.learning.task import Situation, Task, Transition
-from aaq_jax.model.advice import AdviceLike, check_advice_by_mind
-from aaq_jax.model.people import CheckedHuman, HumanLike, check_human
-from aaq_jax.model.problem import Problem, check_problem, spaces_of
+from aaq_jax.learners.task import Situation, Task, Transition
 from aaq_jax.planning.exact import solve
+from aaq_jax.problems.advice import AdviceLike, check_advice_by_mind
+from aaq_jax.problems.people import CheckedHuman, HumanLike, check_human
+from aaq_jax.problems.problem import Problem, check_problem, spaces_of
 from aaq_jax.support.checks import InputError, check_count, check_number
 from aaq_jax.support.precision import as_float32
 from aaq_jax.support.programs import Program

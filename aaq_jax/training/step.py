@@ -15,10 +15,10 @@ from aaq_jax.humans.coin import NO_ADVICE
 from aaq_jax.humans.estimate import AdherenceEstimate
 from aaq_jax.humans.human import AnyHuman
 from aaq_jax.humans.transition import Transition
-from aaq_jax.learning.adherence import count_evidence, initial_estimate
-from aaq_jax.learning.interface import AnyLearner
-from aaq_jax.learning.task import ITEM_AXIS, Situation, learner_state
-from aaq_jax.model.simulator import restart_if
+from aaq_jax.learners.estimates import count_evidence, initial_estimate
+from aaq_jax.learners.interface import AnyLearner
+from aaq_jax.learners.task import ITEM_AXIS, Situation, learner_state
+from aaq_jax.problems.simulator import restart_if
 from aaq_jax.support.precision import KahanSum
 from aaq_jax.support.random_words import StepWords, threefry, to_key, to_uniform
 from aaq_jax.training.faults import Fault, as_advice, checked, promoted, strongly_typed

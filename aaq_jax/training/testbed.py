@@ -13,19 +13,24 @@ import numpy as np
 from jax.tree_util import Partial
 from numpy.typing import ArrayLike
 
-from aaq_jax.envs._environment import draw_outcome, outcome_table
-from aaq_jax.envs._inventory import MultiItemInventory, Terms, refuse_all_but_one_coin, trade
 from aaq_jax.humans.adherence import check_adherence
 from aaq_jax.humans.events import STANDARD_RESPONSES
 from aaq_jax.humans.tables import HumanTables
-from aaq_jax.learning.task import Task, learner_state, row_of
-from aaq_jax.learning.task_building import for_a_human, make_task
-from aaq_jax.model.alias import AliasTable, alias_table
-from aaq_jax.model.observations import draw_action
-from aaq_jax.model.people import CheckedHuman, HumanLike, check_human
-from aaq_jax.model.problem import Problem, cases_of, ended_states, spaces_of
-from aaq_jax.model.signals import Cases, joint_mdp
-from aaq_jax.model.simulator import AnySimulator, Environment, Position, Simulator
+from aaq_jax.learners.making_tasks import for_a_human, make_task
+from aaq_jax.learners.task import Task, learner_state, row_of
+from aaq_jax.problems.alias import AliasTable, alias_table
+from aaq_jax.problems.built_in.inventory import (
+    MultiItemInventory,
+    Terms,
+    refuse_all_but_one_coin,
+    trade,
+)
+from aaq_jax.problems.observations import draw_action
+from aaq_jax.problems.people import CheckedHuman, HumanLike, check_human
+from aaq_jax.problems.problem import Problem, cases_of, ended_states, spaces_of
+from aaq_jax.problems.sampling import draw_outcome, outcome_table
+from aaq_jax.problems.signals import Cases, joint_mdp
+from aaq_jax.problems.simulator import AnySimulator, Environment, Position, Simulator
 from aaq_jax.support.checks import InputError, check_choice, check_count, check_shape, is_traced
 from aaq_jax.support.digests import holds_own_code
 from aaq_jax.support.precision import as_float32

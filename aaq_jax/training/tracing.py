@@ -12,9 +12,10 @@ import jax
 import numpy as np
 
 from aaq_jax.humans.human import AnyHuman
-from aaq_jax.learning.interface import AnyLearner, ValuesStates, ValuesTables, read_at, read_memory
-from aaq_jax.learning.policy import Policy, policy_in
-from aaq_jax.learning.task import blank_state, learner_state
+from aaq_jax.learners.interface import AnyLearner
+from aaq_jax.learners.policy import Policy, policy_in
+from aaq_jax.learners.task import blank_state, learner_state
+from aaq_jax.learners.values import ValuesStates, ValuesTables, read_at, read_memory
 from aaq_jax.support.checks import InputError
 from aaq_jax.support.traces import Trace, trace_of
 from aaq_jax.training.step import Run, begin_run, for_each_item, step_words, take_step

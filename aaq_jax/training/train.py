@@ -12,25 +12,24 @@ import numpy as np
 from jax import lax
 from jax.tree_util import Partial
 
-from aaq_jax.envs._inventory import MultiItemInventory
 from aaq_jax.humans.coin import NO_ADVICE
 from aaq_jax.humans.human import AnyHuman
-from aaq_jax.learning.interface import Learner, MemoryT, estimate_in, read_memory
-from aaq_jax.learning.policy import Policy
-from aaq_jax.learning.rates import check_schedules, has_valid_rates
-from aaq_jax.learning.registry import as_learner
-from aaq_jax.model.people import HumanLike
-from aaq_jax.model.problem import Problem
-from aaq_jax.model.validity import is_valid
+from aaq_jax.learners.interface import Learner, MemoryT, estimate_in
+from aaq_jax.learners.policy import Policy
+from aaq_jax.learners.rates import check_schedules, has_valid_rates
+from aaq_jax.learners.registry import as_learner
+from aaq_jax.learners.values import read_memory
 from aaq_jax.planning.exact import check_has_finite_values
+from aaq_jax.problems.built_in.inventory import MultiItemInventory
+from aaq_jax.problems.people import HumanLike, is_valid
+from aaq_jax.problems.problem import Problem
 from aaq_jax.support.checks import check_count, is_traced
 from aaq_jax.support.programs import Program
 from aaq_jax.support.pytrees import is_staging
 from aaq_jax.support.random_words import words_of_key
 from aaq_jax.support.types import Array, Shape
-from aaq_jax.training.checkpoints import check_checkpoints
 from aaq_jax.training.faults import THE_LEARNER, Fault, refuse_faults
-from aaq_jax.training.loop import Pacing, take_steps
+from aaq_jax.training.loop import Pacing, check_checkpoints, take_steps
 from aaq_jax.training.people import for_runs
 from aaq_jax.training.step import (
     Run,

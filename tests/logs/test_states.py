@@ -12,8 +12,8 @@ from helpers import (
 )
 
 import aaq_jax as aaq
-from aaq_jax.files.writing import write_csv
 from aaq_jax.humans.contrast import Counts, contrast_interval
+from aaq_jax.io.writing import write_csv
 
 DECISIONS = "state", "recommended", "action"
 

@@ -15,9 +15,9 @@ from helpers import sweep
 
 import aaq_jax as aaq
 from aaq_jax.cli import main
+from aaq_jax.io.archive import read_arrays
+from aaq_jax.io.packing import pack, unpack
 from aaq_jax.support import resources, waiting
-from aaq_jax.support.archive import read_arrays
-from aaq_jax.support.packing import pack, unpack
 from aaq_jax.sweeps import scheduler
 
 SMALL = {"seeds": 3, "steps": 3000, "checkpoints": 4, "workers": 1}

@@ -10,7 +10,7 @@ import pytest
 from helpers import assert_same_runs, sweep
 
 import aaq_jax as aaq
-from aaq_jax.sweeps import compiler, programs
+from aaq_jax.sweeps import compiling, programs
 
 SMALL = {"seeds": 2, "steps": 300}
 
@@ -34,7 +34,7 @@ def own(rate, repeats=1):
 
 @pytest.fixture(autouse=True)
 def no_trials(monkeypatch):
-    monkeypatch.setattr(compiler, "survives_compiling", lambda *_: True)
+    monkeypatch.setattr(compiling, "survives_compiling", lambda *_: True)
 
 
 @pytest.fixture

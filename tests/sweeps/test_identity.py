@@ -7,7 +7,7 @@ import pytest
 from helpers import assert_same_runs, by_release, sweep
 
 import aaq_jax as aaq
-from aaq_jax.learning import equations, tabular
+from aaq_jax.learners import equations, tabular
 from aaq_jax.sweeps import scheduler, settings
 
 SMALL = {"seeds": 2, "steps": 300}

@@ -20,8 +20,8 @@ from stored_sweeps import SIZE, own_learners
 
 import aaq_jax as aaq
 from aaq_jax.learners import aware, fitted, network, pooled
-from aaq_jax.learning.registry import as_learner
-from aaq_jax.sweeps import compiler, job, rechecks, settings
+from aaq_jax.learners.registry import as_learner
+from aaq_jax.sweeps import compiling, job, rechecks, settings
 from aaq_jax.training.testbed import make_testbed
 from aaq_jax.training.tracing import trace_run
 
@@ -32,7 +32,7 @@ KEY = jax.random.key(0)
 @pytest.fixture(autouse=True)
 def no_trials(monkeypatch):
     """They take seconds each. The scripts below, which could abort, keep them."""
-    monkeypatch.setattr(compiler, "survives_compiling", lambda *_: True)
+    monkeypatch.setattr(compiling, "survives_compiling", lambda *_: True)
 
 
 def run_script(*arguments):
@@ -173,7 +173,7 @@ def test_a_changed_attribute_is_never_stale(machine, tmp_path, monkeypatch):
 
 
 def test_a_changed_operator_is_checked_anew(monkeypatch):
-    monkeypatch.setattr("aaq_jax.theory.contraction._SEARCHES", {})
+    monkeypatch.setattr("aaq_jax.planning.contraction._SEARCHES", {})
 
     def scaled(problem, q, adherence):
         return Config.alpha * q

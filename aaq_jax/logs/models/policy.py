@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from aaq_jax.humans.coin import NO_ADVICE
+from aaq_jax.io.migrations import Header
 from aaq_jax.logs.models.additive import AdditiveModel
 from aaq_jax.logs.models.encoding import EncodedCases, Encoding, Feature
 from aaq_jax.logs.models.trees import Boxes, grow_tree
-from aaq_jax.support.archive import Header
 
 _LEAVES = 96
 _COVERED_SHARE = 0.75

@@ -53,7 +53,7 @@ class Smooth(Tabular):
 
     def __init__(self, question: Question, min_visits: int) -> None:
         # Here, since nothing else in `fit` waits for JAX.
-        from aaq_jax.learning.q_functions import BASIS_SIZE, smooth_linear
+        from aaq_jax.learners.q_functions import BASIS_SIZE, smooth_linear
         from aaq_jax.support.precision import as_float32
 
         super().__init__(question._replace(visit=None), min_visits)

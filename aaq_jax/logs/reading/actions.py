@@ -5,10 +5,10 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
-from aaq_jax.files.cells import SPELLINGS_OF_NOTHING, Cell
-from aaq_jax.files.columns import blank_missing_advice
-from aaq_jax.files.table import Table, as_flag, factorise
 from aaq_jax.humans.coin import NO_ADVICE
+from aaq_jax.io.cells import SPELLINGS_OF_NOTHING, Cell
+from aaq_jax.io.columns import blank_missing_advice
+from aaq_jax.io.table import Table, as_flag, factorise
 from aaq_jax.logs.reading.roles import INITIAL, with_blanks
 from aaq_jax.support.checks import InputError, notify
 from aaq_jax.support.labels import TRUTH_VALUES, Label, Labels, as_label, is_missing, number_spelled

@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aaq_jax.files.columns import outcome_role
-from aaq_jax.files.dates import is_time, times
-from aaq_jax.files.numbers import readings
-from aaq_jax.files.table import Table, factorise
+from aaq_jax.io.columns import outcome_role
+from aaq_jax.io.dates import is_time, times
+from aaq_jax.io.numbers import readings
+from aaq_jax.io.table import Table, factorise
 from aaq_jax.logs.history import Order
 from aaq_jax.logs.log import FEW_ROWS
 from aaq_jax.logs.options import ENDING

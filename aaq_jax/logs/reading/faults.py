@@ -6,8 +6,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from aaq_jax.files.cells import Cell, is_feature_key
-from aaq_jax.files.table import Table, as_flag, factorise
+from aaq_jax.io.cells import Cell, is_feature_key
+from aaq_jax.io.table import Table, as_flag, factorise
 from aaq_jax.logs.log import FEW_ROWS
 from aaq_jax.logs.reading.roles import COUNT, ELIGIBLE, KEYS, spare_keys
 from aaq_jax.support.checks import InputError

@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aaq_jax.files.cells import feature_key
-from aaq_jax.files.columns import outcome_role
-from aaq_jax.files.header import standard_name
-from aaq_jax.files.numbers import marks_in_numeric, readings
-from aaq_jax.files.table import Table, truth_as_number
+from aaq_jax.io.cells import feature_key
+from aaq_jax.io.columns import outcome_role
+from aaq_jax.io.header import standard_name
+from aaq_jax.io.numbers import marks_in_numeric, readings
+from aaq_jax.io.table import Table, truth_as_number
 from aaq_jax.logs.models.encoding import Encoding, Feature
 from aaq_jax.logs.reading.actions import MAY_BE_LABELS
 from aaq_jax.logs.reading.roles import with_blanks

@@ -6,13 +6,13 @@ from typing import TypeAlias, TypeGuard, cast
 
 import numpy as np
 
-from aaq_jax.files.columns import blank_missing_advice, positions_among
-from aaq_jax.files.header import Wanted, standard_name
-from aaq_jax.files.state_tables import baseline_from_table, is_table
-from aaq_jax.files.table import Table
-from aaq_jax.files.table_reader import TableSource, read_table
-from aaq_jax.files.unused import announce_unused
 from aaq_jax.humans.coin import NO_ADVICE
+from aaq_jax.io.columns import blank_missing_advice, positions_among
+from aaq_jax.io.header import Wanted, standard_name
+from aaq_jax.io.state_tables import baseline_from_table, is_table
+from aaq_jax.io.table import Table
+from aaq_jax.io.table_reader import TableSource, read_table
+from aaq_jax.io.unused import announce_unused
 from aaq_jax.logs.importance import SHOWN
 from aaq_jax.logs.log import Log
 from aaq_jax.logs.models.encoding import Feature
@@ -20,7 +20,7 @@ from aaq_jax.logs.options import AS_LOGGED, Reading
 from aaq_jax.logs.reading.new_rows import Context
 from aaq_jax.logs.reading.rows import refuse_rows
 from aaq_jax.logs.rule import Lookup, Rule
-from aaq_jax.model.policies import Spaces, check_baseline
+from aaq_jax.problems.policies import Spaces, check_baseline
 from aaq_jax.support.checks import InputError
 from aaq_jax.support.labels import Label, LabelIndex, Labels, as_label
 

@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aaq_jax.files.columns import outcome_role
-from aaq_jax.files.dates import times
-from aaq_jax.files.header import list_titles, standard_name
-from aaq_jax.files.table import Table
 from aaq_jax.humans.coin import NO_ADVICE
+from aaq_jax.io.columns import outcome_role
+from aaq_jax.io.dates import times
+from aaq_jax.io.header import list_titles, standard_name
+from aaq_jax.io.table import Table
 from aaq_jax.logs.history import LAST_OUTCOME, MODERATORS, RECENT_ADVICE, USUAL_MEMORY, Order
 from aaq_jax.logs.reading.actions import read_flags, without_words_for_none
 from aaq_jax.logs.reading.features import unfamiliar_note

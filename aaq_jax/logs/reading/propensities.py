@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.special
 
-from aaq_jax.files.table import Table
+from aaq_jax.io.table import Table
 from aaq_jax.support.checks import InputError
 
 _WITHOUT = "; to go without the column, give --columns propensity="

@@ -5,12 +5,12 @@ from collections.abc import Collection, Mapping, Sequence
 
 import numpy as np
 
-from aaq_jax.files.cells import feature_key, is_feature_key
-from aaq_jax.files.columns import cost_reason, outcome_role
-from aaq_jax.files.header import Wanted, list_titles, standard_name
-from aaq_jax.files.table import Table
-from aaq_jax.files.table_reader import TableSource, read_table
-from aaq_jax.files.unused import announce_unused, ending_reasons, unused_titles
+from aaq_jax.io.cells import feature_key, is_feature_key
+from aaq_jax.io.columns import cost_reason, outcome_role
+from aaq_jax.io.header import Wanted, list_titles, standard_name
+from aaq_jax.io.table import Table
+from aaq_jax.io.table_reader import TableSource, read_table
+from aaq_jax.io.unused import announce_unused, ending_reasons, unused_titles
 from aaq_jax.logs.options import Reading
 from aaq_jax.support.checks import InputError
 from aaq_jax.support.resources import check_fits

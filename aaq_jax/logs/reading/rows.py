@@ -4,9 +4,9 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from aaq_jax.files.columns import cost_note, outcome_role
-from aaq_jax.files.table import Table
 from aaq_jax.humans.coin import NO_ADVICE
+from aaq_jax.io.columns import cost_note, outcome_role
+from aaq_jax.io.table import Table
 from aaq_jax.logs.log import Log
 from aaq_jax.logs.models.surrogate import EVERY_CASE
 from aaq_jax.logs.options import Reading

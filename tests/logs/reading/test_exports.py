@@ -14,8 +14,8 @@ from helpers import (
 )
 
 import aaq_jax as aaq
-from aaq_jax.files.dates import times
-from aaq_jax.files.table import Table
+from aaq_jax.io.dates import times
+from aaq_jax.io.table import Table
 
 pytestmark = pytest.mark.filterwarnings("ignore::aaq_jax.InputWarning")
 

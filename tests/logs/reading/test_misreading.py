@@ -15,8 +15,8 @@ from helpers import (
 
 import aaq_jax as aaq
 from aaq_jax.cli import log_commands
-from aaq_jax.files import table_reader, text
-from aaq_jax.files.table_reader import read_table
+from aaq_jax.io import table_reader, text
+from aaq_jax.io.table_reader import read_table
 
 pytestmark = pytest.mark.filterwarnings("ignore::aaq_jax.InputWarning")
 

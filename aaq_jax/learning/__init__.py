@@ -1,1 +1,0 @@
-"""Learners: triples of pure functions over an immutable memory."""

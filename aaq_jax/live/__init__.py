@@ -1,0 +1,1 @@
+"""An Advisor, which runs a learner beside real people."""

@@ -1,1 +1,0 @@
-"""What there is to advise on: the MDP, the Problem and the Simulator."""

@@ -1,0 +1,1 @@
+"""Problems from arrays, Gymnasium and gymnax, and one for Gymnasium."""

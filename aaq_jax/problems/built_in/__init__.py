@@ -1,0 +1,1 @@
+"""The built-in problems, which `aaq.envs` names."""

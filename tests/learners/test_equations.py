@@ -1,0 +1,88 @@
+"""`td_error`, and that the built-in learner runs on it."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import random_problem, sweep
+
+import aaq_jax as aaq
+from aaq_jax.learners import equations
+from aaq_jax.xla.indexing import PLAIN_INDEXER
+from aaq_jax.xla.tables import Row
+
+Q, NEXT_Q = jnp.array([1.0, 3.0, 0.0]), jnp.array([6.0, 10.0, -jnp.inf])
+HABIT = jnp.array([0.75, 0.25, 0.0])  # which is worth 7
+
+
+@pytest.mark.parametrize(
+    ("adherence", "cost", "value"),
+    [(1, None, 10), (0, None, 7), (0.5, None, 8.5), (0.5, 1, 7.5), (0.5, 2, 7)],
+)
+def test_the_error_by_hand(adherence, cost, value):
+    error = aaq.td_error(Q, 1, 2.0, 0.5, NEXT_Q, HABIT, adherence, advice_cost=cost)
+    assert error == 2 + 0.5 * value - 3
+
+
+def test_nothing_counts_after_an_ending():
+    assert aaq.td_error(Q, 0, 2.0, 0, jnp.full(3, jnp.nan), HABIT, 0.5) == 1
+
+
+def test_a_batch_of_numpy_arrays():
+    random = np.random.default_rng(0)
+    (q, ahead), (reward, level) = random.normal(size=(2, 50, 12)), random.random((2, 50))
+    habit, action = random.dirichlet(np.ones(12), 50), random.integers(12, size=50)
+    value = level * ahead.max(axis=1) + (1 - level) * (habit * ahead).sum(axis=1)
+    expected = reward + 0.9 * value - q[np.arange(50), action]
+    arguments = q, action, reward, np.full(50, 0.9), ahead, habit, level
+    np.testing.assert_allclose(jax.vmap(aaq.td_error)(*arguments), expected, atol=1e-5)
+    assert aaq.td_error(*(x[7] for x in arguments)) == pytest.approx(expected[7], abs=1e-5)
+    with pytest.raises(AssertionError, match="rank"):
+        aaq.td_error(*arguments)
+
+
+def test_the_gradient_is_that_of_q_alone():
+    def error(q, next_q):
+        return aaq.td_error(q, 1, 2.0, 0.5, next_q, HABIT, 0.5)
+
+    assert np.array(jax.grad(error, (0, 1))(Q, NEXT_Q)).tolist() == [[0, -1, 0], [0, 0, 0]]
+
+
+@pytest.mark.parametrize(
+    "use",
+    [
+        lambda q: q.mean() + q.sum(axis=-1) + q.argmax() + q.shape[-1] + len(q),
+        lambda q: jnp.max(q, axis=-1) + jnp.mean(q) + jnp.argmax(q),
+        lambda q: q.max(axis=-1, keepdims=True),
+        lambda q: jnp.where(jnp.isfinite(q), q, 0) + jnp.ones_like(q),
+        lambda q: (0.5 * q - q / 3 + (q > 1)) @ jnp.arange(6.0),
+        lambda q: jnp.arange(6.0) @ q + jnp.dot(q, jnp.ones(6)),
+        lambda q: jax.nn.softmax(q) * q,
+        lambda q: q[..., None][1:] + q[-1] + q[jnp.array([1])],
+    ],
+)
+def test_a_tables_row_stands_for_its_array(use):
+    table = jnp.array([[9.0] * 6, [0, 3, 1, 4, 1, 2]])
+    np.testing.assert_allclose(use(Row(table, jnp.int32(1), PLAIN_INDEXER)), use(table[1]))
+
+
+@pytest.mark.parametrize("actions", [2, 9])
+def test_an_edit_of_the_equations_shows_in_the_next_sweep(actions, monkeypatch):
+    """With the mean in place of the maximum, Q goes to that of uniformly random advice."""
+    problem = random_problem(1, 4, actions, discount=0.5)
+    settings = {"learners": {"it": aaq.learners.aware(epsilon=1)}, "seeds": 2, "steps": 40_000}
+    before = sweep(problem, **settings)
+
+    def expected_sarsa(q, baseline, adherence, advice_cost):
+        advised = jnp.where(jnp.isfinite(q), q, 0).sum() / jnp.isfinite(q).sum()
+        return aaq.state_value(advised, equations.baseline_mean(q, baseline), adherence)
+
+    monkeypatch.setattr(equations, "best_value", expected_sarsa)
+    learned = sweep(problem, **settings, keep_q=True).q.mean(axis=(0, 1, 2))
+    mdp = problem.mdp
+    value = aaq.evaluate(problem, mdp.available / mdp.available.sum(1, keepdims=True), 0.7)
+    q = (mdp.probability * (mdp.reward + 0.5 * ~mdp.terminal * value[mdp.next_state])).sum(axis=2)
+    optimal = aaq.solve(problem, 0.7).q
+    gap = (optimal - q)[mdp.available].mean()
+    assert np.abs(learned - q)[mdp.available].mean() < gap / 3
+    assert before.estimated_value[..., -1].mean() == pytest.approx(before.optimal_value[0], abs=0.1)
