@@ -1,9 +1,7 @@
 """Figures. Each function draws on the given matplotlib axes, or on new ones, and returns them."""
 
 from aaq_jax.report.analysis_figures import contraction, cost_profile, profile
-from aaq_jax.report.changes_figure import changes
-from aaq_jax.report.fit_figures import fit
-from aaq_jax.report.people_figure import people
+from aaq_jax.report.fit_figures import changes, fit, people
 from aaq_jax.report.sweep_figures import convergence, influence, regret, reward, sweep
 
 __all__ = [

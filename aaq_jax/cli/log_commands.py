@@ -92,7 +92,7 @@ def _refuse_foreign_reports(out: Path) -> None:
 
 def _fit_files(result: Fit) -> dict[str, bytes]:
     # Here, since matplotlib is slow to import.
-    from aaq_jax.report import changes_figure, fit_figures, people_figure
+    from aaq_jax.report import fit_figures
     from aaq_jax.report.style import figure_bytes
 
     files = {
@@ -102,14 +102,12 @@ def _fit_files(result: Fit) -> dict[str, bytes]:
     }
     if any(each.is_clear for each in result.changes):
         files[_CHANGES_FIGURE] = figure_bytes(
-            len(changes_figure.drawn_changes(result)),
-            lambda axes: changes_figure.changes(result, axes=axes),
+            len(fit_figures.drawn_changes(result)),
+            lambda axes: fit_figures.changes(result, axes=axes),
         )
     if result.people:
         files[_PEOPLE_FILE] = csv_bytes(as_columns([each._asdict() for each in result.people]))
-        files[_PEOPLE_FIGURE] = figure_bytes(
-            1, lambda axes: people_figure.people(result, ax=axes[0])
-        )
+        files[_PEOPLE_FIGURE] = figure_bytes(1, lambda axes: fit_figures.people(result, ax=axes[0]))
     return files
 
 

@@ -11,8 +11,7 @@ from aaq_jax.humans.interval import NORMAL_95
 from aaq_jax.logs.diagnostics import Diagnostic
 from aaq_jax.logs.intervals import Estimate, Interval, differ, differ_by_group, group_means
 from aaq_jax.logs.log import FEW_ROWS, Log
-from aaq_jax.logs.nuisances.base import NEGLIGIBLE_SHARE, Nuisances
-from aaq_jax.logs.nuisances.cells import CellMeans
+from aaq_jax.logs.nuisances import NEGLIGIBLE_SHARE, CellMeans, Nuisances
 from aaq_jax.logs.random_effects import Contrast, RandomEffects, fit_random_effects
 
 _MOST_ADVICES = 10

@@ -8,21 +8,19 @@ import numpy as np
 from aaq_jax.logs.adherence import Adherence, estimate_adherence
 from aaq_jax.logs.changes import Changes, find_changes
 from aaq_jax.logs.checks import assignment, assumptions
+from aaq_jax.logs.cross_fitting import CrossFitted
 from aaq_jax.logs.design import Design, arrange, beyond_models, check_clusters
 from aaq_jax.logs.diagnostics import Diagnostic, Veto, block, widest_veto
 from aaq_jax.logs.effects import Effects, estimate_effects
 from aaq_jax.logs.history import MODERATORS, TIME, History, Order
 from aaq_jax.logs.intervals import Clusters, Interval
 from aaq_jax.logs.log import Log
-from aaq_jax.logs.nuisances.base import Nuisances
-from aaq_jax.logs.nuisances.cells import CellMeans
-from aaq_jax.logs.nuisances.cross_fitted import CrossFitted
+from aaq_jax.logs.nuisances import CellMeans, Nuisances
 from aaq_jax.logs.options import COIN, FIRST_ANSWER, INFORMED, Options
-from aaq_jax.logs.questions import immediate_valuer
 from aaq_jax.logs.reading.given import policy_of
 from aaq_jax.logs.rule import Rule, names_read_by
 from aaq_jax.logs.scores import DivergenceError, Valuer
-from aaq_jax.logs.valuation import Valuation, value_advice
+from aaq_jax.logs.valuation import Valuation, immediate_valuer, value_advice
 from aaq_jax.logs.workers import Workers
 from aaq_jax.support.checks import InputError
 

@@ -11,12 +11,12 @@ from aaq_jax.humans.contrast import AdherenceInterval
 from aaq_jax.logs.adherence import switching
 from aaq_jax.logs.analysis import Findings, Study
 from aaq_jax.logs.checks.assumptions import coin_p_value
+from aaq_jax.logs.cross_fitting import CrossFitted
 from aaq_jax.logs.design import context_of
 from aaq_jax.logs.diagnostics import Diagnostic
 from aaq_jax.logs.importance import SHOWN
 from aaq_jax.logs.log import Log
 from aaq_jax.logs.models.surrogate import RuleMap, rule_map, surrogate_tree
-from aaq_jax.logs.nuisances.cross_fitted import CrossFitted
 from aaq_jax.logs.options import ADVICE, AS_LOGGED, COIN, FIRST_ANSWER, INFORMED, Options
 from aaq_jax.logs.result import Fit
 from aaq_jax.logs.rule import Lookup, Rule

@@ -27,7 +27,7 @@ from aaq_jax.logs.history import (
 )
 from aaq_jax.logs.intervals import Clusters, Estimate, Interval, group_means
 from aaq_jax.logs.log import FEW_ROWS, Log
-from aaq_jax.logs.nuisances.base import NEGLIGIBLE_SHARE, Nuisances
+from aaq_jax.logs.nuisances import NEGLIGIBLE_SHARE, Nuisances
 
 ADHERENCE, EFFECT, LEVEL = "adherence", "effect", "level"
 

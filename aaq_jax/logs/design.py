@@ -9,8 +9,8 @@ import numpy as np
 from aaq_jax.logs.history import MODERATORS, TIME, History, Order, moderators_of
 from aaq_jax.logs.intervals import Clusters, differ_by_group, group_means
 from aaq_jax.logs.log import FEW_ROWS, Log
-from aaq_jax.logs.models.encoding import Feature
-from aaq_jax.logs.nuisances.base import partitions_of
+from aaq_jax.logs.models.features import Feature
+from aaq_jax.logs.nuisances import partitions_of
 from aaq_jax.logs.options import ADVICE, FIRST_ANSWER, SHOWING, Options
 from aaq_jax.logs.reading.features import MOST_CATEGORIES
 from aaq_jax.logs.reading.new_rows import Context

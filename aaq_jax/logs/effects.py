@@ -12,7 +12,7 @@ from aaq_jax.logs.adherence import Adherence, action_weights, commonest
 from aaq_jax.logs.importance import SHOWN
 from aaq_jax.logs.intervals import Clusters, Estimate, Interval, differ, rare_size
 from aaq_jax.logs.log import FEW_ROWS, Log
-from aaq_jax.logs.nuisances.base import Nuisances
+from aaq_jax.logs.nuisances import Nuisances
 from aaq_jax.logs.options import AS_LOGGED
 from aaq_jax.logs.scores import Scores, Valuer
 from aaq_jax.support.labels import Label

@@ -19,7 +19,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from aaq_jax.humans.coin import NO_ADVICE
-from aaq_jax.logs.nuisances.base import MIN_PROPENSITY, NEGLIGIBLE_SHARE, Nuisances
+from aaq_jax.logs.nuisances import MIN_PROPENSITY, NEGLIGIBLE_SHARE, Nuisances
 
 SHOWN = -2
 """In a policy: any advice, as the log would have drawn it."""

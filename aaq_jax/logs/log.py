@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 
 from aaq_jax.humans.coin import NO_ADVICE
-from aaq_jax.logs.models.encoding import Feature
+from aaq_jax.logs.models.features import Feature
 from aaq_jax.support.labels import Labels
 
 FEW_ROWS = 10

@@ -15,17 +15,11 @@ from aaq_jax.files.table import Table
 from aaq_jax.files.table_reader import TableSource, read_table
 from aaq_jax.humans.coin import NO_ADVICE
 from aaq_jax.logs.history import MODERATORS
-from aaq_jax.logs.models.encoding import Feature
-from aaq_jax.logs.models.policy import Policy, policy_from, stored_policy
+from aaq_jax.logs.models.feature_rule import FeatureRule, form_from, stored_form
+from aaq_jax.logs.models.features import Feature
 from aaq_jax.logs.models.surrogate import EVERY_CASE
 from aaq_jax.logs.reading.features import read_values, unfamiliar_note
-from aaq_jax.logs.reading.new_rows import (
-    Context,
-    by_role,
-    eligible_rows,
-    own_advice,
-    read_history,
-)
+from aaq_jax.logs.reading.new_rows import Context, by_role, eligible_rows, own_advice, read_history
 from aaq_jax.logs.reading.roles import CATEGORY
 from aaq_jax.support.archive import DamagedFileError, archive_bytes, read_archive
 from aaq_jax.support.checks import InputError, notify
@@ -55,7 +49,7 @@ class Lookup(NamedTuple):
         return np.append(self.advice, NO_ADVICE)[np.nan_to_num(position, nan=-1).astype(int)]
 
 
-Form: TypeAlias = Lookup | Policy
+Form: TypeAlias = Lookup | FeatureRule
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -119,7 +113,7 @@ class Rule:
         header, arrays = read_archive(path, "rule")
         try:
             form: Form = (
-                policy_from(header, arrays)
+                form_from(header, arrays)
                 if "features" in header
                 else Lookup(header["column"], tuple(header["states"]), arrays["advice"])
             )
@@ -136,7 +130,7 @@ def rule_bytes(rule: Rule) -> bytes:
         header: dict[str, object] = {"column": form.column, "states": list(form.states)}
         arrays = {"advice": form.advice}
     else:
-        header, arrays = stored_policy(form)
+        header, arrays = stored_form(form)
     if rule._case_sensitive:
         header["case_sensitive"] = True
     header["context"] = rule._context._asdict()

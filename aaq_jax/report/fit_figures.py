@@ -1,16 +1,23 @@
-"""The figure of a fitted log: the effects of advice, a forest plot of its groups, and the rule."""
+"""Figures of a fitted log: its effects and its rule, how people change, and each one's θ."""
 
 import textwrap
 from collections.abc import Sequence
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.ticker import MaxNLocator
 
-from aaq_jax.logs.diagnostics import interval_text
+from aaq_jax.logs.changes import ADHERENCE, EFFECT, LEVEL, Change
+from aaq_jax.logs.diagnostics import interval_text, number_text
+from aaq_jax.logs.history import RECENT_ADVICE
 from aaq_jax.logs.intervals import Interval
+from aaq_jax.logs.models.features import Feature
+from aaq_jax.logs.models.surrogate import RuleMap
 from aaq_jax.logs.result import Fit
 from aaq_jax.logs.summary import (
+    MODERATOR_WORDS,
+    QUANTITY_WORDS,
     adherence_text,
     arm_name,
     groups_verdict,
@@ -18,10 +25,12 @@ from aaq_jax.logs.summary import (
     leading_groups,
     span_text,
 )
-from aaq_jax.report.rule_figures import draw_rule_map
 from aaq_jax.report.style import (
     BASELINE,
     BLUE,
+    COLOURS,
+    MARKERS,
+    RED,
     Panels,
     add_caption,
     as_plain_text,
@@ -29,10 +38,24 @@ from aaq_jax.report.style import (
     new_panels,
     short_label,
 )
+from aaq_jax.support.checks import InputError
 from aaq_jax.support.labels import name_actions
 
 _MOST_BARS = 20
 _LONGEST_GROUP = 28
+
+_MOST_TICKS = 12
+_FEW_VALUES = 12
+_LONGEST_NAME = 36
+
+_MOST_PANELS = 3
+_AXES = {
+    ADHERENCE: "θ",
+    EFFECT: "effect of showing advice, on that row",
+    LEVEL: "outcome, for like cases and advice",
+}
+
+_MOST_NAMED, _MOST_DRAWN = 25, 300
 
 
 def fit(result: Fit, *, axes: Panels | None = None) -> Panels:
@@ -59,7 +82,7 @@ def fit(result: Fit, *, axes: Panels | None = None) -> Panels:
     elif result.rule_map is None:
         _draw_advice(axes[2], result)
     else:
-        draw_rule_map(axes[2], result, result.rule_map)
+        _draw_rule_map(axes[2], result, result.rule_map)
     add_caption(axes[0], _caption(result))
     return axes
 
@@ -168,3 +191,150 @@ def _draw_advice(ax: Axes, result: Fit) -> None:
         title += f" in the {len(shown)} most visited states"
     ax.locator_params(axis="x", nbins=5)
     label_axes(ax, title, "rows in the log", "")
+
+
+def _draw_rule_map(ax: Axes, result: Fit, cases: RuleMap) -> None:
+    random = np.random.default_rng(0)
+    x = _places(ax.xaxis, cases.features[0], cases.values[:, 0], random)
+    if len(cases.features) > 1:
+        y = _places(ax.yaxis, cases.features[1], cases.values[:, 1], random)
+    else:
+        y = random.random(len(x))
+        ax.set_yticks([])
+    silent = cases.advice < 0
+    kinds = [
+        ("no advice", silent & cases.is_covered, "0.75", "."),
+        ("no advice: the log cannot tell", silent & ~cases.is_covered, "0.25", "x"),
+    ]
+    for number, action in enumerate(np.unique(cases.advice[~silent])):
+        colour, marker = COLOURS[number % len(COLOURS)], MARKERS[number // len(COLOURS)]
+        name = "show it" if result.passes_on else f'"{short_label(result.actions[action])}"'
+        kinds.append((name, cases.advice == action, colour, marker))
+    for label, marked, colour, marker in kinds:
+        if marked.any():
+            ax.plot(
+                x[marked], y[marked], marker, color=colour, markersize=2.5, alpha=0.7, label=label
+            )
+    names = [short_label(feature.name, _LONGEST_NAME) for feature in cases.features]
+    title = "The given rule" if result.evaluated else "The rule"
+    title += f", on {len(x):,} of the log's cases"
+    upward = names[1] if len(names) > 1 else "spread out at random"
+    label_axes(ax, title, names[0], upward, marker_scale=2)
+
+
+def _places(
+    axis: Axis, feature: Feature, values: np.ndarray, random: np.random.Generator
+) -> np.ndarray:
+    """Where the values lie on an axis, which this labels. Equal values are shaken apart."""
+    is_missing, shake = np.isnan(values), random.uniform(-0.3, 0.3, len(values))
+    if (
+        not feature.knots
+        or len(np.unique(values[~is_missing])) <= len(feature.knots) <= _FEW_VALUES
+    ):
+        names = [*feature.categories, *(f"{knot:g}" for knot in feature.knots), "missing"]
+        level = np.searchsorted(feature.knots, values) if feature.knots else values
+        seen, place = np.unique(np.where(is_missing, len(names) - 1, level), return_inverse=True)
+        ticks = np.arange(len(seen))[:: len(seen) // _MOST_TICKS + 1]
+        labels = [short_label(names[int(seen[tick])]) for tick in ticks]
+        is_crowded = axis.axis_name == "x" and sum(map(len, labels)) > 45  # type: ignore[attr-defined]
+        axis.set_ticks(ticks, labels, fontsize="small", rotation=20 if is_crowded else 0)
+        return place + shake
+    least, most = np.nanmin(values), np.nanmax(values)
+    axis.set_major_locator(MaxNLocator(5))
+    values = values + shake * np.diff(np.unique(values[~is_missing])).min(initial=most - least)
+    if not is_missing.any():
+        return values
+    apart = least - 0.2 * (most - least)
+    rounded = axis.get_major_locator().tick_values(least, most)
+    inside = [tick for tick in rounded if least <= tick <= most]
+    axis.set_ticks([apart, *inside], ["missing", *(f"{tick:g}" for tick in inside)])
+    return np.where(is_missing, apart + 0.1 * shake * (most - least), values)
+
+
+def changes(result: Fit, *, axes: Panels | None = None) -> Panels:
+    """The clear changes in people, on up to three axes; or else the one that came closest.
+
+    >>> import aaq_jax as aaq
+    >>> found = aaq.fit(aaq.simulate(aaq.envs.machine_replacement(), 0.7, unadvised=0.3))
+    >>> aaq.plot.changes(found)[0].get_title().startswith("No clear change")
+    True
+    """
+    if not result.changes:
+        raise InputError(
+            "this fit has no test of change, which needs an episode, or a person and a step, and "
+            "either a θ or rows with and without advice"
+        )
+    shown = drawn_changes(result)
+    axes = new_panels(len(shown)) if axes is None else axes
+    for ax, change in zip(axes, shown, strict=False):
+        _draw_change(ax, change)
+    for ax in axes[len(shown) :]:
+        ax.set_visible(False)
+    return axes
+
+
+def drawn_changes(result: Fit) -> list[Change]:
+    return [each for each in result.changes if each.is_clear][:_MOST_PANELS] or list(
+        result.changes[:1]
+    )
+
+
+def _draw_change(ax: Axes, change: Change) -> None:
+    if change.bins:
+        at, estimate, low, high = np.array(change.bins).T
+        ax.vlines(at, low, high, color=BLUE, linewidth=1)
+        ax.plot(at, estimate, "o", color=BLUE, label="groups of rows, with 95% intervals")
+    ends, colour = (change.start, change.end), RED if change.is_clear else "0.4"
+    ax.plot(ends, (change.at_start, change.at_end), color=colour, label="the line that was tested")
+    if change.quantity == ADHERENCE:
+        ax.set_ylim(-0.02, 1.02)
+    elif change.quantity == EFFECT:
+        ax.axhline(0, label="no effect", **BASELINE)
+    quantity, moderator = QUANTITY_WORDS[change.quantity], MODERATOR_WORDS[change.moderator]
+    verdict = f"{quantity.capitalize()} {'falls' if change.slope < 0 else 'rises'}"
+    verdict = verdict if change.is_clear else f"No clear change of {quantity}"
+    size, least, most = map(number_text, change.size)
+    breaks = "\n" if len(verdict + moderator) > 40 else " "
+    title = f"{verdict}{breaks}with {moderator}\n{size} in all (95% interval {least} to {most})"
+    across = change.moderator + ", as a share of the rows" * (change.moderator == RECENT_ADVICE)
+    label_axes(ax, title, across, _AXES[change.quantity])
+
+
+def people(result: Fit, *, ax: Axes | None = None) -> Axes:
+    """Each person's θ with its interval, in order, over the band of the θ of all.
+
+    >>> import aaq_jax as aaq
+    >>> log = aaq.simulate(aaq.envs.machine_replacement(), 0.7, unadvised=0.3)
+    >>> found = aaq.fit(log | {"person": log["episode"] % 5})
+    >>> aaq.plot.people(found).get_title().splitlines()[0]
+    'Adherence of 5 people'
+    """
+    ordered = sorted(
+        (each for each in result.people if each.advised), key=lambda each: each.adherence
+    )
+    if not ordered:
+        raise InputError(
+            "this fit has no θ by person, which needs a person column, a θ for the log, and two "
+            "or more people who were advised"
+        )
+    ax = new_panels(1)[0] if ax is None else ax
+    ranks = np.unique(np.linspace(0, len(ordered) - 1, _MOST_DRAWN).round().astype(int))
+    level, low, high = np.array([ordered[rank][2:] for rank in ranks]).T
+    is_few = len(ordered) <= _MOST_NAMED
+    pooled = result.adherence_low, result.adherence_high
+    ax.axvspan(*pooled, color="0.85", label="95% interval of the θ of all")
+    ax.plot(level, ranks + 1, "o", color=BLUE, markersize=4 if is_few else 2, label="a person's θ")
+    shade = 0.8 if is_few else 0.3
+    ax.hlines(
+        ranks + 1, low, high, color=BLUE, alpha=shade, linewidth=1, label="a person's 95% interval"
+    )
+    if is_few:
+        ax.set_yticks(ranks + 1, [short_label(each.person) for each in ordered], fontsize="x-small")
+    ax.set_xlim(-0.02, 1.02)
+    title = (
+        f"Adherence of {len(ordered):,} people\nstandard deviation {result.adherence_spread:.2f} "
+        f"({result.adherence_spread_low:.2f} to {result.adherence_spread_high:.2f})"
+    )
+    drawn = f" ({len(ranks)} are drawn)" if len(ranks) < len(ordered) else ""
+    order = "" if is_few else f"people, in order{drawn}"
+    return label_axes(ax, title, "θ, shrunk toward the others'", order)

@@ -7,13 +7,13 @@ import numpy as np
 
 from aaq_jax.logs.adherence import commonest
 from aaq_jax.logs.checks import ASSUMPTION_LEVEL, FEW, LEVEL
+from aaq_jax.logs.cross_fitting import log_loss
 from aaq_jax.logs.diagnostics import Diagnostic, Veto, block, p_text, share_text
 from aaq_jax.logs.effects import feature_columns, standardised_difference
 from aaq_jax.logs.intervals import FEWEST_CLUSTERS, Estimate, Interval, differ_by_group, group_means
 from aaq_jax.logs.log import Log
 from aaq_jax.logs.models.trees import sample_rows
-from aaq_jax.logs.nuisances.base import CERTAIN, NEGLIGIBLE_SHARE, Nuisances
-from aaq_jax.logs.nuisances.cross_fitted import log_loss
+from aaq_jax.logs.nuisances import CERTAIN, NEGLIGIBLE_SHARE, Nuisances
 from aaq_jax.support.checks import InputError
 
 _ENOUGH_ROWS = 100_000

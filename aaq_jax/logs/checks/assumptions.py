@@ -12,7 +12,7 @@ from aaq_jax.logs.effects import feature_columns
 from aaq_jax.logs.history import MODERATORS, USUAL_MEMORY, Order
 from aaq_jax.logs.intervals import Clusters, Interval, group_means
 from aaq_jax.logs.log import FEW_ROWS, Log
-from aaq_jax.logs.nuisances.base import NEGLIGIBLE_SHARE, Nuisances
+from aaq_jax.logs.nuisances import NEGLIGIBLE_SHARE, Nuisances
 from aaq_jax.logs.options import COIN
 from aaq_jax.logs.reading.roles import INITIAL_REWARD
 from aaq_jax.support.labels import Label

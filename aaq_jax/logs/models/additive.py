@@ -4,19 +4,19 @@ It is a generalised additive model with interactions (GA²M; Lou, Caruana, Gehrk
 and with rules as in RuleFit (Friedman and Popescu 2008).
 
 f(x) = c + Σ f_j(x_j) + Σ f_jk(x_j, x_k) + Σ h·1[x in a box]. Pairs are screened by a score test,
-and a small tree proposes the boxes. `shrinkage.py` decides which terms stay.
+and a small tree proposes the boxes. `shrink` decides which terms stay.
 """
 
+import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
 import scipy.special
+from scipy.linalg.blas import dgemm
 
-from aaq_jax.logs.models.encoding import EncodedCases
-from aaq_jax.logs.models.expansion import FeatureSet
-from aaq_jax.logs.models.shrinkage import shrink
+from aaq_jax.logs.models.features import EncodedCases, FeatureSet
 from aaq_jax.logs.models.trees import Boxes, grow_tree
 
 _SCREENED_PAIRS = 8
@@ -27,6 +27,11 @@ _LEAVES, _DEPTH = 8, 4
 _RIDGE_ROWS = 20
 
 Pair = tuple[int, int]
+
+_SWEEPS = 2
+_SIGNAL_TO_NOISE = np.logspace(-1.5, 5, 27)
+_LEAST_NOISE = 1e-3
+"""As a share of the target's variance. With less of it, or more signal, the updates lose digits."""
 
 
 class AdditiveModel(NamedTuple):
@@ -177,3 +182,51 @@ def _regress_on(
         boxes.take(used),
         heights[used],
     )
+
+
+def shrink(
+    gram: np.ndarray,
+    rows: int,
+    sizes: Sequence[int],
+    penalties: Sequence[float],
+    order: Sequence[int],
+) -> tuple[np.ndarray, float]:
+    """The posterior mean of the coefficients, and the log-likelihood less the terms' penalties.
+
+    This is sparse Bayesian regression on groups of columns, after Tipping and Faul (2003). Each
+    term's coefficients have a Gaussian prior, whose variance v in turn gets its likeliest value
+    given the others, so a useless term gets 0. With the target's covariance σ²·C, where
+    C = I + Σ v·ΦΦᵀ, `left` is the Gram matrix under C⁻¹.
+
+    Args:
+        gram: of the centred columns, term after term, with the target last.
+        sizes, penalties: each term's columns, and the log-likelihood that it must add.
+        order: in which the terms are tried.
+    """
+    left, variances, log_determinant = gram.copy("F"), np.zeros(len(sizes)), 0.0
+    spans = list(itertools.starmap(slice, itertools.pairwise(np.cumsum([0, *sizes]))))
+    left[-1, -1] *= 1 + _LEAST_NOISE
+    scale = gram.diagonal()[:-1].max()
+    for term in [*order] * _SWEEPS:
+        span, old = spans[term], variances[term]
+        precision, vectors = np.linalg.eigh(left[span, span])
+        without = (1 - old * precision).clip(1e-12)
+        information, score = precision.clip(0) / without, vectors.T @ left[span, -1] / without
+        if information[-1] <= 1e-9 * scale + 1e-9:
+            continue
+        noise = left[-1, -1] / max(rows - 1, 1)
+        tried = _SIGNAL_TO_NOISE[:, None] / information[-1]
+        spread = 1 + tried * information
+        gain = (tried * score**2 / (noise * spread) - np.log(spread)).sum(axis=1) / 2
+        new = tried[gain.argmax(), 0] if gain.max() > penalties[term] else 0.0
+        if new != old:
+            ratio, through = (
+                (1 + old * information) / (1 + new * information),
+                left[:, span] @ vectors,
+            )
+            # left −= through·D·throughᵀ, in place, since a temporary would take most of the time.
+            left = dgemm(old - new, through * ratio, through, 1, left, trans_b=1, overwrite_c=1)
+            variances[term] = new
+            log_determinant -= np.log(ratio).sum()
+    misfit = (rows - 1) * np.log(left[-1, -1]) + log_determinant
+    return np.repeat(variances, sizes) * left[:-1, -1], -misfit / 2 - (variances > 0) @ penalties

@@ -4,8 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aaq_jax.logs.models.encoding import Encoding, Feature
-from aaq_jax.logs.models.expansion import FeatureSet
+from aaq_jax.logs.models.features import Encoding, Feature, FeatureSet
 from aaq_jax.logs.models.trees import Boxes, grow_tree, sample_rows
 
 EVERY_CASE = "every case"

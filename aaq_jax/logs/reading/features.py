@@ -13,7 +13,7 @@ from aaq_jax.files.decimal_mark import marks_in_numeric
 from aaq_jax.files.header import standard_name
 from aaq_jax.files.numbers import readings
 from aaq_jax.files.table import Table, truth_as_number
-from aaq_jax.logs.models.encoding import Encoding, Feature
+from aaq_jax.logs.models.features import Encoding, Feature
 from aaq_jax.logs.reading.actions import MAY_BE_LABELS
 from aaq_jax.logs.reading.roles import with_blanks
 from aaq_jax.support.checks import InputError

@@ -15,7 +15,7 @@ from aaq_jax.files.unused import announce_unused
 from aaq_jax.humans.coin import NO_ADVICE
 from aaq_jax.logs.importance import SHOWN
 from aaq_jax.logs.log import Log
-from aaq_jax.logs.models.encoding import Feature
+from aaq_jax.logs.models.features import Feature
 from aaq_jax.logs.options import AS_LOGGED, Reading
 from aaq_jax.logs.reading.new_rows import Context
 from aaq_jax.logs.reading.rows import refuse_rows

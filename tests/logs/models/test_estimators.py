@@ -2,9 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import (
-    fit_trial,
-)
+from helpers import fit_trial
 from scipy.special import expit
 from sklearn.dummy import DummyClassifier, DummyRegressor
 from sklearn.ensemble import RandomForestRegressor
@@ -16,7 +14,7 @@ from sklearn.svm import LinearSVC
 from sklearn.tree import DecisionTreeClassifier
 
 import aaq_jax as aaq
-from aaq_jax.logs.nuisances.base import random_folds
+from aaq_jax.logs.nuisances import random_folds
 
 pytestmark = pytest.mark.filterwarnings("ignore::aaq_jax.InputWarning")
 

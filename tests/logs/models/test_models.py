@@ -3,10 +3,8 @@
 import numpy as np
 import pytest
 
-from aaq_jax.logs.models.additive import regress
-from aaq_jax.logs.models.encoding import Encoding, Feature
-from aaq_jax.logs.models.expansion import FeatureSet
-from aaq_jax.logs.models.shrinkage import shrink
+from aaq_jax.logs.models.additive import regress, shrink
+from aaq_jax.logs.models.features import Encoding, Feature, FeatureSet
 from aaq_jax.logs.models.surrogate import rule_map, surrogate_tree
 
 

@@ -9,7 +9,7 @@ import scipy.special
 
 from aaq_jax.humans.coin import NO_ADVICE
 from aaq_jax.logs.importance import SHOWN
-from aaq_jax.logs.nuisances.cells import totals
+from aaq_jax.logs.nuisances import totals
 from aaq_jax.logs.rule import Lookup
 from aaq_jax.logs.scores import Candidate, DivergenceError, Question, Valuer, Values
 

@@ -12,10 +12,10 @@ import numpy as np
 
 from aaq_jax.humans.coin import NO_ADVICE
 from aaq_jax.logs.models.additive import AdditiveModel, pair_columns, regress
-from aaq_jax.logs.models.encoding import Feature
-from aaq_jax.logs.models.policy import Advantage
-from aaq_jax.logs.nuisances.regressions import FeatureValuer
+from aaq_jax.logs.models.feature_rule import Advantage
+from aaq_jax.logs.models.features import Feature
 from aaq_jax.logs.scores import Candidate, DivergenceError, Question, Values
+from aaq_jax.logs.valuers.regressions import FeatureValuer
 
 _RIDGES = 2e2, 1e4, 1e6
 """In rows. The later ones are for a log so short that its values diverge under the first."""

@@ -7,7 +7,7 @@ import numpy as np
 
 from aaq_jax.humans.coin import NO_ADVICE
 from aaq_jax.logs.models.additive import AdditiveModel
-from aaq_jax.logs.models.encoding import EncodedCases, Encoding, Feature
+from aaq_jax.logs.models.features import EncodedCases, Encoding, Feature
 from aaq_jax.logs.models.trees import Boxes, grow_tree
 from aaq_jax.support.archive import Header
 
@@ -65,7 +65,7 @@ class Advantage(NamedTuple):
         return Advantage(AdditiveModel.mean(models), float(np.mean(thresholds)))
 
 
-class Policy(NamedTuple):
+class FeatureRule(NamedTuple):
     """`may_be_silent` is false if the log never was, and so could only compare advices."""
 
     encoding: Encoding
@@ -93,12 +93,12 @@ def best_option(margins: np.ndarray) -> np.ndarray:
     return np.where(margins.max(axis=1) > margins[:, NO_ADVICE], margins.argmax(axis=1), NO_ADVICE)
 
 
-def stored_policy(policy: Policy) -> tuple[Header, dict[str, np.ndarray]]:
+def stored_form(rule: FeatureRule) -> tuple[Header, dict[str, np.ndarray]]:
     """As JSON and plain arrays. These names are the format, and so cannot change."""
-    anywhere, (low, high), forbids = policy.overlap
+    anywhere, (low, high), forbids = rule.overlap
     arrays = {"anywhere": anywhere, "forbids": forbids, "low": low, "high": high}
     advantages = []
-    for action, (model, threshold) in policy.advantages.items():
+    for action, (model, threshold) in rule.advantages.items():
         advantages.append({"action": action, "constant": model.constant, "hurdle": threshold})
         own = {"main": model.main, "pairs": model.pairs, "heights": model.heights}
         own |= {"low": model.boxes.low, "high": model.boxes.high}
@@ -106,13 +106,13 @@ def stored_policy(policy: Policy) -> tuple[Header, dict[str, np.ndarray]]:
         arrays["factors"] = model.factors
     features = [
         {"name": name, "knots": knots, "categories": categories, "has_missing": has_missing}
-        for name, knots, categories, has_missing in policy.encoding.features
+        for name, knots, categories, has_missing in rule.encoding.features
     ]
     header = {"features": features, "advantages": advantages}
-    return {**header, "may_be_silent": policy.may_be_silent}, arrays
+    return {**header, "may_be_silent": rule.may_be_silent}, arrays
 
 
-def policy_from(header: Header, arrays: Mapping[str, np.ndarray]) -> Policy:
+def form_from(header: Header, arrays: Mapping[str, np.ndarray]) -> FeatureRule:
     features = [
         Feature(each["name"], tuple(each["knots"]), tuple(each["categories"]), each["has_missing"])
         for each in header["features"]
@@ -128,4 +128,4 @@ def policy_from(header: Header, arrays: Mapping[str, np.ndarray]) -> Policy:
     overlap = OverlapRegion(
         arrays["anywhere"], Boxes(arrays["low"], arrays["high"]), arrays["forbids"]
     )
-    return Policy(Encoding(features), advantages, overlap, header.get("may_be_silent", True))
+    return FeatureRule(Encoding(features), advantages, overlap, header.get("may_be_silent", True))

@@ -14,8 +14,8 @@ import scipy.sparse
 
 from aaq_jax.humans.coin import NO_ADVICE
 from aaq_jax.logs.importance import SHOWN
-from aaq_jax.logs.nuisances.tabular import Tabular, best_of
 from aaq_jax.logs.scores import Candidate, DivergenceError, Question, Values
+from aaq_jax.logs.valuers.tabular import Tabular, best_of
 from aaq_jax.support.labels import label_coordinates
 from aaq_jax.support.resources import check_fits
 

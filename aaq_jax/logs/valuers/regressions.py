@@ -6,13 +6,12 @@ from typing import cast
 import numpy as np
 
 from aaq_jax.humans.coin import NO_ADVICE
+from aaq_jax.logs.cross_fitting import CrossFitted, users_regression
 from aaq_jax.logs.history import RECENT_ADVICE
 from aaq_jax.logs.importance import SHOWN
 from aaq_jax.logs.models.additive import regress
-from aaq_jax.logs.models.estimators import users_regression
-from aaq_jax.logs.models.expansion import FeatureSet
-from aaq_jax.logs.models.policy import Advantage, OverlapRegion, Policy, best_option
-from aaq_jax.logs.nuisances.cross_fitted import CrossFitted
+from aaq_jax.logs.models.feature_rule import Advantage, FeatureRule, OverlapRegion, best_option
+from aaq_jax.logs.models.features import FeatureSet
 from aaq_jax.logs.scores import Candidate, Question, Valuer, Values
 
 
@@ -82,7 +81,7 @@ class FeatureValuer(Valuer):
     def candidate(self, advantages: Mapping[int, Advantage]) -> Candidate:
         log, features = self.log, self.nuisances.features
         may_be_silent = not self.question.importance.is_practice
-        form = Policy(features.encoding, advantages, self.overlap, may_be_silent)
+        form = FeatureRule(features.encoding, advantages, self.overlap, may_be_silent)
         margins = form.margins(features.cases)
         is_open = log.is_eligible
         if log.passes_on and log.initial is not None:
