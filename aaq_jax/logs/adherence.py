@@ -9,8 +9,8 @@ import scipy.special
 from aaq_jax.humans.contrast import agreement_bound, contrast_variance, ratio_interval
 from aaq_jax.humans.interval import NORMAL_95
 from aaq_jax.logs.diagnostics import Diagnostic
-from aaq_jax.logs.intervals import Estimate, Interval, differ, differ_by_group, group_means
-from aaq_jax.logs.log import FEW_ROWS, Log
+from aaq_jax.logs.intervals import Estimate, Interval, differ, differ_by_group
+from aaq_jax.logs.log import FEW_ROWS, Log, commonest, group_means
 from aaq_jax.logs.nuisances import NEGLIGIBLE_SHARE, CellMeans, Nuisances
 from aaq_jax.logs.random_effects import Contrast, RandomEffects, fit_random_effects
 
@@ -53,10 +53,8 @@ def estimate_adherence(nuisances: Nuisances, given: np.ndarray | None) -> Adhere
         return Adherence(Interval(), np.full((len(nuisances.propensity), len(log.actions)), np.nan))
     if log.initial is not None:
         return _from_first_answers(nuisances)
-    knows_advice = log.computed is not None or (
-        log.sole_advice is not None and log.is_assigned is None
-    )
-    if log.passes_on and not knows_advice:
+    is_only_advice = log.sole_advice is not None and log.is_assigned is None
+    if log.passes_on and log.computed is None and not is_only_advice:
         return _bounded(nuisances)
     return _g_estimate(nuisances, given)
 
@@ -74,31 +72,25 @@ def _g_estimate(nuisances: Nuisances, given: np.ndarray | None) -> Adherence:
     """
     log, weight, propensity = nuisances.log, action_weights(nuisances), nuisances.advice_chances
     if given is None:
-        weight = (
-            weight * (nuisances.overlaps(nuisances.propensity, 1).sum(axis=1) > 1)[nuisances.case]
-        )
+        has_choice = nuisances.overlaps(nuisances.propensity, 1).sum(axis=1) > 1
+        weight = weight * has_choice[nuisances.case]
     else:
         propensity = 0 * propensity
     baseline = 0 * propensity if given is None else given
     contrast = _contrast(nuisances, weight, propensity, baseline)
     if contrast.opportunity.sum() <= 1e-9:
-        return _unidentified(
-            nuisances, nuisances.baseline(0) if given is None else given, given is not None
-        )
+        return _unidentified(nuisances, given)
     if given is None:  # the baseline only lowers the variance, so a first θ will do to estimate it
         baseline = nuisances.baseline(contrast.ratio())
         contrast = _contrast(nuisances, weight, propensity, baseline)
     total, clusters = Contrast(*(column.sum() for column in contrast)), nuisances.clusters
     z = NORMAL_95
     if len(clusters.groupings) > 1:
-        error = clusters.interval(Estimate.ratio(contrast.agreement, contrast.opportunity)).error
-        z *= max(
-            error * total.opportunity / np.sqrt(total.variance(contrast.ratio()).clip(0.25)), 1
-        )
-    overall = Interval(*ratio_interval(*total, z=z))
-    people = (
-        RandomEffects() if clusters.is_cluster_randomised else fit_random_effects(log, contrast)
-    )
+        clustered = clusters.interval(contrast.estimate()).error * total.opportunity
+        z *= max(clustered / np.sqrt(total.variance(contrast.ratio()).clip(0.25)), 1)
+    overall, people = Interval(*ratio_interval(*total, z=z)), RandomEffects()
+    if not clusters.is_cluster_randomised:
+        people = fit_random_effects(log, contrast)
     by_advice = _by_advice(nuisances, weight, baseline)
     return Adherence(overall, baseline, contrast, by_advice, people, _by_case(nuisances, contrast))
 
@@ -125,7 +117,7 @@ def _from_first_answers(nuisances: Nuisances) -> Adherence:
     by_answer = replace(
         log, states=log.actions, state=log.initial, features=(), passes_on=False, propensity=None
     )
-    cells = CellMeans(by_answer, nuisances.clusters)
+    cells = CellMeans(by_answer, nuisances.clusters, nuisances.options, nuisances.workers)
     if not (found := _g_estimate(cells, None)).overall.is_known:
         found = _g_estimate(cells, habit)
     notes = () if found.overall.is_known else found.diagnostics
@@ -136,17 +128,10 @@ def switching(log: Log) -> tuple[float, float]:
     """The shares who switched to the advice from their first answer, and away from it."""
     if log.initial is None:
         return np.nan, np.nan
-    known, agrees = (log.recommended >= 0) & (log.action >= 0), log.recommended == log.initial
-    toward, against = log.followed[known & ~agrees], ~log.followed[known & agrees]
-    return float(toward.mean() if len(toward) else np.nan), float(
-        against.mean() if len(against) else np.nan
-    )
-
-
-def commonest(column: np.ndarray, most: int) -> list[int]:
-    """The labels of a column that have `FEW_ROWS` rows, the commonest first."""
-    rows = np.bincount(column[column >= 0])
-    return [k for k in np.argsort(-rows, kind="stable")[:most].tolist() if rows[k] >= FEW_ROWS]
+    known, agrees = log.could_follow, log.recommended == log.initial
+    switched = log.followed[known & ~agrees], ~log.followed[known & agrees]
+    toward, against = (float(each.mean()) if len(each) else np.nan for each in switched)
+    return toward, against
 
 
 def _by_advice(
@@ -158,50 +143,43 @@ def _by_advice(
     for advice in [] if log.passes_on else sorted(commonest(log.recommended, _MOST_ADVICES)):
         advised, taken = log.recommended == advice, log.action == advice
         rows = (advised | ~log.shown) & (overlaps[:, advice] & overlaps[:, -1])[case]
-        chance = nuisances.propensity[:, advice] / (nuisances.propensity[:, advice] + of_none).clip(
-            1e-300
-        )
+        of_advice = nuisances.propensity[:, advice]
+        chance = of_advice / (of_advice + of_none).clip(1e-300)
         z, habit = weight * rows * (advised - chance[case]), baseline[case, advice]
         if (opportunity := z * ((advised | taken) - habit)).sum() >= FEW_ROWS:
-            estimate = Estimate.ratio(z * (taken - habit), opportunity)._replace(rare_size=1.0)
+            estimate = Estimate.ratio(z * (taken - habit), opportunity, rare_size=1)
             found[advice] = nuisances.clusters.interval(estimate)
-    if (
-        differ(list(found.values())) < 0.001
-        and np.ptp([x.value for x in found.values()]) > NEGLIGIBLE_SHARE
-    ):
+    levels = list(found.values())
+    if differ(levels) < 0.001 and np.ptp([each.value for each in levels]) > NEGLIGIBLE_SHARE:
         return {advice: Interval(*np.clip(own, 0, 1).tolist()) for advice, own in found.items()}
     return {}
 
 
 def _by_case(nuisances: Nuisances, contrast: Contrast) -> tuple[Diagnostic, ...]:
     """A note, if θ clearly differs between states, or between the groups by some feature."""
-    errors, partitions = contrast.errors(contrast.ratio()), nuisances.partitions
+    errors, partitions = contrast.errors(contrast.ratio()), nuisances.log.partitions
     for variable, _, group in partitions:
         p_value, spread = differ_by_group(errors, group, nuisances.clusters.groupings[-1])
-        if (
-            p_value < 0.001 / len(partitions)
-            and spread > NEGLIGIBLE_SHARE * contrast.opportunity.mean()
-        ):
+        is_large = spread > NEGLIGIBLE_SHARE * contrast.opportunity.mean()
+        if is_large and p_value < 0.001 / len(partitions):
             message = f"θ differs by {variable}, so the θ that is given is a weighted mean"
             return (Diagnostic("adherence_differs", message, "", {"variable": variable}),)
     return ()
 
 
-def _unidentified(nuisances: Nuisances, baseline: np.ndarray, is_given: bool) -> Adherence:
+def _unidentified(nuisances: Nuisances, given: np.ndarray | None) -> Adherence:
     """Habit alone could explain all agreement, but θ cannot exceed that of any group."""
     log = nuisances.log
-    is_told = (log.recommended >= 0) & (log.action >= 0)
-    cells = [
-        each.group * (len(log.actions) + 1) + log.recommended + 1 for each in nuisances.partitions
-    ]
-    counts = (np.hstack([np.bincount(c, rows) for c in cells]) for rows in (log.followed, is_told))
-    high = 1.0 if is_given else agreement_bound(*counts)
-    cause = (
-        "the advice always equals the baseline"
-        if is_given
-        else "like cases always got the same advice, or always did as it says"
-    )
-    message = f"{cause if is_told.any() else 'no advice was shown'}, so θ cannot be told from habit"
+    if given is None:
+        cells = [x.group * (len(log.actions) + 1) + log.recommended + 1 for x in log.partitions]
+        followed = np.hstack([np.bincount(cell, log.followed) for cell in cells])
+        advised = np.hstack([np.bincount(cell, log.could_follow) for cell in cells])
+        baseline, high = nuisances.baseline(0), agreement_bound(followed, advised)
+        cause = "like cases always got the same advice, or always did as it says"
+    else:
+        baseline, high, cause = given, 1.0, "the advice always equals the baseline"
+    cause = cause if log.could_follow.any() else "no advice was shown"
+    message = f"{cause}, so θ cannot be told from habit"
     found = Diagnostic("adherence_unidentified", message, "", {"high": high})
     return Adherence(Interval(np.nan, 0.0, high), baseline, diagnostics=(found,))
 
@@ -217,26 +195,18 @@ def _bounded(nuisances: Nuisances) -> Adherence:
     weight = action_weights(nuisances) / nuisances.floored(nuisances.propensity)[case, log.advice]
     if (is_compared := nuisances.overlaps(nuisances.propensity)[case].all(axis=1)).any():
         weight = weight * is_compared
-    if_shown, if_not, advised = (
-        weight * log.shown,
-        weight * ~log.shown,
-        weight * (log.recommended >= 0),
-    )
-    if not advised.any():
-        return _unidentified(nuisances, nuisances.baseline(0), is_given=False)
-    agreement = clusters.interval(
-        Estimate.ratio(advised * log.followed, advised)._replace(rare_size=1.0)
-    )
+    if_shown, if_not = weight * log.shown, weight * ~log.shown
+    if not (advised := weight * (log.recommended >= 0)).any():
+        return _unidentified(nuisances, None)
+    agreement = clusters.interval(Estimate.ratio(advised * log.followed, advised, rare_size=1))
     actions, switched = commonest(log.action, _MOST_ADVICES) if is_compared.any() else [], 0.0
     for action in actions:
         took = log.action == action
         one, other = (Estimate.ratio(own * took, own) for own in (if_shown, if_not))
-        change = clusters.interval(
-            one.plus(Estimate(-other.value, -other.influence, other.leverage))
-        )
-        switched = max(
-            switched, abs(change.value) + scipy.special.ndtri(0.025 / len(actions)) * change.error
-        )
+        opposite = Estimate(-other.value, -other.influence, other.leverage)
+        change = clusters.interval(one.plus(opposite))
+        margin = -scipy.special.ndtri(0.025 / len(actions)) * change.error
+        switched = max(switched, abs(change.value) - margin)
     missed = (1 - agreement.low) * advised.sum() / if_shown.sum()
     high = min(agreement.high, 1.0)
     low = min(float(switched / max(switched + missed, 1e-300)), high)

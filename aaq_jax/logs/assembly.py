@@ -2,25 +2,25 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
 from aaq_jax.humans.coin import NO_ADVICE
 from aaq_jax.humans.contrast import AdherenceInterval
 from aaq_jax.logs.adherence import switching
-from aaq_jax.logs.analysis import Findings, Study
+from aaq_jax.logs.analysis import Findings
 from aaq_jax.logs.checks.assumptions import coin_p_value
 from aaq_jax.logs.cross_fitting import CrossFitted
-from aaq_jax.logs.design import context_of
+from aaq_jax.logs.design import Study
 from aaq_jax.logs.diagnostics import Diagnostic
-from aaq_jax.logs.importance import SHOWN
 from aaq_jax.logs.log import Log
-from aaq_jax.logs.models.surrogate import RuleMap, rule_map, surrogate_tree
-from aaq_jax.logs.options import ADVICE, AS_LOGGED, COIN, FIRST_ANSWER, INFORMED, Options
+from aaq_jax.logs.models.surrogate import RuleMap, Surrogate, rule_map, surrogate_tree
+from aaq_jax.logs.nuisances import Nuisances
+from aaq_jax.logs.options import ADVICE, AS_LOGGED, COIN, FIRST_ANSWER, INFORMED
+from aaq_jax.logs.reading.new_rows import context_of
 from aaq_jax.logs.result import Fit
 from aaq_jax.logs.rule import Lookup, Rule
-from aaq_jax.support.labels import Labels
+from aaq_jax.logs.valuation import Valuation
 
 _ASSUMPTIONS = {
     ADVICE: "the advice shown depended only on chance and on {case}",
@@ -32,61 +32,51 @@ _ASSUMPTIONS = {
 }
 
 
-class _Groups(NamedTuple):
-    """The states, or the leaves of a tree that imitates the rule: each one's advice, each row's."""
-
-    labels: Labels
-    advice: np.ndarray
-    group: np.ndarray
-    cases: RuleMap | None = None
-
-
 def assemble(
-    study: Study,
-    found: Findings,
-    options: Options,
-    remarks: Sequence[Diagnostic],
-    case_sensitive: bool,
+    study: Study, found: Findings, remarks: Sequence[Diagnostic], case_sensitive: bool
 ) -> Fit:
-    layout, is_sequence = _layout(found.valued.log), found.valued.log.is_sequence
-    assumption = _assumption(study, found.valued.log, options)
-    if found.valuation.rule is None:  # its groups are then the log's own, with no history
-        found = found._replace(valued=found.nuisances)
-    log, valued, valuation = found.nuisances.log, found.valued.log, found.valuation
+    options, effects, adherence = study.options, found.effects, found.adherence
+    log, valuation = found.nuisances.log, found.valuation
+    # With no rule, the groups are the log's own, with no history.
+    grouped = found.nuisances if valuation.rule is None else found.valued
     diagnostics = (*remarks, *found.diagnostics)
     caveat = "; and ".join(each.message for each in diagnostics if each.blocks_rule)
-    rule = replace(
-        _rule(study, found, caveat),
-        _case_sensitive=case_sensitive or bool(study.rule and study.rule._case_sensitive),
-    )
+    case_sensitive |= bool(study.rule and study.rule._case_sensitive)
     passes_on = study.design.passes_on or bool(study.rule and study.rule._context.passes_on)
     actions = (*log.actions, *[AS_LOGGED] * (passes_on and log.sole_advice is None))
-    advice = np.full(len(valued), NO_ADVICE) if valuation.rule is None else valuation.rule.policy
+    own = len(log.actions) if log.sole_advice is None else log.sole_advice
+
+    advice = np.full(len(log), NO_ADVICE) if valuation.rule is None else valuation.rule.policy
     if passes_on:
-        shows = (advice >= 0) | (advice == SHOWN)
-        advice = np.where(
-            shows, len(log.actions) if log.sole_advice is None else log.sole_advice, NO_ADVICE
-        )
-    groups, adherence = _groups(found, advice), found.adherence
-    visits, of_group = (
-        np.bincount(groups.group, minlength=len(groups.labels)),
-        groups.advice[groups.group],
+        advice = np.where(advice == NO_ADVICE, NO_ADVICE, own)
+    summary, cases = _summary(grouped, advice, valuation)
+    of_group, size = summary.advice[summary.group], len(summary.groups)
+    took = (
+        grouped.log.followed if passes_on or not log.has_actions else grouped.log.action == of_group
     )
-    took = valued.followed if passes_on or not log.has_actions else valued.action == of_group
-    is_told, reference = (log.recommended >= 0) & (log.action >= 0), valuation.reference
-    has_values = (
-        reference.is_known or valuation.improvement.is_known or valuation.as_logged.is_known
-    )
+    unsupported = {}
+    if valuation.is_compared is not None:
+        for arm in np.unique(log.advice[log.shown]):
+            share = float(1 - valuation.is_compared[:, arm].mean())
+            unsupported[actions[own if log.passes_on else arm]] = share
+
+    values = valuation.reference, valuation.improvement, valuation.as_logged
+    has_values = any(each.is_known for each in values)
+    has_basis = has_values or bool(effects.arms)
+    reference = "practice" if valuation.is_practice else "no advice"
+    planned = adherence.overall.value if options.adherence is None else options.adherence
     toward, against = switching(log)
     return Fit(
-        arms=found.effects.arms,
-        **found.effects.intention_to_treat.named("immediate_effect"),
-        compared_share=float(found.effects.among.mean()) if found.effects.arms else np.nan,
+        arms=effects.arms,
+        **effects.intention_to_treat.named("immediate_effect"),
+        compared_share=float(effects.among.mean()) if effects.arms else np.nan,
         **valuation.as_logged.named("as_logged"),
         **adherence.overall.named("adherence"),
-        **found.effects.first_stage.named("first_stage"),
-        **found.effects.complier.named("complier_effect"),
-        agreement=float(log.followed[is_told].mean()) if is_told.any() else np.nan,
+        **effects.first_stage.named("first_stage"),
+        **effects.complier.named("complier_effect"),
+        agreement=float(log.followed[log.could_follow].mean())
+        if log.could_follow.any()
+        else np.nan,
         switching_toward=toward,
         switching_against=against,
         adherence_by_advice={
@@ -94,46 +84,40 @@ def assemble(
         },
         people=adherence.people.people,
         **adherence.people.spread.named("adherence_spread"),
-        groups=found.effects.groups,
-        groups_p_value=found.effects.groups_p_value,
-        balance=found.effects.balance,
+        groups=effects.groups,
+        groups_p_value=effects.groups_p_value,
+        balance=effects.balance,
         changes=found.changes.tests,
         coin_p_value=coin_p_value(found.comparisons),
         coin_evidence=found.comparisons,
-        rule=rule,
+        rule=replace(_rule(study, found, caveat), _case_sensitive=case_sensitive),
         **valuation.improvement.named("improvement"),
         **valuation.value.named("value"),
-        baseline_value=np.nan if valuation.is_practice else reference.value,
-        compared_with=None
-        if not has_values
-        else "practice"
-        if valuation.is_practice
-        else "no advice",
+        baseline_value=np.nan if valuation.is_practice else valuation.reference.value,
+        compared_with=reference if has_values else None,
         advised_share=float(np.mean(advice != NO_ADVICE)),
         evaluated=study.rule is not None,
         passes_on=passes_on,
-        states=groups.labels,
+        states=summary.groups,
         actions=actions,
-        recommendation=groups.advice,
-        visits=visits,
-        support=np.bincount(groups.group, took & (of_group >= 0), len(visits)).astype(np.int64),
-        baseline=_baseline(found, groups, len(actions)),
-        features=tuple(feature.name for feature in valued.features),
-        summary_agreement=float(np.mean(of_group == advice)) if valued.features else np.nan,
-        unsupported_share=_unsupported_share(found, actions),
-        rule_map=groups.cases,
+        recommendation=summary.advice,
+        visits=np.bincount(summary.group, minlength=size),
+        support=np.bincount(summary.group[took & (of_group >= 0)], minlength=size),
+        baseline=_baseline(found, grouped.log, summary, len(actions)),
+        features=tuple(feature.name for feature in grouped.log.features),
+        summary_agreement=float(np.mean(of_group == advice)) if grouped.log.features else np.nan,
+        unsupported_share=unsupported,
+        rule_map=cases,
         randomised=study.design.randomised,
-        basis=study.design.basis if has_values or found.effects.arms else None,
-        assumption=assumption if has_values or found.effects.arms else "",
-        layout=layout,
-        planned_adherence=adherence.overall.value
-        if options.adherence is None
-        else options.adherence,
+        basis=study.design.basis if has_basis else None,
+        assumption=_assumption(study, found.valued.log) if has_basis else "",
+        layout=_layout(found.valued.log),
+        planned_adherence=planned,
         discount=options.discount,
         advice_cost=options.advice_cost,
         diagnostics=diagnostics,
         caveat=caveat,
-        _is_sequence=is_sequence and options.discount > 0,
+        _is_sequence=found.valued.log.is_sequence and options.discount > 0,
     )
 
 
@@ -143,50 +127,40 @@ def _rule(study: Study, found: Findings, caveat: str) -> Rule:
         return Rule(log.actions, Lookup.everywhere(NO_ADVICE), f"gives no advice, since {caveat}")
     if given is None:
         assert candidate.form is not None
-        return Rule(
-            log.actions, candidate.form, _context=context_of(log, study.design, found.history)
-        )
+        context = context_of(log, study.design.passes_on, found.history)
+        return Rule(log.actions, candidate.form, _context=context)
     if given._context.titles:  # it was stored with those of its own log
         return replace(given, caveat="")
-    design = study.design._replace(passes_on=given._context.passes_on)
-    return replace(given, caveat="", _context=context_of(log, design, None))
+    return replace(given, caveat="", _context=context_of(log, given._context.passes_on, None))
 
 
-def _groups(found: Findings, advice: np.ndarray) -> _Groups:
-    nuisances, log = found.valued, found.valued.log
+def _summary(
+    nuisances: Nuisances, advice: np.ndarray, valuation: Valuation
+) -> tuple[Surrogate, RuleMap | None]:
+    """The advice by state; or in the leaves of a tree that imitates it, and for some cases."""
+    log, cases = nuisances.log, None
     if not isinstance(nuisances, CrossFitted):
         by_state = np.full(len(log.states), NO_ADVICE)
         by_state[log.state] = advice
-        return _Groups(log.states, by_state, log.state)
-    is_compared, cases = found.valuation.is_compared, None
-    if found.valuation.rule is not None and is_compared is not None:
-        cases = rule_map(nuisances.by_row, advice, np.asarray(is_compared.any(axis=1)))
-    return _Groups(*surrogate_tree(nuisances.by_row, advice), cases)
+        return Surrogate(log.states, by_state, log.state), None
+    if valuation.rule is not None and valuation.is_compared is not None:
+        cases = rule_map(nuisances.by_row, advice, np.asarray(valuation.is_compared.any(axis=1)))
+    return surrogate_tree(nuisances.by_row, advice), cases
 
 
-def _baseline(found: Findings, groups: _Groups, actions: int) -> np.ndarray:
+def _baseline(found: Findings, grouped: Log, summary: Surrogate, actions: int) -> np.ndarray:
     """Its mean in each group, over the rows that both logs have."""
     log, baseline = found.nuisances.log, found.adherence.baseline
-    if found.valued.log.features:
-        _, own, valued = np.intersect1d(log.row, found.valued.log.row, return_indices=True)
-        group, by_row = groups.group[valued], baseline[found.nuisances.case[own]]
-        totals = np.column_stack([np.bincount(group, x, len(groups.labels)) for x in by_row.T])
-        baseline = totals / np.bincount(group, minlength=len(totals)).clip(1)[:, None]
+    if grouped.features:
+        _, own, other = np.intersect1d(log.row, grouped.row, return_indices=True)
+        group, by_row = summary.group[other], baseline[found.nuisances.case[own]]
+        sums = np.column_stack([np.bincount(group, x, len(summary.groups)) for x in by_row.T])
+        baseline = sums / np.bincount(group, minlength=len(sums)).clip(1)[:, None]
     return np.pad(baseline, ((0, 0), (0, actions - baseline.shape[1])))
 
 
-def _unsupported_share(found: Findings, actions: Labels) -> dict[int | str, float]:
-    log, is_compared = found.nuisances.log, found.valuation.is_compared
-    if is_compared is None:
-        return {}
-    names = (
-        [actions[-1 if log.sole_advice is None else log.sole_advice]] if log.passes_on else actions
-    )
-    return {names[a]: float(1 - is_compared[:, a].mean()) for a in np.unique(log.advice[log.shown])}
-
-
-def _assumption(study: Study, log: Log, options: Options) -> str:
-    case = "the features" if log.features else "the state"
+def _assumption(study: Study, log: Log) -> str:
+    options, case = study.options, "the features" if log.features else "the state"
     text = _ASSUMPTIONS[study.design.basis or ADVICE].format(case=case)
     if len(log.states) == 1 and not log.features:
         text = text.replace(" and on the state", "").replace("nothing but the state", "nothing")

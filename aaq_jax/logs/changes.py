@@ -25,8 +25,8 @@ from aaq_jax.logs.history import (
     Order,
     moderators_of,
 )
-from aaq_jax.logs.intervals import Clusters, Estimate, Interval, group_means
-from aaq_jax.logs.log import FEW_ROWS, Log
+from aaq_jax.logs.intervals import Clusters, Estimate, Interval
+from aaq_jax.logs.log import FEW_ROWS, Log, group_means, numbered
 from aaq_jax.logs.nuisances import NEGLIGIBLE_SHARE, Nuisances
 
 ADHERENCE, EFFECT, LEVEL = "adherence", "effect", "level"
@@ -164,9 +164,7 @@ def find_changes(
     # A moderator moves slowly, so neighbouring rows err together, however few the people are.
     clusters = nuisances.clusters
     if len(clusters.groupings) == 1 and len(log) >= FEW_ROWS * _BLOCK:
-        block = np.unique(order.whose * len(log) + order.position() // _BLOCK, return_inverse=True)[
-            1
-        ]
+        block = numbered(order.whose * len(log) + order.position() // _BLOCK)
         clusters = clusters._replace(groupings=(*clusters.groupings, block))
     lines = [x for each in ratios.items() for x in _lines(*each, moderators, clusters)]
     scale = 1.0 if log.reward is None else float(log.reward.std()) or 1.0
@@ -185,18 +183,14 @@ def _drifts(line: Change, scale: float) -> bool:
     A person's first few rows alone would give a long log a slight slope.
     """
     size, in_twenty_rows = abs(line.size.value) / scale, 20 * abs(line.slope) / scale
-    return (
-        line.moderator == TIME
-        and line.p_value < _LEVELS[TIME]
-        and (size > 0.25 or in_twenty_rows > 0.05)
-    )
+    is_large = size > 0.25 or in_twenty_rows > 0.05
+    return line.moderator == TIME and line.p_value < _LEVELS[TIME] and is_large
 
 
 def _evidence(instrument: np.ndarray, ratios: Mapping[str, _Ratio]) -> float:
     """The sum of the squared scores of its slopes."""
-    products = [
-        instrument * x.errors for x in ratios.values() if x.errors.std() > 1e-6 * x.negligible
-    ]
+    errors = [each.errors for each in ratios.values() if each.errors.std() > 1e-6 * each.negligible]
+    products = [instrument * each for each in errors]
     return sum(x.sum() ** 2 / (x @ x) for x in products)
 
 
@@ -204,15 +198,12 @@ def _ratios(nuisances: Nuisances, adherence: Adherence, effects: Effects) -> dic
     log, ratios = nuisances.log, {}
     if (contrast := adherence.contrast) is not None:
         level = contrast.ratio()
-        ratios[ADHERENCE] = _Ratio(
-            level, contrast.errors(level), contrast.opportunity, NEGLIGIBLE_SHARE
-        )
+        errors = contrast.errors(level)
+        ratios[ADHERENCE] = _Ratio(level, errors, contrast.opportunity, NEGLIGIBLE_SHARE)
     if log.reward is not None and (spread := float(log.reward.std())):
         if effects.contrast is not None:
-            errors = effects.among * effects.contrast.correction
-            ratios[EFFECT] = _Ratio(
-                effects.arms[1].effect, errors, 1.0 * effects.among, NEGLIGIBLE_SHARE * spread
-            )
+            effect, errors = effects.arms[1].effect, effects.among * effects.contrast.correction
+            ratios[EFFECT] = _Ratio(effect, errors, 1.0 * effects.among, NEGLIGIBLE_SHARE * spread)
         errors = nuisances.weight * nuisances.reward_errors
         # A cost that is small in each row adds up over all that follow.
         ratios[LEVEL] = _Ratio(float(log.reward.mean()), errors, nuisances.weight, 0.01 * spread)
@@ -242,9 +233,8 @@ def _instruments(
 def _unexplained(nuisances: Nuisances, values: np.ndarray) -> np.ndarray | None:
     """By the case; None if the case holds nearly all of it already."""
     left = nuisances.residuals(values)
-    return (
-        left / left.std() if left.std() > 0.2 * values.std() > 1e-9 * np.abs(values).max() else None
-    )
+    is_left = left.std() > 0.2 * values.std() > 1e-9 * np.abs(values).max()
+    return left / left.std() if is_left else None
 
 
 def _lines(

@@ -3,18 +3,18 @@
 import functools
 import warnings
 from collections.abc import Callable
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 import scipy.special
 
-from aaq_jax.logs.intervals import Clusters, group_means
-from aaq_jax.logs.log import FEW_ROWS, Log
+from aaq_jax.logs.intervals import Clusters
+from aaq_jax.logs.log import FEW_ROWS, Log, group_means
 from aaq_jax.logs.models.additive import regress
 from aaq_jax.logs.models.features import Encoding, FeatureSet
 from aaq_jax.logs.models.trees import grow_tree, sample_rows
 from aaq_jax.logs.nuisances import MIN_PROPENSITY, NEGLIGIBLE_SHARE, Nuisances, random_folds
-from aaq_jax.logs.options import Model, Options
+from aaq_jax.logs.options import Options
 from aaq_jax.logs.workers import Workers
 from aaq_jax.support.checks import InputError
 
@@ -25,8 +25,8 @@ _MOST_ROWS = 100_000
 _SEARCH_LEVEL = 1e-6
 """For a group that a tree found: 1% by Bonferroni's bound over some 10,000 candidates."""
 
-if TYPE_CHECKING:
-    from sklearn.base import BaseEstimator
+Classifier: TypeAlias = Callable[[FeatureSet, np.ndarray, FeatureSet], np.ndarray]
+"""From some cases and their labels, to P(label | x) for new cases; [case, sorted label]."""
 
 _BOOSTING = {
     "learning_rate": 0.3,
@@ -56,8 +56,9 @@ class CrossFitted(Nuisances):
     """
 
     def __init__(self, log: Log, clusters: Clusters, options: Options, workers: Workers) -> None:
-        super().__init__(log, clusters)
-        self.options, self.workers, self.case = options, workers, np.arange(len(log))
+        super().__init__(log, clusters, options, workers)
+        workers.start()
+        self.case = np.arange(len(log))
         values = log.values if log.next_values is None else np.vstack([log.values, log.next_values])
         self.features = FeatureSet.of(Encoding(log.features), values)
         self.by_row = self.features if log.next_values is None else self.features.take(self.case)
@@ -82,13 +83,10 @@ class CrossFitted(Nuisances):
         sample = rows[sample_rows(len(rows), _MOST_ROWS)]
         learning = self.by_row if len(sample) == len(values) else self.by_row.take(sample)
         group = np.zeros(len(values), np.int64) if by is None else by + 1
-        constants, left = np.zeros(group.max() + 1), values[sample]
+        left = values[sample]
         for _ in range(1 if by is None else 2):
-            totals = (
-                np.bincount(group[sample], weight[sample] * x, len(constants)) for x in (left, 1)
-            )
-            constants = next(totals) / next(totals).clip(1e-300)
-            model = regress(learning, (values - constants[group])[sample], weight[sample])
+            constants = group_means(group[sample], left, weight[sample])
+            model = regress(learning, values[sample] - constants, weight[sample])
             left = values[sample] - model.predict(learning.cases)
         errors = np.zeros(len(values))
         cases = self.by_row.cases.take(slice(None) if len(rows) == len(values) else rows)
@@ -103,8 +101,7 @@ class CrossFitted(Nuisances):
 
     @functools.cached_property
     def propensity_by_case(self) -> np.ndarray:
-        log = self.log
-        option = log.option
+        log, option = self.log, self.log.option
         chances = self.chances(np.where(log.is_eligible, option, -1), log.num_options)
         chances[~log.is_eligible] = np.eye(log.num_options)[-1]
         if not self.clusters.is_cluster_randomised:
@@ -140,16 +137,15 @@ class CrossFitted(Nuisances):
                 common = np.flatnonzero(np.bincount(label[others]) >= FEW_ROWS)
                 others = others[np.isin(label[others], common)]
                 if len(common) > 1 and len(own) and self.features.expansion.factors.size:
-                    found = classifier(
-                        self.by_row.take(others), label[others], self.by_row.take(own)
-                    )
+                    learning, new = self.by_row.take(others), self.by_row.take(own)
+                    found = classifier(learning, label[others], new)
                     table[np.ix_(own, common)] = share[common].sum() * found
 
             self.workers.map(fill, numbers)
             return table
 
-        if (model := self.options.propensity_model) is not None:
-            return predict(users_classifier(model, self.options.seed), range(FOLDS))
+        if self.options.propensity_model is not None:
+            return predict(self._by_users_classifier, range(FOLDS))
         with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
             tables = [predict(logistic_regression, range(k)) for k in (0, FOLDS)]
             trees, first = predict(boosted_trees, range(1)), known[fold[known] == 0]
@@ -173,9 +169,8 @@ class CrossFitted(Nuisances):
         cases, chance = self.by_row.cases, chance.copy()
         sizes = cases.levels.sum(axis=0)
         is_category = (cases.levels == 1).sum(axis=0) == sizes  # and no knot of a continuous number
-        is_absent = (
-            is_category & (occurs @ cases.levels == 0) & ((1 - occurs.mean()) ** sizes < 0.01)
-        )
+        is_expected = (1 - occurs.mean()) ** sizes < 0.01
+        is_absent = is_category & is_expected & (occurs @ cases.levels == 0)
         chance[cases.levels @ is_absent > 0] = 0
         # One tree looks for differences, and one for ratios to the propensity. Each misses some.
         for scale in np.ones(len(occurs)), chance + MIN_PROPENSITY:
@@ -189,34 +184,65 @@ class CrossFitted(Nuisances):
                 chance[inside[node]] *= min(found[node] / max(chance @ inside[node], 1e-300), 1)
         return chance
 
+    def _by_users_classifier(
+        self, learning: FeatureSet, label: np.ndarray, new: FeatureSet
+    ) -> np.ndarray:
+        return self._by_clone("propensity_model", "predict_proba", learning, label, new)
+
+    def by_users_regression(self, rows: np.ndarray, new: FeatureSet) -> np.ndarray:
+        """The mean reward of new cases, by `outcome_model` from these rows.
+
+        It sees outcomes as the user wrote them, since it may need costs to be positive.
+        """
+        from sklearn.base import is_classifier
+
+        assert self.log.reward is not None
+        model, sign = self.options.outcome_model, -1 if self.log.is_cost else 1
+        learning, outcome = self.by_row.take(rows), sign * self.log.reward[rows]
+        levels, level = np.unique(outcome, return_inverse=True)
+        if len(levels) < 2:
+            return np.full(len(new), sign * levels.sum())
+        if not is_classifier(model):
+            return sign * self._by_clone("outcome_model", "predict", learning, outcome, new).ravel()
+        if len(levels) > 2 or not hasattr(model, "predict_proba"):
+            raise InputError(
+                f"outcome_model is the classifier {type(model).__name__}, which needs a reward of "
+                "two values and the method predict_proba; give a regressor"
+            )
+        chances = self._by_clone("outcome_model", "predict_proba", learning, level, new)
+        return sign * chances @ levels
+
+    def _by_clone(
+        self, name: str, method: str, learning: FeatureSet, target: np.ndarray, new: FeatureSet
+    ) -> np.ndarray:
+        """Fit a clone of the user's model with this name, and call its `method` on new cases.
+
+        A `random_state` that is None gets the seed, so that a fit can be repeated.
+        """
+        from sklearn.base import clone
+
+        try:
+            model = clone(getattr(self.options, name))
+            for key, value in model.get_params().items():
+                if key.endswith("random_state") and value is None:
+                    model.set_params(**{key: self.options.seed % 2**32})
+            model.fit(learning.cases.dense.astype(float), target)
+        except (ValueError, TypeError) as error:
+            raise InputError(
+                f"{name} could not be fitted to an array of {len(target):,} rows and "
+                f"{learning.cases.dense.shape[1]} columns: {error}"
+            ) from error
+        try:
+            predicted = np.asarray(getattr(model, method)(new.cases.dense.astype(float)), float)
+        except (ValueError, TypeError) as error:
+            raise InputError(f"{name} could not predict: {error}") from error
+        if not np.isfinite(predicted).all():
+            raise InputError(f"{name} predicted a number that is not finite")
+        return predicted
+
 
 def log_loss(chances: np.ndarray, label: np.ndarray) -> float:
     return float(-np.log(chances[np.arange(len(label)), label] + 1e-12).sum() / max(len(label), 1))
-
-
-def users_regression(
-    model: Model, seed: int, learning: FeatureSet, outcome: np.ndarray, new: FeatureSet
-) -> np.ndarray:
-    """The mean outcome of new cases, by a clone of `outcome_model`."""
-    from sklearn.base import is_classifier
-
-    levels, level = np.unique(outcome, return_inverse=True)
-    if len(levels) < 2:
-        return np.full(len(new), levels.sum())
-    if not is_classifier(model):
-        fitted = _fit_clone("outcome_model", model, learning, outcome, seed)
-        return _predict("outcome_model", fitted, "predict", new).ravel()
-    if len(levels) > 2 or not hasattr(model, "predict_proba"):
-        raise InputError(
-            f"outcome_model is the classifier {type(model).__name__}, which needs a reward of "
-            "two values and the method predict_proba; give a regressor"
-        )
-    fitted = _fit_clone("outcome_model", model, learning, level, seed)
-    return _predict("outcome_model", fitted, "predict_proba", new) @ levels
-
-
-Classifier: TypeAlias = Callable[[FeatureSet, np.ndarray, FeatureSet], np.ndarray]
-"""From some cases and their labels, to P(label | x) for new cases; [case, sorted label]."""
 
 
 def logistic_regression(learning: FeatureSet, label: np.ndarray, new: FeatureSet) -> np.ndarray:
@@ -235,44 +261,3 @@ def boosted_trees(learning: FeatureSet, label: np.ndarray, new: FeatureSet) -> n
     held_out = max(int(0.15 * len(label)), len(np.unique(label)))
     model = HistGradientBoostingClassifier(**_BOOSTING, validation_fraction=held_out)
     return model.fit(learning.cases.dense, label).predict_proba(new.cases.dense)
-
-
-def users_classifier(model: Model, seed: int) -> Classifier:
-    def classify(learning: FeatureSet, label: np.ndarray, new: FeatureSet) -> np.ndarray:
-        fitted = _fit_clone("propensity_model", model, learning, label, seed)
-        return _predict("propensity_model", fitted, "predict_proba", new)
-
-    return classify
-
-
-def _fit_clone(
-    name: str, model: Model, features: FeatureSet, target: np.ndarray, seed: int
-) -> "BaseEstimator":
-    """A `random_state` that is None gets the seed, so that a fit can be repeated."""
-    from sklearn.base import clone
-
-    try:
-        own = clone(model)
-        unset = [
-            key
-            for key, value in own.get_params().items()
-            if key.endswith("random_state") and value is None
-        ]
-        own.set_params(**dict.fromkeys(unset, seed % 2**32))
-        own.fit(features.cases.dense.astype(np.float64), target)
-    except (ValueError, TypeError) as error:
-        raise InputError(
-            f"{name} could not be fitted to an array of {len(target):,} rows and "
-            f"{features.cases.dense.shape[1]} columns: {error}"
-        ) from error
-    return own
-
-
-def _predict(name: str, model: "BaseEstimator", method: str, features: FeatureSet) -> np.ndarray:
-    try:
-        predicted = np.asarray(getattr(model, method)(features.cases.dense.astype(float)), float)
-    except (ValueError, TypeError) as error:
-        raise InputError(f"{name} could not predict: {error}") from error
-    if not np.isfinite(predicted).all():
-        raise InputError(f"{name} predicted a number that is not finite")
-    return predicted

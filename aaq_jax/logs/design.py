@@ -7,14 +7,13 @@ from typing import NamedTuple
 import numpy as np
 
 from aaq_jax.logs.history import MODERATORS, TIME, History, Order, moderators_of
-from aaq_jax.logs.intervals import Clusters, differ_by_group, group_means
-from aaq_jax.logs.log import FEW_ROWS, Log
+from aaq_jax.logs.intervals import Clusters, differ_by_group
+from aaq_jax.logs.log import FEW_ROWS, Log, group_means
 from aaq_jax.logs.models.features import Feature
-from aaq_jax.logs.nuisances import partitions_of
 from aaq_jax.logs.options import ADVICE, FIRST_ANSWER, SHOWING, Options
 from aaq_jax.logs.reading.features import MOST_CATEGORIES
-from aaq_jax.logs.reading.new_rows import Context
 from aaq_jax.logs.reading.roles import COUNT, ELIGIBLE, INITIAL
+from aaq_jax.logs.rule import Rule
 from aaq_jax.support.checks import InputError
 from aaq_jax.support.labels import Labels, label_coordinates
 
@@ -43,6 +42,22 @@ class Design(NamedTuple):
     randomised: str | None
     basis: str | None
     passes_on: bool
+
+
+class Study(NamedTuple):
+    """All that the user gave: a log of all the table's rows, and any baseline and rule with it."""
+
+    whole: Log
+    design: Design
+    options: Options
+    baseline: np.ndarray | None
+    rule: Rule | None
+
+    def baseline_in(self, log: Log) -> np.ndarray | None:
+        """The given one, [case, action]. With features, each row is a case."""
+        if self.baseline is None or not log.features:
+            return self.baseline
+        return self.baseline[log.state]
 
 
 def declare(log: Log, options: Options, rule_passes_on: bool) -> Design:
@@ -77,15 +92,11 @@ def _check_labels(log: Log) -> None:
     """A control arm with a name, or actions spelled in two ways, would pass for advice."""
 
     def count(column: np.ndarray | None) -> np.ndarray:
-        return np.bincount(
-            [] if column is None else column[column >= 0], minlength=len(log.actions)
-        )
+        known = np.zeros(0, int) if column is None else column[column >= 0]
+        return np.bincount(known, minlength=len(log.actions))
 
-    advised, is_taken, title = (
-        count(log.own_advice),
-        count(log.action) > 0,
-        log.title("recommended"),
-    )
+    advised, is_taken = count(log.own_advice), count(log.action) > 0
+    title = log.title("recommended")
     if log.has_actions and (foreign := count(log.initial) * ~is_taken).max() >= FEW_ROWS:
         raise InputError(
             f"{log.source}: {log.title(INITIAL)} {log.actions[foreign.argmax()]!r} is never a "
@@ -135,10 +146,8 @@ def arrange(whole: Log, design: Design, history: History | None = None) -> Log:
     knows_advice = log.passes_on and (log.computed is not None or by_first_answer)
     if knows_advice and np.ptp(own := log.own_advice):
         none = [value for value in log.no_advice if value != ""][:1]
-        roles["recommended"] = (
-            (*log.actions, *none),
-            np.where(own < 0, len(log.actions) if none else -1, own),
-        )
+        index = np.where(own < 0, len(log.actions) if none else -1, own)
+        roles["recommended"] = (*log.actions, *none), index
         log = replace(log, is_eligible=log.is_eligible & (own >= 0))
     if log.features or roles or derived:
         log = _with_features(log, roles, derived)
@@ -159,12 +168,9 @@ def _with_history(
         raise InputError(f"the history has the feature {taken.pop()!r}; rename that column")
     derived, next_row = moderators_of(log, order, history.memory), order.next_row()
     # Time stops short of its end, or the last rows would lead to cases that no row shows.
-    derived[TIME] = derived[TIME].clip(
-        max=np.quantile(derived[TIME][next_row >= 0], 0.9, method="lower")
-    )
-    derived = {
-        name: derived[name] for name in history.moderators if not np.isnan(derived[name]).all()
-    }
+    latest = np.quantile(derived[TIME][next_row >= 0], 0.9, method="lower")
+    derived[TIME] = derived[TIME].clip(max=latest)
+    derived = {k: derived[k] for k in history.moderators if not np.isnan(derived[k]).all()}
     if is_sequence and history.is_sequence and not log.is_sequence:
         next_state, terminal = np.append(log.state, -1)[next_row], np.zeros(len(log), bool)
         links = {"next_row": next_row, "next_state": next_state, "terminal": terminal}
@@ -178,17 +184,14 @@ def _with_features(
     """The state is a feature too, since the advice may have depended on it."""
     had_next = log.episode is None and log.is_sequence
     if len(log.states) > 1:
-        feature, value = (
-            Feature.category(log.title("state"), log.states, log.state),
-            np.arange(len(log.states)),
-        )
         if len(log.states) > MOST_CATEGORIES:
-            value = label_coordinates(log.states, ())[0][:, 0]
-            feature = Feature.number(feature.name, value[log.state])
+            value = 1.0 * label_coordinates(log.states, ())[0][:, 0]
+            feature = Feature.number(log.title("state"), value[log.state])
+        else:
+            value = np.arange(len(log.states), dtype=float)
+            feature = Feature.category(log.title("state"), log.states, log.state)
         following = np.where(log.next_state < 0, log.state, log.next_state)
-        log = log.with_feature(
-            feature, 1.0 * value[log.state], 1.0 * value[following] if had_next else None
-        )
+        log = log.with_feature(feature, value[log.state], value[following] if had_next else None)
     for role, (labels, index) in roles.items():
         feature = Feature.category(log.title(role), labels, index)
         log = log.with_feature(feature, np.where(index < 0, np.nan, index))
@@ -222,15 +225,15 @@ def beyond_models(log: Log) -> str:
 
 
 def check_clusters(log: Log, clusters: Clusters) -> None:
-    if clusters.is_cluster_randomised:
-        first = clusters.first_rows()
-        if np.sort(np.bincount(log.advice[first] + 1))[-2:].min() < _FEWEST_CLUSTERS_AN_ARM:
-            role = "person" if log.person is not None else "episode"
-            raise InputError(
-                f"{log.source}: the advice went by {log.title(role)}, and {len(first)} of them are "
-                "too few to tell its effect from their own; if they are alike, give --columns "
-                f"{role}="
-            )
+    if not clusters.is_cluster_randomised:
+        return
+    first = clusters.first_rows()
+    if np.sort(np.bincount(log.advice[first] + 1))[-2:].min() < _FEWEST_CLUSTERS_AN_ARM:
+        role = "person" if log.person is not None else "episode"
+        raise InputError(
+            f"{log.source}: the advice went by {log.title(role)}, and {len(first)} of them are "
+            f"too few to tell its effect from their own; if they are alike, give --columns {role}="
+        )
 
 
 def check_last_rows(log: Log, last_row: str | None) -> None:
@@ -247,16 +250,13 @@ def check_last_rows(log: Log, last_row: str | None) -> None:
     assert log.visit is not None and log.reward is not None
     quartile = np.searchsorted(np.quantile(log.reward, [0.02, 0.25, 0.5, 0.75, 0.98]), log.reward)
     decisions = {"the advice": log.recommended + 1, "the action": log.action + 1}
-    causes = (
-        decisions | {"the outcome": quartile} | {x.variable: x.group for x in partitions_of(log)}
-    )
+    causes = decisions | {"the outcome": quartile} | {x.variable: x.group for x in log.partitions}
     surprise = stops - group_means(log.visit, stops)
     for cause, group in causes.items():
         rows, goes_on = np.bincount(group), np.bincount(group, ~stops)
-        is_certain = cause not in decisions and rows[goes_on == 0].max(initial=0) > max(
-            len(log) / 20, FEW_ROWS
-        )
-        p_value, _ = differ_by_group(surprise, group, np.arange(len(log)))
+        always_stop = rows[goes_on == 0].max(initial=0)
+        is_certain = cause not in decisions and always_stop > max(len(log) / 20, FEW_ROWS)
+        p_value, _ = differ_by_group(surprise, group)
         if is_certain or p_value < _REFUSAL_LEVEL / len(causes):
             raise InputError(
                 f"{log.source}: whether an episode's rows stop depends on {cause}. Is the last row "
@@ -264,27 +264,3 @@ def check_last_rows(log: Log, last_row: str | None) -> None:
                 "endings with --columns terminal=NAME. If only the record stops, give --last-row "
                 "censored"
             )
-
-
-def context_of(whole: Log, design: Design, history: History | None) -> Context:
-    """What a rule from this log must know of new rows."""
-    order = None if history is None else Order.of(whole)
-    roles = [ELIGIBLE, INITIAL, *["recommended"] * design.passes_on]
-    roles += (
-        [order.role, "step", "recommended", "shown", "action", "reward", "cost"] if order else []
-    )
-    titles = {role: whole.titles[role] for role in roles if role in whole.titles}
-    context = Context(
-        titles, list(whole.no_advice), design.passes_on, whole.sole_advice, first_step=None
-    )
-    if history is None or order is None:
-        return context
-    context = context._replace(history_of=order.role, memory=history.memory)
-    if whole.step is None:
-        return context
-    is_first, sizes = order.position() == 0, whole.step - order.last(whole.step)
-    firsts, counts = np.unique(whole.step[is_first], return_counts=True)
-    return context._replace(
-        first_step=float(firsts[counts.argmax()]) if counts.max() >= 0.9 * counts.sum() else None,
-        step_size=float(np.nanmax(sizes)) if np.nanmax(sizes) < 1.5 * np.nanmin(sizes) else None,
-    )

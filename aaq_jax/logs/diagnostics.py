@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from typing import Literal, TypeAlias
 
 Figure: TypeAlias = float | str | list[str] | None
+Kind: TypeAlias = Literal["note", "verdict"]
 
 
 class Veto(enum.IntEnum):
@@ -39,7 +40,7 @@ class Diagnostic:
     message: str
     remedy: str = ""
     figures: Mapping[str, Figure] = field(default_factory=dict, hash=False)
-    kind: Literal["note", "verdict"] = "note"
+    kind: Kind = "note"
     _veto: Veto = field(default=Veto.NOTHING, repr=False)
 
     @property
@@ -52,9 +53,8 @@ class Diagnostic:
 
 
 def block(veto: Veto, code: str, message: str, remedy: str = "", **figures: Figure) -> Diagnostic:
-    return Diagnostic(
-        code, message, remedy, figures, "verdict" if veto == Veto.RULE else "note", veto
-    )
+    kind: Kind = "verdict" if veto == Veto.RULE else "note"
+    return Diagnostic(code, message, remedy, figures, kind, veto)
 
 
 def widest_veto(diagnostics: Iterable[Diagnostic]) -> Veto:

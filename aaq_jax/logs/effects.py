@@ -8,16 +8,16 @@ from typing import NamedTuple
 import numpy as np
 
 from aaq_jax.humans.coin import NO_ADVICE
-from aaq_jax.logs.adherence import Adherence, action_weights, commonest
+from aaq_jax.logs.adherence import Adherence, action_weights
 from aaq_jax.logs.importance import SHOWN
-from aaq_jax.logs.intervals import Clusters, Estimate, Interval, differ, rare_size
-from aaq_jax.logs.log import FEW_ROWS, Log
+from aaq_jax.logs.intervals import Clusters, Estimate, Interval, bonferroni, differ, rare_size
+from aaq_jax.logs.log import FEW_ROWS, commonest
 from aaq_jax.logs.nuisances import Nuisances
 from aaq_jax.logs.options import AS_LOGGED
 from aaq_jax.logs.scores import Scores, Valuer
 from aaq_jax.support.labels import Label
 
-_MOST_ARMS, _MOST_GROUPS, _MOST_LEVELS = 4, 500, 6
+_MOST_ARMS, _MOST_GROUPS = 4, 500
 
 
 class Arm(NamedTuple):
@@ -76,13 +76,13 @@ class Effects(NamedTuple):
     """`contrast` holds the scores of the second arm less the first, in the rows `among`."""
 
     arms: tuple[Arm, ...] = ()
-    first_stage: Interval = Interval()
-    complier: Interval = Interval()
     groups: tuple[Group, ...] = ()
     groups_p_value: float = np.nan
     balance: tuple[Balance, ...] = ()
     contrast: Scores | None = None
     among: np.ndarray = np.zeros(1, bool)
+    first_stage: Interval = Interval()
+    complier: Interval = Interval()
 
     @property
     def intention_to_treat(self) -> Interval:
@@ -92,7 +92,7 @@ class Effects(NamedTuple):
 
 def estimate_effects(valuer: Valuer, adherence: Adherence) -> Effects:
     """Against no advice; or, if the log never went without, against its commonest advice."""
-    log, nuisances, importance = valuer.log, valuer.nuisances, valuer.question.importance
+    log, nuisances, importance = valuer.log, valuer.nuisances, valuer.importance
     options = commonest(log.advice, _MOST_ARMS) or np.unique(log.advice[log.shown])[:1].tolist()
     is_one = log.passes_on or log.sole_advice is not None
     if not importance.is_practice:  # of many advices, any few would be an arbitrary choice
@@ -107,16 +107,14 @@ def estimate_effects(valuer: Valuer, adherence: Adherence) -> Effects:
 
     def arm(option: int, scores: Scores, among: np.ndarray, *effect: float) -> Arm:
         action = log.sole_advice if log.passes_on or option == SHOWN else option
-        label = (
-            None if option == NO_ADVICE else AS_LOGGED if action is None else log.actions[action]
-        )
+        label = AS_LOGGED if action is None else log.actions[action]
         rows = np.sum(among & (rows_of(option) | (not importance.to_reference.any())))
-        return Arm(label, int(rows), *nuisances.clusters.interval(scores.mean(among)), *effect)
+        mean = nuisances.clusters.interval(scores.mean(among))
+        return Arm(None if option == NO_ADVICE else label, int(rows), *mean, *effect)
 
     pairs = [(option, allows(option) & allows(options[0])) for option in options[1:]]
-    if not (
-        pairs := [(option, among) for option, among in pairs if (among & rows_of(option)).any()]
-    ):
+    pairs = [(option, among) for option, among in pairs if (among & rows_of(option)).any()]
+    if not pairs:
         return Effects()
     control, arms, contrasts = valuer.scores(valuer.fixed(options[0])), [], list[Scores]()
     for option, among in pairs:
@@ -125,20 +123,13 @@ def estimate_effects(valuer: Valuer, adherence: Adherence) -> Effects:
         effect = nuisances.clusters.interval(contrasts[-1].mean(among))
         arms.append(arm(option, scores, among, *effect))
     (option, among), contrast = pairs[0], contrasts[0]
-    can_change = (
-        among
-        if log.initial_reward is None or importance.to_reference.any()
-        else log.recommended != log.initial
-    )
-    effects = Effects(
-        (arm(options[0], control, among), *arms),
-        Interval(),
-        Interval(),
-        *_groups(nuisances, contrast, among & can_change, rare_size(contrast.errors[among])),
-        _balance(nuisances, among & rows_of(option), among & rows_of(options[0])),
-        contrast,
-        among,
-    )
+    can_change = among
+    if log.initial_reward is not None and not importance.to_reference.any():  # by the first answer
+        can_change = among & (log.recommended != log.initial)
+    groups, p_value = _groups(nuisances, contrast, can_change, rare_size(contrast.errors[among]))
+    balance = _balance(nuisances, among & rows_of(option), among & rows_of(options[0]))
+    arms.insert(0, arm(options[0], control, among))
+    effects = Effects(tuple(arms), groups, p_value, balance, contrast, among)
     if importance.is_practice or not adherence.overall.is_known:
         return effects
     moved = _first_stage(valuer, adherence, among)
@@ -151,13 +142,12 @@ def estimate_effects(valuer: Valuer, adherence: Adherence) -> Effects:
 
 def _first_stage(valuer: Valuer, adherence: Adherence, among: np.ndarray) -> Estimate:
     """The effect of advice on doing what it says. The paper's human serves as the outcome model."""
-    log, nuisances, importance = valuer.log, valuer.nuisances, valuer.question.importance
+    log, nuisances, importance = valuer.log, valuer.nuisances, valuer.importance
     known = action_weights(nuisances) / nuisances.weight
     if log.initial is not None:
         weight = known * among * (log.recommended >= 0)
-        return Estimate.ratio(
-            weight * (1.0 * log.followed - (log.recommended == log.initial)), weight
-        )
+        moved = 1.0 * log.followed - (log.recommended == log.initial)
+        return Estimate.ratio(weight * moved, weight)
     drawn = nuisances.advice_chances / (1 - nuisances.propensity[:, -1:]).clip(1e-300)
     agrees = np.where(log.shown, log.followed, drawn[nuisances.case, log.action])
     by_habit = (drawn * adherence.baseline).sum(axis=1)[nuisances.case]
@@ -172,48 +162,20 @@ def _groups(
 ) -> tuple[tuple[Group, ...], float]:
     """And the p-value of the test that they differ, by Bonferroni's bound over the variables."""
     groups, p_values = [], []
-    for variable, labels, group in nuisances.partitions:
+    for variable, labels, group in nuisances.log.partitions:
         order = np.flatnonzero(among)[np.argsort(group[among], kind="stable")]
         edges, found = np.searchsorted(group[order], np.arange(len(labels) + 1)), {}
         for number in sorted(commonest(group[among], _MOST_GROUPS)):
             rows = order[edges[number] : edges[number + 1]]
             own = Scores(*(column[rows] for column in contrast))
-            sides = (
-                np.sum(own.leverage > 0),
-                np.sum(own.leverage < 0) if (contrast.leverage < 0).any() else len(rows),
-            )
-            if min(sides) >= FEW_ROWS / 2:
+            controls = np.sum(own.leverage < 0) if (contrast.leverage < 0).any() else len(rows)
+            if min(np.sum(own.leverage > 0), controls) >= FEW_ROWS / 2:
                 estimate = own.mean(np.ones(len(rows), bool))._replace(rare_size=rare)
                 found[labels[number], len(rows)] = nuisances.clusters.take(rows).interval(estimate)
         if len(found) > 1 and any(map(any, found.values())):
             groups += [Group(variable, *name, *effect) for name, effect in found.items()]
             p_values.append(differ(list(found.values())))
-    p_values = [p for p in p_values if not np.isnan(p)]
-    return tuple(groups), min(len(p_values) * min(p_values), 1.0) if p_values else np.nan
-
-
-def feature_columns(log: Log) -> list[tuple[str, str, np.ndarray]]:
-    """(the feature, in words, the column): each number, and the indicators of common categories."""
-    if not log.features:
-        title, states = log.title("state"), commonest(log.state, _MOST_LEVELS)
-        return [
-            (title, f"{title} is {log.states[k]}", log.state == k)
-            for k in sorted(states)
-            if states[1:]
-        ]
-    columns = []
-    for feature, values in zip(log.features, log.values.T, strict=True):
-        name, is_gap = feature.name, np.isnan(values)
-        if feature.knots:
-            columns.append((name, name, values))
-        for k in (
-            ()
-            if feature.knots
-            else sorted(commonest(np.nan_to_num(values, nan=-1).astype(int), _MOST_LEVELS))
-        ):
-            columns.append((name, f"{name} is {feature.categories[k]}", values == k))
-        columns += [(name, f"{name} is missing", is_gap)] * bool(is_gap.any())
-    return columns
+    return tuple(groups), bonferroni(p_values)
 
 
 def standardised_difference(
@@ -230,12 +192,9 @@ def standardised_difference(
 
 def _balance(nuisances: Nuisances, treated: np.ndarray, control: np.ndarray) -> tuple[Balance, ...]:
     found = []
-    for _, name, values in feature_columns(nuisances.log):
-        if (
-            difference := standardised_difference(nuisances.clusters, values, treated, control)
-        ).is_known:
-            means = (float(np.nanmean(values[rows])) for rows in (treated, control))
-            found.append(
-                Balance(name, next(means), next(means), difference.value, difference.p_value)
-            )
+    for _, name, values in nuisances.log.covariates():
+        difference = standardised_difference(nuisances.clusters, values, treated, control)
+        if difference.is_known:
+            one, other = (float(np.nanmean(values[rows])) for rows in (treated, control))
+            found.append(Balance(name, one, other, difference.value, difference.p_value))
     return tuple(found)

@@ -5,9 +5,9 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 
 from aaq_jax.files.table_reader import TableSource
-from aaq_jax.logs.analysis import Study, analyse
+from aaq_jax.logs.analysis import analyse
 from aaq_jax.logs.assembly import assemble
-from aaq_jax.logs.design import check_last_rows, declare
+from aaq_jax.logs.design import Study, check_last_rows, declare
 from aaq_jax.logs.diagnostics import Diagnostic
 from aaq_jax.logs.options import ASSUMPTIONS, LAST_ROWS, RANDOMISED, Model, Options, Reading
 from aaq_jax.logs.reading.actions import check_values
@@ -22,7 +22,6 @@ from aaq_jax.logs.reading.roles import check_features, read_export
 from aaq_jax.logs.reading.rows import read_log
 from aaq_jax.logs.result import Fit
 from aaq_jax.logs.rule import Rule, features_learned_from
-from aaq_jax.logs.workers import workers_on_demand
 from aaq_jax.model.terms import DEFAULT_DISCOUNT
 from aaq_jax.support.checks import (
     InputError,
@@ -150,10 +149,9 @@ def fit(
     _check_combination(options, bool(reading.features))
     with collecting_notes() as notes:
         study = _read(log, reading, options, baseline, evaluate)
-        with workers_on_demand(len(study.whole), progress) as workers:
-            findings = analyse(study, options, workers)
+        findings = analyse(study, progress)
     remarks = [Diagnostic(*note) for note in dict.fromkeys(notes)]
-    result = assemble(study, findings, options, remarks, reading.case_sensitive)
+    result = assemble(study, findings, remarks, reading.case_sensitive)
     for note in result.notes:
         notify(note)
     return result
@@ -179,15 +177,11 @@ def _read(
             "--columns terminal=NAME, or --last-row ending"
         )
     if isinstance(rule, Rule):
-        notify(
-            "a rule looks too good on the rows that it was learned from, so this log should be "
-            "another",
-            "own_rows",
-        )
+        message = "a rule looks too good on the rows that it was learned from"
+        notify(f"{message}, so this log should be another", "own_rows")
     given = rule if rule is None or isinstance(rule, Rule) else read_rule(rule, log, reading)
-    return Study(
-        log, design, None if baseline is None else read_baseline(table, log, baseline), given
-    )
+    habit = None if baseline is None else read_baseline(table, log, baseline)
+    return Study(log, design, options, habit, given)
 
 
 def _optional(name: str, choice: str | None, choices: Sequence[str]) -> str | None:

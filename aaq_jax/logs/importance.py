@@ -153,9 +153,8 @@ def by_advice(nuisances: Nuisances) -> Importance:
 def by_first_answer(nuisances: Nuisances) -> Importance:
     """For the outcome less that of the first answer, in a log of the advised rows alone."""
     ones, cases = np.ones(len(nuisances.log)), np.ones(len(nuisances.propensity))
-    return Importance(
-        nuisances, nuisances.log.advice, cases[:, None], cases, ones, ones, 0 * ones, cases > 0
-    )
+    arm, chances = nuisances.log.advice, cases[:, None]
+    return Importance(nuisances, arm, chances, cases, ones, ones, 0 * ones, cases > 0)
 
 
 def by_habit_shown(nuisances: Nuisances, adherence: float) -> Importance:

@@ -1,13 +1,13 @@
 """From each row's influence on an estimate to its interval; and the tests that checks share."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import scipy.special
 
 from aaq_jax.humans.interval import NORMAL_95
-from aaq_jax.logs.log import FEW_ROWS, Log
+from aaq_jax.logs.log import FEW_ROWS, Log, numbered
 
 FEWEST_CLUSTERS = 10
 """Fewer people, or episodes, cannot show how others would differ. Unless advice was assigned by
@@ -54,31 +54,23 @@ class Estimate(NamedTuple):
     rare_size: float = 0.0
 
     @staticmethod
-    def ratio(numerator: np.ndarray, denominator: np.ndarray) -> "Estimate":
+    def ratio(numerator: np.ndarray, denominator: np.ndarray, rare_size: float = 0) -> "Estimate":
         """Of their sums. With weights as the denominator, it is a weighted mean."""
         total = denominator.sum()
         value = float(numerator.sum() / total)
-        return Estimate(value, (numerator - value * denominator) / total, denominator / total)
+        influence = (numerator - value * denominator) / total
+        return Estimate(value, influence, denominator / total, rare_size)
 
     def plus(self, other: "Estimate") -> "Estimate":
         influence, leverage = self.influence + other.influence, self.leverage + other.leverage
-        return Estimate(
-            self.value + other.value, influence, leverage, max(self.rare_size, other.rare_size)
-        )
+        rare = max(self.rare_size, other.rare_size)
+        return Estimate(self.value + other.value, influence, leverage, rare)
 
     def over(self, other: "Estimate") -> "Estimate":
         """The ratio of the two, by the delta method."""
         value = self.value / other.value
         influence = (self.influence - value * other.influence) / other.value
         return Estimate(value, influence, self.leverage / other.value, self.rare_size)
-
-
-def group_means(
-    group: np.ndarray, values: np.ndarray, weight: np.ndarray | None = None
-) -> np.ndarray:
-    """For each row, the mean of `values` in its group. Groups are numbered from 0."""
-    sums = np.bincount(group, values if weight is None else weight * values)
-    return (sums / np.bincount(group, weight).clip(1e-300))[group]
 
 
 def rare_size(errors: np.ndarray) -> float:
@@ -110,8 +102,7 @@ class Clusters(NamedTuple):
         groupings = [assignment := np.arange(len(log))]
         for labels in log.episode, log.person:
             if labels is not None:
-                alone = np.where(labels < 0, -1 - groupings[0], labels)
-                group = np.unique(alone, return_inverse=True)[1]
+                group = numbered(np.where(labels < 0, -1 - groupings[0], labels))
                 is_assigned = _advice_goes_by(group, log)
                 if is_assigned and group.max() < assignment.max():
                     assignment = group
@@ -128,8 +119,7 @@ class Clusters(NamedTuple):
         return np.unique(self.assignment, return_index=True)[1]
 
     def take(self, rows: np.ndarray) -> "Clusters":
-        others = (np.unique(each[rows], return_inverse=True)[1] for each in self.groupings[1:])
-        groupings = np.arange(len(rows)), *others
+        groupings = np.arange(len(rows)), *(numbered(each[rows]) for each in self.groupings[1:])
         pairs = zip(self.groupings, groupings, strict=True)
         return Clusters(groupings, next(new for old, new in pairs if old is self.assignment))
 
@@ -146,25 +136,24 @@ class Clusters(NamedTuple):
         for group in self.groupings[1:]:
             count = max(effective_count(np.bincount(group, weight)), 2)
             freedom = max(count - 1 - (group is self.assignment), 1)  # less each arm's mean
-            error = np.linalg.norm(np.bincount(group, estimate.influence)) * np.sqrt(
-                count / freedom
-            )
-            margin = max(margin, scipy.special.stdtrit(freedom, 0.975) * error)
+            error = np.linalg.norm(np.bincount(group, estimate.influence))
+            margin = max(margin, _student(freedom) * error * np.sqrt(count / freedom))
             is_many |= count >= 2 * FEWEST_CLUSTERS
         if not is_many:  # few clusters may look alike by chance
             freedom = max(effective_count(weight) - 1, 1)
-            margin = max(
-                margin, scipy.special.stdtrit(freedom, 0.975) * np.linalg.norm(estimate.influence)
-            )
-        return Interval(
-            estimate.value, float(estimate.value - margin), float(estimate.value + margin)
-        )
+            margin = max(margin, _student(freedom) * np.linalg.norm(estimate.influence))
+        value = estimate.value
+        return Interval(value, float(value - margin), float(value + margin))
 
     def slope(self, residuals: np.ndarray, regressor: np.ndarray) -> Interval:
         """Of one residual on another: a test that they are unrelated (Shah and Peters 2020)."""
         if np.count_nonzero(regressor) < FEW_ROWS:
             return Interval()
         return self.interval(Estimate.ratio(residuals * regressor, regressor**2))
+
+
+def _student(freedom: float) -> np.float64:
+    return scipy.special.stdtrit(freedom, 0.975)
 
 
 def _advice_goes_by(group: np.ndarray, log: Log) -> bool:
@@ -174,6 +163,12 @@ def _advice_goes_by(group: np.ndarray, log: Log) -> bool:
     sizes, shares = np.bincount(group), np.bincount(log.option) / len(log)
     by_chance = (sizes - 1).sum() * (1 - shares @ shares)
     return bool(by_chance >= FEW_ROWS and (sizes - squares / sizes).sum() < 0.1 * by_chance)
+
+
+def bonferroni(p_values: Iterable[float]) -> float:
+    """The p-value of the clearest of several tests. NaN is no test, and the result if none is."""
+    known = [p for p in p_values if not np.isnan(p)]
+    return min(len(known) * min(known), 1.0) if known else np.nan
 
 
 def differ(intervals: Sequence[Interval]) -> float:
@@ -187,10 +182,11 @@ def differ(intervals: Sequence[Interval]) -> float:
 
 
 def differ_by_group(
-    residuals: np.ndarray, group: np.ndarray, unit: np.ndarray
+    residuals: np.ndarray, group: np.ndarray, unit: np.ndarray | None = None
 ) -> tuple[float, float]:
     """A χ² test that residuals have the mean 0 in every group: its p-value, and the standard
     deviation of the groups' means beyond chance. Rows of one `unit` may err together."""
+    unit = np.arange(len(group)) if unit is None else unit
     cells, cell = np.unique(group * (unit.max() + 1) + unit, return_inverse=True)
     totals, owner = np.bincount(cell, residuals), cells // (unit.max() + 1)
     sums, rows = np.bincount(owner, totals), np.bincount(group).clip(1)

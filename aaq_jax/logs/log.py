@@ -1,9 +1,9 @@
-"""A decision log as arrays."""
+"""A decision log as arrays, and sums over the groups of its rows."""
 
 import functools
 from collections.abc import Mapping
 from dataclasses import dataclass, fields, replace
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -13,6 +13,16 @@ from aaq_jax.support.labels import Labels
 
 FEW_ROWS = 10
 """The usual least count for a normal approximation."""
+
+_MOST_LEVELS = 6
+
+
+class Partition(NamedTuple):
+    """The rows by one variable: by state, or by a feature's categories or quartiles."""
+
+    variable: str
+    labels: list[str]
+    group: np.ndarray
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -122,9 +132,13 @@ class Log:
     @property
     def followed(self) -> np.ndarray:
         """bool [row]. With no action, all advice that was shown counts as followed."""
-        return (self.recommended >= 0) & (
-            (self.action == self.recommended) | (not self.has_actions)
-        )
+        agrees = self.action == self.recommended if self.has_actions else True
+        return (self.recommended >= 0) & agrees
+
+    @property
+    def could_follow(self) -> np.ndarray:
+        """bool [row]: advice was shown, and the action is known."""
+        return (self.recommended >= 0) & (self.action >= 0)
 
     @property
     def is_sequence(self) -> bool:
@@ -135,6 +149,31 @@ class Log:
         """bool [row]: the episode went on, and the log does not say where to."""
         is_by_row = bool(self.features) and self.next_values is None
         return ~self.terminal & ((self.next_row if is_by_row else self.next_state) < 0)
+
+    @functools.cached_property
+    def partitions(self) -> list[Partition]:
+        if not self.features:
+            return [Partition(self.title("state"), list(map(str, self.states)), self.state)]
+        columns = zip(self.features, self.values.T, strict=True)
+        return [Partition(feature.name, *feature.groups(values)) for feature, values in columns]
+
+    def covariates(self) -> list[tuple[str, str, np.ndarray]]:
+        """(the feature, in words, the column): each number, and indicators of common categories."""
+        if not self.features:
+            title, states = self.title("state"), sorted(commonest(self.state, _MOST_LEVELS))
+            columns = [(title, f"{title} is {self.states[k]}", self.state == k) for k in states]
+            return columns if len(columns) > 1 else []
+        columns = []
+        for feature, values in zip(self.features, self.values.T, strict=True):
+            name = feature.name
+            if feature.knots:
+                columns.append((name, name, values))
+            else:
+                for k in sorted(commonest(np.nan_to_num(values, nan=-1).astype(int), _MOST_LEVELS)):
+                    columns.append((name, f"{name} is {feature.categories[k]}", values == k))
+            if np.isnan(values).any():
+                columns.append((name, f"{name} is missing", np.isnan(values)))
+        return columns
 
     def title(self, role: str) -> str:
         return self.titles.get(role, role)
@@ -163,3 +202,30 @@ class Log:
             values=np.column_stack([self.values, values]),
             next_values=following,
         )
+
+
+def commonest(column: np.ndarray, most: int) -> list[int]:
+    """The labels of a column that have `FEW_ROWS` rows, the commonest first."""
+    rows = np.bincount(column[column >= 0])
+    return [k for k in np.argsort(-rows, kind="stable")[:most].tolist() if rows[k] >= FEW_ROWS]
+
+
+def group_means(
+    group: np.ndarray, values: np.ndarray, weight: np.ndarray | None = None
+) -> np.ndarray:
+    """For each row, the mean of `values` in its group. Groups are numbered from 0."""
+    sums = np.bincount(group, values if weight is None else weight * values)
+    return (sums / np.bincount(group, weight).clip(1e-300))[group]
+
+
+def totals(
+    case: np.ndarray, label: np.ndarray, weight: np.ndarray, shape: tuple[int, int]
+) -> np.ndarray:
+    """Of the weights, [case, label]. The label −1 is the last."""
+    cell = case * shape[1] + label % shape[1]
+    return np.bincount(cell, weight, shape[0] * shape[1]).reshape(shape)
+
+
+def numbered(keys: np.ndarray) -> np.ndarray:
+    """The rows' groups, numbered from 0 in the order of their keys."""
+    return np.unique(keys, return_inverse=True)[1]

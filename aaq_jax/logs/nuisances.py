@@ -5,13 +5,13 @@
 
 import abc
 import functools
-from typing import NamedTuple
 
 import numpy as np
 
 from aaq_jax.humans.contrast import Counts, estimate_baseline
-from aaq_jax.logs.intervals import Clusters, group_means
-from aaq_jax.logs.log import Log
+from aaq_jax.logs.intervals import Clusters
+from aaq_jax.logs.log import Log, group_means, numbered, totals
+from aaq_jax.logs.options import Options
 from aaq_jax.logs.workers import Workers
 from aaq_jax.support.resources import check_fits
 
@@ -31,21 +31,6 @@ _FOLDS, _LONG_LOG = 10, 200_000
 _BYTES_PER_PAIR = 300
 
 
-class Partition(NamedTuple):
-    """The rows by one variable: by state, or by a feature's categories or quartiles."""
-
-    variable: str
-    labels: list[str]
-    group: np.ndarray
-
-
-def partitions_of(log: Log) -> list[Partition]:
-    if not log.features:
-        return [Partition(log.title("state"), list(map(str, log.states)), log.state)]
-    columns = zip(log.features, log.values.T, strict=True)
-    return [Partition(feature.name, *feature.groups(values)) for feature, values in columns]
-
-
 def random_folds(unit: np.ndarray, count: int, seed: int) -> np.ndarray:
     """Each row's fold, in a random order. A unit is never split."""
     return (np.random.default_rng(seed).permutation(unit.max() + 1) % count)[unit]
@@ -61,10 +46,9 @@ class Nuisances(abc.ABC):
 
     case: np.ndarray
     fold: np.ndarray
-    workers = Workers()
 
-    def __init__(self, log: Log, clusters: Clusters) -> None:
-        self.log, self.clusters = log, clusters
+    def __init__(self, log: Log, clusters: Clusters, options: Options, workers: Workers) -> None:
+        self.log, self.clusters, self.options, self.workers = log, clusters, options, workers
 
     @abc.abstractmethod
     def chances(self, label: np.ndarray, classes: int) -> np.ndarray:
@@ -103,12 +87,10 @@ class Nuisances(abc.ABC):
         log = self.log
         if not log.features or log.propensity is None:
             return self.propensity_by_case
-        is_certain = (log.propensity > CERTAIN) & ~(
-            log.shown & log.is_of_showing & (log.sole_advice is None)
-        )
-        return np.where(
-            is_certain[:, None], np.eye(log.num_options)[log.advice], self.propensity_by_case
-        )
+        is_of_any = log.shown & log.is_of_showing & (log.sole_advice is None)
+        is_certain = (log.propensity > CERTAIN) & ~is_of_any
+        certainties = np.eye(log.num_options)[log.advice]
+        return np.where(is_certain[:, None], certainties, self.propensity_by_case)
 
     @property
     def advice_chances(self) -> np.ndarray:
@@ -141,10 +123,6 @@ class Nuisances(abc.ABC):
         return self.residuals(self.log.reward, self.weight, by=self.log.advice)
 
     @functools.cached_property
-    def partitions(self) -> list[Partition]:
-        return partitions_of(self.log)
-
-    @functools.cached_property
     def weight(self) -> np.ndarray:
         """e(A|x) / the logged propensity, by which advice depends on the case alone; or 1.
 
@@ -161,21 +139,15 @@ class Nuisances(abc.ABC):
         return self.normalised(weight.clip(max=cap), arm)
 
 
-def totals(
-    case: np.ndarray, label: np.ndarray, weight: np.ndarray, shape: tuple[int, int]
-) -> np.ndarray:
-    """Of the weights, [case, label]. The label −1 is the last."""
-    cell = case * shape[1] + label % shape[1]
-    return np.bincount(cell, weight, shape[0] * shape[1]).reshape(shape)
-
-
 class CellMeans(Nuisances):
-    def __init__(self, log: Log, clusters: Clusters, seed: int = 0) -> None:
-        super().__init__(log, clusters)
+    """The nuisances of a log with states: the means of each state's own rows."""
+
+    def __init__(self, log: Log, clusters: Clusters, options: Options, workers: Workers) -> None:
+        super().__init__(log, clusters, options, workers)
         size = f"a log of {len(log.states):,} states × {len(log.actions):,} actions"
         check_fits(size, _BYTES_PER_PAIR * len(log.states) * len(log.actions))
         folds = _FOLDS if len(log) < _LONG_LOG else _FOLDS // 2
-        self.case, self.fold = log.state, random_folds(clusters.groupings[-1], folds, seed)
+        self.case, self.fold = log.state, random_folds(clusters.groupings[-1], folds, options.seed)
         self.visits = np.bincount(log.state, minlength=len(log.states))
 
     def chances(self, label: np.ndarray, classes: int) -> np.ndarray:
@@ -193,7 +165,7 @@ class CellMeans(Nuisances):
         if by is not None:
             cell = cell * (by.max() + 2) + by + 1
             if cell.max() > 10 * len(cell):
-                cell = np.unique(cell, return_inverse=True)[1]
+                cell = numbered(cell)
         return group_means(cell, values, weight)
 
     def residuals(
@@ -205,16 +177,13 @@ class CellMeans(Nuisances):
     def normalised(self, weight: np.ndarray, by: np.ndarray | None = None) -> np.ndarray:
         return weight / self._mean(weight, np.ones(len(weight)), by).clip(1e-300)
 
-    @functools.cached_property
-    def _counts(self) -> Counts[np.ndarray]:
+    def baseline(self, adherence: float) -> np.ndarray:
         log, weight = self.log, self.weight * (self.log.action >= 0)
         shown, shape = log.recommended >= 0, (len(log.states), len(log.actions))
-        return Counts(
+        counts = Counts(
             advised=totals(self.case, log.recommended, weight * shown, shape),
             followed=totals(self.case, log.action, weight * log.followed, shape),
             instead=totals(self.case, log.action, weight * (shown & ~log.followed), shape),
             unadvised=totals(self.case, log.action, weight * ~shown, shape),
         )
-
-    def baseline(self, adherence: float) -> np.ndarray:
-        return estimate_baseline(self._counts, adherence)
+        return estimate_baseline(counts, adherence)

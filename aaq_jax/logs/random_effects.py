@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.special
 
-from aaq_jax.logs.intervals import Interval
+from aaq_jax.logs.intervals import Estimate, Interval
 from aaq_jax.logs.log import Log
 from aaq_jax.support.labels import Label
 
@@ -30,6 +30,9 @@ class Contrast(NamedTuple):
 
     def ratio(self) -> float:
         return float(np.clip(self.agreement.sum() / self.opportunity.sum(), 0, 1))
+
+    def estimate(self) -> Estimate:
+        return Estimate.ratio(self.agreement, self.opportunity)
 
     def errors(self, adherence: float | np.ndarray) -> np.ndarray:
         return self.agreement - adherence * self.opportunity
@@ -97,10 +100,8 @@ def fit_random_effects(log: Log, by_row: Contrast) -> RandomEffects:
     step = by_row.linear.sum() / by_row.opportunity.sum()
     ends = _intervals(own, tells & (own.opportunity > 1e-9), shrunk, prior, step)
     levels = np.where(advised > 0, [shrunk, *ends], np.nan)
-    return RandomEffects(
-        tuple(map(Person, log.people, advised.tolist(), *levels.tolist())),
-        Interval(*spread.tolist()),
-    )
+    people = tuple(map(Person, log.people, advised.tolist(), *levels.tolist()))
+    return RandomEffects(people, Interval(*spread.tolist()))
 
 
 def _given_spread(
@@ -140,9 +141,8 @@ def _intervals(
     def is_accepted(adherence: np.ndarray) -> np.ndarray:
         errors, deviation = own.errors(adherence), np.sqrt(own.variance(adherence).clip(1e-12))
         z = np.sign(errors) * (np.abs(errors) - step / 2).clip(0) / deviation
-        tilt = (
-            2 * deviation / own.opportunity.clip(1e-9) * (prior.mean - adherence) / prior.variance
-        )
+        error = deviation / own.opportunity.clip(1e-9)
+        tilt = 2 * error * (prior.mean - adherence) / prior.variance
         return ~tells | (np.abs(scipy.special.ndtr(z + tilt) - scipy.special.ndtr(-z)) <= 0.95)
 
     is_usual, ends = is_accepted(np.full(len(shrunk), prior.mean)), []

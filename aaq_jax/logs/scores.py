@@ -15,7 +15,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from aaq_jax.humans.coin import NO_ADVICE
-from aaq_jax.logs.importance import Importance
+from aaq_jax.logs.importance import SHOWN, Importance
 from aaq_jax.logs.intervals import Estimate, rare_size
 from aaq_jax.logs.rule import Form
 
@@ -73,7 +73,7 @@ class Values(NamedTuple):
     future: np.ndarray
     visits: np.ndarray
     weight: np.ndarray
-    augmentation: np.ndarray | float
+    augmentation: np.ndarray | float = 0.0
 
 
 class Scores(NamedTuple):
@@ -94,21 +94,16 @@ class Scores(NamedTuple):
         start, correction, leverage = (a - b for a, b in zip(self[:3], other[:3], strict=True))
         # Where the case alone fixes the outcome, the difference is nothing but rounding.
         is_real = np.abs(start).max() + np.abs(correction).max() > 1e-12 * np.abs(self.start).max()
-        return Scores(
-            is_real * start, is_real * correction, leverage, self.visits, is_real * other.errors
-        )
+        errors = is_real * other.errors
+        return Scores(is_real * start, is_real * correction, leverage, self.visits, errors)
 
     def mean(self, among: np.ndarray, begins: np.ndarray | None = None) -> Estimate:
         """Over the rows that `among` marks, of which those in `begins` are first rows."""
         first = among if begins is None else among & begins
         start = Estimate.ratio(first * self.start, 1.0 * first)
         rest = Estimate.ratio(among * self.correction, 1.0 * among)
-        return Estimate(
-            start.value + rest.value,
-            start.influence + rest.influence,
-            rest.leverage * self.leverage,
-            rare_size(self.errors[among]),
-        )
+        leverage, rare = rest.leverage * self.leverage, rare_size(self.errors[among])
+        return start.plus(rest)._replace(leverage=leverage, rare_size=rare)
 
 
 def score(question: Question, policy: np.ndarray, rows: np.ndarray, fitted: Values) -> Scores:
@@ -138,29 +133,33 @@ class Valuer(abc.ABC):
         is_cross_fitted: a row's nuisances must come from other rows, even for a fixed policy.
         enough_rows: for nuisances, and for a rule that is only validated.
         unit: each row's episode or person; or the row itself, if those are few.
+        has_reference: bool [row]: the log can value no advice there.
+        compares, supported: bool [case, arm]: where it can value each advice, and where it has the
+            rows for a rule to give it.
     """
 
     is_cross_fitted = False
     enough_rows = 200_000
 
     def __init__(self, question: Question) -> None:
-        self.question, self.nuisances = question, question.importance.nuisances
+        self.question, self.importance = question, question.importance
+        self.nuisances = self.importance.nuisances
         self.log, self.unit = self.nuisances.log, self.nuisances.clusters.groupings[:2][-1]
+        self.has_reference = self.importance.has_reference[self.nuisances.case]
+        self.compares = self.importance.compares()
+        self.supported = self.importance.compares(self.nuisances.options.min_visits)
         self._references: dict[bool, Scores] = {}
 
     @property
-    def has_reference(self) -> np.ndarray:
-        """bool [row]."""
-        return self.question.importance.has_reference[self.nuisances.case]
-
-    @property
-    @abc.abstractmethod
     def can_learn(self) -> bool:
         """Whether any case has enough rows to choose between options."""
+        return bool((self.supported.sum(axis=1) > self.importance.is_practice).any())
 
-    @abc.abstractmethod
     def allows(self, policy: np.ndarray) -> np.ndarray:
         """bool [row]: the log can value the advice that `policy` gives there."""
+        case = self.nuisances.case
+        can_show = self.importance.can_show[case] & self.has_reference
+        return np.where(policy == SHOWN, can_show, self.compares[case, policy.clip(0)])
 
     @abc.abstractmethod
     def learn(self, rows: np.ndarray) -> Candidate:
@@ -188,7 +187,7 @@ class Valuer(abc.ABC):
     def augmented(
         self, policy: np.ndarray, rows: np.ndarray, fitted: Values, effects: np.ndarray
     ) -> Values:
-        term = self.question.importance.augmentation(policy, rows, effects)
+        term = self.importance.augmentation(policy, rows, effects)
         return fitted._replace(augmentation=fitted.visits * self.question.censoring[rows] * term)
 
     def scores(self, plan: Plan) -> Scores:
@@ -235,9 +234,8 @@ class Valuer(abc.ABC):
         reference = self._references[is_held_out]
         scores = self.scores(plan).minus(reference) if plan else reference
         among = np.isin(self.nuisances.fold, folds) | (not folds)
-        return scores.mean(
-            among, self.question.start > 0 if self.question.is_sampled else None
-        ), scores
+        begins = self.question.start > 0 if self.question.is_sampled else None
+        return scores.mean(among, begins), scores
 
 
 class DivergenceError(ArithmeticError):

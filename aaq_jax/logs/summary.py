@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from aaq_jax.logs.changes import ADHERENCE, EFFECT, LEVEL, Change
+from aaq_jax.logs.changes import ADHERENCE, EFFECT, LEVEL
 from aaq_jax.logs.checks import ASSUMPTION_LEVEL
 from aaq_jax.logs.diagnostics import interval_text, number_text, p_text, share_text
 from aaq_jax.logs.effects import Group
 from aaq_jax.logs.history import LAST_OUTCOME, MODERATORS, RECENT_ADVICE, TIME
-from aaq_jax.logs.intervals import Interval, differ
+from aaq_jax.logs.intervals import Interval, bonferroni, differ
 from aaq_jax.logs.options import AS_LOGGED, FIRST_ANSWER
 from aaq_jax.support.display import Summary, format_cell
 from aaq_jax.support.labels import Label
@@ -49,20 +49,14 @@ def arm_name(fit: Fit, recommendation: Label | None) -> str:
     return "any advice" if recommendation == AS_LOGGED else f'"{recommendation}"'
 
 
-def contrast_name(fit: Fit) -> str:
-    control, treated = (arm_name(fit, arm.recommendation) for arm in fit.arms[:2])
-    return f"{treated} against {control}"
-
-
 def _effect(fit: Fit) -> Summary:
     if not fit.arms:
         return _section([f"Intention to treat: not estimated. The log: {fit.layout}."])
     effect, total = fit.arms[1].effect_interval, interval_of(fit, "as_logged")
-    has_later = fit._is_sequence or any(
-        each.is_clear and each.moderator != TIME for each in fit.changes
-    )
-    own = " on the same row's outcome" * has_later
-    lines = [f"Intention to treat, {contrast_name(fit)}{own}: {interval_text(*effect)}"]
+    leaves_mark = any(each.is_clear and each.moderator != TIME for each in fit.changes)
+    own = " on the same row's outcome" * (fit._is_sequence or leaves_mark)
+    control, treated = (arm_name(fit, arm.recommendation) for arm in fit.arms[:2])
+    lines = [f"Intention to treat, {treated} against {control}{own}: {interval_text(*effect)}"]
     if fit._is_sequence and total.is_known:
         lines.append(f"With advice at every step, and its later effects: {interval_text(*total)}")
     if np.isnan(fit.immediate_effect):
@@ -73,19 +67,12 @@ def _effect(fit: Fit) -> Summary:
             "arms occur."
         )
     lines.append(f"The log: {fit.layout}. Brackets are 95% intervals. {fit.assumption}")
-    rows = [
-        {
-            "arm": arm_name(fit, arm.recommendation),
-            "rows": f"{arm.rows:,}",
-            "mean": interval_text(*arm.mean_interval),
-        }
-        | (
-            {"effect": interval_text(*arm.effect_interval) if number else ""}
-            if fit.arms[2:]
-            else {}
-        )
-        for number, arm in enumerate(fit.arms)
-    ]
+    rows = []
+    for arm in fit.arms:
+        name, mean = arm_name(fit, arm.recommendation), interval_text(*arm.mean_interval)
+        rows.append({"arm": name, "rows": f"{arm.rows:,}", "mean": mean})
+        if len(fit.arms) > 2:
+            rows[-1]["effect"] = "" if arm is fit.arms[0] else interval_text(*arm.effect_interval)
     return _section(lines, rows)
 
 
@@ -96,29 +83,19 @@ def adherence_text(fit: Fit) -> str:
     return f"Adherence θ: {fit.adherence:.3f} ({low:.3f} to {high:.3f})"
 
 
-def change_text(change: Change) -> str:
-    way = "falls" if change.slope < 0 else "rises"
-    return f"{QUANTITY_WORDS[change.quantity]} {way} with {MODERATOR_WORDS[change.moderator]}"
-
-
 def _adherence(fit: Fit) -> Summary:
     lines = []
     if not np.isnan(fit.adherence_low):
-        agreement = (
-            "" if np.isnan(fit.agreement) else f" Raw agreement, by habit too: {fit.agreement:.3f}"
-        )
-        lines.append(
-            f"{adherence_text(fit)}. It is the chance that advice overrides habit.{agreement}"
-        )
+        lines.append(f"{adherence_text(fit)}. It is the chance that advice overrides habit.")
+        if not np.isnan(fit.agreement):
+            lines[-1] += f" Raw agreement, by habit too: {fit.agreement:.3f}"
     if not np.isnan(fit.switching_toward + fit.switching_against):
         lines.append(
             f"That is the {fit.switching_toward:.3f} who switch toward advice that disagrees, net "
             f"of the {fit.switching_against:.3f} who switch against advice that agrees."
         )
     if fit.adherence_by_advice:
-        levels = (
-            f'"{advice}" {interval_text(*own)}' for advice, own in fit.adherence_by_advice.items()
-        )
+        levels = (f'"{name}" {interval_text(*x)}' for name, x in fit.adherence_by_advice.items())
         lines.append(f"θ differs by advice: {', '.join(levels)}")
     if fit.people:
         spread = "{:.2f} ({:.2f} to {:.2f})".format(*interval_of(fit, "adherence_spread"))
@@ -135,8 +112,10 @@ def _adherence(fit: Fit) -> Summary:
             "comparison by the action would mislead."
         )
     for change in (each for each in fit.changes if each.is_clear):
+        way = "falls" if change.slope < 0 else "rises"
         lines.append(
-            f"People change: {change_text(change)}, from {number_text(change.at_start)} to "
+            f"People change: {QUANTITY_WORDS[change.quantity]} {way} with "
+            f"{MODERATOR_WORDS[change.moderator]}, from {number_text(change.at_start)} to "
             f"{number_text(change.at_end)}; that is by {interval_text(*change.size)}"
         )
     if fit.changes and not fit.changes[0].is_clear:
@@ -183,10 +162,8 @@ def _balance(fit: Fit) -> Summary:
     if not fit.balance:
         return _section([])
     ordered = sorted(fit.balance, key=lambda each: -abs(each.difference))
-    p_value = min(len(ordered) * min(each.p_value for each in ordered), 1.0)
-    verdict = (
-        "The arms differ before adjustment" if p_value < 0.01 else "The arms do not clearly differ"
-    )
+    p_value = bonferroni(each.p_value for each in ordered)
+    verdict = "differ before adjustment" if p_value < 0.01 else "do not clearly differ"
     rows = [
         {
             "feature": x.feature,
@@ -196,15 +173,12 @@ def _balance(fit: Fit) -> Summary:
         }
         for x in ordered
     ]
-    return _section([f"Balance. {verdict} ({p_text(p_value)})."], rows, MOST_ROWS // 2)
+    return _section([f"Balance. The arms {verdict} ({p_text(p_value)})."], rows, MOST_ROWS // 2)
 
 
 def span_text(fit: Fit) -> str:
-    span = (
-        f"summed over steps at a discount of {fit.discount:g}"
-        if fit._is_sequence
-        else "for each decision"
-    )
+    summed = f"summed over steps at a discount of {fit.discount:g}"
+    span = summed if fit._is_sequence else "for each decision"
     return span + ", net of its cost" * bool(fit.advice_cost)
 
 
@@ -212,24 +186,16 @@ def _rule(fit: Fit) -> Summary:
     lines, improvement, value = [], interval_of(fit, "improvement"), interval_of(fit, "value")
     reference = "the log's own practice" if fit.compared_with == "practice" else "no advice"
     if improvement.is_known:
-        whose = (
-            "The given rule's improvement" if fit.evaluated else "The rule's held-out improvement"
-        )
-        lines.append(f"{whose} over {reference}, {span_text(fit)}: {interval_text(*improvement)}")
-    if (
-        improvement.is_known
-        and fit.planned_adherence != fit.adherence
-        and not np.isnan(fit.planned_adherence)
-    ):
-        lines.append(f"That is at an adherence of {fit.planned_adherence:g}.")
+        whose = "given rule's improvement" if fit.evaluated else "rule's held-out improvement"
+        size = interval_text(*improvement)
+        lines.append(f"The {whose} over {reference}, {span_text(fit)}: {size}")
+        if fit.planned_adherence != fit.adherence and not np.isnan(fit.planned_adherence):
+            lines.append(f"That is at an adherence of {fit.planned_adherence:g}.")
     if value.is_known:
-        without = f", and {number_text(fit.baseline_value)} with no advice" * (
-            improvement.is_known and fit.compared_with != "practice"
-        )
-        lines.append(
-            f"The value is {interval_text(*value)} with "
-            f"{'the rule' if improvement.is_known else reference}{without}."
-        )
+        setting = "the rule" if improvement.is_known else reference
+        if improvement.is_known and fit.compared_with != "practice":
+            setting += f", and {number_text(fit.baseline_value)} with no advice"
+        lines.append(f"The value is {interval_text(*value)} with {setting}.")
     if blocks := [each for each in fit.diagnostics if each.blocks_rule]:
         return _section([*lines, *(f"No rule: {each}." for each in blocks)])
     if not fit.evaluated:
@@ -245,9 +211,6 @@ def _rule(fit: Fit) -> Summary:
     lines.append(f"The rule advises in {share_text(fit.advised_share)} of the rows.")
     if fit.features:
         lines[-1] += f" This summary agrees with it in {share_text(fit.summary_agreement)}:"
-    names = {
-        "state": "cases" if fit.features else "state",
-        "recommendation": "advice",
-        "visits": "rows",
-    }
+    cases = "cases" if fit.features else "state"
+    names = {"state": cases, "recommendation": "advice", "visits": "rows"}
     return _section(lines, [{name: row[key] for key, name in names.items()} for row in fit.rows()])

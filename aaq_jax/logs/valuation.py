@@ -8,6 +8,7 @@ import numpy as np
 
 from aaq_jax.humans.coin import NO_ADVICE
 from aaq_jax.logs.adherence import Adherence
+from aaq_jax.logs.design import Study
 from aaq_jax.logs.diagnostics import Diagnostic, Veto, block, interval_text, share_text
 from aaq_jax.logs.history import RECENT_ADVICE, History
 from aaq_jax.logs.importance import (
@@ -22,8 +23,9 @@ from aaq_jax.logs.intervals import Estimate, Interval, differ_by_group
 from aaq_jax.logs.log import Log
 from aaq_jax.logs.nuisances import NEGLIGIBLE_SHARE, Nuisances
 from aaq_jax.logs.options import COIN, FIRST_ANSWER, INFORMED, Options
+from aaq_jax.logs.reading.given import policy_of
 from aaq_jax.logs.scores import Candidate, Plan, Question, Scores, Valuer
-from aaq_jax.logs.valuers.regressions import FeatureValuer, SingleDecisions
+from aaq_jax.logs.valuers.regressions import SingleDecisions
 from aaq_jax.logs.valuers.sequences import Sequences
 from aaq_jax.logs.valuers.smooth import Smooth
 from aaq_jax.logs.valuers.tabular import Tabular
@@ -74,36 +76,39 @@ class _Estimator(NamedTuple):
         return found._replace(influence=found.influence + change * self.influence), scores
 
 
+def immediate_valuer(nuisances: Nuisances, basis: str | None) -> Valuer:
+    """Of each row's own outcome, by the advice shown."""
+    log = nuisances.log
+    assert log.reward is not None
+    if basis == FIRST_ANSWER and log.initial_reward is not None:
+        question = Question.of_each_row(by_first_answer(nuisances), log.reward - log.initial_reward)
+        return SingleDecisions(question._replace(offset=log.initial_reward))
+    question = Question.of_each_row(by_advice(nuisances), log.reward)
+    return SingleDecisions(question) if log.features else Tabular(question)
+
+
 def value_advice(
-    immediate: Valuer,
-    adherence: Adherence,
-    baseline: np.ndarray | None,
-    options: Options,
-    history: History | None,
-    given: np.ndarray | None,
+    study: Study, immediate: Valuer, adherence: Adherence, history: History | None
 ) -> Valuation:
-    """`given` is the policy to value; with none, a rule is learned."""
-    if options.rests_on_adherence and (unknown := check_adherence(adherence, options)):
+    """Of the study's rule; or, if it has none, of one that is learned."""
+    options, baseline = study.options, study.baseline_in(immediate.log)
+    given = None if study.rule is None else policy_of(study.rule, immediate.log)
+    if options.rests_on_adherence and (unknown := _check_adherence(adherence, options)):
         return Valuation([unknown])
-    theta, as_shown = adherence.overall, immediate.question.importance
+    theta = adherence.overall
     level = theta.value if theta.is_known else min(options.adherence or 0, theta.high)
-    importance = assumed_importance(as_shown, level, baseline, options)
-    question = users_question(immediate.question._replace(importance=importance), options)
-    if dead_ends := check_dead_ends(question):
+    importance = _assumed_importance(immediate.importance, level, baseline)
+    question = _users_question(immediate.question._replace(importance=importance))
+    if dead_ends := _check_dead_ends(question):
         return Valuation([dead_ends])
-    estimator = _Estimator(valuer_for(question, options, history, immediate))
-    if options.rests_on_adherence and adherence.contrast is not None:
-        step = max(theta.error, 1e-3) * (-1 if level > 0.5 else 1)
-        moved = question._replace(
-            importance=assumed_importance(as_shown, level + step, baseline, options)
-        )
-        influence = Estimate.ratio(
-            adherence.contrast.agreement, adherence.contrast.opportunity
-        ).influence
-        estimator = _Estimator(
-            estimator.valuer, valuer_for(moved, options, history, immediate), influence / step
-        )
-    return _value(estimator, given)
+    valuer = _valuer_for(question, history, immediate)
+    if not options.rests_on_adherence or adherence.contrast is None:
+        return _value(_Estimator(valuer), given)
+    step = max(theta.error, 1e-3) * (-1 if level > 0.5 else 1)
+    moved = _assumed_importance(immediate.importance, level + step, baseline)
+    nudged = _valuer_for(question._replace(importance=moved), history, immediate)
+    influence = adherence.contrast.estimate().influence / step
+    return _value(_Estimator(valuer, nudged, influence), given)
 
 
 def _value(estimator: _Estimator, given: np.ndarray | None) -> Valuation:
@@ -126,7 +131,7 @@ def _value(estimator: _Estimator, given: np.ndarray | None) -> Valuation:
         as_logged=interval(as_logged[0]) if isinstance(as_logged, tuple) else Interval(),
         is_practice=is_practice,
         errors=(scores.errors, question.censoring * weight),
-        is_compared=valuer.compares if isinstance(valuer, FeatureValuer) else None,
+        is_compared=valuer.compares if valuer.log.features else None,
     )
     result = _of_learned(estimator) if given is None else _of_fixed(estimator, given)
     if isinstance(result, Diagnostic):
@@ -146,7 +151,7 @@ def _value(estimator: _Estimator, given: np.ndarray | None) -> Valuation:
 
 def _of_fixed(estimator: _Estimator, policy: np.ndarray) -> tuple[Estimate, Candidate] | Diagnostic:
     """It counts as silent where the log cannot value it, if that is in few of its visits."""
-    valuer, importance = estimator.valuer, estimator.valuer.question.importance
+    valuer, importance = estimator.valuer, estimator.valuer.importance
     advises = policy != NO_ADVICE
     if valuer.log.passes_on or (policy == SHOWN).any():  # the adviser may have nothing to show
         advises &= importance.can_show[valuer.nuisances.case]
@@ -158,9 +163,8 @@ def _of_fixed(estimator: _Estimator, policy: np.ndarray) -> tuple[Estimate, Cand
         share = _share_of_visits(scores, ~allowed & (advises | importance.is_practice))
         if share <= NEGLIGIBLE_SHARE:
             return gain, Candidate(None, policy)
-    message = (
-        f"in {share_text(share)} of its visits, the rule does what the log seldom or never did"
-    )
+    where = f"in {share_text(share)} of its visits"
+    message = f"{where}, the rule does what the log seldom or never did"
     remedy = "value a rule that keeps to what the log has tried"
     return block(Veto.RULE, "rule_outside_overlap", message, remedy, share=share)
 
@@ -171,17 +175,13 @@ def _of_learned(estimator: _Estimator) -> tuple[Estimate, Candidate] | Diagnosti
         return _no_overlap(Veto.RULE, "no case has enough rows of two options")
     plan, rule = valuer.forward()
     if (rule.policy == NO_ADVICE).all() or all((own.policy == NO_ADVICE).all() for _, own in plan):
-        return block(
-            Veto.RULE,
-            "no_gain",
-            "in no case does advice clearly gain, in the rows that a rule is learned from",
-        )
+        message = "in no case does advice clearly gain, in the rows that a rule is learned from"
+        return block(Veto.RULE, "no_gain", message)
     gain, scores = estimator.improvement(plan)
     silent = _share_of_visits(scores, (rule.policy == NO_ADVICE) & valuer.log.is_eligible)
-    if valuer.question.importance.is_practice and silent > NEGLIGIBLE_SHARE:
-        return _no_overlap(
-            Veto.RULE, f"in {share_text(silent)} of the visits, no advice has enough rows"
-        )
+    if valuer.importance.is_practice and silent > NEGLIGIBLE_SHARE:
+        cause = f"in {share_text(silent)} of the visits, no advice has enough rows"
+        return _no_overlap(Veto.RULE, cause)
     return gain, rule
 
 
@@ -195,47 +195,32 @@ def _no_overlap(veto: Veto, cause: str) -> Diagnostic:
     return block(veto, "no_overlap", f"the log cannot compare its options: {cause}", remedy)
 
 
-def immediate_valuer(nuisances: Nuisances, basis: str, options: Options) -> Valuer:
-    """Of each row's own outcome, by the advice shown."""
-    log = nuisances.log
-    assert log.reward is not None
-    if basis == FIRST_ANSWER and log.initial_reward is not None:
-        question = Question.of_each_row(by_first_answer(nuisances), log.reward - log.initial_reward)
-        return SingleDecisions(question._replace(offset=log.initial_reward))
-    question = Question.of_each_row(by_advice(nuisances), log.reward)
-    return SingleDecisions(question) if log.features else Tabular(question, options.min_visits)
-
-
-def check_adherence(adherence: Adherence, options: Options) -> Diagnostic | None:
+def _check_adherence(adherence: Adherence, options: Options) -> Diagnostic | None:
     """Of options whose values rest on θ."""
+    is_scaled = options.assume != COIN and options.adherence is not None
     if not adherence.overall.is_known and (options.assume != COIN or options.adherence is None):
         message = "the values rest on θ, which this log does not identify"
-        return block(
-            Veto.VALUES, "adherence_needed", message, "give --assume coin --adherence THETA"
-        )
+        remedy = "give --assume coin --adherence THETA"
     # With no unadvised rows, a θ that differs by advice shows as one that differs between cases.
-    if adherence.differs_by_case or (adherence.by_advice and options.assume in (INFORMED, COIN)):
+    elif adherence.differs_by_case or (adherence.by_advice and options.assume in (INFORMED, COIN)):
         message = (
             "the values need one θ for all cases and all advice, and this log shows that it differs"
         )
-        return block(
-            Veto.VALUES,
-            "adherence_needed",
-            message,
-            "compare by the advice shown, with neither --assume nor --adherence",
-        )
-    is_scaled = options.assume != COIN and options.adherence is not None
-    if is_scaled and adherence.overall.low < _LEAST_ADHERENCE:
+        remedy = "compare by the advice shown, with neither --assume nor --adherence"
+    elif is_scaled and adherence.overall.low < _LEAST_ADHERENCE:
         message = "too few people follow the advice to scale its effect to another θ"
-        return block(Veto.VALUES, "adherence_needed", message, "give --assume coin")
-    return None
+        remedy = "give --assume coin"
+    else:
+        return None
+    return block(Veto.VALUES, "adherence_needed", message, remedy)
 
 
-def assumed_importance(
-    as_shown: Importance, adherence: float, baseline: np.ndarray | None, options: Options
+def _assumed_importance(
+    as_shown: Importance, adherence: float, baseline: np.ndarray | None
 ) -> Importance:
     """The weights of the user's assumption, at the log's `adherence` and its given `baseline`."""
-    nuisances, planned = as_shown.nuisances, options.adherence
+    nuisances, options = as_shown.nuisances, as_shown.nuisances.options
+    planned = options.adherence
     if options.assume == COIN:
         importance = by_action(nuisances, adherence, baseline)
         return importance if planned is None else replace(importance, follows=planned)
@@ -247,12 +232,10 @@ def assumed_importance(
     return importance if planned is None else replace(importance, follows=planned / adherence)
 
 
-def valuer_for(
-    question: Question, options: Options, history: History | None, immediate: Valuer
-) -> Valuer:
+def _valuer_for(question: Question, history: History | None, immediate: Valuer) -> Valuer:
     log = immediate.log
     if not log.features:
-        return (Smooth if options.is_smooth else Tabular)(question, options.min_visits)
+        return Smooth(question) if immediate.nuisances.options.is_smooth else Tabular(question)
     most_recent, names = None, [feature.name for feature in log.features]
     if history is not None and RECENT_ADVICE in names and not question.importance.is_practice:
         reach = np.quantile(log.values[:, names.index(RECENT_ADVICE)], _REACH, method="higher")
@@ -263,10 +246,11 @@ def valuer_for(
     return SingleDecisions(question, most_recent, like=immediate)
 
 
-def users_question(question: Question, options: Options) -> Question:
+def _users_question(question: Question) -> Question:
     """From that of each row's own outcome, to that of the user."""
-    nuisances, cost = question.importance.nuisances, options.advice_cost
-    log, reward = nuisances.log, question.reward
+    nuisances = question.importance.nuisances
+    log, options = nuisances.log, nuisances.options
+    reward, cost = question.reward, options.advice_cost
     if question.importance.is_practice:  # all advice costs the same, the reference's too
         reward, cost = reward - cost * log.shown, 0.0
     reward = reward + cost * (log.shown & (log.recommended < 0))  # a silent adviser cost nothing
@@ -276,18 +260,14 @@ def users_question(question: Question, options: Options) -> Question:
     if not log.terminal.any() and options.discount < 1:
         # Sums would lose the digits of a small effect.
         level = float(np.median(reward))
-        question = question._replace(
-            reward=reward - level, offset=question.offset + level / (1 - options.discount)
-        )
+        offset = question.offset + level / (1 - options.discount)
+        question = question._replace(reward=reward - level, offset=offset)
     goes_on = 1.0 * ~log.is_cut
     if log.is_cut.any():  # inverse probability of censoring (Robins and Rotnitzky 1992)
         chance = goes_on - nuisances.residuals(goes_on, ~log.terminal, by=log.advice)
         goes_on = np.where(log.terminal, 1, goes_on / chance.clip(NEGLIGIBLE_SHARE, 1))
-    is_sampled = (
-        options.start is None
-        and log.visit is not None
-        and int(np.count_nonzero(question.start)) >= _FEWEST_STARTS
-    )
+    has_many_starts = int(np.count_nonzero(question.start)) >= _FEWEST_STARTS
+    is_sampled = options.start is None and log.visit is not None and has_many_starts
     visit = log.visit if _endings_depend_on_visit(nuisances) else None
     return question._replace(
         discount=options.discount, censoring=goes_on, is_sampled=is_sampled, visit=visit
@@ -318,18 +298,13 @@ def _endings_depend_on_visit(nuisances: Nuisances) -> bool:
     span = np.searchsorted(np.quantile(log.visit, np.arange(1, 8) / 8), log.visit)
     span[log.visit == log.visit.max()] = 8
     surprise = nuisances.residuals(1.0 * log.terminal, by=log.advice)
-    return differ_by_group(surprise, span, np.arange(len(log)))[0] < 0.001
+    return differ_by_group(surprise, span)[0] < 0.001
 
 
-def check_dead_ends(question: Question) -> Diagnostic | None:
+def _check_dead_ends(question: Question) -> Diagnostic | None:
     """Rows that go on stand in for like ones that were cut off, so their weights sum to all."""
     if (share := 1 - float(question.censoring.mean())) <= NEGLIGIBLE_SHARE:
         return None
     message = f"{share_text(share)} of the rows are in cases that are never seen to go on"
-    return block(
-        Veto.VALUES,
-        "censored_states",
-        message,
-        "if episodes end there, give --last-row ending",
-        share=share,
-    )
+    remedy = "if episodes end there, give --last-row ending"
+    return block(Veto.VALUES, "censored_states", message, remedy, share=share)

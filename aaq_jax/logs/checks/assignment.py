@@ -1,19 +1,20 @@
 """Whether the arms of a log can be compared: was the advice left to chance, given the case?"""
 
+import functools
 import itertools
 from collections.abc import Iterator
 
 import numpy as np
 
-from aaq_jax.logs.adherence import commonest
 from aaq_jax.logs.checks import ASSUMPTION_LEVEL, FEW, LEVEL
 from aaq_jax.logs.cross_fitting import log_loss
 from aaq_jax.logs.diagnostics import Diagnostic, Veto, block, p_text, share_text
-from aaq_jax.logs.effects import feature_columns, standardised_difference
-from aaq_jax.logs.intervals import FEWEST_CLUSTERS, Estimate, Interval, differ_by_group, group_means
-from aaq_jax.logs.log import Log
+from aaq_jax.logs.effects import standardised_difference
+from aaq_jax.logs.intervals import FEWEST_CLUSTERS, Estimate, Interval, differ_by_group
+from aaq_jax.logs.log import Log, commonest, group_means
 from aaq_jax.logs.models.trees import sample_rows
 from aaq_jax.logs.nuisances import CERTAIN, NEGLIGIBLE_SHARE, Nuisances
+from aaq_jax.logs.reading.roles import INITIAL
 from aaq_jax.support.checks import InputError
 
 _ENOUGH_ROWS = 100_000
@@ -21,7 +22,7 @@ _RECORDS_ACTION = 0.6
 """A difference between those who took an action and the others, in standard deviations."""
 
 
-def check_assignment(nuisances: Nuisances, has_own_model: bool) -> Iterator[Diagnostic]:
+def check_assignment(nuisances: Nuisances) -> Iterator[Diagnostic]:
     """Given the case, nothing but chance should tell which rows got which advice."""
     log, table, clusters = nuisances.log, nuisances.propensity, nuisances.clusters
     option = log.option
@@ -30,16 +31,12 @@ def check_assignment(nuisances: Nuisances, has_own_model: bool) -> Iterator[Diag
         causes.append(("advice_by_person", log.title("person"), log.person + 1))
     # A cluster's advice is drawn once. How long the cluster then stays is an outcome.
     drawn = clusters.first_rows()
-    rows = np.arange(len(drawn))
     for (code, title, group), k in itertools.product(causes, commonest(option, 4)[::-1]):
         surprise = nuisances.weight * ((option == k) - table[nuisances.case, k])
-        p_value, spread = differ_by_group(
-            surprise[drawn] - surprise[drawn].mean(), group[drawn], rows
-        )
-        is_uneven = p_value < LEVEL / 4 and spread > FEW
-        if is_uneven and (
-            code == "advice_by_period" or _goes_with_outcomes(nuisances, surprise, group)
-        ):
+        p_value, spread = differ_by_group(surprise[drawn] - surprise[drawn].mean(), group[drawn])
+        if not (p_value < LEVEL / 4 and spread > FEW):
+            continue
+        if code == "advice_by_period" or _goes_with_outcomes(nuisances, surprise, group):
             message = (
                 f"the share of advice differs by {title} ({p_text(p_value)}), so anything else "
                 "that does could pass for its effect"
@@ -49,7 +46,7 @@ def check_assignment(nuisances: Nuisances, has_own_model: bool) -> Iterator[Diag
             )
             yield block(Veto.ADHERENCE, code, message, remedy, column=title, p_value=p_value)
             return
-    if has_own_model and log.features:
+    if nuisances.options.propensity_model is not None and log.features:
         shares = np.broadcast_to(np.bincount(option) / len(log), (len(log), option.max() + 1))
         if log_loss(table, option) > (1 + NEGLIGIBLE_SHARE) * log_loss(shares, option) + 1e-9:
             message = "propensity_model predicts the advice worse than a constant does"
@@ -58,24 +55,24 @@ def check_assignment(nuisances: Nuisances, has_own_model: bool) -> Iterator[Diag
 
 def check_cluster_sizes(nuisances: Nuisances) -> Iterator[Diagnostic]:
     """Where advice went by person and changed how many rows they have, their rows are no sample."""
-    log, cluster = nuisances.log, nuisances.clusters.assignment
-    if nuisances.clusters.is_cluster_randomised and not log.is_sequence:
-        first = nuisances.clusters.first_rows()
-        size = np.log(np.bincount(cluster))
-        if (
-            np.ptp(size)
-            and differ_by_group(size - size.mean(), log.advice[first] + 1, cluster[first])[0]
-            < LEVEL
-        ):
-            message = (
-                "people in one arm have more rows than those in another, so advice decides which "
-                "decisions occur"
-            )
-            remedy = (
-                "give each one's total as a row; or --columns episode=NAME step=NAME with "
-                "--last-row"
-            )
-            yield block(Veto.ADHERENCE, "differential_attrition", message, remedy)
+    log, clusters = nuisances.log, nuisances.clusters
+    if not clusters.is_cluster_randomised or log.is_sequence:
+        return
+    size, arm = np.log(np.bincount(clusters.assignment)), log.advice[clusters.first_rows()] + 1
+    if np.ptp(size) and differ_by_group(size - size.mean(), arm)[0] < LEVEL:
+        yield block(
+            Veto.ADHERENCE,
+            "differential_attrition",
+            "people in one arm have more rows than those in another, so advice decides which "
+            "decisions occur",
+            "give each one's total as a row; or --columns episode=NAME step=NAME with --last-row",
+        )
+
+
+def _outcomes(log: Log, actions: list[int]) -> list[np.ndarray]:
+    """Whether each of these actions was taken, and the reward if there is one."""
+    taken = [1.0 * (log.action == action) for action in actions]
+    return taken if log.reward is None else [*taken, log.reward]
 
 
 def _goes_with_outcomes(nuisances: Nuisances, surprise: np.ndarray, person: np.ndarray) -> bool:
@@ -84,9 +81,7 @@ def _goes_with_outcomes(nuisances: Nuisances, surprise: np.ndarray, person: np.n
     If not, their shares are as good as random, and the clustered interval allows for them.
     """
     log = nuisances.log
-    share = group_means(person, surprise)
-    outcomes = [1.0 * (log.action == k) for k in commonest(log.action, 1)]
-    outcomes += [] if log.reward is None else [log.reward]
+    share, outcomes = group_means(person, surprise), _outcomes(log, commonest(log.action, 1))
     errors = (nuisances.residuals(each, by=log.advice) for each in outcomes)
     is_few = len(np.unique(person)) < 3 * FEWEST_CLUSTERS
     return is_few or any(nuisances.clusters.slope(each, share).p_value < 0.05 for each in errors)
@@ -105,23 +100,19 @@ def check_positivity(nuisances: Nuisances) -> Iterator[Diagnostic]:
         has_choice &= choice > 2 / 3 * np.median(choice[~is_certain])
     remedy = "make what decided that a feature, or leave those rows out"
     if (share := float(np.mean(is_certain & has_choice))) > FEW:
-        message = (
-            f"in {share_text(share)} of the rows the advice was certain, though like cases got "
-            "other"
-        )
+        rows = f"in {share_text(share)} of the rows"
+        message = f"{rows} the advice was certain, though like cases got other"
         yield block(Veto.ADHERENCE, "extreme_propensities", message, remedy, share=share)
         return
-    option = log.option
-    for k in () if log.is_of_showing or log.is_ours else commonest(option, 10):
-        if (could := overlaps[nuisances.case, k] & ~is_certain).any():
-            reach = Estimate.ratio(could * (option == k) / log.propensity, 1.0 * could)
-            found = nuisances.clusters.interval(reach)
-            if found.value + 4 * found.error < 1 - FEW:  # inverse propensities are skewed
-                message = (
-                    "some advice is rarer than its propensities allow, as if ruled out for some"
-                )
-                yield block(Veto.ADHERENCE, "advice_ruled_out", message, remedy, share=found.value)
-                return
+    for k in () if log.is_of_showing or log.is_ours else commonest(log.option, 10):
+        if not (could := overlaps[nuisances.case, k] & ~is_certain).any():
+            continue
+        reach = Estimate.ratio(could * (log.option == k) / log.propensity, 1.0 * could)
+        found = nuisances.clusters.interval(reach)
+        if found.value + 4 * found.error < 1 - FEW:  # inverse propensities are skewed
+            message = "some advice is rarer than its propensities allow, as if ruled out for some"
+            yield block(Veto.ADHERENCE, "advice_ruled_out", message, remedy, share=found.value)
+            return
 
 
 def check_hidden_advice(nuisances: Nuisances) -> Iterator[Diagnostic]:
@@ -129,23 +120,18 @@ def check_hidden_advice(nuisances: Nuisances) -> Iterator[Diagnostic]:
     log = nuisances.log
     if log.computed is None or log.passes_on or log.shown.all():
         return
-    advices = [
-        k for k in commonest(log.computed[~log.shown], 4) if (log.computed[~log.shown] != k).any()
-    ]
-    tests = []
-    for advice in advices:
+    hidden, tests = log.computed[~log.shown], []
+    for advice in commonest(hidden, 4) if np.ptp(hidden) else ():
         own = nuisances.residuals(1.0 * (log.computed == advice), ~log.shown)
-        for outcome in [1.0 * (log.action == advice)] + (
-            [] if log.reward is None else [log.reward]
-        ):
+        for outcome in _outcomes(log, [advice]):
             tests.append(nuisances.clusters.slope(nuisances.residuals(outcome, ~log.shown), own))
     if p_values := [x.p_value for x in tests if x.p_value < ASSUMPTION_LEVEL / len(tests)]:
-        message = (
-            "advice that nobody saw predicts what followed, so the adviser knew more than the log"
-        )
-        remedy = "give --randomised showing"
         yield block(
-            Veto.ADHERENCE, "hidden_advice_informative", message, remedy, p_value=min(p_values)
+            Veto.ADHERENCE,
+            "hidden_advice_informative",
+            "advice that nobody saw predicts what followed, so the adviser knew more than the log",
+            "give --randomised showing",
+            p_value=min(p_values),
         )
 
 
@@ -158,10 +144,7 @@ def check_attrition(whole: Log, effect: Interval, gain: Interval) -> Iterator[Di
     """
     rows = whole.is_eligible & (whole.is_complete | whole.is_lost)
     lost, advice = whole.is_lost[rows], whole.recommended[rows] + 1
-    tests = (
-        differ_by_group(lost - lost.mean(), arm, np.arange(len(lost)))
-        for arm in (advice.clip(0, 1), advice)
-    )
+    tests = (differ_by_group(lost - lost.mean(), arm) for arm in (advice.clip(0, 1), advice))
     if not lost.any() or min(tests)[0] >= ASSUMPTION_LEVEL:
         return
     shares = (np.bincount(advice, lost) / np.bincount(advice).clip(1))[np.unique(advice)]
@@ -189,30 +172,22 @@ def refuse_mediators(nuisances: Nuisances, is_randomised: bool) -> None:
     """
     rows = sample_rows(len(nuisances.log), _ENOUGH_ROWS)
     log, clusters = nuisances.log.take(rows), nuisances.clusters.take(rows)
-    columns = feature_columns(log)
+    roles = {log.title("recommended"), log.title(INITIAL)}
+    columns = [(name, values) for name, _, values in log.covariates() if name not in roles]
     for advice in commonest(log.recommended, 3) if log.has_actions and not log.is_ours else ():
         # What an adviser said goes with all that they saw, so then only its showing is compared.
-        advised, took = (
-            log.shown if log.passes_on else log.recommended == advice,
-            log.action == advice,
-        )
+        advised = log.shown if log.passes_on else log.recommended == advice
         others = log.is_eligible & (~advised if log.shown.all() else ~log.shown)
-        declined = ~took & (log.action >= 0)
-        roles = {log.title(role) for role in ("recommended", "initial_action")}
-        for name, _, values in (each for each in columns if each[0] not in roles):
-            overall = standardised_difference(clusters, values, advised, others)
+        took, declined = log.action == advice, (log.action != advice) & (log.action >= 0)
+        for name, values in columns:
+            difference = functools.partial(standardised_difference, clusters, values)
+            overall = difference(advised, others)
             if not overall.p_value < LEVEL / 10:
                 continue
-            left, taken = (
-                standardised_difference(clusters, values, advised & rows, others & rows)
-                for rows in (declined, took)
-            )
-            vanishes = abs(overall.value) - abs(left.value) > max(
-                3 * left.error, abs(overall.value) * 2 / 3
-            )
-            by_action = standardised_difference(
-                clusters, values, advised & took, advised & declined
-            )
+            left, taken = (difference(advised & rows, others & rows) for rows in (declined, took))
+            size = abs(overall.value)
+            vanishes = size - abs(left.value) > max(3 * left.error, size * 2 / 3)
+            by_action = difference(advised & took, advised & declined)
             vanishes &= abs(by_action.value) > _RECORDS_ACTION / (3 if is_randomised else 1)
             if vanishes and not any(abs(x.value) > 3 * x.error + 1e-9 for x in (left, taken)):
                 raise InputError(

@@ -1,19 +1,19 @@
 """Whether the log refutes what values assume: a first answer, the coin, or a Markov case."""
 
+import itertools
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from aaq_jax.logs.adherence import Adherence, commonest
+from aaq_jax.logs.adherence import Adherence
 from aaq_jax.logs.checks import ASSUMPTION_LEVEL, FEW, LEVEL
 from aaq_jax.logs.diagnostics import Diagnostic, Veto, block, interval_text, p_text
-from aaq_jax.logs.effects import feature_columns
 from aaq_jax.logs.history import MODERATORS, USUAL_MEMORY, Order
-from aaq_jax.logs.intervals import Clusters, Interval, group_means
-from aaq_jax.logs.log import FEW_ROWS, Log
+from aaq_jax.logs.intervals import Clusters, Interval, bonferroni
+from aaq_jax.logs.log import FEW_ROWS, Log, commonest, group_means
 from aaq_jax.logs.nuisances import NEGLIGIBLE_SHARE, Nuisances
-from aaq_jax.logs.options import COIN
+from aaq_jax.logs.options import COIN, INFORMED
 from aaq_jax.logs.reading.roles import INITIAL_REWARD
 from aaq_jax.support.labels import Label
 
@@ -31,23 +31,18 @@ def check_first_answers(whole: Log, adherence: Adherence) -> Iterator[Diagnostic
         "the advice agreed with the first answer": whole.recommended == whole.initial,
         "the first answer was kept": kept,
     }
-    remedy = (
-        "if some advice was withheld at random, give --columns initial_reward= --randomised showing"
-    )
     clusters = Clusters.of(whole)
     for where, rows in kinds.items():
         rows = rows & whole.is_complete
         found = clusters.slope(np.where(rows, gain, 0), 1.0 * rows)
         if found.p_value < ASSUMPTION_LEVEL / len(kinds):
-            message = (
-                f"outcomes differ from {whole.title(INITIAL_REWARD)} by {interval_text(*found)} "
-                f"where {where}"
-            )
             yield block(
                 Veto.EFFECTS,
                 "first_answer_not_kept",
-                f"{message}, so it is no control",
-                remedy,
+                f"outcomes differ from {whole.title(INITIAL_REWARD)} by {interval_text(*found)} "
+                f"where {where}, so it is no control",
+                "if some advice was withheld at random, give --columns initial_reward= "
+                "--randomised showing",
                 gain=found.value,
             )
             return
@@ -101,29 +96,24 @@ def compare_compliers(
         other = "of their own accord" if group == FOLLOWED else "unadvised"
         return Comparison(log.actions[action], group, other, *difference)
 
-    tasks = [
-        (action, group) for action in commonest(log.action, 4) for group in (FOLLOWED, DECLINED)
-    ]
+    tasks = itertools.product(commonest(log.action, 4), (FOLLOWED, DECLINED))
     found = [each for each in nuisances.workers.map(compare, tasks) if each.interval.is_known]
     least = 1e-6 * np.abs(outcome).max()
-    return tuple(
-        sorted(
-            (x for x in found if x.high - x.low > least or abs(x.difference) > least),
-            key=lambda x: x.interval.p_value,
-        )
-    )
+    found = [each for each in found if max(each.high - each.low, abs(each.difference)) > least]
+    return tuple(sorted(found, key=lambda each: each.interval.p_value))
 
 
 def coin_p_value(comparisons: tuple[Comparison, ...]) -> float:
-    """By Bonferroni's bound; NaN with no comparison."""
-    return min(len(comparisons) * comparisons[0].interval.p_value, 1.0) if comparisons else np.nan
+    return bonferroni(each.interval.p_value for each in comparisons)
 
 
-def check_assumption(basis: str, comparisons: tuple[Comparison, ...]) -> Iterator[Diagnostic]:
+def check_assumption(
+    basis: str | None, comparisons: tuple[Comparison, ...]
+) -> Iterator[Diagnostic]:
     """Under the basis informed, only those who declined advice must be like the unadvised."""
     comparisons = tuple(each for each in comparisons if basis == COIN or each.group == DECLINED)
     remedy = "compare by the advice shown, with --randomised or --assume advice"
-    if (p_value := coin_p_value(comparisons)) < ASSUMPTION_LEVEL:
+    if basis in (INFORMED, COIN) and (p_value := coin_p_value(comparisons)) < ASSUMPTION_LEVEL:
         first = comparisons[0]
         message = (
             f"the log refutes --assume {basis} ({p_text(p_value)}): among those who did "
@@ -150,10 +140,8 @@ def check_markov(nuisances: Nuisances, has_history: bool) -> Iterator[Diagnostic
         found = clusters.slope(errors, cause := (cause - cause.mean()) * (errors != 0))
         return found.p_value < LEVEL / 4 and abs(found.value) * cause.std() > least
 
-    spread, earlier = (
-        float(log.reward.std()),
-        order.total(expected - expected.mean()) / log.visit.clip(1),
-    )
+    spread = float(log.reward.std())
+    earlier = order.total(expected - expected.mean()) / log.visit.clip(1)
     remedy = (
         "add features that hold what carries over, or name the episodes as person for the effect "
         "on one row"
@@ -170,7 +158,7 @@ def check_markov(nuisances: Nuisances, has_history: bool) -> Iterator[Diagnostic
     elif predicts(earlier, now, NEGLIGIBLE_SHARE * spread) or predicts(
         earlier, later, max(later.std() / 10, spread / 200)
     ):
-        columns = [x for name, _, x in feature_columns(log) if name not in MODERATORS]
+        columns = [x for name, _, x in log.covariates() if name not in MODERATORS]
         moves = (
             clusters.slope(goes_on * np.nan_to_num(1.0 * x[log.next_row] - x), goes_on * shown)
             for x in columns

@@ -86,9 +86,8 @@ def regress(features: FeatureSet, target: np.ndarray, weight: np.ndarray) -> Add
     """Weighted least squares under the priors. A weight is a row's precision, up to a factor."""
     has_weight = weight > 0
     if not features.expansion.terms or not has_weight.any() or np.ptp(target[has_weight]) == 0:
-        return AdditiveModel.constant_at(
-            features, float(weight @ target / max(weight.sum(), 1e-300))
-        )
+        level = float(weight @ target / max(weight.sum(), 1e-300))
+        return AdditiveModel.constant_at(features, level)
     if not has_weight.all():
         features, target, weight = features.take(has_weight), target[has_weight], weight[has_weight]
     mean = np.average(target, weights=weight)
@@ -155,10 +154,8 @@ def _regress_on(
     sizes = [term.shape[1] for term in expansion.terms] + [int(block.sum()) for block in blocks]
     penalties = [_TERM_PENALTY] * len(expansion.terms) + [_PAIR_PENALTY] * len(pairs)
     smooth = len(sizes)
-    sizes, penalties = (
-        sizes + [1] * len(boxes.low),
-        [*penalties, *_THRESHOLD_PENALTY * boxes.conditions],
-    )
+    sizes += [1] * len(boxes.low)
+    penalties += list(_THRESHOLD_PENALTY * boxes.conditions)
 
     # The search keeps what it finds first, so it is run from both ends, and the results are mixed.
     alone = gram[-1, :-1] ** 2 / (2 * gram[-1, -1] / rows * gram.diagonal()[:-1] + 1e-300)
@@ -174,13 +171,9 @@ def _regress_on(
     for block, own in zip(blocks, by_pair, strict=True):
         table[block] = own
     constant, used = -float(np.append(main.means, means[:-1]) @ coefficients), heights != 0
+    by_level = main.functions @ singles
     return AdditiveModel(
-        constant,
-        main.functions @ singles,
-        expansion.factors,
-        table,
-        boxes.take(used),
-        heights[used],
+        constant, by_level, expansion.factors, table, boxes.take(used), heights[used]
     )
 
 
@@ -220,10 +213,8 @@ def shrink(
         gain = (tried * score**2 / (noise * spread) - np.log(spread)).sum(axis=1) / 2
         new = tried[gain.argmax(), 0] if gain.max() > penalties[term] else 0.0
         if new != old:
-            ratio, through = (
-                (1 + old * information) / (1 + new * information),
-                left[:, span] @ vectors,
-            )
+            ratio = (1 + old * information) / (1 + new * information)
+            through = left[:, span] @ vectors
             # left −= through·D·throughᵀ, in place, since a temporary would take most of the time.
             left = dgemm(old - new, through * ratio, through, 1, left, trans_b=1, overwrite_c=1)
             variances[term] = new

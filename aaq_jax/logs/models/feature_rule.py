@@ -78,9 +78,8 @@ class FeatureRule(NamedTuple):
         allowed = self.overlap.allows(cases)
         margins = np.full((len(allowed), allowed.shape[1] + 1), -np.inf)
         for action, (model, threshold) in self.advantages.items():
-            margins[allowed[:, action], action] = (model.predict(cases) - threshold)[
-                allowed[:, action]
-            ]
+            margin = model.predict(cases) - threshold
+            margins[:, action] = np.where(allowed[:, action], margin, -np.inf)
         margins[self.may_be_silent | np.isneginf(margins).all(axis=1), NO_ADVICE] = 0
         return margins
 
@@ -104,10 +103,7 @@ def stored_form(rule: FeatureRule) -> tuple[Header, dict[str, np.ndarray]]:
         own |= {"low": model.boxes.low, "high": model.boxes.high}
         arrays |= {f"{name}.{action}": array for name, array in own.items()}
         arrays["factors"] = model.factors
-    features = [
-        {"name": name, "knots": knots, "categories": categories, "has_missing": has_missing}
-        for name, knots, categories, has_missing in rule.encoding.features
-    ]
+    features = [feature._asdict() for feature in rule.encoding.features]
     header = {"features": features, "advantages": advantages}
     return {**header, "may_be_silent": rule.may_be_silent}, arrays
 
@@ -121,11 +117,9 @@ def form_from(header: Header, arrays: Mapping[str, np.ndarray]) -> FeatureRule:
     for each in header["advantages"]:
         names = "main", "pairs", "heights", "low", "high"
         main, pairs, heights, low, high = (arrays[f"{name}.{each['action']}"] for name in names)
-        model = AdditiveModel(
-            each["constant"], main, arrays["factors"], pairs, Boxes(low, high), heights
-        )
+        boxes = Boxes(low, high)
+        model = AdditiveModel(each["constant"], main, arrays["factors"], pairs, boxes, heights)
         advantages[each["action"]] = Advantage(model, each["hurdle"])
-    overlap = OverlapRegion(
-        arrays["anywhere"], Boxes(arrays["low"], arrays["high"]), arrays["forbids"]
-    )
+    exceptions = Boxes(arrays["low"], arrays["high"])
+    overlap = OverlapRegion(arrays["anywhere"], exceptions, arrays["forbids"])
     return FeatureRule(Encoding(features), advantages, overlap, header.get("may_be_silent", True))

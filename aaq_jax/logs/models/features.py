@@ -6,7 +6,7 @@ Each is expanded in a basis of lines, curves and steps, from Gaussian-process ke
 import functools
 import itertools
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -31,6 +31,7 @@ class Feature(NamedTuple):
     """A number, with the `knots` of its spline from its least value to its greatest; or a category.
 
     Its values are floats: the number, or the position among `categories`, and NaN if missing.
+    A stored rule holds its fields under these names.
     """
 
     name: str
@@ -85,9 +86,8 @@ class Feature(NamedTuple):
             group = np.searchsorted(self.knots, values)
         else:
             edges = np.unique(np.nanquantile(values, [0.25, 0.5, 0.75]))
-            labels = [
-                f"{low:.3g} < {self.name} ≤ {high:.3g}" for low, high in itertools.pairwise(edges)
-            ]
+            spans = itertools.pairwise(edges)
+            labels = [f"{low:.3g} < {self.name} ≤ {high:.3g}" for low, high in spans]
             labels = [f"{self.name} ≤ {edges[0]:.3g}", *labels, f"{self.name} > {edges[-1]:.3g}"]
             group = np.searchsorted(edges, values)
         group = np.where(np.isnan(values), len(labels), group).astype(np.int64)
@@ -240,13 +240,8 @@ class FeatureSet:
         return len(self.cases.values)
 
     def take(self, rows: np.ndarray) -> "FeatureSet":
-        return FeatureSet(
-            self.encoding,
-            self.expansion,
-            self.cases.take(rows),
-            self.binned[rows],
-            self.factors[rows],
-        )
+        cases = self.cases.take(rows)
+        return replace(self, cases=cases, binned=self.binned[rows], factors=self.factors[rows])
 
     def with_feature(self, feature: Feature, values: np.ndarray) -> "FeatureSet":
         encoding = Encoding([*self.encoding.features, feature])

@@ -1,11 +1,13 @@
 """A rule over features in a few lines: a surrogate tree, which is shallow and imitates it."""
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
 
 from aaq_jax.logs.models.features import Encoding, Feature, FeatureSet
 from aaq_jax.logs.models.trees import Boxes, grow_tree, sample_rows
+from aaq_jax.support.labels import Labels
 
 EVERY_CASE = "every case"
 _MOST_LEAVES, _DEPTH = 8, 4
@@ -18,7 +20,7 @@ _MOST_CASES, _MOST_DOTS = 10_000, 2500
 class Surrogate(NamedTuple):
     """Groups of cases in words, the advice that most of each get, and each case's group."""
 
-    groups: tuple[str, ...]
+    groups: Labels
     advice: np.ndarray
     group: np.ndarray
 
@@ -42,12 +44,10 @@ def surrogate_tree(features: FeatureSet, advice: np.ndarray) -> Surrogate:
     dense, options = features.cases.dense[rows], np.unique(advice)
     is_option = 1.0 * (advice[rows, None] == options)
     penalty = _WORTH_A_LINE * is_option.var(axis=0).mean()
-    tree = grow_tree(
-        dense, is_option, leaves=_MOST_LEAVES, depth=_DEPTH, leaf_rows=5, penalty=penalty
-    )
+    grow = functools.partial(grow_tree, dense, leaves=_MOST_LEAVES, depth=_DEPTH, leaf_rows=5)
+    verdict = grow(is_option, penalty=penalty).predict(dense).argmax(axis=1)
     # Grown again on its own verdicts, it loses the splits that change no advice.
-    verdicts = np.eye(len(options))[tree.predict(dense).argmax(axis=1)]
-    tree = grow_tree(dense, verdicts, leaves=_MOST_LEAVES, depth=_DEPTH, leaf_rows=5)
+    tree = grow(np.eye(len(options))[verdict])
     boxes = _rounded(tree.leaves, dense)
     groups = tuple(_in_words(features.encoding, *box) for box in zip(*boxes, strict=True))
     by_group = options[tree.mean[tree.is_leaf].argmax(axis=1)]
@@ -63,10 +63,8 @@ def _rounded(boxes: Boxes, dense: np.ndarray) -> Boxes:
             below = np.searchsorted(column, ends[box, split], "right")
             for digits in range(1, 10):
                 ends[box, split] = np.float32(f"{column[below - 1]:.{digits}g}")
-                if (
-                    abs(np.searchsorted(column, ends[box, split], "right") - below)
-                    <= len(column) / 500
-                ):
+                moved = abs(np.searchsorted(column, ends[box, split], "right") - below)
+                if moved <= len(column) / 500:
                     break
     return Boxes(low, high)
 
@@ -82,14 +80,12 @@ def _in_words(encoding: Encoding, low: np.ndarray, high: np.ndarray) -> str:
         if one:
             phrases.append(f"{feature.name} is {one[0]}")
         elif np.isfinite(bounds).any():
-            takes_missing = (
-                feature.has_missing and not others and bounds[0] < feature.typical <= bounds[1]
-            )
+            is_typical = bounds[0] < feature.typical <= bounds[1]
+            takes_missing = feature.has_missing and not others and is_typical
             phrases.append(_range(feature, *bounds) + (" (or missing)" if takes_missing else ""))
         elif others:
-            phrases.append(
-                f"{feature.name} is {'neither' if others[1:] else 'not'} {' nor '.join(others)}"
-            )
+            negation = "neither" if others[1:] else "not"
+            phrases.append(f"{feature.name} is {negation} {' nor '.join(others)}")
     return " and ".join(phrases) or EVERY_CASE
 
 

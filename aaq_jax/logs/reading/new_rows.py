@@ -11,7 +11,15 @@ from aaq_jax.files.dates import times
 from aaq_jax.files.header import list_titles, standard_name
 from aaq_jax.files.table import Table
 from aaq_jax.humans.coin import NO_ADVICE
-from aaq_jax.logs.history import LAST_OUTCOME, MODERATORS, RECENT_ADVICE, USUAL_MEMORY, Order
+from aaq_jax.logs.history import (
+    LAST_OUTCOME,
+    MODERATORS,
+    RECENT_ADVICE,
+    USUAL_MEMORY,
+    History,
+    Order,
+)
+from aaq_jax.logs.log import Log
 from aaq_jax.logs.reading.actions import read_flags, without_words_for_none
 from aaq_jax.logs.reading.features import unfamiliar_note
 from aaq_jax.logs.reading.roles import ELIGIBLE, INITIAL
@@ -80,13 +88,12 @@ def read_history(
     """The features from the earlier rows among new rows. A blank advice counts as none shown."""
 
     def require(*wanted: str) -> None:
-        for role in (
-            each for each in wanted if each in context.titles.keys() - roles.columns.keys()
-        ):
-            raise InputError(
-                f"{table.source}: no column named {context.titles[role]!r}, which the rule needs "
-                f"to read the earlier rows; the table has {list_titles(table.header)}"
-            )
+        for role in wanted:
+            if role in context.titles and role not in roles.columns:
+                raise InputError(
+                    f"{table.source}: no column named {context.titles[role]!r}, which the rule "
+                    f"needs to read the earlier rows; the table has {list_titles(table.header)}"
+                )
 
     who, whose = str(context.history_of), np.zeros(1, np.int64)
     if len(table) > 1:
@@ -167,3 +174,24 @@ def eligible_rows(rows: int, roles: Table, context: Context) -> tuple[np.ndarray
         return read_flags(roles, ELIGIBLE), []
     note = f"there is no column {context.titles.get(ELIGIBLE)}, so every row is taken as eligible"
     return np.ones(rows, bool), [note] * (ELIGIBLE in context.titles)
+
+
+def context_of(whole: Log, passes_on: bool, history: History | None) -> Context:
+    """What a rule from this log must know of new rows."""
+    order = None if history is None else Order.of(whole)
+    roles = [ELIGIBLE, INITIAL, *["recommended"] * passes_on]
+    if order is not None:
+        roles += [order.role, "step", "recommended", "shown", "action", "reward", "cost"]
+    titles = {role: whole.titles[role] for role in roles if role in whole.titles}
+    context = Context(titles, list(whole.no_advice), passes_on, whole.sole_advice, first_step=None)
+    if history is None or order is None:
+        return context
+    context = context._replace(history_of=order.role, memory=history.memory)
+    if whole.step is None:
+        return context
+    is_first, sizes = order.position() == 0, whole.step - order.last(whole.step)
+    firsts, counts = np.unique(whole.step[is_first], return_counts=True)
+    return context._replace(
+        first_step=float(firsts[counts.argmax()]) if counts.max() >= 0.9 * counts.sum() else None,
+        step_size=float(np.nanmax(sizes)) if np.nanmax(sizes) < 1.5 * np.nanmin(sizes) else None,
+    )

@@ -1,17 +1,14 @@
 """Values and rules over features: what all share, and the case of single decisions."""
 
 from collections.abc import Mapping
-from typing import cast
 
 import numpy as np
 
 from aaq_jax.humans.coin import NO_ADVICE
-from aaq_jax.logs.cross_fitting import CrossFitted, users_regression
+from aaq_jax.logs.cross_fitting import CrossFitted
 from aaq_jax.logs.history import RECENT_ADVICE
-from aaq_jax.logs.importance import SHOWN
 from aaq_jax.logs.models.additive import regress
 from aaq_jax.logs.models.feature_rule import Advantage, FeatureRule, OverlapRegion, best_option
-from aaq_jax.logs.models.features import FeatureSet
 from aaq_jax.logs.scores import Candidate, Question, Valuer, Values
 
 
@@ -28,9 +25,8 @@ class FeatureValuer(Valuer):
 
     def __init__(self, question: Question, most_recent: float | None = None) -> None:
         super().__init__(question)
-        importance, log, cases = question.importance, self.log, self.nuisances.by_row.cases
-        self.compares = importance.compares(self.nuisances.options.min_visits)
-        self.compares &= log.is_eligible[:, None]
+        log, cases = self.log, self.nuisances.by_row.cases
+        self.compares = self.supported = self.supported & log.is_eligible[:, None]
         eligible = slice(None) if log.is_eligible.all() else np.flatnonzero(log.is_eligible)
         self.overlap = OverlapRegion.of(cases.take(eligible), self.compares[eligible])
         self.is_open = log.is_eligible
@@ -40,16 +36,8 @@ class FeatureValuer(Valuer):
             self.overlap = self.overlap.up_to(split, most_recent)
             self.is_open = self.is_open & (cases.dense[:, split] <= most_recent)
 
-    @property
-    def can_learn(self) -> bool:
-        return bool((self.compares.sum(axis=1) > self.question.importance.is_practice).any())
-
     def allows(self, policy: np.ndarray) -> np.ndarray:
-        importance, rows = self.question.importance, np.arange(len(policy))
-        can_show = importance.can_show & importance.has_reference
-        return self.is_open & np.where(
-            policy == SHOWN, can_show, self.compares[rows, policy.clip(0)]
-        )
+        return self.is_open & super().allows(policy)
 
     def advantages(self, errors: np.ndarray, rows: np.ndarray) -> dict[int, Advantage]:
         """The DR-learner (Kennedy 2023): regress the difference of two scores on the features.
@@ -57,7 +45,7 @@ class FeatureValuer(Valuer):
         Args:
             errors: the outcomes of these rows, less any function of the case.
         """
-        question, importance, found = self.question, self.question.importance, {}
+        question, importance, found = self.question, self.importance, {}
         features, unit = self.nuisances.by_row.take(rows), self.nuisances.clusters.assignment[rows]
         floored = self.nuisances.floored(importance.chances)[rows]
         for arm in np.flatnonzero(self.compares.any(axis=0)).tolist():
@@ -80,7 +68,7 @@ class FeatureValuer(Valuer):
 
     def candidate(self, advantages: Mapping[int, Advantage]) -> Candidate:
         log, features = self.log, self.nuisances.features
-        may_be_silent = not self.question.importance.is_practice
+        may_be_silent = not self.importance.is_practice
         form = FeatureRule(features.encoding, advantages, self.overlap, may_be_silent)
         margins = form.margins(features.cases)
         is_open = log.is_eligible
@@ -88,15 +76,6 @@ class FeatureValuer(Valuer):
             is_open = is_open & (log.own_advice != log.initial)
         policy = np.where(is_open, best_option(margins[: len(log)]), NO_ADVICE)
         return Candidate(form, policy, margins.max(axis=1))
-
-    def by_users_model(self, rows: np.ndarray, new: FeatureSet) -> np.ndarray:
-        """It sees outcomes as the user wrote them, since it may need costs to be positive."""
-        log, options = self.log, self.nuisances.options
-        assert options.outcome_model is not None and log.reward is not None
-        sign, own = -1 if log.is_cost else 1, self.nuisances.by_row.take(rows)
-        return sign * users_regression(
-            options.outcome_model, options.seed, own, sign * log.reward[rows], new
-        )
 
 
 class SingleDecisions(FeatureValuer):
@@ -111,15 +90,13 @@ class SingleDecisions(FeatureValuer):
     ) -> None:
         """`like` lends its outcome model, if it has the same weights."""
         super().__init__(question, most_recent)
-        lends = (
-            isinstance(like, SingleDecisions) and like.question.importance is question.importance
-        )
-        self.outcomes: np.ndarray = (
-            cast(SingleDecisions, like).outcomes if lends else self._cross_fit()
-        )
+        if isinstance(like, SingleDecisions) and like.importance is self.importance:
+            self.outcomes: np.ndarray = like.outcomes
+        else:
+            self.outcomes = self._cross_fit()
 
     def _cross_fit(self) -> np.ndarray:
-        importance, reward = self.question.importance, self.question.reward
+        importance, reward = self.importance, self.question.reward
         table, by_row = np.zeros((len(reward), self.compares.shape[1] + 1)), self.nuisances.by_row
 
         def fill(fold: int) -> None:
@@ -134,35 +111,26 @@ class SingleDecisions(FeatureValuer):
                 in_log = (importance.chances[own] * table[own, :-1]).sum(axis=1)
                 table[own, -1] = mean.predict(by_row.cases.take(own)) - in_log
             else:
-                new = by_row.take(own)
-                table[own, -1] = self.by_users_model(
-                    others[importance.to_reference[others] > 0], new
-                )
+                new, predict = by_row.take(own), self.nuisances.by_users_regression
+                table[own, -1] = predict(others[importance.to_reference[others] > 0], new)
                 for arm in np.flatnonzero(self.compares.any(axis=0)):
-                    of_arm = self.by_users_model(others[importance.arm[others] == arm], new)
+                    of_arm = predict(others[importance.arm[others] == arm], new)
                     table[own, arm] = of_arm - table[own, -1]
 
         self.nuisances.workers.map(fill, range(self.nuisances.fold.max() + 1))
         return table
 
     def learn(self, rows: np.ndarray) -> Candidate:
-        importance, rows = self.question.importance, self.at_most(rows, 2 * self.enough_rows)
+        importance, rows = self.importance, self.at_most(rows, 2 * self.enough_rows)
         in_log = (importance.chances[rows] * self.outcomes[rows, :-1]).sum(axis=1)
         mean = (self.outcomes[rows, -1] + in_log) * importance.to_reference.any()
         return self.candidate(self.advantages(self.question.reward[rows] - mean, rows))
 
     def values(self, candidate: Candidate, fold: int | None, rows: np.ndarray) -> list[Values]:
-        policy, question, importance = candidate.policy, self.question, self.question.importance
-        effect = importance.effect_of(policy, rows, self.outcomes[:, :-1])
-        value = self.outcomes[rows, -1] + (importance.follows * effect - question.cost) * (
-            policy[rows] != NO_ADVICE
-        )
+        policy, question, importance = candidate.policy, self.question, self.importance
+        effects, reference = self.outcomes[:, :-1], self.outcomes[rows, -1]
+        gain = importance.follows * importance.effect_of(policy, rows, effects) - question.cost
+        value = reference + gain * (policy[rows] != NO_ADVICE)
         visits = question.start[rows] * len(self.log)
-        fitted = Values(
-            np.nan, value, 0 * value, visits, visits * question.weights(policy, rows), 0.0
-        )
-        return [
-            self.augmented(policy, rows, fitted, self.outcomes[:, :-1])
-            if importance.is_mixed
-            else fitted
-        ]
+        fitted = Values(np.nan, value, 0 * value, visits, visits * question.weights(policy, rows))
+        return [self.augmented(policy, rows, fitted, effects) if importance.is_mixed else fitted]

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from aaq_jax.humans.coin import NO_ADVICE
+from aaq_jax.logs.log import numbered
 from aaq_jax.logs.models.additive import AdditiveModel, pair_columns, regress
 from aaq_jax.logs.models.feature_rule import Advantage
 from aaq_jax.logs.models.features import Feature
@@ -62,9 +63,8 @@ class Sequences(FeatureValuer):
         super().__init__(question, most_recent)
         log, rows, self.features = self.log, np.arange(len(self.log)), self.nuisances.features
         self.goes_on = ~log.terminal & ~log.is_cut
-        self.next_case = np.where(
-            self.goes_on, log.next_row if log.next_values is None else len(log) + rows, rows
-        )
+        following = log.next_row if log.next_values is None else len(log) + rows
+        self.next_case = np.where(self.goes_on, following, rows)
         if (visit := question.visit) is not None:
             visit = 1.0 * np.append(visit, visit + 1)[: len(self.features)]
             self.features = self.features.with_feature(Feature.number("visit", visit), visit)
@@ -100,7 +100,7 @@ class Sequences(FeatureValuer):
         first = self.at_most(np.flatnonzero(question.start), self.enough_rows // 10)
         start = np.average(self._design(basis, first), axis=0, weights=question.start[first])
         weight, reward = question.weights(policy, rows), question.net_reward(policy, rows)
-        half = np.unique(self.unit[rows], return_inverse=True)[1] % 2 == 0
+        half = numbered(self.unit[rows]) % 2 == 0
         systems = []
         for own in half, ~half:
             used = np.flatnonzero(weight * own)
@@ -110,9 +110,7 @@ class Sequences(FeatureValuer):
         for ridge in _RIDGES:
             penalty = np.diag([1e-6, *[ridge] * (len(start) - 1)])
             values = [np.linalg.solve(matrix + penalty, side) for matrix, side, _ in systems]
-            visits = [
-                np.linalg.solve(matrix.T + penalty, side) for matrix, _, side in systems[::-1]
-            ]
+            visits = [np.linalg.solve(matrix.T + penalty, end) for matrix, _, end in systems[::-1]]
             horizons = weight.astype(np.float32) @ here @ np.transpose(visits) / len(rows)
             # Discounted visits sum to at most 1/(1 − λ). Far more marks a nearly singular system.
             is_steady = (1 - question.discount) * horizons.max() < 2 or ridge == _RIDGES[-1]
@@ -132,12 +130,11 @@ class Sequences(FeatureValuer):
             now = regress(own, self.question.reward[rows], self.nuisances.weight[rows])
             basis = _Basis([now]).with_shape(now.predict(everywhere))
         else:
-            basis = _Basis([]).with_shape(self.by_users_model(rows, self.nuisances.features))
+            reward = self.nuisances.by_users_regression(rows, self.nuisances.features)
+            basis = _Basis([]).with_shape(reward)
         steps = self._steps(basis, rows)
         value = self._fit(basis, steps, np.full(len(self.log), NO_ADVICE)).value.mean(axis=1)
-        later = regress(
-            own, (steps.there @ value).astype(np.float64), self.question.censoring[rows]
-        )
+        later = regress(own, (steps.there @ value).astype(float), self.question.censoring[rows])
         return _Basis([*basis.models, later], basis.shapes).with_shape(later.predict(everywhere))
 
     def learn(self, rows: np.ndarray) -> Candidate:
@@ -164,13 +161,13 @@ class Sequences(FeatureValuer):
             self._bases[fold] = self._find_basis(others)
         steps = self._steps(basis := self._bases[fold].with_shape(candidate.shape), others)
         fitted, effects = self._fit(basis, steps, policy), None
-        if question.importance.is_mixed:
+        if self.importance.is_mixed:
             effects = self.effects(self.advantages(self._errors(steps, fitted), others), rows)
         del steps
         _, here, there = self._steps(basis, rows)
         weight, halves = question.weights(policy, rows), []
         for start, value, visits in zip(fitted.start, fitted.value.T, fitted.visits.T, strict=True):
             now, future, stays = np.array([here @ value, there @ value, here @ visits], np.float64)
-            half = Values(start, now, future, stays, stays * weight, 0.0)
+            half = Values(start, now, future, stays, stays * weight)
             halves.append(half if effects is None else self.augmented(policy, rows, half, effects))
         return halves

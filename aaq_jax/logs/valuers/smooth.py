@@ -5,7 +5,6 @@ Parr 2003). The weights are α projected on the same functions (Chernozhukov, Ne
 so rows with nearby advice score a rule too. That is right as far as the values are smooth.
 """
 
-import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -51,12 +50,12 @@ class _Fit(NamedTuple):
 class Smooth(Tabular):
     _latest: _Projection | None = None
 
-    def __init__(self, question: Question, min_visits: int) -> None:
+    def __init__(self, question: Question) -> None:
         # Here, since nothing else in `fit` waits for JAX.
         from aaq_jax.learning.q_functions import BASIS_SIZE, smooth_linear
         from aaq_jax.support.precision import as_float32
 
-        super().__init__(question._replace(visit=None), min_visits)
+        super().__init__(question._replace(visit=None))
         log, shape = self.log, question.importance.chances.shape
         states, actions = label_coordinates(log.states, log.actions)
         of_arms = None if actions is None or log.passes_on else as_float32(actions)
@@ -68,15 +67,19 @@ class Smooth(Tabular):
         is_reference = np.arange(shape[1] + 1) == shape[1]
         constants = np.tile(1e3 * np.column_stack([is_reference, ~is_reference]), (shape[0], 1))
         self.design = np.hstack([products.reshape(len(constants), -1), constants])
+        # How many rows of its own would pin down an option's value as well; [state, option].
+        silence = np.full(len(log.states), NO_ADVICE)
+        rows_worth = 1 / self._fit(silence, np.arange(len(log))).leverage.clip(1e-12)
+        of_both = np.minimum(rows_worth[:, :-1], rows_worth[:, -1:])
+        self.compares, self.supported = of_both >= 2, of_both >= self.nuisances.options.min_visits
+        self.has_reference = rows_worth[log.state, -1] >= 2
 
     def _pairs(self, rows: np.ndarray) -> scipy.sparse.csr_array:
         """Each row's weight in its arm and in the reference, [state·option, row]."""
-        importance, state = self.question.importance, self.log.state[rows]
+        importance, state = self.importance, self.log.state[rows]
         options, arm = importance.chances.shape[1] + 1, importance.arm[rows]
-        to_reference = (
-            importance.to_reference[rows]
-            * (importance.of_reference * importance.has_reference)[state]
-        )
+        of_reference = importance.of_reference * importance.has_reference
+        to_reference = importance.to_reference[rows] * of_reference[state]
         to_arm = importance.to_arm[rows] * importance.chances[state, arm]
         weights = np.concatenate([to_arm, to_reference]) * np.tile(self.question.censoring[rows], 2)
         pair = np.concatenate([state * options + arm % options, (state + 1) * options - 1])
@@ -93,29 +96,23 @@ class Smooth(Tabular):
             steps = pairs @ scipy.sparse.csr_array(moves, shape=(len(rows), self.cells))
             of_reward = smoother @ (pairs @ self.question.reward[rows])
             leverage = np.einsum("pk,kp->p", design, smoother)
-            self._latest = _Projection(
-                rows, smoother, of_reward, (steps.T @ smoother.T).T, leverage
-            )
+            to_next = (steps.T @ smoother.T).T
+            self._latest = _Projection(rows, smoother, of_reward, to_next, leverage)
         return self._latest
 
     def _fit(self, advice: np.ndarray, rows: np.ndarray) -> _Fit:
         """For an option in each state."""
-        question, importance, design = self.question, self.question.importance, self.design
-        states, (_, smoother, of_reward, to_next, leverage) = (
-            np.arange(len(advice)),
-            self._project(rows),
-        )
+        question, importance, design = self.question, self.importance, self.design
+        _, smoother, of_reward, to_next, leverage = self._project(rows)
         mixture = np.zeros((len(advice), importance.chances.shape[1] + 1))
         mixture[:, :-1] = np.where((advice == SHOWN)[:, None], importance.drawn, 0)
-        mixture[states[advice >= 0], advice[advice >= 0]] = 1
+        mixture[advice >= 0, advice[advice >= 0]] = 1
         mixture *= importance.follows
         mixture[:, -1] = 1 - mixture.sum(axis=1)
         of_policy = np.einsum("xa,xak->xk", mixture, design.reshape(*mixture.shape, -1))
 
-        cost, system = (
-            question.cost * (advice != NO_ADVICE),
-            np.eye(len(to_next)) - to_next @ of_policy,
-        )
+        cost = question.cost * (advice != NO_ADVICE)
+        system = np.eye(len(to_next)) - to_next @ of_policy
         start = np.bincount(self.cell, question.start, len(advice))
         coefficients = np.linalg.solve(system, of_reward - to_next @ cost)
         flow = np.linalg.solve(system.T, start @ of_policy)
@@ -127,53 +124,31 @@ class Smooth(Tabular):
         )
         return _Fit(table, of_policy @ coefficients - cost, visits, representer, leverage)
 
-    @functools.cached_property
-    def _rows_worth(self) -> np.ndarray:
-        """How many rows of its own would pin down an option's value as well; [state, option]."""
-        silence = np.full(len(self.log.states), NO_ADVICE)
-        return 1 / self._fit(silence, np.arange(len(self.log))).leverage.clip(1e-12)
-
-    @functools.cached_property
-    def _compares(self) -> np.ndarray:
-        return np.minimum(self._rows_worth[:, :-1], self._rows_worth[:, -1:]) >= 2
-
-    @functools.cached_property
-    def _supported(self) -> np.ndarray:
-        return np.minimum(self._rows_worth[:, :-1], self._rows_worth[:, -1:]) >= self.min_visits
-
-    @property
-    def has_reference(self) -> np.ndarray:
-        return self._rows_worth[self.log.state, -1] >= 2
-
     def _improved(self, advice: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        fitted, follows = self._fit(advice, rows), self.question.importance.follows
+        fitted, follows = self._fit(advice, rows), self.importance.follows
         effects = fitted.table[:, :-1] - fitted.table[:, -1:]
         errors = self._errors(fitted.value, rows) + fitted.value[self.cell[rows]]
-        errors -= fitted.table[self.cell[rows], self.question.importance.arm[rows]]
+        errors -= fitted.table[self.cell[rows], self.importance.arm[rows]]
         spread = np.average(errors**2, weights=self.question.censoring[rows])
         error = np.sqrt(spread * (fitted.leverage[:, :-1] + fitted.leverage[:, -1:]))
         # By the lower bound, or the best of many advices would be the least known.
-        least = np.where(self._supported, follows * (effects - error) - self.question.cost, -np.inf)
-        floor = -np.inf if self.question.importance.is_practice else 0
+        least = np.where(self.supported, follows * (effects - error) - self.question.cost, -np.inf)
+        floor = -np.inf if self.importance.is_practice else 0
         return best_of(least, least > floor), fitted.value
 
     def values(self, candidate: Candidate, fold: int | None, rows: np.ndarray) -> list[Values]:
-        question, state = self.question, self.cell[rows]
-        others = self.others(fold)
+        question, state, others = self.question, self.cell[rows], self.others(fold)
         advice = np.full(self.cells, NO_ADVICE)
         advice[self.cell] = candidate.policy
         fitted, pairs = self._fit(advice, others), self._pairs(rows).T
         representer = len(others) * fitted.representer
         # A row's error is about its own arm's mean, or the reference's, and not about V.
-        offsets = (
-            fitted.value[:, None] + question.cost * (advice != NO_ADVICE)[:, None] - fitted.table
-        )
+        advises = advice != NO_ADVICE
+        offsets = (fitted.value + question.cost * advises)[:, None] - fitted.table
         augmentation = pairs @ (representer * offsets).ravel()
         visits = self._visits_of_rows(fitted.visits, rows)
-        by_habit = question.importance.habit_term(rows, fitted.table[:, :-1] - fitted.table[:, -1:])
-        augmentation += (
-            visits * (1 - question.importance.follows * (advice[state] != NO_ADVICE)) * by_habit
-        )
-        future = self.discount[rows] * fitted.value[self.next_cell[rows]]
+        by_habit = self.importance.habit_term(rows, fitted.table[:, :-1] - fitted.table[:, -1:])
+        augmentation += visits * (1 - self.importance.follows * advises[state]) * by_habit
+        future = self._future(fitted.value, rows)
         start, weight = float(question.start @ fitted.value[self.cell]), pairs @ representer.ravel()
         return [Values(start, fitted.value[state], future, visits, weight, augmentation)]

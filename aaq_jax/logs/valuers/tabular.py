@@ -1,15 +1,12 @@
 """Values and rules for a log with states, in the MDP of its weighted frequencies."""
 
-import functools
-
 import numpy as np
 import scipy.sparse
 import scipy.sparse.linalg
 import scipy.special
 
 from aaq_jax.humans.coin import NO_ADVICE
-from aaq_jax.logs.importance import SHOWN
-from aaq_jax.logs.nuisances import totals
+from aaq_jax.logs.log import totals
 from aaq_jax.logs.rule import Lookup
 from aaq_jax.logs.scores import Candidate, DivergenceError, Question, Valuer, Values
 
@@ -41,37 +38,17 @@ def best_of(effects: np.ndarray, is_open: np.ndarray) -> np.ndarray:
 class Tabular(Valuer):
     """A *cell* is a state; or, if endings depend on the visit, a state in a span of visits."""
 
-    def __init__(self, question: Question, min_visits: int) -> None:
+    def __init__(self, question: Question) -> None:
         super().__init__(question)
-        self.min_visits, log = min_visits, self.log
-        self.enough_rows = max(self.enough_rows, _ROWS_A_PAIR * question.importance.chances.size)
+        log = self.log
+        self.enough_rows = max(self.enough_rows, _ROWS_A_PAIR * self.importance.chances.size)
         self.discount = min(question.discount, 1 - 1e-9) * (log.next_state >= 0) * ~log.terminal
         self.cell, self.next_cell, self.cells = log.state, log.next_state.clip(0), len(log.states)
         if (visit := question.visit) is not None:
             spans = int(np.clip(len(log) / (_ROWS_A_CELL * self.cells), 1, visit.max() + 1))
-            span, later = (
-                x.clip(max=visit.max()) * spans // (visit.max() + 1) for x in (visit, visit + 1)
-            )
+            span, later = np.clip([visit, visit + 1], 0, visit.max()) * spans // (visit.max() + 1)
             self.cell, self.next_cell = self.cell * spans + span, self.next_cell * spans + later
             self.cells *= spans
-
-    @functools.cached_property
-    def _compares(self) -> np.ndarray:
-        return self.question.importance.compares()
-
-    @functools.cached_property
-    def _supported(self) -> np.ndarray:
-        """bool [state, arm]: where a rule may give each advice."""
-        return self.question.importance.compares(self.min_visits)
-
-    @property
-    def can_learn(self) -> bool:
-        return bool((self._supported.sum(axis=1) > self.question.importance.is_practice).any())
-
-    def allows(self, policy: np.ndarray) -> np.ndarray:
-        state = self.log.state
-        can_show = self.question.importance.can_show[state] & self.has_reference
-        return np.where(policy == SHOWN, can_show, self._compares[state, policy.clip(0)])
 
     def _solve(self, policy: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """V and the discounted visits, [cell].
@@ -85,10 +62,8 @@ class Tabular(Valuer):
         rows, cell, weight = (column[weight != 0] for column in (rows, cell, weight))
         weight = weight / np.bincount(cell, weight, size).clip(1e-300)[cell]
         reward = np.bincount(cell, weight * self.question.net_reward(policy, rows), size)
-        start, shares = (
-            np.bincount(self.cell, self.question.start, size),
-            counts / max(counts.sum(), 1),
-        )
+        start = np.bincount(self.cell, self.question.start, size)
+        shares = counts / max(counts.sum(), 1)
         if not self.question.discount:
             return np.where(counts > 0, reward, shares @ reward), start
         moves = weight * self.discount[rows], (cell, self.next_cell[rows])
@@ -107,13 +82,16 @@ class Tabular(Valuer):
         counts = np.bincount(self.cell, minlength=self.cells)
         return (visits * len(self.log) / counts.clip(1))[self.cell[rows]]
 
+    def _future(self, value: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """λ·V(x')."""
+        return self.discount[rows] * value[self.next_cell[rows]]
+
     def _errors(self, value: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        future = self.discount[rows] * value[self.next_cell[rows]]
-        return self.question.reward[rows] + future - value[self.cell[rows]]
+        return self.question.reward[rows] + self._future(value, rows) - value[self.cell[rows]]
 
     def _advantages(self, errors: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, ...]:
         """F − H, its standard error and the rows behind it; [state, arm]."""
-        importance, state = self.question.importance, self.log.state[rows]
+        importance, state = self.importance, self.log.state[rows]
         (states, arms), censoring = importance.chances.shape, self.question.censoring[rows]
         spread = np.average(errors**2, weights=censoring + 1e-300)
 
@@ -134,12 +112,12 @@ class Tabular(Valuer):
     def _improved(self, advice: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """In each state the best advice that beats none, or just the best if none is no option; and
         the V of the advice before."""
-        importance = self.question.importance
+        importance = self.importance
         value, _ = self._solve(advice[self.log.state], rows)
         effects, error, count = self._advantages(self._errors(value, rows), rows)
         net = importance.follows * effects - self.question.cost
         t = net / (importance.follows * error).clip(1e-300 + 1e-6 * np.abs(net))
-        is_tested = self._supported & (count > 0)
+        is_tested = self.supported & (count > 0)
         p_values = np.full(t.shape, np.nan)
         p_values[is_tested] = scipy.special.stdtr(count[is_tested] + _PRIOR_ROWS, -t[is_tested])
         is_open = is_tested if importance.is_practice else discoveries(p_values)
@@ -167,10 +145,9 @@ class Tabular(Valuer):
         if fold is None:  # errors about a mean of n rows are too small by √((n − 1)/n)
             count = np.bincount(cell, weight) ** 2 / np.bincount(cell, weight**2).clip(1e-300)
             weight = weight * np.sqrt(1 + 1 / (count - 1).clip(1))[cell]
-        future = self.discount[rows] * value[self.next_cell[rows]]
         start = float(question.start @ value[self.cell])
-        fitted = Values(start, value[cell], future, visits, visits * weight, 0.0)
-        if not question.importance.is_mixed:
+        fitted = Values(start, value[cell], self._future(value, rows), visits, visits * weight)
+        if not self.importance.is_mixed:
             return [fitted]
         effects, *_ = self._advantages(self._errors(value, others), others)
         return [self.augmented(policy, rows, fitted, effects)]
