@@ -3,16 +3,21 @@
 import atexit
 import contextlib
 import gc
+import importlib
 import json
 import os
 import shlex
 import sys
 import warnings
 from argparse import Namespace
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from typing import TYPE_CHECKING
 
-from aaq_jax.cli.arguments import build_parser
+from aaq_jax.cli.arguments import LOG_COMMANDS, build_parser
 from aaq_jax.support.display import printable, tell
+
+if TYPE_CHECKING:
+    from aaq_jax.cli.output import Output
 
 __all__ = ["main"]
 
@@ -72,18 +77,25 @@ def _running_jax() -> Iterator[None]:
         raise
 
 
+def load_command(name: str) -> Callable[[Namespace], "Output"]:
+    """Each is imported when it is run, so that none waits for the others' libraries."""
+    module = "log_commands" if name in LOG_COMMANDS else f"{name}_command"
+    return getattr(importlib.import_module(f"aaq_jax.cli.{module}"), name)
+
+
 def _run(arguments: Namespace) -> int:
     # Imported here, so that `--help` and a mistyped flag do not wait for any library.
-    from aaq_jax.cli.commands import load_command, needs_jax
     from aaq_jax.cli.output import as_strict_json
     from aaq_jax.support.checks import InputError, InputWarning
     from aaq_jax.support.replacing import is_standard_output
 
+    # Logs and rules are worked on in NumPy, but for the features of the learner `fitted`.
+    needs_jax = arguments.command not in LOG_COMMANDS or vars(arguments).get("learner") == "fitted"
     with warnings.catch_warnings():
         warnings.simplefilter("always", InputWarning)
         warnings.showwarning = _show_warning
         try:
-            with _running_jax() if needs_jax(arguments) else contextlib.nullcontext():
+            with _running_jax() if needs_jax else contextlib.nullcontext():
                 data, text = load_command(arguments.command)(arguments)
         except InputError as error:
             tell(f"aaq: error: {error}")

@@ -8,6 +8,8 @@ from aaq_jax.version import __version__
 
 AddArgument: TypeAlias = Callable[..., argparse.Action]
 
+LOG_COMMANDS = "fit", "advise"
+
 _EXAMPLES = {
     "solve": [
         "aaq solve machine-replacement --adherence 0.3",
@@ -87,7 +89,7 @@ def build_parser() -> argparse.ArgumentParser:
         )
         add = command.add_argument
         add_own_flags(add)
-        if name not in ("fit", "advise"):
+        if name not in LOG_COMMANDS:
             _problem(command.add_argument_group("the problem").add_argument)
         add("--encoding", metavar="NAME", help="of text files not in UTF-8, UTF-16 or Windows-1252")
         add("--case-sensitive", action="store_true", help="keep labels such as Aa and AA apart")

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from aaq_jax.cli.arguments import given_flags
 from aaq_jax.cli.loading import describe_human, load_human, load_problem
-from aaq_jax.cli.output import Output, as_text, write_figure
+from aaq_jax.cli.output import Output, as_text
 from aaq_jax.humans.human import Human
 from aaq_jax.model.problem import check_problem
 from aaq_jax.planning.operators import adherence_operator, printed_operator
@@ -22,9 +22,10 @@ def check(arguments: Namespace) -> Output:
     closing = []
     if arguments.out:
         from aaq_jax.report.analysis_figures import contraction  # matplotlib is slow to import
+        from aaq_jax.report.style import save_figure
 
         figure = Path(arguments.out) / "check.png"
-        write_figure(figure, 1, lambda axes: contraction(report, ax=axes[0]))
+        save_figure(figure, 1, lambda axes: contraction(report, ax=axes[0]))
         closing.append(f"Figure: {figure}")
     data: dict[str, object] = {
         "discount": report.discount,

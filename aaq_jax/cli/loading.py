@@ -51,11 +51,9 @@ def load_human(
     humans = load_humans(arguments)
     if len(humans) > 1:
         raise InputError(f"{arguments.command} takes one --human; only sweep takes several")
-    return (
-        humans[0]
-        if humans
-        else load_adherence(arguments, problem, vars(arguments).get("adherence"))
-    )
+    if humans:
+        return humans[0]
+    return load_adherence(arguments, problem, vars(arguments).get("adherence"))
 
 
 def describe_human(human: np.ndarray | AnyHuman) -> dict[str, object]:

@@ -15,6 +15,7 @@ from aaq_jax.cli.output import Output, as_strict_json, as_text, output_folder
 from aaq_jax.files.cells import feature_key
 from aaq_jax.files.writing import as_columns, csv_bytes, write_with_column
 from aaq_jax.logs.fit import fit as fit_log
+from aaq_jax.logs.intervals import Interval
 from aaq_jax.logs.random_effects import Person
 from aaq_jax.logs.result import Fit
 from aaq_jax.logs.rule import ADVICE_FILE, RULE_FILE, Rule, apply_rule, read_rows_for, rule_bytes
@@ -33,6 +34,12 @@ _FLAGS_OF_FIT = (
     *("start", "last_row", "history", "baseline", "adherence", "learner", "min_visits"),
     *("skip_incomplete", "missing_outcome", "encoding", "case_sensitive", "seed"),
 )
+_PLAIN_FIELDS = (
+    *("basis", "assumption", "caveat", "evaluated", "layout", "features", "notes", "identified"),
+    *("randomised", "passes_on", "compared_with"),
+)
+_TABLES = "arms", "groups", "balance", "people", "coin_evidence"
+_OF_DIAGNOSTICS = "code", "message", "remedy", "figures", "blocks_rule", "kind"
 _MOST_ADVISED_ROWS, _MOST_FEATURES_SHOWN = 20, 4
 
 
@@ -130,36 +137,16 @@ def _figure_of_changes(out: Path) -> list[str]:
 
 
 def _fit_data(result: Fit) -> dict[str, object]:
-    plain = (
-        "basis",
-        "assumption",
-        "caveat",
-        "evaluated",
-        "layout",
-        "features",
-        "notes",
-        "identified",
-    )
-    tables = "arms", "groups", "balance", "people", "coin_evidence"
-    of_diagnostics = "code", "message", "remedy", "figures", "blocks_rule", "kind"
     return {
         **{name: value for name, value in vars(result).items() if isinstance(value, float)},
-        **{
-            name: getattr(result, name)
-            for name in (*plain, "randomised", "passes_on", "compared_with")
-        },
-        **{name: [row._asdict() for row in getattr(result, name)] for name in tables},
+        **{name: getattr(result, name) for name in _PLAIN_FIELDS},
+        **{name: [row._asdict() for row in getattr(result, name)] for name in _TABLES},
         "diagnostics": [
-            {name: getattr(each, name) for name in of_diagnostics} for each in result.diagnostics
+            {name: getattr(each, name) for name in _OF_DIAGNOSTICS} for each in result.diagnostics
         ],
         "adherence_by_advice": [
-            {
-                "recommendation": advice,
-                "adherence": level,
-                "adherence_low": low,
-                "adherence_high": high,
-            }
-            for advice, (level, low, high) in result.adherence_by_advice.items()
+            {"recommendation": advice, **Interval(*own).named("adherence")}
+            for advice, own in result.adherence_by_advice.items()
         ],
         "unsupported_share": [
             {"recommendation": advice, "share": share}
@@ -212,9 +199,8 @@ def advise(arguments: Namespace) -> Output:
         | {"recommendation": labels[row]}
         for row in listed
     ]
-    lines = [
-        f"Of {len(labels):,} rows: {counts}",
-        *([f"The rule {rule.caveat}."] if rule.caveat else []),
-    ]
+    lines = [f"Of {len(labels):,} rows: {counts}"]
+    if rule.caveat:
+        lines.append(f"The rule {rule.caveat}.")
     data: dict[str, object] = {"recommendations": labels, "caveat": rule.caveat, "notes": notes}
     return Output(data, as_text(Summary(lines, rows), *closing))

@@ -1,17 +1,13 @@
-"""What a command leaves: text, JSON data, a folder and figures."""
+"""What a command leaves: text, JSON data, and a folder."""
 
 import math
 import re
 from argparse import Namespace
-from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 from aaq_jax.support.digests import digest
 from aaq_jax.support.display import Summary
-
-if TYPE_CHECKING:
-    from aaq_jax.report.style import Panels
 
 _MOST_ROWS = 1000
 
@@ -45,9 +41,3 @@ def output_folder(arguments: Namespace, name: str, *identity: object) -> Path:
         return Path(arguments.out)
     stem = re.sub(r"[^\w.-]+", "-", name)
     return Path("runs") / f"{stem}-{arguments.command}-{digest(identity)[:8]}"
-
-
-def write_figure(path: Path, panels: int, draw: "Callable[[Panels], object]") -> None:
-    from aaq_jax.report.style import save_figure  # here, since matplotlib is slow to import
-
-    save_figure(path, panels, draw)

@@ -5,10 +5,11 @@ from argparse import Namespace
 import numpy as np
 
 from aaq_jax.cli.loading import load_adherence, load_problem
-from aaq_jax.cli.output import Output, as_text, output_folder, write_figure
+from aaq_jax.cli.output import Output, as_text, output_folder
 from aaq_jax.model.problem import Problem, check_problem
 from aaq_jax.planning import profiles
 from aaq_jax.report import analysis_figures
+from aaq_jax.report.style import save_figure
 from aaq_jax.support.checks import check_number
 from aaq_jax.support.display import Summary
 from aaq_jax.support.labels import name_actions
@@ -37,7 +38,7 @@ def profile(arguments: Namespace) -> Output:
     result = profiles.profile(problem, np.union1d(np.arange(101) / 100, [adherence]))
     out = output_folder(arguments, problem.name, problem)
     figure = out / "profile.png"
-    write_figure(figure, 2, lambda axes: analysis_figures.profile(result, axes=axes))
+    save_figure(figure, 2, lambda axes: analysis_figures.profile(result, axes=axes))
     keys = "adherence", "optimal_value", "blind_value", "marginal_value"
     levels = [
         {key: float(getattr(result, key)[level]) for key in keys}

@@ -8,7 +8,7 @@ import numpy as np
 
 from aaq_jax.cli.arguments import given_flags
 from aaq_jax.cli.loading import describe_human, load_human, load_problem
-from aaq_jax.cli.output import Output, as_text, write_figure
+from aaq_jax.cli.output import Output, as_text
 from aaq_jax.envs import MultiItemInventory
 from aaq_jax.humans.coin import NO_ADVICE
 from aaq_jax.humans.human import AnyHuman, Human
@@ -139,12 +139,13 @@ def solve(arguments: Namespace) -> Output:
 
 def _rarer_advice(problem: Problem, adherence: np.ndarray | AnyHuman, out: Path) -> Output:
     from aaq_jax.report.analysis_figures import cost_profile  # matplotlib is slow to import
+    from aaq_jax.report.style import save_figure
 
     if isinstance(adherence, Human) and adherence.observe is None:
         raise InputError(
             "--out lists the best rules, which for a hidden mind are not known; leave it out"
         )
     result, figure = costs.cost_profile(problem, adherence), out / "cost-profile.png"
-    write_figure(figure, 1, lambda axes: cost_profile(result, ax=axes[0]))
+    save_figure(figure, 1, lambda axes: cost_profile(result, ax=axes[0]))
     data: dict[str, object] = {"cost_profile": result.rows(), "out": str(out)}
     return Output(data, as_text(result._summary(), f"Figure: {figure}"))

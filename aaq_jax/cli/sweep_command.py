@@ -9,10 +9,11 @@ import numpy as np
 
 from aaq_jax.cli.arguments import given_flags
 from aaq_jax.cli.loading import load_adherence, load_humans, load_problem, parse_value
-from aaq_jax.cli.output import Output, as_text, output_folder, write_figure
+from aaq_jax.cli.output import Output, as_text, output_folder
 from aaq_jax.files.writing import write_csv
 from aaq_jax.learning.interface import AnyLearner
 from aaq_jax.learning.registry import DEFAULT_LEARNERS, LEARNERS
+from aaq_jax.report.style import save_figure
 from aaq_jax.report.sweep_figures import SWEEP_PANELS
 from aaq_jax.report.sweep_figures import sweep as draw_sweep
 from aaq_jax.support.checks import InputError, check_choice
@@ -99,7 +100,7 @@ def sweep(arguments: Namespace) -> Output:
     )
     out = folder(result.settings["fingerprint"])
     write_csv(out / RUNS_FILE, result.runs())
-    write_figure(out / FIGURE_FILE, SWEEP_PANELS, lambda axes: draw_sweep(result, axes=axes))
+    save_figure(out / FIGURE_FILE, SWEEP_PANELS, lambda axes: draw_sweep(result, axes=axes))
     timings = result.timings
     closing = (
         f"{_key(settings['learners'])}\n\n"

@@ -16,7 +16,6 @@ from aaq_jax.logs.intervals import Clusters, Interval
 from aaq_jax.logs.log import Log
 from aaq_jax.logs.nuisances import CellMeans, Nuisances
 from aaq_jax.logs.options import FIRST_ANSWER, Options
-from aaq_jax.logs.rule import names_read_by
 from aaq_jax.logs.scores import DivergenceError, Valuer
 from aaq_jax.logs.valuation import Valuation, immediate_valuer, value_advice
 from aaq_jax.logs.workers import Workers
@@ -140,7 +139,8 @@ def _history(study: Study, changes: Changes) -> History | None:
     history = changes.history(study.options.history)
     if study.rule is None or study.rule._context.history_of is None:
         return history
-    needed = {*names_read_by(study.rule), *(history.moderators if history else ())}
+    needed = {each.name for each in study.rule._form.features}
+    needed.update(history.moderators if history else ())
     moderators = tuple(name for name in MODERATORS if name in needed)
     is_sequence = study.options.history or moderators != (TIME,)
     return History(moderators, study.rule._context.memory, is_sequence)

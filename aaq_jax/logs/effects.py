@@ -108,7 +108,7 @@ def estimate_effects(valuer: Valuer, adherence: Adherence) -> Effects:
     def arm(option: int, scores: Scores, among: np.ndarray, *effect: float) -> Arm:
         action = log.sole_advice if log.passes_on or option == SHOWN else option
         label = AS_LOGGED if action is None else log.actions[action]
-        rows = np.sum(among & (rows_of(option) | (not importance.to_reference.any())))
+        rows = np.sum(among & (rows_of(option) | importance.is_reference_known))
         mean = nuisances.clusters.interval(scores.mean(among))
         return Arm(None if option == NO_ADVICE else label, int(rows), *mean, *effect)
 
@@ -124,7 +124,7 @@ def estimate_effects(valuer: Valuer, adherence: Adherence) -> Effects:
         arms.append(arm(option, scores, among, *effect))
     (option, among), contrast = pairs[0], contrasts[0]
     can_change = among
-    if log.initial_reward is not None and not importance.to_reference.any():  # by the first answer
+    if log.initial_reward is not None and importance.is_reference_known:
         can_change = among & (log.recommended != log.initial)
     groups, p_value = _groups(nuisances, contrast, can_change, rare_size(contrast.errors[among]))
     balance = _balance(nuisances, among & rows_of(option), among & rows_of(options[0]))

@@ -82,6 +82,11 @@ class Importance:
         return advised / advised.sum(axis=1, keepdims=True).clip(1e-300)
 
     @property
+    def is_reference_known(self) -> bool:
+        """Whether H needs no rows, since the outcome is net of a first answer's."""
+        return not self.to_reference.any()
+
+    @property
     def is_mixed(self) -> bool:
         """Whether an option's α weighs rows whose mean outcomes differ, given the case."""
         return self.follows != 1 or self.is_by_action

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias, TypeGuard
 
 import numpy as np
 
@@ -44,6 +44,11 @@ class Lookup(NamedTuple):
     def everywhere(advice: int) -> Lookup:
         return Lookup("", (EVERY_CASE,), np.array([advice]))
 
+    @property
+    def features(self) -> list[Feature]:
+        """The state, as a category."""
+        return [Feature(self.column, (), tuple(self.states), False)] if self.column else []
+
     def at(self, position: np.ndarray) -> np.ndarray:
         """The advice for these positions in `states`; none for NaN, which is an unknown state."""
         return np.append(self.advice, NO_ADVICE)[np.nan_to_num(position, nan=-1).astype(int)]
@@ -76,7 +81,7 @@ class Rule:
     def features(self) -> tuple[str, ...]:
         """The columns that every new row must have."""
         derived = MODERATORS if self._context.history_of else ()
-        names = [name for name in names_read_by(self) if name not in derived]
+        names = [each.name for each in self._form.features if each.name not in derived]
         return tuple(dict.fromkeys([*names, *self._context.required]))
 
     def __repr__(self) -> str:
@@ -148,26 +153,22 @@ def _from_advice_table(folder: Path) -> Rule:
     return Rule(actions, form, _case_sensitive=differ_only_in_case(states))
 
 
-def names_read_by(rule: Rule) -> list[str]:
-    """Of the state or the features, the derived ones too."""
-    if isinstance(rule._form, Lookup):
-        return [rule._form.column] if rule._form.column else []
-    return [feature.name for feature in rule._form.encoding.features]
-
-
 def features_learned_from(rule: Rule) -> list[str]:
     """As `fit` takes them; none for a rule over states."""
-    features = () if isinstance(rule._form, Lookup) else rule._form.encoding.features
+    features = () if isinstance(rule._form, Lookup) else rule._form.features
     given = [each for each in features if not rule._context.is_supplied(each.name)]
     return [each.name + (CATEGORY if each.categories else "") for each in given]
+
+
+def is_one_row(rows: object) -> TypeGuard[Mapping[str, Label | None]]:
+    """Whether it maps names to single values, and not to columns."""
+    return isinstance(rows, Mapping) and all(x is None or np.isscalar(x) for x in rows.values())
 
 
 def read_rows_for(
     rule: Rule, rows: TableSource, encoding: str | None, case_sensitive: bool = False
 ) -> Table:
-    if isinstance(rows, Mapping) and all(
-        cell is None or np.isscalar(cell) for cell in rows.values()
-    ):
+    if is_one_row(rows):
         rows = {name: [cell] for name, cell in rows.items()}
     titles = [standard_name(title) for title in rule._context.titles.values()]
     wanted = Wanted((), features=rule.features, optional=titles, whole=True)
@@ -180,7 +181,7 @@ def apply_rule(rule: Rule, table: Table, whole_history: bool) -> tuple[np.ndarra
     table = replace(table, case_sensitive=table.case_sensitive or rule._case_sensitive)
     roles = by_role(table, context, rule.actions)
     if context.history_of:
-        needed = names_read_by(rule)
+        needed = [each.name for each in rule._form.features]
         derived = read_history(table, roles, context, rule.actions, needed, whole_history)
     advice, notes = _apply_to_cases(rule._form, table, derived)
     if context.passes_on:
@@ -198,9 +199,7 @@ def _apply_to_cases(
         return np.full(len(table), form.advice[0]), []
     if isinstance(form, Lookup):
         key = feature_key(form.column)
-        position = Feature(form.column, (), tuple(form.states), False).positions(
-            *table.identifiers(key), table.case_sensitive
-        )
+        position = form.features[0].positions(*table.identifiers(key), table.case_sensitive)
         notes = unfamiliar_note(table, key, np.isnan(position), "is no state of the log")
         return form.at(position), notes
     values, is_familiar, notes = read_values(table, form.encoding, derived)

@@ -83,17 +83,9 @@ def _draw_thresholds(axes: Panels, result: Profile) -> list[Line2D]:
         numbers.set_ticks(thresholds[numbered], map(str, range(1, len(numbered) + 1)))
         numbers.tick_params(length=0, labelsize="small")
         numbers.spines["top"].set_visible(False)
+    style: Style = {"color": "black", "linestyle": "none", "markeredgewidth": 0, "markersize": 7}
     return [
-        Line2D(
-            [],
-            [],
-            color="black",
-            linestyle="none",
-            marker=rf"$\mathrm{{{number}}}$",
-            markeredgewidth=0,
-            markersize=7,
-            label=_change_text(result, k),
-        )
+        Line2D([], [], marker=rf"$\mathrm{{{number}}}$", label=_change_text(result, k), **style)
         for number, k in enumerate(numbered, 1)
     ]
 
@@ -115,9 +107,8 @@ def _change_text(result: Profile, threshold: int) -> str:
     changed = np.flatnonzero(before != after).tolist()
     states_by_change: dict[tuple[int, int], list[str]] = {}
     for state in changed:
-        states_by_change.setdefault((after[state], before[state]), []).append(
-            short_label(result.states[state])
-        )
+        change = after[state], before[state]
+        states_by_change.setdefault(change, []).append(short_label(result.states[state]))
     lines, named = [], 0
     for change, states in list(states_by_change.items())[:_MOST_CHANGES_NAMED]:
         new, old = (short_label(result.actions[action]) for action in change)
@@ -148,16 +139,10 @@ def cost_profile(result: CostProfile, *, ax: Axes | None = None) -> Axes:
         f"from advice in {share[own]:.0f}%"
     )
     ax.plot(share[own], gain[own], "o", color=RED, label=label, **ring)
-    title = (
-        "Gain against how often advice is given" if len(share) > 1 else "No advice adds anything"
-    )
     ax.set_ylim(-4, 106)
-    return label_axes(
-        ax,
-        f"{as_plain_text(result.name)}\n{title}",
-        "decisions with advice, discounted (%)",
-        "gain kept, before the cost (%)",
-    )
+    what = "Gain against how often advice is given" if len(share) > 1 else "No advice adds anything"
+    labels = "decisions with advice, discounted (%)", "gain kept, before the cost (%)"
+    return label_axes(ax, f"{as_plain_text(result.name)}\n{what}", *labels)
 
 
 def contraction(report: ContractionReport, *, ax: Axes | None = None) -> Axes:
@@ -187,9 +172,7 @@ def contraction(report: ContractionReport, *, ax: Axes | None = None) -> Axes:
     ax.axhline(report.discount, label=f"the bound, λ = {report.discount:g}", **OPTIMUM)
     ax.set_xticks(range(len(report.ratios)), list(report.ratios))
     ax.set_ylim(bottom=0, top=1.05 * ax.get_ylim()[1])
-    title = (
-        f"The bound {'holds' if report.holds else 'fails'}: largest ratio {report.max_ratio:.4f}"
-    )
-    return label_axes(
-        ax, title, "kind of pair", r"$\|Fq_1 - Fq_2\|_\infty \,/\, \|q_1 - q_2\|_\infty$"
-    )
+    verdict = "holds" if report.holds else "fails"
+    title = f"The bound {verdict}: largest ratio {report.max_ratio:.4f}"
+    ratio = r"$\|Fq_1 - Fq_2\|_\infty \,/\, \|q_1 - q_2\|_\infty$"
+    return label_axes(ax, title, "kind of pair", ratio)

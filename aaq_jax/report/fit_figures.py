@@ -118,22 +118,13 @@ def _draw_effects(ax: Axes, result: Fit) -> None:
     effects = [arm.effect_interval for arm in result.arms[1:]]
     _forest(ax, [(f"{_arm(result, k)}\n{interval_text(*x)}", x) for k, x in enumerate(effects, 1)])
     ax.axvline(0, label="no effect", **BASELINE)
-    label_axes(
-        ax,
-        "Intention to treat",
-        f"effect on the same row's outcome,\nagainst {_arm(result, 0)}",
-        "",
-    )
+    across = f"effect on the same row's outcome,\nagainst {_arm(result, 0)}"
+    label_axes(ax, "Intention to treat", across, "")
 
 
 def _draw_means(ax: Axes, result: Fit) -> None:
-    _forest(
-        ax,
-        [
-            (f"{_arm(result, k)}\n{x.rows:,} rows", x.mean_interval)
-            for k, x in enumerate(result.arms)
-        ],
-    )
+    arms = enumerate(result.arms)
+    _forest(ax, [(f"{_arm(result, k)}\n{arm.rows:,} rows", arm.mean_interval) for k, arm in arms])
     label_axes(ax, "The arms", "mean outcome", "")
 
 
@@ -141,25 +132,18 @@ def _draw_groups(ax: Axes, result: Fit) -> None:
     groups = leading_groups(result)
     _forest(ax, [(short_label(x.group, _LONGEST_GROUP), x.effect_interval) for x in groups])
     ax.axvline(0, label="no effect", **BASELINE)
-    some = f"\n({len(groups)} of {len(result.groups):,} groups)" * (
-        len(groups) < len(result.groups)
-    )
-    label_axes(
-        ax,
-        f"The effect by group\n{groups_verdict(result)}",
-        f"{_arm(result, 1)} against {_arm(result, 0)}{some}",
-        "",
-    )
+    across = f"{_arm(result, 1)} against {_arm(result, 0)}"
+    if len(groups) < len(result.groups):
+        across += f"\n({len(groups)} of {len(result.groups):,} groups)"
+    label_axes(ax, f"The effect by group\n{groups_verdict(result)}", across, "")
 
 
 def _draw_adherence(ax: Axes, result: Fit) -> None:
     if np.isnan(result.adherence_low):
         _draw_words(ax, "Adherence", "not estimated")
         return
-    intervals = [
-        ("raw agreement", Interval(result.agreement)),
-        ("adherence θ", interval_of(result, "adherence")),
-    ]
+    adherence = interval_of(result, "adherence")
+    intervals = [("raw agreement", Interval(result.agreement)), ("adherence θ", adherence)]
     _forest(ax, intervals, "95% interval" if result.identified else "the range that the data allow")
     ax.set_xlim(-0.02, 1.02)
     label_axes(ax, "Adherence", "probability", "")
@@ -182,9 +166,8 @@ def _draw_advice(ax: Axes, result: Fit) -> None:
     advice = name_actions(result.actions, result.recommendation)
     advice = ["show it" if result.passes_on and each is not None else each for each in advice]
     parts = ([result.states[k], *[advice[k]] * (advice[k] is not None)] for k in shown)
-    ax.set_yticks(
-        range(len(shown)), [": ".join(map(short_label, x)) for x in parts], fontsize="small"
-    )
+    names = [": ".join(map(short_label, own)) for own in parts]
+    ax.set_yticks(range(len(shown)), names, fontsize="small")
     ax.set_ylim(max(len(shown), 4) - 0.5, -0.5)
     title = "The given rule" if result.evaluated else "The rule"
     if len(shown) < len(result.states):
@@ -227,10 +210,8 @@ def _places(
 ) -> np.ndarray:
     """Where the values lie on an axis, which this labels. Equal values are shaken apart."""
     is_missing, shake = np.isnan(values), random.uniform(-0.3, 0.3, len(values))
-    if (
-        not feature.knots
-        or len(np.unique(values[~is_missing])) <= len(feature.knots) <= _FEW_VALUES
-    ):
+    has_few_values = len(np.unique(values[~is_missing])) <= len(feature.knots) <= _FEW_VALUES
+    if has_few_values or not feature.knots:
         names = [*feature.categories, *(f"{knot:g}" for knot in feature.knots), "missing"]
         level = np.searchsorted(feature.knots, values) if feature.knots else values
         seen, place = np.unique(np.where(is_missing, len(names) - 1, level), return_inverse=True)
@@ -274,9 +255,8 @@ def changes(result: Fit, *, axes: Panels | None = None) -> Panels:
 
 
 def drawn_changes(result: Fit) -> list[Change]:
-    return [each for each in result.changes if each.is_clear][:_MOST_PANELS] or list(
-        result.changes[:1]
-    )
+    clear = [each for each in result.changes if each.is_clear]
+    return clear[:_MOST_PANELS] or list(result.changes[:1])
 
 
 def _draw_change(ax: Axes, change: Change) -> None:
@@ -309,9 +289,8 @@ def people(result: Fit, *, ax: Axes | None = None) -> Axes:
     >>> aaq.plot.people(found).get_title().splitlines()[0]
     'Adherence of 5 people'
     """
-    ordered = sorted(
-        (each for each in result.people if each.advised), key=lambda each: each.adherence
-    )
+    advised = [each for each in result.people if each.advised]
+    ordered = sorted(advised, key=lambda each: each.adherence)
     if not ordered:
         raise InputError(
             "this fit has no θ by person, which needs a person column, a θ for the log, and two "

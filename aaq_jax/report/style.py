@@ -53,11 +53,8 @@ def learner_style(name: str, names: tuple[str, ...] = _BUILT_IN) -> Style:
     """The colour and marker of one of `names`. A built-in learner keeps its own in every figure."""
     slot = _slot(name, names)
     laps = slot // len(COLOURS)  # the markers shift when they repeat
-    style: Style = {
-        "color": _colour(slot),
-        "marker": MARKERS[(slot + laps) % len(MARKERS)],
-        "markersize": 4,
-    }
+    marker = MARKERS[(slot + laps) % len(MARKERS)]
+    style: Style = {"color": _colour(slot), "marker": marker, "markersize": 4}
     if slot in _OFTEN_COVERED:  # a large outline still shows where another curve lies on top
         style |= {"markersize": 8, "markerfacecolor": "none"}
     return style
@@ -105,9 +102,9 @@ def _escaped(text: str) -> str:
 def short_label(label: object, longest: int = _LONGEST_LABEL) -> str:
     """A long one loses its middle, since similar labels often differ at the end."""
     text, tail = _legible(label), longest // 3
-    return _escaped(
-        text if len(text) <= longest else f"{text[: longest - tail - 1]}…{text[-tail:]}"
-    )
+    if len(text) > longest:
+        text = f"{text[: longest - tail - 1]}…{text[-tail:]}"
+    return _escaped(text)
 
 
 def _add_panels(figure: Figure, count: int) -> Panels:
@@ -118,15 +115,11 @@ def _add_panels(figure: Figure, count: int) -> Panels:
     return cast(Panels, figure.subplots(rows, columns, squeeze=False).ravel())
 
 
-def new_panels(count: int, shown: int | None = None) -> Panels:
-    """Axes on a new figure. Those after the first `shown` are hidden, and take no room."""
+def new_panels(count: int) -> Panels:
+    """Axes on a new figure."""
     import matplotlib.pyplot as plt  # here, since it picks a display, which a script may not have
 
-    shown = count if shown is None else shown
-    figure = plt.figure(layout="constrained")
-    axes = _add_panels(figure, shown)
-    hidden = [figure.add_axes((0, 0, 1, 1), visible=False) for _ in range(count - shown)]
-    return cast(Panels, np.array([*axes, *hidden], object))
+    return _add_panels(plt.figure(layout="constrained"), count)
 
 
 def name_figure(ax: Axes, name: str) -> None:
@@ -228,5 +221,4 @@ def is_our_figure(path: Path) -> bool:
 
 
 def save_figure(path: str | Path, panels: int, draw: Callable[[Panels], object]) -> None:
-    content = figure_bytes(panels, draw, Path(path).suffix[1:])
-    write_whole(path, content)
+    write_whole(path, figure_bytes(panels, draw, Path(path).suffix[1:]))

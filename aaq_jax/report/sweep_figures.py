@@ -88,23 +88,15 @@ def _draw_means(
         mean, low, high = curve
         if np.isnan(mean).all():  # as the θ̂ of a learner that has none
             continue
-        style = learner_style(name, result.learners)
-        is_named = any(line.get_label() == as_plain_text(name) for line in ax.lines)
-        ax.plot(
-            x,
-            mean,
-            label=None if is_named else as_plain_text(name),
-            linewidth=1.4 * joined,
-            markevery=max(len(x) // 12, 1),
-            **style,
-        )
+        style, label = learner_style(name, result.learners), as_plain_text(name)
+        is_named = any(line.get_label() == label for line in ax.lines)
+        style |= {"linewidth": 1.4 * joined, "markevery": max(len(x) // 12, 1)}
+        ax.plot(x, mean, label=None if is_named else label, **style)
         if (is_lost := mean == -np.inf).any():  # at discount 1, some seed's advice never ends
-            label = f"{as_plain_text(name)}: −∞ for some seed"
-            mark_off_scale(ax, x[is_lost], label, style["color"])
+            mark_off_scale(ax, x[is_lost], f"{label}: −∞ for some seed", style["color"])
         if len(x) > 1 and joined:
-            ax.fill_between(
-                x, low, high, color=style["color"], alpha=min(0.2, 1 / len(curves)), linewidth=0
-            )
+            shade = min(0.2, 1 / len(curves))
+            ax.fill_between(x, low, high, color=style["color"], alpha=shade, linewidth=0)
         else:
             ax.vlines(x, low, high, color=style["color"])
 
@@ -209,9 +201,8 @@ def convergence(
     if curve == "adherence_estimate":
         title = _draw_estimates(ax, result, level)
     else:
-        title = (
-            f"{'Return' if curve == 'episode_return' else 'Learning'} {_for_level(result, level)}"
-        )
+        what = "Return" if curve == "episode_return" else "Learning"
+        title = f"{what} {_for_level(result, level)}"
         _draw_means(ax, result, result.checkpoints, _ends(result, curve)[:, :, level])
         optimum, baseline = _references(result, curve, level)
         if np.isfinite(optimum):
@@ -278,9 +269,8 @@ def _draw_by_human(ax: Axes, result: SweepResult) -> None:
         if among.any():
             optimum = result.optimal_value[among]
             ax.hlines(optimum, ends[0][among], ends[1][among], **_optimum_style(is_bound))
-    ax.hlines(
-        np.broadcast_to(result.baseline_value, len(places)), *ends, label="no advice", **BASELINE
-    )
+    baseline = np.broadcast_to(result.baseline_value, len(places))
+    ax.hlines(baseline, *ends, label="no advice", **BASELINE)
     ax.set_xticks(places, [_name_human(name) for name in result.humans])
     if sum(map(len, result.humans)) > 36:
         for name in ax.get_xticklabels():

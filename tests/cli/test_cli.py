@@ -219,7 +219,7 @@ def test_garbage_is_collected_rarely_only_in_the_commands_own_process(monkeypatc
 def test_a_command_imports_no_library_that_only_others_need():
     script = """
 import sys
-from aaq_jax.cli.commands import load_command
+from aaq_jax.cli import load_command
 for name in "solve", "check", "simulate":
     load_command(name)
 assert "matplotlib" not in sys.modules

@@ -73,6 +73,10 @@ class FeatureRule(NamedTuple):
     overlap: OverlapRegion
     may_be_silent: bool = True
 
+    @property
+    def features(self) -> Sequence[Feature]:
+        return self.encoding.features
+
     def margins(self, cases: EncodedCases) -> np.ndarray:
         """By how much each option passes its threshold, [case, option]; −∞ if it is not allowed."""
         allowed = self.overlap.allows(cases)
@@ -103,7 +107,7 @@ def stored_form(rule: FeatureRule) -> tuple[Header, dict[str, np.ndarray]]:
         own |= {"low": model.boxes.low, "high": model.boxes.high}
         arrays |= {f"{name}.{action}": array for name, array in own.items()}
         arrays["factors"] = model.factors
-    features = [feature._asdict() for feature in rule.encoding.features]
+    features = [feature._asdict() for feature in rule.features]
     header = {"features": features, "advantages": advantages}
     return {**header, "may_be_silent": rule.may_be_silent}, arrays
 

@@ -1,1 +1,1 @@
-"""From the table of an export to a checked `Study`."""
+"""From the table of an export to a checked `Log`."""

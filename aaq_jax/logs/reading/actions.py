@@ -43,9 +43,9 @@ def read_flags(table: Table, role: str, matters: np.ndarray | bool = True) -> np
 
 def check_values(values: Label | Labels | None) -> Labels:
     """One value of a table, or several."""
-    listed = (
-        [] if values is None else values if isinstance(values, list | tuple | set) else [values]
-    )
+    if values is None:
+        return []
+    listed = values if isinstance(values, list | tuple | set) else [values]
     return ["" if is_missing(value) else cast(Label, value) for value in listed]
 
 
@@ -103,9 +103,8 @@ def _without_no_advice(table: Table, no_advice: Labels) -> tuple[Table, np.ndarr
     for value in no_advice:
         is_found = holds(table, "recommended", [value]).any()
         # pandas has already read a spelling such as NA as missing.
-        if value == "" or (
-            not is_found and is_blank.any() and _spelling(value) in SPELLINGS_OF_NOTHING
-        ):
+        is_read = not is_found and is_blank.any() and _spelling(value) in SPELLINGS_OF_NOTHING
+        if value == "" or is_read:
             is_none |= is_blank
         elif not is_found:
             cells = list(dict.fromkeys(table.columns["recommended"]))

@@ -86,12 +86,8 @@ def _has_order(
     has_next, keep = next_row >= 0, "--columns step= if the file is in order"
     if step is not None:
         is_tied = has_next & (step == step[next_row]) & (given_next is None and not terminal.all())
-        table.refuse(
-            is_tied,
-            "step",
-            "is also that of another row of its episode",
-            f"; give a finer step, or {keep}",
-        )
+        fault = "is also that of another row of its episode"
+        table.refuse(is_tied, "step", fault, f"; give a finer step, or {keep}")
     if step is not None or "step" in table.left_out or is_ours(table) or not has_next.any():
         return True
     if terminal.all():

@@ -70,12 +70,8 @@ def refuse_copies(table: Table, outcome: str) -> None:
         for own in (level, np.random.default_rng(0).permutation(level))
     )
     varies = found > 5 * (rest.max() + 1) or level.max() > found / 2
-    if (
-        varies
-        and found < 0.7 * by_chance
-        and by_chance > len(level) / 2
-        and level.max() > 10 * FEW_ROWS
-    ):
+    is_telling = varies and by_chance > len(level) / 2 and level.max() > 10 * FEW_ROWS
+    if is_telling and found < 0.7 * by_chance:
         raise InputError(
             f"{table.source}: {len(level) - found:,} rows repeat another in every column, "
             f"{remedy}, or add a column that numbers the decisions"
@@ -94,11 +90,8 @@ def refuse_gate(table: Table, state: np.ndarray, shown: np.ndarray) -> None:
             inside = place == side
             advised, rows = (np.bincount(state + 1, x * ~inside) for x in (1.0 * shown, 1.0))
             expected = (advised / rows.clip(1))[state[inside] + 1].sum()
-            if (
-                not shown[inside].any()
-                and shown[~inside].mean() < 0.99
-                and expected >= 3 * FEW_ROWS
-            ):
+            is_gate = not shown[inside].any() and shown[~inside].mean() < 0.99
+            if is_gate and expected >= 3 * FEW_ROWS:
                 title = table.titles[key]
                 raise InputError(
                     f"{table.source}: no row with {title} {str(cell)!r} has advice, so those are "

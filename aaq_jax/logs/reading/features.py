@@ -62,9 +62,8 @@ def read_features(table: Table, names: Mapping[str, bool]) -> Features:
     values = np.column_stack([np.zeros((len(own), 0)), *(column for _, column in found)])
     if has_next is None:
         return Features(features, values)
-    return Features(
-        features, values[: len(table)], values[len(table) :], has_next, (*following.values(),)
-    )
+    values, next_values = np.split(values, 2)
+    return Features(features, values, next_values, has_next, tuple(following.values()))
 
 
 def _next_key(table: Table, title: str) -> str:

@@ -19,7 +19,7 @@ from aaq_jax.logs.models.features import Feature
 from aaq_jax.logs.options import AS_LOGGED, Reading
 from aaq_jax.logs.reading.new_rows import Context
 from aaq_jax.logs.reading.rows import refuse_rows
-from aaq_jax.logs.rule import Lookup, Rule
+from aaq_jax.logs.rule import Lookup, Rule, is_one_row
 from aaq_jax.model.policies import Spaces, check_baseline
 from aaq_jax.support.checks import InputError
 from aaq_jax.support.labels import Label, LabelIndex, Labels, as_label
@@ -37,11 +37,8 @@ def open_baseline(baseline: object, reading: Reading) -> tuple[object, Labels, L
     if is_table(baseline):
         table = read_table(baseline, ("state", "action"), reading.encoding, reading.case_sensitive)
         return table, table.labels("state")[0], table.labels("action")[0]
-    return (
-        baseline,
-        (),
-        [as_label(baseline.removeprefix("always:"))] if _is_always(baseline) else (),
-    )
+    actions = [as_label(baseline.removeprefix("always:"))] if _is_always(baseline) else []
+    return baseline, (), actions
 
 
 def read_baseline(table: Table, log: Log, baseline: object) -> np.ndarray:
@@ -61,9 +58,8 @@ def read_baseline(table: Table, log: Log, baseline: object) -> np.ndarray:
     is_habit = log.is_complete & (log.action >= 0) & (log.action != log.recommended)
     impossible = is_habit & (policy[log.state, log.action] == 0)
     remedy = "; correct the baseline, or leave it out to have it estimated"
-    refuse_rows(
-        table, log, impossible, "action", "is neither the advice nor in the given baseline", remedy
-    )
+    fault = "is neither the advice nor in the given baseline"
+    refuse_rows(table, log, impossible, "action", fault, remedy)
     return policy
 
 
@@ -83,7 +79,7 @@ def read_rule(rule: RuleLike, log: Log, reading: Reading) -> Rule:
         return Rule(log.actions, Lookup.everywhere(action))
     if isinstance(rule, str) and not Path(rule).exists():
         raise InputError(f"the rule {rule!r} is no file, nor always:ACTION, nor {AS_LOGGED}")
-    if isinstance(rule, Mapping) and all(x is None or np.isscalar(x) for x in rule.values()):
+    if is_one_row(rule):
         rule = {"state": list(rule), "recommended": list(rule.values())}
     wanted = Wanted(("state",), optional=("recommended",))
     table = read_table(cast(TableSource, rule), wanted, reading.encoding, reading.case_sensitive)
@@ -113,23 +109,17 @@ def read_rule(rule: RuleLike, log: Log, reading: Reading) -> Rule:
 def policy_of(rule: Rule, log: Log) -> np.ndarray:
     """What a rule gives in each row of a log: one of its options, or `SHOWN`."""
     form = rule._form
-    if isinstance(form, Lookup):
-        advice = np.full(len(log), form.advice[0])
-        if form.column:
-            place = _values_of(Feature(form.column, (), tuple(form.states), False), rule, log)
-            if np.isnan(place).all():
-                raise InputError(
-                    f"the rule names none of the log's states; it has {form.states[0]!r}"
-                )
-            advice = form.at(place)
-    else:
-        columns = np.array([_values_of(each, rule, log) for each in form.encoding.features])
-        is_new = np.any(
-            [each.is_new(x) for each, x in zip(form.encoding.features, columns, strict=True)],
-            axis=0,
-        )
+    columns = np.array([_values_of(each, rule, log) for each in form.features])
+    if not isinstance(form, Lookup):
+        is_new = np.any(list(map(Feature.is_new, form.features, columns)), axis=0)
         advice = form.advise(form.encoding.encode(np.where(is_new, 0, columns).T))
         advice[is_new] = NO_ADVICE
+    elif not form.column:
+        advice = np.full(len(log), form.advice[0])
+    elif np.isnan(columns).all():
+        raise InputError(f"the rule names none of the log's states; it has {form.states[0]!r}")
+    else:
+        advice = form.at(columns[0])
     advice = np.where(log.is_eligible, advice, NO_ADVICE)
     if rule._context.passes_on:
         return np.where(advice == NO_ADVICE, NO_ADVICE, 0 if log.passes_on else SHOWN)
@@ -151,18 +141,16 @@ def _values_of(wanted: Feature, rule: Rule, log: Log) -> np.ndarray:
     roles = [role for role, title in rule._context.titles.items() if title == wanted.name]
     roles += ["state"] * isinstance(rule._form, Lookup)
     names = [standard_name(name) for name in (wanted.name, *map(log.title, roles))]
-    own = {
-        standard_name(each.name): (each, x)
-        for each, x in zip(log.features, log.values.T, strict=True)
-    }
     if not log.features and "state" in roles:
         return wanted.positions(log.states, log.state, rule._case_sensitive)
-    feature, values = next((own[name] for name in names if name in own), (None, np.zeros(0)))
-    if feature is None or (wanted.knots and not feature.knots):
+    places = {standard_name(each.name): place for place, each in enumerate(log.features)}
+    place = next((places[name] for name in names if name in places), None)
+    if place is None or (wanted.knots and not log.features[place].knots):
         raise InputError(
             f"the rule reads {wanted.name}, which this log must hold for every case, as a feature "
             "or in its role; hidden advice needs --columns shown=NAME"
         )
+    feature, values = log.features[place], log.values[:, place]
     if wanted.knots:
         is_derived = rule._context.is_supplied(wanted.name)
         return values.clip(wanted.knots[0], wanted.knots[-1]) if is_derived else values

@@ -105,11 +105,8 @@ def _check_combination(table: Table, features: Collection[str]) -> None:
             f"{list_titles(table.header)}{_hint(lacking)}"
         )
     # Advice that may be hidden is computed first, and showing it is then the decision.
-    for role in (
-        *_AFTER_THE_ADVICE,
-        INITIAL_REWARD,
-        *["recommended"] * ("shown" not in table.columns),
-    ):
+    decided = [] if "shown" in table.columns else ["recommended"]
+    for role in *_AFTER_THE_ADVICE, INITIAL_REWARD, *decided:
         if role in table.columns and table.titles[role] in features:
             raise InputError(
                 f"{table.titles[role]!r} is the log's {role}, which is not known before the "
@@ -149,12 +146,8 @@ def is_ours(table: Table) -> bool:
 
 
 def _used(table: Table, also: Sequence[str] = ()) -> list[str]:
-    return [
-        *KEYS.values(),
-        *filter(is_feature_key, table.columns),
-        *[MARKER] * is_ours(table),
-        *also,
-    ]
+    marker = [MARKER] if is_ours(table) else []
+    return [*KEYS.values(), *filter(is_feature_key, table.columns), *marker, *also]
 
 
 def spare_keys(table: Table) -> list[str]:

@@ -42,11 +42,8 @@ def read_log(table: Table, reading: Reading, states: Labels = (), actions: Label
     has_hidden, is_eligible = (computed != recommended).any(), _read_eligible(table, recommended)
     is_unknown = is_unknown & is_eligible
 
-    outcomes = {
-        key: _read_outcome(table, key, reading)
-        for key in (role, INITIAL_REWARD)
-        if key and key in table.columns
-    }
+    keys = [key for key in (role, INITIAL_REWARD) if key and key in table.columns]
+    outcomes = {key: _read_outcome(table, key, reading) for key in keys}
     if role and not ours:
         refuse_copies(table, role)
     if role and not ours and not has_hidden:
@@ -75,6 +72,7 @@ def read_log(table: Table, reading: Reading, states: Labels = (), actions: Label
     table.refuse_errors("person")
     people, person = table.identifiers("person") if "person" in table.columns else ((), None)
     periods, sign = read_periods(table), -1 if role == "cost" else 1
+    rewards = {key: sign * values for key, values in outcomes.items() if role}
     announce_spare(table, features.next_keys)
     if role == "cost":
         notify(cost_note(table), "outcome_is_cost")
@@ -95,27 +93,23 @@ def read_log(table: Table, reading: Reading, states: Labels = (), actions: Label
         **episodes._asdict(),
         periods=np.column_stack([np.zeros((len(table), 0), np.int64), *periods.values()]),
         clocks=tuple(table.titles[key] for key in periods),
-        reward=sign * outcomes[role] if role else None,
+        reward=rewards[role] if role else None,
         is_cost=role == "cost",
         computed=computed if has_hidden else None,
         is_assigned=is_assigned,
         propensity=propensity,
         is_of_showing=is_of_showing,
         initial=decisions.initial,
-        initial_reward=sign * outcomes[INITIAL_REWARD]
-        if role and INITIAL_REWARD in outcomes
-        else None,
+        initial_reward=rewards.get(INITIAL_REWARD),
         person=person,
         people=people,
         features=features.features,
         values=features.values,
         next_values=features.next_values,
     )
-    return (
-        log
-        if log.episode is None or log.step is None
-        else log.take(np.lexsort((log.step, log.episode)))
-    )
+    if log.episode is None or log.step is None:
+        return log
+    return log.take(np.lexsort((log.step, log.episode)))
 
 
 def refuse_rows(
@@ -157,9 +151,8 @@ def _read_outcome(table: Table, key: str, reading: Reading) -> np.ndarray:
     if reading.missing:
         table = with_blanks(table, key, holds(table, key, reading.missing))
     outcome = table.numbers(key, empty=np.nan)
-    check_outcomes(
-        table, key, outcome, seeks_codes="" not in reading.missing and not is_ours(table)
-    )
+    seeks_codes = "" not in reading.missing and not is_ours(table)
+    check_outcomes(table, key, outcome, seeks_codes)
     return outcome
 
 
@@ -171,10 +164,8 @@ def _announce_gaps(table: Table, gaps: Mapping[str, np.ndarray], reading: Readin
     for key, gap in {} if reading.skip_incomplete else gaps.items():
         table.refuse(gap, key, "is missing", remedy)
     if gaps:
-        rows, lacking = (
-            np.any(list(gaps.values()), axis=0).sum(),
-            " or ".join(map(table.title, gaps)),
-        )
+        rows = np.any(list(gaps.values()), axis=0).sum()
+        lacking = " or ".join(map(table.title, gaps))
         notify(
             f"{rows:,} of {len(table):,} rows lack their {lacking}, and are left out",
             "incomplete_rows",

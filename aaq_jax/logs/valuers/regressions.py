@@ -101,7 +101,7 @@ class SingleDecisions(FeatureValuer):
 
         def fill(fold: int) -> None:
             others, own = self.others(fold), np.flatnonzero(self.nuisances.fold == fold)
-            if not importance.to_reference.any():  # H is known to be 0
+            if importance.is_reference_known:
                 table[own, :-1] = self.effects(self.advantages(reward[others], others), own)[own]
             elif self.nuisances.options.outcome_model is None:
                 learning = by_row.take(others)
@@ -123,7 +123,7 @@ class SingleDecisions(FeatureValuer):
     def learn(self, rows: np.ndarray) -> Candidate:
         importance, rows = self.importance, self.at_most(rows, 2 * self.enough_rows)
         in_log = (importance.chances[rows] * self.outcomes[rows, :-1]).sum(axis=1)
-        mean = (self.outcomes[rows, -1] + in_log) * importance.to_reference.any()
+        mean = 0 if importance.is_reference_known else self.outcomes[rows, -1] + in_log
         return self.candidate(self.advantages(self.question.reward[rows] - mean, rows))
 
     def values(self, candidate: Candidate, fold: int | None, rows: np.ndarray) -> list[Values]:
