@@ -17,6 +17,7 @@ from aaq_jax.io.cells import feature_key
 from aaq_jax.io.replacing import replace_together
 from aaq_jax.io.writing import as_columns, csv_bytes, write_with_column
 from aaq_jax.logs.fit import fit as fit_log
+from aaq_jax.logs.intervals import Interval
 from aaq_jax.logs.random_effects import Person
 from aaq_jax.logs.result import Fit
 from aaq_jax.logs.rule import ADVICE_FILE, RULE_FILE, Rule, apply_rule, read_rows_for, rule_bytes
@@ -33,6 +34,12 @@ _FLAGS_OF_FIT = (
     *("start", "last_row", "history", "baseline", "adherence", "learner", "min_visits"),
     *("skip_incomplete", "missing_outcome", "encoding", "case_sensitive", "seed"),
 )
+_PLAIN_FIELDS = (
+    *("basis", "assumption", "caveat", "evaluated", "layout", "features", "notes", "identified"),
+    *("randomised", "passes_on", "compared_with"),
+)
+_TABLES = "arms", "groups", "balance", "people", "coin_evidence"
+_OF_DIAGNOSTICS = "code", "message", "remedy", "figures", "blocks_rule", "kind"
 _MOST_ADVISED_ROWS, _MOST_FEATURES_SHOWN = 20, 4
 
 
@@ -95,7 +102,7 @@ def _refuse_foreign_reports(out: Path) -> None:
 def _fit_files(result: Fit) -> dict[str, bytes]:
     """The rule comes first, as `replace_together` needs."""
     # Here, since matplotlib is slow to import.
-    from aaq_jax.figures import changes_figure, fit_figures, people_figure
+    from aaq_jax.figures import fit_figures
     from aaq_jax.figures.style import figure_bytes
 
     files = {
@@ -105,14 +112,12 @@ def _fit_files(result: Fit) -> dict[str, bytes]:
     }
     if any(each.is_clear for each in result.changes):
         files[_CHANGES_FIGURE] = figure_bytes(
-            len(changes_figure.drawn_changes(result)),
-            lambda axes: changes_figure.changes(result, axes=axes),
+            len(fit_figures.drawn_changes(result)),
+            lambda axes: fit_figures.changes(result, axes=axes),
         )
     if result.people:
         files[_PEOPLE_FILE] = csv_bytes(as_columns([each._asdict() for each in result.people]))
-        files[_PEOPLE_FIGURE] = figure_bytes(
-            1, lambda axes: people_figure.people(result, ax=axes[0])
-        )
+        files[_PEOPLE_FIGURE] = figure_bytes(1, lambda axes: fit_figures.people(result, ax=axes[0]))
     return files
 
 
@@ -135,36 +140,16 @@ def _figure_of_changes(out: Path) -> list[str]:
 
 
 def _fit_data(result: Fit) -> dict[str, object]:
-    plain = (
-        "basis",
-        "assumption",
-        "caveat",
-        "evaluated",
-        "layout",
-        "features",
-        "notes",
-        "identified",
-    )
-    tables = "arms", "groups", "balance", "people", "coin_evidence"
-    of_diagnostics = "code", "message", "remedy", "figures", "blocks_rule", "kind"
     return {
         **{name: value for name, value in vars(result).items() if isinstance(value, float)},
-        **{
-            name: getattr(result, name)
-            for name in (*plain, "randomised", "passes_on", "compared_with")
-        },
-        **{name: [row._asdict() for row in getattr(result, name)] for name in tables},
+        **{name: getattr(result, name) for name in _PLAIN_FIELDS},
+        **{name: [row._asdict() for row in getattr(result, name)] for name in _TABLES},
         "diagnostics": [
-            {name: getattr(each, name) for name in of_diagnostics} for each in result.diagnostics
+            {name: getattr(each, name) for name in _OF_DIAGNOSTICS} for each in result.diagnostics
         ],
         "adherence_by_advice": [
-            {
-                "recommendation": advice,
-                "adherence": level,
-                "adherence_low": low,
-                "adherence_high": high,
-            }
-            for advice, (level, low, high) in result.adherence_by_advice.items()
+            {"recommendation": advice, **Interval(*own).named("adherence")}
+            for advice, own in result.adherence_by_advice.items()
         ],
         "unsupported_share": [
             {"recommendation": advice, "share": share}
@@ -217,9 +202,8 @@ def advise(arguments: Namespace) -> Output:
         | {"recommendation": labels[row]}
         for row in listed
     ]
-    lines = [
-        f"Of {len(labels):,} rows: {counts}",
-        *([f"The rule {rule.caveat}."] if rule.caveat else []),
-    ]
+    lines = [f"Of {len(labels):,} rows: {counts}"]
+    if rule.caveat:
+        lines.append(f"The rule {rule.caveat}.")
     data: dict[str, object] = {"recommendations": labels, "caveat": rule.caveat, "notes": notes}
     return Output(data, as_text(Summary(lines, rows), *closing))

@@ -5,8 +5,9 @@ from argparse import Namespace
 import numpy as np
 
 from aaq_jax.cli.loading import load_adherence, load_problem
-from aaq_jax.cli.output import Output, as_text, output_folder, write_figure
+from aaq_jax.cli.output import Output, as_text, output_folder
 from aaq_jax.figures import analysis_figures
+from aaq_jax.figures.style import save_figure
 from aaq_jax.planning import profiles
 from aaq_jax.problems.problem import Problem, check_problem
 from aaq_jax.support.checks import check_number
@@ -37,7 +38,7 @@ def profile(arguments: Namespace) -> Output:
     result = profiles.profile(problem, np.union1d(np.arange(101) / 100, [adherence]))
     out = output_folder(arguments, problem.name, problem)
     figure = out / "profile.png"
-    write_figure(figure, 2, lambda axes: analysis_figures.profile(result, axes=axes))
+    save_figure(figure, 2, lambda axes: analysis_figures.profile(result, axes=axes))
     keys = "adherence", "optimal_value", "blind_value", "marginal_value"
     levels = [
         {key: float(getattr(result, key)[level]) for key in keys}

@@ -9,7 +9,8 @@ import numpy as np
 
 from aaq_jax.cli.arguments import given_flags
 from aaq_jax.cli.loading import load_adherence, load_humans, load_problem, parse_value
-from aaq_jax.cli.output import Output, as_text, output_folder, write_figure
+from aaq_jax.cli.output import Output, as_text, output_folder
+from aaq_jax.figures.style import save_figure
 from aaq_jax.figures.sweep_figures import SWEEP_PANELS
 from aaq_jax.figures.sweep_figures import sweep as draw_sweep
 from aaq_jax.io.writing import write_csv
@@ -99,7 +100,7 @@ def sweep(arguments: Namespace) -> Output:
     )
     out = folder(result.settings["fingerprint"])
     write_csv(out / RUNS_FILE, result.runs())
-    write_figure(out / FIGURE_FILE, SWEEP_PANELS, lambda axes: draw_sweep(result, axes=axes))
+    save_figure(out / FIGURE_FILE, SWEEP_PANELS, lambda axes: draw_sweep(result, axes=axes))
     timings = result.timings
     closing = (
         f"{_key(settings['learners'])}\n\n"

@@ -41,7 +41,7 @@ RENAMED_ARRAYS = {
 _ADDED_ENTRIES: dict[str, Header] = {
     "sweep": {"humans": [], "upper_bound": [], "hyperparameters": []},
     "advisor": {"advice_cost": 0.0},
-    "rule": {"case_sensitive": False, "context": {}},
+    "rule": {"case_sensitive": False, "context": {}, "may_be_silent": True},
 }
 """What a header that lacks an entry means by that."""
 

@@ -19,7 +19,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from aaq_jax.humans.coin import NO_ADVICE
-from aaq_jax.logs.nuisances.base import MIN_PROPENSITY, NEGLIGIBLE_SHARE, Nuisances
+from aaq_jax.logs.nuisances import MIN_PROPENSITY, NEGLIGIBLE_SHARE, Nuisances
 
 SHOWN = -2
 """In a policy: any advice, as the log would have drawn it."""
@@ -80,6 +80,11 @@ class Importance:
         """The chance of each advice, given that some is shown; [case, arm]."""
         advised = self.nuisances.propensity[:, :-1]
         return advised / advised.sum(axis=1, keepdims=True).clip(1e-300)
+
+    @property
+    def is_reference_known(self) -> bool:
+        """Whether H needs no rows, since the outcome is net of a first answer's."""
+        return not self.to_reference.any()
 
     @property
     def is_mixed(self) -> bool:
@@ -153,9 +158,8 @@ def by_advice(nuisances: Nuisances) -> Importance:
 def by_first_answer(nuisances: Nuisances) -> Importance:
     """For the outcome less that of the first answer, in a log of the advised rows alone."""
     ones, cases = np.ones(len(nuisances.log)), np.ones(len(nuisances.propensity))
-    return Importance(
-        nuisances, nuisances.log.advice, cases[:, None], cases, ones, ones, 0 * ones, cases > 0
-    )
+    arm, chances = nuisances.log.advice, cases[:, None]
+    return Importance(nuisances, arm, chances, cases, ones, ones, 0 * ones, cases > 0)
 
 
 def by_habit_shown(nuisances: Nuisances, adherence: float) -> Importance:

@@ -12,7 +12,7 @@ from aaq_jax.io.columns import outcome_role
 from aaq_jax.io.header import standard_name
 from aaq_jax.io.numbers import marks_in_numeric, readings
 from aaq_jax.io.table import Table, truth_as_number
-from aaq_jax.logs.models.encoding import Encoding, Feature
+from aaq_jax.logs.models.features import Encoding, Feature
 from aaq_jax.logs.reading.actions import MAY_BE_LABELS
 from aaq_jax.logs.reading.roles import with_blanks
 from aaq_jax.support.checks import InputError
@@ -61,9 +61,8 @@ def read_features(table: Table, names: Mapping[str, bool]) -> Features:
     values = np.column_stack([np.zeros((len(own), 0)), *(column for _, column in found)])
     if has_next is None:
         return Features(features, values)
-    return Features(
-        features, values[: len(table)], values[len(table) :], has_next, (*following.values(),)
-    )
+    values, next_values = np.split(values, 2)
+    return Features(features, values, next_values, has_next, tuple(following.values()))
 
 
 def _next_key(table: Table, title: str) -> str:

@@ -8,7 +8,7 @@ import numpy as np
 from aaq_jax.humans.coin import NO_ADVICE
 from aaq_jax.io.migrations import Header
 from aaq_jax.logs.models.additive import AdditiveModel
-from aaq_jax.logs.models.encoding import EncodedCases, Encoding, Feature
+from aaq_jax.logs.models.features import EncodedCases, Encoding, Feature
 from aaq_jax.logs.models.trees import Boxes, grow_tree
 
 _LEAVES = 96
@@ -65,7 +65,7 @@ class Advantage(NamedTuple):
         return Advantage(AdditiveModel.mean(models), float(np.mean(thresholds)))
 
 
-class Policy(NamedTuple):
+class FeatureRule(NamedTuple):
     """`may_be_silent` is false if the log never was, and so could only compare advices."""
 
     encoding: Encoding
@@ -73,14 +73,17 @@ class Policy(NamedTuple):
     overlap: OverlapRegion
     may_be_silent: bool = True
 
+    @property
+    def features(self) -> Sequence[Feature]:
+        return self.encoding.features
+
     def margins(self, cases: EncodedCases) -> np.ndarray:
         """By how much each option passes its threshold, [case, option]; −∞ if it is not allowed."""
         allowed = self.overlap.allows(cases)
         margins = np.full((len(allowed), allowed.shape[1] + 1), -np.inf)
         for action, (model, threshold) in self.advantages.items():
-            margins[allowed[:, action], action] = (model.predict(cases) - threshold)[
-                allowed[:, action]
-            ]
+            margin = model.predict(cases) - threshold
+            margins[:, action] = np.where(allowed[:, action], margin, -np.inf)
         margins[self.may_be_silent | np.isneginf(margins).all(axis=1), NO_ADVICE] = 0
         return margins
 
@@ -93,26 +96,23 @@ def best_option(margins: np.ndarray) -> np.ndarray:
     return np.where(margins.max(axis=1) > margins[:, NO_ADVICE], margins.argmax(axis=1), NO_ADVICE)
 
 
-def stored_policy(policy: Policy) -> tuple[Header, dict[str, np.ndarray]]:
+def stored_form(rule: FeatureRule) -> tuple[Header, dict[str, np.ndarray]]:
     """As JSON and plain arrays. These names are the format, and so cannot change."""
-    anywhere, (low, high), forbids = policy.overlap
+    anywhere, (low, high), forbids = rule.overlap
     arrays = {"anywhere": anywhere, "forbids": forbids, "low": low, "high": high}
     advantages = []
-    for action, (model, threshold) in policy.advantages.items():
+    for action, (model, threshold) in rule.advantages.items():
         advantages.append({"action": action, "constant": model.constant, "hurdle": threshold})
         own = {"main": model.main, "pairs": model.pairs, "heights": model.heights}
         own |= {"low": model.boxes.low, "high": model.boxes.high}
         arrays |= {f"{name}.{action}": array for name, array in own.items()}
         arrays["factors"] = model.factors
-    features = [
-        {"name": name, "knots": knots, "categories": categories, "has_missing": has_missing}
-        for name, knots, categories, has_missing in policy.encoding.features
-    ]
+    features = [feature._asdict() for feature in rule.features]
     header = {"features": features, "advantages": advantages}
-    return {**header, "may_be_silent": policy.may_be_silent}, arrays
+    return {**header, "may_be_silent": rule.may_be_silent}, arrays
 
 
-def policy_from(header: Header, arrays: Mapping[str, np.ndarray]) -> Policy:
+def form_from(header: Header, arrays: Mapping[str, np.ndarray]) -> FeatureRule:
     features = [
         Feature(each["name"], tuple(each["knots"]), tuple(each["categories"]), each["has_missing"])
         for each in header["features"]
@@ -121,11 +121,9 @@ def policy_from(header: Header, arrays: Mapping[str, np.ndarray]) -> Policy:
     for each in header["advantages"]:
         names = "main", "pairs", "heights", "low", "high"
         main, pairs, heights, low, high = (arrays[f"{name}.{each['action']}"] for name in names)
-        model = AdditiveModel(
-            each["constant"], main, arrays["factors"], pairs, Boxes(low, high), heights
-        )
+        boxes = Boxes(low, high)
+        model = AdditiveModel(each["constant"], main, arrays["factors"], pairs, boxes, heights)
         advantages[each["action"]] = Advantage(model, each["hurdle"])
-    overlap = OverlapRegion(
-        arrays["anywhere"], Boxes(arrays["low"], arrays["high"]), arrays["forbids"]
-    )
-    return Policy(Encoding(features), advantages, overlap, header.get("may_be_silent", True))
+    exceptions = Boxes(arrays["low"], arrays["high"])
+    overlap = OverlapRegion(arrays["anywhere"], exceptions, arrays["forbids"])
+    return FeatureRule(Encoding(features), advantages, overlap, header["may_be_silent"])

@@ -1,14 +1,19 @@
-"""What both kinds of nuisance model tell about the decisions of a log."""
+"""The functions that a score needs and nobody asked for, such as propensities and mean outcomes.
+
+`CellMeans` takes them from each state's own rows, and `cross_fitting.py` from models of features.
+"""
 
 import abc
 import functools
-from typing import NamedTuple
 
 import numpy as np
 
+from aaq_jax.humans.contrast import Counts, estimate_baseline
 from aaq_jax.logs.intervals import Clusters
-from aaq_jax.logs.log import Log
+from aaq_jax.logs.log import Log, group_means, numbered, totals
+from aaq_jax.logs.options import Options
 from aaq_jax.logs.workers import Workers
+from aaq_jax.support.resources import check_fits
 
 MIN_PROPENSITY = 0.03
 """An estimated chance below this is no overlap. Trimming at 0.01 to 0.1 is customary (Crump, Hotz,
@@ -22,20 +27,8 @@ CERTAIN = 0.995
 
 _LEAST_WEIGHT_CAP = 5
 
-
-class Partition(NamedTuple):
-    """The rows by one variable: by state, or by a feature's categories or quartiles."""
-
-    variable: str
-    labels: list[str]
-    group: np.ndarray
-
-
-def partitions_of(log: Log) -> list[Partition]:
-    if not log.features:
-        return [Partition(log.title("state"), list(map(str, log.states)), log.state)]
-    columns = zip(log.features, log.values.T, strict=True)
-    return [Partition(feature.name, *feature.groups(values)) for feature, values in columns]
+_FOLDS, _LONG_LOG = 10, 200_000
+_BYTES_PER_PAIR = 300
 
 
 def random_folds(unit: np.ndarray, count: int, seed: int) -> np.ndarray:
@@ -53,10 +46,9 @@ class Nuisances(abc.ABC):
 
     case: np.ndarray
     fold: np.ndarray
-    workers = Workers()
 
-    def __init__(self, log: Log, clusters: Clusters) -> None:
-        self.log, self.clusters = log, clusters
+    def __init__(self, log: Log, clusters: Clusters, options: Options, workers: Workers) -> None:
+        self.log, self.clusters, self.options, self.workers = log, clusters, options, workers
 
     @abc.abstractmethod
     def chances(self, label: np.ndarray, classes: int) -> np.ndarray:
@@ -95,12 +87,10 @@ class Nuisances(abc.ABC):
         log = self.log
         if not log.features or log.propensity is None:
             return self.propensity_by_case
-        is_certain = (log.propensity > CERTAIN) & ~(
-            log.shown & log.is_of_showing & (log.sole_advice is None)
-        )
-        return np.where(
-            is_certain[:, None], np.eye(log.num_options)[log.advice], self.propensity_by_case
-        )
+        is_of_any = log.shown & log.is_of_showing & (log.sole_advice is None)
+        is_certain = (log.propensity > CERTAIN) & ~is_of_any
+        certainties = np.eye(log.num_options)[log.advice]
+        return np.where(is_certain[:, None], certainties, self.propensity_by_case)
 
     @property
     def advice_chances(self) -> np.ndarray:
@@ -133,10 +123,6 @@ class Nuisances(abc.ABC):
         return self.residuals(self.log.reward, self.weight, by=self.log.advice)
 
     @functools.cached_property
-    def partitions(self) -> list[Partition]:
-        return partitions_of(self.log)
-
-    @functools.cached_property
     def weight(self) -> np.ndarray:
         """e(A|x) / the logged propensity, by which advice depends on the case alone; or 1.
 
@@ -151,3 +137,53 @@ class Nuisances(abc.ABC):
         weight = self.floored(chances)[self.case, arm] / log.propensity
         cap = np.sqrt(np.bincount(arm)).clip(_LEAST_WEIGHT_CAP)[arm]
         return self.normalised(weight.clip(max=cap), arm)
+
+
+class CellMeans(Nuisances):
+    """The nuisances of a log with states: the means of each state's own rows."""
+
+    def __init__(self, log: Log, clusters: Clusters, options: Options, workers: Workers) -> None:
+        super().__init__(log, clusters, options, workers)
+        size = f"a log of {len(log.states):,} states × {len(log.actions):,} actions"
+        check_fits(size, _BYTES_PER_PAIR * len(log.states) * len(log.actions))
+        folds = _FOLDS if len(log) < _LONG_LOG else _FOLDS // 2
+        self.case, self.fold = log.state, random_folds(clusters.groupings[-1], folds, options.seed)
+        self.visits = np.bincount(log.state, minlength=len(log.states))
+
+    def chances(self, label: np.ndarray, classes: int) -> np.ndarray:
+        rows = totals(self.case, label, 1.0 * (label >= 0), (len(self.visits), classes))
+        return rows / rows.sum(axis=1, keepdims=True).clip(1)
+
+    def overlaps(self, chances: np.ndarray, rows: int = 2) -> np.ndarray:
+        return chances * self.visits[:, None] > rows - 0.5
+
+    def floored(self, chances: np.ndarray) -> np.ndarray:
+        return chances.clip(0.5 / self.visits[:, None].clip(1))
+
+    def _mean(self, values: np.ndarray, weight: np.ndarray, by: np.ndarray | None) -> np.ndarray:
+        cell = self.case
+        if by is not None:
+            cell = cell * (by.max() + 2) + by + 1
+            if cell.max() > 10 * len(cell):
+                cell = numbered(cell)
+        return group_means(cell, values, weight)
+
+    def residuals(
+        self, values: np.ndarray, weight: np.ndarray | None = None, by: np.ndarray | None = None
+    ) -> np.ndarray:
+        weight = np.ones(len(values)) if weight is None else 1.0 * weight
+        return (values - self._mean(values, weight, by)) * (weight > 0)
+
+    def normalised(self, weight: np.ndarray, by: np.ndarray | None = None) -> np.ndarray:
+        return weight / self._mean(weight, np.ones(len(weight)), by).clip(1e-300)
+
+    def baseline(self, adherence: float) -> np.ndarray:
+        log, weight = self.log, self.weight * (self.log.action >= 0)
+        shown, shape = log.recommended >= 0, (len(log.states), len(log.actions))
+        counts = Counts(
+            advised=totals(self.case, log.recommended, weight * shown, shape),
+            followed=totals(self.case, log.action, weight * log.followed, shape),
+            instead=totals(self.case, log.action, weight * (shown & ~log.followed), shape),
+            unadvised=totals(self.case, log.action, weight * ~shown, shape),
+        )
+        return estimate_baseline(counts, adherence)
