@@ -41,7 +41,7 @@ def _start_values(
     model: PlanningModel, start: jax.Array, advice: jax.Array, adherence: jax.Array, used: jax.Array
 ) -> jax.Array:
     def score_row(row: jax.Array, scores: jax.Array) -> jax.Array:
-        found = solvers.policy_value(model, advice[row], adherence, TOLERANCE)
+        found = solvers.policy_value(model, advice[row], adherence[row], TOLERANCE)
         return scores.at[row].set(
             jnp.where(found.converged, from_the_start(found.value, start), jnp.nan)
         )
@@ -51,8 +51,6 @@ def _start_values(
 
 class ExactModel:
     """One problem with one human's minds. All of the paper's humans share one, at any θ.
-
-    The methods take the human to whom θ belongs.
 
     Attributes:
         start: the distribution of the first pair of a state and a mind.
@@ -70,15 +68,17 @@ class ExactModel:
         self._restarts = human.first_pairs(restart_distribution(self._problem, restart))
         self._length = min(length, LONGEST_EPISODE)
 
-    def values(self, advice: np.ndarray, human: HumanTables) -> np.ndarray:
-        """From the start, [row], of advice [row, state] or [row, state · mind]."""
+    def values(self, advice: np.ndarray, adherence: np.ndarray) -> np.ndarray:
+        """From the start, of advice [row, state] or [row, state · mind], each at its own θ."""
         advice = advice.repeat(len(self.start) // advice.shape[1], axis=1)
         size, values = int(np.clip(2**16 // advice.shape[1], 1, 256)), []
         with _exactly():
-            for batch in np.split(advice, range(size, len(advice), size)):
-                padded = np.resize(batch, (size, advice.shape[1]))  # one shape compiles once
-                scores = _start_values(self._model, self.start, padded, _theta(human), len(batch))
-                values.append(np.asarray(scores)[: len(batch)])
+            for batch in np.split(np.arange(len(advice)), range(size, len(advice), size)):
+                rows = np.resize(batch, size)  # one shape compiles once
+                found = _start_values(
+                    self._model, self.start, advice[rows], adherence[rows], len(batch)
+                )
+                values.append(np.asarray(found)[: len(batch)])
         return np.concatenate(values)
 
     def optimum(self, human: HumanTables, steps: np.ndarray) -> tuple[float, np.ndarray, float]:
@@ -100,21 +100,23 @@ class ExactModel:
     def baseline(self) -> tuple[float, float]:
         """The value of no advice, and its reward a step."""
         silence = np.full(len(self.start), NO_ADVICE, np.int32)
-        value = self.values(silence[None], self._human).item()
+        value = self.values(silence[None], adherence_of(self._human)[None]).item()
         return value, long_run_reward(self._profile(silence, self._human))
 
     def _solve(self, human: HumanTables) -> solvers.Solution:
         method = solvers.default_method(self._model.next_state is None)
         with _exactly():
-            found = solvers.optimum(self._model, _theta(human), TOLERANCE, MAX_ITERATIONS, method)
+            found = solvers.optimum(
+                self._model, adherence_of(human), TOLERANCE, MAX_ITERATIONS, method
+            )
             return jax.device_get(found)
 
     def _profile(self, advice: np.ndarray, human: HumanTables) -> np.ndarray:
-        arguments = advice.astype(np.int32), _theta(human), self._restarts, self._length
+        arguments = advice.astype(np.int32), adherence_of(human), self._restarts, self._length
         with _exactly():
             return np.asarray(episode_profile(self._model, *arguments))
 
 
-def _theta(human: HumanTables) -> np.ndarray:
+def adherence_of(human: HumanTables) -> np.ndarray:
     """As the solvers take it. A model with minds holds θ itself."""
     return np.ones(()) if human.dynamics else np.asarray(human.as_adherence(), np.float64)

@@ -23,7 +23,7 @@ from aaq_jax.problems.problem import Problem
 from aaq_jax.problems.simulator import Simulator
 from aaq_jax.support.devices import host_device, on
 from aaq_jax.support.programs import program
-from aaq_jax.sweeps.exact_scores import ExactModel
+from aaq_jax.sweeps.exact_scores import ExactModel, adherence_of
 from aaq_jax.sweeps.intervals import mean_interval
 from aaq_jax.sweeps.levels import Levels
 from aaq_jax.sweeps.rollout_scores import Pairing, Player, RolloutBatch
@@ -98,10 +98,8 @@ class Scorer:
         _, distinct, inverse = np.unique(row_bytes, return_index=True, return_inverse=True)
         value, margin = self._values(advice[distinct], levels[distinct])[:, inverse]
         estimated = np.empty(len(levels))
-        for level in np.unique(levels):
-            estimated[levels == level] = (believed[levels == level] * self._start(level)).sum(
-                axis=1
-            )
+        for level, own in self._alike(levels):
+            estimated[own] = (believed[own] * self._start(level)).sum(axis=1)
         return {"value": value, "value_margin": margin, "estimated_value": estimated}
 
     def of_policies(self, policies: Policy, levels: np.ndarray) -> Scores:
@@ -122,7 +120,7 @@ class Scorer:
         each = [
             self._exact_references(level, checkpoints)
             if is_exact
-            else played(self._first_alike(level))
+            else played(level if self._levels.humans else 0)
             for level, is_exact in enumerate(self._is_exact)
         ]
         found: dict[str, np.ndarray | float | None] = {}
@@ -134,14 +132,24 @@ class Scorer:
             found["baseline_return"] = None
         return found
 
+    def _alike(self, levels: np.ndarray) -> list[tuple[int, np.ndarray]]:
+        """Runs whose humans differ in θ alone, as a level and a mask. Unadvised, they are one."""
+        if not self._levels.humans:
+            return [(0, np.ones(len(levels), bool))]
+        return [(level, levels == level) for level in np.unique(levels).tolist()]
+
     def _values(self, advice: np.ndarray, levels: np.ndarray) -> np.ndarray:
         """The value of each row, and half of the 95% interval that its rollouts leave; [2, row]."""
         scores, is_exact = np.zeros((2, len(levels))), self._is_exact[levels]
-        for level in np.unique(levels[is_exact]):
-            models, rows = self._models(level), levels == level
-            by_item = np.split(advice[rows], len(models), axis=1)
-            for model, own in zip(models, by_item, strict=True):
-                scores[0, rows] += model.values(own, self._tables(level))
+        for level, own in self._alike(levels):
+            if not self._is_exact[level]:
+                continue
+            adherence = self._levels.adherence[levels[own]]
+            if self._levels.humans:
+                adherence = np.stack([adherence_of(self._tables(level))] * own.sum())
+            models = self._models(level)
+            for model, part in zip(models, np.split(advice[own], len(models), axis=1), strict=True):
+                scores[0, own] += model.values(part, adherence)
         if len(played := np.flatnonzero(~is_exact)):
             pairings = [self._pairing(levels[row], advice[row]) for row in played]
             for row, rollouts in zip(played, self._player.play_each(pairings), strict=True):
@@ -151,7 +159,7 @@ class Scorer:
     def _start(self, level: int) -> np.ndarray:
         """The distribution of the learner's first state."""
         if not self._is_exact[level]:
-            return self._first_states(self._first_alike(level))
+            return self._first_states(level)
         start = np.concatenate([model.start for model in self._models(level)])
         human = self._tables(level)
         return start if human.is_seen else start.reshape(-1, len(human.adherence)).sum(axis=1)
@@ -177,15 +185,11 @@ class Scorer:
         human, by_item = self._tables(level), []
         for model, plain in zip(self._models(level), self._models_of(self._obedient), strict=True):
             optimal, earned, returned = model.optimum(human, checkpoints)
-            blind = model.values(plain.best_advice[None], human).item()
+            blind = model.values(plain.best_advice[None], adherence_of(human)[None]).item()
             by_item.append(References(*model.baseline, earned, optimal, returned, blind))
         return References(*map(sum, zip(*by_item, strict=True)))  # type: ignore[arg-type]
 
     # By rollouts
-
-    def _first_alike(self, level: int) -> int:
-        """The paper's humans are all alike without advice."""
-        return level if self._levels.humans else 0
 
     def _pairing(self, level: int, advice: np.ndarray | Policy | None) -> Pairing:
         """None is no advice."""

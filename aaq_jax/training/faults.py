@@ -127,9 +127,11 @@ def checked(learner: AnyLearner, is_own: bool) -> AnyLearner:
     return learner._replace(recommend=recommend, update=update)
 
 
-def as_advice(task: Task, state: jax.Array, proposed: jax.Array) -> jax.Array:
+def as_advice(task: Task, state: jax.Array, proposed: jax.Array, is_watched: bool) -> jax.Array:
     """What a learner has proposed, as an int32. What cannot be taken counts as no advice."""
-    advice = jnp.where(is_advice(task, proposed), proposed.astype(jnp.int32), NO_ADVICE)
+    advice = proposed.astype(jnp.int32)
+    if is_watched:
+        advice = jnp.where(is_advice(task, proposed), advice, NO_ADVICE)
     advice = task.indexer.compute_once(advice)
     if not task.restricts_actions:
         return advice
@@ -138,8 +140,6 @@ def as_advice(task: Task, state: jax.Array, proposed: jax.Array) -> jax.Array:
 
 def is_advice(task: Task, advice: jax.Array) -> jax.Array:
     """Whether a number of any dtype is an action's index or `NO_ADVICE`."""
-    if advice.dtype == jnp.int32:
-        return (advice >= NO_ADVICE) & (advice < task.available.shape[-1])
     number = advice.astype(jnp.float32)
     is_in_range = (number >= NO_ADVICE) & (number < task.available.shape[-1])
     return is_in_range & (number == jnp.floor(number))

@@ -100,7 +100,7 @@ def decide(
     state = learner_state(task, x, human.seen(run.mind))
     situation = Situation(state, step, to_uniform(words.exploration))
     proposed = jnp.asarray(learner.recommend(task, run.memory, situation))
-    advice = as_advice(task, state, proposed)
+    advice = as_advice(task, state, proposed, testbed.has_own_code)
 
     # The human follows, with probability θ, or acts from habit.
     habit = testbed.draw_habit(words.habit, x)
