@@ -206,9 +206,8 @@ class Job:
 
     def begin(self, device: Device, inputs: BatchInputs) -> Run:
         runs = self._begin(self.testbeds[device], self.learner, inputs.human, inputs.key_words)
-        return jax.device_put(
-            runs, device
-        )  # they have none if `begin` reads nothing of the testbed
+        # They have no device if `begin` reads nothing of the testbed.
+        return jax.device_put(runs, device)
 
     def _arguments(
         self, device: Device, runs: Run, inputs: BatchInputs, *counts: int
