@@ -8,20 +8,23 @@ adherence and λ the discount.
     δ       = r + λ·V(x') − Q(x,u)                             td_error
     Q(x,u) += α·δ                                              QTable.learn
 
-`aware` calls `td_error` at every step, and `fitted` calls `best_value`, so an edit here changes
-them. The exact answers that score them do not come through this file.
+To change the target, edit `best_value`: `aware` and `fitted` then learn by it, and report it as
+their estimated value. For a human whose mind is seen, such as `fatigue`, `aware` learns by
+`best_value_by_mind` instead. `dqn` and `pooled` have targets of their own, and the exact answers
+that score all learners do not come through this file.
 """
 
-import chex
 import jax
 import jax.numpy as jnp
 
 from aaq_jax.humans.acting import baseline_mean
 from aaq_jax.humans.coin import state_value
 from aaq_jax.humans.events import IGNORED, SILENCE
+from aaq_jax.learners.step_arguments import as_rows, check_step
+from aaq_jax.support.checks import check_shape
 from aaq_jax.support.precision import standard_promotion
 from aaq_jax.support.types import Numeric
-from aaq_jax.xla.portable import sum_in_fixed_order
+from aaq_jax.xla.portable import max_of_first_axis, sum_in_fixed_order
 
 _LEAST_ADHERENCE = 1e-6
 
@@ -58,18 +61,22 @@ def td_error(
     >>> float(aaq.td_error(q, 1, 2.0, 0.5, next_q, habit, adherence=0.25))  # 2 + ½·7 − 3
     2.5
     """
-    chex.assert_rank([q, action, reward, discount, next_q], [1, 0, 0, 0, 1])
-    chex.assert_equal_shape([next_q, next_baseline])
+    q, next_q, next_baseline = as_rows(q=q, next_q=next_q, next_baseline=next_baseline)
+    check_step(action, reward, discount, next_baseline, adherence, advice_cost)
     next_value = best_value(next_q, next_baseline, adherence, advice_cost)
+    check_shape("best_value's result", next_value, ())
     return jax.lax.stop_gradient(td_target(reward, discount, next_value)) - q[action]
 
 
 def best_value(
     q: jax.Array, baseline: jax.Array, adherence: Numeric, advice_cost: Numeric | None = None
 ) -> jax.Array:
-    """V(x) under the best advice. `q` and `baseline` are [..., action].
+    """V(x) under the best advice. With a cost c, the better of that less c, and of silence.
 
-    With a cost c, it is the better of that advice less c, and of silence.
+    `q` and `baseline` are [action] in a step, and [state, action] when a run is scored, so reduce
+    the last axis only. Q is −∞ for an unavailable action, and 0·−∞ is NaN: weigh Q with
+    `baseline_mean`. Unless `initial_q` is given, Q is held less a constant, which V must carry
+    through. `q` may be a table's `Row`; for `jax.lax`, take `jnp.asarray(q)`.
     """
     advised = q.max(axis=-1)  # max_a Q(x,a), if the human follows
     habitual = baseline_mean(q, baseline)  # Σ_a b(a|x)·Q(x,a), if not
@@ -139,6 +146,11 @@ def advice_values(
     if available is not None:
         advised = jnp.where(available[:, None], advised, -jnp.inf)
     return advised, habitual[SILENCE]
+
+
+def best_value_by_mind(advised: jax.Array, silent: jax.Array) -> jax.Array:
+    """V(x,m), [mind], from what `advice_values` gives."""
+    return jnp.maximum(max_of_first_axis(advised), silent)
 
 
 def habitual_values(q: jax.Array, baseline: jax.Array) -> jax.Array:

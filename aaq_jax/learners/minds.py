@@ -25,6 +25,7 @@ from aaq_jax.learners.centre import Centre
 from aaq_jax.learners.equations import (
     advice_values,
     after_moves,
+    best_value_by_mind,
     discount_after,
     habitual_values,
     td_target,
@@ -157,8 +158,7 @@ def _adherence_in(estimate: AdherenceEstimate, mind: jax.Array | None) -> jax.Ar
 
 def _best_values(state: tuple[Any, ...]) -> jax.Array:
     """V, [mind], from what `_read_state` gives."""
-    advised, silent = advice_values(*state)
-    return jnp.maximum(max_of_first_axis(advised), silent)
+    return best_value_by_mind(*advice_values(*state))
 
 
 def _best_advice(state: tuple[Any, ...]) -> jax.Array:

@@ -19,7 +19,7 @@ from aaq_jax.learners.centre import Centre
 from aaq_jax.learners.equations import best_value, break_even
 from aaq_jax.learners.interface import Memory, estimate_in
 from aaq_jax.learners.task import Task, row_of
-from aaq_jax.support.checks import InputError
+from aaq_jax.support.checks import InputError, check_shape
 
 
 class StateValues(NamedTuple):
@@ -168,6 +168,7 @@ def first_silence(task: Task, by_advice: jax.Array) -> jax.Array:
 def values_of(task: Task, q: jax.Array, baseline: jax.Array, adherence: jax.Array) -> StateValues:
     """For all states, from Q and b, [state, action], and θ, one number or [state]."""
     value = best_value(q, baseline, adherence, task.cost_if_silence_is_weighed)
+    check_shape("best_value's result", value, q.shape[:-1])
     if not task.weighs_silence:
         return StateValues(q, None, value)
     return StateValues(q, silence_value(task, baseline_mean(q, baseline), adherence), value)

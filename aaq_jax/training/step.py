@@ -93,16 +93,22 @@ def decide(
     step: jax.Array,
     words: StepWords,
 ) -> tuple[Run, Decision]:
-    """One decision. Every learner and every human meets the same random words at the same step."""
+    """One decision.
+
+    `words` are the step's random bits, the same for every learner and every human. The environment
+    is at a `position`, of which x is observed; the learner's `state` adds what it sees of the mind.
+    For `aware`, `learner.update` is `_aware_update` in `learners/tabular.py`, which calls `td_error`.
+    """
     task, x = testbed.task, testbed.observe(run.position)
 
-    # The learner advises.
+    # The learner advises. What a user's learner proposes is no advice, if it is unavailable.
     state = learner_state(task, x, human.seen(run.mind))
     situation = Situation(state, step, to_uniform(words.exploration))
     proposed = jnp.asarray(learner.recommend(task, run.memory, situation))
     advice = as_advice(task, state, proposed, testbed.has_own_code)
 
-    # The human follows, with probability θ, or acts from habit.
+    # The human follows, with probability θ, or acts from habit. A private signal, if there is one,
+    # scales θ by `attention`, and picks its own outcomes by `offset`.
     habit = testbed.draw_habit(words.habit, x)
     u = jnp.asarray(human.act(words.coin, run.mind, x, advice, habit.action, habit.attention))
 
@@ -112,7 +118,7 @@ def decide(
     felt = Transition(x, advice, u, reward, testbed.observe(position), ends, run.age, truncated)
     mind = human.update(words.next_mind, run.mind, felt)
 
-    # The learner updates θ̂ and Q.
+    # The learner updates θ̂ and Q, from the step as it has seen it.
     next_state = learner_state(task, felt.next_state, human.seen(mind))
     seen = felt._replace(state=state, next_state=next_state, step=step)
     memory = learner.update(task, run.memory, seen)

@@ -7,7 +7,7 @@ import pytest
 from helpers import random_problem, sweep
 
 import aaq_jax as aaq
-from aaq_jax.learners import equations
+from aaq_jax.learners import equations, minds, values
 from aaq_jax.xla.indexing import PLAIN_INDEXER
 from aaq_jax.xla.tables import Row
 
@@ -37,8 +37,39 @@ def test_a_batch_of_numpy_arrays():
     arguments = q, action, reward, np.full(50, 0.9), ahead, habit, level
     np.testing.assert_allclose(jax.vmap(aaq.td_error)(*arguments), expected, atol=1e-5)
     assert aaq.td_error(*(x[7] for x in arguments)) == pytest.approx(expected[7], abs=1e-5)
-    with pytest.raises(AssertionError, match="rank"):
+    with pytest.raises(aaq.InputError, match="vmap"):
         aaq.td_error(*arguments)
+
+
+STEP = {"q": Q, "action": 1, "reward": 2.0, "discount": 0.5, "next_q": NEXT_Q}
+STEP |= {"next_baseline": HABIT, "adherence": 0.5}
+
+
+@pytest.mark.parametrize("form", [np.ndarray.tolist, np.asarray])
+def test_rows_of_any_form_with_a_traced_action(form):
+    rows = {name: form(np.asarray(STEP[name])) for name in ("q", "next_q", "next_baseline")}
+    errors = jax.vmap(lambda u: aaq.td_error(**STEP | rows | {"action": u}))(jnp.arange(2))
+    assert errors.tolist() == [2 + 0.5 * 8.5 - 1, 2 + 0.5 * 8.5 - 3]
+
+
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [
+        ({"action": aaq.NO_ADVICE}, "what the human did"),
+        ({"action": 3}, "from 0 to 2"),
+        ({"action": True}, "integer index"),
+        ({"action": 1.0}, "integer index"),
+        ({"adherence": 70}, "adherence must lie"),
+        ({"adherence": jnp.ones(3)}, "adherence must be one number"),
+        ({"discount": -0.1}, "discount must lie"),
+        ({"advice_cost": -1}, "advice_cost must lie"),
+        ({"next_baseline": 0.5 * HABIT}, "sum to 1"),
+        ({"q": Q[:2]}, "one entry for each action"),
+    ],
+)
+def test_a_bad_step_is_refused(change, cause):
+    with pytest.raises(aaq.InputError, match=cause):
+        aaq.td_error(**STEP | change)
 
 
 def test_the_gradient_is_that_of_q_alone():
@@ -86,3 +117,21 @@ def test_an_edit_of_the_equations_shows_in_the_next_sweep(actions, monkeypatch):
     gap = (optimal - q)[mdp.available].mean()
     assert np.abs(learned - q)[mdp.available].mean() < gap / 3
     assert before.estimated_value[..., -1].mean() == pytest.approx(before.optimal_value[0], abs=0.1)
+
+
+def test_an_edit_for_seen_minds_shows_in_the_next_run(monkeypatch):
+    """With V = 0, an advice is worth its first reward alone."""
+    monkeypatch.setattr(minds, "best_value_by_mind", lambda advised, silent: 0 * silent)
+    problem, learner = random_problem(1, 3, 2), aaq.learners.aware(epsilon=1, initial_q=0)
+    human = aaq.humans.fatigue(adherence=[1, 1], tires=0.5, recovers=0.5)
+    settings = {"learners": {"it": learner}, "seeds": 2, "steps": 20_000, "keep_q": True}
+    learned = aaq.sweep(problem, human, **settings).q.mean(axis=(0, 1, 2)).reshape(3, 2, 2)
+    mdp = problem.mdp
+    reward = (mdp.probability * mdp.reward).sum(axis=2)
+    np.testing.assert_allclose(learned[:, 0][mdp.available], reward[mdp.available], atol=0.1)
+
+
+def test_an_edit_that_reduces_the_wrong_axis_is_named(monkeypatch):
+    monkeypatch.setattr(values, "best_value", lambda q, *_: q.max())
+    with pytest.raises(aaq.InputError, match=r"best_value's result must have shape \(5,\)"):
+        aaq.train(jax.random.key(0), random_problem(1, 5, 7), 0.7, steps=13)
