@@ -51,7 +51,7 @@ def td_error(
         reward: r.
         discount: λ; or 0, if the episode has ended.
         next_q: Q(x',·), [action], with −∞ for an action that is not available.
-        next_baseline: b(·|x'), [action]: what the human would do unadvised.
+        next_baseline: b(u|x'), [action]: what the human would do unadvised.
         adherence: θ, or its estimate.
         advice_cost: of showing advice. If it is given, V also weighs silence.
 

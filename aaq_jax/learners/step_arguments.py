@@ -34,12 +34,8 @@ def check_step(
     """Shapes always, and each value that is not traced."""
     cost = 0 if cost is None else cost
     fractions = {"discount": discount, "adherence": adherence}
-    for name, value in {
-        "action": action,
-        "reward": reward,
-        "advice_cost": cost,
-        **fractions,
-    }.items():
+    numbers = {"action": action, "reward": reward, "advice_cost": cost, **fractions}
+    for name, value in numbers.items():
         if shape := np.shape(value):
             raise InputError(f"{name} must be one number, not {shape}. For a batch, use vmap")
         if name in fractions and not is_traced(value):

@@ -70,7 +70,7 @@ def _effect(fit: Fit) -> Summary:
     rows = []
     for arm in fit.arms:
         name, mean = arm_name(fit, arm.recommendation), interval_text(*arm.mean_interval)
-        rows.append({"arm": name, "rows": f"{arm.rows:,}", "mean": mean})
+        rows.append({"arm": name, "rows": f"{arm.rows:,}", "adjusted mean": mean})
         if len(fit.arms) > 2:
             rows[-1]["effect"] = "" if arm is fit.arms[0] else interval_text(*arm.effect_interval)
     return _section(lines, rows)

@@ -97,7 +97,7 @@ def decide(
 
     `words` are the step's random bits, the same for every learner and every human. The environment
     is at a `position`, of which x is observed; the learner's `state` adds what it sees of the mind.
-    For `aware`, `learner.update` is `_aware_update` in `learners/tabular.py`, which calls `td_error`.
+    `aware` updates by `_aware_update` in `learners/tabular.py`, which calls `td_error`.
     """
     task, x = testbed.task, testbed.observe(run.position)
 
