@@ -105,6 +105,8 @@ def resume(tmp_path, monkeypatch):
     def checked_load(job, device, chunk, folder, inputs):
         step, records, runs = load(job, device, chunk, folder, inputs)
         now = pack(records, "records") | pack(runs, "runs")
+        if "runs.memory.table.q" in now:  # each state's best action was stored beside it
+            now["runs.memory.table.greedy"] = now["runs.memory.table.q"].argmax(axis=-1)
         with np.load(folder._chunk_file(chunk)) as stored:
             for name in set(stored) - {"header"}:
                 # A replay may have been longer, and the batch narrower.

@@ -63,7 +63,8 @@ def test_another_process_goes_on_exactly(tmp_path):
     work(advisor, 50)
     advisor.save(tmp_path / "a.npz")
     script = (
-        "import sys, aaq_jax, test_advisor; advisor = aaq_jax.Advisor.load(sys.argv[1]);"
+        "import sys, aaq_jax; from live import test_advisor;"
+        "advisor = aaq_jax.Advisor.load(sys.argv[1]);"
         "test_advisor.work(advisor, 50); advisor.save(sys.argv[1])"
     )
     command = [sys.executable, "-c", script, tmp_path / "a.npz"]
