@@ -40,7 +40,7 @@ def human_action(key: Array, advice: Numeric, habit: Numeric, adherence: Numeric
     """
     if not is_traced(adherence):
         check_fractions("adherence", adherence)
-    advice, habit = _as_action("advice", advice), _as_action("habit", habit)
+    advice, habit = as_action("advice", advice), as_action("habit", habit)
     adherence = jnp.asarray(adherence, jnp.float32)
     # Single numbers may stand for a whole batch, but [n] against [n, 1] is surely a slip.
     shape = max(advice.shape, habit.shape, adherence.shape, key=len)
@@ -52,7 +52,7 @@ def human_action(key: Array, advice: Numeric, habit: Numeric, adherence: Numeric
     return jnp.where(abs(adherence - 0.5) <= 0.5 + _ROUNDING, action, NOT_AN_ACTION)
 
 
-def _as_action(name: str, action: Numeric) -> jax.Array:
+def as_action(name: str, action: Numeric) -> jax.Array:
     array = jnp.asarray(action)
     if jnp.issubdtype(array.dtype, jnp.inexact):
         raise InputError(f"{name} must be an action index, not a {array.dtype.name}")

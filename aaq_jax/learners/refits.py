@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 
 from aaq_jax.learners.interface import MemoryT
-from aaq_jax.learners.task import Task, Transition, assert_one_step
+from aaq_jax.learners.task import Task, Transition, one_step
 from aaq_jax.xla.portable import update_rarely
 
 SHORTEST_PERIOD = 16
@@ -47,7 +47,7 @@ class Refitting(NamedTuple, Generic[MemoryT]):
 
     def update(self, task: Task, memory: MemoryT, seen: Transition) -> MemoryT:
         """Both parts, for one decision."""
-        assert_one_step(seen)
+        seen = one_step(seen)
         step = jnp.asarray(seen.step, jnp.int32)
         return update_rarely(
             self.steps_to_refit(step) == 1,

@@ -21,7 +21,7 @@ from aaq_jax.learners.interface import AnyLearner, Learner, MemoryT
 from aaq_jax.learners.minds import MindMemory
 from aaq_jax.learners.q_table import QTable, check_initial_q, first_q
 from aaq_jax.learners.rates import Rate, check_rate, rate_at
-from aaq_jax.learners.task import Situation, Task, Transition, assert_one_step
+from aaq_jax.learners.task import Situation, Task, Transition, one_step
 from aaq_jax.learners.values import (
     WORTHLESS,
     StateValues,
@@ -99,7 +99,7 @@ def _aware_update(
     step_size: Rate | None, task: Task, memory: AwareMemory, seen: Transition
 ) -> AwareMemory:
     """The paper's update: count the decision toward θ̂, and move Q of the action that was taken."""
-    assert_one_step(seen)
+    seen = one_step(seen)
     if isinstance(memory, MindMemory):
         return minds.update(step_size, task, memory, seen)
     assert memory.estimate is not None
@@ -134,7 +134,7 @@ def _blind_update(
     step_size: Rate | None, task: Task, memory: TabularMemory, seen: Transition
 ) -> TabularMemory:
     """Q-learning on the action that was taken. It weighs silence as `aware` would at θ = 1."""
-    assert_one_step(seen)
+    seen = one_step(seen)
     table, centre, _, habits = memory
     centre, habits = centre.update(task, seen), habits and habits.add(task, seen)
     memory = TabularMemory(table, centre, None, habits)
@@ -149,9 +149,9 @@ def _blackbox_update(
     step_size: Rate | None, task: Task, memory: AdviceMemory, seen: Transition
 ) -> AdviceMemory:
     """Q-learning, credited to the advice whatever the human did, and net of its cost."""
-    assert_one_step(seen)
-    advice, action = jnp.asarray(seen.recommended, jnp.int32), jnp.asarray(seen.action, jnp.int32)
-    unadvised = task.available.shape[1] if memory.has_silence else action
+    seen = one_step(seen)
+    advice = jnp.asarray(seen.recommended, jnp.int32)
+    unadvised = task.available.shape[1] if memory.has_silence else seen.action
     credited = jnp.where(advice == NO_ADVICE, unadvised, advice)
     centre = memory.centre.update(task, seen)
     seen = centre.centred(task, seen._replace(reward=task.net_reward(seen)))

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from aaq_jax.humans.acting import NOT_AN_ACTION, baseline_mean
+from aaq_jax.humans.acting import NOT_AN_ACTION, as_action, baseline_mean
 from aaq_jax.humans.coin import NO_ADVICE
 from aaq_jax.humans.events import Events
 from aaq_jax.humans.transition import Transition
@@ -299,5 +299,7 @@ def count_states(task: Task) -> int:
     return task.available.shape[-2] // task.num_minds
 
 
-def assert_one_step(seen: Transition) -> None:
+def one_step(seen: Transition) -> Transition:
+    """With its action as an int32: a boolean one would index a table as a mask."""
     chex.assert_rank([seen.state, seen.action, seen.reward, seen.next_state, seen.terminal], 0)
+    return seen._replace(action=as_action("action", seen.action))

@@ -135,3 +135,12 @@ def test_an_edit_that_reduces_the_wrong_axis_is_named(monkeypatch):
     monkeypatch.setattr(values, "best_value", lambda q, *_: q.max())
     with pytest.raises(aaq.InputError, match=r"best_value's result must have shape \(5,\)"):
         aaq.train(jax.random.key(0), random_problem(1, 5, 7), 0.7, steps=13)
+
+
+@pytest.mark.parametrize("name", ["aware", "blind", "blackbox"])
+def test_a_boolean_action_teaches_its_own_entry(name):
+    task = aaq.make_task(aaq.envs.machine_replacement())
+    learner = getattr(aaq.learners, name)(initial_q=0, step_size=0.5)
+    seen = aaq.Transition(jnp.int32(0), 1, True, 2.0, jnp.int32(1), False, 0)
+    memory = learner.update(task, learner.init(task, jax.random.key(0)), seen)
+    assert memory.q[0].tolist() == pytest.approx([0, 1])
