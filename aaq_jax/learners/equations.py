@@ -75,8 +75,8 @@ def best_value(
 
     `q` and `baseline` are [action] in a step, and [state, action] when a run is scored, so reduce
     the last axis only. Q is −∞ for an unavailable action, and 0·−∞ is NaN: weigh Q with
-    `baseline_mean`. Unless `initial_q` is given, Q is held less a constant, which V must carry
-    through. `q` may be a table's `Row`; for `jax.lax`, take `jnp.asarray(q)`.
+    `baseline_mean`. Rewards are centred by default, so adding a constant to Q must add the same
+    to V. `q` may be a table's `Row`; for `jax.lax`, take `jnp.asarray(q)`.
     """
     advised = q.max(axis=-1)  # max_a Q(x,a), if the human follows
     habitual = baseline_mean(q, baseline)  # Σ_a b(a|x)·Q(x,a), if not

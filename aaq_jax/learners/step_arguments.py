@@ -38,7 +38,8 @@ def check_step(
     for name, value in numbers.items():
         if shape := np.shape(value):
             raise InputError(f"{name} must be one number, not {shape}. For a batch, use vmap")
-        if name in fractions and not is_traced(value):
+    for name, value in fractions.items():
+        if not is_traced(value):
             check_fractions(name, value)
     if not jnp.issubdtype(kind := jnp.result_type(action), jnp.integer):
         raise InputError(f"action must be an integer index, not {kind.name}")

@@ -101,7 +101,7 @@ def decide(
     """
     task, x = testbed.task, testbed.observe(run.position)
 
-    # The learner advises. What a user's learner proposes is no advice, if it is unavailable.
+    # The learner advises. Proposing an unavailable action counts as giving no advice.
     state = learner_state(task, x, human.seen(run.mind))
     situation = Situation(state, step, to_uniform(words.exploration))
     proposed = jnp.asarray(learner.recommend(task, run.memory, situation))

@@ -119,7 +119,7 @@ def test_an_edit_of_the_equations_shows_in_the_next_sweep(actions, monkeypatch):
     assert before.estimated_value[..., -1].mean() == pytest.approx(before.optimal_value[0], abs=0.1)
 
 
-def test_an_edit_for_seen_minds_shows_in_the_next_run(monkeypatch):
+def test_an_edit_for_seen_minds_shows_in_the_next_sweep(monkeypatch):
     """With V = 0, an advice is worth its first reward alone."""
     monkeypatch.setattr(minds, "best_value_by_mind", lambda advised, silent: 0 * silent)
     problem, learner = random_problem(1, 3, 2), aaq.learners.aware(epsilon=1, initial_q=0)
